@@ -1,0 +1,1 @@
+"""Receivers to compare against."""

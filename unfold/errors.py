@@ -1,0 +1,23 @@
+"""The error raised for bad input, and range checks that name the field."""
+
+import math
+
+
+class InputError(ValueError):
+    """A setting or a file that cannot be used. The command line prints it without a traceback."""
+
+
+def require_range(name: str, value: float, low: float, high: float = math.inf) -> None:
+    """Refuse a value that is not a finite number in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, found {value!r}")
+    if not low <= value <= high:
+        bounds = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise InputError(f"{name} must be {bounds}, found {value:g}")
+
+
+def require_count(name: str, value: int, low: int = 1, high: float = math.inf) -> None:
+    """Refuse a value that is not a whole number in [low, high]."""
+    require_range(name, value, low, high)
+    if not isinstance(value, int):
+        raise InputError(f"{name} must be a whole number, found {value!r}")

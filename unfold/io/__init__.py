@@ -1,0 +1,1 @@
+"""Files: captures, results, configs, checkpoints and exported models."""

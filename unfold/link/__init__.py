@@ -1,0 +1,1 @@
+"""The link: scenario, channel draws, modem and simulator."""

@@ -1,0 +1,49 @@
+"""Proposition 1, path by path: y and the true channel without the samples of the prefix."""
+
+import torch
+from torch import Tensor
+
+from unfold.link.array import phasor, to_angles
+from unfold.link.draw import Transmission
+from unfold.link.modem import array_response, doppler_phasor, to_subcarriers
+from unfold.link.scenario import Scenario
+
+
+class Channel:
+    """The channel of a burst's D active devices over a number of frames."""
+
+    def __init__(self, scenario: Scenario, sent: Transmission, frames: int) -> None:
+        self.devices = sent.active.nonzero().flatten()
+        self.doppler_bins, bins = scenario.doppler_bins, scenario.delay_bins
+        delay = sent.delay_samples[self.devices]
+        symbol = torch.arange(frames * scenario.doppler_bins, dtype=delay.dtype, device=delay.device)
+        index = torch.arange(bins, dtype=delay.dtype, device=delay.device)
+        time = symbol[:, None] * scenario.symbol_samples + scenario.prefix + index
+        self.rotation = sent.gain[self.devices, :, None, None] * doppler_phasor(  # [D, P, QN, M]
+            sent.doppler_hz[self.devices, :, None, None],
+            sent.doppler_rate_hz_per_s[self.devices, None, None, None],
+            (time - delay[..., None, None]) * scenario.sample_s,
+        )
+        self.delay_response = phasor(-delay[..., None] * index / bins)  # [D, P, subcarrier]
+        self.signature = to_angles(array_response(scenario, sent)[self.devices], scenario.array_z)  # [D, Na]
+        self._idft = phasor(torch.outer(index, index) / bins) / bins
+
+    def waveforms(self, frames: Tensor) -> Tensor:
+        """What frames [..., D, Q, N, M] become before the array, [..., D, QN, M], in delay-time."""
+        delayed = (to_subcarriers(frames).unsqueeze(-3) * self.delay_response[:, :, None]) @ self._idft
+        return (delayed * self.rotation).sum(-3) * len(self._idft) ** 0.5
+
+    def receive(self, frames: Tensor) -> Tensor:
+        """Noiseless y [Q, N, M, Na] for the frames [U, Q, N, M] of all devices."""
+        if len(self.devices) == 0:
+            return self.signature.new_zeros(*frames.shape[1:], self.signature.shape[1])
+        waveforms = self.waveforms(frames[self.devices]).unflatten(1, (-1, self.doppler_bins))
+        return torch.einsum("dqkl,dj->qklj", torch.fft.fft(waveforms, dim=2, norm="ortho"), self.signature)
+
+    def taps(self) -> Tensor:
+        """H at frame 0 before the array, [D, M(l'), M(l), N]. A fractional delay reaches every tap."""
+        kernel = self.delay_response @ self._idft
+        kernel = kernel * (kernel.abs() > 1e-9)  # a whole delay has one tap exactly
+        index = torch.arange(self.doppler_bins, dtype=kernel.real.dtype, device=kernel.device)
+        dft = phasor(-torch.outer(index, index) / self.doppler_bins) / self.doppler_bins
+        return torch.einsum("dpt,dplk->dtlk", kernel, self.rotation[:, :, : self.doppler_bins].mT @ dft)

@@ -1,0 +1,107 @@
+"""Random codebooks, and random devices with their paths."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.link.profiles import PROFILES
+from unfold.link.scenario import Scenario
+
+PATH_DOPPLER_HZ = 5.0
+DOPPLER_RATE_HZ_PER_S = (-550.0, -100.0)
+ANTENNA_GAIN_VARIANCE = 0.01
+
+
+class Split(IntEnum):
+    """Splits share no random numbers, whatever their seeds."""
+
+    TRAIN = 0
+    VALIDATION = 1
+    TEST = 2
+
+
+class Stream(IntEnum):
+    """What random numbers are for. Separate streams let the SNR change while the devices stay."""
+
+    CODES = 0
+    DEVICES = 1
+    NOISE = 2
+    SCENARIO = 3
+
+
+class Transmission(NamedTuple):
+    """What U devices send in one burst, and the P paths that each one has."""
+
+    active: Tensor  # [U] bool
+    symbols: Tensor  # [U, M] alphabet indices; ignored for silent devices
+    gain: Tensor  # [U, P] complex
+    delay_samples: Tensor  # [U, P]
+    doppler_hz: Tensor  # [U, P]
+    cosines: Tensor  # [U, 2], along z and y
+    doppler_rate_hz_per_s: Tensor  # [U]
+    antenna_gain: Tensor  # [Na] complex
+
+
+def generator(seed: int, split: Split, stream: Stream, index: int = 0) -> np.random.Generator:
+    """The random numbers of one purpose in one burst."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(split), int(stream), index)))
+
+
+def complex_normal(rng: np.random.Generator, *shape: int) -> Tensor:
+    """CN(0, 1) in double precision."""
+    return torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2)) * math.sqrt(0.5)))
+
+
+def draw_codes(scenario: Scenario, rng: np.random.Generator) -> Tensor:
+    """A codebook [U, Q, N, M], i.i.d. CN(0, 1/(QN))."""
+    shape = (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins)
+    return complex_normal(rng, *shape) / math.sqrt(scenario.frames * scenario.doppler_bins)
+
+
+def draw_transmission(scenario: Scenario, rng: np.random.Generator) -> Transmission:
+    """Draw activity, symbols, directions and paths for every device."""
+    count = scenario.devices
+    active = torch.from_numpy(rng.random(count) < scenario.activity)
+    symbols = torch.from_numpy(rng.integers(len(scenario.alphabet), size=(count, scenario.delay_bins)))
+    zenith, azimuth = _uniform(rng, -math.pi / 2, math.pi / 2, count), _uniform(rng, 0, 2 * math.pi, count)
+    cosines = torch.stack([zenith.cos(), zenith.sin() * azimuth.sin()], dim=-1)
+    gain, doppler, delay = _draw_gains(scenario, rng), _draw_dopplers(scenario, rng), _draw_delays(scenario, rng)
+    rate = _uniform(rng, *DOPPLER_RATE_HZ_PER_S, count) * scenario.physical
+    antenna_error = complex_normal(rng, scenario.antennas) * math.sqrt(ANTENNA_GAIN_VARIANCE) * scenario.physical
+    return Transmission(active, symbols, gain, delay, doppler, cosines, rate, 1 + antenna_error)
+
+
+def _uniform(rng: np.random.Generator, low: float, high: float, *shape: int) -> Tensor:
+    return torch.from_numpy(rng.uniform(low, high, shape))
+
+
+def _draw_gains(scenario: Scenario, rng: np.random.Generator) -> Tensor:
+    profile, count = PROFILES[scenario.profile], scenario.devices
+    rayleigh = 10 ** (torch.tensor(profile.rayleigh_db, dtype=torch.float64) / 10)
+    line_of_sight = 10 ** (profile.line_of_sight_db / 10)
+    gain = complex_normal(rng, count, len(rayleigh)) * rayleigh.sqrt()
+    gain[:, 0] += math.sqrt(line_of_sight) * torch.exp(1j * _uniform(rng, 0, 2 * math.pi, count))
+    power_db = scenario.power_spread_db * _uniform(rng, -0.5, 0.5, count, 1)
+    return gain * 10 ** (power_db / 20) / (rayleigh.sum() + line_of_sight).sqrt()
+
+
+def _draw_dopplers(scenario: Scenario, rng: np.random.Generator) -> Tensor:
+    shape = (scenario.devices, len(scenario.path_offsets))
+    doppler = scenario.max_doppler_hz * _uniform(rng, -1, 1, *shape)
+    if scenario.physical:
+        doppler = doppler[:, :1] + PATH_DOPPLER_HZ * _uniform(rng, -1, 1, *shape)
+    if scenario.on_grid:
+        doppler = (doppler / scenario.doppler_resolution_hz).round() * scenario.doppler_resolution_hz
+    return doppler
+
+
+def _draw_delays(scenario: Scenario, rng: np.random.Generator) -> Tensor:
+    latest = scenario.prefix if scenario.max_delay_samples is None else scenario.max_delay_samples
+    room = latest - max(scenario.path_offsets)
+    fraction = _uniform(rng, 0, 1, scenario.devices, 1)
+    first = fraction * room if scenario.physical else (fraction * (room + 1)).floor()
+    return first + torch.tensor(scenario.path_offsets, dtype=torch.float64)

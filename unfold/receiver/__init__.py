@@ -1,0 +1,1 @@
+"""The unrolled layers: message passing and path refinement."""

@@ -1,0 +1,68 @@
+"""The EM updates of the frame phases and of the mixture: lines 20 and 21 of Algorithm 1."""
+
+import torch
+from torch import Tensor
+
+from unfold.receiver.acquisition import centred
+from unfold.receiver.denoiser import Mixture
+from unfold.receiver.gamp import Gaussian, damp
+from unfold.receiver.observation import power
+from unfold.receiver.operator import Operator, along_doppler
+
+
+def solve_phi(operator: Operator, y: Tensor, w: Gaussian, noise_variance: Tensor, slots: Tensor) -> Tensor:
+    """A_q^-1 b_q of `phiqupdate` on the slots [B, P], as [B, P, Q]."""
+    doppler_bins, delay_bins, angles = w.mean.shape[1], w.mean.shape[2], w.mean.shape[4]
+    mean = w.mean.gather(3, slots[:, None, None, :, None].expand(-1, doppler_bins, delay_bins, -1, angles))
+    codes = operator.codes.gather(4, slots[:, None, None, None].expand(-1, doppler_bins, delay_bins, y.shape[3], -1))
+    response = along_doppler(operator.dft, mean)  # [B, N, M, P, Na]
+    # Each tap's signal, [B, Q, P, N*M*Na]; A_q is their Gram matrix.
+    parts = (codes.permute(0, 3, 4, 1, 2).contiguous()[..., None] * response.permute(0, 3, 1, 2, 4).contiguous()[:, None]).flatten(3)
+    gram = (parts @ parts.mH).mT
+    target = (codes.conj() * (y @ response.mH)).sum((1, 2))
+    variance = w.variance.sum(-1).gather(2, slots[:, None].expand(-1, delay_bins, -1)) * doppler_bins
+    uncertainty = (power(codes).sum(1) * variance[:, :, None]).sum(1) + noise_variance[:, None, None]
+    return torch.linalg.solve_ex(gram + torch.diag_embed(uncertainty), target)[0].mT
+
+
+def update_phi(
+    operator: Operator, y: Tensor, w: Gaussian, noise_variance: Tensor, count: int, ramp: bool, step: Tensor
+) -> Tensor:
+    """Turn phi toward `phiqupdate` on the `count` strongest taps.
+
+    With `ramp`, only the part of the turn that is linear in q is taken, as one Doppler shift would give.
+    """
+    slots = tap_energy(w.mean.detach()).topk(min(count, w.mean.shape[3])).indices
+    index = slots[..., None].expand(-1, -1, operator.phi.shape[-1])
+    phi = operator.phi.gather(1, index)
+    change = solve_phi(operator, y, w, noise_variance, slots) * phi.conj()
+    turn = torch.atan2(change.imag, change.real + 1e-6)  # an empty tap has no angle, and stays
+    if ramp:
+        frame = centred(turn.shape[-1], turn)
+        slope = (turn * frame).sum(-1, keepdim=True) / frame.square().sum().clamp(min=0.5)
+        turn = turn.mean(-1, keepdim=True) + slope * frame
+    return operator.phi.scatter(1, index, phi * torch.complex((step * turn).cos(), (step * turn).sin()))
+
+
+def tap_energy(w: Tensor) -> Tensor:
+    """iota, [B, S], of W in the operator's layout."""
+    return torch.view_as_real(w).square().flatten(1, 2).sum(1).sum((2, 3))
+
+
+def update_mixture(mixture: Mixture, sums: Tensor, devices: Tensor, pseudo_count: Tensor, step: Tensor) -> Mixture:
+    """The updates up to `pend`, from the posterior's sums over taps whose devices are [B, S].
+
+    The old mixture counts as `pseudo_count` observations, which holds a device that has no support.
+    """
+    totals = sums.new_zeros([4] + list(mixture.weight.shape)).scatter_add(3, devices.expand_as(sums), sums)
+    count, real, imag, square = totals.unbind()
+    first = torch.complex(real, imag)
+    scatter = square - 2 * (first * mixture.mean.conj()).real + count * power(mixture.mean)
+    weight = (count + pseudo_count * mixture.weight) / (count.sum(0) + pseudo_count)
+    mean = (first + pseudo_count * mixture.mean) / (count + pseudo_count)
+    variance = (scatter + pseudo_count * mixture.variance) / (count + pseudo_count)
+    return Mixture(
+        damp(mixture.weight, weight, step).clamp(min=1e-6),
+        damp(mixture.mean, mean, step),
+        damp(mixture.variance, variance, step).clamp(min=1e-8),
+    )

@@ -1,0 +1,66 @@
+"""The message passing's result, tap by tap, as the detectors read it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.receiver.denoiser import variance_of
+from unfold.receiver.layer import Output
+from unfold.receiver.observation import symbol_index
+
+
+class Estimate(NamedTuple):
+    """Unless noted, [B, S, M(l), N, Na], at frame 0, in units of the burst's typical device."""
+
+    taps: Tensor  # [B, S]
+    w: Tensor
+    w_variance: Tensor
+    h: Tensor
+    h_variance: Tensor
+    r: Tensor  # W as GAMP sees it, before the prior shrinks it
+    r_variance: Tensor  # [B, S, M, 1, Na]
+    energy: Tensor  # [B, S]: each tap's W over its noise and interference
+    symbol_logits: Tensor  # [B, U, M, |A|], the MAP rule's
+    unit: Tensor  # [B, U]: multiply by it for the capture's units
+
+
+def summarise(output: Output, unit: Tensor) -> Estimate:
+    """Only phi_q * H is identified, so phi_0 moves into the means here."""
+    posterior, tau = output.posterior, output.observed.variance
+    phi = output.operator.phi[:, :, 0, None, None, None]
+    energy = (torch.addcmul(posterior.w_real.square(), posterior.w_imag, posterior.w_imag).sum(1) / tau).sum((1, 3))
+    return Estimate(
+        output.operator.taps,
+        _by_tap(torch.complex(posterior.w_real, posterior.w_imag)) * phi,
+        _by_tap(variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)),
+        _by_tap(torch.complex(posterior.h_real, posterior.h_imag)) * phi,
+        _by_tap(variance_of(posterior.h_real, posterior.h_imag, posterior.h_power)),
+        _by_tap(output.observed.mean) * phi,
+        _by_tap(tau[:, None]),
+        energy,
+        output.symbol_logits.permute(1, 2, 0).unflatten(1, (unit.shape[1], -1)),
+        unit,
+    )
+
+
+def device_energy(estimate: Estimate) -> Tensor:
+    """The sum in `detectA`, [B, U], with each entry over its own noise and interference."""
+    devices = estimate.taps // estimate.w.shape[2]
+    return torch.zeros_like(estimate.unit).scatter_add(1, devices, estimate.energy)
+
+
+def in_capture_units(estimate: Estimate, channel: Tensor) -> Tensor:
+    """Give a channel on the estimate's taps the gain that the capture had."""
+    return channel * estimate.unit.gather(1, estimate.taps // channel.shape[2])[..., None, None, None]
+
+
+def refine_channel(estimate: Estimate, amplitudes: Tensor) -> Tensor:
+    """`hrefine`: W over the amplitudes [B, U, M] of the detected symbols, in the capture's units."""
+    index = symbol_index(estimate.taps, amplitudes.shape[-1])
+    inverse = (estimate.unit[..., None] / amplitudes).flatten(1).gather(1, index.flatten(1)).view_as(index)
+    return estimate.w * inverse[..., None, None]
+
+
+def _by_tap(x: Tensor) -> Tensor:
+    return x.transpose(1, 3).contiguous()

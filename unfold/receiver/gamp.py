@@ -1,0 +1,49 @@
+"""The linear step (DDAI): lines 3 to 10 of Algorithm 1."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.receiver.observation import power
+from unfold.receiver.operator import Operator, adjoint, adjoint_power, apply, apply_power
+
+
+class Gaussian(NamedTuple):
+    """Means of W with their variances."""
+
+    mean: Tensor  # [B, N, M, S, Na] complex
+    variance: Tensor  # [B, M, S, Na], the mean over k
+
+
+class Residual(NamedTuple):
+    """GAMP's scaled residual g and its precision tau^g, both [B, N, M, Q, Na]."""
+
+    scaled: Tensor
+    precision: Tensor
+
+
+def damp(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
+    """Move from `old` to `new`; a weight of 1 is no damping."""
+    if old.is_complex():
+        return torch.view_as_complex(torch.lerp(torch.view_as_real(old), torch.view_as_real(new), weight))
+    return torch.lerp(old, new, weight)
+
+
+def output_step(operator: Operator, y: Tensor, w: Gaussian, previous: Tensor, noise_variance: Tensor) -> Residual:
+    """Lines 3 to 8. With Gaussian noise they reduce to g = (y - p) / (tau^p + sigma^2)."""
+    variance = apply_power(operator, w.variance * w.mean.shape[1])
+    precision = (variance + noise_variance.view(-1, 1, 1, 1, 1)).reciprocal().contiguous()
+    return Residual((y - apply(operator, w.mean) + variance * previous) * precision, precision)
+
+
+def input_step(operator: Operator, mean: Tensor, residual: Residual) -> Gaussian:
+    """Lines 9 and 10: each entry of W, as if seen alone in Gaussian noise (`gampout`)."""
+    variance = adjoint_power(operator, residual.precision).clamp(min=1e-8).reciprocal()
+    return Gaussian(torch.addcmul(mean, adjoint(operator, residual.scaled), variance[:, None].to(mean.dtype)), variance)
+
+
+def estimate_noise(residual: Residual, noise_variance: Tensor) -> Tensor:
+    """The EM update `pstart`, [B]. Here y - r = sigma^2 g, and tau^r = sigma^2 (1 - sigma^2 tau^g)."""
+    excess = (power(residual.scaled) - residual.precision).flatten(1).mean(1)
+    return noise_variance + noise_variance.square() * excess

@@ -1,0 +1,188 @@
+"""Algorithm 1 unrolled: acquisition, a stack of layers, and the energy detector."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from unfold.errors import require_count
+from unfold.link.array import to_antennas
+from unfold.link.scenario import Scenario
+from unfold.receiver.acquisition import Acquisition
+from unfold.receiver.bounded import Bounded, Range
+from unfold.receiver.denoiser import Mixture
+from unfold.receiver.em import tap_energy
+from unfold.receiver.estimate import Estimate, device_energy, summarise
+from unfold.receiver.layer import MessagePassingLayer, Output, State
+from unfold.receiver.observation import NOISE_FLOOR, observe, power
+from unfold.receiver.operator import apply, build_operator, by_frame, by_time
+from unfold.receiver.shortlist import acquired_phi, acquired_variance, first_state, replace_taps
+
+START_CONSTANTS = {"start_variance": Range(1.5, 0, 8), "start_noise": Range(1, 0, 2), "start_mixture": Range(1, 0, 16)}
+DETECTOR_CONSTANTS = {
+    "activity_threshold": Range(4, 1, 12),  # per delay bin
+    "activity_slope": Range(4, 1, 12),
+    "map_temperature": Range(0.5, 0, 1.5),
+}
+
+
+@dataclass(frozen=True)
+class NetworkConfig:
+    """The message-passing layers.
+
+    Args:
+        layers: Iterations of Algorithm 1.
+        tied: Share one set of constants between all layers.
+        taps: S, the size of the shortlist; allow three taps for each active device. 0 keeps all U*M taps.
+        search_after: The layers after which the residual is searched, to replace the weakest third of the shortlist.
+        components: K, the Gaussians in the mixture.
+        sweeps: MRF sweeps in a layer.
+        phi_taps: The strongest taps, P-bar, whose phi the EM updates.
+        phi_start: Start phi from the acquired Doppler, or from one as the paper prints.
+        phi_ramp: Keep the phase of phi linear over the frames. Otherwise normalise each entry, as the paper does.
+        checkpointing: Recompute each layer in the backward pass, to train deep stacks in little memory.
+        constants: Starting values of the learnable constants, by name.
+    """
+
+    layers: int = 8
+    tied: bool = False
+    taps: int = 32
+    search_after: tuple[int, ...] = (3, 5)
+    components: int = 2
+    sweeps: int = 2
+    phi_taps: int = 12
+    phi_start: Literal["acquired", "one"] = "acquired"
+    phi_ramp: bool = True
+    checkpointing: bool = False
+    constants: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "search_after", tuple(self.search_after))
+        require_count("network.layers", self.layers, 1, 1000)
+        require_count("network.taps", self.taps, 0, 4096)
+        require_count("network.components", self.components, 1, 16)
+        require_count("network.sweeps", self.sweeps, 0, 100)
+        require_count("network.phi_taps", self.phi_taps, 1, 4096)
+        for layer in self.search_after:
+            require_count("an entry of network.search_after", layer)
+
+
+class Problem(NamedTuple):
+    """What stays fixed while the layers run, in units of the burst's typical device."""
+
+    y: Tensor  # [B, N, M, Q, Na]
+    codes: Tensor  # [U, T, M]
+    table: Tensor  # the acquisition's code table
+    unit: Tensor  # [B, U]
+
+
+class MessagePassingNetwork(nn.Module):
+    """From y and the codes to an `Estimate`. The paper's algorithm is this with tied constants and all taps."""
+
+    def __init__(self, scenario: Scenario, config: NetworkConfig) -> None:
+        super().__init__()
+        self.slots, self.acquire_phi = config.taps, config.phi_start == "acquired"
+        self.search = [index + 1 in config.search_after for index in range(config.layers - 1)] + [False]
+        self.array_z, self.alphabet_size = scenario.array_z, len(scenario.alphabet)
+        self.checkpointing, self.noise_floor = config.checkpointing, NOISE_FLOOR
+        self.acquisition = Acquisition(scenario)
+
+        starts = dict(config.constants)
+        self.start_constants = Bounded(START_CONSTANTS, {k: starts.pop(k) for k in START_CONSTANTS if k in starts})
+        self.detector_constants = Bounded(
+            DETECTOR_CONSTANTS, {k: starts.pop(k) for k in DETECTOR_CONSTANTS if k in starts}
+        )
+        count = config.components
+        spacing = torch.linspace(0, 1, count) if count > 1 else torch.tensor([0.6])
+        self.mixture_logits = nn.Parameter(spacing * math.log(0.3 / 0.7))
+        self.mixture_log_variance = nn.Parameter(math.log(0.24) + spacing * math.log(6 / 0.24))
+        self.mixture_mean = nn.Parameter(torch.zeros(count, 2))
+
+        def layer() -> MessagePassingLayer:
+            return MessagePassingLayer(scenario, config.sweeps, config.phi_taps, config.phi_ramp, starts)
+
+        self.layers = nn.ModuleList([layer()] * config.layers if config.tied else [layer() for _ in self.search])
+
+    def forward(self, y: Tensor, codes: Tensor) -> Estimate:
+        problem, state = self.start(y, codes)
+        outputs: list[Output] = []
+        for index, layer in enumerate(self.layers):
+            last = index == len(self.search) - 1
+            if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
+                state, output = checkpoint(layer, problem.y, state, last, use_reentrant=False)
+            else:
+                state, output = layer(problem.y, state, last)
+            outputs = [output]  # a list, since TorchScript wants a type before the loop
+            if self.search[index]:
+                state = self.search_again(problem, state)
+        return summarise(outputs[0], problem.unit)
+
+    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:
+        """Each layer's output with its units, for `summarise`: to plot convergence, or to stop early."""
+        problem, state = self.start(y, codes)
+        for layer, search in zip(self.layers, self.search, strict=True):
+            state, output = layer(problem.y, state)
+            yield output, problem.unit
+            if search:
+                state = self.search_again(problem, state)
+
+    def start(self, y: Tensor, codes: Tensor) -> tuple[Problem, State]:
+        """Acquire the shortlist, and scale the burst so that its typical device has unit gain, as the prior assumes."""
+        variance_scale, noise_scale, mixture_scale = self.start_constants()
+        batch, frames, doppler_bins, delay_bins, angles = y.shape
+        seen = observe(y, codes)
+        all_taps = codes.shape[0] * delay_bins
+        slots = min(self.slots, all_taps) if self.slots > 0 else all_taps
+        table = self.acquisition.code_table(seen.codes)
+        nothing = torch.zeros(batch, 0, dtype=torch.long, device=y.device)
+        found = self.acquisition(to_antennas(seen.signal, self.array_z), seen.codes, table, nothing, slots)
+
+        angle_power = power(seen.signal).mean((1, 2))
+        noise = angle_power.topk(max(angles // 4, 1), largest=False).values.mean(1).clamp(min=self.noise_floor)
+        tap_power = power(found.signature).mean(-1)
+        # Weighted toward the strong taps, and never so low that the prior could mistake noise for a device.
+        typical = tap_power.pow(3).sum(1) / tap_power.square().sum(1).clamp(min=1e-20)
+        typical = torch.maximum(typical, 0.5 * noise)
+
+        phi = acquired_phi(found, frames, doppler_bins)
+        variance = acquired_variance(found, self.array_z, doppler_bins)
+        if not self.acquire_phi:
+            phi = torch.ones_like(phi)
+        if not self.acquire_phi or self.slots == 0:  # share each angle's power evenly between the taps
+            excess = torch.maximum(angle_power - noise[:, None], 0.02 * noise[:, None])
+            variance = (excess * frames / slots)[:, None].expand_as(variance)
+
+        shape = [self.mixture_logits.shape[0], batch, codes.shape[0]]
+        mixture = Mixture(
+            self.mixture_logits.softmax(0).view(-1, 1, 1).expand(shape),
+            torch.view_as_complex(self.mixture_mean).view(-1, 1, 1).expand(shape),
+            (mixture_scale * self.mixture_log_variance.exp()).view(-1, 1, 1).expand(shape),
+        )
+        gain = typical.sqrt()
+        problem = Problem(by_frame(seen.signal / gain.view(-1, 1, 1, 1), frames), seen.codes, table, seen.unit * gain[:, None])
+        operator = build_operator(seen.codes, found.taps, phi)
+        variance = variance_scale * variance / typical.view(-1, 1, 1)
+        return problem, first_state(operator, variance, mixture, noise_scale * noise / typical, self.alphabet_size)
+
+    def search_again(self, problem: Problem, state: State) -> State:
+        """Search what the estimate leaves unexplained, for paths that stronger ones hid."""
+        taps, mean = state.operator.taps, state.w.mean.detach()
+        count = max(taps.shape[1] // 3, 1)
+        order = tap_energy(mean).argsort(1)
+        residual = to_antennas(by_time(problem.y - apply(state.operator, mean)), self.array_z)
+        found = self.acquisition(residual, problem.codes, problem.table, taps.gather(1, order[:, count:]), count)
+        variance = self.start_constants()[0] * acquired_variance(found, self.array_z, mean.shape[1])
+        return replace_taps(state, problem.codes, order[:, :count], found, variance)
+
+    def activity_logits(self, estimate: Estimate) -> Tensor:
+        """The energy detector `detectA`, [B, U]: positive for an active device."""
+        threshold, slope, _ = self.detector_constants()
+        return slope * (device_energy(estimate) / (threshold * estimate.w.shape[2]) + 1e-3).log()
+
+    def map_logits(self, estimate: Estimate) -> Tensor:
+        """The MAP rule's logits. The temperature changes no decision: it tempers their confidence."""
+        return self.detector_constants()[2] * estimate.symbol_logits
