@@ -81,19 +81,25 @@ class Acquisition(nn.Module):
 
     def code_table(self, codes: Tensor) -> Tensor:
         """The codes' half of the scan, [lags*M, T, U]. One table serves every burst and every scan."""
-        return self._lag_products(codes).conj().resolve_conj().mT
+        return self._lag_products(codes).conj().resolve_conj().mT  # a view: BLAS takes it as it is
 
     def strongest_beams(self, signal: Tensor) -> Tensor:
         """A signal [B, T, M, Na] on the antennas, through its strongest beams, each of unit power: [B, beam, T, M]."""
         flat = signal.flatten(1, 2)
         positions = antenna_positions(self.array_z, self.array_y, signal.real)
         weights = steering(self.directions(2, positions), positions).conj().resolve_conj()
-        level = ((weights @ (flat.mT @ flat.conj())) * weights.conj()).sum(-1).real / flat.shape[1]
-        # Local peaks come first, so that one strong device does not take every beam.
-        grid = level.unflatten(1, (2 * self.array_y, 2 * self.array_z))
-        rival = torch.stack([grid.roll(1, 1), grid.roll(-1, 1), grid.roll(1, 2), grid.roll(-1, 2)]).amax(0)
-        chosen = torch.where(grid * 1.0001 >= rival, 2 * grid, grid).flatten(1).topk(self.beams).indices
-        weights = weights[chosen] * level.gather(1, chosen).clamp(min=self.noise_floor).rsqrt()[..., None]
+        covariance = weights @ (flat.mT @ flat.conj()) @ weights.mH / flat.shape[1]  # between beams
+        level = covariance.diagonal(0, 1, 2).real.clamp(min=self.noise_floor)
+        # Pivoted Cholesky: each beam is the one that those before it explain least, so no device takes them all.
+        burst = torch.arange(signal.shape[0], device=signal.device)
+        picks: list[Tensor] = []
+        for _ in range(self.beams):
+            unexplained, pick = covariance.diagonal(0, 1, 2).real.max(1)
+            row = covariance[burst, pick] * unexplained.clamp(min=self.noise_floor).rsqrt()[:, None]
+            covariance = covariance - row.conj()[:, :, None] * row[:, None]
+            picks.append(pick)
+        chosen = torch.stack(picks, dim=1)
+        weights = weights[chosen] * level.gather(1, chosen).rsqrt()[..., None]
         return (weights @ flat.mT).unflatten(-1, (signal.shape[1], signal.shape[2]))
 
     def scan(self, beams: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,4 +146,4 @@ class Acquisition(nn.Module):
         lags = min(self.lags, times - 1)
         later = torch.cat([x[:, 1:], x.new_zeros(x.shape[0], lags, x.shape[2])], dim=1).unfold(1, lags, 1)
         products = later.permute(3, 0, 1, 2) * x.conj()
-        return torch.fft.fft(products, dim=-1).permute(0, 3, 1, 2).flatten(0, 1)
+        return torch.fft.fft(products, dim=-1).permute(0, 3, 1, 2).contiguous().flatten(0, 1)

@@ -21,7 +21,7 @@ def solve_phi(operator: Operator, y: Tensor, w: Gaussian, noise_variance: Tensor
     gram = (parts @ parts.mH).mT
     target = (codes.conj() * (y @ response.mH)).sum((1, 2))
     variance = w.variance.sum(-1).gather(2, slots[:, None].expand(-1, delay_bins, -1)) * doppler_bins
-    uncertainty = (power(codes).sum(1) * variance[:, :, None]).sum(1) + noise_variance[:, None, None]
+    uncertainty = (power(codes).sum(1) * variance[:, :, None]).sum(1) + noise_variance.mean(1)[:, None, None]
     return torch.linalg.solve_ex(gram + torch.diag_embed(uncertainty), target)[0].mT
 
 

@@ -8,12 +8,14 @@ from torch import Tensor
 from unfold.receiver.denoiser import variance_of
 from unfold.receiver.layer import Output
 from unfold.receiver.observation import symbol_index
+from unfold.receiver.operator import on_doppler_grid
 
 
 class Estimate(NamedTuple):
     """Unless noted, [B, S, M(l), N, Na], at frame 0, in units of the burst's typical device."""
 
     taps: Tensor  # [B, S]
+    offset: Tensor  # [B, S], the shift of each tap's Doppler axis
     w: Tensor
     w_variance: Tensor
     h: Tensor
@@ -32,6 +34,7 @@ def summarise(output: Output, unit: Tensor) -> Estimate:
     energy = (torch.addcmul(posterior.w_real.square(), posterior.w_imag, posterior.w_imag).sum(1) / tau).sum((1, 3))
     return Estimate(
         output.operator.taps,
+        output.operator.offset,
         _by_tap(torch.complex(posterior.w_real, posterior.w_imag)) * phi,
         _by_tap(variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)),
         _by_tap(torch.complex(posterior.h_real, posterior.h_imag)) * phi,
@@ -51,15 +54,16 @@ def device_energy(estimate: Estimate) -> Tensor:
 
 
 def in_capture_units(estimate: Estimate, channel: Tensor) -> Tensor:
-    """Give a channel on the estimate's taps the gain that the capture had."""
-    return channel * estimate.unit.gather(1, estimate.taps // channel.shape[2])[..., None, None, None]
+    """A channel on the estimate's taps, with the capture's gain and Doppler axis."""
+    unit = estimate.unit.gather(1, estimate.taps // channel.shape[2])
+    return on_doppler_grid(channel, estimate.offset) * unit[..., None, None, None]
 
 
 def refine_channel(estimate: Estimate, amplitudes: Tensor) -> Tensor:
     """`hrefine`: W over the amplitudes [B, U, M] of the detected symbols, in the capture's units."""
     index = symbol_index(estimate.taps, amplitudes.shape[-1])
-    inverse = (estimate.unit[..., None] / amplitudes).flatten(1).gather(1, index.flatten(1)).view_as(index)
-    return estimate.w * inverse[..., None, None]
+    inverse = amplitudes.reciprocal().flatten(1).gather(1, index.flatten(1)).view_as(index)
+    return in_capture_units(estimate, estimate.w * inverse[..., None, None])
 
 
 def _by_tap(x: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ from unfold.receiver.mrf import neighbours, support_prior
 from unfold.receiver.observation import NOISE_FLOOR, symbol_index
 from unfold.receiver.operator import Operator, with_phi
 
-# A damping or a step is the weight of the new value. With all at 1, and the scale and temperatures too, a layer is
-# the paper's iteration.
+# A damping or a step is the weight of the new value. With those, the pooling, the scale and the temperatures at 1,
+# and no pseudo-count, a layer is the paper's iteration as printed.
 LAYER_CONSTANTS = {
     "residual_damping": Range(0.7, 0, 1.5),
     "precision_damping": Range(0.7, 0, 1),
@@ -25,6 +25,7 @@ LAYER_CONSTANTS = {
     "variance_damping": Range(0.7, 0, 1),
     "phi_step": Range(1, 0, 4),
     "noise_step": Range(0.9, 0, 1),
+    "noise_pooling": Range(0.2, 0, 1),
     "mixture_step": Range(0.9, 0, 1),
     "pseudo_count": Range(1, 1e-9, 100),
 }
@@ -52,7 +53,7 @@ class State(NamedTuple):
     residual: Residual
     messages: Messages
     mixture: Mixture
-    noise_variance: Tensor  # [B]
+    noise_variance: Tensor  # [B, Na]
 
 
 class Output(NamedTuple):
@@ -106,7 +107,9 @@ class MessagePassingLayer(nn.Module):
 
     def forward(self, y: Tensor, state: State, last: bool = False) -> tuple[State, Output]:
         """Iterate once on y [B, N, M, Q, Na]. The `last` layer skips the updates that only a next one would use."""
-        on_g, on_precision, on_mean, on_variance, phi_step, noise_step, mixture_step, pseudo_count = self.constants()
+        constants = self.constants()
+        on_g, on_precision, on_mean, on_variance = constants[:4]
+        phi_step, noise_step, noise_pooling, mixture_step, pseudo_count = constants[4:]
         operator, bins = state.operator, y.shape[2]
         devices = operator.taps // bins
 
@@ -133,7 +136,7 @@ class MessagePassingLayer(nn.Module):
         variance = denoiser.variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)
         w = Gaussian(torch.complex(posterior.w_real, posterior.w_imag), variance.mean(1))
         phi = update_phi(operator, y, w, state.noise_variance, self.phi_taps, self.ramp, phi_step)
-        noise = damp(state.noise_variance, estimate_noise(fresh, state.noise_variance), noise_step)
+        noise = damp(state.noise_variance, estimate_noise(fresh, state.noise_variance, noise_pooling), noise_step)
         mixture = update_mixture(state.mixture, posterior.sums, devices, pseudo_count, mixture_step)
         w = Gaussian(damp(state.w.mean, w.mean, on_mean), damp(state.w.variance, w.variance, on_variance))
         return State(with_phi(operator, phi), w, residual, messages, mixture, noise.clamp(min=self.noise_floor)), output

@@ -20,7 +20,7 @@ from unfold.receiver.estimate import Estimate, device_energy, summarise
 from unfold.receiver.layer import MessagePassingLayer, Output, State
 from unfold.receiver.observation import NOISE_FLOOR, observe, power
 from unfold.receiver.operator import apply, build_operator, by_frame, by_time
-from unfold.receiver.shortlist import acquired_phi, acquired_variance, first_state, replace_taps
+from unfold.receiver.shortlist import acquired_offset, acquired_phi, acquired_variance, first_state, replace_taps
 
 START_CONSTANTS = {"start_variance": Range(1.5, 0, 8), "start_noise": Range(1, 0, 2), "start_mixture": Range(1, 0, 16)}
 DETECTOR_CONSTANTS = {
@@ -44,19 +44,21 @@ class NetworkConfig:
         phi_taps: The strongest taps, P-bar, whose phi the EM updates.
         phi_start: Start phi from the acquired Doppler, or from one as the paper prints.
         phi_ramp: Keep the phase of phi linear over the frames. Otherwise normalise each entry, as the paper does.
+        centre_doppler: Shift each tap's Doppler axis onto its acquired path, which the paper does not do.
         checkpointing: Recompute each layer in the backward pass, to train deep stacks in little memory.
         constants: Starting values of the learnable constants, by name.
     """
 
-    layers: int = 8
+    layers: int = 6
     tied: bool = False
     taps: int = 32
-    search_after: tuple[int, ...] = (3, 5)
+    search_after: tuple[int, ...] = (2, 4)
     components: int = 2
     sweeps: int = 2
     phi_taps: int = 12
     phi_start: Literal["acquired", "one"] = "acquired"
     phi_ramp: bool = True
+    centre_doppler: bool = True
     checkpointing: bool = False
     constants: dict[str, float] = field(default_factory=dict)
 
@@ -86,6 +88,7 @@ class MessagePassingNetwork(nn.Module):
     def __init__(self, scenario: Scenario, config: NetworkConfig) -> None:
         super().__init__()
         self.slots, self.acquire_phi = config.taps, config.phi_start == "acquired"
+        self.centre = config.centre_doppler and self.acquire_phi
         self.search = [index + 1 in config.search_after for index in range(config.layers - 1)] + [False]
         self.array_z, self.alphabet_size = scenario.array_z, len(scenario.alphabet)
         self.checkpointing, self.noise_floor = config.checkpointing, NOISE_FLOOR
@@ -164,9 +167,10 @@ class MessagePassingNetwork(nn.Module):
         )
         gain = typical.sqrt()
         problem = Problem(by_frame(seen.signal / gain.view(-1, 1, 1, 1), frames), seen.codes, table, seen.unit * gain[:, None])
-        operator = build_operator(seen.codes, found.taps, phi)
+        operator = build_operator(seen.codes, found.taps, phi, acquired_offset(found, doppler_bins, self.centre))
         variance = variance_scale * variance / typical.view(-1, 1, 1)
-        return problem, first_state(operator, variance, mixture, noise_scale * noise / typical, self.alphabet_size)
+        noise = (noise_scale * noise / typical)[:, None].expand(-1, angles)
+        return problem, first_state(operator, variance, mixture, noise, self.alphabet_size)
 
     def search_again(self, problem: Problem, state: State) -> State:
         """Search what the estimate leaves unexplained, for paths that stronger ones hid."""
@@ -176,7 +180,7 @@ class MessagePassingNetwork(nn.Module):
         residual = to_antennas(by_time(problem.y - apply(state.operator, mean)), self.array_z)
         found = self.acquisition(residual, problem.codes, problem.table, taps.gather(1, order[:, count:]), count)
         variance = self.start_constants()[0] * acquired_variance(found, self.array_z, mean.shape[1])
-        return replace_taps(state, problem.codes, order[:, :count], found, variance)
+        return replace_taps(state, problem.codes, order[:, :count], found, variance, self.centre)
 
     def activity_logits(self, estimate: Estimate) -> Tensor:
         """The energy detector `detectA`, [B, U]: positive for an active device."""

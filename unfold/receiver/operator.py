@@ -18,24 +18,38 @@ class Operator(NamedTuple):
 
     taps: Tensor  # [B, S], each u*M + l'
     phi: Tensor  # [B, S, Q]
+    offset: Tensor  # [B, S], the fraction of a bin by which each tap's Doppler axis is shifted; 0 in the paper
     codes: Tensor  # [B, N, M, Q, S]
     code_power: Tensor  # [B, M, N*Q, S]
     dft: Tensor  # [N, N], exp(j 2 pi n k / N)
 
 
-def build_operator(codes: Tensor, taps: Tensor, phi: Tensor) -> Operator:
-    """The operator of delay-time codes [U, T, M] on taps [B, S], with frame phases phi [B, S, Q]."""
+def build_operator(codes: Tensor, taps: Tensor, phi: Tensor, offset: Tensor) -> Operator:
+    """The operator of delay-time codes [U, T, M] on taps [B, S].
+
+    A path between two Doppler bins leaks into all N of them. An `offset` of that fraction, folded into the code,
+    gathers it into one bin, where the sparse prior can use it. `on_doppler_grid` undoes the shift.
+    """
     frames = phi.shape[-1]
     bins = codes.shape[1] // frames
-    chosen = tap_codes(codes, taps).unflatten(-1, (frames, bins)).permute(0, 4, 2, 3, 1).contiguous()
     index = torch.arange(bins, dtype=codes.real.dtype, device=codes.device)
+    chosen = tap_codes(codes, taps).unflatten(-1, (frames, bins)) * phasor(offset[..., None, None, None] * index / bins)
+    chosen = chosen.permute(0, 4, 2, 3, 1).contiguous()
     code_power = power(chosen).transpose(1, 2).flatten(2, 3)
-    return Operator(taps, phi, chosen, code_power, phasor(torch.outer(index, index) / bins))
+    return Operator(taps, phi, offset, chosen, code_power, phasor(torch.outer(index, index) / bins))
 
 
 def with_phi(operator: Operator, phi: Tensor) -> Operator:
     """Line 22 of Algorithm 1."""
-    return Operator(operator.taps, phi, operator.codes, operator.code_power, operator.dft)
+    return Operator(operator.taps, phi, operator.offset, operator.codes, operator.code_power, operator.dft)
+
+
+def on_doppler_grid(channel: Tensor, offset: Tensor) -> Tensor:
+    """A channel [B, S, M, N, Na] on shifted Doppler axes, back on the axis that all taps share."""
+    bins = channel.shape[3]
+    index = torch.arange(bins, dtype=offset.dtype, device=offset.device)
+    distance = offset[..., None, None] + index - index[:, None]
+    return phasor(distance[..., None] * index / bins).mean(-1)[:, :, None] @ channel
 
 
 def by_frame(signal: Tensor, frames: int) -> Tensor:

@@ -1,0 +1,57 @@
+"""AER, NMSE and SER as torchmetrics. Each sums counts, so it is exact over batches and ranks."""
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from unfold.evaluation.scores import nmse
+from unfold.link.bursts import Truth
+from unfold.receiver.detection import Detection
+
+
+class _Ratio(Metric):
+    higher_is_better = False
+    full_state_update = False
+    numerator: Tensor
+    denominator: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("numerator", torch.tensor(0.0), dist_reduce_fx="sum")
+        self.add_state("denominator", torch.tensor(0), dist_reduce_fx="sum")
+
+    def add(self, values: Tensor) -> None:
+        self.numerator += values.sum()
+        self.denominator += values.numel()
+
+    def compute(self) -> Tensor:
+        return self.numerator / self.denominator
+
+
+class ActivityErrorRate(_Ratio):
+    """The share of devices missed or falsely detected."""
+
+    def update(self, detection: Detection, truth: Truth) -> None:
+        self.add(detection.active != truth.active)
+
+
+class SymbolErrorRate(_Ratio):
+    """The share of wrong symbols over all devices, silence counting as a symbol; or over the truly active ones."""
+
+    def __init__(self, active_only: bool = False) -> None:
+        super().__init__()
+        self.active_only = active_only
+
+    def update(self, detection: Detection, truth: Truth) -> None:
+        wrong = detection.symbols != truth.symbols
+        self.add(wrong[truth.active] if self.active_only else wrong)
+
+
+class NormalisedMeanSquaredError(_Ratio):
+    """The mean of the per-burst ratios, in dB, over the bursts that have an active device."""
+
+    def update(self, detection: Detection, truth: Truth) -> None:
+        self.add(nmse(detection.taps, detection.channel, truth)[truth.active.any(1)])
+
+    def compute(self) -> Tensor:
+        return 10 * super().compute().log10()

@@ -1,0 +1,73 @@
+"""Checkpoints: Lightning's own, with an `unfold` entry that holds a format version and the model's description."""
+
+import pickle
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfold.errors import InputError
+from unfold.io.files import reading, shipped
+from unfold.models import LearnedReceiver, ModelSpec
+
+FORMAT_VERSION = 1
+PREFIX = "receiver."
+
+
+def locate(model: str | Path) -> Path:
+    """The file of a shipped model's name, or of a path."""
+    names = {path.stem: path for path in shipped("checkpoints").glob("*.ckpt")}
+    path = names.get(str(model), Path(model))
+    if not path.exists():
+        raise InputError(f"{model}: no such file, and not a shipped model ({', '.join(sorted(names))})")
+    return path
+
+
+def read_checkpoint(model: str | Path) -> dict[str, Any]:
+    """Load tensors and built-in types only: nothing that the file names is imported or run."""
+    path = locate(model)
+    with reading(path, "a checkpoint"):
+        try:
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError as error:
+            raise InputError("is not a leo-unfold checkpoint: it holds more than tensors and plain values") from error
+        except RuntimeError as error:
+            if "TorchScript" in str(error):
+                raise InputError("is an exported TorchScript model, not a checkpoint") from error
+            raise
+        if not isinstance(checkpoint, dict) or "unfold" not in checkpoint:
+            raise InputError("is not a leo-unfold checkpoint")
+        version = checkpoint["unfold"]["format_version"]
+        if version > FORMAT_VERSION:
+            raise InputError(f"has format version {version}, newer than {FORMAT_VERSION}: upgrade leo-unfold")
+        checkpoint["unfold"]["spec"] = ModelSpec.from_dict(checkpoint["unfold"]["spec"]).to_dict()
+        if not all(value.isfinite().all() for value in checkpoint["state_dict"].values()):
+            raise InputError("has weights that are NaN or infinite")
+    return checkpoint
+
+
+def weights_under(checkpoint: dict[str, Any], part: str = "") -> dict[str, Tensor]:
+    """The state dict of the receiver, or of a part of it such as `network.`."""
+    prefix = PREFIX + part
+    return {key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)}
+
+
+def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Path) -> None:
+    expected = module.state_dict()
+    for key in sorted(expected.keys() | weights.keys()):
+        shapes = [tuple(side[key].shape) if key in side else "none" for side in (expected, weights)]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"{source}: its weights do not fit: for {key}, expected {shapes[0]}, found {shapes[1]}")
+    module.load_state_dict(weights)
+
+
+def load_receiver(model: str | Path, **scenario: Any) -> tuple[LearnedReceiver, ModelSpec]:
+    """A receiver ready to decode. Keyword arguments replace fields of the scenario that it was trained in."""
+    checkpoint = read_checkpoint(model)
+    spec = ModelSpec.from_dict(checkpoint["unfold"]["spec"])
+    spec = replace(spec, scenario=replace(spec.scenario, **scenario))
+    receiver = spec.build()
+    load_weights(receiver, weights_under(checkpoint), model)
+    return receiver.eval().requires_grad_(False), spec

@@ -1,0 +1,95 @@
+"""YAML configs, in whatever encoding an editor saved them, checked for the slips that YAML lets pass."""
+
+import codecs
+import json
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from unfold.errors import InputError
+from unfold.io.files import reading, shipped
+
+FORMAT_VERSION = 1
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML 1.1 reads 1e-4 as text; this reads it as the number that people mean."""
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """The settings in a file. `conf/NAME.yaml` falls back to the shipped config, so it works outside a checkout."""
+    if not path.exists() and path.parts[:1] == ("conf",) and shipped("conf").joinpath(*path.parts[1:]).is_file():
+        path = shipped("conf").joinpath(*path.parts[1:])
+    with reading(path, "YAML"):
+        text = _decode(path.read_bytes())
+        try:
+            root = yaml.compose(text, _Loader)
+            settings = yaml.load(text, _Loader)
+        except yaml.MarkedYAMLError as error:
+            line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
+            raise InputError(f"is not valid YAML{line}: {error.problem}") from error
+        if not isinstance(settings, dict):
+            raise InputError("holds no settings: expected lines of the form `key: value`")
+        _check(root, "")
+        version = settings.pop("format_version", FORMAT_VERSION)
+        if version != FORMAT_VERSION:
+            raise InputError(f"has format version {version}, but this release reads {FORMAT_VERSION}: upgrade leo-unfold")
+        return settings
+
+
+def inline_configs(arguments: Sequence[str]) -> list[str]:
+    """Replace the file after each --config by its checked content, which the argument parser then reads as text."""
+    result: list[str] = []
+    for argument in arguments:
+        if result and result[-1] in ("--config", "-c"):
+            result[-1] = as_argument(read_config(Path(argument)))
+        elif argument.startswith("--config="):
+            result.append(as_argument(read_config(Path(argument.removeprefix("--config=")))))
+        else:
+            result.append(argument)
+    return result
+
+
+def as_argument(settings: dict[str, Any]) -> str:
+    return f"--config={json.dumps(settings, default=str, ensure_ascii=False)}"
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16")
+    elif b"\0" in data[:2]:
+        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    else:
+        # A legacy code page cannot be identified. Its bytes are harmless in a comment; `_check` refuses them in a value.
+        text = data.decode("utf-8-sig", errors="replace")
+    return text.rstrip("\x1a")
+
+
+def _check(node: yaml.Node, name: str) -> None:
+    where = f"{name} (line {node.start_mark.line + 1})"
+    if isinstance(node, yaml.MappingNode):
+        seen = set()
+        for key, value in node.value:
+            child = f"{name}.{key.value}".lstrip(".")
+            if child in seen:
+                raise InputError(f"{child} is given twice (again on line {key.start_mark.line + 1})")
+            seen.add(child)
+            _check(value, child)
+    elif isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            _check(item, name)
+    elif not node.value.strip():
+        raise InputError(f"{where} is blank: give a value, write null, or remove the line")
+    elif "\ufffd" in node.value:
+        raise InputError(f"{where} is in an unknown encoding: save the file as UTF-8")
+    elif node.tag.endswith(":float") and not math.isfinite(_Loader("").construct_object(node)):
+        raise InputError(f"{where} must be a finite number, found {node.value}")

@@ -1,0 +1,49 @@
+"""Where shipped files are, and how to write a file whole or not at all."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from unfold.errors import InputError
+
+
+def shipped(folder: str) -> Path:
+    """`conf` or `checkpoints`: inside an installed package, or beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "shipped" / folder if (package / "shipped").is_dir() else package.parent / folder
+
+
+def require_file(path: Path) -> None:
+    if not path.is_file():
+        raise InputError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}")
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Name the file in every failure to read it. Parsers raise nearly anything on a damaged one."""
+    require_file(path)
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(f"{path}:") else f"{path}: {error}") from error
+    except Exception as error:
+        cause = str(error).strip().split("\n")[0][:160] or type(error).__name__
+        raise InputError(f"{path}: cannot be read as {kind}; it may be truncated or damaged ({cause})") from error
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a path to write to. It replaces `path` only if the block ends without an error."""
+    partial = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror or error})") from error
+    finally:
+        if partial.exists():
+            partial.unlink()

@@ -1,0 +1,46 @@
+"""The description of a learned receiver, as checkpoints and exported files store it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from unfold.detector.heads import HeadConfig
+from unfold.detector.unrolled import UnrolledReceiver
+from unfold.errors import InputError
+from unfold.link.scenario import Scenario
+from unfold.receiver.network import NetworkConfig
+from unfold.receiver.paths.network import PathConfig, RefinedReceiver
+
+LearnedReceiver = UnrolledReceiver | RefinedReceiver
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """All that is needed to build a receiver. `unrolled` reads `network` and `head`; `refined` reads `paths`."""
+
+    scenario: Scenario = field(default_factory=Scenario)
+    kind: str = "unrolled"
+    network: NetworkConfig = field(default_factory=NetworkConfig)
+    head: HeadConfig = field(default_factory=HeadConfig)
+    paths: PathConfig = field(default_factory=PathConfig)
+
+    def build(self) -> LearnedReceiver:
+        if self.kind == "unrolled":
+            return UnrolledReceiver(self.scenario, self.network, self.head)
+        if self.kind == "refined":
+            return RefinedReceiver(self.scenario, self.paths)
+        raise InputError(f"model.kind must be unrolled or refined, found {self.kind!r}")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Built-in types only, so that `weights_only=True` can load it."""
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "ModelSpec":
+        return cls(
+            Scenario(**stored["scenario"]),
+            stored["kind"],
+            NetworkConfig(**stored["network"]),
+            HeadConfig(**stored["head"]),
+            PathConfig(**stored["paths"]),
+        )
