@@ -1,7 +1,7 @@
 # Trains checkpoints/unrolled.ckpt.
 format_version: 1
 model:
-  rate_decay: 0.85
+  rate_decay: 0.78
 data:
   train_bursts: 400
   snr_db: [-10, 10]
@@ -9,4 +9,4 @@ data:
   on_grid_share: 0.25
   physical_share: 0.25
 trainer:
-  max_epochs: 20
+  max_epochs: 12

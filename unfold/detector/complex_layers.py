@@ -47,7 +47,9 @@ class ComplexBatchNorm(nn.Module):
         epsilon = 1e-5 * (1 + rr + ii)
         rr, ii = rr + epsilon, ii + epsilon
         root = (rr * ii - ri * ri).sqrt()
-        inverse_root = torch.stack([ii + root, -ri, -ri, rr + root], dim=1) / (root * (rr + ii + 2 * root).sqrt())[:, None]
+        inverse_root = (
+            torch.stack([ii + root, -ri, -ri, rr + root], dim=1) / (root * (rr + ii + 2 * root).sqrt())[:, None]
+        )
         matrix = self.weight @ inverse_root.view(-1, 2, 2)
         return matrix, self.bias - matrix @ mean
 

@@ -51,7 +51,11 @@ def device_features(estimate: Estimate, rows: Tensor, taps: int) -> DeviceFeatur
     scale = (profile.sum((1, 3), keepdim=True) + 1e-8).rsqrt()
     w, r, noise = w * scale, r * scale, noise * scale.square()
     pattern = w.gather(3, peak.expand(-1, -1, bins, -1)).mH @ w
-    pattern = pattern * (profile.sum(-1, keepdim=True) * scale.square() + 1e-12).sqrt() * (power(pattern).sum(-1, keepdim=True) + 1e-12).rsqrt()
+    pattern = (
+        pattern
+        * (profile.sum(-1, keepdim=True) * scale.square() + 1e-12).sqrt()
+        * (power(pattern).sum(-1, keepdim=True) + 1e-12).rsqrt()
+    )
     matched = (r * pattern.conj() / noise).sum(-1, keepdim=True)
     size = (power(matched) + 1e-8).sqrt()
     information = (power(pattern) / noise).sum((1, 3)) + 1e-4

@@ -63,7 +63,11 @@ class DeviceHead(nn.Module):
         self.taps = taps
         self.resnet = ComplexResNet(5 * taps, widths)
         self.readout = nn.Sequential(
-            nn.Linear(2 * (self.resnet.features + 2), hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, 2)
+            nn.Linear(2 * (self.resnet.features + 2), hidden),
+            nn.SiLU(),
+            nn.Linear(hidden, hidden),
+            nn.SiLU(),
+            nn.Linear(hidden, 2),
         )
         self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
 
@@ -74,7 +78,7 @@ class DeviceHead(nn.Module):
         own = torch.cat([embedding, scalars], dim=-1)
         pooled = own.mean(1, keepdim=True)
         shift, doubt = self.readout(torch.cat([own - pooled, pooled.expand_as(own)], dim=-1)).unbind(-1)
-        return fit_scale(features.amplitude + shift, features.variance * (4 * doubt.tanh()).exp(), self.levels)[0]
+        return fit_scale(features.amplitude + shift, features.variance * (4 * doubt.tanh()).exp(), self.levels)
 
 
 class EnergyRule(nn.Module):
@@ -93,7 +97,7 @@ class EnergyRule(nn.Module):
         own = estimate.taps[rows[:, 0]] // bins == rows[:, 1:]
         amplitude = ((energy * own[..., None]).sum(1) + 1e-12).sqrt()
         # So small a variance makes the fit the nearest level at the best scale.
-        return fit_scale(amplitude, 1e-3 * amplitude.square().mean(1, keepdim=True), self.levels)[0]
+        return fit_scale(amplitude, 1e-3 * amplitude.square().mean(1, keepdim=True), self.levels)
 
 
 def build_head(scenario: Scenario, config: HeadConfig) -> nn.Module:

@@ -51,7 +51,9 @@ def read_checkpoint(model: str | Path) -> dict[str, Any]:
 def weights_under(checkpoint: dict[str, Any], part: str = "") -> dict[str, Tensor]:
     """The state dict of the receiver, or of a part of it such as `network.`."""
     prefix = PREFIX + part
-    return {key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)}
+    return {
+        key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)
+    }
 
 
 def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Path) -> None:

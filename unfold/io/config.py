@@ -4,7 +4,7 @@ import codecs
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,9 @@ def read_config(path: Path) -> dict[str, Any]:
         _check(root, "")
         version = settings.pop("format_version", FORMAT_VERSION)
         if version != FORMAT_VERSION:
-            raise InputError(f"has format version {version}, but this release reads {FORMAT_VERSION}: upgrade leo-unfold")
+            raise InputError(
+                f"has format version {version}, but this release reads {FORMAT_VERSION}: upgrade leo-unfold"
+            )
         return settings
 
 
@@ -59,6 +61,14 @@ def inline_configs(arguments: Sequence[str]) -> list[str]:
 
 def as_argument(settings: dict[str, Any]) -> str:
     return f"--config={json.dumps(settings, default=str, ensure_ascii=False)}"
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted names."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat
 
 
 def _decode(data: bytes) -> str:

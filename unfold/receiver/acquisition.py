@@ -134,10 +134,10 @@ class Acquisition(nn.Module):
         return Candidates(taps, peak.height / energy, peak.f, peak.g, signature)
 
     def forward(self, signal: Tensor, codes: Tensor, table: Tensor, known: Tensor, count: int) -> Candidates:
-        """The best `count` taps of a signal [B, T, M, Na] on the antennas, other than the taps `known` [B, any]."""
+        """The best `count` taps of a signal [B, T, M, Na] on the antennas, in order, other than those `known`."""
         beams = self.strongest_beams(signal.detach())
         height, beam = self.scan(beams, table)
-        taps = height.scatter(1, known, -math.inf).topk(count).indices
+        taps = height.scatter(1, known, -math.inf).topk(count).indices.sort().values
         return self.measure(signal.detach(), beams, codes, taps, beam.gather(1, taps))
 
     def _lag_products(self, x: Tensor) -> Tensor:

@@ -45,6 +45,6 @@ def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport 
     symbols = torch.where(active[..., None], logits.argmax(-1), -1)
     used = (beliefs.taps >= 0) & active.gather(1, beliefs.taps.clamp(min=0) // symbols.shape[-1])
     channel = beliefs.channel * used[..., None, None, None]
-    return Detection(active, symbols, logits.softmax(-1), torch.where(used, beliefs.taps, -1), channel, saturated, paths)
-
-
+    return Detection(
+        active, symbols, logits.softmax(-1), torch.where(used, beliefs.taps, -1), channel, saturated, paths
+    )

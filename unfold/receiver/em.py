@@ -1,4 +1,4 @@
-"""The EM updates of the frame phases and of the mixture: lines 20 and 21 of Algorithm 1."""
+"""The EM updates of the frame phases, the noise and the mixture: lines 20 and 21 of Algorithm 1."""
 
 import torch
 from torch import Tensor
@@ -17,11 +17,13 @@ def solve_phi(operator: Operator, y: Tensor, w: Gaussian, noise_variance: Tensor
     codes = operator.codes.gather(4, slots[:, None, None, None].expand(-1, doppler_bins, delay_bins, y.shape[3], -1))
     response = along_doppler(operator.dft, mean)  # [B, N, M, P, Na]
     # Each tap's signal, [B, Q, P, N*M*Na]; A_q is their Gram matrix.
-    parts = (codes.permute(0, 3, 4, 1, 2).contiguous()[..., None] * response.permute(0, 3, 1, 2, 4).contiguous()[:, None]).flatten(3)
+    parts = (
+        codes.permute(0, 3, 4, 1, 2).contiguous()[..., None] * response.permute(0, 3, 1, 2, 4).contiguous()[:, None]
+    ).flatten(3)
     gram = (parts @ parts.mH).mT
     target = (codes.conj() * (y @ response.mH)).sum((1, 2))
     variance = w.variance.sum(-1).gather(2, slots[:, None].expand(-1, delay_bins, -1)) * doppler_bins
-    uncertainty = (power(codes).sum(1) * variance[:, :, None]).sum(1) + noise_variance.mean(1)[:, None, None]
+    uncertainty = (power(codes).sum(1) * variance[:, :, None]).sum(1) + noise_variance.mean(-1).view(-1, 1, 1)
     return torch.linalg.solve_ex(gram + torch.diag_embed(uncertainty), target)[0].mT
 
 
@@ -32,6 +34,8 @@ def update_phi(
 
     With `ramp`, only the part of the turn that is linear in q is taken, as one Doppler shift would give.
     """
+    if count == 0:
+        return operator.phi
     slots = tap_energy(w.mean.detach()).topk(min(count, w.mean.shape[3])).indices
     index = slots[..., None].expand(-1, -1, operator.phi.shape[-1])
     phi = operator.phi.gather(1, index)
@@ -42,6 +46,16 @@ def update_phi(
         slope = (turn * frame).sum(-1, keepdim=True) / frame.square().sum().clamp(min=0.5)
         turn = turn.mean(-1, keepdim=True) + slope * frame
     return operator.phi.scatter(1, index, phi * torch.complex((step * turn).cos(), (step * turn).sin()))
+
+
+def update_noise(noise_variance: Tensor, estimate: Tensor, pooling: Tensor, step: Tensor) -> Tensor:
+    """Step toward the `estimate` of `gamp.estimate_noise`. A `pooling` of 1 gives the paper's single variance.
+
+    With less, a path that the shortlist lacks raises the noise of its own angles, where other taps would otherwise
+    be fitted to it and diverge.
+    """
+    by_angle = estimate.mean(2, keepdim=True)
+    return damp(noise_variance, torch.lerp(by_angle, by_angle.mean(-1, keepdim=True), pooling), step)
 
 
 def tap_energy(w: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ def damp(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
 def output_step(operator: Operator, y: Tensor, w: Gaussian, previous: Tensor, noise_variance: Tensor) -> Residual:
     """Lines 3 to 8. With Gaussian noise they reduce to g = (y - p) / (tau^p + sigma^2)."""
     variance = apply_power(operator, w.variance * w.mean.shape[1])
-    precision = (variance + noise_variance[:, None, None, None]).reciprocal().contiguous()
+    precision = (variance + noise_variance).reciprocal().contiguous()
     return Residual((y - apply(operator, w.mean) + variance * previous) * precision, precision)
 
 
@@ -43,12 +43,21 @@ def input_step(operator: Operator, mean: Tensor, residual: Residual) -> Gaussian
     return Gaussian(torch.addcmul(mean, adjoint(operator, residual.scaled), variance[:, None].to(mean.dtype)), variance)
 
 
-def estimate_noise(residual: Residual, noise_variance: Tensor, pooling: Tensor) -> Tensor:
-    """The EM update `pstart`, [B, Na]. Here y - r = sigma^2 g, and tau^r = sigma^2 (1 - sigma^2 tau^g).
+def estimate_noise(residual: Residual, noise_variance: Tensor) -> Tensor:
+    """The EM update `pstart` for each l and angle apart, [B, 1, M, 1, Na]; the paper takes their mean.
 
-    A `pooling` of 1 gives the paper's one variance for all angles. With less, a path that the shortlist lacks
-    raises the noise of its own angles, where other taps would otherwise be fitted to it.
+    Here y - r = sigma^2 g, and tau^r = sigma^2 (1 - sigma^2 tau^g).
     """
-    excess = (power(residual.scaled) - residual.precision).flatten(1, 3).mean(1)
-    by_angle = noise_variance + noise_variance.square() * excess
-    return torch.lerp(by_angle, by_angle.mean(1, keepdim=True), pooling)
+    excess = (power(residual.scaled) - residual.precision).mean((1, 3), keepdim=True)
+    return noise_variance + noise_variance.square() * excess
+
+
+def first_residual(operator: Operator, w: Gaussian, noise_variance: Tensor) -> Residual:
+    """g = 0, with the precision that the first iteration will find, so that damping has something to start from."""
+    spread = apply_power(operator, w.variance * w.mean.shape[1]) + noise_variance
+    return Residual(w.mean.new_zeros(spread.shape), spread.reciprocal().contiguous())
+
+
+def weakest_angles(angle_power: Tensor, floor: float) -> Tensor:
+    """A first noise estimate [B]: the mean of the weakest quarter of the angles' powers [B, Na]."""
+    return angle_power.topk(max(angle_power.shape[1] // 4, 1), largest=False).values.mean(1).clamp(min=floor)

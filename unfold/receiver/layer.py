@@ -10,7 +10,7 @@ from unfold.link.scenario import Scenario
 from unfold.receiver import denoiser
 from unfold.receiver.bounded import Bounded, Range
 from unfold.receiver.denoiser import Mixture, Posterior
-from unfold.receiver.em import update_mixture, update_phi
+from unfold.receiver.em import update_mixture, update_noise, update_phi
 from unfold.receiver.gamp import Gaussian, Residual, damp, estimate_noise, input_step, output_step
 from unfold.receiver.mrf import neighbours, support_prior
 from unfold.receiver.observation import NOISE_FLOOR, symbol_index
@@ -34,7 +34,7 @@ DENOISER_CONSTANTS = {
     "alpha": Range(1.5, -2, 8),
     "beta": Range(0.4, 0, 2),
     "evidence_temperature": Range(0.4, 0, 2),
-    "symbol_temperature": Range(1, 0, 2),
+    "symbol_temperature": Range(1, 0, 3),
 }
 
 
@@ -53,7 +53,7 @@ class State(NamedTuple):
     residual: Residual
     messages: Messages
     mixture: Mixture
-    noise_variance: Tensor  # [B, Na]
+    noise_variance: Tensor  # [B, 1, 1, 1, Na]
 
 
 class Output(NamedTuple):
@@ -136,7 +136,9 @@ class MessagePassingLayer(nn.Module):
         variance = denoiser.variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)
         w = Gaussian(torch.complex(posterior.w_real, posterior.w_imag), variance.mean(1))
         phi = update_phi(operator, y, w, state.noise_variance, self.phi_taps, self.ramp, phi_step)
-        noise = damp(state.noise_variance, estimate_noise(fresh, state.noise_variance, noise_pooling), noise_step)
+        noise = update_noise(
+            state.noise_variance, estimate_noise(fresh, state.noise_variance), noise_pooling, noise_step
+        )
         mixture = update_mixture(state.mixture, posterior.sums, devices, pseudo_count, mixture_step)
         w = Gaussian(damp(state.w.mean, w.mean, on_mean), damp(state.w.variance, w.variance, on_variance))
         return State(with_phi(operator, phi), w, residual, messages, mixture, noise.clamp(min=self.noise_floor)), output

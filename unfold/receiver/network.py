@@ -17,6 +17,7 @@ from unfold.receiver.bounded import Bounded, Range
 from unfold.receiver.denoiser import Mixture
 from unfold.receiver.em import tap_energy
 from unfold.receiver.estimate import Estimate, device_energy, summarise
+from unfold.receiver.gamp import weakest_angles
 from unfold.receiver.layer import MessagePassingLayer, Output, State
 from unfold.receiver.observation import NOISE_FLOOR, observe, power
 from unfold.receiver.operator import apply, build_operator, by_frame, by_time
@@ -24,9 +25,8 @@ from unfold.receiver.shortlist import acquired_offset, acquired_phi, acquired_va
 
 START_CONSTANTS = {"start_variance": Range(1.5, 0, 8), "start_noise": Range(1, 0, 2), "start_mixture": Range(1, 0, 16)}
 DETECTOR_CONSTANTS = {
-    "activity_threshold": Range(4, 1, 12),  # per delay bin
-    "activity_slope": Range(4, 1, 12),
-    "map_temperature": Range(0.5, 0, 1.5),
+    "activity_threshold": Range(3, 1, 12),  # per delay bin
+    "map_temperature": Range(0.8, 0, 3),
 }
 
 
@@ -49,7 +49,7 @@ class NetworkConfig:
         constants: Starting values of the learnable constants, by name.
     """
 
-    layers: int = 6
+    layers: int = 8
     tied: bool = False
     taps: int = 32
     search_after: tuple[int, ...] = (2, 4)
@@ -68,7 +68,7 @@ class NetworkConfig:
         require_count("network.taps", self.taps, 0, 4096)
         require_count("network.components", self.components, 1, 16)
         require_count("network.sweeps", self.sweeps, 0, 100)
-        require_count("network.phi_taps", self.phi_taps, 1, 4096)
+        require_count("network.phi_taps", self.phi_taps, 0, 4096)
         for layer in self.search_after:
             require_count("an entry of network.search_after", layer)
 
@@ -145,7 +145,7 @@ class MessagePassingNetwork(nn.Module):
         found = self.acquisition(to_antennas(seen.signal, self.array_z), seen.codes, table, nothing, slots)
 
         angle_power = power(seen.signal).mean((1, 2))
-        noise = angle_power.topk(max(angles // 4, 1), largest=False).values.mean(1).clamp(min=self.noise_floor)
+        noise = weakest_angles(angle_power, self.noise_floor)
         tap_power = power(found.signature).mean(-1)
         # Weighted toward the strong taps, and never so low that the prior could mistake noise for a device.
         typical = tap_power.pow(3).sum(1) / tap_power.square().sum(1).clamp(min=1e-20)
@@ -166,10 +166,12 @@ class MessagePassingNetwork(nn.Module):
             (mixture_scale * self.mixture_log_variance.exp()).view(-1, 1, 1).expand(shape),
         )
         gain = typical.sqrt()
-        problem = Problem(by_frame(seen.signal / gain.view(-1, 1, 1, 1), frames), seen.codes, table, seen.unit * gain[:, None])
+        problem = Problem(
+            by_frame(seen.signal / gain.view(-1, 1, 1, 1), frames), seen.codes, table, seen.unit * gain[:, None]
+        )
         operator = build_operator(seen.codes, found.taps, phi, acquired_offset(found, doppler_bins, self.centre))
         variance = variance_scale * variance / typical.view(-1, 1, 1)
-        noise = (noise_scale * noise / typical)[:, None].expand(-1, angles)
+        noise = (noise_scale * noise / typical).view(-1, 1, 1, 1, 1).expand(-1, 1, 1, 1, angles)
         return problem, first_state(operator, variance, mixture, noise, self.alphabet_size)
 
     def search_again(self, problem: Problem, state: State) -> State:
@@ -184,9 +186,9 @@ class MessagePassingNetwork(nn.Module):
 
     def activity_logits(self, estimate: Estimate) -> Tensor:
         """The energy detector `detectA`, [B, U]: positive for an active device."""
-        threshold, slope, _ = self.detector_constants()
-        return slope * (device_energy(estimate) / (threshold * estimate.w.shape[2]) + 1e-3).log()
+        threshold = self.detector_constants()[0] * estimate.w.shape[2]
+        return 4 * (device_energy(estimate) / threshold + 1e-3).log()
 
     def map_logits(self, estimate: Estimate) -> Tensor:
         """The MAP rule's logits. The temperature changes no decision: it tempers their confidence."""
-        return self.detector_constants()[2] * estimate.symbol_logits
+        return self.detector_constants()[1] * estimate.symbol_logits

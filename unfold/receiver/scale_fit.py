@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 
-def fit_scale(amplitude: Tensor, variance: Tensor, levels: Tensor, points: int = 48) -> tuple[Tensor, Tensor]:
+def fit_scale(amplitude: Tensor, variance: Tensor, levels: Tensor, points: int = 48) -> Tensor:
     """Model amplitudes [..., M] as s * level + noise, and average over a log-uniform grid of scales s.
 
-    Returns the symbols' log-probabilities [..., M, |A|] and the posterior mean of s [..., 1].
+    Returns the symbols' log-probabilities, [..., M, |A|].
     """
     rms = (amplitude.square().mean(-1, keepdim=True) + 1e-12).sqrt()
     # From a device that sent only the top level, to one whose mean power is a quarter of the alphabet's.
@@ -16,11 +16,11 @@ def fit_scale(amplitude: Tensor, variance: Tensor, levels: Tensor, points: int =
     grid = (low + step * torch.arange(points, device=levels.device)).exp()
     precision = -0.5 / (variance / rms.square() + (0.5 * step).square())  # the grid's own error joins the noise
     centres = torch.outer(levels, grid)[..., None]  # the grid and the alphabet lead, for long inner loops
-    log = (((amplitude / rms).flatten() - centres).square() * precision.expand_as(amplitude).flatten())
+    log = ((amplitude / rms).flatten() - centres).square() * precision.expand_as(amplitude).flatten()
     best = log.detach().amax(0)
     likelihood = (log - best).clamp(min=-40.0).exp()
     total = likelihood.sum(0)
     belief = (total.log() + best).unflatten(1, (-1, amplitude.shape[-1])).sum(-1).log_softmax(0).clamp(min=-40.0).exp()
     weight = (belief[..., None] / total.unflatten(1, (-1, amplitude.shape[-1]))).flatten(1)
     probabilities = (likelihood * weight).sum(1).T.reshape(list(amplitude.shape) + [levels.shape[0]])
-    return probabilities.log(), rms * (grid @ belief).view_as(rms)
+    return probabilities.log()

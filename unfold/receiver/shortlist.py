@@ -6,10 +6,10 @@ from torch import Tensor
 from unfold.link.array import phasor, to_angles
 from unfold.receiver.acquisition import Candidates
 from unfold.receiver.denoiser import Mixture
-from unfold.receiver.gamp import Gaussian, Residual
+from unfold.receiver.gamp import Gaussian, first_residual
 from unfold.receiver.layer import Messages, State
 from unfold.receiver.observation import power
-from unfold.receiver.operator import Operator, apply_power, build_operator
+from unfold.receiver.operator import Operator, build_operator
 
 
 def acquired_phi(found: Candidates, frames: int, doppler_bins: int) -> Tensor:
@@ -33,13 +33,16 @@ def first_state(operator: Operator, variance: Tensor, mixture: Mixture, noise_va
     batch, doppler_bins, delay_bins, _, slots = operator.codes.shape
     shape = [batch, doppler_bins, delay_bins, slots, variance.shape[-1]]
     w = Gaussian(operator.codes.new_zeros(shape), variance[:, None].repeat(1, delay_bins, 1, 1))
-    spread = apply_power(operator, w.variance * doppler_bins) + noise_variance[:, None, None, None]
-    residual = Residual(w.mean.new_zeros(spread.shape), spread.reciprocal().contiguous())
-    messages = Messages(variance.new_ones([levels] + shape), variance.new_zeros(batch, 6, doppler_bins * shape[4], slots))
+    residual = first_residual(operator, w, noise_variance)
+    messages = Messages(
+        variance.new_ones([levels] + shape), variance.new_zeros(batch, 6, doppler_bins * shape[4], slots)
+    )
     return State(operator, w, residual, messages, mixture, noise_variance)
 
 
-def replace_taps(state: State, codes: Tensor, slots: Tensor, found: Candidates, variance: Tensor, centre: bool) -> State:
+def replace_taps(
+    state: State, codes: Tensor, slots: Tensor, found: Candidates, variance: Tensor, centre: bool
+) -> State:
     """Start the slots [B, C] afresh on the candidates, whose W has the variance [B, C, Na]."""
     old, doppler_bins = state.operator, state.w.mean.shape[1]
     phi = acquired_phi(found, old.phi.shape[-1], doppler_bins)

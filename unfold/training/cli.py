@@ -1,7 +1,6 @@
 """`fit`, `validate` and `test`: LightningCLI with a folder for each run, and resuming that ignores no flag."""
 
 import warnings
-from collections.abc import Iterator, Mapping
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -16,10 +15,11 @@ from lightning.pytorch.loggers import CSVLogger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_only
 
 from unfold.errors import InputError
+from unfold.evaluation.tracking import wandb_logger
 from unfold.io.checkpoint import locate, read_checkpoint
-from unfold.io.config import FORMAT_VERSION, as_argument, inline_configs
+from unfold.io.config import FORMAT_VERSION, as_argument, flatten, inline_configs
 from unfold.link.scenario import Scenario
-from unfold.training.dashboard import Dashboard, wandb_logger
+from unfold.training.dashboard import Dashboard
 from unfold.training.data import BurstDataModule
 from unfold.training.module import ReceiverModule
 from unfold.training.saving import LastCheckpoint, SafeCheckpointIO
@@ -34,7 +34,16 @@ TRAINER_DEFAULTS = {
     "inference_mode": False,  # metrics that were reset under it cannot be updated in a later fit
 }
 # A checkpoint's weights would override the first of these settings, and its optimiser's state the second.
-HELD_BY_WEIGHTS = ("kind", "head", "network.layers", "network.tied", "network.components", "network.constants", "paths.layers", "paths.search_before", "start_from")
+HELD_BY_WEIGHTS = (
+    "kind",
+    "head",
+    "network.layers",
+    "network.tied",
+    "network.components",
+    "network.constants",
+    "paths.layers",
+    "start_from",
+)
 HELD_BY_OPTIMISER = ("learn", "layer_rate", "head_rate", "rate_decay")
 
 
@@ -58,7 +67,7 @@ class TrainingCLI(LightningCLI):
         stored = read_checkpoint(source)["unfold"]["settings"]
         self.config = parser.parse_args([command, as_argument(stored), *flags, f"--ckpt_path={locate(source)}"])
         held = tuple(f"model.{key}" for key in HELD_BY_WEIGHTS + (HELD_BY_OPTIMISER if command == "fit" else ()))
-        before, after = dict(_flatten(stored)), dict(_flatten(self._settings()))
+        before, after = flatten(stored), flatten(self._settings())
         for key in sorted(after):
             if key.startswith(held) and before.get(key) != after[key]:
                 raise InputError(
@@ -92,7 +101,11 @@ class TrainingCLI(LightningCLI):
 
     def before_fit(self) -> None:
         # The untrained model is the first point of every curve.
-        if self._get(self.config, "ckpt_path") is None and self.trainer.limit_val_batches and not self.trainer.fast_dev_run:
+        if (
+            self._get(self.config, "ckpt_path") is None
+            and self.trainer.limit_val_batches
+            and not self.trainer.fast_dev_run
+        ):
             self.trainer.validate(self.model, self.datamodule, verbose=False)
 
     def _settings(self) -> dict[str, Any]:
@@ -102,7 +115,12 @@ class TrainingCLI(LightningCLI):
 
 def run(arguments: list[str]) -> None:
     """Run `fit`, `validate` or `test`, the first of the arguments."""
-    for noise in ("LightningCLI's args parameter", ".*does not have many workers", ".*LeafSpec", ".*exists and is not empty"):
+    for noise in (
+        "LightningCLI's args parameter",
+        ".*does not have many workers",
+        ".*LeafSpec",
+        ".*exists and is not empty",
+    ):
         warnings.filterwarnings("ignore", noise)
     parser = {"exit_on_error": False, "prog": "unfold"}
     try:
@@ -138,11 +156,3 @@ def _new_folder(root: Path, name: str | None) -> Path:
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [] if value is None else [value]
-
-
-def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value

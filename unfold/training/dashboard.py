@@ -1,16 +1,12 @@
 """The training dashboard: to wandb, and as pictures in the run's folder for people without an account."""
 
-import netrc
-import os
 import re
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
-from lightning.pytorch.utilities import rank_zero_info
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
@@ -23,29 +19,6 @@ CURVES = {
     "AER": ("aer",),
     "NMSE, dB": ("nmse_db", "map_nmse_db"),
 }
-
-
-def logged_in() -> bool:
-    """Whether wandb would find a key, without asking wandb, which may prompt for one."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for path in filter(None, (os.environ.get("NETRC"), Path.home() / ".netrc", Path.home() / "_netrc")):
-        try:
-            return host in netrc.netrc(path).hosts
-        except (OSError, netrc.NetrcParseError):
-            continue
-    return False
-
-
-def wandb_logger(folder: Path) -> WandbLogger:
-    """Online if the user is logged in, else offline with a hint."""
-    mode = os.environ.get("WANDB_MODE")
-    if mode not in ("offline", "disabled") and not logged_in():
-        mode = "offline"
-        rank_zero_info(f"wandb is offline: run `wandb login` to watch live, or `wandb sync {folder}/wandb/latest-run`.")
-    options: dict[str, Any] = {"mode": mode, "settings": {"quiet": True, "silent": mode == "offline"}}
-    return WandbLogger(name=folder.name, save_dir=folder, project=os.environ.get("WANDB_PROJECT", "leo-unfold"), **options)
 
 
 def learned_constants(receiver: nn.Module) -> dict[str, dict[int, float]]:
@@ -94,7 +67,9 @@ class Dashboard(Callback):
         }
         for name, figure in figures.items():
             figure.savefig(self.folder / f"{name}.png", dpi=80)
-        scalars = {f"{name}/layer_{i:02}": value for name, by_layer in constants.items() for i, value in by_layer.items()}
+        scalars = {
+            f"{name}/layer_{i:02}": value for name, by_layer in constants.items() for i, value in by_layer.items()
+        }
         for logger in trainer.loggers:
             logger.log_metrics({f"constants_{name}": value for name, value in scalars.items()}, trainer.global_step)
             if isinstance(logger, WandbLogger):

@@ -12,10 +12,12 @@ from unfold.link.bursts import Bursts, Truth
 from unfold.models import LearnedReceiver
 from unfold.receiver.detection import Detection, decide
 from unfold.receiver.estimate import Estimate, in_capture_units, refine_channel, summarise
-from unfold.receiver.paths.network import RefinedReceiver
+from unfold.receiver.paths.network import Fit, RefinedReceiver
 
 # Symbol and activity errors are rare, so their losses need weight to be heard beside log NMSE.
-WEIGHTS = {"nmse": 1.0, "map_symbols": 1.0, "symbols": 3.0, "activity": 10.0}
+WEIGHTS = {"nmse": 1.0, "map_symbols": 0.2, "symbols": 3.0, "activity": 10.0}
+# Training meets few bursts of noise alone. Asking silent devices to stay this far below zero keeps such bursts empty.
+SILENCE_MARGIN = 2.5
 
 
 class Trace(NamedTuple):
@@ -33,7 +35,7 @@ def total(losses: dict[str, Tensor]) -> Tensor:
 
 def training_losses(receiver: LearnedReceiver, bursts: Bursts) -> dict[str, Tensor]:
     if isinstance(receiver, RefinedReceiver):
-        return _refined_losses(receiver, receiver.estimate(bursts.y, bursts.codes), bursts.truth)
+        return _refined_losses(receiver, receiver.refine(receiver.start(bursts.y, bursts.codes)), bursts.truth)
     return _unrolled_losses(receiver, receiver.network(bursts.y, bursts.codes), bursts.truth)
 
 
@@ -77,11 +79,11 @@ def _unrolled_losses(receiver: UnrolledReceiver, estimate: Estimate, truth: Trut
         "nmse": 0.3 * _log_nmse(plain.taps, plain.channel, truth) + 0.7 * _log_nmse(plain.taps, refined, truth),
         "map_symbols": symbol_loss(plain.symbol_logits, truth, found),
         "symbols": symbol_loss(receiver.symbol_logits(estimate, found), truth, found),
-        "activity": _activity_loss(plain.activity_logits, truth),
+        "activity": _activity_loss(plain.activity_logits + SILENCE_MARGIN * ~truth.active, truth),
     }
 
 
-def _refined_losses(receiver: RefinedReceiver, fit: "Fit", truth: Truth) -> dict[str, Tensor]:
+def _refined_losses(receiver: RefinedReceiver, fit: Fit, truth: Truth) -> dict[str, Tensor]:
     beliefs = receiver.beliefs(fit)
     return {
         "nmse": _log_nmse(beliefs.taps, beliefs.channel, truth),

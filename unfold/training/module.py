@@ -146,7 +146,9 @@ class ReceiverModule(LightningModule):
 
     def _log_metrics(self, stage: str) -> None:
         named = dict(zip(self.metrics, _members(self.metrics), strict=True))
-        named |= {f"map_{name}": metric for name, metric in zip(self.map_metrics, _members(self.map_metrics), strict=True)}
+        named |= {
+            f"map_{name}": metric for name, metric in zip(self.map_metrics, _members(self.map_metrics), strict=True)
+        }
         for name, metric in named.items():
             self.log(f"{stage}/{name}", metric, prog_bar=name in ("ser", "nmse_db"))
         for index, metric in enumerate(_members(self.layer_nmse), start=1):

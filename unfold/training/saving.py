@@ -21,7 +21,9 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
         if not all(value.isfinite().all() for value in checkpoint["state_dict"].values()):
-            raise InputError(f"{path}: left as it was, since the weights are no longer finite; lower the learning rates")
+            raise InputError(
+                f"{path}: left as it was, since the weights are no longer finite; lower the learning rates"
+            )
         checkpoint["unfold"]["settings"] = self.settings
         with atomic(Path(path)) as partial, partial.open("wb") as file:
             torch.save(checkpoint, file)

@@ -1,0 +1,93 @@
+"""Tune a dense receiver's constants on validation bursts, by one pass of coordinate search.
+
+    python scripts/tune.py gmmv-amp+gamp
+
+Every receiver gets the same bursts, the same objective and a similar number of trials. A grid's first value is
+where the search starts.
+"""
+
+import argparse
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from unfold.evaluation.receivers import BUILT_IN, compile_denoisers, inputs_for
+from unfold.evaluation.scores import score
+from unfold.link.bursts import Simulator
+from unfold.link.draw import Split
+from unfold.link.scenario import Scenario
+from unfold.runtime import keep_freed_memory
+
+# Spread over the figures' axes, so that the choice is stable on all of them.
+CASES: list[dict[str, Any]] = [{}, {"snr_db": -4}, {"snr_db": 8}, {"frames": 12}, {"frames": 4}, {"activity": 0.2}]
+GRIDS: dict[str, dict[str, list[Any]]] = {
+    "mrf-mp-gamp": {
+        "damping": [0.5, 0.7, 0.3],
+        "evidence_temperature": [0.4, 1.0, 0.25],
+        "alpha": [1.5, 2.5],
+        "beta": [0.4, 0.15],
+        "start_mixture": [1.0, 3.0, 0.4],
+        "pseudo_count": [1.0, 10.0],
+        "tolerance": [2e-4, 5e-5],
+    },
+    "gmmv-amp+gamp": {
+        "damping": [0.3, 0.7, 0.2],
+        "variance_floor": [10.0, 0.0, 25.0],
+        "common_support": [True, False],
+        "noise_by_column": [False, True],
+        "start_rate": [0.0014, 0.005],
+        "iterations": [50, 30, 200],
+        "activity_threshold": [8.0, 4.0, 16.0],
+        "detector_damping": [0.7, 0.4],
+    },
+    "convsbl-gamp+mp": {
+        "a": [1.05, 1.0, 1.12],
+        "beta": [0.001, 0.0003, 0.01],
+        "b": [1e-4, 1e-3],
+        "common_support": [True, False],
+        "damping": [0.7, 0.5],
+        "iterations": [40, 80, 150],
+        "activity_threshold": [4.0, 2.0, 8.0],
+        "detector_damping": [0.6, 0.3],
+    },
+    "mrf-mp-gamp-printed": {"phi_step": [1.0, 2.5], "evidence_temperature": [0.4, 1.0], "damping": [0.5, 0.8]},
+}
+
+
+def objective(name: str, constants: dict[str, Any], cases: int, compiled: bool) -> float:
+    """The mean over the cases of NMSE in dB, plus 5 log10 of the symbol errors."""
+    total = 0.0
+    for index, case in enumerate(CASES[:cases]):
+        simulator = Simulator(replace(Scenario(on_grid="printed" not in name), **case), 0, Split.VALIDATION)
+        receiver, bursts = BUILT_IN[name](simulator.scenario, **constants).eval(), simulator.burst(index)
+        if compiled:
+            compile_denoisers(receiver)
+        scores = score(receiver(*inputs_for(receiver, simulator, [index], bursts)), bursts.truth)
+        total += 10 * math.log10(scores.nmse.nan_to_num(1e6)) + 5 * math.log10(scores.symbol_errors + 2)
+    return total / cases
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("receiver", choices=GRIDS)
+    parser.add_argument("--cases", type=int, default=len(CASES))
+    parser.add_argument("--compile", action="store_true")
+    args = parser.parse_args()
+    best = {key: values[0] for key, values in GRIDS[args.receiver].items()}
+    lowest = objective(args.receiver, best, args.cases, args.compile)
+    print(f"start: {lowest:.2f}", flush=True)
+    for key, values in GRIDS[args.receiver].items():
+        for value in values[1:]:
+            result = objective(args.receiver, best | {key: value}, args.cases, args.compile)
+            print(f"{key}={value}: {result:.2f}", flush=True)
+            if result < lowest - 0.03:
+                best, lowest = best | {key: value}, result
+    print(best)
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    with torch.no_grad():
+        main()

@@ -1,0 +1,70 @@
+"""The two receivers that are told the truth: who is active, and every path."""
+
+import torch
+from torch import Tensor, nn
+
+from unfold.link.bursts import Truth
+from unfold.link.direct import Channel
+from unfold.link.draw import Transmission
+from unfold.link.scenario import Scenario
+from unfold.receiver.detection import Beliefs, Detection, decide
+
+
+class Genie(nn.Module):
+    """Least squares on all Q frames of the spread signal, then rounding. Call `reveal` before each batch."""
+
+    two_phase = False
+    first_frame = 0
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
+        self.scenario = scenario
+
+    def reveal(self, transmissions: list[Transmission], truth: Truth) -> None:
+        self.transmissions, self.truth = transmissions, truth
+
+    def forward(self, y: Tensor, codes: Tensor) -> Detection:
+        truth, levels = self.truth, y.real.new_tensor(self.scenario.levels, dtype=torch.float64)
+        logits = y.real.new_zeros(*truth.symbols.shape, len(levels))
+        for burst, sent in enumerate(self.transmissions):
+            if sent.active.any():
+                gram, matched = self.normal_equations(sent, y[burst].cdouble(), codes.cdouble())
+                information = 2 / truth.noise_variance[burst].double()  # of the real part
+                estimate, variance = self.equalise(gram * information, matched * information, levels)
+                distance = (estimate[:, None] - levels).square() / (2 * variance[:, None])
+                logits[burst, sent.active] = -distance.view(-1, *logits.shape[2:]).to(logits.dtype)
+        occupied = truth.response.flatten(2).ne(0).any(-1)
+        taps = occupied.byte().argsort(dim=1, descending=True, stable=True)[:, : max(int(occupied.sum(1).max()), 1)]
+        taps = torch.where(occupied.gather(1, taps), taps, -1)
+        return decide(Beliefs(torch.where(truth.active, 1.0, -1.0), logits, taps, truth.channel(taps)))
+
+    def normal_equations(self, sent: Transmission, y: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
+        """Re(A^H A) and Re(A^H y), where A's columns are what each symbol of each active device adds to y."""
+        channel, (_, frames, doppler_bins, bins) = Channel(self.scenario, sent, codes.shape[1]), codes.shape
+        one_symbol = codes[sent.active] * torch.eye(bins, device=y.device)[:, None, None, None]
+        start = self.first_frame % frames * doppler_bins
+        columns = channel.waveforms(one_symbol)[:, :, start:].transpose(0, 1).flatten(2).flatten(0, 1)
+        signature = channel.signature.repeat_interleave(bins, dim=0)
+        signal = torch.fft.ifft(y, dim=1, norm="ortho").flatten(0, 1)[start:].flatten(0, 1)
+        gram = (columns @ columns.mH) * (signature @ signature.mH)
+        return gram.real, ((columns.conj() @ signal) * signature.conj()).sum(-1).real
+
+    def equalise(self, gram: Tensor, matched: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """Unbiased amplitudes and their variances. The faint prior only matters where A loses rank."""
+        return _unbiased_lmmse(gram, matched, levels.mean(), 1e6 * levels.var(correction=0))
+
+
+class OracleLmmse(Genie):
+    """The paper's Oracle-LMMSE: the data frame of a two-phase burst alone."""
+
+    two_phase = True
+    first_frame = -1
+
+    def equalise(self, gram: Tensor, matched: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        return _unbiased_lmmse(gram, matched, levels.mean(), levels.var(correction=0))
+
+
+def _unbiased_lmmse(gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    covariance = torch.linalg.inv(gram + torch.eye(len(gram), dtype=gram.dtype, device=gram.device) / variance)
+    gain = (1 - covariance.diagonal() / variance).clamp(min=1e-12)
+    return mean + covariance @ (matched - gram.sum(1) * mean) / gain, covariance.diagonal() / gain

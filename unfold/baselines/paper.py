@@ -1,0 +1,115 @@
+"""The paper's Algorithm 1: the learned receiver's layers, tied and untrained, on all U*M taps."""
+
+from collections.abc import Iterator, Mapping
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from unfold.detector.heads import HeadConfig
+from unfold.detector.unrolled import UnrolledReceiver
+from unfold.link.scenario import Scenario
+from unfold.receiver.denoiser import Posterior
+from unfold.receiver.detection import Detection, decide
+from unfold.receiver.estimate import Estimate, summarise
+from unfold.receiver.layer import Denoiser, Messages, Output
+from unfold.receiver.network import NetworkConfig
+
+# What the paper leaves open, as scripts/tune.py chose it.
+CONSTANTS = {"damping": 0.7, "alpha": 1.5, "beta": 0.4, "evidence_temperature": 0.4, "start_mixture": 1.0}
+
+
+class ChunkedDenoiser(nn.Module):
+    """The denoiser on a few devices at a time. Devices do not meet in it, and all taps at once overflow the cache."""
+
+    def __init__(self, denoiser: Denoiser, taps: int) -> None:
+        super().__init__()
+        self.inner, self.taps = denoiser, taps
+
+    def forward(
+        self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
+    ) -> tuple[Posterior, Messages, Tensor]:
+        inputs = zip((real, imag, tau, prior, *messages, symbol), (-2, -2, -2, -2, -2, -1, -1), strict=True)
+        results = []
+        for views in zip(*(tensor.split(self.taps, axis) for tensor, axis in inputs), strict=True):
+            part = [view.contiguous() for view in views]
+            results.append(self.inner(*part[:4], Messages(*part[4:6]), part[6], count))
+        posteriors, parts, logits = zip(*results, strict=True)
+        *moments, sums = zip(*posteriors, strict=True)
+        from_symbols, support = zip(*parts, strict=True)
+        posterior = Posterior._make([*(torch.cat(moment, -2) for moment in moments), torch.cat(sums, -1)])
+        return posterior, Messages(torch.cat(from_symbols, -2), torch.cat(support, -1)), torch.stack(logits).sum(0)
+
+
+class MrfMpGamp(nn.Module):
+    """Iterates until the paper's stopping rule holds, then applies the MAP rule, or the `head` and `hrefine`.
+
+    Args:
+        scenario: On-grid, phi is known to be 1, as it is for the baselines.
+        printed: Off-grid, start from phi = 1 and normalise each entry, as printed. Otherwise start from acquisition.
+        head: A trained per-symbol head, for MRF-MP-GAMP-CNN.
+        components: K.
+        iterations: The most iterations.
+        tolerance: Stop when the squared change of H is at most this share of its energy.
+        constants: In place of those in `CONSTANTS`.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        printed: bool = False,
+        head: nn.Module | None = None,
+        components: int = 2,
+        iterations: int = 150,
+        tolerance: float = 2e-4,
+        **constants: float,
+    ) -> None:
+        super().__init__()
+        config = NetworkConfig(
+            layers=iterations,
+            tied=True,
+            taps=0,
+            search_after=(),
+            components=components,
+            phi_taps=0 if scenario.on_grid else 32,
+            phi_start="one" if printed or scenario.on_grid else "acquired",
+            phi_ramp=not printed,
+            centre_doppler=False,
+            constants=_layer_constants(CONSTANTS | constants),
+        )
+        self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy"))
+        layer = self.receiver.network.layers[0]
+        layer.add_module("denoiser", ChunkedDenoiser(cast(Denoiser, layer.denoiser), 2 * scenario.delay_bins))
+        self.printed, self.tolerance, self.has_head = printed, tolerance, head is not None
+        if head is not None:
+            self.receiver.head = head
+
+    def forward(self, y: Tensor, codes: Tensor) -> Detection:
+        # Each burst stops on its own, and one at a time is also all that the cache holds.
+        return self.detect(
+            Estimate(*map(torch.cat, zip(*(self.estimate(burst[None], codes) for burst in y), strict=True)))
+        )
+
+    def detect(self, estimate: Estimate) -> Detection:
+        if self.has_head:
+            return self.receiver.detect(estimate)._replace(saturated=None)
+        return decide(self.receiver.map_rule(estimate))
+
+    def estimate(self, y: Tensor, codes: Tensor) -> Estimate:
+        previous = None
+        for output, unit in self.iterate(y, codes):
+            h = torch.stack([output.posterior.h_real, output.posterior.h_imag])
+            if previous is not None and (h - previous).square().sum() <= self.tolerance * previous.square().sum():
+                return summarise(output, unit)
+            previous = h
+        return summarise(output, unit)
+
+    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:
+        return self.receiver.network.iterate(y, codes)
+
+
+def _layer_constants(constants: Mapping[str, float]) -> dict[str, float]:
+    chosen = dict(constants)
+    damping = chosen.pop("damping")
+    dampings = {f"{name}_damping": damping for name in ("residual", "precision", "mean", "variance")}
+    return {"noise_pooling": 1.0, "noise_step": 1.0, "mixture_step": 1.0, "start_variance": 1.0} | dampings | chosen

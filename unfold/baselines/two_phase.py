@@ -1,0 +1,161 @@
+"""The paper's two estimating baselines: activity and channel from Q pilot frames, then symbols from a data frame."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfold.baselines.data_detectors import gamp_detector, mp_detector
+from unfold.baselines.priors import BernoulliGaussian, PatternCoupled
+from unfold.errors import InputError
+from unfold.link.scenario import Scenario
+from unfold.receiver.detection import Beliefs, Detection, decide
+from unfold.receiver.gamp import (
+    Gaussian,
+    Residual,
+    damp,
+    estimate_noise,
+    first_residual,
+    input_step,
+    output_step,
+    weakest_angles,
+)
+from unfold.receiver.observation import NOISE_FLOOR, observe, power
+from unfold.receiver.operator import along_doppler, build_operator, by_frame
+
+
+class PilotEstimate(NamedTuple):
+    """Of one burst, on all U*M taps, in the operator's layout."""
+
+    h: Gaussian
+    tau: Tensor  # [1, M, S, Na], the noise and interference on an entry
+    noise_variance: Tensor  # [1, 1, M or 1, 1, Na or 1]
+    dft: Tensor
+
+
+class TwoPhaseReceiver(nn.Module):
+    """Takes y and codes of Q + 1 frames, the last of which carries the data."""
+
+    two_phase = True
+    levels: Tensor
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        denoiser: BernoulliGaussian | PatternCoupled,
+        detector: Callable[[Tensor, Tensor, Tensor], Tensor],
+        damping: float,
+        iterations: int,
+        activity_threshold: float,
+        noise_by_column: bool,
+    ) -> None:
+        super().__init__()
+        if not scenario.on_grid or scenario.physical:
+            raise InputError("the two-phase receivers model no fractional Doppler: set --scenario.on_grid=true")
+        self.denoiser, self.detector, self.damping, self.iterations = denoiser, detector, damping, iterations
+        self.activity_threshold, self.noise_by_column = activity_threshold, noise_by_column
+        self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
+
+    def forward(self, y: Tensor, codes: Tensor) -> Detection:
+        return decide(Beliefs(*map(torch.cat, zip(*(self.beliefs(burst[None], codes) for burst in y), strict=True))))
+
+    def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
+        (count, frames, doppler_bins, bins), seen = codes.shape, observe(y, codes)
+        pilots = self.estimate(by_frame(seen.signal[:, :-doppler_bins], frames - 1), seen.codes[:, :-doppler_bins])
+        energy = (power(pilots.h.mean).sum(1) / pilots.tau).sum((1, 3)).view(1, count, bins).sum(-1)
+        activity = energy - self.activity_threshold * bins
+        logits, devices = self.levels.new_zeros(1, count, bins, len(self.levels)), activity[0].gt(0).nonzero()[:, 0]
+        if len(devices):
+            system = data_system(pilots, devices, seen.signal[0, -doppler_bins:], seen.codes[devices, -doppler_bins:])
+            logits[0, devices] = self.detector(*system, self.levels).unflatten(0, (-1, bins))
+        channel = pilots.h.mean.transpose(1, 3) * seen.unit.repeat_interleave(bins, dim=1)[..., None, None, None]
+        return Beliefs(activity, logits, torch.arange(count * bins, device=y.device)[None], channel)
+
+    def estimate(self, y: Tensor, codes: Tensor) -> PilotEstimate:
+        """GAMP with the baseline's prior, until H changes by less than 1e-5 of its energy."""
+        _, doppler_bins, bins, frames, angles = y.shape
+        taps = torch.arange(len(codes) * bins, device=y.device)[None]
+        operator = build_operator(codes, taps, y.new_ones(*taps.shape, frames), y.real.new_zeros(taps.shape))
+        column_power = power(y).mean((1, 3), keepdim=True)
+        noise = weakest_angles(column_power.mean(2).flatten(1), NOISE_FLOOR).view(1, 1, 1, 1, 1)
+        variance = torch.maximum(column_power - noise, 0.1 * noise) * frames / taps.shape[1]
+        h = Gaussian(
+            y.new_zeros(1, doppler_bins, bins, taps.shape[1], angles), variance[:, 0].repeat(1, 1, taps.shape[1], 1)
+        )
+        prior, residual = self.denoiser.start(variance, h.mean.shape), first_residual(operator, h, noise)
+        weight = noise.new_tensor(self.damping)
+        for _ in range(self.iterations):
+            fresh = output_step(operator, y, h, residual.scaled, noise)
+            residual = Residual(*(damp(old, new, weight) for old, new in zip(residual, fresh, strict=True)))
+            r, tau = input_step(operator, h.mean, residual)
+            real, imag, variance, prior = self.denoiser(r.real.contiguous(), r.imag.contiguous(), tau[:, None], prior)
+            previous, h = (
+                h.mean,
+                Gaussian(damp(h.mean, torch.complex(real, imag), weight), damp(h.variance, variance, weight)),
+            )
+            noise = estimate_noise(fresh, noise).clamp(min=NOISE_FLOOR)
+            noise = noise if self.noise_by_column else noise.mean((2, 4), keepdim=True)
+            if _energy(h.mean - previous) <= 1e-5 * _energy(previous):
+                break
+        return PilotEstimate(h, tau, noise, operator.dft)
+
+
+def data_system(pilots: PilotEstimate, devices: Tensor, y: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
+    """The whitened matrix [N*M*Na, D*M] and observation of the data frame y [N, M, Na], for codes [D, N, M].
+
+    The channel estimate's own uncertainty counts as noise.
+    """
+    doppler_bins, bins, _ = y.shape
+    index = torch.arange(bins, device=y.device)
+    taps = devices[:, None] * bins + (index[:, None, None] - index) % bins  # [l, D, m]
+    response = along_doppler(pilots.dft, pilots.h.mean)[0][:, index[:, None, None], taps]  # [N, l, D, m, Na]
+    uncertainty = pilots.h.variance[0, index[:, None, None], taps] * doppler_bins
+    noise = pilots.noise_variance[0, :, :, 0] + torch.einsum("dnm,ldmj->nlj", power(codes), uncertainty)
+    matrix = torch.einsum("dnm,nldmj->nljdm", codes, response) * noise.rsqrt()[..., None, None]
+    return matrix.flatten(0, 2).flatten(1), (y * noise.rsqrt()).flatten()
+
+
+# The defaults below are those that scripts/tune.py chose. A damping is the weight of the new value.
+def gmmv_amp(
+    scenario: Scenario,
+    common_support: bool = True,
+    start_rate: float = 0.0014,
+    variance_floor: float = 10.0,
+    noise_by_column: bool = False,
+    damping: float = 0.3,
+    iterations: int = 50,
+    activity_threshold: float = 4.0,
+    detector_damping: float = 0.7,
+) -> TwoPhaseReceiver:
+    """GMMV-AMP, then GAMP on the data frame."""
+    prior, detector = (
+        BernoulliGaussian(scenario, start_rate, variance_floor, common_support),
+        partial(gamp_detector, damping=detector_damping),
+    )
+    return TwoPhaseReceiver(scenario, prior, detector, damping, iterations, activity_threshold, noise_by_column)
+
+
+def convsbl_gamp(
+    scenario: Scenario,
+    common_support: bool = True,
+    a: float = 1.05,
+    b: float = 1e-4,
+    beta: float = 0.001,
+    damping: float = 0.7,
+    iterations: int = 40,
+    activity_threshold: float = 4.0,
+    detector_damping: float = 0.6,
+) -> TwoPhaseReceiver:
+    """ConvSBL-GAMP, then the MP detector on the data frame."""
+    prior, detector = (
+        PatternCoupled(scenario, a, b, beta, common_support),
+        partial(mp_detector, damping=detector_damping),
+    )
+    return TwoPhaseReceiver(scenario, prior, detector, damping, iterations, activity_threshold, noise_by_column=False)
+
+
+def _energy(z: Tensor) -> Tensor:
+    pairs = torch.view_as_real(z).flatten()
+    return pairs @ pairs

@@ -1,0 +1,32 @@
+"""What the commands' parsers share."""
+
+from dataclasses import fields
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser, Namespace
+
+from unfold.errors import InputError
+from unfold.io.config import inline_configs
+from unfold.link.scenario import Scenario
+
+
+def new_parser(command: str, description: str) -> ArgumentParser:
+    parser = ArgumentParser(prog=f"unfold {command}", description=description, exit_on_error=False)
+    parser.add_argument("--config", action="config", help="A YAML file of these settings.")
+    return parser
+
+
+def parse(parser: ArgumentParser, arguments: list[str], defaults: bool = True) -> Namespace:
+    """Parse all but the first argument, which names the command."""
+    try:
+        return parser.parse_args(inline_configs(arguments[1:]), defaults=defaults)
+    except ArgumentError as error:
+        raise InputError(" ".join(str(error).split())) from error
+
+
+def given_scenario(parser: ArgumentParser, arguments: list[str]) -> dict[str, Any]:
+    """Only the --scenario.KEY settings that the user gave; a model brings the rest."""
+    given = parse(parser, arguments, defaults=False)
+    return {
+        field.name: given[f"scenario.{field.name}"] for field in fields(Scenario) if f"scenario.{field.name}" in given
+    }

@@ -1,0 +1,68 @@
+"""`unfold sweep`."""
+
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import Namespace
+
+from unfold.commands.parsing import new_parser, parse
+from unfold.errors import require_count
+from unfold.evaluation.plots import plot_sweep
+from unfold.evaluation.sweep import Ranks, Sweep, run_sweep
+from unfold.link.scenario import Scenario
+
+
+def run(arguments: list[str]) -> None:
+    parser = new_parser("sweep", "Compare receivers on the same bursts. Run it again to resume.")
+    parser.add_class_arguments(Sweep)
+    parser.add_argument("--out", type=str, required=True, help="The folder for results.csv and the plots.")
+    parser.add_argument("--devices", type=int, default=1, help="Processes on each machine.")
+    parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
+    parser.add_argument("--accelerator", type=str, default="cpu", help="As in Lightning Fabric.")
+    parser.add_argument("--strategy", type=str, default="auto", help="As in Lightning Fabric.")
+    parser.add_argument(
+        "--compile",
+        type=bool,
+        nargs="?",
+        const=True,
+        default=False,
+        help="Speed up dense receivers; needs a C++ compiler.",
+    )
+    parser.add_argument(
+        "--wandb", type=bool, nargs="?", const=True, default=False, help="Log the table and the plots to wandb."
+    )
+    args = parse(parser, arguments)
+    settings = {field.name: args[field.name] for field in fields(Sweep)}
+    sweep, out = Sweep(**settings | {"scenario": Scenario(**args.scenario.as_dict())}), Path(args.out)
+    ranks = _launch(args)
+    rows = run_sweep(sweep, out, ranks, args.compile)
+    if ranks.rank == 0:
+        pictures = plot_sweep(rows, sweep.axis, sweep.scenario, out)
+        if args.wandb:
+            _log(sweep, rows, pictures, out)
+        print(f"Wrote {out / 'results.csv'} and its plots.")
+
+
+def _launch(args: Namespace) -> Ranks:
+    require_count("devices", args.devices)
+    require_count("num_nodes", args.num_nodes)
+    if (args.devices, args.num_nodes, args.accelerator, args.strategy) == (1, 1, "cpu", "auto"):
+        return Ranks()
+    from lightning import Fabric  # slow to import, and one CPU process has no use for it
+
+    fabric = Fabric(
+        accelerator=args.accelerator, strategy=args.strategy, devices=args.devices, num_nodes=args.num_nodes
+    )
+    fabric.launch()
+    return Ranks(fabric.device)
+
+
+def _log(sweep: Sweep, rows: list[dict[str, Any]], pictures: list[Path], out: Path) -> None:
+    from unfold.evaluation.tracking import wandb_logger
+
+    logger = wandb_logger(out)
+    logger.log_hyperparams(asdict(sweep))
+    logger.log_table("results", list(rows[0]), [list(row.values()) for row in rows])
+    logger.log_image("plots", [str(path) for path in pictures])
+    logger.experiment.finish()
