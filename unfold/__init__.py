@@ -1,3 +1,25 @@
-"""Deep-unfolded receivers for grant-free OTFS access to low-orbit satellites."""
+"""Deep-unfolded receivers for grant-free OTFS access to low-orbit satellites.
 
+The names in `__all__` are the public API. They load on first use, so that `unfold --help` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from unfold.errors import InputError
+
+if TYPE_CHECKING:
+    from unfold.api import Detection, Scenario, detect, load_model, simulate
+
+__all__ = ["Detection", "InputError", "Scenario", "detect", "load_model", "simulate"]
 __version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'unfold' has no attribute {name!r}")
+    return getattr(import_module("unfold.api"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,12 +1,12 @@
 """The description of a learned receiver, as checkpoints and exported files store it."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from unfold.detector.heads import HeadConfig
 from unfold.detector.unrolled import UnrolledReceiver
-from unfold.errors import InputError
+from unfold.errors import InputError, require_count
 from unfold.link.scenario import Scenario
 from unfold.receiver.network import NetworkConfig
 from unfold.receiver.paths.network import PathConfig, RefinedReceiver
@@ -30,6 +30,15 @@ class ModelSpec:
         if self.kind == "refined":
             return RefinedReceiver(self.scenario, self.paths)
         raise InputError(f"model.kind must be unrolled or refined, found {self.kind!r}")
+
+    def with_slots(self, slots: int) -> "ModelSpec":
+        """The same weights with more or less room: device slots for `refined`, tap slots for `unrolled`."""
+        require_count("slots", slots, 1, 1000)
+        if self.kind == "unrolled":
+            return replace(self, network=replace(self.network, taps=slots))
+        return replace(
+            self, paths=replace(self.paths, devices=slots, candidates=max(self.paths.candidates, slots // 2))
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Built-in types only, so that `weights_only=True` can load it."""

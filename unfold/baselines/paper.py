@@ -77,7 +77,7 @@ class MrfMpGamp(nn.Module):
             centre_doppler=False,
             constants=_layer_constants(CONSTANTS | constants),
         )
-        self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy"))
+        self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy", smooth_channel=False))
         layer = self.receiver.network.layers[0]
         layer.add_module("denoiser", ChunkedDenoiser(cast(Denoiser, layer.denoiser), 2 * scenario.delay_bins))
         self.printed, self.tolerance, self.has_head = printed, tolerance, head is not None

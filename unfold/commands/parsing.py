@@ -16,6 +16,12 @@ def new_parser(command: str, description: str) -> ArgumentParser:
     return parser
 
 
+def add_model_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", type=str, default="refined", help="refined, unrolled, or a checkpoint's path.")
+    parser.add_argument("--slots", type=int | None, help="For crowded bursts: refined's devices, or unrolled's taps.")
+    parser.add_class_arguments(Scenario, "scenario")
+
+
 def parse(parser: ArgumentParser, arguments: list[str], defaults: bool = True) -> Namespace:
     """Parse all but the first argument, which names the command."""
     try:

@@ -22,10 +22,12 @@ class HeadConfig:
     Args:
         kind: `device` sees a device's symbols together, `symbol` is the paper's, and `energy` learns nothing.
         widths: The complex channels of each residual block.
+        smooth_channel: After `hrefine`, pool the channel over l, which the paper does not do.
     """
 
     kind: Literal["device", "symbol", "energy"] = "device"
     widths: tuple[int, ...] = (8,)
+    smooth_channel: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "widths", tuple(self.widths))

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from unfold.detector.heads import HeadConfig, build_head
 from unfold.link.scenario import Scenario
 from unfold.receiver.detection import Beliefs, Detection, decide
-from unfold.receiver.estimate import Estimate, in_capture_units, refine_channel
+from unfold.receiver.estimate import Estimate, in_capture_units, refine_channel, smooth_over_delay, tap_amplitudes
 from unfold.receiver.network import MessagePassingNetwork, NetworkConfig
 
 
@@ -17,7 +17,10 @@ class UnrolledReceiver(nn.Module):
 
     def __init__(self, scenario: Scenario, network: NetworkConfig, head: HeadConfig) -> None:
         super().__init__()
+        self.scenario = scenario
+        self.skip_empty_slots = True  # changes no result; torch.export needs fixed shapes, and turns it off
         self.network, self.head = MessagePassingNetwork(scenario, network), build_head(scenario, head)
+        self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
         self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
@@ -27,7 +30,10 @@ class UnrolledReceiver(nn.Module):
         """Run the head on the devices that the energy detector found."""
         activity = self.network.activity_logits(estimate)
         logits = self.symbol_logits(estimate, activity > 0)
-        channel = refine_channel(estimate, self.levels[logits.argmax(-1)])
+        amplitudes = self.levels[logits.argmax(-1)]
+        channel = refine_channel(estimate, amplitudes)
+        if self.smooth:
+            channel = smooth_over_delay(channel, tap_amplitudes(estimate, amplitudes), self.max_g)
         # Searches recycle a third of the shortlist. Once devices need all the rest, one more has no slot to stay in.
         slots = estimate.taps.shape[1]
         saturated = ((activity > 0).sum(1) >= slots - slots // 3) & ~(activity > 0).all(1)
@@ -35,12 +41,18 @@ class UnrolledReceiver(nn.Module):
 
     def symbol_logits(self, estimate: Estimate, chosen: Tensor) -> Tensor:
         """The head's logits [B, U, M, |A|] for the devices `chosen` [B, U], and zeros for the others."""
-        rows = chosen.nonzero()
-        # With nobody chosen the head still sees one device, so that every parameter has a gradient under DDP.
-        if rows.shape[0] == 0:
-            rows = rows.new_zeros(1, 2)
+        rows = self.rows(chosen, estimate.taps.shape[1])
         logits = torch.zeros_like(estimate.symbol_logits).index_put([rows[:, 0], rows[:, 1]], self.head(estimate, rows))
         return logits * chosen[..., None, None]
+
+    def rows(self, chosen: Tensor, slots: int) -> Tensor:
+        """(burst, device) of every device for the head, [R, 2]. They include all those `chosen`."""
+        if self.skip_empty_slots:
+            # With nobody chosen the head still sees one device, so that every parameter has a gradient under DDP.
+            return chosen.nonzero() if bool(chosen.any()) else chosen.new_zeros(1, 2, dtype=torch.long)
+        devices = chosen.float().topk(min(slots, chosen.shape[1])).indices  # an active device has a tap
+        bursts = torch.arange(chosen.shape[0], device=chosen.device)[:, None].expand_as(devices)
+        return torch.stack([bursts, devices], dim=-1).flatten(0, 1)
 
     def map_rule(self, estimate: Estimate) -> Beliefs:
         """Algorithm 1's own outputs, without the head."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.errors import InputError
-from unfold.io.files import reading, shipped
+from unfold.io.files import reading, require_version, shipped
 from unfold.models import LearnedReceiver, ModelSpec
 
 FORMAT_VERSION = 1
@@ -39,9 +39,7 @@ def read_checkpoint(model: str | Path) -> dict[str, Any]:
             raise
         if not isinstance(checkpoint, dict) or "unfold" not in checkpoint:
             raise InputError("is not a leo-unfold checkpoint")
-        version = checkpoint["unfold"]["format_version"]
-        if version > FORMAT_VERSION:
-            raise InputError(f"has format version {version}, newer than {FORMAT_VERSION}: upgrade leo-unfold")
+        require_version(checkpoint["unfold"]["format_version"], FORMAT_VERSION)
         checkpoint["unfold"]["spec"] = ModelSpec.from_dict(checkpoint["unfold"]["spec"]).to_dict()
         if not all(value.isfinite().all() for value in checkpoint["state_dict"].values()):
             raise InputError("has weights that are NaN or infinite")
@@ -65,11 +63,13 @@ def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Pa
     module.load_state_dict(weights)
 
 
-def load_receiver(model: str | Path, **scenario: Any) -> tuple[LearnedReceiver, ModelSpec]:
+def load_receiver(model: str | Path, slots: int | None = None, **scenario: Any) -> tuple[LearnedReceiver, ModelSpec]:
     """A receiver ready to decode. Keyword arguments replace fields of the scenario that it was trained in."""
     checkpoint = read_checkpoint(model)
     spec = ModelSpec.from_dict(checkpoint["unfold"]["spec"])
     spec = replace(spec, scenario=replace(spec.scenario, **scenario))
+    if slots is not None:
+        spec = spec.with_slots(slots)
     receiver = spec.build()
     load_weights(receiver, weights_under(checkpoint), model)
     return receiver.eval().requires_grad_(False), spec

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from unfold.errors import InputError
-from unfold.io.files import reading, shipped
+from unfold.io.files import reading, require_version, shipped
 
 FORMAT_VERSION = 1
 
@@ -38,11 +38,7 @@ def read_config(path: Path) -> dict[str, Any]:
         if not isinstance(settings, dict):
             raise InputError("holds no settings: expected lines of the form `key: value`")
         _check(root, "")
-        version = settings.pop("format_version", FORMAT_VERSION)
-        if version != FORMAT_VERSION:
-            raise InputError(
-                f"has format version {version}, but this release reads {FORMAT_VERSION}: upgrade leo-unfold"
-            )
+        require_version(settings.pop("format_version", 1), FORMAT_VERSION)
         return settings
 
 
@@ -79,7 +75,7 @@ def _decode(data: bytes) -> str:
     elif b"\0" in data[:2]:
         text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
     else:
-        # A legacy code page cannot be identified. Its bytes are harmless in a comment; `_check` refuses them in a value.
+        # A legacy code page cannot be identified. It is harmless in a comment; `_check` refuses it in a value.
         text = data.decode("utf-8-sig", errors="replace")
     return text.rstrip("\x1a")
 

@@ -1,7 +1,7 @@
 """Where shipped files are, and how to write a file whole or not at all."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,6 +17,22 @@ def shipped(folder: str) -> Path:
 def require_file(path: Path) -> None:
     if not path.is_file():
         raise InputError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}")
+
+
+def require_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
+    """Refuse an output that cannot be written, or would replace an input, before any work is done."""
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder, not a file")
+    if path.exists() and any(other and other.exists() and path.samefile(other) for other in inputs):
+        raise InputError(f"{path}: is also an input, and would be overwritten")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"{path}: cannot be written, since {folder} is not a writable folder")
+
+
+def require_version(found: object, newest: int) -> None:
+    if found not in range(1, newest + 1):
+        raise InputError(f"has format version {found}, but this release reads up to {newest}: upgrade leo-unfold")
 
 
 @contextmanager

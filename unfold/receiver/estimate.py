@@ -59,11 +59,28 @@ def in_capture_units(estimate: Estimate, channel: Tensor) -> Tensor:
     return on_doppler_grid(channel, estimate.offset) * unit[..., None, None, None]
 
 
+def tap_amplitudes(estimate: Estimate, amplitudes: Tensor) -> Tensor:
+    """From the symbols' amplitudes [B, U, M] to the one that each tap carries to each l, [B, S, M]."""
+    index = symbol_index(estimate.taps, amplitudes.shape[-1])
+    return amplitudes.flatten(1).gather(1, index.flatten(1)).view_as(index)
+
+
 def refine_channel(estimate: Estimate, amplitudes: Tensor) -> Tensor:
     """`hrefine`: W over the amplitudes [B, U, M] of the detected symbols, in the capture's units."""
-    index = symbol_index(estimate.taps, amplitudes.shape[-1])
-    inverse = amplitudes.reciprocal().flatten(1).gather(1, index.flatten(1)).view_as(index)
-    return in_capture_units(estimate, estimate.w * inverse[..., None, None])
+    return in_capture_units(estimate, estimate.w * tap_amplitudes(estimate, amplitudes).reciprocal()[..., None, None])
+
+
+def smooth_over_delay(channel: Tensor, amplitudes: Tensor, max_g: float, noise: float = 0.1) -> Tensor:
+    """A Wiener filter along l, where H turns by at most `max_g` cycles a sample, whatever its paths.
+
+    The paper estimates each l alone, so an l that carried a low symbol stays noisy. Here each counts by the
+    `amplitudes` [B, S, M] that it carried. The filter's gain is restored, since the denoiser has already shrunk W.
+    """
+    index = torch.arange(channel.shape[2], dtype=amplitudes.dtype, device=channel.device)
+    correlation = torch.sinc(2 * max_g * (index[:, None] - index))
+    weights = correlation @ torch.linalg.inv_ex(correlation + torch.diag_embed(noise / amplitudes.square()))[0]
+    weights = weights / (weights * correlation).sum(-1, keepdim=True)
+    return torch.view_as_complex((weights @ torch.view_as_real(channel).flatten(3)).view(list(channel.shape) + [2]))
 
 
 def _by_tap(x: Tensor) -> Tensor:

@@ -36,7 +36,8 @@ TRAINER_DEFAULTS = {
 # A checkpoint's weights would override the first of these settings, and its optimiser's state the second.
 HELD_BY_WEIGHTS = (
     "kind",
-    "head",
+    "head.kind",
+    "head.widths",
     "network.layers",
     "network.tied",
     "network.components",

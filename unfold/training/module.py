@@ -129,7 +129,8 @@ class ReceiverModule(LightningModule):
 
     def _start_from(self, model: str) -> None:
         checkpoint = read_checkpoint(model)
-        same_head = ModelSpec.from_dict(checkpoint["unfold"]["spec"]).head == self.spec.head
+        old, new = ModelSpec.from_dict(checkpoint["unfold"]["spec"]).head, self.spec.head
+        same_head = (old.kind, old.widths) == (new.kind, new.widths)
         part = "" if same_head or self.spec.kind == "refined" else "network"
         load_weights(self.receiver.get_submodule(part), weights_under(checkpoint, part and f"{part}."), model)
 

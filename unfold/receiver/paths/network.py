@@ -69,6 +69,7 @@ class RefinedReceiver(nn.Module):
 
     def __init__(self, scenario: Scenario, config: PathConfig) -> None:
         super().__init__()
+        self.scenario = scenario
         self.device_slots, self.path_slots, self.candidates = config.devices, config.paths, config.candidates
         self.find_devices = [index + 1 in config.find_devices_before for index in range(config.layers)]
         self.find_paths = [index + 1 in config.find_paths_before for index in range(config.layers)]

@@ -1,0 +1,18 @@
+"""`unfold export`."""
+
+from pathlib import Path
+
+from unfold.commands.parsing import add_model_arguments, given_scenario, new_parser, parse
+from unfold.io.checkpoint import load_receiver, locate
+from unfold.io.export import export
+from unfold.io.files import require_writable
+
+
+def run(arguments: list[str]) -> None:
+    parser = new_parser("export", "Write a whole receiver to a file that runs with torch alone.")
+    parser.add_argument("--out", type=str, required=True, help="MODEL.pt for TorchScript, MODEL.pt2 for torch.export.")
+    add_model_arguments(parser)
+    args = parse(parser, arguments)
+    require_writable(Path(args.out), inputs=[locate(args.model)])
+    export(*load_receiver(args.model, args.slots, **given_scenario(parser, arguments)), Path(args.out))
+    print(f"Wrote {args.out}")
