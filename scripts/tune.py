@@ -3,7 +3,7 @@
     python scripts/tune.py gmmv-amp+gamp
 
 Every receiver gets the same bursts, the same objective and a similar number of trials. A grid's first value is
-where the search starts.
+the shipped one, where the search starts.
 """
 
 import argparse
@@ -25,34 +25,35 @@ CASES: list[dict[str, Any]] = [{}, {"snr_db": -4}, {"snr_db": 8}, {"frames": 12}
 GRIDS: dict[str, dict[str, list[Any]]] = {
     "mrf-mp-gamp": {
         "damping": [0.5, 0.7, 0.3],
-        "evidence_temperature": [0.4, 1.0, 0.25],
-        "alpha": [1.5, 2.5],
-        "beta": [0.4, 0.15],
-        "start_mixture": [1.0, 3.0, 0.4],
+        "evidence_temperature": [1.0, 0.4],
+        "symbol_temperature": [2.0, 1.0],
+        "alpha": [4.0, 2.0, 5.5],
+        "beta": [0.15, 0.4],
+        "start_mixture": [0.7, 0.4, 3.0],
         "pseudo_count": [1.0, 10.0],
-        "tolerance": [2e-4, 5e-5],
+        "tolerance": [1e-4, 2e-5],
     },
     "gmmv-amp+gamp": {
         "damping": [0.3, 0.7, 0.2],
-        "variance_floor": [10.0, 0.0, 25.0],
+        "variance_floor": [25.0, 0.0, 10.0, 50.0],
         "common_support": [True, False],
-        "noise_by_column": [False, True],
+        "noise_by_column": [True, False],
         "start_rate": [0.0014, 0.005],
         "iterations": [50, 30, 200],
         "activity_threshold": [8.0, 4.0, 16.0],
         "detector_damping": [0.7, 0.4],
     },
     "convsbl-gamp+mp": {
-        "a": [1.05, 1.0, 1.12],
-        "beta": [0.001, 0.0003, 0.01],
-        "b": [1e-4, 1e-3],
+        "a": [1.05, 1.02, 1.12],
+        "beta": [0.0003, 0.0001, 0.001],
+        "b": [1e-3, 1e-4, 5e-3],
         "common_support": [True, False],
         "damping": [0.7, 0.5],
-        "iterations": [40, 80, 150],
+        "iterations": [80, 40, 150],
         "activity_threshold": [4.0, 2.0, 8.0],
         "detector_damping": [0.6, 0.3],
     },
-    "mrf-mp-gamp-printed": {"phi_step": [1.0, 2.5], "evidence_temperature": [0.4, 1.0], "damping": [0.5, 0.8]},
+    "mrf-mp-gamp-printed": {"phi_step": [1.0, 2.5], "evidence_temperature": [1.0, 0.4], "damping": [0.3, 0.2]},
 }
 
 
@@ -74,12 +75,13 @@ def main() -> None:
     parser.add_argument("receiver", choices=GRIDS)
     parser.add_argument("--cases", type=int, default=len(CASES))
     parser.add_argument("--compile", action="store_true")
+    parser.add_argument("--only", nargs="+", help="the constants to vary")
     args = parser.parse_args()
     best = {key: values[0] for key, values in GRIDS[args.receiver].items()}
     lowest = objective(args.receiver, best, args.cases, args.compile)
     print(f"start: {lowest:.2f}", flush=True)
     for key, values in GRIDS[args.receiver].items():
-        for value in values[1:]:
+        for value in values[1:] if not args.only or key in args.only else ():
             result = objective(args.receiver, best | {key: value}, args.cases, args.compile)
             print(f"{key}={value}: {result:.2f}", flush=True)
             if result < lowest - 0.03:

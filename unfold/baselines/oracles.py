@@ -28,7 +28,7 @@ class Genie(nn.Module):
         logits = y.real.new_zeros(*truth.symbols.shape, len(levels))
         for burst, sent in enumerate(self.transmissions):
             if sent.active.any():
-                gram, matched = self.normal_equations(sent, y[burst].cdouble(), codes.cdouble())
+                gram, matched = self.normal_equations(sent, y[burst].to(torch.complex128), codes.to(torch.complex128))
                 information = 2 / truth.noise_variance[burst].double()  # of the real part
                 estimate, variance = self.equalise(gram * information, matched * information, levels)
                 distance = (estimate[:, None] - levels).square() / (2 * variance[:, None])

@@ -16,7 +16,15 @@ from unfold.receiver.layer import Denoiser, Messages, Output
 from unfold.receiver.network import NetworkConfig
 
 # What the paper leaves open, as scripts/tune.py chose it.
-CONSTANTS = {"damping": 0.7, "alpha": 1.5, "beta": 0.4, "evidence_temperature": 0.4, "start_mixture": 1.0}
+CONSTANTS = {
+    "damping": 0.5,
+    "alpha": 4.0,
+    "beta": 0.15,
+    "evidence_temperature": 1.0,
+    "symbol_temperature": 2.0,
+    "start_mixture": 0.7,
+}
+PRINTED_CONSTANTS = {"damping": 0.3}  # from phi = 1 the model fits so badly that less damping diverges
 
 
 class ChunkedDenoiser(nn.Module):
@@ -61,7 +69,7 @@ class MrfMpGamp(nn.Module):
         head: nn.Module | None = None,
         components: int = 2,
         iterations: int = 150,
-        tolerance: float = 2e-4,
+        tolerance: float = 1e-4,
         **constants: float,
     ) -> None:
         super().__init__()
@@ -75,7 +83,9 @@ class MrfMpGamp(nn.Module):
             phi_start="one" if printed or scenario.on_grid else "acquired",
             phi_ramp=not printed,
             centre_doppler=False,
-            constants=_layer_constants(CONSTANTS | constants),
+            constants=_layer_constants(
+                CONSTANTS | (PRINTED_CONSTANTS if printed and not scenario.on_grid else {}) | constants
+            ),
         )
         self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy", smooth_channel=False))
         layer = self.receiver.network.layers[0]

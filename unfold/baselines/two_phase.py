@@ -122,11 +122,11 @@ def gmmv_amp(
     scenario: Scenario,
     common_support: bool = True,
     start_rate: float = 0.0014,
-    variance_floor: float = 10.0,
-    noise_by_column: bool = False,
+    variance_floor: float = 25.0,
+    noise_by_column: bool = True,
     damping: float = 0.3,
     iterations: int = 50,
-    activity_threshold: float = 4.0,
+    activity_threshold: float = 8.0,
     detector_damping: float = 0.7,
 ) -> TwoPhaseReceiver:
     """GMMV-AMP, then GAMP on the data frame."""
@@ -141,10 +141,10 @@ def convsbl_gamp(
     scenario: Scenario,
     common_support: bool = True,
     a: float = 1.05,
-    b: float = 1e-4,
-    beta: float = 0.001,
+    b: float = 1e-3,
+    beta: float = 0.0003,
     damping: float = 0.7,
-    iterations: int = 40,
+    iterations: int = 80,
     activity_threshold: float = 4.0,
     detector_damping: float = 0.6,
 ) -> TwoPhaseReceiver:

@@ -4,6 +4,8 @@ import math
 import sys
 from pathlib import Path
 
+import torch
+
 from unfold.api import detect
 from unfold.commands.parsing import add_model_arguments, given_scenario, new_parser, parse
 from unfold.errors import InputError, require_count
@@ -56,8 +58,8 @@ def run(arguments: list[str]) -> None:
     if detection.saturated is not None and detection.saturated.any():
         full = detection.saturated.nonzero().flatten().tolist()
         print(
-            f"unfold: warning: {len(full)} bursts filled every slot, so devices may be missing (first: burst {full[0]}; "
-            "see `saturated` in the result). Raise --slots.",
+            f"unfold: warning: {len(full)} bursts filled every slot, so devices may be missing. Raise --slots. "
+            f"The first is burst {full[0]}; `saturated` in the result marks them all.",
             file=sys.stderr,
         )
 
@@ -68,7 +70,7 @@ def table(detection: Detection) -> str:
     lines = ["burst  device  gain_db  tap" + ("  doppler_hz   cos_z   cos_y" if paths else "") + "  symbols"]
     for burst, device in found[:TABLE_ROWS]:
         taps = detection.taps[burst]
-        energy = power(detection.channel[burst].cdouble()).sum(2).mean((1, 2)) * (taps // bins == device)
+        energy = power(detection.channel[burst].to(torch.complex128)).sum(2).mean((1, 2)) * (taps // bins == device)
         line = f"{burst:5}  {device:6}  {10 * math.log10(energy.sum() + 1e-300):7.1f}  {taps[energy.argmax()] % bins:3}"
         if paths:
             slot = paths.devices[burst].tolist().index(device)

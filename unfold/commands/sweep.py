@@ -33,8 +33,9 @@ def run(arguments: list[str]) -> None:
         "--wandb", type=bool, nargs="?", const=True, default=False, help="Log the table and the plots to wandb."
     )
     args = parse(parser, arguments)
-    settings = {field.name: args[field.name] for field in fields(Sweep)}
-    sweep, out = Sweep(**settings | {"scenario": Scenario(**args.scenario.as_dict())}), Path(args.out)
+    settings: dict[str, Any] = {field.name: args[field.name] for field in fields(Sweep)}
+    settings["scenario"] = Scenario(**args.scenario.as_dict())
+    sweep, out = Sweep(**settings), Path(args.out)
     ranks = _launch(args)
     rows = run_sweep(sweep, out, ranks, args.compile)
     if ranks.rank == 0:

@@ -19,7 +19,7 @@ RANGE_DB = 30
 def plot_burst(detection: Detection, burst: int, scenario: Scenario, path: Path) -> None:
     """Both maps come from the channel estimate. Each device's number stands at its own peak."""
     taps, bins, doppler_bins = detection.taps[burst], scenario.delay_bins, scenario.doppler_bins
-    channel = detection.channel[burst].cdouble()
+    channel = detection.channel[burst].to(torch.complex128)
     along_z, along_y = torch.linspace(-0.5, 1.5, 81).double(), torch.linspace(-1, 1, 81).double()
     beams = steering(
         torch.cartesian_prod(along_z, along_y), antenna_positions(scenario.array_z, scenario.array_y, along_z)

@@ -29,7 +29,7 @@ Receiver = Callable[[Tensor, Tensor], Detection]
 
 
 def _with_cnn(scenario: Scenario) -> MrfMpGamp:
-    return MrfMpGamp(scenario, head=load_receiver("symbol-head", **vars(scenario))[0].get_submodule("head"))
+    return MrfMpGamp(scenario, head=load_receiver("paper-head", **vars(scenario))[0].get_submodule("head"))
 
 
 BUILT_IN: dict[str, Callable[..., nn.Module]] = {

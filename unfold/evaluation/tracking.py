@@ -15,7 +15,7 @@ def logged_in() -> bool:
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
     host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for path in filter(None, (os.environ.get("NETRC"), Path.home() / ".netrc", Path.home() / "_netrc")):
+    for path in filter(None, (os.environ.get("NETRC"), str(Path.home() / ".netrc"), str(Path.home() / "_netrc"))):
         try:
             return host in netrc.netrc(path).hosts
         except (OSError, netrc.NetrcParseError):

@@ -58,7 +58,7 @@ def read_capture(path: Path, codes_path: Path | None, base: Scenario, given: Map
 
 
 def write_capture(path: Path, arrays: Mapping[str, np.ndarray], scenario: Scenario, datatype: str = "cf32") -> None:
-    """Write arrays that include `codes`, and `y` or `samples`. Beside SigMF samples, the rest goes to `codes_beside`."""
+    """Write arrays that include `codes`, and `y` or `samples`. For SigMF, the rest goes to `codes_beside`."""
     notes = {"format_version": FORMAT_VERSION, "scenario": json.dumps(asdict(scenario))}
     if require_suffix(path, SUFFIXES) in WRITABLE:
         write_arrays(path, {**arrays, **notes})

@@ -35,7 +35,7 @@ def read_config(path: Path) -> dict[str, Any]:
         except yaml.MarkedYAMLError as error:
             line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
             raise InputError(f"is not valid YAML{line}: {error.problem}") from error
-        if not isinstance(settings, dict):
+        if root is None or not isinstance(settings, dict):
             raise InputError("holds no settings: expected lines of the form `key: value`")
         _check(root, "")
         require_version(settings.pop("format_version", 1), FORMAT_VERSION)

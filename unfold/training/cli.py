@@ -14,7 +14,7 @@ from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCL
 from lightning.pytorch.loggers import CSVLogger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_only
 
-from unfold.errors import InputError
+from unfold.errors import InputError, require_count
 from unfold.evaluation.tracking import wandb_logger
 from unfold.io.checkpoint import locate, read_checkpoint
 from unfold.io.config import FORMAT_VERSION, as_argument, flatten, inline_configs
@@ -65,7 +65,10 @@ class TrainingCLI(LightningCLI):
         source = self.config[command].ckpt_path
         if source is None:
             return
-        stored = read_checkpoint(source)["unfold"]["settings"]
+        checkpoint = read_checkpoint(source)
+        if command == "fit" and "optimizer_states" not in checkpoint:
+            raise InputError(f"{source}: holds only weights, so it cannot be resumed; use --model.start_from instead")
+        stored = checkpoint["unfold"]["settings"]
         self.config = parser.parse_args([command, as_argument(stored), *flags, f"--ckpt_path={locate(source)}"])
         held = tuple(f"model.{key}" for key in HELD_BY_WEIGHTS + (HELD_BY_OPTIMISER if command == "fit" else ()))
         before, after = flatten(stored), flatten(self._settings())
@@ -79,6 +82,8 @@ class TrainingCLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = self._get(self.config_init, "trainer")
+        if options.max_epochs is not None:
+            require_count("trainer.max_epochs", options.max_epochs, -1)
         self.folder = _new_folder(Path(options.default_root_dir or "runs"), self._get(self.config, "run_name"))
         settings = self._settings()
         stored = {key: settings[key] for key in ("scenario", "model", "data")}
@@ -92,7 +97,7 @@ class TrainingCLI(LightningCLI):
             kwargs["logger"] = [wandb_logger(self.folder), CSVLogger(self.folder, name="", version="")]
         plugins = [SafeCheckpointIO(stored), *_listed(options.plugins)]
         trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, **kwargs)
-        if rank_zero_only.rank == 0:
+        if _is_first_process():
             text = yaml.safe_dump({"format_version": FORMAT_VERSION} | settings | {"run_name": None}, sort_keys=False)
             (self.folder / "config.yaml").write_text(text, encoding="utf-8")
             rank_zero_info(f"Run folder: {self.folder}")
@@ -105,7 +110,7 @@ class TrainingCLI(LightningCLI):
         if (
             self._get(self.config, "ckpt_path") is None
             and self.trainer.limit_val_batches
-            and not self.trainer.fast_dev_run
+            and not self._get(self.config, "trainer.fast_dev_run")
         ):
             self.trainer.validate(self.model, self.datamodule, verbose=False)
 
@@ -145,7 +150,7 @@ def _new_folder(root: Path, name: str | None) -> Path:
     stem = name or datetime.now().strftime("%Y%m%d-%H%M%S")
     for attempt in count(1):
         folder = root / (stem if attempt == 1 else f"{stem}-{attempt}")
-        if rank_zero_only.rank != 0:
+        if not _is_first_process():
             break  # only rank 0 writes
         try:
             folder.mkdir(parents=True)
@@ -153,6 +158,10 @@ def _new_folder(root: Path, name: str | None) -> Path:
         except FileExistsError:
             continue
     return folder
+
+
+def _is_first_process() -> bool:
+    return bool(rank_zero_only(lambda: True)())
 
 
 def _listed(value: Any) -> list[Any]:

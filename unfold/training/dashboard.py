@@ -100,7 +100,7 @@ def _constants(constants: dict[str, dict[int, float]]) -> Figure:
         axes.plot(list(by_layer), list(by_layer.values()), marker="os^"[index // 10 % 3], label=name)
     axes.set(title="learned constants", xlabel="layer (0: outside the layers)")
     axes.set_yscale("symlog", linthresh=2)
-    figure.legend(loc="outside right", fontsize="small")
+    figure.legend(loc="outside right upper", fontsize="small")
     return figure
 
 

@@ -104,7 +104,7 @@ class BurstDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Bursts]:
         # Workers prefetch before Lightning calls set_epoch, so a resumed run must start at its epoch.
-        epoch = self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0
+        epoch = self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0  # type: ignore[attr-defined]
         return self._loader(Split.TRAIN, EpochSampler(self.lengths[Split.TRAIN], *self._rank(Split.TRAIN), epoch))
 
     def val_dataloader(self) -> DataLoader[Bursts]:

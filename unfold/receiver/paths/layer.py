@@ -103,7 +103,7 @@ class RefinementLayer(nn.Module):
 
         cosines = devices.cosines + direction_step * self.turn(problem, rendered)
         paths = Paths(paths.used, paths.tap, f, g.clamp(-self.max_g, self.max_g), gain, strength)
-        return Devices(devices.index, cosines, amplitudes, logits, paths)
+        return Devices(devices.identity, cosines, amplitudes, logits, paths)
 
     def path_threshold(self) -> Tensor:
         return self.constants()[0]

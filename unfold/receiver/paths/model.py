@@ -41,7 +41,7 @@ class Paths(NamedTuple):
 class Devices(NamedTuple):
     """D device slots. One with no used path is empty, and adds nothing to the signal."""
 
-    index: Tensor  # [B, D], u
+    identity: Tensor  # [B, D], u
     cosines: Tensor  # [B, D, 2]
     amplitudes: Tensor  # [B, D, M], the soft symbols
     symbol_logits: Tensor  # [B, D, M, |A|]
@@ -67,7 +67,7 @@ def beam_toward(cosines: Tensor, positions: Tensor) -> Tensor:
 def render(problem: Problem, devices: Devices) -> Rendered:
     paths, bins = devices.paths, devices.amplitudes.shape[-1]
     symbol = symbol_index(paths.tap, bins)
-    row = devices.index[..., None, None] * bins + symbol
+    row = devices.identity[..., None, None] * bins + symbol
     carriers = problem.codes[row] * phasor(paths.f[..., None, None] * centred(problem.codes.shape[1], paths.f))
     slope = phasor(paths.g[..., None] * centred(bins, paths.g))
     symbols = devices.amplitudes.gather(2, symbol.flatten(2)).view_as(symbol)
@@ -87,7 +87,7 @@ def select(first: Devices, second: Devices, slots: Tensor) -> Devices:
     """The slots [B, D] of `first` followed by `second`."""
     one, two = first.paths, second.paths
     return Devices(
-        _pick(first.index, second.index, slots),
+        _pick(first.identity, second.identity, slots),
         _pick(first.cosines, second.cosines, slots),
         _pick(first.amplitudes, second.amplitudes, slots),
         _pick(first.symbol_logits, second.symbol_logits, slots),
@@ -103,7 +103,7 @@ def select(first: Devices, second: Devices, slots: Tensor) -> Devices:
 
 
 def with_paths(devices: Devices, paths: Paths) -> Devices:
-    return Devices(devices.index, devices.cosines, devices.amplitudes, devices.symbol_logits, paths)
+    return Devices(devices.identity, devices.cosines, devices.amplitudes, devices.symbol_logits, paths)
 
 
 def _pick(first: Tensor, second: Tensor, slots: Tensor) -> Tensor:

@@ -155,8 +155,8 @@ class RefinedReceiver(nn.Module):
     def by_device(self, problem: Problem, devices: Devices, values: Tensor) -> Tensor:
         """From slots [B, D, ...] to devices [B, U, ...]; zero for a device without a slot."""
         trailing = list(values.shape[2:])
-        shape = list(devices.index.shape) + [1] * len(trailing)
-        index = devices.index.view(shape).expand_as(values)
+        shape = list(devices.identity.shape) + [1] * len(trailing)
+        index = devices.identity.view(shape).expand_as(values)
         present = devices.paths.used.any(-1).view(shape)
         return values.new_zeros(list(problem.unit.shape) + trailing).scatter_add(1, index, values * present)
 
@@ -164,7 +164,7 @@ class RefinedReceiver(nn.Module):
         """The paths [B, D, P] of active devices that stand above the last layer's threshold."""
         strength = fit.devices.paths.strength
         active = strength.amax(-1, keepdim=True) > self.threshold(fit.problem)
-        return active & (strength > self.layers[-1].path_threshold())
+        return active & (strength > self.layers[-1].path_threshold())  # type: ignore[operator]
 
     def beliefs(self, fit: Fit) -> Beliefs:
         problem, devices = fit.problem, fit.devices

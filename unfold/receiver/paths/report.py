@@ -19,7 +19,7 @@ def channel_on_taps(
     """`HDDA` for the paths `listed` [B, D, P]: taps [B, slots], strongest first, and H on them."""
     paths, bins = devices.paths, devices.amplitudes.shape[-1]
     first_frame = phasor(paths.f[..., None] * centred(problem.codes.shape[1], paths.f)[:doppler_bins])
-    gain = paths.gain * problem.unit.gather(1, devices.index)[..., None] * listed
+    gain = paths.gain * problem.unit.gather(1, devices.identity)[..., None] * listed
     along_delay = gain[..., None] * phasor(paths.g[..., None] * centred(bins, paths.g))
     response = along_delay[..., None] * torch.fft.fft(first_frame, norm="forward")[..., None, :]
 
@@ -31,7 +31,7 @@ def channel_on_taps(
     order = rank.argsort(dim=1, descending=True, stable=True)[:, :slots]
 
     burst = torch.arange(order.shape[0], device=order.device)[:, None]
-    taps = torch.where(owner, devices.index[..., None] * bins + paths.tap, -1).flatten(1).gather(1, order)
+    taps = torch.where(owner, devices.identity[..., None] * bins + paths.tap, -1).flatten(1).gather(1, order)
     signature = to_angles(beam_toward(devices.cosines, problem.positions), array_z)[burst, order // listed.shape[2]]
     channel = (response[burst, order][..., None] * signature[:, :, None]).unflatten(2, (bins, doppler_bins))
     return _padded(taps, slots, -1), _padded(channel, slots, 0)
@@ -49,13 +49,15 @@ def describe(
     cycles = paths.f + (paths.g * symbol_samples - paths.f).round()
     g_error = (6 / ((bins * bins - 1) * paths.strength.clamp(min=1e-6))).sqrt() / (2 * math.pi)
     origin = phasor(-0.5 * (paths.f * (problem.codes.shape[1] - 1) + paths.g * (bins - 1)))
-    scale = beam_toward(devices.cosines, problem.positions)[..., :1] * problem.unit.gather(1, devices.index)[..., None]
+    scale = (
+        beam_toward(devices.cosines, problem.positions)[..., :1] * problem.unit.gather(1, devices.identity)[..., None]
+    )
     # The response has period 2 in each cosine. Along z the cosine is not negative, so that cut goes below zero.
     along_z, along_y = devices.cosines.unbind(-1)
     cosines = torch.stack([(along_z + 0.5) % 2 - 0.5, (along_y + 1) % 2 - 1], dim=-1)
     present = listed.any(-1)
     return PathReport(
-        _padded(torch.where(present, devices.index, -1), slots, -1),
+        _padded(torch.where(present, devices.identity, -1), slots, -1),
         _padded(cosines * present[..., None], slots, 0),
         _padded(torch.where(listed, paths.tap, -1), slots, -1),
         _padded(paths.gain * origin * scale * listed, slots, 0),

@@ -40,7 +40,7 @@ def propose_paths(problem: Problem, devices: Devices, slopes: Tensor, count: int
     """Each device's `count` best taps in the residual of its beam, with no gain yet."""
     paths, bins, times = devices.paths, devices.amplitudes.shape[-1], problem.codes.shape[1]
     heard, noise = listen(render(problem, devices))
-    sent = problem.codes.unflatten(0, (-1, bins))[devices.index] * devices.amplitudes[..., None]
+    sent = problem.codes.unflatten(0, (-1, bins))[devices.identity] * devices.amplitudes[..., None]
     taps = torch.arange(bins, device=heard.device)
     despread = sent.conj().resolve_conj()[:, :, symbol_index(taps, bins)] * heard[:, :, None]  # [B, D, l', l, T]
     summed = phasor(-torch.outer(slopes, centred(bins, slopes))) @ despread
@@ -72,4 +72,6 @@ def detached(devices: Devices) -> Devices:
     """Searches make discrete choices, so no gradient needs to pass through them."""
     old = devices.paths
     paths = Paths(old.used, old.tap, old.f.detach(), old.g.detach(), old.gain.detach(), old.strength.detach())
-    return Devices(devices.index, devices.cosines.detach(), devices.amplitudes.detach(), devices.symbol_logits, paths)
+    return Devices(
+        devices.identity, devices.cosines.detach(), devices.amplitudes.detach(), devices.symbol_logits, paths
+    )

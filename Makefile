@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: setup fit test test-sionna check-install figures benchmark
+
+setup: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch==2.13.0
+	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+fit: setup
+	$(BIN)/python scripts/train.py fit $(ARGS)
+
+test: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q $(ARGS)
+
+test-sionna: setup
+	$(INSTALL) --editable ".[sionna]"
+	$(BIN)/pytest -q tests/link/test_sionna.py
+
+check-install: setup
+	$(BIN)/python scripts/check_install.py
+
+figures: setup
+	for config in conf/figures/*-grid.yaml; do $(BIN)/unfold sweep --config $$config $(ARGS) || exit 1; done
+	$(BIN)/python scripts/convergence.py --config conf/figures/convergence.yaml
+
+benchmark: setup
+	$(BIN)/python scripts/benchmark.py $(ARGS)

@@ -1,0 +1,27 @@
+# The paper's detector exactly: its ResNet (Table II) on its per-symbol input, with Adam at 1e-4, behind Algorithm 1
+# on all taps. It is meant for a GPU. On a CPU, try it with
+#   --model.network.taps=32 --model.network.layers=8 --data.batch_size=1 --trainer.fast_dev_run=3
+format_version: 1
+model:
+  learn: head
+  head_rate: 0.0001
+  rate_decay: 1.0
+  clip_norm: null
+  head:
+    kind: symbol
+    widths: [64, 64, 128, 128, 256, 256, 512, 512]
+    smooth_channel: false
+  network:
+    layers: 150
+    tied: true
+    taps: 0
+    search_after: []
+    phi_taps: 32
+    centre_doppler: false
+    constants: {residual_damping: 0.5, precision_damping: 0.5, mean_damping: 0.5, variance_damping: 0.5,
+                noise_pooling: 1.0, noise_step: 1.0, mixture_step: 1.0, start_variance: 1.0, activity_threshold: 4.0}
+data:
+  batch_size: 2  # two bursts hold the paper's 128 symbols on average
+  train_bursts: 8000
+  validation_bursts: 2000
+  test_bursts: 2000

@@ -1,0 +1,15 @@
+# Trains checkpoints/symbol-head.ckpt: the paper's per-symbol head, narrow, on the frozen layers of `unrolled`.
+format_version: 1
+model:
+  start_from: unrolled
+  learn: head
+  head_rate: 0.004
+  rate_decay: 0.65
+  head: {kind: symbol, widths: [8, 16], smooth_channel: false}
+data:
+  train_bursts: 400
+  validation_bursts: 32
+  snr_db: [-4, 8]
+  on_grid_share: 0.5
+trainer:
+  max_epochs: 6

@@ -1,0 +1,58 @@
+"""Install from a built wheel and from the git repository's HEAD, each in a new venv, and use every command there."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+SHORT = ["--data.train_bursts=2", "--data.validation_bursts=2", "--data.batch_size=2", "--trainer.max_epochs=1"]
+PARITY = """
+import sys, torch, unfold
+y, codes, truth = unfold.simulate(bursts=3)
+name, path = sys.argv[1:]
+model = torch.jit.load(path) if path.endswith(".pt") else torch.export.load(path).module()
+symbols = model(torch.view_as_real(y), torch.view_as_real(codes))[1]
+assert "site-packages" in unfold.__file__
+assert torch.equal(symbols, unfold.detect(y, codes, name).symbols)
+assert (symbols == truth.symbols).float().mean() > 0.99
+"""
+
+
+def run(folder: Path, *command: str | Path) -> None:
+    print("$", *(str(part).strip().split("\n")[0] for part in command), flush=True)
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"} | {"WANDB_MODE": "offline"}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stdout + done.stderr)
+
+
+def check(source: str, folder: Path, suffix: str) -> None:
+    venv.create(folder / "venv", with_pip=True)
+    python, unfold = folder / "venv/bin/python", folder / "venv/bin/unfold"
+    for requirement in ("torch==2.13.0", source):
+        run(folder, python, "-m", "pip", "install", "--constraint", ROOT / "constraints.txt", requirement)
+    run(folder, unfold, "fit", "--config", "conf/refined.yaml", *SHORT)
+    run(folder, unfold, "simulate", "--out=capture.npz")
+    for model in ("unrolled", "refined"):
+        run(folder, unfold, "detect", "capture.npz", f"--model={model}", f"--out={model}.npz")
+        run(folder, unfold, "export", f"--model={model}", f"--out={model}{suffix}")
+        run(folder, python, "-c", PARITY, model, f"{model}{suffix}")
+    run(
+        folder, unfold, "sweep", "--receivers=[unrolled,refined,genie]", "--values=[2]", "--max_bursts=2", "--out=sweep"
+    )
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        run(folder, sys.executable, "-m", "build", "--outdir", folder, ROOT)
+        check(str(next(folder.glob("*.whl"))), folder / "from-wheel", ".pt")
+        check(f"git+{ROOT.as_uri()}", folder / "from-git", ".pt2")
+    print("Both installs work.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.support import SMALL
+from unfold import InputError
+from unfold.baselines.data_detectors import gamp_detector, mp_detector
+from unfold.baselines.paper import MrfMpGamp
+from unfold.evaluation.receivers import BUILT_IN, build_receiver, inputs_for
+from unfold.evaluation.scores import score
+from unfold.link.bursts import Simulator
+from unfold.link.scenario import Scenario
+
+EASY = Scenario(devices=4, activity=0.4, on_grid=True, snr_db=20)
+
+
+@torch.no_grad()
+def run(name, scenario, indices):
+    simulator, receiver = Simulator(scenario), build_receiver(name, scenario)
+    bursts = simulator.bursts(indices)
+    assert bursts.truth.active.any()
+    return score(receiver(*inputs_for(receiver, simulator, indices, bursts)), bursts.truth)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_solves_an_easy_problem(name):
+    scores = run(name, EASY, range(3))
+    blind_to_gain = name.startswith("mrf")  # the paper's rules cannot tell a weak device from a low level
+    assert scores.activity_errors.sum() == 0
+    assert scores.symbol_errors.sum() <= (0.2 if blind_to_gain else 0.01) * 16 * scores.active_devices.sum()
+    assert scores.nmse.mean() < (0.1 if blind_to_gain else 0.02)
+
+
+@pytest.mark.parametrize("name", ["genie", "oracle-lmmse"])
+def test_oracles_are_exact_without_noise_in_the_physical_scenario(name):
+    scores = run(name, replace(SMALL, physical=True, snr_db=80, activity=0.5), range(4))
+    assert scores.symbol_errors.sum() == 0
+    assert scores.nmse.sum() == 0
+
+
+def test_acquired_start_finds_an_off_grid_channel():
+    assert run("mrf-mp-gamp", replace(EASY, on_grid=False), range(2)).nmse.mean() < 0.15
+
+
+@pytest.mark.parametrize("name", ["gmmv-amp+gamp", "convsbl-gamp+mp"])
+def test_two_phase_receivers_refuse_off_grid(name):
+    with pytest.raises(InputError, match="on_grid"):
+        build_receiver(name, SMALL)
+
+
+@pytest.mark.parametrize("detector", [gamp_detector, mp_detector])
+def test_data_detectors_undo_interference(detector):
+    levels, symbols, matrix = (
+        torch.tensor(SMALL.levels),
+        torch.randint(4, (24,)),
+        2 * torch.randn(64, 24, dtype=torch.complex64),
+    )
+    y = matrix @ levels[symbols].cfloat() + torch.randn(64, dtype=torch.complex64)
+    assert torch.equal(detector(matrix, y, levels, 0.6).argmax(-1), symbols)
+
+
+@torch.no_grad()
+def test_chunking_the_denoiser_changes_nothing():
+    y, codes, _ = Simulator(SMALL).burst(1)
+    chunked, whole = MrfMpGamp(SMALL, iterations=3), MrfMpGamp(SMALL, iterations=3)
+    whole.receiver.network.layers[0].denoiser = whole.receiver.network.layers[0].denoiser.inner
+    torch.testing.assert_close(chunked.estimate(y, codes), whole.estimate(y, codes), atol=1e-3, rtol=1e-3)
+
+
+@torch.no_grad()
+def test_stopping_rule_ends_the_iterations():
+    y, codes, _ = Simulator(SMALL).burst(1)
+    counts = []
+    for tolerance in (1e-2, 0):
+        receiver, calls = MrfMpGamp(SMALL, iterations=30, tolerance=tolerance), []
+        receiver.receiver.network.layers[0].register_forward_hook(lambda *_, calls=calls: calls.append(1))
+        receiver(y, codes)
+        counts.append(len(calls))
+    assert 1 < counts[0] < counts[1] == 30

@@ -1,0 +1,38 @@
+import os
+
+import pytest
+import torch
+
+from tests.support import SMALL_FLAGS, TINY_FIT
+from unfold.cli import main
+
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+os.environ.update(MASTER_ADDR="127.0.0.1", GLOO_SOCKET_IFNAME="lo" if os.uname().sysname == "Linux" else "lo0")
+torch.set_num_threads(1)  # the tensors here are small, and subprocesses must round as this process does
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def refused(capsys):
+    """Run a command that must fail cleanly, and return its message."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        assert main([str(argument) for argument in arguments]) == 2
+        message = capsys.readouterr().err
+        assert "Traceback" not in message
+        return message[message.index("unfold: error:") :]
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory):
+    """The folder of a two-epoch run of a tiny unrolled model."""
+    root = tmp_path_factory.mktemp("runs")
+    assert main(["fit", *SMALL_FLAGS, *TINY_FIT, f"--trainer.default_root_dir={root}", "--run_name=tiny"]) == 0
+    return root / "tiny"

@@ -1,0 +1,61 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from tests.support import SMALL, burst_of
+from unfold.evaluation.calibration import calibration
+from unfold.evaluation.intervals import error_rate, mean_db
+from unfold.evaluation.metrics import ActivityErrorRate, NormalisedMeanSquaredError, SymbolErrorRate
+from unfold.evaluation.scores import nmse
+from unfold.link.bursts import stack
+from unfold.receiver.detection import Detection
+
+
+def test_metrics_follow_their_definitions():
+    truth = stack([burst_of(SMALL, devices, index)[0] for index, devices in enumerate([[0, 1], [], [2]])]).truth
+    taps = torch.arange(48).expand(3, -1)
+    symbols = truth.symbols.clone()
+    symbols[0, 0, :3] = (symbols[0, 0, :3] + 1) % 4
+    symbols[1, 5] = 0  # a false alarm in the empty burst
+    channel = truth.channel(taps) * torch.tensor([0.9, 1, 0.5]).view(3, 1, 1, 1, 1)
+    detection = Detection(symbols[..., 0] >= 0, symbols, None, taps, channel)
+    assert ActivityErrorRate()(detection, truth) == pytest.approx(1 / 18)
+    assert SymbolErrorRate()(detection, truth) == pytest.approx(11 / 144)
+    assert SymbolErrorRate(active_only=True)(detection, truth) == pytest.approx(3 / 24)
+    assert NormalisedMeanSquaredError()(detection, truth) == pytest.approx(10 * math.log10((0.01 + 0.25) / 2), abs=1e-4)
+
+
+def test_nmse_counts_missing_taps_and_skips_unused_slots():
+    truth = burst_of(SMALL, [0, 5])[0].truth
+    dense, taps = truth.channel(torch.arange(48)[None]), torch.tensor([[*range(40, 48), 3, 20, -1]])
+    channel = torch.randn(1, 11, 8, 5, 6, dtype=torch.complex64) / 10
+    estimate = torch.zeros_like(dense)
+    estimate[0, taps[0, :-1]] = channel[0, :-1]
+    assert nmse(taps, channel, truth) == pytest.approx(((estimate - dense).norm() / dense.norm()) ** 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("bursts", [10, 200])
+def test_interval_covers_clustered_errors(bursts):
+    rng, true_rate = np.random.default_rng(0), 0.3 * 12 / 640
+    draws = rng.binomial(16, 0.75, (300, bursts)) * (rng.random((300, bursts)) < 0.3)
+    intervals = [error_rate(errors, 640 * bursts, 16) for errors in draws]
+    assert np.mean([low <= true_rate <= high for _, low, high in intervals]) >= 0.94
+    assert np.median([high - low for _, low, high in intervals]) < 12 * true_rate / bursts**0.5
+
+
+def test_no_errors_give_an_upper_bound():
+    value, low, high = error_rate([0] * 100, 64_000, 16)
+    assert (value, low) == (high, 0)
+    assert high == pytest.approx(-math.log(0.025) / 4000)
+
+
+def test_nmse_interval_covers():
+    draws = np.random.default_rng(0).gamma(4, 0.25, (400, 30))
+    assert np.mean([low <= 0 <= high for _, low, high in map(mean_db, draws)]) == pytest.approx(0.95, abs=0.03)
+
+
+def test_calibration_of_an_overconfident_detector():
+    entropy, error = calibration(torch.tensor([[0.9, 0.1]] * 4), torch.tensor([0, 0, 1, 1]))
+    assert (entropy, error) == pytest.approx((-math.log(0.3), 0.4), abs=1e-6)

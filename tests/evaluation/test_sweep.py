@@ -1,0 +1,107 @@
+import csv
+
+import pytest
+
+from tests.support import ROOT, SMALL_FLAGS, python, unfold
+from unfold.evaluation.sweep_folder import SweepFolder
+from unfold.io.config import read_config
+
+SWEEP = ["sweep", *SMALL_FLAGS, "--receivers=[genie,refined]", "--values=[-12,30]", "--max_bursts=9"]
+SWEEP += ["--min_bursts=3", "--target_errors=10"]
+
+
+def results(folder):
+    with (folder / "results.csv").open() as file:
+        return [row | {"seconds_per_burst": float(row["seconds_per_burst"]) > 0} for row in csv.DictReader(file)]
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    unfold(*SWEEP, f"--out={folder}", "--wandb")
+    return folder
+
+
+def test_rows_stops_bounds_and_files(finished):
+    noisy, clean, *others = results(finished)
+    assert (noisy["stopped_by"], clean["stopped_by"], clean["bursts"]) == ("target_errors", "max_bursts", "9")
+    assert 3 <= int(noisy["bursts"]) < 9
+    assert (
+        float(noisy["ser_low"])
+        < float(noisy["ser"])
+        == pytest.approx(int(noisy["ser_errors"]) / (48 * int(noisy["bursts"])), rel=1e-5)
+    )
+    assert (clean["ser_errors"], clean["ser_is_bound"]) == ("0", "True")
+    assert float(clean["ser"]) == float(clean["ser_high"]) > 0
+    assert others[1]["ser_active_trials"] == clean["ser_active_trials"]  # the same draws
+    assert all((finished / name).stat().st_size > 5000 for name in ("ser.png", "nmse_db.pdf", "results.png"))
+    assert list(finished.glob("wandb/offline-run-*/files/media/table/results*"))
+
+
+def test_resumes_after_a_kill(finished, tmp_path, monkeypatch):
+    append, calls = SweepFolder.append, []
+
+    def dying_append(folder, *arguments):
+        calls.append(arguments)
+        if len(calls) == 12:
+            folder.log.write_text(folder.log.read_text() + '["refined", 30')
+            raise SystemExit
+        append(folder, *arguments)
+
+    monkeypatch.setattr(SweepFolder, "append", dying_append)
+    with pytest.raises(SystemExit):
+        unfold(*SWEEP, f"--out={tmp_path}")
+    unfold(*SWEEP, f"--out={tmp_path}")
+    assert results(tmp_path) == results(finished)
+    assert len(calls) == sum(int(row["bursts"]) for row in results(finished)) + 1
+
+
+def test_two_processes_give_the_same_rows(finished, tmp_path):
+    python("-m", "unfold", *SWEEP, f"--out={tmp_path}", "--devices=2", "--strategy=ddp")
+    assert results(tmp_path) == results(finished)
+
+
+@pytest.mark.parametrize("flag", ["seed=1", "scenario.on_grid=true", "max_bursts=10"])
+def test_refuses_a_folder_of_other_settings(flag, finished, refused):
+    before = (finished / "results.csv").read_bytes()
+    assert flag.split("=")[0] in refused(*SWEEP, f"--out={finished}", f"--{flag}")
+    assert (finished / "results.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--receivers=[nobody]"], "mrf-mp-gamp"),
+        (["--receivers=[gmmv-amp+gamp]"], "on_grid"),
+        (["--axis=frames", "--values=[1.5]"], "scenario.frames"),
+        (["--axis=colour"], "axis"),
+        (["--values=[1,1]"], "values"),
+    ],
+)
+def test_bad_settings_write_nothing(flags, cause, tmp_path, refused):
+    assert cause in refused(*SWEEP, f"--out={tmp_path}/out", *flags)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_checkpoint_by_path_along_frames(tiny_run, tmp_path):
+    flags = [f"--receivers=[{tiny_run}/checkpoints/last.ckpt]", "--axis=frames", "--values=[2,12]", "--max_bursts=4"]
+    unfold(*SWEEP, *flags, f"--out={tmp_path}")
+    few, many = results(tmp_path)
+    assert (few["frames"], many["frames"]) == ("2", "12")
+    assert float(many["nmse_db"]) < float(few["nmse_db"])
+
+
+def test_a_receiver_with_wrong_shapes_is_refused(tmp_path, refused):
+    (tmp_path / "own.py").write_text("def Flat(scenario):\n    return lambda y, codes: [y.new_zeros(1, 1).real] * 5\n")
+    assert "active should have shape [1, 6]" in refused(
+        *SWEEP, f"--receivers=[{tmp_path}/own.py:Flat]", f"--out={tmp_path}/out"
+    )
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "conf/figures").glob("*-grid.yaml")), ids=lambda path: path.stem)
+def test_committed_figures_are_whole(path):
+    config = read_config(path)
+    rows = results(ROOT / config["out"])
+    assert {(row["receiver"], float(row[config["axis"]])) for row in rows if row["stopped_by"] != "unfinished"} == {
+        (name, value) for name in config["receivers"] for value in config["values"]
+    }

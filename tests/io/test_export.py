@@ -1,0 +1,71 @@
+"""Exported files give eager mode's results in a process that cannot import `unfold`."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.support import SMALL, python, unfold
+from unfold import load_model, simulate
+from unfold.detector.heads import HeadConfig
+from unfold.io.export import export
+from unfold.link.scenario import Scenario
+from unfold.models import ModelSpec
+from unfold.receiver.network import NetworkConfig
+from unfold.receiver.paths.network import PathConfig
+
+ALONE = """
+import json, sys, torch
+sys.modules["unfold"] = None
+path, extra = sys.argv[1], {"unfold.json": ""}
+if path.endswith(".pt"):
+    model = torch.jit.load(path, _extra_files=extra)
+else:
+    model = torch.export.load(path, extra_files=extra).module()
+torch.save((json.loads(extra["unfold.json"]), [model(*pair) for pair in torch.load(sys.argv[2])]), sys.argv[2])
+"""
+
+
+def assert_parity(path, receiver, batches):
+    torch.save([(torch.view_as_real(y), torch.view_as_real(codes)) for y, codes, _ in batches], path.parent / "io.pt")
+    python("-c", ALONE, path, path.parent / "io.pt")
+    about, results = torch.load(path.parent / "io.pt")
+    for (y, codes, _), result in zip(batches, results, strict=True):
+        *expected, channel = receiver(y, codes)[:5]
+        assert isinstance(result, tuple)
+        torch.testing.assert_close(result, (*expected, torch.view_as_real(channel)), atol=2e-3, rtol=0)
+    assert results[0][0].any()
+    assert (about["format_version"], about["alphabet"]) == (1, receiver.scenario.levels)
+    assert about["scenario"]["prefix"] == receiver.scenario.prefix
+
+
+@pytest.mark.parametrize("name", ["unrolled", "refined"])
+def test_torchscript_of_shipped_models_takes_any_batch_and_codebook(name, tmp_path):
+    unfold("export", f"--model={name}", f"--out={tmp_path}/model.pt")
+    batches = [
+        simulate(),
+        simulate(bursts=3, seed=1),
+        simulate(Scenario(devices=9, frames=3)),
+        simulate(Scenario(activity=0)),
+    ]
+    assert_parity(tmp_path / "model.pt", load_model(name), batches)
+
+
+# Tracing takes seconds a layer, so these have few layers, but every kind of step. `make check-install` traces the
+# shipped models.
+@pytest.mark.parametrize(
+    ("name", "spec"),
+    [
+        ("a.pt2", ModelSpec(SMALL, network=NetworkConfig(layers=2, taps=9, search_after=(1,)))),
+        ("a.pt2", ModelSpec(SMALL, "refined", paths=PathConfig(2, 4, 3, 3, (2,), (2,)))),
+        ("a.pt", ModelSpec(SMALL, network=NetworkConfig(layers=3, taps=0, tied=True), head=HeadConfig("symbol"))),
+    ],
+)
+def test_other_models_and_torch_export(name, spec, tmp_path):
+    receiver = spec.build().eval().requires_grad_(False)
+    export(receiver, spec, tmp_path / name)
+    assert_parity(
+        tmp_path / name,
+        receiver,
+        [simulate(SMALL, 3), simulate(SMALL, 1, seed=2), simulate(replace(SMALL, activity=0))],
+    )

@@ -1,0 +1,48 @@
+"""What several test files share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from unfold.cli import main
+from unfold.link.bursts import Simulator
+from unfold.link.scenario import Scenario
+
+ROOT = Path(__file__).parents[1]
+SMALL_SIZES = {"devices": 6, "delay_bins": 8, "doppler_bins": 5, "frames": 6, "array_z": 2, "array_y": 3, "prefix": 24}
+SMALL_LINK = SMALL_SIZES | {"max_doppler_hz": 20e3, "activity": 0.3, "snr_db": 10}
+SMALL = Scenario(**SMALL_LINK)
+SMALL_FLAGS = [f"--scenario.{key}={value}" for key, value in SMALL_LINK.items()]
+TINY_FIT = [
+    "--model.network.layers=3",
+    "--model.network.taps=9",
+    "--model.head.widths=[2]",
+    "--data.train_bursts=4",
+    "--data.validation_bursts=4",
+    "--data.test_bursts=4",
+    "--trainer.max_epochs=2",
+    "--trainer.log_every_n_steps=1",
+]
+
+
+def unfold(*arguments):
+    assert main([str(argument) for argument in arguments]) == 0
+
+
+def python(*arguments, **options):
+    """Run Python in another process, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def burst_of(scenario, devices, index=0):
+    """A burst in which exactly these devices send, and its transmission."""
+    simulator = Simulator(scenario)
+    active = torch.isin(torch.arange(scenario.devices), torch.tensor(devices, dtype=torch.long))
+    sent = simulator.transmission(index)._replace(active=active)
+    return simulator.burst(index, sent=sent), sent

@@ -1,0 +1,225 @@
+"""`fit`, `validate` and `test` through the command line."""
+
+import csv
+import json
+import signal
+import struct
+import subprocess
+import sys
+
+import pytest
+import torch
+import yaml
+from wandb.proto.wandb_internal_pb2 import Record
+
+from tests.support import ROOT, SMALL_FLAGS, TINY_FIT, python, unfold
+from unfold.evaluation import tracking
+from unfold.io.checkpoint import read_checkpoint
+from unfold.io.config import flatten
+from unfold.training import module
+from unfold.training.dashboard import Dashboard
+
+QUIET = ["--trainer.logger=false", "--trainer.limit_val_batches=0"]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def weights(folder):
+    return read_checkpoint(f"{folder}/checkpoints/last.ckpt")["state_dict"]
+
+
+def fit(name, *flags):
+    unfold("fit", *SMALL_FLAGS, *TINY_FIT, *QUIET, f"--run_name={name}", *flags)
+    return weights(f"runs/{name}")
+
+
+def logged(folder, key):
+    with (folder / "metrics.csv").open() as file:
+        return [float(row[key]) for row in csv.DictReader(file) if row[key]]
+
+
+def wandb_history(path):
+    """Records are split into chunks inside 32 KiB blocks; chunk types 1 and 4 end one."""
+    data, position, record, rows = path.read_bytes(), 7, b"", []
+    while position + 7 <= len(data):
+        if 32768 - position % 32768 < 7:
+            position += 32768 - position % 32768
+            continue
+        _, length, kind = struct.unpack_from("<IHB", data, position)
+        record += data[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):
+            items = Record.FromString(record).history.item
+            rows.append({item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items})
+            record = b""
+    return rows
+
+
+def test_offline_wandb_run_and_folder_hold_the_dashboard(tiny_run):
+    (path,) = tiny_run.glob("wandb/offline-run-*/*.wandb")
+    rows = wandb_history(path)
+    wanted = ["train/loss", "val/loss", "val/aer", "val/nmse_db", "val/ser", "val/map_ser", "val_nmse_db/layer_03"]
+    for key in [*wanted, "constants_alpha/layer_02"]:
+        assert [row[key] for row in rows if key in row] == pytest.approx(logged(tiny_run, key))
+        assert len(logged(tiny_run, key)) >= 3
+    assert any(key.startswith("plots/confusion") for row in rows for key in row)
+    assert all((tiny_run / f"{name}.png").stat().st_size > 5000 for name in ("curves", "constants", "confusion"))
+
+
+def test_without_a_login_wandb_goes_offline_with_a_hint(monkeypatch, tmp_path):
+    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_BASE_URL", "NETRC"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    hints = []
+    monkeypatch.setattr(tracking, "rank_zero_info", hints.append)
+    monkeypatch.setattr(tracking, "WandbLogger", dict)
+    assert tracking.wandb_logger(tmp_path)["mode"] == "offline"
+    (tmp_path / ".netrc").write_text("machine api.wandb.ai login user password key")
+    assert tracking.wandb_logger(tmp_path)["mode"] is None
+    assert len(hints) == 1 and "wandb login" in hints[0]
+
+
+def test_saved_config_repeats_the_run_in_a_new_folder(tiny_run):
+    unfold("fit", "--config", tiny_run / "config.yaml", *QUIET, "--run_name=tiny")
+    torch.testing.assert_close(weights(tiny_run.with_name("tiny-2")), weights(tiny_run), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("command", ["validate", "test"])
+def test_a_checkpoint_brings_its_settings_and_flags_are_honoured(command, tiny_run, tmp_path):
+    for name, flags in (("same", []), ("noisy", ["--scenario.snr_db=-10"])):
+        unfold(command, f"--ckpt_path={tiny_run}/checkpoints/last.ckpt", f"--run_name={name}", *flags)
+    key = f"{'val' if command == 'validate' else 'test'}/nmse_db"
+    (same,), (noisy,) = (logged(tmp_path / "runs" / name, key) for name in ("same", "noisy"))
+    assert noisy > same + 3
+    assert (same == pytest.approx(logged(tiny_run, "val/nmse_db")[-1])) == (command == "validate")
+
+
+@pytest.mark.parametrize("flag", ["model.network.layers=5", "model.head_rate=0.5", "model.head.kind=symbol"])
+def test_flags_that_a_checkpoint_would_override_are_refused(flag, tiny_run, refused):
+    assert flag.split("=")[0] in refused("fit", f"--ckpt_path={tiny_run}/checkpoints/last.ckpt", f"--{flag}")
+
+
+def test_a_shipped_model_cannot_be_resumed_but_can_be_started_from(refused):
+    assert "--model.start_from" in refused("fit", "--ckpt_path=refined")
+    started = fit("tuned", "--model.kind=refined", "--model.start_from=refined", "--model.layer_rate=0")
+    torch.testing.assert_close(started, read_checkpoint("refined")["state_dict"])
+
+
+KILLED = """
+import os, signal, sys, torch
+from unfold.cli import main
+save, calls = torch.save, []
+def dying_save(checkpoint, file):
+    calls.append(1)
+    if len(calls) == int(sys.argv[1]):
+        file.write(b"half a checkpoint"), file.flush()
+        os.kill(os.getpid(), signal.SIGKILL)
+    save(checkpoint, file)
+torch.save = dying_save
+main(sys.argv[2:])
+"""
+
+
+@pytest.mark.parametrize("epoch", [1, 2])
+def test_a_kill_while_saving_resumes_to_the_unbroken_weights(epoch, tiny_run):
+    command = [
+        sys.executable,
+        "-c",
+        KILLED,
+        str(epoch + 1),
+        "fit",
+        *SMALL_FLAGS,
+        *TINY_FIT,
+        *QUIET,
+        "--run_name=killed",
+    ]
+    assert subprocess.run(command, capture_output=True, timeout=300).returncode == -signal.SIGKILL
+    unfold("fit", "--ckpt_path=runs/killed/checkpoints/last.ckpt", *QUIET, "--data.workers=1", "--run_name=resumed")
+    torch.testing.assert_close(weights("runs/resumed"), weights(tiny_run), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("part", ["layers", "head"])
+def test_either_part_trains_alone(part):
+    before, after = (
+        fit("before", "--model.layer_rate=0", "--model.head_rate=0", "--model.learn=layers"),
+        fit("after", f"--model.learn={part}"),
+    )
+    changed = {key.split(".")[1] for key in before if not torch.equal(before[key], after[key])}
+    assert changed == {"network" if part == "layers" else "head"}
+
+
+@pytest.mark.parametrize("fault", ["input", "loss"])
+def test_a_non_finite_loss_never_reaches_the_weights(fault, monkeypatch):
+    untouched, losses = fit("untouched", "--model.layer_rate=0", "--model.head_rate=0"), module.training_losses
+
+    def faulty(receiver, bursts):
+        if fault == "input":
+            return losses(receiver, bursts._replace(y=bursts.y * torch.nan))
+        return {name: value + torch.inf for name, value in losses(receiver, bursts).items()}
+
+    monkeypatch.setattr(module, "training_losses", faulty)
+    with pytest.warns(UserWarning, match="skipped"):
+        after = fit("faulty")
+    assert all(torch.equal(after[key], untouched[key]) for key in after if "running" not in key)
+
+
+def test_training_lowers_the_validation_loss(tmp_path):
+    unfold(
+        "fit",
+        *SMALL_FLAGS,
+        *TINY_FIT,
+        "--data.train_bursts=80",
+        "--data.validation_bursts=32",
+        "--trainer.max_epochs=1",
+        "--run_name=learn",
+    )
+    for key in ("val/loss_nmse", "val/loss_symbols"):
+        before, after = logged(tmp_path / "runs/learn", key)
+        assert after < before - 0.05
+
+
+def test_two_processes_train_and_agree_with_one_on_the_metrics(tmp_path):
+    # Half the bursts are empty, so a rank often has no device to train its head on.
+    flags = [*SMALL_FLAGS, *TINY_FIT, "--scenario.activity=0.1", "--data.batch_size=1", "--data.validation_bursts=7"]
+    python(
+        ROOT / "scripts/train.py",
+        "fit",
+        *flags,
+        "--run_name=two",
+        "--trainer.devices=2",
+        "--trainer.strategy=ddp",
+        "--trainer.accelerator=cpu",
+    )
+    unfold("validate", "--ckpt_path=runs/two/checkpoints/last.ckpt", "--run_name=one")
+    assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["one", "two"]
+    assert read_checkpoint("runs/two/checkpoints/last.ckpt")["global_step"] == 4
+    for key in ("val/ser", "val/nmse_db", "val/aer"):
+        assert logged(tmp_path / "runs/two", key)[-1] == pytest.approx(logged(tmp_path / "runs/one", key)[0], rel=1e-4)
+
+
+def test_the_papers_network_takes_steps(monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        Dashboard, "on_train_batch_end", lambda _, trainer, model, out, *__: seen.append((model, out["loss"]))
+    )
+    small = ["--model.network.layers=4", "--data.train_bursts=2", "--data.batch_size=1", "--trainer.max_epochs=1"]
+    unfold("fit", "--config", "conf/paper.yaml", *SMALL_FLAGS, *small, *QUIET, "--trainer.enable_checkpointing=false")
+    head, optimiser = seen[0][0].receiver.head, seen[0][0].trainer.optimizers[0]
+    assert [block.second.conv.weight.shape[1] for block in head.resnet.blocks] == [64, 64, 128, 128, 256, 256, 512, 512]
+    assert optimiser.param_groups[0]["lr"] == 1e-4
+    assert optimiser.state[head.resnet.stem.conv.weight]["step"] == len(seen) == 2
+    assert optimiser.state[head.resnet.stem.conv.weight]["exp_avg"].any()
+
+
+@pytest.mark.parametrize("name", ["unrolled", "refined", "symbol-head", "paper-head"])
+def test_each_shipped_checkpoint_came_from_its_config(name, capsys):
+    with pytest.raises(SystemExit):
+        unfold("fit", "--config", f"conf/{name}.yaml", "--print_config")
+    printed, stored = (
+        flatten(yaml.safe_load(capsys.readouterr().out)),
+        flatten(read_checkpoint(name)["unfold"]["settings"]),
+    )
+    assert {key: printed[key] for key in stored} == stored
