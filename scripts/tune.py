@@ -22,6 +22,7 @@ from unfold.runtime import keep_freed_memory
 
 # Spread over the figures' axes, so that the choice is stable on all of them.
 CASES: list[dict[str, Any]] = [{}, {"snr_db": -4}, {"snr_db": 8}, {"frames": 12}, {"frames": 4}, {"activity": 0.2}]
+CASES += [{"frames": 2}, {"snr_db": -10}]
 GRIDS: dict[str, dict[str, list[Any]]] = {
     "mrf-mp-gamp": {
         "damping": [0.5, 0.7, 0.3],
@@ -31,7 +32,7 @@ GRIDS: dict[str, dict[str, list[Any]]] = {
         "beta": [0.15, 0.4],
         "start_mixture": [0.7, 0.4, 3.0],
         "pseudo_count": [1.0, 10.0],
-        "tolerance": [1e-4, 2e-5],
+        "tolerance": [2e-4, 5e-5],
     },
     "gmmv-amp+gamp": {
         "damping": [0.3, 0.7, 0.2],
@@ -44,16 +45,16 @@ GRIDS: dict[str, dict[str, list[Any]]] = {
         "detector_damping": [0.7, 0.4],
     },
     "convsbl-gamp+mp": {
-        "a": [1.05, 1.02, 1.12],
-        "beta": [0.0003, 0.0001, 0.001],
-        "b": [1e-3, 1e-4, 5e-3],
+        "a": [1.0, 1.02, 1.05],
+        "beta": [0.001, 0.0003, 0.005],
+        "b": [1e-2, 1e-3, 3e-2],
         "common_support": [True, False],
         "damping": [0.7, 0.5],
-        "iterations": [80, 40, 150],
+        "iterations": [150, 80],
         "activity_threshold": [4.0, 2.0, 8.0],
         "detector_damping": [0.6, 0.3],
     },
-    "mrf-mp-gamp-printed": {"phi_step": [1.0, 2.5], "evidence_temperature": [1.0, 0.4], "damping": [0.3, 0.2]},
+    "mrf-mp-gamp-printed": {"phi_step": [1.0, 2.5], "evidence_temperature": [0.4, 1.0], "damping": [0.3, 0.2]},
 }
 
 

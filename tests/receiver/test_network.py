@@ -61,4 +61,4 @@ def test_scale_fit_is_calibrated_at_any_gain():
     probabilities = fit_scale(gain * (levels[symbols] + 0.12 * torch.randn(400, 16)), (0.12 * gain) ** 2, levels).exp()
     confidence, decided = probabilities.max(-1)
     assert (decided == symbols).float().mean() > 0.85
-    assert confidence.mean() == pytest.approx((decided == symbols).float().mean(), abs=0.015)
+    assert confidence.mean() == pytest.approx((decided == symbols).float().mean().item(), abs=0.015)

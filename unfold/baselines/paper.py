@@ -24,7 +24,8 @@ CONSTANTS = {
     "symbol_temperature": 2.0,
     "start_mixture": 0.7,
 }
-PRINTED_CONSTANTS = {"damping": 0.3}  # from phi = 1 the model fits so badly that less damping diverges
+# From phi = 1 the model fits so badly that the constants above diverge.
+PRINTED_CONSTANTS = {"damping": 0.3, "evidence_temperature": 0.4}
 
 
 class ChunkedDenoiser(nn.Module):
@@ -69,10 +70,11 @@ class MrfMpGamp(nn.Module):
         head: nn.Module | None = None,
         components: int = 2,
         iterations: int = 150,
-        tolerance: float = 1e-4,
+        tolerance: float = 2e-4,
         **constants: float,
     ) -> None:
         super().__init__()
+        tuned = CONSTANTS | PRINTED_CONSTANTS if printed and not scenario.on_grid else CONSTANTS
         config = NetworkConfig(
             layers=iterations,
             tied=True,
@@ -83,9 +85,7 @@ class MrfMpGamp(nn.Module):
             phi_start="one" if printed or scenario.on_grid else "acquired",
             phi_ramp=not printed,
             centre_doppler=False,
-            constants=_layer_constants(
-                CONSTANTS | (PRINTED_CONSTANTS if printed and not scenario.on_grid else {}) | constants
-            ),
+            constants=_layer_constants(tuned | constants, scenario.frames),
         )
         self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy", smooth_channel=False))
         layer = self.receiver.network.layers[0]
@@ -118,8 +118,8 @@ class MrfMpGamp(nn.Module):
         return self.receiver.network.iterate(y, codes)
 
 
-def _layer_constants(constants: Mapping[str, float]) -> dict[str, float]:
+def _layer_constants(constants: Mapping[str, float], frames: int) -> dict[str, float]:
     chosen = dict(constants)
-    damping = chosen.pop("damping")
+    damping = chosen.pop("damping") * min(frames / 8, 1) ** 0.5  # with fewer observations, GAMP needs smaller steps
     dampings = {f"{name}_damping": damping for name in ("residual", "precision", "mean", "variance")}
     return {"noise_pooling": 1.0, "noise_step": 1.0, "mixture_step": 1.0, "start_variance": 1.0} | dampings | chosen

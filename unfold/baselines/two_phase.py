@@ -86,7 +86,7 @@ class TwoPhaseReceiver(nn.Module):
         )
         prior, residual = self.denoiser.start(variance, h.mean.shape), first_residual(operator, h, noise)
         weight = noise.new_tensor(self.damping)
-        for _ in range(self.iterations):
+        for iteration in range(self.iterations):
             fresh = output_step(operator, y, h, residual.scaled, noise)
             residual = Residual(*(damp(old, new, weight) for old, new in zip(residual, fresh, strict=True)))
             r, tau = input_step(operator, h.mean, residual)
@@ -97,7 +97,8 @@ class TwoPhaseReceiver(nn.Module):
             )
             noise = estimate_noise(fresh, noise).clamp(min=NOISE_FLOOR)
             noise = noise if self.noise_by_column else noise.mean((2, 4), keepdim=True)
-            if _energy(h.mean - previous) <= 1e-5 * _energy(previous):
+            # From a flat prior, H hardly moves at first: that is not yet convergence.
+            if iteration >= 30 and _energy(h.mean - previous) <= 1e-5 * _energy(previous):
                 break
         return PilotEstimate(h, tau, noise, operator.dft)
 
@@ -140,11 +141,11 @@ def gmmv_amp(
 def convsbl_gamp(
     scenario: Scenario,
     common_support: bool = True,
-    a: float = 1.05,
-    b: float = 1e-3,
-    beta: float = 0.0003,
+    a: float = 1.0,
+    b: float = 1e-2,
+    beta: float = 0.001,
     damping: float = 0.7,
-    iterations: int = 80,
+    iterations: int = 150,
     activity_threshold: float = 4.0,
     detector_damping: float = 0.6,
 ) -> TwoPhaseReceiver:
