@@ -42,7 +42,7 @@ def test_gain_batching_and_fixed_slots_change_nothing(name):
     model = unfold.load_model(name)
     expected = unfold.detect(y, codes, model, batch_size=3)
     gains, code_gains = torch.tensor([1e-7, 1, 3e4]).view(3, 1, 1, 1, 1), torch.logspace(-2, 2, 40)
-    model.skip_empty_slots = False
+    getattr(model, "network", model).skip_empty_slots = False
     scaled = unfold.detect(y * gains, codes * code_gains.view(40, 1, 1, 1), model, batch_size=1)
     assert torch.equal(scaled.symbols, expected.symbols)
     restored = scaled.channel / gains * code_gains[scaled.taps // 16][..., None, None, None]

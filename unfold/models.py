@@ -24,12 +24,14 @@ class ModelSpec:
     head: HeadConfig = field(default_factory=HeadConfig)
     paths: PathConfig = field(default_factory=PathConfig)
 
+    def __post_init__(self) -> None:
+        if self.kind not in ("unrolled", "refined"):
+            raise InputError(f"model.kind must be unrolled or refined, found {self.kind!r}")
+
     def build(self) -> LearnedReceiver:
         if self.kind == "unrolled":
             return UnrolledReceiver(self.scenario, self.network, self.head)
-        if self.kind == "refined":
-            return RefinedReceiver(self.scenario, self.paths)
-        raise InputError(f"model.kind must be unrolled or refined, found {self.kind!r}")
+        return RefinedReceiver(self.scenario, self.paths)
 
     def with_slots(self, slots: int) -> "ModelSpec":
         """The same weights with more or less room: device slots for `refined`, tap slots for `unrolled`."""

@@ -33,7 +33,7 @@ def test_nmse_counts_missing_taps_and_skips_unused_slots():
     channel = torch.randn(1, 11, 8, 5, 6, dtype=torch.complex64) / 10
     estimate = torch.zeros_like(dense)
     estimate[0, taps[0, :-1]] = channel[0, :-1]
-    assert nmse(taps, channel, truth) == pytest.approx(((estimate - dense).norm() / dense.norm()) ** 2, rel=1e-4)
+    assert nmse(taps, channel, truth) == pytest.approx(float((estimate - dense).norm() / dense.norm()) ** 2, rel=1e-4)
 
 
 @pytest.mark.parametrize("bursts", [10, 200])

@@ -106,11 +106,17 @@ class MrfMpGamp(nn.Module):
         return decide(self.receiver.map_rule(estimate))
 
     def estimate(self, y: Tensor, codes: Tensor) -> Estimate:
-        previous = None
+        """Iterate on one burst. If GAMP diverges, as it can with very few frames, its calmest iteration stands."""
+        previous, calmest, levels = None, None, []
         for output, unit in self.iterate(y, codes):
+            levels.append(float(output.observed.variance.mean()))
+            if calmest is None or levels[-1] == min(levels):
+                calmest = output
+            elif not levels[-1] < 3 * levels[0]:
+                return summarise(calmest, unit)
             h = torch.stack([output.posterior.h_real, output.posterior.h_imag])
-            if previous is not None and (h - previous).square().sum() <= self.tolerance * previous.square().sum():
-                return summarise(output, unit)
+            if previous is not None and (h - previous).square().sum() < self.tolerance * previous.square().sum():
+                break
             previous = h
         return summarise(output, unit)
 

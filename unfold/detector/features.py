@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfold.receiver.estimate import Estimate
 from unfold.receiver.observation import power
@@ -37,8 +38,8 @@ def device_features(estimate: Estimate, rows: Tensor, taps: int) -> DeviceFeatur
     bins, doppler_bins, angles = estimate.w.shape[2], estimate.w.shape[3], estimate.w.shape[4]
     burst = rows[:, :1]
     own = estimate.taps[rows[:, 0]] // bins == rows[:, 1:]
-    slot = torch.where(own, estimate.energy[rows[:, 0]], -1.0).topk(taps).indices  # [R, tap]
-    listed = own.gather(1, slot)[..., None, None]
+    energy, slot = pad(torch.where(own, estimate.energy[rows[:, 0]], -1.0), [0, taps], value=-1.0).topk(taps)
+    listed, slot = (energy >= 0)[..., None, None], slot * (energy >= 0)  # [R, tap]
     delay = (torch.arange(bins, device=rows.device) + estimate.taps[burst, slot][..., None]) % bins
     burst, slot = burst[..., None], slot[..., None]
     w = estimate.w[burst, slot, delay].flatten(3) * listed  # [R, tap, symbol, N*Na]

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from unfold.detector.heads import HeadConfig, build_head
 from unfold.link.scenario import Scenario
-from unfold.receiver.detection import Beliefs, Detection, decide
+from unfold.receiver.detection import Beliefs, Detection, decide, padded
 from unfold.receiver.estimate import Estimate, in_capture_units, refine_channel, smooth_over_delay, tap_amplitudes
 from unfold.receiver.network import MessagePassingNetwork, NetworkConfig
 
@@ -18,7 +18,6 @@ class UnrolledReceiver(nn.Module):
     def __init__(self, scenario: Scenario, network: NetworkConfig, head: HeadConfig) -> None:
         super().__init__()
         self.scenario = scenario
-        self.skip_empty_slots = True  # changes no result; torch.export needs fixed shapes, and turns it off
         self.network, self.head = MessagePassingNetwork(scenario, network), build_head(scenario, head)
         self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
         self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
@@ -34,10 +33,10 @@ class UnrolledReceiver(nn.Module):
         channel = refine_channel(estimate, amplitudes)
         if self.smooth:
             channel = smooth_over_delay(channel, tap_amplitudes(estimate, amplitudes), self.max_g)
-        # Searches recycle a third of the shortlist. Once devices need all the rest, one more has no slot to stay in.
-        slots = estimate.taps.shape[1]
-        saturated = ((activity > 0).sum(1) >= slots - slots // 3) & ~(activity > 0).all(1)
-        return decide(Beliefs(activity, logits, estimate.taps, channel), saturated)
+        # A full shortlist is normal, since weak paths fill it. Once it holds little but first paths, devices may be left out.
+        slots, found = max(self.network.slots, estimate.taps.shape[1]), (activity > 0).sum(1)
+        saturated = (found >= slots - slots // 3) & (found < activity.shape[1])
+        return decide(Beliefs(activity, logits, padded(estimate.taps, slots, -1), padded(channel, slots, 0)), saturated)
 
     def symbol_logits(self, estimate: Estimate, chosen: Tensor) -> Tensor:
         """The head's logits [B, U, M, |A|] for the devices `chosen` [B, U], and zeros for the others."""
@@ -47,7 +46,7 @@ class UnrolledReceiver(nn.Module):
 
     def rows(self, chosen: Tensor, slots: int) -> Tensor:
         """(burst, device) of every device for the head, [R, 2]. They include all those `chosen`."""
-        if self.skip_empty_slots:
+        if self.network.skip_empty_slots:
             # With nobody chosen the head still sees one device, so that every parameter has a gradient under DDP.
             return chosen.nonzero() if bool(chosen.any()) else chosen.new_zeros(1, 2, dtype=torch.long)
         devices = chosen.float().topk(min(slots, chosen.shape[1])).indices  # an active device has a tap

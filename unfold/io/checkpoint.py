@@ -40,7 +40,7 @@ def read_checkpoint(model: str | Path) -> dict[str, Any]:
         if not isinstance(checkpoint, dict) or "unfold" not in checkpoint:
             raise InputError("is not a leo-unfold checkpoint")
         require_version(checkpoint["unfold"]["format_version"], FORMAT_VERSION)
-        checkpoint["unfold"]["spec"] = ModelSpec.from_dict(checkpoint["unfold"]["spec"]).to_dict()
+        ModelSpec.from_dict(checkpoint["unfold"]["spec"])  # refuse a bad description here, under the file's name
         if not all(value.isfinite().all() for value in checkpoint["state_dict"].values()):
             raise InputError("has weights that are NaN or infinite")
     return checkpoint

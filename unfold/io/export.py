@@ -56,7 +56,7 @@ def export(receiver: LearnedReceiver, spec: ModelSpec, path: Path) -> None:
 
 
 def _program(model: RealPairs, spec: ModelSpec) -> torch.export.ExportedProgram:
-    model.receiver.skip_empty_slots = False
+    getattr(model.receiver, "network", model.receiver).skip_empty_slots = False
     example = Simulator(spec.scenario).bursts(range(2))
     inputs = (torch.view_as_real(example.y).clone(), torch.view_as_real(example.codes).clone())
     program = torch.export.export(model, inputs, dynamic_shapes=({0: torch.export.Dim.DYNAMIC}, None))

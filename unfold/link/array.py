@@ -12,6 +12,12 @@ def phasor(cycles: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
+def dft_matrix(size: int, like: Tensor) -> Tensor:
+    """exp(-j 2 pi n k / size), with the precision and device of the real tensor `like`."""
+    index = torch.arange(size, dtype=like.dtype, device=like.device)
+    return phasor(-(torch.outer(index, index) % size) / size)
+
+
 def antenna_positions(array_z: int, array_y: int, like: Tensor) -> Tensor:
     """(nz, ny) of every antenna, [Na, 2], with the type and device of the real tensor `like`."""
     index = torch.arange(array_z * array_y, device=like.device)

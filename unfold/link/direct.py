@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.link.array import phasor, to_angles
+from unfold.link.array import dft_matrix, phasor, to_angles
 from unfold.link.draw import Transmission
 from unfold.link.modem import array_response, doppler_phasor, to_subcarriers
 from unfold.link.scenario import Scenario
@@ -26,7 +26,7 @@ class Channel:
         )
         self.delay_response = phasor(-delay[..., None] * index / bins)  # [D, P, subcarrier]
         self.signature = to_angles(array_response(scenario, sent)[self.devices], scenario.array_z)  # [D, Na]
-        self._idft = phasor(torch.outer(index, index) / bins) / bins
+        self._idft = dft_matrix(bins, delay).conj() / bins
 
     def waveforms(self, frames: Tensor) -> Tensor:
         """What frames [..., D, Q, N, M] become before the array, [..., D, QN, M], in delay-time."""
@@ -44,6 +44,5 @@ class Channel:
         """H at frame 0 before the array, [D, M(l'), M(l), N]. A fractional delay reaches every tap."""
         kernel = self.delay_response @ self._idft
         kernel = kernel * (kernel.abs() > 1e-9)  # a whole delay has one tap exactly
-        index = torch.arange(self.doppler_bins, dtype=kernel.real.dtype, device=kernel.device)
-        dft = phasor(-torch.outer(index, index) / self.doppler_bins) / self.doppler_bins
+        dft = dft_matrix(self.doppler_bins, kernel.real) / self.doppler_bins
         return torch.einsum("dpt,dplk->dtlk", kernel, self.rotation[:, :, : self.doppler_bins].mT @ dft)

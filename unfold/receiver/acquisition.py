@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from unfold.link.array import antenna_positions, phasor, steering
+from unfold.link.array import antenna_positions, dft_matrix, phasor, steering
 from unfold.link.scenario import Scenario
 from unfold.receiver.observation import NOISE_FLOOR, power, tap_codes
 
@@ -81,7 +82,7 @@ class Acquisition(nn.Module):
 
     def code_table(self, codes: Tensor) -> Tensor:
         """The codes' half of the scan, [lags*M, T, U]. One table serves every burst and every scan."""
-        return self._lag_products(codes).conj().resolve_conj().mT  # a view: BLAS takes it as it is
+        return self._lag_products(codes).mH
 
     def strongest_beams(self, signal: Tensor) -> Tensor:
         """A signal [B, T, M, Na] on the antennas, through its strongest beams, each of unit power: [B, beam, T, M]."""
@@ -134,16 +135,22 @@ class Acquisition(nn.Module):
         return Candidates(taps, peak.height / energy, peak.f, peak.g, signature)
 
     def forward(self, signal: Tensor, codes: Tensor, table: Tensor, known: Tensor, count: int) -> Candidates:
-        """The best `count` taps of a signal [B, T, M, Na] on the antennas, in order, other than those `known`."""
+        """The best `count` taps of a signal [B, T, M, Na] on the antennas, in order.
+
+        The taps `known` [B, any], in which U*M stands for none, come last and score 0.
+        """
         beams = self.strongest_beams(signal.detach())
         height, beam = self.scan(beams, table)
-        taps = height.scatter(1, known, -math.inf).topk(count).indices.sort().values
-        return self.measure(signal.detach(), beams, codes, taps, beam.gather(1, taps))
+        new = height.new_ones(height.shape[0], height.shape[1] + 1).scatter(1, known, 0.0)[:, :-1]
+        taps = height.masked_fill(new == 0, -math.inf).topk(count).indices.sort().values
+        found = self.measure(signal.detach(), beams, codes, taps, beam.gather(1, taps))
+        return Candidates(taps, found.score * new.gather(1, taps), found.f, found.g, found.signature)
 
     def _lag_products(self, x: Tensor) -> Tensor:
         """x[n' + lag] conj(x[n']) for lags from 1, after a DFT over l: from [R, T, M] to [lags*M, R, T]."""
-        times = x.shape[1]
+        x, times, bins = x.permute(2, 0, 1).contiguous(), x.shape[1], x.shape[2]
         lags = min(self.lags, times - 1)
-        later = torch.cat([x[:, 1:], x.new_zeros(x.shape[0], lags, x.shape[2])], dim=1).unfold(1, lags, 1)
-        products = later.permute(3, 0, 1, 2) * x.conj()
-        return torch.fft.fft(products, dim=-1).permute(0, 3, 1, 2).contiguous().flatten(0, 1)
+        extended = pad(x, [0, lags])
+        products = torch.stack([extended[..., lag : lag + times] for lag in range(1, lags + 1)])
+        products *= x.conj().resolve_conj()
+        return torch.bmm(dft_matrix(bins, x.real).expand(lags, -1, -1), products.flatten(2)).view(-1, x.shape[1], times)

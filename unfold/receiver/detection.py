@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 class PathReport(NamedTuple):
@@ -48,3 +49,8 @@ def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport 
     return Detection(
         active, symbols, logits.softmax(-1), torch.where(used, beliefs.taps, -1), channel, saturated, paths
     )
+
+
+def padded(x: Tensor, slots: int, value: int) -> Tensor:
+    """Fill axis 1 up to a fixed number of slots."""
+    return pad(x, [0, 0] * (x.dim() - 2) + [0, slots - x.shape[1]], value=float(value))

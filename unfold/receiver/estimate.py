@@ -14,7 +14,7 @@ from unfold.receiver.operator import on_doppler_grid
 class Estimate(NamedTuple):
     """Unless noted, [B, S, M(l), N, Na], at frame 0, in units of the burst's typical device."""
 
-    taps: Tensor  # [B, S]
+    taps: Tensor  # [B, S]; -1 for an empty slot, whose means are zero
     offset: Tensor  # [B, S], the shift of each tap's Doppler axis
     w: Tensor
     w_variance: Tensor
@@ -30,10 +30,11 @@ class Estimate(NamedTuple):
 def summarise(output: Output, unit: Tensor) -> Estimate:
     """Only phi_q * H is identified, so phi_0 moves into the means here."""
     posterior, tau = output.posterior, output.observed.variance
-    phi = output.operator.phi[:, :, 0, None, None, None]
+    used = output.operator.taps < unit.shape[1] * tau.shape[1]
+    phi = (output.operator.phi[:, :, 0] * used)[..., None, None, None]
     energy = (torch.addcmul(posterior.w_real.square(), posterior.w_imag, posterior.w_imag).sum(1) / tau).sum((1, 3))
     return Estimate(
-        output.operator.taps,
+        torch.where(used, output.operator.taps, -1),
         output.operator.offset,
         _by_tap(torch.complex(posterior.w_real, posterior.w_imag)) * phi,
         _by_tap(variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)),
@@ -41,27 +42,27 @@ def summarise(output: Output, unit: Tensor) -> Estimate:
         _by_tap(variance_of(posterior.h_real, posterior.h_imag, posterior.h_power)),
         _by_tap(output.observed.mean) * phi,
         _by_tap(tau[:, None]),
-        energy,
-        output.symbol_logits.permute(1, 2, 0).unflatten(1, (unit.shape[1], -1)),
+        energy * used,
+        output.symbol_logits.permute(1, 2, 0).unflatten(1, (-1, tau.shape[1]))[:, : unit.shape[1]],
         unit,
     )
 
 
 def device_energy(estimate: Estimate) -> Tensor:
     """The sum in `detectA`, [B, U], with each entry over its own noise and interference."""
-    devices = estimate.taps // estimate.w.shape[2]
+    devices = estimate.taps.clamp(min=0) // estimate.w.shape[2]
     return torch.zeros_like(estimate.unit).scatter_add(1, devices, estimate.energy)
 
 
 def in_capture_units(estimate: Estimate, channel: Tensor) -> Tensor:
     """A channel on the estimate's taps, with the capture's gain and Doppler axis."""
-    unit = estimate.unit.gather(1, estimate.taps // channel.shape[2])
+    unit = estimate.unit.gather(1, estimate.taps.clamp(min=0) // channel.shape[2])
     return on_doppler_grid(channel, estimate.offset) * unit[..., None, None, None]
 
 
 def tap_amplitudes(estimate: Estimate, amplitudes: Tensor) -> Tensor:
     """From the symbols' amplitudes [B, U, M] to the one that each tap carries to each l, [B, S, M]."""
-    index = symbol_index(estimate.taps, amplitudes.shape[-1])
+    index = symbol_index(estimate.taps.clamp(min=0), amplitudes.shape[-1])
     return amplitudes.flatten(1).gather(1, index.flatten(1)).view_as(index)
 
 

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from unfold.errors import require_count
 from unfold.link.array import to_antennas
 from unfold.link.scenario import Scenario
-from unfold.receiver.acquisition import Acquisition
+from unfold.receiver.acquisition import Acquisition, Candidates
 from unfold.receiver.bounded import Bounded, Range
 from unfold.receiver.denoiser import Mixture
 from unfold.receiver.em import tap_energy
@@ -21,13 +21,15 @@ from unfold.receiver.gamp import weakest_angles
 from unfold.receiver.layer import MessagePassingLayer, Output, State
 from unfold.receiver.observation import NOISE_FLOOR, observe, power
 from unfold.receiver.operator import apply, build_operator, by_frame, by_time
-from unfold.receiver.shortlist import acquired_offset, acquired_phi, acquired_variance, first_state, replace_taps
+from unfold.receiver.shortlist import acquired_offset, acquired_phi, acquired_variance, first_state, take_slots
 
 START_CONSTANTS = {"start_variance": Range(1.5, 0, 8), "start_noise": Range(1, 0, 2), "start_mixture": Range(1, 0, 16)}
 DETECTOR_CONSTANTS = {
     "activity_threshold": Range(3, 1, 12),  # per delay bin
     "map_temperature": Range(0.8, 0, 3),
 }
+# Acquisition seldom scores noise above this, and a weaker path is lost on layers that estimate each l alone.
+ADMIT_ABOVE = 15.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class NetworkConfig:
         layers: Iterations of Algorithm 1.
         tied: Share one set of constants between all layers.
         taps: S, the size of the shortlist; allow three taps for each active device. 0 keeps all U*M taps.
-        search_after: The layers after which the residual is searched, to replace the weakest third of the shortlist.
+        search_after: The layers after which the residual is searched, for up to a third of S new taps.
         components: K, the Gaussians in the mixture.
         sweeps: MRF sweeps in a layer.
         phi_taps: The strongest taps, P-bar, whose phi the EM updates.
@@ -77,7 +79,7 @@ class Problem(NamedTuple):
     """What stays fixed while the layers run, in units of the burst's typical device."""
 
     y: Tensor  # [B, N, M, Q, Na]
-    codes: Tensor  # [U, T, M]
+    codes: Tensor  # [U + 1, T, M], ending with the zero code that empty slots use
     table: Tensor  # the acquisition's code table
     unit: Tensor  # [B, U]
 
@@ -89,9 +91,13 @@ class MessagePassingNetwork(nn.Module):
         super().__init__()
         self.slots, self.acquire_phi = config.taps, config.phi_start == "acquired"
         self.centre = config.centre_doppler and self.acquire_phi
-        self.search = [index + 1 in config.search_after for index in range(config.layers - 1)] + [False]
+        self.search = [config.taps > 0 and index + 1 in config.search_after for index in range(config.layers - 1)] + [
+            False
+        ]
         self.array_z, self.alphabet_size = scenario.array_z, len(scenario.alphabet)
         self.checkpointing, self.noise_floor = config.checkpointing, NOISE_FLOOR
+        self.admit_above = ADMIT_ABOVE
+        self.skip_empty_slots = True  # changes no result; torch.export needs fixed shapes, and turns it off
         self.acquisition = Acquisition(scenario)
 
         starts = dict(config.constants)
@@ -151,38 +157,57 @@ class MessagePassingNetwork(nn.Module):
         typical = tap_power.pow(3).sum(1) / tap_power.square().sum(1).clamp(min=1e-20)
         typical = torch.maximum(typical, 0.5 * noise)
 
-        phi = acquired_phi(found, frames, doppler_bins)
-        variance = acquired_variance(found, self.array_z, doppler_bins)
-        if not self.acquire_phi:
-            phi = torch.ones_like(phi)
-        if not self.acquire_phi or self.slots == 0:  # share each angle's power evenly between the taps
-            excess = torch.maximum(angle_power - noise[:, None], 0.02 * noise[:, None])
-            variance = (excess * frames / slots)[:, None].expand_as(variance)
+        gain = typical.sqrt()
+        y = by_frame(seen.signal / gain.view(-1, 1, 1, 1), frames)
+        with_spare = torch.cat([seen.codes, torch.zeros_like(seen.codes[:1])])
+        problem = Problem(y, with_spare, table, seen.unit * gain[:, None])
 
-        shape = [self.mixture_logits.shape[0], batch, codes.shape[0]]
+        shape = [self.mixture_logits.shape[0], batch, with_spare.shape[0]]
         mixture = Mixture(
             self.mixture_logits.softmax(0).view(-1, 1, 1).expand(shape),
             torch.view_as_complex(self.mixture_mean).view(-1, 1, 1).expand(shape),
             (mixture_scale * self.mixture_log_variance.exp()).view(-1, 1, 1).expand(shape),
         )
-        gain = typical.sqrt()
-        problem = Problem(
-            by_frame(seen.signal / gain.view(-1, 1, 1, 1), frames), seen.codes, table, seen.unit * gain[:, None]
-        )
-        operator = build_operator(seen.codes, found.taps, phi, acquired_offset(found, doppler_bins, self.centre))
-        variance = variance_scale * variance / typical.view(-1, 1, 1)
+        variance = acquired_variance(found, self.array_z, doppler_bins)
+        if not self.acquire_phi or self.slots == 0:  # share each angle's power evenly between the taps
+            excess = torch.maximum(angle_power - noise[:, None], 0.02 * noise[:, None])
+            variance = (excess * frames / slots)[:, None].expand_as(variance)
         noise = (noise_scale * noise / typical).view(-1, 1, 1, 1, 1).expand(-1, 1, 1, 1, angles)
-        return problem, first_state(operator, variance, mixture, noise, self.alphabet_size)
+        state = self.state_on(problem, found, variance_scale * variance / typical.view(-1, 1, 1), mixture, noise)
+        if self.slots == 0:
+            return problem, state
+        return problem, self.shortlist(problem, [state], found.score - self.admit_above)
+
+    def state_on(self, problem: Problem, found: Candidates, variance: Tensor, mixture: Mixture, noise: Tensor) -> State:
+        """A fresh state on the candidates, whose W has the variance [B, C, Na]."""
+        doppler_bins, frames = problem.y.shape[1], problem.y.shape[3]
+        phi = acquired_phi(found, frames, doppler_bins)
+        phi = phi if self.acquire_phi else torch.ones_like(phi)
+        operator = build_operator(problem.codes, found.taps, phi, acquired_offset(found, doppler_bins, self.centre))
+        return first_state(operator, variance, mixture, noise, self.alphabet_size)
+
+    def shortlist(self, problem: Problem, states: list[State], priority: Tensor) -> State:
+        """The S slots of the states that have the highest `priority`. Those at or below zero stay empty."""
+        count = self.slots
+        if self.skip_empty_slots:
+            count = min(count, max(int((priority > 0).sum(1).max()), 1))
+        priority, slots = priority.sort(dim=1, descending=True, stable=True)
+        return take_slots(problem.codes, states, slots[:, :count], priority[:, :count] > 0)
 
     def search_again(self, problem: Problem, state: State) -> State:
-        """Search what the estimate leaves unexplained, for paths that stronger ones hid."""
-        taps, mean = state.operator.taps, state.w.mean.detach()
-        count = max(taps.shape[1] // 3, 1)
-        order = tap_energy(mean).argsort(1)
+        """Search what the estimate leaves unexplained for paths that stronger ones hid, and let idle taps go."""
+        taps, mean, codes = state.operator.taps, state.w.mean.detach(), problem.codes[:-1]
+        spare = codes.shape[0] * codes.shape[2]
+        energy = tap_energy(mean) / state.noise_variance.detach().flatten(1).mean(1, keepdim=True)
+        busy = (energy > 1) & (taps < spare)
+        count = min(max(self.slots // 3, 1), spare)
         residual = to_antennas(by_time(problem.y - apply(state.operator, mean)), self.array_z)
-        found = self.acquisition(residual, problem.codes, problem.table, taps.gather(1, order[:, count:]), count)
+        found = self.acquisition(residual, codes, problem.table, torch.where(busy, taps, spare), count)
         variance = self.start_constants()[0] * acquired_variance(found, self.array_z, mean.shape[1])
-        return replace_taps(state, problem.codes, order[:, :count], found, variance, self.centre)
+        fresh = self.state_on(problem, found, variance, state.mixture, state.noise_variance)
+        # Both are energies over the noise, so old and new taps compete on equal terms.
+        priority = torch.cat([energy * busy, found.score * (found.score > self.admit_above)], dim=1)
+        return self.shortlist(problem, [state, fresh], priority)
 
     def activity_logits(self, estimate: Estimate) -> Tensor:
         """The energy detector `detectA`, [B, U]: positive for an active device."""

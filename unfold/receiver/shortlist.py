@@ -1,4 +1,7 @@
-"""Put acquired taps into the message passing's state: at the start, and in place of its weakest taps."""
+"""The shortlist of taps in the message passing's state: its start, and the exchange of weak taps for new ones.
+
+An empty slot holds the tap U*M of a spare device whose code is zero, so no step of a layer needs a mask.
+"""
 
 import torch
 from torch import Tensor
@@ -40,20 +43,25 @@ def first_state(operator: Operator, variance: Tensor, mixture: Mixture, noise_va
     return State(operator, w, residual, messages, mixture, noise_variance)
 
 
-def replace_taps(
-    state: State, codes: Tensor, slots: Tensor, found: Candidates, variance: Tensor, centre: bool
-) -> State:
-    """Start the slots [B, C] afresh on the candidates, whose W has the variance [B, C, Na]."""
-    old, doppler_bins = state.operator, state.w.mean.shape[1]
-    phi = acquired_phi(found, old.phi.shape[-1], doppler_bins)
-    phi = old.phi.scatter(1, slots[..., None].expand_as(phi), phi)
-    offset = old.offset.scatter(1, slots, acquired_offset(found, doppler_bins, centre))
-    operator = build_operator(codes, old.taps.scatter(1, slots, found.taps), phi, offset)
-    kept = torch.ones_like(state.w.variance[:, 0]).scatter(1, slots[..., None].expand_as(variance), 0.0)  # [B, S, Na]
-    fresh = torch.zeros_like(kept).scatter(1, slots[..., None].expand_as(variance), variance)
-    w = Gaussian(state.w.mean * kept[:, None, None], torch.addcmul(fresh[:, None], state.w.variance, kept[:, None]))
-    messages = Messages(
-        torch.addcmul(1 - kept[:, None, None], state.messages.from_symbols, kept[:, None, None]),
-        state.messages.support * kept[:, None, None, :, 0],
+def take_slots(codes: Tensor, states: list[State], slots: Tensor, used: Tensor) -> State:
+    """The first state with the slots [B, S] of all the states laid end to end; emptied where not `used` [B, S]."""
+    taps = torch.where(
+        used, _take([state.operator.taps for state in states], 1, slots), (codes.shape[0] - 1) * codes.shape[2]
     )
-    return State(operator, w, state.residual, messages, state.mixture, state.noise_variance)
+    phi = _take([state.operator.phi for state in states], 1, slots)
+    operator = build_operator(codes, taps, phi, _take([state.operator.offset for state in states], 1, slots))
+    w = Gaussian(
+        _take([state.w.mean for state in states], 3, slots), _take([state.w.variance for state in states], 2, slots)
+    )
+    messages = Messages(
+        _take([state.messages.from_symbols.transpose(0, 1) for state in states], 4, slots).transpose(0, 1).contiguous(),
+        _take([state.messages.support for state in states], 3, slots),
+    )
+    return State(operator, w, states[0].residual, messages, states[0].mixture, states[0].noise_variance)
+
+
+def _take(parts: list[Tensor], axis: int, slots: Tensor) -> Tensor:
+    joined = torch.cat(parts, axis)
+    shape, view = list(joined.shape), [1] * joined.dim()
+    shape[axis], view[0], view[axis] = slots.shape[1], slots.shape[0], slots.shape[1]
+    return joined.gather(axis, slots.view(view).expand(shape))

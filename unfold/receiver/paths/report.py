@@ -4,11 +4,10 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfold.link.array import phasor, to_angles
 from unfold.receiver.acquisition import centred
-from unfold.receiver.detection import PathReport
+from unfold.receiver.detection import PathReport, padded
 from unfold.receiver.observation import power
 from unfold.receiver.paths.model import Devices, Problem, beam_toward
 
@@ -34,7 +33,7 @@ def channel_on_taps(
     taps = torch.where(owner, devices.identity[..., None] * bins + paths.tap, -1).flatten(1).gather(1, order)
     signature = to_angles(beam_toward(devices.cosines, problem.positions), array_z)[burst, order // listed.shape[2]]
     channel = (response[burst, order][..., None] * signature[:, :, None]).unflatten(2, (bins, doppler_bins))
-    return _padded(taps, slots, -1), _padded(channel, slots, 0)
+    return padded(taps, slots, -1), padded(channel, slots, 0)
 
 
 def describe(
@@ -57,14 +56,10 @@ def describe(
     cosines = torch.stack([(along_z + 0.5) % 2 - 0.5, (along_y + 1) % 2 - 1], dim=-1)
     present = listed.any(-1)
     return PathReport(
-        _padded(torch.where(present, devices.identity, -1), slots, -1),
-        _padded(cosines * present[..., None], slots, 0),
-        _padded(torch.where(listed, paths.tap, -1), slots, -1),
-        _padded(paths.gain * origin * scale * listed, slots, 0),
-        _padded(cycles / symbol_s * listed, slots, 0),
-        _padded(listed & (6 * g_error * symbol_samples < 1), slots, 0),
+        padded(torch.where(present, devices.identity, -1), slots, -1),
+        padded(cosines * present[..., None], slots, 0),
+        padded(torch.where(listed, paths.tap, -1), slots, -1),
+        padded(paths.gain * origin * scale * listed, slots, 0),
+        padded(cycles / symbol_s * listed, slots, 0),
+        padded(listed & (6 * g_error * symbol_samples < 1), slots, 0),
     )
-
-
-def _padded(x: Tensor, slots: int, value: int) -> Tensor:
-    return pad(x, [0, 0] * (x.dim() - 2) + [0, slots - x.shape[1]], value=float(value))
