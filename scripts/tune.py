@@ -41,7 +41,7 @@ GRIDS: dict[str, dict[str, list[Any]]] = {
         "noise_by_column": [True, False],
         "start_rate": [0.0014, 0.005],
         "iterations": [50, 30, 200],
-        "activity_threshold": [8.0, 4.0, 16.0],
+        "activity_threshold": [8.0, 4.0, 2.0],
         "detector_damping": [0.7, 0.4],
     },
     "convsbl-gamp+mp": {
@@ -51,10 +51,17 @@ GRIDS: dict[str, dict[str, list[Any]]] = {
         "common_support": [True, False],
         "damping": [0.7, 0.5],
         "iterations": [150, 80],
-        "activity_threshold": [4.0, 2.0, 8.0],
+        "activity_threshold": [2.5, 1.0, 5.0],
         "detector_damping": [0.6, 0.3],
     },
-    "mrf-mp-gamp-printed": {"phi_step": [1.0, 2.5], "evidence_temperature": [0.4, 1.0], "damping": [0.3, 0.2]},
+    "mrf-mp-gamp off-grid": {
+        "damping": [0.4, 0.3, 0.5],
+        "evidence_temperature": [0.6, 0.35, 1.0],
+        "symbol_temperature": [2.0, 1.0],
+        "activity_threshold": [4.0, 3.0],
+        "tolerance": [4e-3, 1.5e-3],
+    },
+    "mrf-mp-gamp-printed off-grid": {"phi_step": [1.0, 2.5], "evidence_temperature": [0.4, 1.0], "damping": [0.3, 0.2]},
 }
 
 
@@ -62,8 +69,8 @@ def objective(name: str, constants: dict[str, Any], cases: int, compiled: bool) 
     """The mean over the cases of NMSE in dB, plus 5 log10 of the symbol errors."""
     total = 0.0
     for index, case in enumerate(CASES[:cases]):
-        simulator = Simulator(replace(Scenario(on_grid="printed" not in name), **case), 0, Split.VALIDATION)
-        receiver, bursts = BUILT_IN[name](simulator.scenario, **constants).eval(), simulator.burst(index)
+        simulator = Simulator(replace(Scenario(on_grid="off-grid" not in name), **case), 0, Split.VALIDATION)
+        receiver, bursts = BUILT_IN[name.split()[0]](simulator.scenario, **constants).eval(), simulator.burst(index)
         if compiled:
             compile_denoisers(receiver)
         scores = score(receiver(*inputs_for(receiver, simulator, [index], bursts)), bursts.truth)

@@ -23,8 +23,12 @@ CONSTANTS = {
     "evidence_temperature": 1.0,
     "symbol_temperature": 2.0,
     "start_mixture": 0.7,
+    "activity_threshold": 3.0,
+    "tolerance": 2e-4,  # stop when the squared change of H is at most this share of its energy
 }
-# From phi = 1 the model fits so badly that the constants above diverge.
+# Off-grid, each path leaks into every Doppler bin. The weakest entries never settle, and raise false alarms.
+OFF_GRID_CONSTANTS = {"damping": 0.4, "evidence_temperature": 0.6, "activity_threshold": 4.0, "tolerance": 4e-3}
+# From phi = 1 the model fits so badly that larger steps diverge.
 PRINTED_CONSTANTS = {"damping": 0.3, "evidence_temperature": 0.4}
 
 
@@ -59,7 +63,6 @@ class MrfMpGamp(nn.Module):
         head: A trained per-symbol head, for MRF-MP-GAMP-CNN.
         components: K.
         iterations: The most iterations.
-        tolerance: Stop when the squared change of H is at most this share of its energy.
         constants: In place of those in `CONSTANTS`.
     """
 
@@ -70,11 +73,12 @@ class MrfMpGamp(nn.Module):
         head: nn.Module | None = None,
         components: int = 2,
         iterations: int = 150,
-        tolerance: float = 2e-4,
         **constants: float,
     ) -> None:
         super().__init__()
-        tuned = CONSTANTS | PRINTED_CONSTANTS if printed and not scenario.on_grid else CONSTANTS
+        changes = {} if scenario.on_grid else PRINTED_CONSTANTS if printed else OFF_GRID_CONSTANTS
+        chosen = CONSTANTS | changes | constants
+        self.tolerance = chosen.pop("tolerance")
         config = NetworkConfig(
             layers=iterations,
             tied=True,
@@ -85,12 +89,12 @@ class MrfMpGamp(nn.Module):
             phi_start="one" if printed or scenario.on_grid else "acquired",
             phi_ramp=not printed,
             centre_doppler=False,
-            constants=_layer_constants(tuned | constants, scenario.frames),
+            constants=_layer_constants(chosen, scenario.frames),
         )
         self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy", smooth_channel=False))
         layer = self.receiver.network.layers[0]
         layer.add_module("denoiser", ChunkedDenoiser(cast(Denoiser, layer.denoiser), 2 * scenario.delay_bins))
-        self.printed, self.tolerance, self.has_head = printed, tolerance, head is not None
+        self.printed, self.has_head = printed, head is not None
         if head is not None:
             self.receiver.head = head
 

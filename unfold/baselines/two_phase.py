@@ -64,7 +64,8 @@ class TwoPhaseReceiver(nn.Module):
     def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
         (count, frames, doppler_bins, bins), seen = codes.shape, observe(y, codes)
         pilots = self.estimate(by_frame(seen.signal[:, :-doppler_bins], frames - 1), seen.codes[:, :-doppler_bins])
-        energy = (power(pilots.h.mean).sum(1) / pilots.tau).sum((1, 3)).view(1, count, bins).sum(-1)
+        # A device's strongest tap: over all M taps, the noise that a dense prior fits would add up to a false alarm.
+        energy = (power(pilots.h.mean).sum(1) / pilots.tau).sum((1, 3)).view(1, count, bins).amax(-1)
         activity = energy - self.activity_threshold * bins
         logits, devices = self.levels.new_zeros(1, count, bins, len(self.levels)), activity[0].gt(0).nonzero()[:, 0]
         if len(devices):
@@ -146,7 +147,7 @@ def convsbl_gamp(
     beta: float = 0.001,
     damping: float = 0.7,
     iterations: int = 150,
-    activity_threshold: float = 4.0,
+    activity_threshold: float = 2.5,
     detector_damping: float = 0.6,
 ) -> TwoPhaseReceiver:
     """ConvSBL-GAMP, then the MP detector on the data frame."""
