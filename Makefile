@@ -30,7 +30,8 @@ check-install: setup
 
 figures: setup
 	for config in conf/figures/*-grid.yaml; do $(BIN)/unfold sweep --config $$config $(ARGS) || exit 1; done
-	$(BIN)/python scripts/convergence.py --config conf/figures/convergence.yaml
+	$(BIN)/python scripts/convergence.py --config conf/figures/convergence.yaml $(ARGS)
+	for run in runs/figures/*; do for kind in csv png; do cp $$run/results.$$kind docs/figures/$${run##*/}.$$kind; done; done
 
 benchmark: setup
 	$(BIN)/python scripts/benchmark.py $(ARGS)

@@ -34,7 +34,7 @@ from unfold.runtime import keep_freed_memory
 from unfold.training.losses import total, training_losses
 
 MODELS = ("unrolled", "refined")
-BATCHES = (1, 2, 4, 8, 16)
+BATCHES = (1, 4, 8, 16)
 SIZES = {"U = 40, Q = 8": Scenario(), "U = 400": Scenario(devices=400), "Q = 80": Scenario(frames=80)}
 Job = tuple[Callable[[], Any], int]  # what to time, and the bursts that it covers
 
@@ -116,7 +116,10 @@ def deep_training_memory() -> float:
 
 def in_new_process(function: Callable[..., float], *arguments: Any) -> float:
     with multiprocessing.get_context("forkserver").Pool(1, keep_freed_memory) as pool:
-        return pool.apply(function, arguments)
+        result = pool.apply(function, arguments)
+        pool.close()
+        pool.join()
+    return result
 
 
 def speed(rounds: int) -> None:
@@ -178,7 +181,7 @@ def stages(rounds: int) -> None:
     bursts = Simulator(Scenario()).bursts(range(16))
     print("| ms per burst | batch | acquisition | layers | head and decisions | other | all |\n" + "|---" * 7 + "|")
     for model in MODELS:
-        for batch in (1, 4):
+        for batch in (1, 8):
             print(
                 f"| {model} | {batch} | "
                 + " | ".join(f"{ms:.1f}" for ms in stage_times(model, bursts, batch, rounds).values())

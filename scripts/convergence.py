@@ -50,7 +50,7 @@ def main() -> None:
     parser.add_argument("--components", type=list[int], default=[1, 2, 4])
     parser.add_argument("--iterations", type=int, default=150)
     parser.add_argument("--bursts", type=int, default=4)
-    parser.add_argument("--compile", type=bool, default=False)
+    parser.add_argument("--compile", type=bool, nargs="?", const=True, default=False)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, sys.argv)
     scenario, out = Scenario(**args.scenario.as_dict()), Path(args.out)

@@ -56,10 +56,11 @@ GRIDS: dict[str, dict[str, list[Any]]] = {
     },
     "mrf-mp-gamp off-grid": {
         "damping": [0.4, 0.3, 0.5],
-        "evidence_temperature": [0.6, 0.35, 1.0],
+        "evidence_temperature": [0.35, 0.6, 1.0],
         "symbol_temperature": [2.0, 1.0],
         "activity_threshold": [4.0, 3.0],
-        "tolerance": [4e-3, 1.5e-3],
+        "pseudo_count": [20.0, 1.0],
+        "tolerance": [3e-3, 1e-3],
     },
     "mrf-mp-gamp-printed off-grid": {"phi_step": [1.0, 2.5], "evidence_temperature": [0.4, 1.0], "damping": [0.3, 0.2]},
 }

@@ -18,7 +18,7 @@ from unfold.models import LearnedReceiver
 from unfold.receiver.detection import Detection, PathReport
 
 MAX_RESULT_VALUES = 2**30  # 8 GiB of channel estimates
-CHUNK_VALUES = 2**16  # of y at a time: what fits the cache
+CHUNK_VALUES = 120_000  # of y at a time: enough to hide the cost of calls, and still close to the cache
 
 
 def load_model(model: str | Path = "refined", slots: int | None = None, **scenario: Any) -> LearnedReceiver:

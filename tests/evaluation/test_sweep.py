@@ -10,8 +10,8 @@ SWEEP = ["sweep", *SMALL_FLAGS, "--receivers=[genie,refined]", "--values=[-12,30
 SWEEP += ["--min_bursts=3", "--target_errors=10"]
 
 
-def results(folder):
-    with (folder / "results.csv").open() as file:
+def results(folder, name="results"):
+    with (folder / f"{name}.csv").open() as file:
         return [row | {"seconds_per_burst": float(row["seconds_per_burst"]) > 0} for row in csv.DictReader(file)]
 
 
@@ -101,7 +101,7 @@ def test_a_receiver_with_wrong_shapes_is_refused(tmp_path, refused):
 @pytest.mark.parametrize("path", sorted((ROOT / "conf/figures").glob("*-grid.yaml")), ids=lambda path: path.stem)
 def test_committed_figures_are_whole(path):
     config = read_config(path)
-    rows = results(ROOT / config["out"])
+    rows = results(ROOT / "docs/figures", path.stem)
     assert {(row["receiver"], float(row[config["axis"]])) for row in rows if row["stopped_by"] != "unfinished"} == {
         (name, value) for name in config["receivers"] for value in config["values"]
     }

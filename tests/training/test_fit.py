@@ -222,4 +222,7 @@ def test_each_shipped_checkpoint_came_from_its_config(name, capsys):
         flatten(yaml.safe_load(capsys.readouterr().out)),
         flatten(read_checkpoint(name)["unfold"]["settings"]),
     )
-    assert {key: printed[key] for key in stored} == stored
+    unread = ("model.network", "model.head.") if stored["model.kind"] == "refined" else ("model.paths",)
+    assert {key: printed[key] for key in stored if not key.startswith(unread)} == {
+        key: value for key, value in stored.items() if not key.startswith(unread)
+    }

@@ -1,5 +1,6 @@
 """The paper's Algorithm 1: the learned receiver's layers, tied and untrained, on all U*M taps."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import cast
 
@@ -15,7 +16,7 @@ from unfold.receiver.estimate import Estimate, summarise
 from unfold.receiver.layer import Denoiser, Messages, Output
 from unfold.receiver.network import NetworkConfig
 
-# What the paper leaves open, as scripts/tune.py chose it.
+# What the paper leaves open, tuned on validation bursts (scripts/tune.py).
 CONSTANTS = {
     "damping": 0.5,
     "alpha": 4.0,
@@ -27,9 +28,16 @@ CONSTANTS = {
     "tolerance": 2e-4,  # stop when the squared change of H is at most this share of its energy
 }
 # Off-grid, each path leaks into every Doppler bin. The weakest entries never settle, and raise false alarms.
-OFF_GRID_CONSTANTS = {"damping": 0.4, "evidence_temperature": 0.6, "activity_threshold": 4.0, "tolerance": 4e-3}
+OFF_GRID_CONSTANTS = {
+    "damping": 0.4,
+    "evidence_temperature": 0.35,
+    "pseudo_count": 20.0,
+    "activity_threshold": 4.0,
+    "tolerance": 3e-3,
+}
 # From phi = 1 the model fits so badly that larger steps diverge.
 PRINTED_CONSTANTS = {"damping": 0.3, "evidence_temperature": 0.4}
+DIVERGENCE = 1.15
 
 
 class ChunkedDenoiser(nn.Module):
@@ -110,13 +118,13 @@ class MrfMpGamp(nn.Module):
         return decide(self.receiver.map_rule(estimate))
 
     def estimate(self, y: Tensor, codes: Tensor) -> Estimate:
-        """Iterate on one burst. If GAMP diverges, as it can with very few frames, its calmest iteration stands."""
-        previous, calmest, levels = None, None, []
+        """Iterate on one burst. If GAMP's variance turns back up, it is diverging, and its calmest iteration stands."""
+        previous, calmest, lowest = None, None, math.inf
         for output, unit in self.iterate(y, codes):
-            levels.append(float(output.observed.variance.mean()))
-            if calmest is None or levels[-1] == min(levels):
-                calmest = output
-            elif not levels[-1] < 3 * levels[0]:
+            level = float(output.observed.variance.mean())
+            if calmest is None or level <= lowest:
+                calmest, lowest = output, level
+            elif not level < DIVERGENCE * lowest:
                 return summarise(calmest, unit)
             h = torch.stack([output.posterior.h_real, output.posterior.h_imag])
             if previous is not None and (h - previous).square().sum() < self.tolerance * previous.square().sum():

@@ -33,7 +33,7 @@ class UnrolledReceiver(nn.Module):
         channel = refine_channel(estimate, amplitudes)
         if self.smooth:
             channel = smooth_over_delay(channel, tap_amplitudes(estimate, amplitudes), self.max_g)
-        # A full shortlist is normal, since weak paths fill it. Once it holds little but first paths, devices may be left out.
+        # Weak paths often fill the shortlist. Only when it holds little but first paths may devices be left out.
         slots, found = max(self.network.slots, estimate.taps.shape[1]), (activity > 0).sum(1)
         saturated = (found >= slots - slots // 3) & (found < activity.shape[1])
         return decide(Beliefs(activity, logits, padded(estimate.taps, slots, -1), padded(channel, slots, 0)), saturated)
