@@ -42,7 +42,7 @@ class LastCheckpoint(ModelCheckpoint):
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         super().on_train_start(trainer, module)
         if trainer.global_step == 0:
-            trainer.save_checkpoint(self.path)
+            trainer.save_checkpoint(self.path, weights_only=False)  # with the optimiser, so that it resumes
 
     def state_dict(self) -> dict[str, Any]:
         return {}  # no paths: a resumed run has its own folder, and must not tidy the old one
