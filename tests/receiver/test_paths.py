@@ -9,6 +9,7 @@ from torch.func import functional_call
 import unfold
 from tests.support import SMALL, burst_of
 from unfold.evaluation.scores import score
+from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.receiver.paths.network import PathConfig, RefinedReceiver
 
@@ -46,6 +47,15 @@ def test_paths_that_share_a_tap_are_merged():
     assert (detection.paths.path_taps >= 0).sum() == 4
     assert (detection.taps >= 0).sum() == 3
     assert score(detection, truth).nmse < 1e-3
+
+
+def test_paths_on_a_tap_whose_dopplers_alias_are_told_apart():
+    scenario = Scenario(profile="B", snr_db=20)
+    _, sent = burst_of(scenario, [4])
+    sent.gain[4, 1:3] = torch.tensor([0.7, 0.5j])
+    sent.doppler_hz[4, 1:3] = torch.tensor([-15e3, -15e3 + 26 / scenario.symbol_s])
+    y, codes, truth = Simulator(scenario).burst(0, sent=sent)
+    assert score(unfold.detect(y, codes), truth).nmse < 1e-3
 
 
 @pytest.mark.parametrize(("slots", "full"), [(3, True), (24, False)])

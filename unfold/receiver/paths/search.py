@@ -48,6 +48,7 @@ def propose_paths(problem: Problem, devices: Devices, slopes: Tensor, count: int
 
     # A peak on top of a known path is that path's own error, which the layers remove.
     apart = ((peak.f[..., None] - paths.f[:, :, None] + 0.5) % 1 - 0.5).abs() * times
+    apart = torch.maximum(apart, 2 * bins * (peak.g[..., None] - paths.g[:, :, None]).abs())
     known = (paths.used[:, :, None] & (paths.tap[:, :, None] == taps[:, None]) & (apart < 1)).any(-1)
     scores = peak.height * ~known / (noise * power(sent).sum((2, 3))[..., None] + 1e-12)
     strength, tap = (scores * paths.used.any(-1, keepdim=True)).topk(count)
