@@ -138,6 +138,9 @@ class MrfMpGamp(nn.Module):
 
 def _layer_constants(constants: Mapping[str, float], frames: int) -> dict[str, float]:
     chosen = dict(constants)
-    damping = chosen.pop("damping") * min(frames / 8, 1) ** 0.5  # with fewer observations, GAMP needs smaller steps
+    # With fewer observations, GAMP needs smaller steps and a sparser prior.
+    share = min(frames / 8, 1)
+    damping = chosen.pop("damping") * share**0.5
+    chosen["alpha"] = min(chosen["alpha"] + 4 * (1 - share), 8.0)
     dampings = {f"{name}_damping": damping for name in ("residual", "precision", "mean", "variance")}
     return {"noise_pooling": 1.0, "noise_step": 1.0, "mixture_step": 1.0, "start_variance": 1.0} | dampings | chosen
