@@ -1,5 +1,6 @@
 """The `unfold` command. It imports torch only once a command needs it, and Lightning only to train or sweep."""
 
+import os
 import sys
 from importlib import import_module
 
@@ -36,6 +37,9 @@ def main(arguments: list[str] | None = None) -> int:
     except InputError as error:
         print(f"unfold: error: {error}", file=sys.stderr)
         return 2
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         return 130
     return 0

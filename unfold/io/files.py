@@ -31,6 +31,8 @@ def require_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
 
 
 def require_version(found: object, newest: int) -> None:
+    if not isinstance(found, int | float):
+        raise InputError(f"format_version must be a number, found {found!r}")
     if found not in range(1, newest + 1):
         raise InputError(f"has format version {found}, but this release reads up to {newest}: upgrade leo-unfold")
 
