@@ -11,7 +11,7 @@ from unfold.io.arrays import require_size
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
 
-MAX_CODE_VALUES = 2**22  # the search's tables are about 70 times the codebook
+MAX_CODE_VALUES = 2**22  # the search's tables are 24 times the codebook
 SIZE_HINT = "If your link has other sizes, give them with --scenario.KEY"
 
 

@@ -82,7 +82,11 @@ class Acquisition(nn.Module):
 
     def code_table(self, codes: Tensor) -> Tensor:
         """The codes' half of the scan, [lags*M, T, U]. One table serves every burst and every scan."""
-        return self._lag_products(codes).mH
+        count, times, bins = codes.shape
+        table, step = codes.new_empty(min(self.lags, times - 1) * bins, count, times), max(1200 // times, 1)
+        for start in range(0, count, step):  # a few devices at a time stay in the cache
+            table[:, start : start + step] = self._lag_products(codes[start : start + step]).conj()
+        return table.mT
 
     def strongest_beams(self, signal: Tensor) -> Tensor:
         """A signal [B, T, M, Na] on the antennas, through its strongest beams, each of unit power: [B, beam, T, M]."""
@@ -109,15 +113,18 @@ class Acquisition(nn.Module):
         The periodogram is the DFT of the despread signal's autocorrelation, which is a product of the signal's lag
         products with the code's. So no tap is ever despread, and a fixed number of lags keeps the cost linear in Q.
         """
-        bins = beams.shape[-1]
-        correlation = (self._lag_products(beams.flatten(0, 1)) @ table).unflatten(0, (-1, bins))
-        correlation = torch.fft.ifft(correlation.permute(2, 3, 0, 1), dim=-1)  # [B*beam, U, lag, l']
-        lags = correlation.shape[2]
+        bins, products = beams.shape[-1], self._lag_products(beams.flatten(0, 1))
+        lags = products.shape[0] // bins
         lag = torch.arange(1, lags + 1, dtype=beams.real.dtype, device=beams.device)
         frequency = torch.arange(3 * lags + 3, dtype=lag.dtype, device=lag.device) / (3 * lags + 3)
         tones = torch.view_as_real(phasor(torch.outer(frequency, lag))).flatten(1)
-        pairs = torch.view_as_real(correlation).permute(2, 4, 0, 1, 3).reshape(2 * lags, -1)
-        height, beam = (tones @ pairs).amax(0).view(beams.shape[0], beams.shape[1], -1).max(1)
+        peaks: list[Tensor] = []
+        for part in table.split(64, dim=2):  # a few devices at a time stay in the cache
+            correlation = (products @ part).unflatten(0, (lags, bins)).permute(2, 3, 0, 1)
+            correlation = torch.fft.ifft(correlation, dim=-1)  # [B*beam, U, lag, l']
+            pairs = torch.view_as_real(correlation).permute(2, 4, 0, 1, 3).reshape(2 * lags, -1)
+            peaks.append((tones @ pairs).amax(0).view(beams.shape[0], beams.shape[1], -1))
+        height, beam = torch.cat(peaks, dim=2).max(1)
         return height, beam
 
     def measure(self, signal: Tensor, beams: Tensor, codes: Tensor, taps: Tensor, beam: Tensor) -> Candidates:

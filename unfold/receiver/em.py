@@ -16,9 +16,10 @@ def solve_phi(operator: Operator, y: Tensor, w: Gaussian, noise_variance: Tensor
     mean = w.mean.gather(3, slots[:, None, None, :, None].expand(-1, doppler_bins, delay_bins, -1, angles))
     codes = operator.codes.gather(4, slots[:, None, None, None].expand(-1, doppler_bins, delay_bins, y.shape[3], -1))
     response = along_doppler(operator.dft, mean)  # [B, N, M, P, Na]
-    matched, overlap = codes.conj().resolve_conj(), (response @ response.mH).mT.contiguous()
-    gram = (matched[..., None] * overlap[:, :, :, None] * codes[..., None, :]).flatten(1, 2).sum(1)
-    target = (matched * (y @ response.mH)).sum((1, 2))
+    matched, adjoint = codes.conj().resolve_conj(), response.mH.resolve_conj().contiguous()
+    terms = matched[..., None] * (response @ adjoint).mT.contiguous()[:, :, :, None] * codes[..., None, :]
+    gram = torch.view_as_complex(torch.view_as_real(terms).flatten(1, 2).sum(1))
+    target = (matched * (y @ adjoint)).sum((1, 2))
     variance = w.variance.sum(-1).gather(2, slots[:, None].expand(-1, delay_bins, -1)) * doppler_bins
     uncertainty = (power(codes).sum(1) * variance[:, :, None]).sum(1) + noise_variance.mean(-1).view(-1, 1, 1)
     return torch.linalg.solve_ex(gram + torch.diag_embed(uncertainty), target)[0].mT

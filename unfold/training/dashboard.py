@@ -85,6 +85,7 @@ def _curves(history: list[dict[str, float]], stage: str) -> Figure:
             axes.plot(*zip(*((row["step"], row[key]) for row in history if key in row), strict=True), ".-", label=key)
         if title.endswith("ER"):
             axes.set_yscale("symlog", linthresh=1e-4)
+            axes.set_ylim(0, max(2 * axes.dataLim.y1, 1e-3))
         axes.set(title=title, xlabel="step")
         axes.legend()
     by_layer = [value for name, value in history[-1].items() if name.startswith(f"{stage}_nmse_db/")]
