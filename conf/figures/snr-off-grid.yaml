@@ -1,0 +1,11 @@
+# unfold sweep --config conf/figures/snr-off-grid.yaml
+format_version: 1
+out: runs/figures/snr-off-grid
+scenario: {on_grid: false}
+axis: snr_db
+values: [-10, -6, -2, 0, 2, 6, 10]
+receivers: [refined, unrolled, mrf-mp-gamp, mrf-mp-gamp-cnn, mrf-mp-gamp-printed, oracle-lmmse, genie]
+max_bursts: 300
+max_bursts_for: {mrf-mp-gamp: 16, mrf-mp-gamp-cnn: 16, mrf-mp-gamp-printed: 2}
+min_bursts: 100
+target_errors: 1500
