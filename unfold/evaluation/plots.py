@@ -91,7 +91,10 @@ def _curve(axes: Axes, rows: Sequence[Row], axis: str, metric: str, position: in
     bounds = [row for row in rows if row.get(f"{metric}_is_bound")]
     measured = [row for row in rows if row not in bounds and math.isfinite(row[metric])]
     axes.plot([row[axis] for row in rows], [row[metric] if row in measured else math.nan for row in rows], **style)
-    axes.plot([row[axis] for row in bounds], [row[metric] for row in bounds], "v", color=style["color"], mfc="white")
+    size = max(14 - 3 * position, 5)  # equal bounds nest, rather than hide each other
+    axes.plot(
+        [row[axis] for row in bounds], [row[metric] for row in bounds], "v", c=style["color"], mfc="none", ms=size
+    )
     for row in measured:
         low, high = row[f"{metric}_low"], row[f"{metric}_high"]
         if math.isfinite(high - low):
