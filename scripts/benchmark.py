@@ -105,7 +105,8 @@ def decoding_memory(model: str, form: str, scenario: Scenario, batch: int | None
     runner(four_active(replace(scenario, devices=4, frames=1), 1), 1)  # libraries set themselves up on first use
     before = peak_mb()
     result = runner(bursts, batch)
-    return peak_mb() - before - (result.channel.nbytes + result.probabilities.nbytes if result else 0) / 2**20
+    outputs = (*result[:6], *(result.paths or ())) if result else ()
+    return peak_mb() - before - sum(part.nbytes for part in outputs) / 2**20
 
 
 def deep_training_memory() -> float:
