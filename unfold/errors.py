@@ -1,10 +1,19 @@
-"""The error raised for bad input, and range checks that name the field."""
+"""The error and the warning for bad input, and range checks that name the field."""
 
 import math
+import warnings
 
 
 class InputError(ValueError):
     """A setting or a file that cannot be used. The command line prints it without a traceback."""
+
+
+class InputWarning(UserWarning):
+    """Input that was used, though not all of it or not as it was meant. The command line prints it as one line."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def require_range(name: str, value: float, low: float, high: float = math.inf) -> None:
