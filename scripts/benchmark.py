@@ -24,14 +24,14 @@ import torch
 
 from unfold.api import detect
 from unfold.baselines.paper import MrfMpGamp
+from unfold.core.losses import total
 from unfold.io.checkpoint import load_receiver
 from unfold.io.export import export
 from unfold.link.bursts import Bursts, Simulator, stack
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
-from unfold.receiver.network import NetworkConfig
 from unfold.runtime import keep_freed_memory
-from unfold.training.losses import total, training_losses
+from unfold.unrolled.config import NetworkConfig
 
 MODELS = ("unrolled", "refined")
 BATCHES = (1, 4, 8, 16)
@@ -111,7 +111,7 @@ def decoding_memory(model: str, form: str, scenario: Scenario, batch: int | None
 
 def deep_training_memory() -> float:
     receiver = ModelSpec(network=NetworkConfig(layers=150, checkpointing=True)).build()
-    total(training_losses(receiver, Simulator(Scenario()).bursts(range(2)))).backward()
+    total(receiver.losses(*Simulator(Scenario()).bursts(range(2)))).backward()
     return peak_mb()
 
 
@@ -203,7 +203,7 @@ def training(rounds: int) -> None:
 
         def step(receiver: Any = receiver, optimiser: Any = optimiser, bursts: Bursts = bursts) -> None:
             optimiser.zero_grad()
-            total(training_losses(receiver, bursts)).backward()
+            total(receiver.losses(*bursts)).backward()
             optimiser.step()
 
         work: list[Callable[[], Any]] = [

@@ -17,25 +17,26 @@ from tqdm import trange
 
 from unfold.baselines.paper import MrfMpGamp
 from unfold.commands.parsing import new_parser, parse
+from unfold.core.interface import Receiver
+from unfold.core.losses import nmse
 from unfold.evaluation.intervals import mean_db
 from unfold.evaluation.plots import STYLES, save_figure
-from unfold.evaluation.receivers import compile_denoisers, fingerprint
-from unfold.evaluation.scores import nmse
+from unfold.evaluation.receivers import fingerprint
 from unfold.evaluation.sweep_folder import SweepFolder, write_csv
 from unfold.io.checkpoint import load_receiver
 from unfold.io.files import atomic
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
-from unfold.receiver.estimate import in_capture_units, summarise
-from unfold.receiver.paths.network import RefinedReceiver
+from unfold.refined.receiver import RefinedReceiver
 from unfold.runtime import keep_freed_memory
+from unfold.unrolled.estimate import in_capture_units, summarise
 
 MODELS = ("unrolled", "refined")
 
 
 def curve(receiver: torch.nn.Module, bursts: Bursts) -> Iterator[float]:
     if isinstance(receiver, RefinedReceiver):
-        for beliefs in map(receiver.beliefs, receiver.iterate(bursts.y, bursts.codes)):
+        for beliefs in map(receiver.beliefs_of, receiver.iterate(bursts.y, bursts.codes)):
             yield float(nmse(beliefs.taps, beliefs.channel, bursts.truth))
         return
     network = receiver if isinstance(receiver, MrfMpGamp) else receiver.get_submodule("network")
@@ -57,7 +58,7 @@ def main() -> None:
     SweepFolder(out).open(
         {"scenario": asdict(scenario), "iterations": args.iterations} | {name: fingerprint(name) for name in MODELS}
     )
-    receivers: dict[str, torch.nn.Module] = {
+    receivers: dict[str, Receiver] = {
         f"mrf-mp-gamp, K={count}": MrfMpGamp(scenario, components=count, iterations=args.iterations)
         for count in args.components
     }
@@ -69,7 +70,7 @@ def main() -> None:
         for name, receiver in receivers.items():
             if len(curves.setdefault(name, [])) == index:
                 if args.compile:
-                    compile_denoisers(receiver)
+                    receiver.compile_kernels()
                 curves[name].append(list(curve(receiver, simulator.burst(index))))
                 with atomic(log) as partial:
                     partial.write_text(json.dumps(curves))

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from unfold.baselines.oracles import Genie
-from unfold.detector.features import device_features
-from unfold.detector.heads import EnergyRule
-from unfold.detector.unrolled import UnrolledReceiver
+from unfold.core.detection import Detection, decide
+from unfold.core.observation import observe
+from unfold.core.scale_fit import fit_scale
 from unfold.evaluation.calibration import calibration
 from unfold.evaluation.scores import score
 from unfold.evaluation.summary import Record, records_of, summarise_records
@@ -25,12 +25,13 @@ from unfold.link.array import to_antennas
 from unfold.link.bursts import Bursts, Simulator, stack
 from unfold.link.draw import Split, Transmission
 from unfold.link.scenario import Scenario
-from unfold.receiver.detection import Detection, decide
-from unfold.receiver.estimate import Estimate
-from unfold.receiver.observation import observe, power
-from unfold.receiver.paths.network import RefinedReceiver
-from unfold.receiver.scale_fit import fit_scale
+from unfold.numerics import power
+from unfold.refined.receiver import RefinedReceiver
 from unfold.runtime import keep_freed_memory
+from unfold.unrolled.estimate import Estimate
+from unfold.unrolled.head.features import device_features
+from unfold.unrolled.head.heads import EnergyRule
+from unfold.unrolled.receiver import UnrolledReceiver
 
 Edit = Callable[[Transmission], Transmission]
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from unfold.evaluation.receivers import BUILT_IN, compile_denoisers, inputs_for
+from unfold.evaluation.receivers import BUILT_IN, inputs_for
 from unfold.evaluation.scores import score
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
@@ -71,10 +71,11 @@ def objective(name: str, constants: dict[str, Any], cases: int, compiled: bool) 
     total = 0.0
     for index, case in enumerate(CASES[:cases]):
         simulator = Simulator(replace(Scenario(on_grid="off-grid" not in name), **case), 0, Split.VALIDATION)
-        receiver, bursts = BUILT_IN[name.split()[0]](simulator.scenario, **constants).eval(), simulator.burst(index)
+        entrant, bursts = BUILT_IN[name.split()[0]](simulator.scenario, **constants), simulator.burst(index)
+        receiver = entrant.receiver.eval()
         if compiled:
-            compile_denoisers(receiver)
-        scores = score(receiver(*inputs_for(receiver, simulator, [index], bursts)), bursts.truth)
+            receiver.compile_kernels()
+        scores = score(receiver(*inputs_for(entrant, simulator, [index], bursts)), bursts.truth)
         total += 10 * math.log10(scores.nmse.nan_to_num(1e6)) + 5 * math.log10(scores.symbol_errors + 2)
     return total / cases
 

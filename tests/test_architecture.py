@@ -1,17 +1,19 @@
 """Imports point one way, and commands load only what they need."""
 
 import ast
+import re
 
 import pytest
 
 from tests.support import ROOT, python
 
+RECEIVERS = {"unrolled", "refined", "whole"}
 ORDER = [
-    {"errors", "runtime"},
-    {"link"},
-    {"receiver"},
-    {"detector"},
-    {"baselines", "models"},
+    {"errors", "runtime", "numerics"},
+    {"link", "plugins"},
+    {"core"},
+    RECEIVERS,
+    {"baselines", "models", "parts", "stream"},
     {"io"},
     {"evaluation", "api"},
     {"training", "commands"},
@@ -28,12 +30,23 @@ def imports(path):
 
 def test_imports_point_one_way():
     for path in (ROOT / "unfold").rglob("*.py"):
-        level = LEVEL[path.relative_to(ROOT / "unfold").parts[0].removesuffix(".py")]
+        own = path.relative_to(ROOT / "unfold").parts[0].removesuffix(".py")
+        level = LEVEL[own]
         for package, *inner in (name.split(".") for name in imports(path)):
             if package == "unfold" and inner:
                 assert LEVEL[inner[0]] <= level, f"{path} imports {inner}"
-            if level <= LEVEL["baselines"]:
+                assert own not in RECEIVERS or inner[0] not in RECEIVERS - {own}, f"{path} imports {inner}"
+            if level <= LEVEL["baselines"] and own != "plugins":
                 assert package not in ("lightning", "wandb", "torchmetrics", "pathlib"), path
+
+
+def test_callers_know_no_receiver_by_its_class():
+    for part in ("training", "commands", "io", "api.py", "evaluation/sweep.py"):
+        for path in [*(ROOT / "unfold").glob(f"{part}/*.py"), *(ROOT / "unfold").glob(f"{part}*")]:
+            text = "" if path.is_dir() else path.read_text(encoding="utf-8")
+            assert not re.search(
+                r"[A-Z]\w+Receiver\b|MrfMpGamp|Genie|(isinstance|getattr)\(\S*receiver|spec.kind", text
+            ), path
 
 
 @pytest.mark.parametrize(

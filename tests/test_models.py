@@ -6,11 +6,11 @@ import torch
 
 import unfold
 from tests.support import burst_of
+from unfold.core.losses import total
 from unfold.evaluation.scores import score
 from unfold.io.checkpoint import locate
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
-from unfold.training.losses import total, training_losses
 
 pytestmark = pytest.mark.parametrize("name", ["unrolled", "refined"])
 
@@ -37,12 +37,12 @@ def test_outputs_follow_the_contract(name):
         assert (used // 16).unique().tolist() == active[burst].nonzero().flatten().tolist()
 
 
-def test_gain_batching_and_fixed_slots_change_nothing(name):
+def test_gain_batching_and_fixed_slots_change_nothing(name, monkeypatch):
     y, codes, truth = unfold.simulate(bursts=3, seed=1)
     model = unfold.load_model(name)
     expected = unfold.detect(y, codes, model, batch_size=3)
     gains, code_gains = torch.tensor([1e-7, 1, 3e4]).view(3, 1, 1, 1, 1), torch.logspace(-2, 2, 40)
-    getattr(model, "network", model).skip_empty_slots = False
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)
     scaled = unfold.detect(y * gains, codes * code_gains.view(40, 1, 1, 1), model, batch_size=1)
     assert torch.equal(scaled.symbols, expected.symbols)
     restored = scaled.channel / gains * code_gains[scaled.taps // 16][..., None, None, None]
@@ -93,7 +93,7 @@ def test_outputs_and_gradients_stay_finite(name, seed):
         bursts.y[0] = 0
     detection = model(bursts.y, bursts.codes)
     assert all(part.isfinite().all() for part in (*detection[:5], *(detection.paths or ())))
-    loss = total(training_losses(model.train().requires_grad_(), bursts))
+    loss = total(model.train().requires_grad_().losses(*bursts))
     loss.backward()
     assert loss.isfinite()
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())

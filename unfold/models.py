@@ -1,46 +1,53 @@
-"""The description of a learned receiver, as checkpoints and exported files store it."""
+"""A learned receiver's description, as checkpoints and exports store it. Only this module knows the kinds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from unfold.detector.heads import HeadConfig
-from unfold.detector.unrolled import UnrolledReceiver
+from unfold.core.interface import Receiver
 from unfold.errors import InputError, require_count
 from unfold.link.scenario import Scenario
-from unfold.receiver.network import NetworkConfig
-from unfold.receiver.paths.network import PathConfig, RefinedReceiver
-
-LearnedReceiver = UnrolledReceiver | RefinedReceiver
+from unfold.plugins import build_part, names_a_class, require_choice
+from unfold.refined.receiver import PathConfig, RefinedReceiver
+from unfold.unrolled.config import NetworkConfig
+from unfold.unrolled.head.heads import HeadConfig
+from unfold.unrolled.receiver import UnrolledReceiver
 
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """All that is needed to build a receiver. `unrolled` reads `network` and `head`; `refined` reads `paths`."""
+    """All that is needed to build a receiver.
+
+    `unrolled` reads `network` and `head`, `refined` reads `paths`, and a user's class reads `args`.
+    """
 
     scenario: Scenario = field(default_factory=Scenario)
     kind: str = "unrolled"
     network: NetworkConfig = field(default_factory=NetworkConfig)
     head: HeadConfig = field(default_factory=HeadConfig)
     paths: PathConfig = field(default_factory=PathConfig)
+    args: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.kind not in ("unrolled", "refined"):
-            raise InputError(f"model.kind must be unrolled or refined, found {self.kind!r}")
+        object.__setattr__(self, "kind", require_choice("model.kind", self.kind, tuple(KINDS), self.args))
 
-    def build(self) -> LearnedReceiver:
-        if self.kind == "unrolled":
-            return UnrolledReceiver(self.scenario, self.network, self.head)
-        return RefinedReceiver(self.scenario, self.paths)
+    @property
+    def classes(self) -> list[str]:
+        """The users' classes that `build` may import."""
+        names = (self.kind, self.head.kind, self.network.layer, self.network.denoiser)
+        return [name for name in names if name and names_a_class(name)]
+
+    def build(self) -> Receiver:
+        if self.kind in KINDS:
+            return KINDS[self.kind].build(self)
+        return build_part(Receiver, self.kind, (self.scenario,), self.args)
 
     def with_slots(self, slots: int) -> "ModelSpec":
-        """The same weights with more or less room: device slots for `refined`, tap slots for `unrolled`."""
+        """The same weights with more or less room: tap slots for `unrolled`, device slots for the others."""
         require_count("slots", slots, 1, 1000)
-        if self.kind == "unrolled":
-            return replace(self, network=replace(self.network, taps=slots))
-        return replace(
-            self, paths=replace(self.paths, devices=slots, candidates=max(self.paths.candidates, slots // 2))
-        )
+        if self.kind not in KINDS:
+            raise InputError(f"slots: {self.kind} has none that can be set")
+        return KINDS[self.kind].with_slots(self, slots)
 
     def to_dict(self) -> dict[str, Any]:
         """Built-in types only, so that `weights_only=True` can load it."""
@@ -48,10 +55,25 @@ class ModelSpec:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ModelSpec":
-        return cls(
-            Scenario(**stored["scenario"]),
-            stored["kind"],
-            NetworkConfig(**stored["network"]),
-            HeadConfig(**stored["head"]),
-            PathConfig(**stored["paths"]),
-        )
+        """Keys that an earlier format lacks take their defaults."""
+        return cls(**{key: SECTIONS[key](**value) if key in SECTIONS else value for key, value in stored.items()})
+
+
+class Kind(NamedTuple):
+    build: Callable[[ModelSpec], Receiver]
+    with_slots: Callable[[ModelSpec, int], ModelSpec]
+
+
+SECTIONS: dict[str, Any] = {"scenario": Scenario, "network": NetworkConfig, "head": HeadConfig, "paths": PathConfig}
+KINDS = {
+    "unrolled": Kind(
+        lambda spec: UnrolledReceiver(spec.scenario, spec.network, spec.head),
+        lambda spec, slots: replace(spec, network=replace(spec.network, taps=slots)),
+    ),
+    "refined": Kind(
+        lambda spec: RefinedReceiver(spec.scenario, spec.paths),
+        lambda spec, slots: replace(
+            spec, paths=replace(spec.paths, devices=slots, candidates=max(spec.paths.candidates, slots // 2))
+        ),
+    ),
+}

@@ -7,7 +7,7 @@ from tests.support import SMALL
 from unfold import InputError
 from unfold.baselines.data_detectors import gamp_detector, mp_detector
 from unfold.baselines.paper import MrfMpGamp
-from unfold.evaluation.receivers import BUILT_IN, build_receiver, inputs_for
+from unfold.evaluation.receivers import BUILT_IN, build_entrant, inputs_for
 from unfold.evaluation.scores import score
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
@@ -17,10 +17,10 @@ EASY = Scenario(devices=4, activity=0.4, on_grid=True, snr_db=20)
 
 @torch.no_grad()
 def run(name, scenario, indices):
-    simulator, receiver = Simulator(scenario), build_receiver(name, scenario)
+    simulator, entrant = Simulator(scenario), build_entrant(name, scenario)
     bursts = simulator.bursts(indices)
     assert bursts.truth.active.any()
-    return score(receiver(*inputs_for(receiver, simulator, indices, bursts)), bursts.truth)
+    return score(entrant.receiver(*inputs_for(entrant, simulator, indices, bursts)), bursts.truth)
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
@@ -47,7 +47,7 @@ def test_acquired_start_finds_an_off_grid_channel():
 @pytest.mark.parametrize("name", ["gmmv-amp+gamp", "convsbl-gamp+mp"])
 def test_two_phase_receivers_refuse_off_grid(name):
     with pytest.raises(InputError, match="on_grid"):
-        build_receiver(name, SMALL)
+        build_entrant(name, SMALL)
 
 
 @pytest.mark.parametrize("detector", [gamp_detector, mp_detector])

@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from tests.support import SMALL, burst_of
+from unfold.core.detection import Detection
+from unfold.core.losses import nmse
 from unfold.evaluation.calibration import calibration
 from unfold.evaluation.intervals import error_rate, mean_db
 from unfold.evaluation.metrics import ActivityErrorRate, NormalisedMeanSquaredError, SymbolErrorRate
-from unfold.evaluation.scores import nmse
 from unfold.link.bursts import stack
-from unfold.receiver.detection import Detection
 
 
 def test_metrics_follow_their_definitions():

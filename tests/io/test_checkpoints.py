@@ -21,8 +21,8 @@ def edited(**entries):
 BAD = {
     "not a leo-unfold checkpoint": lambda: {"state_dict": {}},
     "more than tensors": lambda: shipped() | {"extra": Bomb()},
-    "format version 2": lambda: edited(format_version=2),
-    "unrolled or refined": lambda: edited(spec=shipped()["unfold"]["spec"] | {"kind": "os.system"}),
+    "format version 3": lambda: edited(format_version=3),
+    "must be unrolled, refined": lambda: edited(spec=shipped()["unfold"]["spec"] | {"kind": "os.system"}),
     "do not fit": lambda: shipped() | {"state_dict": {}},
     "NaN": lambda: shipped() | {"state_dict": {"receiver.constants.raw": torch.tensor(torch.nan)}},
 }

@@ -7,12 +7,12 @@ import torch
 
 from tests.support import SMALL, python, unfold
 from unfold import load_model, simulate
-from unfold.detector.heads import HeadConfig
 from unfold.io.export import export
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
-from unfold.receiver.network import NetworkConfig
-from unfold.receiver.paths.network import PathConfig
+from unfold.refined.receiver import PathConfig
+from unfold.unrolled.config import NetworkConfig
+from unfold.unrolled.head.heads import HeadConfig
 
 ALONE = """
 import json, sys, torch

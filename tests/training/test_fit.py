@@ -16,8 +16,8 @@ from tests.support import ROOT, SMALL_FLAGS, TINY_FIT, python, unfold
 from unfold.evaluation import tracking
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import flatten
-from unfold.training import module
 from unfold.training.dashboard import Dashboard
+from unfold.unrolled.receiver import UnrolledReceiver
 
 QUIET = ["--trainer.logger=false", "--trainer.limit_val_batches=0"]
 
@@ -153,14 +153,14 @@ def test_either_part_trains_alone(part):
 
 @pytest.mark.parametrize("fault", ["input", "loss"])
 def test_a_non_finite_loss_never_reaches_the_weights(fault, monkeypatch):
-    untouched, losses = fit("untouched", "--model.layer_rate=0", "--model.head_rate=0"), module.training_losses
+    untouched, losses = fit("untouched", "--model.layer_rate=0", "--model.head_rate=0"), UnrolledReceiver.losses
 
-    def faulty(receiver, bursts):
+    def faulty(receiver, y, codes, truth):
         if fault == "input":
-            return losses(receiver, bursts._replace(y=bursts.y * torch.nan))
-        return {name: value + torch.inf for name, value in losses(receiver, bursts).items()}
+            return losses(receiver, y * torch.nan, codes, truth)
+        return {name: value + torch.inf for name, value in losses(receiver, y, codes, truth).items()}
 
-    monkeypatch.setattr(module, "training_losses", faulty)
+    monkeypatch.setattr(UnrolledReceiver, "losses", faulty)
     with pytest.warns(UserWarning, match="skipped"):
         after = fit("faulty")
     assert all(torch.equal(after[key], untouched[key]) for key in after if "running" not in key)

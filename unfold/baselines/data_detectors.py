@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.receiver.observation import power
+from unfold.numerics import power
 
 
 def gamp_detector(matrix: Tensor, y: Tensor, levels: Tensor, damping: float, iterations: int = 40) -> Tensor:

@@ -1,24 +1,19 @@
 """The two receivers that are told the truth: who is active, and every path."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from unfold.core.detection import Beliefs, Detection, decide
+from unfold.core.interface import Receiver
 from unfold.link.bursts import Truth
 from unfold.link.direct import Channel
 from unfold.link.draw import Transmission
-from unfold.link.scenario import Scenario
-from unfold.receiver.detection import Beliefs, Detection, decide
 
 
-class Genie(nn.Module):
+class Genie(Receiver):
     """Least squares on all Q frames of the spread signal, then rounding. Call `reveal` before each batch."""
 
-    two_phase = False
     first_frame = 0
-
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__()
-        self.scenario = scenario
 
     def reveal(self, transmissions: list[Transmission], truth: Truth) -> None:
         self.transmissions, self.truth = transmissions, truth
@@ -57,7 +52,7 @@ class Genie(nn.Module):
 class OracleLmmse(Genie):
     """The paper's Oracle-LMMSE: the data frame of a two-phase burst alone."""
 
-    two_phase = True
+    reads = "two_phase"
     first_frame = -1
 
     def equalise(self, gram: Tensor, matched: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,14 +7,15 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from unfold.detector.heads import HeadConfig
-from unfold.detector.unrolled import UnrolledReceiver
+from unfold.core.detection import Detection, decide
+from unfold.core.interface import Receiver
 from unfold.link.scenario import Scenario
-from unfold.receiver.denoiser import Posterior
-from unfold.receiver.detection import Detection, decide
-from unfold.receiver.estimate import Estimate, summarise
-from unfold.receiver.layer import Denoiser, Messages, Output
-from unfold.receiver.network import NetworkConfig
+from unfold.unrolled.config import NetworkConfig
+from unfold.unrolled.denoiser import Posterior
+from unfold.unrolled.estimate import Estimate, summarise
+from unfold.unrolled.head.heads import Head, HeadConfig
+from unfold.unrolled.layer import Denoiser, Messages, Output
+from unfold.unrolled.receiver import UnrolledReceiver
 
 # What the paper leaves open, tuned on validation bursts (scripts/tune.py).
 CONSTANTS = {
@@ -62,7 +63,7 @@ class ChunkedDenoiser(nn.Module):
         return posterior, Messages(torch.cat(from_symbols, -2), torch.cat(support, -1)), torch.stack(logits).sum(0)
 
 
-class MrfMpGamp(nn.Module):
+class MrfMpGamp(Receiver):
     """Iterates until the paper's stopping rule holds, then applies the MAP rule, or the `head` and `hrefine`.
 
     Args:
@@ -78,12 +79,12 @@ class MrfMpGamp(nn.Module):
         self,
         scenario: Scenario,
         printed: bool = False,
-        head: nn.Module | None = None,
+        head: Head | None = None,
         components: int = 2,
         iterations: int = 150,
         **constants: float,
     ) -> None:
-        super().__init__()
+        super().__init__(scenario)
         changes = {} if scenario.on_grid else PRINTED_CONSTANTS if printed else OFF_GRID_CONSTANTS
         chosen = CONSTANTS | changes | constants
         self.tolerance = chosen.pop("tolerance")
@@ -101,8 +102,9 @@ class MrfMpGamp(nn.Module):
         )
         self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy", smooth_channel=False))
         layer = self.receiver.network.layers[0]
-        layer.add_module("denoiser", ChunkedDenoiser(cast(Denoiser, layer.denoiser), 2 * scenario.delay_bins))
-        self.printed, self.has_head = printed, head is not None
+        self.denoiser = cast(Denoiser, layer.denoiser)
+        layer.add_module("denoiser", ChunkedDenoiser(self.denoiser, 2 * scenario.delay_bins))
+        self.has_head = head is not None
         if head is not None:
             self.receiver.head = head
 
@@ -111,6 +113,9 @@ class MrfMpGamp(nn.Module):
         return self.detect(
             Estimate(*map(torch.cat, zip(*(self.estimate(burst[None], codes) for burst in y), strict=True)))
         )
+
+    def compile_kernels(self) -> None:
+        self.denoiser.compile(dynamic=False)
 
     def detect(self, estimate: Estimate) -> Detection:
         if self.has_head:

@@ -5,25 +5,26 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfold.baselines.data_detectors import gamp_detector, mp_detector
 from unfold.baselines.priors import BernoulliGaussian, PatternCoupled
+from unfold.core.detection import Beliefs
+from unfold.core.interface import Receiver
+from unfold.core.observation import NOISE_FLOOR, observe
 from unfold.errors import InputError
 from unfold.link.scenario import Scenario
-from unfold.receiver.detection import Beliefs, Detection, decide
-from unfold.receiver.gamp import (
+from unfold.numerics import damp, power
+from unfold.unrolled.gamp import (
     Gaussian,
     Residual,
-    damp,
     estimate_noise,
     first_residual,
     input_step,
     output_step,
     weakest_angles,
 )
-from unfold.receiver.observation import NOISE_FLOOR, observe, power
-from unfold.receiver.operator import along_doppler, build_operator, by_frame
+from unfold.unrolled.operator import along_doppler, build_operator, by_frame
 
 
 class PilotEstimate(NamedTuple):
@@ -35,11 +36,10 @@ class PilotEstimate(NamedTuple):
     dft: Tensor
 
 
-class TwoPhaseReceiver(nn.Module):
+class TwoPhaseReceiver(Receiver):
     """Takes y and codes of Q + 1 frames, the last of which carries the data."""
 
-    two_phase = True
-    levels: Tensor
+    reads = "two_phase"
 
     def __init__(
         self,
@@ -51,17 +51,19 @@ class TwoPhaseReceiver(nn.Module):
         activity_threshold: float,
         noise_by_column: bool,
     ) -> None:
-        super().__init__()
+        super().__init__(scenario)
         if not scenario.on_grid or scenario.physical:
             raise InputError("the two-phase receivers model no fractional Doppler: set --scenario.on_grid=true")
         self.denoiser, self.detector, self.damping, self.iterations = denoiser, detector, damping, iterations
         self.activity_threshold, self.noise_by_column = activity_threshold, noise_by_column
-        self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
 
-    def forward(self, y: Tensor, codes: Tensor) -> Detection:
-        return decide(Beliefs(*map(torch.cat, zip(*(self.beliefs(burst[None], codes) for burst in y), strict=True))))
+    def compile_kernels(self) -> None:
+        self.denoiser.compile(dynamic=False)
 
     def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
+        return Beliefs(*map(torch.cat, zip(*(self.one_burst(burst[None], codes) for burst in y), strict=True)))
+
+    def one_burst(self, y: Tensor, codes: Tensor) -> Beliefs:
         (count, frames, doppler_bins, bins), seen = codes.shape, observe(y, codes)
         pilots = self.estimate(by_frame(seen.signal[:, :-doppler_bins], frames - 1), seen.codes[:, :-doppler_bins])
         # A device's strongest tap: over all M taps, the noise that a dense prior fits would add up to a false alarm.

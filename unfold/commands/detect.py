@@ -2,19 +2,20 @@
 
 import math
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
 
 from unfold.api import detect
 from unfold.commands.parsing import add_model_arguments, given_scenario, new_parser, parse
+from unfold.core.detection import Detection
 from unfold.errors import InputError, require_count
 from unfold.io.arrays import WRITABLE, require_suffix
 from unfold.io.capture import read_capture, write_result
 from unfold.io.checkpoint import load_receiver
 from unfold.io.files import require_writable
-from unfold.receiver.detection import Detection
-from unfold.receiver.observation import power
+from unfold.numerics import power
 
 TABLE_ROWS = 24
 
@@ -38,9 +39,10 @@ def run(arguments: list[str]) -> None:
             require_suffix(path, suffixes)
             require_writable(path, inputs=[source, codes])
 
-    capture = read_capture(source, codes, load_receiver(args.model)[1].scenario, given_scenario(parser, arguments))
+    load = partial(load_receiver, args.model, allow_import=args.allow_import)
+    capture = read_capture(source, codes, load()[1].scenario, given_scenario(parser, arguments))
     require_count("plot_burst", args.plot_burst, 0, len(capture.y) - 1)
-    receiver = load_receiver(args.model, args.slots, **vars(capture.scenario))[0]
+    receiver = load(args.slots, **vars(capture.scenario))[0]
     try:
         detection = detect(capture.y, capture.codes, receiver, args.batch_size, progress=True)
     except InputError as error:

@@ -14,5 +14,8 @@ def run(arguments: list[str]) -> None:
     add_model_arguments(parser)
     args = parse(parser, arguments)
     require_writable(Path(args.out), inputs=[locate(args.model)])
-    export(*load_receiver(args.model, args.slots, **given_scenario(parser, arguments)), Path(args.out))
+    export(
+        *load_receiver(args.model, args.slots, allow_import=args.allow_import, **given_scenario(parser, arguments)),
+        Path(args.out),
+    )
     print(f"Wrote {args.out}")

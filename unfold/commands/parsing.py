@@ -19,7 +19,13 @@ def new_parser(command: str, description: str) -> ArgumentParser:
 def add_model_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--model", type=str, default="refined", help="refined, unrolled, or a checkpoint's path.")
     parser.add_argument("--slots", type=int | None, help="For crowded bursts: refined's devices, or unrolled's taps.")
+    add_switch(parser, "--allow_import", "Import the classes that a checkpoint names. This runs their code.")
     parser.add_class_arguments(Scenario, "scenario")
+
+
+def add_switch(parser: ArgumentParser, name: str, description: str) -> None:
+    """A flag that is true alone, and takes a value in a config."""
+    parser.add_argument(name, type=bool, nargs="?", const=True, default=False, help=description)
 
 
 def parse(parser: ArgumentParser, arguments: list[str], defaults: bool = True) -> Namespace:

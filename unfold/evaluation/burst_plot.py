@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from unfold.core.detection import Detection
 from unfold.io.files import atomic
 from unfold.link.array import antenna_positions, steering, to_antennas
 from unfold.link.scenario import Scenario
-from unfold.receiver.detection import Detection
-from unfold.receiver.observation import power
+from unfold.numerics import power
 
 RANGE_DB = 30
 

@@ -1,12 +1,12 @@
-"""AER, NMSE and SER as torchmetrics. Each sums counts, so it is exact over batches and ranks."""
+"""AER, NMSE, SER and lost packets as torchmetrics. Each sums counts, so it is exact over batches and ranks."""
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from unfold.evaluation.scores import nmse
+from unfold.core.detection import Detection
+from unfold.core.losses import nmse
 from unfold.link.bursts import Truth
-from unfold.receiver.detection import Detection
 
 
 class _Ratio(Metric):
@@ -45,6 +45,21 @@ class SymbolErrorRate(_Ratio):
     def update(self, detection: Detection, truth: Truth) -> None:
         wrong = detection.symbols != truth.symbols
         self.add(wrong[truth.active] if self.active_only else wrong)
+
+
+class PacketLossRate(_Ratio):
+    """The share of the packets sent that were missed or have a wrong symbol."""
+
+    def update(self, detection: Detection, truth: Truth) -> None:
+        self.add((detection.symbols != truth.symbols).any(-1)[truth.active])
+
+
+class MeanByLayer(_Ratio):
+    """The mean over bursts of values [B, layers]."""
+
+    def update(self, values: Tensor) -> None:
+        self.numerator = self.numerator + values.sum(0)
+        self.denominator += len(values)
 
 
 class NormalisedMeanSquaredError(_Ratio):

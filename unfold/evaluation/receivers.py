@@ -1,81 +1,103 @@
 """Receivers by name, and the right kind of burst for each."""
 
 import hashlib
-import runpy
-import sys
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfold.baselines.oracles import Genie, OracleLmmse
 from unfold.baselines.paper import MrfMpGamp
-from unfold.baselines.priors import BernoulliGaussian, PatternCoupled
-from unfold.baselines.two_phase import TwoPhaseReceiver, convsbl_gamp, gmmv_amp
+from unfold.baselines.two_phase import convsbl_gamp, gmmv_amp
+from unfold.core.detection import Detection
+from unfold.core.interface import Receiver
 from unfold.errors import InputError
 from unfold.io.checkpoint import load_receiver, locate
-from unfold.io.files import require_file
-from unfold.link.bursts import Bursts, Simulator
+from unfold.link.bursts import Bursts, Simulator, Truth
+from unfold.link.draw import Transmission
 from unfold.link.scenario import Scenario
 from unfold.link.two_phase import two_phase_codes, two_phase_y
-from unfold.receiver.detection import Detection
-from unfold.receiver.layer import Denoiser
-
-Receiver = Callable[[Tensor, Tensor], Detection]
+from unfold.plugins import load_class, names_a_class
+from unfold.unrolled.head.heads import Head
 
 
-def _with_cnn(scenario: Scenario) -> MrfMpGamp:
-    return MrfMpGamp(scenario, head=load_receiver("paper-head", **vars(scenario))[0].get_submodule("head"))
+class Stages(NamedTuple):
+    """A receiver in two steps. Those with the same `key` take the same first one, so a sweep runs it once."""
+
+    key: str
+    first: Callable[[Tensor, Tensor], Any]
+    second: Callable[[Any], Detection]
 
 
-BUILT_IN: dict[str, Callable[..., nn.Module]] = {
-    "mrf-mp-gamp": MrfMpGamp,
-    "mrf-mp-gamp-printed": partial(MrfMpGamp, printed=True),
-    "mrf-mp-gamp-cnn": _with_cnn,
-    "convsbl-gamp+mp": convsbl_gamp,
-    "gmmv-amp+gamp": gmmv_amp,
-    "oracle-lmmse": OracleLmmse,
-    "genie": Genie,
+class Entrant(NamedTuple):
+    """A receiver as a sweep runs it."""
+
+    receiver: Receiver
+    stages: Stages | None = None
+    reveal: Callable[[list[Transmission], Truth], None] | None = None  # only oracles and genies have one
+
+
+class Adapter(Receiver):
+    """Any callable of a user's, from (y, codes) to a `Detection`. With `reads = "samples"` it gets those instead."""
+
+    takes_complex_alphabet = True  # that is the callable's to judge
+
+    def __init__(self, scenario: Scenario, decode: Callable[[Tensor, Tensor], Detection]) -> None:
+        super().__init__(scenario)
+        self.decode, self.reads = decode, getattr(decode, "reads", "y")
+
+    def forward(self, signal: Tensor, codes: Tensor) -> Detection:
+        return self.decode(signal, codes)
+
+
+def _algorithm_1(scenario: Scenario, printed: bool = False, cnn: bool = False, **constants: Any) -> Entrant:
+    head = cast(Head, load_receiver("paper-head", **vars(scenario))[0].head) if cnn else None
+    receiver = MrfMpGamp(scenario, printed, head, **constants)
+    return Entrant(receiver, Stages(f"printed={printed}", receiver.estimate, receiver.detect))
+
+
+def _told(genie: Genie) -> Entrant:
+    return Entrant(genie, reveal=genie.reveal)
+
+
+BUILT_IN: dict[str, Callable[..., Entrant]] = {
+    "mrf-mp-gamp": _algorithm_1,
+    "mrf-mp-gamp-printed": partial(_algorithm_1, printed=True),
+    "mrf-mp-gamp-cnn": partial(_algorithm_1, cnn=True),
+    "convsbl-gamp+mp": lambda scenario, **constants: Entrant(convsbl_gamp(scenario, **constants)),
+    "gmmv-amp+gamp": lambda scenario, **constants: Entrant(gmmv_amp(scenario, **constants)),
+    "oracle-lmmse": lambda scenario: _told(OracleLmmse(scenario)),
+    "genie": lambda scenario: _told(Genie(scenario)),
 }
 
 
-def build_receiver(name: str, scenario: Scenario) -> Receiver:
+def build_entrant(name: str, scenario: Scenario, allow_import: bool = False) -> Entrant:
     """A built-in name, a shipped model, a checkpoint's path, or a user's class as FILE.py:Class or module:Class."""
     if name in BUILT_IN:
-        receiver = BUILT_IN[name](scenario)
-    elif _is_class(name):
-        receiver = _user_class(name)(scenario)
+        entrant = BUILT_IN[name](scenario)
+    elif names_a_class(name):
+        entrant = Entrant(Adapter(scenario, load_class(name)(scenario)))
     else:
-        receiver = load_receiver(_checkpoint(name), **vars(scenario))[0]
-    return receiver.eval() if isinstance(receiver, nn.Module) else receiver
+        entrant = Entrant(load_receiver(_checkpoint(name), allow_import=allow_import, **vars(scenario))[0])
+    entrant.receiver.eval()
+    return entrant
 
 
 def fingerprint(name: str) -> str:
     """A digest of a receiver's weights, so that a sweep does not resume with others. Empty if it has none."""
-    if name in BUILT_IN or _is_class(name):
+    if name in BUILT_IN or names_a_class(name):
         return ""
     return hashlib.sha256(_checkpoint(name).read_bytes()).hexdigest()[:16]
 
 
-def compile_denoisers(receiver: Receiver) -> None:
-    """Fuse the elementwise work of the receivers that iterate on all taps. This needs a C++ compiler."""
-    if isinstance(receiver, MrfMpGamp | TwoPhaseReceiver):
-        for module in receiver.modules():
-            if isinstance(module, Denoiser | BernoulliGaussian | PatternCoupled):
-                module.compile(dynamic=False)
-
-
-def inputs_for(
-    receiver: Receiver, simulator: Simulator, indices: Sequence[int], bursts: Bursts
-) -> tuple[Tensor, Tensor]:
-    """The y and codes that a receiver takes for these bursts. Only the genie and the oracle are told more."""
-    if isinstance(receiver, Genie):
-        receiver.reveal([simulator.transmission(index) for index in indices], bursts.truth)
-    if not getattr(receiver, "two_phase", False):
+def inputs_for(entrant: Entrant, simulator: Simulator, indices: Sequence[int], bursts: Bursts) -> tuple[Tensor, Tensor]:
+    """The signal and codes that a receiver reads for these bursts. Only a genie or an oracle is told more."""
+    if entrant.reveal:
+        entrant.reveal([simulator.transmission(index) for index in indices], bursts.truth)
+    if entrant.receiver.reads == "y":
         return bursts.y.clone(), bursts.codes.clone()  # a user's receiver may work in place
     codes, variances = two_phase_codes(simulator), bursts.truth.noise_variance.tolist()
     return torch.cat([two_phase_y(simulator, codes, *pair) for pair in zip(indices, variances, strict=True)]), codes
@@ -106,29 +128,8 @@ def checked(name: str, result: Sequence[Any], bursts: Bursts) -> Detection:
     return detection
 
 
-def _is_class(name: str) -> bool:
-    return ":" in name and name.rpartition(":")[2].isidentifier()
-
-
 def _checkpoint(name: str) -> Path:
     try:
         return locate(name)
     except InputError as error:
         raise InputError(f"{error}, a built-in receiver ({', '.join(BUILT_IN)}) or FILE.py:Class") from error
-
-
-def _user_class(name: str) -> Any:
-    source, _, class_name = name.rpartition(":")
-    if source.endswith(".py"):
-        require_file(Path(source))
-        members = runpy.run_path(source)
-    else:
-        if "" not in sys.path:
-            sys.path.append("")  # as `python` would, find modules in the current folder
-        try:
-            members = vars(import_module(source))
-        except ModuleNotFoundError as error:
-            raise InputError(f"{name}: {error}") from error
-    if class_name not in members:
-        raise InputError(f"{source}: has no class {class_name}")
-    return members[class_name]

@@ -9,15 +9,13 @@ from typing import Any, Literal
 import torch
 from tqdm import tqdm
 
-from unfold.baselines.paper import MrfMpGamp
 from unfold.errors import InputError, require_count
-from unfold.evaluation.receivers import Receiver, build_receiver, checked, compile_denoisers, fingerprint, inputs_for
+from unfold.evaluation.receivers import Entrant, build_entrant, checked, fingerprint, inputs_for
 from unfold.evaluation.scores import score
 from unfold.evaluation.summary import Record, records_of, summarise_records
 from unfold.evaluation.sweep_folder import Records, SweepFolder
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
-from unfold.receiver.estimate import Estimate
 
 SAVE_EVERY_S = 20.0
 
@@ -103,7 +101,7 @@ def run_sweep(sweep: Sweep, out: Path, ranks: Ranks | None = None, compiled: boo
     """Finish the sweep in the folder `out`, and return its rows."""
     ranks, folder = ranks or Ranks(), SweepFolder(out)
     for name in sweep.receivers:
-        build_receiver(name, sweep.at(sweep.values[0]))  # refuse a bad one before anything is written
+        build_entrant(name, sweep.at(sweep.values[0]))  # refuse a bad one before anything is written
     records = _open(sweep, folder, ranks)
     saved, limit = time.monotonic(), max(map(sweep.limit, sweep.receivers))
     with tqdm(total=limit * len(sweep.values), unit="burst", disable=ranks.rank > 0) as bar:
@@ -141,12 +139,11 @@ def _run_point(
 ) -> Iterator[tuple[str, int, Record]]:
     """Extend `records` until every receiver has stopped. Bursts count in order, however many ranks ran them."""
     simulator = Simulator(sweep.at(value), sweep.seed)
-    receivers = {name: build_receiver(name, simulator.scenario) for name in sweep.receivers}
-    for receiver in receivers.values():
-        if isinstance(receiver, torch.nn.Module):
-            receiver.to(ranks.device)
+    receivers = {name: build_entrant(name, simulator.scenario) for name in sweep.receivers}
+    for entrant in receivers.values():
+        entrant.receiver.to(ranks.device)
         if compiled:
-            compile_denoisers(receiver)
+            entrant.receiver.compile_kernels()
     while done := {
         name: len(records[name, value]) for name in receivers if not sweep.stopped_by(name, records[name, value])
     }:
@@ -161,21 +158,20 @@ def _run_point(
 
 
 @torch.no_grad()
-def _run_burst(receivers: dict[str, Receiver], simulator: Simulator, index: int, ranks: Ranks) -> dict[str, Record]:
+def _run_burst(receivers: dict[str, Entrant], simulator: Simulator, index: int, ranks: Ranks) -> dict[str, Record]:
     bursts, results = simulator.burst(index), {}
-    estimates: dict[bool, tuple[Estimate, float]] = {}
-    for name, receiver in receivers.items():
-        y, codes = (tensor.to(ranks.device) for tensor in inputs_for(receiver, simulator, [index], bursts))
+    shared: dict[str, tuple[Any, float]] = {}
+    for name, entrant in receivers.items():
+        y, codes = (tensor.to(ranks.device) for tensor in inputs_for(entrant, simulator, [index], bursts))
         start = time.perf_counter()
-        if isinstance(receiver, MrfMpGamp):
-            # With and without its CNN, Algorithm 1 runs the same iterations: run them once, and charge both.
-            if receiver.printed not in estimates:
-                estimates[receiver.printed] = receiver.estimate(y, codes), time.perf_counter() - start
-            estimate, seconds = estimates[receiver.printed]
-            start = time.perf_counter() - seconds
-            detection = receiver.detect(estimate)
+        if stages := entrant.stages:
+            if stages.key not in shared:
+                shared[stages.key] = stages.first(y, codes), time.perf_counter() - start
+            halfway, seconds = shared[stages.key]
+            start = time.perf_counter() - seconds  # every receiver that shares a stage is charged for it
+            detection = stages.second(halfway)
         else:
-            detection = receiver(y, codes)
+            detection = entrant.receiver(y, codes)
         detection = checked(name, detection, bursts)
         seconds = time.perf_counter() - start
         (results[name],) = records_of(score(detection, bursts.truth), seconds)

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from unfold.core.detection import Detection
 from unfold.errors import InputError
 from unfold.io import recording
 from unfold.io.arrays import WRITABLE, read_arrays, require_suffix, write_arrays
 from unfold.io.files import reading, require_version
 from unfold.io.shapes import conform
 from unfold.link.scenario import Scenario
-from unfold.receiver.detection import Detection
 
 FORMAT_VERSION = 1
 SUFFIXES = (*WRITABLE, *recording.SUFFIXES)
@@ -72,10 +72,7 @@ def codes_beside(path: Path) -> Path:
 
 
 def write_result(path: Path, detection: Detection) -> None:
-    fields: dict[str, Any] = detection._asdict()
-    paths = fields.pop("paths")
-    fields |= paths._asdict() if paths else {}
-    arrays = {name: value.numpy() for name, value in fields.items() if value is not None}
+    arrays: dict[str, Any] = {name: value.numpy() for name, value in detection.tensors().items()}
     write_arrays(path, arrays | {"format_version": FORMAT_VERSION})
 
 

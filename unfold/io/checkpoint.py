@@ -1,6 +1,7 @@
 """Checkpoints: Lightning's own, with an `unfold` entry that holds a format version and the model's description."""
 
 import pickle
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfold.core.interface import Receiver
 from unfold.errors import InputError
 from unfold.io.files import reading, require_version, shipped
-from unfold.models import LearnedReceiver, ModelSpec
+from unfold.models import ModelSpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 adds keys, whose defaults are what 1 meant
 PREFIX = "receiver."
 
 
@@ -46,12 +48,9 @@ def read_checkpoint(model: str | Path) -> dict[str, Any]:
     return checkpoint
 
 
-def weights_under(checkpoint: dict[str, Any], part: str = "") -> dict[str, Tensor]:
-    """The state dict of the receiver, or of a part of it such as `network.`."""
-    prefix = PREFIX + part
-    return {
-        key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)
-    }
+def receiver_weights(checkpoint: dict[str, Any]) -> dict[str, Tensor]:
+    state = checkpoint["state_dict"]
+    return {key.removeprefix(PREFIX): value for key, value in state.items() if key.startswith(PREFIX)}
 
 
 def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Path) -> None:
@@ -63,13 +62,24 @@ def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Pa
     module.load_state_dict(weights)
 
 
-def load_receiver(model: str | Path, slots: int | None = None, **scenario: Any) -> tuple[LearnedReceiver, ModelSpec]:
+def import_refusal(source: str | Path, classes: Sequence[str]) -> InputError:
+    return InputError(
+        f"{source}: names {', '.join(classes)}, and importing a class runs its code. "
+        "If you trust it, add --allow_import (in Python, allow_import=True)"
+    )
+
+
+def load_receiver(
+    model: str | Path, slots: int | None = None, *, allow_import: bool = False, **scenario: Any
+) -> tuple[Receiver, ModelSpec]:
     """A receiver ready to decode. Keyword arguments replace fields of the scenario that it was trained in."""
     checkpoint = read_checkpoint(model)
     spec = ModelSpec.from_dict(checkpoint["unfold"]["spec"])
+    if spec.classes and not allow_import:
+        raise import_refusal(model, spec.classes)
     spec = replace(spec, scenario=replace(spec.scenario, **scenario))
     if slots is not None:
         spec = spec.with_slots(slots)
     receiver = spec.build()
-    load_weights(receiver, weights_under(checkpoint), model)
+    load_weights(receiver, receiver_weights(checkpoint), model)
     return receiver.eval().requires_grad_(False), spec

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from unfold import __version__
+from unfold.core.interface import Receiver
 from unfold.io.arrays import require_suffix
 from unfold.io.files import atomic
 from unfold.link.bursts import Simulator
-from unfold.models import LearnedReceiver, ModelSpec
+from unfold.models import ModelSpec
 
 FORMAT_VERSION = 1
 SUFFIXES = (".pt", ".pt2")
@@ -22,7 +23,7 @@ METADATA = "unfold.json"
 class RealPairs(nn.Module):
     """A receiver whose complex inputs and outputs have a last axis of (real, imaginary)."""
 
-    def __init__(self, receiver: LearnedReceiver, spec: ModelSpec) -> None:
+    def __init__(self, receiver: Receiver, spec: ModelSpec) -> None:
         super().__init__()
         self.receiver = receiver
         self.sizes = [spec.scenario.doppler_bins, spec.scenario.delay_bins, spec.scenario.antennas]
@@ -41,7 +42,7 @@ class RealPairs(nn.Module):
             )
 
 
-def export(receiver: LearnedReceiver, spec: ModelSpec, path: Path) -> None:
+def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
     """Write TorchScript (.pt) or a torch.export program (.pt2), with the scenario, alphabet and version inside."""
     suffix = require_suffix(path, SUFFIXES)
     about = {"format_version": FORMAT_VERSION, "version": __version__, "alphabet": spec.scenario.levels}
@@ -56,7 +57,6 @@ def export(receiver: LearnedReceiver, spec: ModelSpec, path: Path) -> None:
 
 
 def _program(model: RealPairs, spec: ModelSpec) -> torch.export.ExportedProgram:
-    getattr(model.receiver, "network", model.receiver).skip_empty_slots = False
     example = Simulator(spec.scenario).bursts(range(2))
     inputs = (torch.view_as_real(example.y).clone(), torch.view_as_real(example.codes).clone())
     program = torch.export.export(model, inputs, dynamic_shapes=({0: torch.export.Dim.DYNAMIC}, None))

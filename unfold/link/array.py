@@ -5,17 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-
-def phasor(cycles: Tensor) -> Tensor:
-    """exp(j 2 pi cycles)."""
-    angle = 2 * math.pi * cycles
-    return torch.complex(angle.cos(), angle.sin())
-
-
-def dft_matrix(size: int, like: Tensor) -> Tensor:
-    """exp(-j 2 pi n k / size), with the precision and device of the real tensor `like`."""
-    index = torch.arange(size, dtype=like.dtype, device=like.device)
-    return phasor(-(torch.outer(index, index) % size) / size)
+from unfold.numerics import dft_matrix, phasor  # noqa: F401
 
 
 def antenna_positions(array_z: int, array_y: int, like: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import WandbLogger
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from unfold.receiver.bounded import Bounded
+from unfold.core.bounded import Bounded
 from unfold.training.module import ReceiverModule
 
 CURVES = {

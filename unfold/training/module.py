@@ -7,20 +7,26 @@ from lightning import LightningModule
 from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torchmetrics import MeanMetric, Metric
+from torchmetrics import Metric
 from torchmetrics.classification import MulticlassConfusionMatrix
 
-from unfold.detector.heads import HeadConfig
+from unfold.core.detection import Detection
+from unfold.core.losses import total
 from unfold.errors import InputError, require_range
-from unfold.evaluation.metrics import ActivityErrorRate, NormalisedMeanSquaredError, SymbolErrorRate
-from unfold.io.checkpoint import FORMAT_VERSION, load_weights, read_checkpoint, weights_under
+from unfold.evaluation.metrics import (
+    ActivityErrorRate,
+    MeanByLayer,
+    NormalisedMeanSquaredError,
+    PacketLossRate,
+    SymbolErrorRate,
+)
+from unfold.io.checkpoint import FORMAT_VERSION, load_weights, read_checkpoint, receiver_weights
 from unfold.link.bursts import Bursts
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
-from unfold.receiver.detection import Detection
-from unfold.receiver.network import NetworkConfig
-from unfold.receiver.paths.network import PathConfig
-from unfold.training.losses import total, trace, training_losses
+from unfold.refined.receiver import PathConfig
+from unfold.unrolled.config import NetworkConfig
+from unfold.unrolled.head.heads import HeadConfig
 
 
 class ReceiverModule(LightningModule):
@@ -29,7 +35,7 @@ class ReceiverModule(LightningModule):
     def __init__(
         self,
         scenario: Scenario,
-        kind: Literal["unrolled", "refined"] = "unrolled",
+        kind: str = "unrolled",
         network: NetworkConfig = NetworkConfig(),
         head: HeadConfig = HeadConfig(),
         paths: PathConfig = PathConfig(),
@@ -39,12 +45,14 @@ class ReceiverModule(LightningModule):
         rate_decay: float = 0.8,
         clip_norm: float | None = 1.0,
         start_from: str | None = None,
+        args: dict[str, Any] | None = None,
     ) -> None:
         """Build the receiver.
 
         Args:
             scenario: The link.
             kind: `unrolled` is message passing with a head; `refined` is path refinement.
+                Or your own subclass of `Receiver`, as FILE.py:Class or module:Class.
             network: The layers of `unrolled`.
             head: The head of `unrolled`.
             paths: The layers of `refined`.
@@ -54,6 +62,7 @@ class ReceiverModule(LightningModule):
             rate_decay: Both rates are multiplied by this after each epoch.
             clip_norm: The largest gradient norm, for the layers and the head separately.
             start_from: A checkpoint or shipped model whose weights start the layers, and the head if it is the same.
+            args: The arguments of your own receiver, after the scenario.
         """
         super().__init__()
         require_range("model.layer_rate", layer_rate, 0)
@@ -61,7 +70,7 @@ class ReceiverModule(LightningModule):
         require_range("model.rate_decay", rate_decay, 0, 1)
         if clip_norm is not None:
             require_range("model.clip_norm", clip_norm, 1e-9)
-        self.spec = ModelSpec(scenario, kind, network, head, paths)
+        self.spec = ModelSpec(scenario, kind, network, head, paths, args or {})
         self.receiver = self.spec.build()
         self.rates, self.rate_decay = {"layers": layer_rate, "head": head_rate}, rate_decay
         self.clip_norm, self.learn, self.skipped_steps = clip_norm, learn, 0
@@ -73,20 +82,20 @@ class ReceiverModule(LightningModule):
             raise InputError(f"model.learn is {learn}, but this model's {learn} has no weights")
 
         self.metrics = nn.ModuleDict(_metrics())
-        self.map_metrics = nn.ModuleDict(_metrics() if kind == "unrolled" else {})
-        layers = network.layers if kind == "unrolled" else paths.layers
-        self.layer_nmse = nn.ModuleList(MeanMetric() for _ in range(layers))
+        self.map_metrics = nn.ModuleDict(_metrics())
+        self.layer_nmse = MeanByLayer()
         self.confusion = MulticlassConfusionMatrix(len(scenario.alphabet) + 1)  # silence is class 0
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
         return self.receiver(y, codes)
 
     def on_train_epoch_start(self) -> None:
-        if self.learn == "layers" and self.spec.kind == "unrolled":
-            self.receiver.get_submodule("head").eval()  # frozen means its batch statistics too
+        for name, module in self.receiver.named_children():
+            if self.learn not in ("both", _part(f"{name}.")):
+                module.eval()  # frozen means its batch statistics too
 
     def training_step(self, bursts: Bursts) -> Tensor:
-        losses = training_losses(self.receiver, bursts)
+        losses = self.receiver.losses(*bursts)
         loss = total(losses)
         self.log_dict({f"train/loss_{name}": value for name, value in losses.items()})
         self.log("train/loss", loss, prog_bar=True)
@@ -128,21 +137,23 @@ class ReceiverModule(LightningModule):
         checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, spec=self.spec.to_dict())
 
     def _start_from(self, model: str) -> None:
-        checkpoint = read_checkpoint(model)
-        old, new = ModelSpec.from_dict(checkpoint["unfold"]["spec"]).head, self.spec.head
-        same_head = (old.kind, old.widths) == (new.kind, new.widths)
-        part = "" if same_head or self.spec.kind == "refined" else "network"
-        load_weights(self.receiver.get_submodule(part), weights_under(checkpoint, part and f"{part}."), model)
+        stored, own = receiver_weights(read_checkpoint(model)), self.receiver.state_dict()
+        heads = [{key: value.shape for key, value in side.items() if _part(key) == "head"} for side in (stored, own)]
+        if heads[0] != heads[1]:
+            stored = {key: value for key, value in stored.items() if key not in heads[0]}
+            stored |= {key: own[key] for key in heads[1]}
+        # The weights that a user's class adds keep the start that it gave them.
+        load_weights(self.receiver, own | stored if self.spec.classes else stored, model)
 
     def _evaluate(self, bursts: Bursts, stage: str) -> None:
-        result, truth = trace(self.receiver, bursts), bursts.truth
+        result, truth = self.receiver.trace(*bursts), bursts.truth
         losses = {f"{stage}/loss_{name}": value for name, value in result.losses.items()}
-        self.log_dict(losses | {f"{stage}/loss": total(result.losses)}, batch_size=len(bursts.y), sync_dist=True)
+        self.log_dict(losses | {f"{stage}/loss": total(result.losses)}, batch_size=len(truth.active), sync_dist=True)
         for metrics, detection in ((self.metrics, result.detection), (self.map_metrics, result.map_detection)):
-            for metric in _members(metrics):
+            for metric in _members(metrics) if detection else ():
                 metric.update(detection, truth)
-        for metric, ratios in zip(_members(self.layer_nmse), result.layer_nmse, strict=True):
-            metric.update(ratios[truth.active.any(1)])
+        if result.layer_nmse:
+            self.layer_nmse.update(torch.stack(result.layer_nmse, dim=1)[truth.active.any(1)])
         self.confusion.update(result.detection.symbols + 1, truth.symbols + 1)
 
     def _log_metrics(self, stage: str) -> None:
@@ -151,10 +162,12 @@ class ReceiverModule(LightningModule):
             f"map_{name}": metric for name, metric in zip(self.map_metrics, _members(self.map_metrics), strict=True)
         }
         for name, metric in named.items():
-            self.log(f"{stage}/{name}", metric, prog_bar=name in ("ser", "nmse_db"))
-        for index, metric in enumerate(_members(self.layer_nmse), start=1):
-            self.log(f"{stage}_nmse_db/layer_{index:02}", 10 * metric.compute().log10(), sync_dist=True)
-            metric.reset()
+            if metric.update_called:
+                self.log(f"{stage}/{name}", metric, prog_bar=name in ("ser", "nmse_db"))
+        if self.layer_nmse.update_called:
+            for index, ratio in enumerate(self.layer_nmse.compute().view(-1), start=1):
+                self.log(f"{stage}_nmse_db/layer_{index:02}", 10 * ratio.log10(), sync_dist=True)
+            self.layer_nmse.reset()
 
 
 def _metrics() -> dict[str, Metric]:
@@ -163,6 +176,7 @@ def _metrics() -> dict[str, Metric]:
         "nmse_db": NormalisedMeanSquaredError(),
         "ser": SymbolErrorRate(),
         "ser_active": SymbolErrorRate(active_only=True),
+        "lost": PacketLossRate(),
     }
 
 

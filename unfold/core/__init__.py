@@ -1,0 +1,1 @@
+"""What the receivers share: their interface, their results, and the front end."""

@@ -1,0 +1,18 @@
+"""Taps, devices and paths live in slots, so that bursts batch. Skipping the empty ones changes no result."""
+
+import torch
+from torch import Tensor
+
+
+def fixed_shapes() -> bool:
+    """Whether every slot must be computed: `torch.export` allows no shape or branch that depends on data."""
+    if not torch.jit.is_scripting():
+        return torch.compiler.is_exporting()
+    return False
+
+
+def slots_needed(used: Tensor, capacity: int) -> int:
+    """How many of `capacity` slots to compute, if the entries `used` [B, any] come first. At least one."""
+    if fixed_shapes():
+        return capacity
+    return min(capacity, max(int(used.sum(1).max()), 1))

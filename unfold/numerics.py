@@ -1,0 +1,48 @@
+"""Small tensor helpers that the link and every receiver share."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def phasor(cycles: Tensor) -> Tensor:
+    """exp(j 2 pi cycles)."""
+    angle = 2 * math.pi * cycles
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def dft_matrix(size: int, like: Tensor) -> Tensor:
+    """exp(-j 2 pi n k / size), with the precision and device of the real tensor `like`."""
+    index = torch.arange(size, dtype=like.dtype, device=like.device)
+    return phasor(-(torch.outer(index, index) % size) / size)
+
+
+def power(z: Tensor) -> Tensor:
+    """|z|^2, with a finite gradient at zero."""
+    real, imag = z.real, z.imag
+    return torch.addcmul(real * real, imag, imag)
+
+
+def centred(count: int, like: Tensor) -> Tensor:
+    """0 .. count-1, less their mean, with the type and device of the real tensor `like`."""
+    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
+
+
+def damp(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
+    """Move from `old` to `new`; a weight of 1 is no damping."""
+    if old.is_complex():
+        return torch.view_as_complex(torch.lerp(torch.view_as_real(old), torch.view_as_real(new), weight))
+    return torch.lerp(old, new, weight)
+
+
+def padded(x: Tensor, slots: int, value: int) -> Tensor:
+    """Fill axis 1 up to a fixed number of slots."""
+    return pad(x, [0, 0] * (x.dim() - 2) + [0, slots - x.shape[1]], value=float(value))
+
+
+def vertex(three: Tensor) -> Tensor:
+    """Where a peak lies, in bins from the middle of three powers [..., 3]: a parabola through their roots."""
+    left, middle, right = three.sqrt().unbind(-1)
+    return 0.5 * (right - left) / (2 * middle - left - right).clamp(min=1e-20)

@@ -1,0 +1,77 @@
+"""Users' classes, named as FILE.py:Class or module:Class."""
+
+import hashlib
+import inspect
+import sys
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar
+
+from unfold.errors import InputError
+
+Part = TypeVar("Part")
+Choice = TypeVar("Choice", str, str | None)
+
+
+def names_a_class(name: str | None) -> bool:
+    return name is not None and ":" in name and name.rpartition(":")[2].isidentifier()
+
+
+def require_choice(key: str, value: Choice, ours: Sequence[str | None], args: Mapping[str, Any]) -> Choice:
+    """One of `ours`, in any letter case, or the name of a class. Only a class takes `args`. Nothing is imported."""
+    if names_a_class(value):
+        return value
+    plain = value if value is None else value.strip().lower()
+    if plain not in ours:
+        choices = ", ".join([*filter(None, ours), "FILE.py:Class"])
+        raise InputError(f"{key} must be {choices} or module:Class, found {value!r}")
+    if args:
+        raise InputError(f"{key} names no class of yours, so nothing would take the arguments {', '.join(args)}")
+    return plain
+
+
+def build_part(base: type[Part], name: str | None, first: Sequence[Any], args: Mapping[str, Any]) -> Part:
+    """An instance of the subclass of `base` that `name` names, or of `base` itself for None."""
+    chosen = base if name is None else load_class(name)
+    if not (isinstance(chosen, type) and issubclass(chosen, base)):
+        raise InputError(f"{name}: must be a subclass of unfold.parts.{base.__name__}")
+    try:
+        inspect.signature(chosen).bind(*first, **args)
+    except TypeError as error:
+        raise InputError(f"{name}: its constructor does not fit the config ({error})") from error
+    return chosen(*first, **args)
+
+
+def load_class(name: str) -> Any:
+    """Import what `name` names. This runs the user's code."""
+    source, _, class_name = name.rpartition(":")
+    if "" not in sys.path:
+        sys.path.append("")  # as `python` would, find modules in the current folder
+    try:
+        module = _load_file(Path(source)) if source.endswith(".py") else import_module(source)
+    except (ModuleNotFoundError, SyntaxError) as error:
+        raise InputError(f"{name}: {error}") from error
+    if not hasattr(module, class_name):
+        raise InputError(f"{source}: has no class {class_name}")
+    return getattr(module, class_name)
+
+
+def _load_file(path: Path) -> ModuleType:
+    """Run a file once for each content, as a real module: TorchScript and pickle look classes up by their module."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    source = path.read_bytes()
+    name = "user_" + hashlib.sha256(bytes(path.resolve()) + source).hexdigest()[:12]
+    if name not in sys.modules:
+        spec = spec_from_file_location(name, path.resolve())
+        assert spec is not None
+        sys.modules[name] = module = module_from_spec(spec)
+        try:
+            exec(compile(source, path.resolve(), "exec"), vars(module))  # cached bytecode could be a second stale
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

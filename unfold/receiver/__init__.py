@@ -1,1 +1,0 @@
-"""The unrolled layers: message passing and path refinement."""

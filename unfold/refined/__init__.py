@@ -1,0 +1,1 @@
+"""`refined`: layers that estimate the direction and paths of each device, rather than every entry of H."""

@@ -1,0 +1,153 @@
+"""One iteration of Algorithm 1 (MRF-MP-GAMP) as a layer."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.bounded import Bounded, Range
+from unfold.core.observation import NOISE_FLOOR, symbol_index
+from unfold.link.scenario import Scenario
+from unfold.numerics import damp
+from unfold.plugins import build_part
+from unfold.unrolled import denoiser
+from unfold.unrolled.config import NetworkConfig
+from unfold.unrolled.denoiser import Mixture, Posterior
+from unfold.unrolled.em import update_mixture, update_noise, update_phi
+from unfold.unrolled.gamp import Gaussian, Residual, estimate_noise, input_step, output_step
+from unfold.unrolled.mrf import neighbours, support_prior
+from unfold.unrolled.operator import Operator, with_phi
+
+# A damping or a step is the weight of the new value. With those, the pooling, the scale and the temperatures at 1,
+# and no pseudo-count, a layer is the paper's iteration as printed.
+LAYER_CONSTANTS = {
+    "residual_damping": Range(0.7, 0, 1.5),
+    "precision_damping": Range(0.7, 0, 1),
+    "mean_damping": Range(0.7, 0, 1.5),
+    "variance_damping": Range(0.7, 0, 1),
+    "phi_step": Range(1, 0, 4),
+    "noise_step": Range(0.9, 0, 1),
+    "noise_pooling": Range(0.2, 0, 1),
+    "mixture_step": Range(0.9, 0, 1),
+    "pseudo_count": Range(1, 1e-9, 100),
+}
+DENOISER_CONSTANTS = {
+    "variance_scale": Range(1, 0.2, 4),
+    "alpha": Range(1.5, -2, 8),
+    "beta": Range(0.4, 0, 2),
+    "evidence_temperature": Range(0.4, 0, 2),
+    "symbol_temperature": Range(1, 0, 3),
+}
+
+
+class Messages(NamedTuple):
+    """What the JCESD and TSE modules remember between iterations."""
+
+    from_symbols: Tensor  # [|A|, B, N, M, S, Na], `pleft` up to a factor per entry
+    support: Tensor  # [B, 6, N*Na, S], the log-ratios of xi
+
+
+class State(NamedTuple):
+    """What one iteration hands to the next."""
+
+    operator: Operator
+    w: Gaussian
+    residual: Residual
+    messages: Messages
+    mixture: Mixture
+    noise_variance: Tensor  # [B, 1, 1, 1, Na]
+
+
+class Output(NamedTuple):
+    """What an iteration believes, before damping."""
+
+    operator: Operator
+    observed: Gaussian  # r and tau
+    posterior: Posterior
+    symbol_logits: Tensor  # [|A|, B, U*M]
+
+
+class Denoiser(nn.Module):
+    """Lines 11 to 18: from r to the posteriors of W, H and t. All real, so `torch.compile` can fuse it."""
+
+    levels: Tensor
+    source: Tensor
+    linked: Tensor
+
+    def __init__(self, scenario: Scenario, config: NetworkConfig) -> None:
+        super().__init__()
+        self.sweeps = config.sweeps
+        starts = {name: value for name, value in config.constants.items() if name in DENOISER_CONSTANTS}
+        self.constants = Bounded(DENOISER_CONSTANTS, starts)
+        self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
+        source, linked = neighbours(scenario.doppler_bins, scenario.array_z, scenario.array_y, self.levels.device)
+        self.register_buffer("source", source, persistent=False)
+        self.register_buffer("linked", linked, persistent=False)
+
+    def forward(
+        self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
+    ) -> tuple[Posterior, Messages, Tensor]:
+        """Denoise r = real + j imag [B, N, M, S, Na] of variance tau [B, M, S, Na]. Also gives the symbols' logits."""
+        variance_scale, alpha, beta, evidence_temperature, symbol_temperature = self.constants()
+        tau = variance_scale * tau
+        fit = denoiser.likelihoods(real, imag, tau, prior, self.levels)
+        evidence = evidence_temperature * denoiser.support_evidence(fit, messages.from_symbols)
+        graph = (self.source, self.linked)
+        support_logit, support = support_prior(evidence, messages.support, graph, alpha, beta, self.sweeps)
+        to_symbols = denoiser.symbol_evidence(fit, support_logit)
+        logits, from_symbols = denoiser.symbol_posterior(to_symbols, symbol, count, symbol_temperature)
+        posterior = denoiser.posterior(real, imag, tau, prior, self.levels, fit, from_symbols)
+        return posterior, Messages(from_symbols, support), logits
+
+    denoise = forward  # for subclasses: TorchScript has no super()
+
+
+class MessagePassingLayer(nn.Module):
+    """GAMP, the denoiser with its MRF, and the EM updates, with learnable constants."""
+
+    def __init__(self, scenario: Scenario, config: NetworkConfig) -> None:
+        super().__init__()
+        self.phi_taps, self.ramp, self.noise_floor = config.phi_taps, config.phi_ramp, NOISE_FLOOR
+        starts = {name: value for name, value in config.constants.items() if name not in DENOISER_CONSTANTS}
+        self.constants = Bounded(LAYER_CONSTANTS, starts)
+        self.denoiser = build_part(Denoiser, config.denoiser, (scenario, config), config.denoiser_args)
+
+    def forward(self, y: Tensor, state: State, last: bool = False) -> tuple[State, Output]:
+        """Iterate once on y [B, N, M, Q, Na]. The `last` layer skips the updates that only a next one would use."""
+        constants = self.constants()
+        on_g, on_precision, on_mean, on_variance = constants[:4]
+        phi_step, noise_step, noise_pooling, mixture_step, pseudo_count = constants[4:]
+        operator, bins = state.operator, y.shape[2]
+        devices = operator.taps // bins
+
+        fresh = output_step(operator, y, state.w, state.residual.scaled, state.noise_variance)
+        residual = Residual(
+            damp(state.residual.scaled, fresh.scaled, on_g),
+            damp(state.residual.precision, fresh.precision, on_precision),
+        )
+        observed = input_step(operator, state.w.mean, residual)
+
+        posterior, messages, logits = self.denoiser(
+            observed.mean.real.contiguous(),
+            observed.mean.imag.contiguous(),
+            observed.variance,
+            denoiser.pack(state.mixture, devices, y.shape[-1]),
+            state.messages,
+            symbol_index(operator.taps, bins).mT,
+            state.mixture.weight.shape[-1] * bins,
+        )
+        output = Output(operator, observed, posterior, logits)
+        if last:
+            return state, output
+
+        variance = denoiser.variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)
+        w = Gaussian(torch.complex(posterior.w_real, posterior.w_imag), variance.mean(1))
+        phi = update_phi(operator, y, w, state.noise_variance, self.phi_taps, self.ramp, phi_step)
+        noise = update_noise(
+            state.noise_variance, estimate_noise(fresh, state.noise_variance), noise_pooling, noise_step
+        )
+        mixture = update_mixture(state.mixture, posterior.sums, devices, pseudo_count, mixture_step)
+        w = Gaussian(damp(state.w.mean, w.mean, on_mean), damp(state.w.variance, w.variance, on_variance))
+        return State(with_phi(operator, phi), w, residual, messages, mixture, noise.clamp(min=self.noise_floor)), output
+
+    step = forward  # for subclasses: TorchScript has no super()
