@@ -1,11 +1,17 @@
 """The `unfold` command. It imports torch only once a command needs it, and Lightning only to train or sweep."""
 
 import os
+import signal
 import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from typing import Any
 
 from unfold import __version__
-from unfold.errors import InputError
+from unfold.errors import InputError, InputWarning
 from unfold.runtime import keep_freed_memory
 
 COMMANDS = {
@@ -29,6 +35,16 @@ def main(arguments: list[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(f"leo-unfold {__version__}" if command == "--version" else USAGE)
         return 0
+    with _warnings_as_lines(), _stop_signals() as received:
+        try:
+            status = _run(command, arguments)
+        except BaseException:
+            if not received:  # else a library has turned the signal's exception into another
+                raise
+    return 128 + received[0] if received else status
+
+
+def _run(command: str, arguments: list[str]) -> int:
     try:
         if command not in COMMANDS:
             raise InputError(f"unknown command {command!r}; the commands are {', '.join(COMMANDS)}")
@@ -43,3 +59,39 @@ def main(arguments: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+@contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    """Print each different InputWarning once, as one line."""
+    shown, show_other = set[str](), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
+        if not issubclass(category, InputWarning):
+            show_other(message, category, *place, **options)
+        elif (line := " ".join(str(message).split())) not in shown:
+            shown.add(line)
+            print(f"unfold: warning: {line}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _stop_signals() -> Iterator[list[int]]:
+    """Make SIGTERM unwind as Ctrl-C does, so that partial files are removed. Yield the signals that have come."""
+    received: list[int] = []
+
+    def stop(number: int, _: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, stop) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

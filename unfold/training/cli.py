@@ -23,6 +23,7 @@ from unfold.training.dashboard import Dashboard
 from unfold.training.data import BurstDataModule
 from unfold.training.module import ReceiverModule
 from unfold.training.saving import LastCheckpoint, SafeCheckpointIO
+from unfold.training.signals import StopAtOnce
 
 TRAINER_DEFAULTS = {
     "max_epochs": 10,
@@ -88,7 +89,7 @@ class TrainingCLI(LightningCLI):
         settings = self._settings()
         stored = {key: settings[key] for key in ("scenario", "model", "data")}
         stored["trainer"] = {"max_epochs": options.max_epochs}
-        callbacks = [Dashboard(self.folder), *_listed(options.callbacks)]
+        callbacks = [StopAtOnce(), Dashboard(self.folder), *_listed(options.callbacks)]
         if options.enable_checkpointing is not False:
             callbacks.append(LastCheckpoint(self.folder / "checkpoints"))
         if options.enable_progress_bar is not False and not options.callbacks:
