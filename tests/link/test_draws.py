@@ -1,9 +1,10 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
-from tests.support import SMALL
+from tests.support import SMALL, unfold
 from unfold import InputError
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
@@ -71,3 +72,25 @@ def test_seeds_and_splits_share_nothing():
     simulators = [Simulator(SMALL, seed, split) for seed in (0, 1) for split in Split]
     assert len({complex(simulator.codes[0, 0, 0, 0]) for simulator in simulators}) == 6
     assert len({complex(simulator.transmission(i).gain[0, 0]) for simulator in simulators for i in (0, 1)}) == 12
+
+
+@pytest.mark.parametrize(
+    ("keys", "value"),
+    [
+        ({}, 0.17045173 + 0.29748282j),
+        ({"on_grid": True}, -0.48488325 - 0.65041512j),
+        ({"physical": True, "power_spread_db": 6}, -0.85097873 - 0.75606841j),
+        ({"profile": "B", "activity": 0}, -0.00858844 - 0.04274840j),
+    ],
+)
+def test_a_seed_draws_the_bursts_that_it_always_did(keys, value):
+    y, codes, truth = Simulator(Scenario(**keys), 3).burst(2)
+    assert (y[0, 1, 2, 3, 4], codes[1, 2, 3, 4]) == pytest.approx((value, -0.05601878 - 0.05739436j), abs=1e-6)
+    assert truth.active[0].nonzero().flatten().tolist() == ([] if "activity" in keys else [7, 11, 20, 24, 27, 36])
+
+
+def test_a_seed_writes_the_samples_that_it_always_did(tmp_path):
+    unfold("simulate", f"--out={tmp_path}/a.npz", "--bursts=1", "--samples", "--seed=3", "--scenario.physical=true")
+    capture = np.load(tmp_path / "a.npz")
+    assert capture["samples"][0, 1000, 5] == pytest.approx(-0.08406503 + 0.08308230j, abs=1e-6)
+    assert capture["alphabet"].tolist() == Scenario().levels

@@ -1,5 +1,7 @@
 """The sample-level modem and the direct simulator, against reference data and each other."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ from unfold.link.direct import Channel
 from unfold.link.draw import Transmission
 from unfold.link.modem import demodulate, propagate, spread
 from unfold.link.scenario import Scenario
+from unfold.link.waveform import at_antennas, path_waveforms
 
 GOLDEN = Scenario(devices=3, delay_bins=8, doppler_bins=3, frames=2, array_z=2, array_y=3, prefix=22)
 
@@ -38,6 +41,13 @@ def test_both_routes_match_the_reference(name):
     torch.testing.assert_close(samples, data["samples"], atol=1e-11, rtol=0)
     torch.testing.assert_close(demodulate(GOLDEN, samples), data["y"], atol=1e-11, rtol=0)
     torch.testing.assert_close(direct(GOLDEN, data["codes"], sent), data["y"], atol=1e-11, rtol=0)
+
+
+def test_dilation_and_the_amplifier_match_the_reference():
+    (data, sent), scenario = golden("small_radio.npz"), replace(GOLDEN, dilation=True, backoff_db=3)
+    fast = at_antennas(scenario, sent, path_waveforms(scenario, data["codes"], sent))
+    for samples in (propagate(scenario, data["codes"], sent), fast):
+        torch.testing.assert_close(samples, data["samples"], atol=1e-11, rtol=0)
 
 
 def test_true_channel_matches_the_reference():

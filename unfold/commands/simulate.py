@@ -12,7 +12,8 @@ from unfold.io import recording
 from unfold.io.arrays import require_size, require_suffix
 from unfold.io.capture import SUFFIXES, codes_beside, write_capture
 from unfold.io.shapes import MAX_CODE_VALUES
-from unfold.link.bursts import Simulator
+from unfold.link.bursts import SampledBursts, Simulator
+from unfold.link.direct import is_exact
 from unfold.link.modem import propagate
 from unfold.link.scenario import Scenario
 
@@ -41,6 +42,16 @@ def run(arguments: list[str]) -> None:
     )
 
 
+def _sampled(simulator: Simulator, index: int) -> SampledBursts:
+    scenario = simulator.scenario
+    if not is_exact(scenario) or scenario.spot or scenario.ebn0_db is not None:
+        return simulator.sampled(index)
+    # On the paper's links a seed's samples are fixed for good, with noise that is not that of its y.
+    _, codes, truth = simulator.burst(index)
+    clean = propagate(scenario, codes, simulator.transmission(index))
+    return SampledBursts(simulator.add_noise(clean, float(truth.noise_variance), index), codes, truth)
+
+
 def _draw(scenario: Scenario, count: int, seed: int, raw: bool) -> dict[str, np.ndarray]:
     name, grid = "samples" if raw else "y", (scenario.frames, scenario.doppler_bins, scenario.delay_bins)
     shape = (count, *((grid[0] * grid[1] * scenario.symbol_samples,) if raw else grid), scenario.antennas)
@@ -49,14 +60,12 @@ def _draw(scenario: Scenario, count: int, seed: int, raw: bool) -> dict[str, np.
     simulator, signal = Simulator(scenario, seed), np.empty(shape, np.complex64)
     symbols = np.empty((count, scenario.devices, scenario.delay_bins), np.int64)
     for index in trange(count, unit="burst", delay=2, leave=False):
-        y, codes, truth = simulator.burst(index)
-        if raw:
-            clean = propagate(scenario, codes, simulator.transmission(index))
-            y = simulator.add_noise(clean, float(truth.noise_variance), index)
+        y, _, truth = _sampled(simulator, index) if raw else simulator.burst(index)
         signal[index], symbols[index] = y[0].numpy(), truth.symbols[0].numpy()
     return {
         name: signal,
         "codes": simulator.codes.numpy(),
+        "alphabet": np.array(scenario.levels),
         "true_active": symbols[..., 0] >= 0,
         "true_symbols": symbols,
     }

@@ -4,6 +4,7 @@ import csv
 import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from unfold.errors import InputError
 from unfold.evaluation.summary import Record
 from unfold.io.config import flatten
 from unfold.io.files import atomic, reading
+from unfold.link.scenario import Scenario
 
 FORMAT_VERSION = 1
 Records = dict[tuple[str, float], list[Record]]
@@ -44,6 +46,7 @@ class SweepFolder:
     def _require_same(self, settings: Mapping[str, Any]) -> None:
         with reading(self.settings, "a sweep's settings"):
             stored, asked = flatten(json.loads(self.settings.read_text(encoding="utf-8"))), flatten(settings)
+        stored = flatten(json.loads(json.dumps({"scenario": asdict(Scenario())}))) | stored  # keys added since
         for key in asked | stored:
             if stored.get(key) != asked.get(key):
                 raise InputError(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfold.numerics import dft_matrix, phasor  # noqa: F401
+from unfold.numerics import phasor
 
 
 def antenna_positions(array_z: int, array_y: int, like: Tensor) -> Tensor:

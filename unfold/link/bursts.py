@@ -2,15 +2,29 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.link.direct import Channel
-from unfold.link.draw import Split, Stream, Transmission, complex_normal, draw_codes, draw_transmission, generator
-from unfold.link.modem import spread
+from unfold.errors import InputError
+from unfold.link.direct import Channel, is_exact
+from unfold.link.draw import (
+    Split,
+    Stream,
+    Transmission,
+    complex_normal,
+    draw_codes,
+    draw_transmission,
+    generator,
+    white_noise,
+)
+from unfold.link.impairments import draw_carriers, draw_phase_noise
+from unfold.link.modem import bodies, bodies_to_y, spread, y_to_bodies
 from unfold.link.scenario import Scenario
+from unfold.link.waveform import at_antennas, path_waveforms
 
 
 class Truth(NamedTuple):
@@ -37,16 +51,29 @@ class Bursts(NamedTuple):
     truth: Truth
 
 
+class SampledBursts(NamedTuple):
+    """Bursts as the antennas receive them, with their prefixes."""
+
+    samples: Tensor  # [B, Q*N*(prefix + M), Na]
+    codes: Tensor  # [U, Q, N, M]
+    truth: Truth
+
+
+Batch = TypeVar("Batch", Bursts, SampledBursts)
+
+
 def noise_variance(scenario: Scenario, clean: Tensor) -> float:
-    """The paper's sigma^2 for a noiseless y. An empty burst counts as one device of unit power."""
-    power = float(torch.view_as_real(clean).square().mean()) * 2 or 1 / (scenario.frames * scenario.doppler_bins)
-    return power * 10 ** (-scenario.snr_db / 10)
+    """The paper's sigma^2 for a noiseless y, or its bodies. An empty burst counts as one device of unit power."""
+    if scenario.ebn0_db is not None:
+        return scenario.bit_energy * 10 ** (-scenario.ebn0_db / 10)
+    power = float(torch.view_as_real(clean.detach()).square().mean()) * 2
+    return (power or 1 / (scenario.frames * scenario.doppler_bins)) * 10 ** (-scenario.snr_db / 10)
 
 
-def stack(batches: Sequence[Bursts]) -> Bursts:
-    """Join batches that share a codebook."""
+def stack(batches: Sequence[Batch]) -> Batch:
+    """Join batches of one kind that share a codebook."""
     truth = Truth(*(torch.cat(field) for field in zip(*(batch.truth for batch in batches), strict=True)))
-    return Bursts(torch.cat([batch.y for batch in batches]), batches[0].codes, truth)
+    return type(batches[0])(torch.cat([batch[0] for batch in batches]), batches[0].codes, truth)
 
 
 class Simulator:
@@ -58,27 +85,116 @@ class Simulator:
 
     def transmission(self, index: int, scenario: Scenario | None = None) -> Transmission:
         """The devices and paths of a burst."""
-        return draw_transmission(scenario or self.scenario, generator(self.seed, self.split, Stream.DEVICES, index))
+        return draw_transmission(scenario or self.scenario, self._generator(Stream.DEVICES, index))
+
+    def phase_noise(self, index: int, scenario: Scenario, sent: Transmission) -> Tensor | None:
+        """The phase noise of a burst's active devices, for `path_waveforms`."""
+        return draw_phase_noise(scenario, self._generator(Stream.PHASE_NOISE, index), int(sent.active.sum()))
 
     def burst(self, index: int, scenario: Scenario | None = None, sent: Transmission | None = None) -> Bursts:
-        """A batch of one. `scenario` may differ from the simulator's in all but the sizes."""
+        """A batch of one. `scenario` may differ from the simulator's in all but the sizes and the kind of codes."""
         scenario = scenario or self.scenario
         sent = sent or self.transmission(index, scenario)
         channel = Channel(scenario, sent, scenario.frames)
-        clean = channel.receive(spread(scenario, self.codes, sent.symbols))
-        variance = noise_variance(scenario, clean)
-        return Bursts(self.add_noise(clean, variance, index), self.codes, _truth(sent, channel, variance))
+        if is_exact(scenario):
+            clean = channel.receive(spread(scenario, self.codes, sent.symbols))
+            variance = noise_variance(scenario, clean)
+        else:
+            time = bodies(scenario, torch.arange(scenario.burst_samples)[:, None])
+            wanted = self._wanted(index, scenario, sent, time.flatten(), None)
+            variance = noise_variance(scenario, wanted)
+            received = self._interfere(wanted, index, scenario, sent, time.flatten(), None, variance)
+            clean = bodies_to_y(scenario, received.unflatten(0, time.shape[:-1]))
+        return Bursts(self.add_noise(clean, variance, index), self.codes, truth_of(sent, channel, variance))
+
+    def sampled(
+        self,
+        index: int,
+        scenario: Scenario | None = None,
+        sent: Transmission | None = None,
+        levels: Tensor | None = None,
+    ) -> SampledBursts:
+        """Every sample of the same burst as `burst` gives: demodulated, they are its y, noise included.
+
+        `levels`, at unit mean power, replace the alphabet's. The samples are differentiable in them; the noise's
+        variance is not, so set `ebn0_db` to train them.
+        """
+        scenario = scenario or self.scenario
+        sent = sent or self.transmission(index, scenario)
+        if levels is not None and levels.shape != (len(scenario.alphabet),):
+            raise InputError(f"expected {len(scenario.alphabet)} levels, found shape {list(levels.shape)}")
+        time = torch.arange(scenario.burst_samples)
+        wanted = self._wanted(index, scenario, sent, time, levels)
+        variance = noise_variance(scenario, bodies(scenario, wanted))
+        samples = self._interfere(wanted, index, scenario, sent, time, levels, variance)
+        truth = truth_of(sent, Channel(scenario, sent, 1), variance)
+        return SampledBursts(self.sample_noise(scenario, variance, index).add_(samples)[None], self.codes, truth)
 
     def bursts(self, indices: Iterable[int]) -> Bursts:
         return stack([self.burst(index) for index in indices])
 
     def add_noise(self, clean: Tensor, variance: float, index: int) -> Tensor:
         """One burst in single precision, with a batch axis."""
-        noise = complex_normal(generator(self.seed, self.split, Stream.NOISE, index), *clean.shape)
+        noise = complex_normal(self._generator(Stream.NOISE, index), *clean.shape)
         return (clean + math.sqrt(variance) * noise).to(torch.complex64)[None]
 
+    def sample_noise(self, scenario: Scenario, variance: float, index: int) -> Tensor:
+        """White noise [time, Na] whose bodies demodulate to the noise of the burst's y."""
+        noise = white_noise(
+            self._generator(Stream.PREFIX_NOISE, index), variance, scenario.burst_samples, scenario.antennas
+        )
+        body = bodies(scenario, noise)
+        body.copy_(y_to_bodies(scenario, self.add_noise(torch.zeros_like(body), variance, index)[0]))
+        return noise
 
-def _truth(sent: Transmission, channel: Channel, variance: float) -> Truth:
+    def _generator(self, stream: Stream, index: int) -> np.random.Generator:
+        return generator(self.seed, self.split, stream, index)
+
+    def _wanted(
+        self, index: int, scenario: Scenario, sent: Transmission, time: Tensor, levels: Tensor | None
+    ) -> Tensor:
+        return _receive(scenario, self.codes, sent, self.phase_noise(index, scenario, sent), time, levels)
+
+    def _interfere(
+        self,
+        samples: Tensor,
+        index: int,
+        scenario: Scenario,
+        sent: Transmission,
+        time: Tensor,
+        levels: Tensor | None,
+        variance: float,
+    ) -> Tensor:
+        """Add the strangers, each with a new code in every burst, then the tone and DC."""
+        if scenario.strangers:
+            rng = self._generator(Stream.STRANGERS, index)
+            others = replace(scenario, devices=scenario.strangers, activity=1)
+            theirs = draw_transmission(others, rng)._replace(antenna_gain=sent.antenna_gain)
+            codes, phase_noise = draw_codes(others, rng), draw_phase_noise(others, rng, others.devices)
+            samples = samples + _receive(others, codes, theirs, phase_noise, time, levels)
+        if carriers := draw_carriers(scenario, self._generator(Stream.CARRIERS, index), sent.antenna_gain):
+            samples = samples.add(carriers.at(time.double() * scenario.sample_s), alpha=math.sqrt(variance))
+        return samples
+
+
+def _receive(
+    scenario: Scenario,
+    codes: Tensor,
+    sent: Transmission,
+    phase_noise: Tensor | None,
+    time: Tensor,
+    levels: Tensor | None,
+) -> Tensor:
+    if not sent.active.any():
+        silence = torch.zeros(len(time), scenario.antennas, dtype=torch.complex64)
+        return silence if levels is None else silence + 0 * levels.sum().to(silence.dtype)  # backward must still work
+    amplitudes = None if levels is None else levels[sent.symbols[sent.active]]
+    waveforms = path_waveforms(scenario, codes.to(torch.complex64), sent, amplitudes, phase_noise, time)
+    return at_antennas(scenario, sent, waveforms)
+
+
+def truth_of(sent: Transmission, channel: Channel, variance: float) -> Truth:
+    """A batch of one."""
     taps, count = channel.taps().to(torch.complex64), len(sent.active)
     response = taps.new_zeros(count, *taps.shape[1:]).index_copy_(0, channel.devices, taps)
     signature = taps.new_zeros(count, channel.signature.shape[1])

@@ -3,10 +3,17 @@
 import torch
 from torch import Tensor
 
-from unfold.link.array import dft_matrix, phasor, to_angles
+from unfold.link.array import to_angles
 from unfold.link.draw import Transmission
 from unfold.link.modem import array_response, doppler_phasor, to_subcarriers
 from unfold.link.scenario import Scenario
+from unfold.numerics import dft_matrix, phasor
+
+
+def is_exact(scenario: Scenario) -> bool:
+    """Whether Proposition 1 gives all of y. If not, the link must be simulated sample by sample."""
+    levels_db = (scenario.backoff_db, scenario.tone_db, scenario.dc_db)
+    return not (scenario.dilation or scenario.linewidth_hz or scenario.strangers) and levels_db == (None, None, None)
 
 
 class Channel:

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.link.geometry import Sight
 from unfold.link.profiles import PROFILES
 from unfold.link.scenario import Scenario
+from unfold.numerics import phasor
 
 PATH_DOPPLER_HZ = 5.0
 DOPPLER_RATE_HZ_PER_S = (-550.0, -100.0)
@@ -31,6 +33,10 @@ class Stream(IntEnum):
     DEVICES = 1
     NOISE = 2
     SCENARIO = 3
+    PREFIX_NOISE = 4
+    PHASE_NOISE = 5
+    CARRIERS = 6
+    STRANGERS = 7
 
 
 class Transmission(NamedTuple):
@@ -56,10 +62,18 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> Tensor:
     return torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2)) * math.sqrt(0.5)))
 
 
+def white_noise(rng: np.random.Generator, variance: float, *shape: int) -> Tensor:
+    """CN(0, variance) in single precision, for long runs of samples."""
+    parts = torch.from_numpy(rng.standard_normal((*shape, 2), dtype=np.float32))
+    return torch.view_as_complex(parts.mul_(math.sqrt(variance / 2)))
+
+
 def draw_codes(scenario: Scenario, rng: np.random.Generator) -> Tensor:
-    """A codebook [U, Q, N, M], i.i.d. CN(0, 1/(QN))."""
-    shape = (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins)
-    return complex_normal(rng, *shape) / math.sqrt(scenario.frames * scenario.doppler_bins)
+    """A codebook [U, Q, N, M] of mean power 1/(QN): i.i.d. Gaussian, or of constant modulus in delay-time."""
+    codes = complex_normal(rng, scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins)
+    if scenario.codes == "flat":
+        codes = torch.fft.fft(codes.sgn(), dim=-2, norm="ortho")
+    return codes / math.sqrt(scenario.frames * scenario.doppler_bins)
 
 
 def draw_transmission(scenario: Scenario, rng: np.random.Generator) -> Transmission:
@@ -69,10 +83,18 @@ def draw_transmission(scenario: Scenario, rng: np.random.Generator) -> Transmiss
     symbols = torch.from_numpy(rng.integers(len(scenario.alphabet), size=(count, scenario.delay_bins)))
     zenith, azimuth = _uniform(rng, -math.pi / 2, math.pi / 2, count), _uniform(rng, 0, 2 * math.pi, count)
     cosines = torch.stack([zenith.cos(), zenith.sin() * azimuth.sin()], dim=-1)
-    gain, doppler, delay = _draw_gains(scenario, rng), _draw_dopplers(scenario, rng), _draw_delays(scenario, rng)
+    # Streams of their own, so that a seed's other draws are the same with and without these keys.
+    places, clocks, phases = rng.spawn(3)
+    sight = scenario.spot.draw(places, count) if scenario.spot else None
+    gain, doppler = _draw_gains(scenario, rng), _draw_dopplers(scenario, rng, sight)
+    delay = _draw_delays(scenario, rng, sight)
     rate = _uniform(rng, *DOPPLER_RATE_HZ_PER_S, count) * scenario.physical
-    antenna_error = complex_normal(rng, scenario.antennas) * math.sqrt(ANTENNA_GAIN_VARIANCE) * scenario.physical
-    return Transmission(active, symbols, gain, delay, doppler, cosines, rate, 1 + antenna_error)
+    if sight:
+        cosines, rate = torch.from_numpy(sight.cosines), torch.from_numpy(sight.doppler_rate_hz_per_s)
+    doppler += scenario.clock_hz * _uniform(clocks, -1, 1, count, 1)
+    error = complex_normal(rng, scenario.antennas) * math.sqrt(ANTENNA_GAIN_VARIANCE) * scenario.physical_paths
+    rotation = phasor(scenario.antenna_phase_deg / 360 * _uniform(phases, -1, 1, scenario.antennas))
+    return Transmission(active, symbols, gain, delay, doppler, cosines, rate, (1 + error) * rotation)
 
 
 def _uniform(rng: np.random.Generator, low: float, high: float, *shape: int) -> Tensor:
@@ -89,19 +111,22 @@ def _draw_gains(scenario: Scenario, rng: np.random.Generator) -> Tensor:
     return gain * 10 ** (power_db / 20) / (rayleigh.sum() + line_of_sight).sqrt()
 
 
-def _draw_dopplers(scenario: Scenario, rng: np.random.Generator) -> Tensor:
+def _draw_dopplers(scenario: Scenario, rng: np.random.Generator, sight: Sight | None) -> Tensor:
     shape = (scenario.devices, len(scenario.path_offsets))
     doppler = scenario.max_doppler_hz * _uniform(rng, -1, 1, *shape)
-    if scenario.physical:
-        doppler = doppler[:, :1] + PATH_DOPPLER_HZ * _uniform(rng, -1, 1, *shape)
+    if scenario.physical_paths:
+        shared = torch.from_numpy(sight.doppler_hz)[:, None] if sight else doppler[:, :1]
+        doppler = shared + PATH_DOPPLER_HZ * _uniform(rng, -1, 1, *shape)
     if scenario.on_grid:
         doppler = (doppler / scenario.doppler_resolution_hz).round() * scenario.doppler_resolution_hz
     return doppler
 
 
-def _draw_delays(scenario: Scenario, rng: np.random.Generator) -> Tensor:
+def _draw_delays(scenario: Scenario, rng: np.random.Generator, sight: Sight | None) -> Tensor:
     latest = scenario.prefix if scenario.max_delay_samples is None else scenario.max_delay_samples
     room = latest - max(scenario.path_offsets)
     fraction = _uniform(rng, 0, 1, scenario.devices, 1)
     first = fraction * room if scenario.physical else (fraction * (room + 1)).floor()
+    if sight:
+        first = scenario.prefix / 2 + torch.from_numpy(sight.delay_s)[:, None] / scenario.sample_s
     return first + torch.tensor(scenario.path_offsets, dtype=torch.float64)

@@ -5,15 +5,23 @@ import math
 import torch
 from torch import Tensor
 
-from unfold.link.array import antenna_positions, phasor, steering, to_angles
+from unfold.link.array import antenna_positions, steering, to_angles, to_antennas
 from unfold.link.draw import Transmission
+from unfold.link.impairments import amplify
 from unfold.link.scenario import Scenario
+from unfold.numerics import phasor
+
+
+def level_tensor(scenario: Scenario, device: torch.device | None = None) -> Tensor:
+    """The alphabet at unit mean power, in double precision."""
+    return torch.tensor(
+        scenario.levels, dtype=torch.complex128 if scenario.complex_alphabet else torch.float64, device=device
+    )
 
 
 def spread(scenario: Scenario, codes: Tensor, symbols: Tensor) -> Tensor:
     """X^DD [..., Q, N, M]: the codes times the amplitudes of the symbol indices [..., M]."""
-    levels = torch.tensor(scenario.levels, dtype=torch.float64, device=codes.device)
-    return codes * levels[symbols][..., None, None, :]
+    return codes * level_tensor(scenario, codes.device)[symbols][..., None, None, :]
 
 
 def to_subcarriers(frames: Tensor) -> Tensor:
@@ -21,15 +29,21 @@ def to_subcarriers(frames: Tensor) -> Tensor:
     return torch.fft.fft(torch.fft.ifft(frames, dim=-2, norm="ortho"), dim=-1, norm="ortho").flatten(-3, -2)
 
 
-def modulate(scenario: Scenario, frames: Tensor, delay_samples: float = 0.0) -> Tensor:
-    """The samples s(t - tau) of one device's frames [Q, N, M]. The delay need not be whole."""
+def stretch(scenario: Scenario, doppler_hz: Tensor) -> Tensor:
+    """How much faster than it was sent a path's waveform arrives."""
+    return 1 + scenario.dilation * doppler_hz / scenario.carrier_hz
+
+
+def modulate(scenario: Scenario, frames: Tensor, delay_samples: float = 0.0, pace: float = 1.0) -> Tensor:
+    """The samples s((t - tau) * pace) of one device's frames [Q, N, M]. The delay need not be whole."""
     subcarriers = to_subcarriers(frames)
     count = len(subcarriers) * scenario.symbol_samples
-    time = torch.arange(count, dtype=torch.float64, device=frames.device) - delay_samples
+    time = (torch.arange(count, dtype=torch.float64, device=frames.device) - delay_samples) * pace
     symbol = (time / scenario.symbol_samples).floor().long()
     in_body = time - symbol * scenario.symbol_samples - scenario.prefix
     tones = phasor(in_body[:, None] * torch.arange(scenario.delay_bins, device=frames.device) / scenario.delay_bins)
-    return (subcarriers[symbol.clamp(min=0)] * tones).sum(-1) * (time >= 0) / math.sqrt(scenario.delay_bins)
+    inside = symbol.clamp(0, len(subcarriers) - 1)
+    return (subcarriers[inside] * tones).sum(-1) * (symbol == inside) / math.sqrt(scenario.delay_bins)
 
 
 def doppler_phasor(doppler_hz: Tensor, rate_hz_per_s: Tensor, elapsed_s: Tensor) -> Tensor:
@@ -44,7 +58,7 @@ def array_response(scenario: Scenario, sent: Transmission) -> Tensor:
 
 
 def propagate(scenario: Scenario, codes: Tensor, sent: Transmission) -> Tensor:
-    """The noiseless samples [time, Na] that the antennas receive."""
+    """The samples [time, Na] that the antennas receive from the devices, without noise or phase noise."""
     frames, response = spread(scenario, codes, sent.symbols), array_response(scenario, sent)
     count = codes.shape[1] * scenario.doppler_bins * scenario.symbol_samples
     time = torch.arange(count, dtype=torch.float64, device=codes.device)
@@ -53,12 +67,26 @@ def propagate(scenario: Scenario, codes: Tensor, sent: Transmission) -> Tensor:
         paths = zip(sent.gain[device], sent.delay_samples[device], sent.doppler_hz[device], strict=True)
         for gain, delay, doppler in paths:
             rotation = doppler_phasor(doppler, sent.doppler_rate_hz_per_s[device], (time - delay) * scenario.sample_s)
-            samples += torch.outer(gain * rotation * modulate(scenario, frames[device], float(delay)), response[device])
+            waveform = modulate(scenario, frames[device], float(delay), float(stretch(scenario, doppler)))
+            waveform = amplify(scenario, waveform, codes.shape[1] * scenario.doppler_bins)
+            samples += torch.outer(gain * rotation * waveform, response[device])
     return samples
+
+
+def bodies(scenario: Scenario, samples: Tensor) -> Tensor:
+    """A view of samples [..., time, Na] without their prefixes, [..., Q, N, M, Na]."""
+    return samples.unflatten(-2, (-1, scenario.doppler_bins, scenario.symbol_samples))[..., scenario.prefix :, :]
+
+
+def bodies_to_y(scenario: Scenario, body: Tensor) -> Tensor:
+    # The OFDM demodulator's DFT over the body and the SFFT's inverse DFT over subcarriers cancel.
+    return to_angles(torch.fft.fft(body, dim=-3, norm="ortho"), scenario.array_z)
+
+
+def y_to_bodies(scenario: Scenario, y: Tensor) -> Tensor:
+    return torch.fft.ifft(to_antennas(y, scenario.array_z), dim=-3, norm="ortho")
 
 
 def demodulate(scenario: Scenario, samples: Tensor) -> Tensor:
     """From samples [..., time, Na] to y [..., Q, N, M, Na] in the delay-Doppler-angle domain."""
-    body = samples.unflatten(-2, (-1, scenario.doppler_bins, scenario.symbol_samples))[..., scenario.prefix :, :]
-    # The OFDM demodulator's DFT over the body and the SFFT's inverse DFT over subcarriers cancel.
-    return to_angles(torch.fft.fft(body, dim=-3, norm="ortho"), scenario.array_z)
+    return bodies_to_y(scenario, bodies(scenario, samples))

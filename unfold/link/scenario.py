@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Any
 
 from unfold.errors import InputError, require_count, require_range
+from unfold.link.alphabet import Alphabet, stored_alphabet, unit_levels
+from unfold.link.geometry import Spot
 from unfold.link.profiles import PROFILES
 
 PHYSICAL_DELAY_SPREAD_S = 35e-9
+CODE_KINDS = ("gaussian", "flat")
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class Scenario:
         prefix: The samples of cyclic prefix on every OFDM symbol.
         array_z: Nz, the antennas along z.
         array_y: Ny, the antennas along y.
-        alphabet: Positive, increasing amplitudes. They are scaled to unit mean power.
+        alphabet: Positive, increasing amplitudes; complex levels as pairs [re, im]; or the name learned. They are
+            scaled to unit mean power.
         profile: The NTN-TDL profile: A, B, C or D.
         delay_spread_s: The delay spread. Unset, it is one sample, or 35 ns in the physical scenario.
         max_delay_samples: The latest arrival of any path. Unset, it is the prefix.
@@ -33,6 +37,21 @@ class Scenario:
         physical: Fractional delays, one drifting Doppler per device, and antenna gain errors.
         power_spread_db: Device powers are uniform in dB over a range this wide.
         snr_db: Received signal power over noise power, per burst.
+        ebn0_db: A unit-gain device's energy per bit over the noise density. If set, it replaces snr_db.
+        elevation_deg: Put the devices in a spot whose centre sees the satellite at this elevation. The orbit then
+            gives delays, Dopplers and directions; paths and antenna gains are as in the physical scenario.
+        spot_radius_km: The radius of that spot.
+        altitude_km: The height of the circular orbit.
+        carrier_hz: The carrier frequency.
+        clock_ppm: Each device's oscillator is off by up to this. It adds to the Doppler.
+        dilation: Doppler also compresses time.
+        backoff_db: The devices' amplifiers saturate this far above a unit device's mean power. Unset, they are linear.
+        linewidth_hz: The linewidth of each device's Wiener phase noise.
+        antenna_phase_deg: Each antenna has an unknown phase within plus and minus this.
+        tone_db: A stray carrier from one direction, over the noise on one antenna.
+        dc_db: Each antenna's own DC offset, over its noise.
+        strangers: Senders in every burst whose codes the receiver lacks.
+        codes: gaussian, or flat: unit modulus in delay-time, which lowers the peaks.
     """
 
     devices: int = 40
@@ -44,7 +63,7 @@ class Scenario:
     prefix: int = 336
     array_z: int = 4
     array_y: int = 4
-    alphabet: tuple[float, ...] = (1.0, 2.0, 3.0, 4.0)
+    alphabet: Alphabet | str = (1.0, 2.0, 3.0, 4.0)
     profile: str = "D"
     delay_spread_s: float | None = None
     max_delay_samples: int | None = None
@@ -53,9 +72,23 @@ class Scenario:
     physical: bool = False
     power_spread_db: float = 0.0
     snr_db: float = 2.0
+    ebn0_db: float | None = None
+    elevation_deg: float | None = None
+    spot_radius_km: float = 110.0
+    altitude_km: float = 600.0
+    carrier_hz: float = 2e9
+    clock_ppm: float = 0.0
+    dilation: bool = False
+    backoff_db: float | None = None
+    linewidth_hz: float = 0.0
+    antenna_phase_deg: float = 0.0
+    tone_db: float | None = None
+    dc_db: float | None = None
+    strangers: int = 0
+    codes: str = "gaussian"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "alphabet", tuple(self.alphabet))
+        object.__setattr__(self, "alphabet", stored_alphabet(self.alphabet))
         require_count("scenario.devices", self.devices, 1, 10_000)
         require_count("scenario.frames", self.frames, 1, 1024)
         require_count("scenario.prefix", self.prefix, 0, 65_536)
@@ -68,15 +101,42 @@ class Scenario:
         require_range("scenario.max_doppler_hz", self.max_doppler_hz, 0, 0.5 / self.sample_s)
         require_range("scenario.power_spread_db", self.power_spread_db, 0, 100)
         require_range("scenario.snr_db", self.snr_db, -100, 200)
-        self._check_alphabet()
+        self._check_radio()
         self._check_delays()
+        self._check_spot()
 
-    def _check_alphabet(self) -> None:
-        require_count("the length of scenario.alphabet", len(self.alphabet), 2, 64)
-        for level in self.alphabet:
-            require_range("a level of scenario.alphabet", level, 0)
-        if any(low >= high for low, high in pairwise((0.0, *self.alphabet))):
-            raise InputError(f"scenario.alphabet must be increasing and above 0 (silence), found {self.alphabet}")
+    def _check_radio(self) -> None:
+        optional = {"ebn0_db": (-100, 200), "elevation_deg": (0, 90), "backoff_db": (-30, 100)}
+        for name, bounds in (optional | dict.fromkeys(("tone_db", "dc_db"), (-100, 100))).items():
+            if getattr(self, name) is not None:
+                require_range(f"scenario.{name}", getattr(self, name), *bounds)
+        require_range("scenario.spot_radius_km", self.spot_radius_km, 0, 5000)
+        require_range("scenario.altitude_km", self.altitude_km, 100, 40_000)
+        require_range("scenario.carrier_hz", self.carrier_hz, 1e7, 1e12)
+        require_range("scenario.clock_ppm", self.clock_ppm, 0, 1000)
+        require_range("scenario.linewidth_hz", self.linewidth_hz, 0, 1 / self.sample_s)
+        require_range("scenario.antenna_phase_deg", self.antenna_phase_deg, 0, 180)
+        require_count("scenario.strangers", self.strangers, 0, 1000)
+        if not isinstance(self.dilation, bool):
+            raise InputError(f"scenario.dilation must be true or false, found {self.dilation!r}")
+        if self.dilation and self.search_doppler_hz > 0.1 * self.carrier_hz:
+            raise InputError(f"scenario.carrier_hz is {self.carrier_hz:g}: dilation needs ten times the Doppler")
+        if self.codes not in CODE_KINDS:
+            raise InputError(f"scenario.codes must be {' or '.join(CODE_KINDS)}, found {self.codes!r}")
+
+    def _check_spot(self) -> None:
+        if self.spot is None:
+            return
+        if not self.spot.in_view:
+            raise InputError(
+                f"at scenario.elevation_deg={self.elevation_deg:g}, the satellite is below the horizon of part of the "
+                "spot: raise it, or lower scenario.spot_radius_km"
+            )
+        if (needed := self.prefix_for(self.spot)) > self.prefix:
+            raise InputError(
+                f"scenario.prefix is {self.prefix} samples, but the delays in a spot of {self.spot_radius_km:g} km at "
+                f"{self.elevation_deg:g} degrees need {needed}: lengthen it, or lower scenario.spot_radius_km"
+            )
 
     def _check_delays(self) -> None:
         if self.profile not in PROFILES:
@@ -119,15 +179,60 @@ class Scenario:
         return self.frames * self.doppler_bins * self.symbol_s
 
     @property
-    def levels(self) -> list[float]:
-        """The alphabet at unit mean power."""
-        rms = math.sqrt(sum(level**2 for level in self.alphabet) / len(self.alphabet))
-        return [level / rms for level in self.alphabet]
+    def burst_samples(self) -> int:
+        return self.frames * self.doppler_bins * self.symbol_samples
+
+    @property
+    def levels(self) -> list[Any]:
+        """The alphabet at unit mean power: floats, or complex numbers if `complex_alphabet`."""
+        return unit_levels(self.alphabet)
+
+    @property
+    def complex_alphabet(self) -> bool:
+        return isinstance(self.alphabet[0], tuple)
+
+    @property
+    def packet_bits(self) -> float:
+        return self.delay_bins * math.log2(len(self.alphabet))
+
+    @property
+    def bit_energy(self) -> float:
+        """A unit-gain device's energy per bit, on all antennas and with the prefixes."""
+        return self.symbol_samples * self.antennas / self.packet_bits
+
+    @property
+    def spot(self) -> Spot | None:
+        if self.elevation_deg is None:
+            return None
+        return Spot(self.elevation_deg, self.spot_radius_km, self.altitude_km, self.carrier_hz)
+
+    @property
+    def physical_paths(self) -> bool:
+        """Whether delays are fractional, a device has one drifting Doppler, and the antennas' gains differ."""
+        return self.physical or self.elevation_deg is not None
+
+    @property
+    def clock_hz(self) -> float:
+        """The largest error of a device's carrier."""
+        return self.clock_ppm * 1e-6 * self.carrier_hz
+
+    @property
+    def search_doppler_hz(self) -> float:
+        """The Doppler that a receiver should cover, either way. In a spot, it holds for the whole pass."""
+        return (self.spot.horizon_doppler_hz if self.spot else self.max_doppler_hz) + self.clock_hz
 
     @property
     def path_offsets(self) -> list[float]:
         """Each path's delay after the first, in samples."""
-        default = PHYSICAL_DELAY_SPREAD_S if self.physical else self.sample_s
+        offsets = self._exact_offsets(self.physical_paths)
+        return offsets if self.physical_paths else [float(round(offset)) for offset in offsets]
+
+    def prefix_for(self, spot: Spot) -> int:
+        """The shortest prefix that holds every path from a spot, with the centre's delay at its middle."""
+        earliest, latest = (bound / self.sample_s for bound in spot.delay_bounds_s)
+        return math.ceil(2 * max(-earliest, latest + max(self._exact_offsets(physical=True))))
+
+    def _exact_offsets(self, physical: bool) -> list[float]:
+        default = PHYSICAL_DELAY_SPREAD_S if physical else self.sample_s
         spread = default if self.delay_spread_s is None else self.delay_spread_s
-        offsets = [delay * spread / self.sample_s for delay in PROFILES[self.profile].delays]
-        return offsets if self.physical else [float(round(offset)) for offset in offsets]
+        return [delay * spread / self.sample_s for delay in PROFILES[self.profile].delays]

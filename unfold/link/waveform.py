@@ -1,0 +1,93 @@
+"""The continuous waveform of every path at once, at any sample rate. `modem.propagate` is its slow definition."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfold.link.draw import Transmission
+from unfold.link.impairments import amplify
+from unfold.link.modem import array_response, level_tensor, stretch, to_subcarriers
+from unfold.link.scenario import Scenario
+from unfold.numerics import phasor
+
+
+def sample_waveform(scenario: Scenario, frames: Tensor, start: Tensor, step: Tensor, index: Tensor) -> Tensor:
+    """s(start + step * index), [..., D, P, time], for frames [..., D, Q, N, M] and whole numbers `index` [time].
+
+    `start` and `step` [D, P] are in the scenario's samples, in double precision. s is zero outside the burst.
+    """
+    subcarriers, length = to_subcarriers(frames), scenario.symbol_samples
+    count, bins = subcarriers.shape[-2:]
+    start, step = start[..., None], step[..., None]
+    cycles = torch.arange(bins, dtype=start.dtype, device=start.device) / bins
+
+    # Within an OFDM symbol, a tone is its phase at the first sample times a ramp that all symbols share. So one
+    # product gives every symbol's samples, with a spare one at each end against rounding.
+    edges = length * torch.arange(count, dtype=start.dtype, device=start.device)
+    first = ((edges - start) / step).ceil() - 1
+    width = math.ceil(length / float(step.min())) + 3
+    at_first = phasor((start + step * first - edges - scenario.prefix)[..., None] * cycles) / math.sqrt(bins)
+    ramps = phasor(cycles[:, None] * (step * torch.arange(width, device=start.device))[..., None, :])
+    table = (subcarriers.unsqueeze(-3) * at_first.to(frames.dtype)) @ ramps.to(frames.dtype)
+
+    symbol = ((start + step * index) / length).floor_().long().clamp_(-1, count) + 1
+    origin = torch.arange(count, device=start.device) * width - first.long() + 1
+    before = torch.full_like(origin[..., :1], -(2**60))  # outside the burst, read the zero in front of the table
+    place = (torch.cat([before, origin, before], dim=-1).gather(-1, symbol) + index).clamp_(min=0)
+    padded = torch.nn.functional.pad(table.flatten(-2), (1, 0))
+    return padded.gather(-1, place.expand(*padded.shape[:-1], -1))
+
+
+def path_waveforms(
+    scenario: Scenario,
+    codes: Tensor,
+    sent: Transmission,
+    amplitudes: Tensor | None = None,
+    phase_noise: Tensor | None = None,
+    index: Tensor | None = None,
+    rate_hz: float | None = None,
+) -> Tensor:
+    """What each path of the D active devices brings to the array, [..., D, P, time], in the precision of `codes`.
+
+    Args:
+        scenario: The link. Without `backoff_db`, the result is linear in the amplitudes.
+        codes: The codebook [U, Q, N, M].
+        sent: The devices and their paths. At least one must be active.
+        amplitudes: [..., D, M], in place of the levels that were sent.
+        phase_noise: [D, time] in cycles, on the samples that each device sends.
+        index: The samples wanted, counted from time 0. Unset, those of one burst.
+        rate_hz: The rate of `index`. Unset, the scenario's.
+    """
+    delay, doppler = sent.delay_samples[sent.active], sent.doppler_hz[sent.active]
+    symbols, step = codes.shape[1] * codes.shape[2], 1 / (rate_hz * scenario.sample_s) if rate_hz else 1.0
+    if amplitudes is None:
+        amplitudes = level_tensor(scenario, codes.device)[sent.symbols[sent.active]]
+    if index is None:
+        index = torch.arange(math.ceil(symbols * scenario.symbol_samples / step), device=codes.device)
+    frames = codes[sent.active] * amplitudes.to(codes.dtype)[..., None, None, :]
+    pace = stretch(scenario, doppler)
+    waveform = amplify(scenario, sample_waveform(scenario, frames, -delay * pace, step * pace, index), symbols)
+
+    elapsed = step * index.double() - delay[..., None]
+    chirp = 0.5 * sent.doppler_rate_hz_per_s[sent.active, None, None] * scenario.sample_s**2
+    cycles = torch.addcmul(doppler[..., None] * scenario.sample_s, chirp, elapsed).mul_(elapsed)
+    cycles = cycles.frac_().to(codes.real.dtype)  # whole turns go first, so that single precision is enough
+    if phase_noise is not None:
+        sample = elapsed.long().clamp_(0, phase_noise.shape[1] - 1)
+        cycles += phase_noise[:, None].expand(-1, delay.shape[1], -1).gather(-1, sample)
+    return waveform * phasor(cycles).mul_(sent.gain[sent.active, :, None].to(codes.dtype))
+
+
+def at_antennas(scenario: Scenario, sent: Transmission, waveforms: Tensor) -> Tensor:
+    """The samples [..., time, Na] that `path_waveforms` make."""
+    return waveforms.sum(-2).mT @ array_response(scenario, sent)[sent.active].to(waveforms.dtype)
+
+
+def peak_to_average_db(scenario: Scenario, frames: Tensor, oversampling: int = 8) -> Tensor:
+    """Each packet's peak power over its mean power before the amplifier, for frames [..., Q, N, M].
+
+    The peaks lie between the samples. The prefix only repeats the body, so the bodies have them all.
+    """
+    power = torch.fft.ifft(to_subcarriers(frames), n=oversampling * scenario.delay_bins).abs().square().flatten(-2)
+    return 10 * (power.amax(-1) / power.mean(-1)).log10()
