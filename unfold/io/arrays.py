@@ -23,9 +23,10 @@ def require_size(name: str, shape: Sequence[int], limit: int = MAX_VALUES) -> No
 
 
 def require_suffix(path: Path, suffixes: Collection[str]) -> str:
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: expected a name that ends in {', '.join(suffixes)}")
-    return path.suffix.lower()
+    for suffix in suffixes:
+        if path.name.lower().endswith(suffix):
+            return suffix
+    raise InputError(f"{path}: expected a name that ends in {', '.join(suffixes)}")
 
 
 def optional_library(name: str, extra: str) -> ModuleType:

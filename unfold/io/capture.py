@@ -13,8 +13,9 @@ from torch import Tensor
 from unfold.core.detection import Detection
 from unfold.errors import InputError
 from unfold.io import recording
-from unfold.io.arrays import WRITABLE, read_arrays, require_suffix, write_arrays
+from unfold.io.arrays import WRITABLE, read_arrays, require_size, require_suffix, write_arrays
 from unfold.io.files import reading, require_version
+from unfold.io.recorder import write_recording
 from unfold.io.shapes import conform
 from unfold.link.scenario import Scenario
 
@@ -63,7 +64,10 @@ def write_capture(path: Path, arrays: Mapping[str, np.ndarray], scenario: Scenar
     if require_suffix(path, SUFFIXES) in WRITABLE:
         write_arrays(path, {**arrays, **notes})
     else:
-        recording.write_recording(path, arrays["samples"], 1 / scenario.sample_s, datatype, notes)
+        samples = arrays["samples"]
+        peak = max(float(np.abs(part).max()) for burst in samples for part in (burst.real, burst.imag)) or 1.0
+        starts = range(0, len(samples) * samples.shape[1], samples.shape[1])
+        write_recording(path, samples, 1 / scenario.sample_s, datatype, notes, full_scale=peak, starts=starts)
         write_arrays(codes_beside(path), {key: value for key, value in arrays.items() if key != "samples"} | notes)
 
 
@@ -77,12 +81,12 @@ def write_result(path: Path, detection: Detection) -> None:
 
 
 def _read(path: Path) -> tuple[dict[str, Any], list[str]]:
-    if require_suffix(path, SUFFIXES) in WRITABLE:
+    if require_suffix(path, (*WRITABLE, *recording.READABLE)) in WRITABLE:
         return read_arrays(path, ["y", "samples", "codes", "scenario", "format_version"])
-    samples, fields = recording.read_recording(path)
-    prefix = f"{recording.NAMESPACE}:"
-    notes = {key: fields[prefix + key] for key in ("scenario", "format_version") if prefix + key in fields}
-    return notes | {"stream": samples, "rate_hz": fields.get("core:sample_rate")}, ["samples"]
+    source = recording.open_recording(path)
+    require_size("samples", (source.length or 0, source.channels))
+    samples = np.concatenate(list(source.blocks(2**16)))
+    return source.notes | {"stream": samples, "rate_hz": source.rate_hz}, ["samples"]
 
 
 def _stored_scenario(arrays: Mapping[str, Any]) -> dict[str, Any]:
