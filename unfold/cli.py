@@ -15,10 +15,11 @@ from unfold.errors import InputError, InputWarning
 from unfold.runtime import keep_freed_memory
 
 COMMANDS = {
+    "budget": ("unfold.commands.budget", "work out a link's Eb/N0, delays and Dopplers"),
     "simulate": ("unfold.commands.simulate", "write a capture of random bursts"),
     "detect": ("unfold.commands.detect", "find the devices in a capture, with their channels and symbols"),
     "export": ("unfold.commands.export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
-    "sweep": ("unfold.commands.sweep", "compare receivers over SNR, frames or activity"),
+    "sweep": ("unfold.commands.sweep", "compare receivers along any numeric key of the scenario"),
     "fit": ("unfold.training.cli", "train a receiver"),
     "validate": ("unfold.training.cli", "measure a checkpoint on the validation bursts"),
     "test": ("unfold.training.cli", "measure a checkpoint on the test bursts"),

@@ -1,0 +1,60 @@
+import pytest
+
+from tests.support import unfold
+from unfold import InputError
+from unfold.link.scenario import Scenario
+
+
+@pytest.fixture
+def budget(capsys):
+    def run(*flags):
+        unfold("budget", *flags)
+        return capsys.readouterr().out
+
+    return run
+
+
+def row(text, label):
+    return [float(word) for word in next(line for line in text.splitlines() if line.startswith(label))[18:].split()]
+
+
+def test_the_four_3gpp_satellites(budget):
+    text = budget()
+    assert row(text, "free space") == [-159.1] * 4
+    assert row(text, "Eb/N0") == [26.4, 20.4, 12.5, 6.7]
+    assert "is long enough" in text
+
+
+@pytest.mark.parametrize(
+    ("flags", "ebn0_db"),
+    [
+        (["--satellite=set3"], 12.5),
+        (["--gt_db=-10.8", "--power_dbm=20", "--shadowing_db=0"], 14.5),
+        (["--satellite=Set-3", "--elevation_deg=90"], 17.6),  # 600 km in place of 1075
+        (["--satellite=3", "--scenario.elevation_deg=90", "--altitude_km=1200"], 11.5),
+        (["--satellite=set-3", "--scenario.frames=16"], 15.5),
+    ],
+)
+def test_each_setting_moves_ebn0_as_it_should(flags, ebn0_db, budget):
+    assert row(budget(*flags), "Eb/N0") == [ebn0_db]
+
+
+def test_it_names_the_shortest_prefix_that_the_simulator_takes(budget):
+    needed = int(budget("--spot_radius_km=200").split("too short")[1].split("=")[1].strip(".\n"))
+    Scenario(elevation_deg=30, spot_radius_km=200, prefix=needed)
+    with pytest.raises(InputError, match=r"scenario\.prefix"):
+        Scenario(elevation_deg=30, spot_radius_km=200, prefix=needed - 1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--satellite=set-5"], "Set-4"),
+        (["--satellite=set-1", "--gt_db=0"], "not both"),
+        (["--elevation_deg=91"], "elevation_deg"),
+        (["--elevation_deg=0"], "horizon"),
+        (["--shadowing_db=-3"], "shadowing_db"),
+    ],
+)
+def test_bad_settings_are_named(flags, cause, refused):
+    assert cause in refused("budget", *flags)
