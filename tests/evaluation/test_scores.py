@@ -8,8 +8,10 @@ from tests.support import SMALL, burst_of
 from unfold.core.detection import Detection
 from unfold.core.losses import nmse
 from unfold.evaluation.calibration import calibration
-from unfold.evaluation.intervals import error_rate, mean_db
+from unfold.evaluation.intervals import error_rate, mean_db, paired_difference, paired_ratio
 from unfold.evaluation.metrics import ActivityErrorRate, NormalisedMeanSquaredError, SymbolErrorRate
+from unfold.evaluation.scores import score
+from unfold.evaluation.summary import records_of, summarise_records
 from unfold.link.bursts import stack
 
 
@@ -59,3 +61,38 @@ def test_nmse_interval_covers():
 def test_calibration_of_an_overconfident_detector():
     entropy, error = calibration(torch.tensor([[0.9, 0.1]] * 4), torch.tensor([0, 0, 1, 1]))
     assert (entropy, error) == pytest.approx((-math.log(0.3), 0.4), abs=1e-6)
+
+
+def test_packets_are_lost_missed_or_false():
+    truth = burst_of(SMALL, [0, 1, 2])[0].truth
+    symbols = truth.symbols.clone()
+    symbols[0, 0, 5], symbols[0, 1], symbols[0, 3:] = (symbols[0, 0, 5] + 1) % 4, -1, 0
+    taps = torch.zeros(1, 1, dtype=torch.long)
+    records = records_of(score(Detection(symbols[..., 0] >= 0, symbols, None, taps, truth.channel(taps)), truth))
+    row = summarise_records(records * 2, SMALL)
+    assert [row[key] for key in ("packets", "lost", "missed", "false")] == pytest.approx([6, 2 / 3, 1 / 3, 3])
+
+
+@pytest.mark.parametrize(("bursts", "extra"), [(10, 0.1), (60, 0.02), (200, 0.05)])
+def test_paired_intervals_cover_and_are_tighter(bursts, extra):
+    rng, differences, ratios, separate = np.random.default_rng(0), [], [], []
+    for _ in range(200):
+        packets = rng.poisson(4, bursts)
+        shared = rng.binomial(packets, rng.beta(0.3, 0.7, bursts))  # bad bursts are bad for both
+        first, second = (shared + rng.binomial(packets - shared, rate) for rate in (2 * extra, extra))
+        differences.append(paired_difference(first, second, packets))
+        ratios.append(paired_ratio(first, second))
+        separate.append(error_rate(first, packets.sum()))
+    for intervals, truth in ((differences, 0.7 * extra), (ratios, (0.3 + 1.4 * extra) / (0.3 + 0.7 * extra))):
+        assert np.mean([low <= truth <= high for _, low, high in intervals]) >= 0.92
+    widths = [np.median([high - low for _, low, high in intervals]) for intervals in (differences, separate)]
+    assert widths[0] < 0.6 * widths[1]
+
+
+def test_paired_intervals_claim_nothing_from_nothing():
+    none, some = [0] * 50, [1, 0] * 25
+    assert paired_difference(some, some, [4] * 50) == pytest.approx((0, -0.0142, 0.0142), abs=1e-4)
+    assert paired_difference([1], [0], [4])[1:] == (-math.inf, math.inf)
+    assert paired_ratio(none, none)[1:] == paired_ratio([2], [1])[1:] == (0, math.inf)
+    value, low, high = paired_ratio(none, some)
+    assert value == low == 0 < high < 1

@@ -1,4 +1,6 @@
 import csv
+import json
+import shutil
 
 import pytest
 
@@ -8,11 +10,28 @@ from unfold.io.config import read_config
 
 SWEEP = ["sweep", *SMALL_FLAGS, "--receivers=[genie,refined]", "--values=[-12,30]", "--max_bursts=9"]
 SWEEP += ["--min_bursts=3", "--target_errors=10"]
+RAW = """
+import unfold
+from unfold.link.modem import demodulate
+
+class Raw:
+    reads = "samples"
+
+    def __init__(self, scenario):
+        self.scenario, self.model = scenario, unfold.load_model("refined", **vars(scenario))
+
+    def __call__(self, samples, codes):
+        return self.model(demodulate(self.scenario, samples), codes)
+"""
+
+
+def table(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
 
 
 def results(folder, name="results"):
-    with (folder / f"{name}.csv").open() as file:
-        return [row | {"seconds_per_burst": float(row["seconds_per_burst"]) > 0} for row in csv.DictReader(file)]
+    return [row | {"seconds_per_burst": float(row["seconds_per_burst"]) > 0} for row in table(folder / f"{name}.csv")]
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +55,37 @@ def test_rows_stops_bounds_and_files(finished):
     assert others[1]["ser_active_trials"] == clean["ser_active_trials"]  # the same draws
     assert all((finished / name).stat().st_size > 5000 for name in ("ser.png", "nmse_db.pdf", "results.png"))
     assert list(finished.glob("wandb/offline-run-*/files/media/table/results*"))
+
+
+def test_pairs_compare_the_same_bursts(finished):
+    (_, genie, _, refined), pairs = results(finished), table(finished / "pairs.csv")
+    (pair,) = (row for row in pairs if (row["snr_db"], row["metric"]) == ("30", "lost"))
+    assert (pair["receiver"], pair["versus"], pair["bursts"]) == ("genie", "refined", refined["bursts"])
+    gap = (int(genie["lost_errors"]) - int(refined["lost_errors"])) / int(refined["packets"])
+    assert float(pair["difference_low"]) < float(pair["difference"]) == pytest.approx(gap, rel=1e-5)
+    assert {row["metric"] for row in pairs} == {"nmse_db", "ser", "aer", "ser_active", "lost", "missed", "false"}
+
+
+def test_samples_and_y_are_of_one_burst(tmp_path):
+    (tmp_path / "raw.py").write_text(RAW)
+    flags = [f"--receivers=[refined,{tmp_path}/raw.py:Raw]", "--axis=ebn0_db", "--values=[24]", "--packets=20"]
+    unfold(*SWEEP, *flags, "--scenario.linewidth_hz=5", f"--out={tmp_path}")
+    from_y, from_samples = results(tmp_path)
+    assert (from_y["stopped_by"], from_samples["bursts"]) == ("packets", from_y["bursts"])
+    assert 20 <= int(from_y["packets"]) < 26
+    assert 0 < int(from_y["ser_errors"]) == int(from_samples["ser_errors"])
+    assert float(from_samples["nmse_db"]) == pytest.approx(float(from_y["nmse_db"]), abs=0.05)
+    assert (tmp_path / "lost.png").is_file()
+
+
+def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
+    folder = shutil.copytree(ROOT / "tests/io/formats/1/sweep", tmp_path / "sweep")
+    lines, (before,) = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
+    (folder / "bursts.jsonl").write_text("".join(lines[:2]))
+    unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", f"--out={folder}")
+    assert results(folder) == [before | {"packets": "10"}]
+    assert json.loads((folder / "bursts.jsonl").read_text().splitlines()[2])[:-1] == json.loads(lines[2])[:-1]
+    assert "before sweeps counted lost packets" in capsys.readouterr().err
 
 
 def test_resumes_after_a_kill(finished, tmp_path, monkeypatch):
@@ -76,6 +126,11 @@ def test_refuses_a_folder_of_other_settings(flag, finished, refused):
         (["--axis=frames", "--values=[1.5]"], "scenario.frames"),
         (["--axis=colour"], "axis"),
         (["--values=[1,1]"], "values"),
+        (["--axis=strangers", "--values=[0.5]"], "scenario.strangers"),
+        (["--scenario.ebn0_db=10"], "snr_db would change nothing"),
+        (["--packets=9", "--scenario.activity=0"], "packets cannot be reached"),
+        (["--scenario.alphabet=[[0,1],[1,0]]"], "genie: Genie cannot decode a complex alphabet"),
+        (["--receivers=[oracle-lmmse]", "--axis=linewidth_hz", "--values=[0,2]"], "phase noise"),
     ],
 )
 def test_bad_settings_write_nothing(flags, cause, tmp_path, refused):

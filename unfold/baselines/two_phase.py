@@ -52,7 +52,7 @@ class TwoPhaseReceiver(Receiver):
         noise_by_column: bool,
     ) -> None:
         super().__init__(scenario)
-        if not scenario.on_grid or scenario.physical:
+        if not scenario.on_grid or scenario.physical_paths:
             raise InputError("the two-phase receivers model no fractional Doppler: set --scenario.on_grid=true")
         self.denoiser, self.detector, self.damping, self.iterations = denoiser, detector, damping, iterations
         self.activity_threshold, self.noise_by_column = activity_threshold, noise_by_column

@@ -6,7 +6,7 @@ from typing import Any
 
 from jsonargparse import Namespace
 
-from unfold.commands.parsing import new_parser, parse
+from unfold.commands.parsing import add_switch, new_parser, parse
 from unfold.errors import require_count
 from unfold.evaluation.plots import plot_sweep
 from unfold.evaluation.sweep import Ranks, Sweep, run_sweep
@@ -21,23 +21,15 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
     parser.add_argument("--accelerator", type=str, default="cpu", help="As in Lightning Fabric.")
     parser.add_argument("--strategy", type=str, default="auto", help="As in Lightning Fabric.")
-    parser.add_argument(
-        "--compile",
-        type=bool,
-        nargs="?",
-        const=True,
-        default=False,
-        help="Speed up dense receivers; needs a C++ compiler.",
-    )
-    parser.add_argument(
-        "--wandb", type=bool, nargs="?", const=True, default=False, help="Log the table and the plots to wandb."
-    )
+    add_switch(parser, "--compile", "Speed up dense receivers; needs a C++ compiler.")
+    add_switch(parser, "--wandb", "Log the table and the plots to wandb.")
+    add_switch(parser, "--allow_import", "Import the classes that a checkpoint names. This runs their code.")
     args = parse(parser, arguments)
     settings: dict[str, Any] = {field.name: args[field.name] for field in fields(Sweep)}
     settings["scenario"] = Scenario(**args.scenario.as_dict())
     sweep, out = Sweep(**settings), Path(args.out)
     ranks = _launch(args)
-    rows = run_sweep(sweep, out, ranks, args.compile)
+    rows = run_sweep(sweep, out, ranks, args.compile, args.allow_import)
     if ranks.rank == 0:
         pictures = plot_sweep(rows, sweep.axis, sweep.scenario, out)
         if args.wandb:

@@ -52,3 +52,45 @@ def mean_db(ratios: Sequence[float]) -> Interval:
 
 def decibels(ratio: float) -> float:
     return -math.inf if ratio == 0 else 10 * math.log10(ratio)
+
+
+def paired_difference(first: Sequence[int], second: Sequence[int], trials: Sequence[int], cluster: int = 1) -> Interval:
+    """The first receiver's error rate less the second's, from their errors in the same bursts, and each one's trials.
+
+    This is Student's interval over bursts. Its variance allows for one more burst in favour of each receiver, as
+    Bonett and Price (2012) do for proportions, so that agreeing on a few bursts does not count as being equal.
+    """
+    gaps, weights = np.subtract(first, second, dtype=float), np.asarray(trials, dtype=float)
+    if (total := float(weights.sum())) == 0:
+        return Interval(math.nan, math.nan, math.nan)
+    value = float(gaps.sum()) / total
+    margin = _margin(gaps - value * weights, 2 * _typical_gap(gaps, cluster) ** 2) / total
+    return Interval(value, value - margin, value + margin)
+
+
+def paired_ratio(first: Sequence[float], second: Sequence[float], cluster: int = 1) -> Interval:
+    """The first receiver's errors over the second's, in the same bursts: counts, or squared errors.
+
+    This is Student's interval on the logarithm, with half a burst added in favour of each, so that no errors on one
+    side still give a bound.
+    """
+    above, below = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
+    if not (above.any() or below.any()):
+        return Interval(math.nan, 0.0, math.inf)
+    gap = _typical_gap(above - below, cluster)
+    top, bottom = above.sum() + gap / 2, below.sum() + gap / 2
+    margin = _margin(above / top - below / bottom, ((gap / top) ** 2 + (gap / bottom) ** 2) / 2)
+    with np.errstate(divide="ignore", over="ignore"):
+        value, (low, high) = above.sum() / below.sum(), top / bottom * np.exp([-margin, margin])
+    return Interval(float(value), float(min(low, value)), float(max(high, value)))
+
+
+def _typical_gap(gaps: np.ndarray, cluster: int) -> float:
+    return float(np.abs(gaps[gaps != 0]).mean()) if gaps.any() else cluster
+
+
+def _margin(terms: np.ndarray, extra_variance: float) -> float:
+    """Half the width of the interval of a sum over bursts."""
+    if len(terms) < 2:
+        return math.inf
+    return float(stats.t.ppf(0.975, len(terms) - 1) * math.sqrt(len(terms) * terms.var(ddof=1) + extra_variance))

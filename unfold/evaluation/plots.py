@@ -11,12 +11,20 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from unfold.io.files import atomic
+from unfold.link.budget import SATELLITES, Budget, spot_of
 from unfold.link.scenario import Scenario
 
 Row = Mapping[str, Any]
-AXIS_LABELS = {"snr_db": "SNR (dB)", "frames": "Frames, Q", "activity": "Device activity"}
-METRIC_LABELS = {"nmse_db": "NMSE (dB)", "ser": "Symbol error rate", "aer": "Activity error rate"}
+AXIS_LABELS = {"snr_db": "SNR (dB)", "frames": "Frames, Q", "activity": "Device activity", "ebn0_db": "Eb/N0 (dB)"}
+METRIC_LABELS = {
+    "nmse_db": "NMSE (dB)",
+    "ser": "Symbol error rate",
+    "aer": "Activity error rate",
+    "lost": "Packets lost",
+}
 STYLES = {  # colours that stay apart for colour-blind readers, and markers for print
+    "whole": ("#332288", "h", "-"),
+    "whole-genie": ("#44AA99", "1", "--"),
     "refined": ("#D55E00", "o", "-"),
     "unrolled": ("#0072B2", "s", "-"),
     "mrf-mp-gamp": ("#009E73", "D", "-"),
@@ -30,16 +38,10 @@ STYLES = {  # colours that stay apart for colour-blind readers, and markers for 
 
 
 def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) -> list[Path]:
-    """Write each metric alone, and all three side by side, as PNG and PDF. Returns the PNG files."""
-    fixed = {
-        "snr_db": f"{scenario.snr_db:g} dB",
-        "frames": f"Q = {scenario.frames}",
-        "activity": f"activity {scenario.activity:g}",
-    }
-    case = ["physical"] * scenario.physical + ["on-grid" if scenario.on_grid else "off-grid"]
-    title = ", ".join(case + [text for name, text in fixed.items() if name != axis])
+    """Write each metric alone, and all side by side, as PNG and PDF. Returns the PNG files."""
+    measured = [metric for metric in METRIC_LABELS if metric in rows[0]]
     names = list(dict.fromkeys(row["receiver"] for row in rows))
-    for stem, metrics in {"results": list(METRIC_LABELS), **{metric: [metric] for metric in METRIC_LABELS}}.items():
+    for stem, metrics in {"results": measured, **{metric: [metric] for metric in measured}}.items():
         figure = Figure(figsize=(1.2 + 3.6 * len(metrics), 4.6), layout="constrained")
         for axes, metric in zip(figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True):
             for position, name in enumerate(names):
@@ -51,13 +53,15 @@ def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) ->
                     position,
                 )
             axes.set(
-                xlabel=AXIS_LABELS[axis],
+                xlabel=AXIS_LABELS.get(axis, axis),
                 ylabel=METRIC_LABELS[metric],
                 yscale="linear" if metric == "nmse_db" else "log",
             )
             axes.set_xticks(sorted({row[axis] for row in rows}))
             axes.grid(alpha=0.3)
-        figure.suptitle(title, fontsize="medium")
+            if axis == "ebn0_db":
+                mark_satellites(axes, scenario)
+        figure.suptitle(_title(scenario, axis), fontsize="medium", wrap=True)
         handles = [
             Line2D([], [], label=Path(name).name, **_style(name, position)) for position, name in enumerate(names)
         ]
@@ -70,7 +74,15 @@ def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) ->
             fontsize="small",
         )
         save_figure(figure, out / stem)
-    return [out / f"{metric}.png" for metric in METRIC_LABELS]
+    return [out / f"{metric}.png" for metric in measured]
+
+
+def mark_satellites(axes: Axes, scenario: Scenario) -> None:
+    """On an axis of Eb/N0, what a 3GPP device reaches with each 3GPP satellite."""
+    marks = {name: Budget().ebn0_db(scenario, spot_of(scenario), gt_db) for name, gt_db in SATELLITES.items()}
+    for ebn0_db in marks.values():
+        axes.axvline(ebn0_db, color="grey", linestyle=":", linewidth=1, zorder=0)
+    axes.secondary_xaxis("top").set_xticks(list(marks.values()), list(marks), fontsize="small", color="dimgrey")
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
@@ -78,6 +90,20 @@ def save_figure(figure: Figure, stem: Path) -> None:
         for suffix in (".png", ".pdf"):
             with atomic(stem.with_suffix(suffix)) as partial:
                 figure.savefig(partial, dpi=130)
+
+
+def _title(scenario: Scenario, axis: str) -> str:
+    """The case, and every other key that is not at its default."""
+    noise = {"snr_db": "{} dB"} if scenario.ebn0_db is None and axis != "ebn0_db" else {"ebn0_db": "Eb/N0 {} dB"}
+    always = noise | {"frames": "Q = {}", "activity": "activity {}"}
+    case = ["spot"] if scenario.spot else ["physical"] * scenario.physical
+    case += ["on-grid" if scenario.on_grid else "off-grid"]
+    changed = [key for key, default in vars(Scenario()).items() if getattr(scenario, key) != default]
+    others = {key: f"{key} {{}}" for key in changed if key not in (*always, "snr_db", "physical", "on_grid")}
+    if "alphabet" in others:
+        others["alphabet"] = f"{len(scenario.alphabet)} {'complex' if scenario.complex_alphabet else 'real'} levels"
+    values = {key: f"{value:g}" if isinstance(value, float) else value for key, value in vars(scenario).items()}
+    return ", ".join(case + [text.format(values[key]) for key, text in (always | others).items() if key != axis])
 
 
 def _style(name: str, position: int) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from unfold.core.interface import Receiver
 from unfold.errors import InputError
 from unfold.io.checkpoint import load_receiver, locate
 from unfold.link.bursts import Bursts, Simulator, Truth
+from unfold.link.direct import is_exact
 from unfold.link.draw import Transmission
 from unfold.link.scenario import Scenario
 from unfold.link.two_phase import two_phase_codes, two_phase_y
@@ -82,6 +83,12 @@ def build_entrant(name: str, scenario: Scenario, allow_import: bool = False) -> 
         entrant = Entrant(Adapter(scenario, load_class(name)(scenario)))
     else:
         entrant = Entrant(load_receiver(_checkpoint(name), allow_import=allow_import, **vars(scenario))[0])
+    if entrant.receiver.reads not in ("y", "samples", "two_phase"):
+        raise InputError(f"{name}: `reads` must be 'y' or 'samples', found {entrant.receiver.reads!r}")
+    if entrant.receiver.reads == "two_phase" and not is_exact(scenario):
+        raise InputError(
+            f"{name}: a two-phase burst cannot have dilation, an amplifier, phase noise, a tone, DC or strangers"
+        )
     entrant.receiver.eval()
     return entrant
 
@@ -93,12 +100,20 @@ def fingerprint(name: str) -> str:
     return hashlib.sha256(_checkpoint(name).read_bytes()).hexdigest()[:16]
 
 
-def inputs_for(entrant: Entrant, simulator: Simulator, indices: Sequence[int], bursts: Bursts) -> tuple[Tensor, Tensor]:
-    """The signal and codes that a receiver reads for these bursts. Only a genie or an oracle is told more."""
+def inputs_for(
+    entrant: Entrant, simulator: Simulator, indices: Sequence[int], bursts: Bursts, samples: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The signal and codes that a receiver reads for these bursts, whose `samples` are drawn here unless given.
+
+    Only a genie or an oracle is told more.
+    """
     if entrant.reveal:
         entrant.reveal([simulator.transmission(index) for index in indices], bursts.truth)
     if entrant.receiver.reads == "y":
         return bursts.y.clone(), bursts.codes.clone()  # a user's receiver may work in place
+    if entrant.receiver.reads == "samples":
+        signal = torch.cat([simulator.sampled(index).samples for index in indices] if samples is None else [samples])
+        return signal, bursts.codes.clone()
     codes, variances = two_phase_codes(simulator), bursts.truth.noise_variance.tolist()
     return torch.cat([two_phase_y(simulator, codes, *pair) for pair in zip(indices, variances, strict=True)]), codes
 

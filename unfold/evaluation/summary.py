@@ -1,17 +1,17 @@
-"""From the records of single bursts to a row of results."""
+"""From the records of single bursts to rows of results."""
 
 import math
 import statistics
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from unfold.evaluation.intervals import decibels, error_rate, mean_db
+from unfold.evaluation.intervals import Interval, decibels, error_rate, mean_db, paired_difference, paired_ratio
 from unfold.evaluation.scores import Scores
 from unfold.link.scenario import Scenario
 
 
 class Record(NamedTuple):
-    """One receiver on one burst."""
+    """One receiver on one burst. The first format of sweep folders counted no packets."""
 
     active_devices: int
     activity_errors: int
@@ -19,26 +19,77 @@ class Record(NamedTuple):
     active_symbol_errors: int
     nmse: float
     seconds: float
+    lost_packets: int | None = None
+    missed_packets: int | None = None
+    false_packets: int | None = None
+
+
+class Tally(NamedTuple):
+    """What a rate counts, burst by burst."""
+
+    errors: list[Any]
+    trials: list[int]
+    cluster: int = 1  # the errors that one lost device makes
+    ceiling: int = 1  # the most errors in a trial
+
+    @property
+    def counted(self) -> bool:
+        return None not in self.errors
 
 
 def records_of(scores: Scores, seconds: float = 0.0) -> list[Record]:
-    return [Record._make([*row, seconds]) for row in zip(*(field.tolist() for field in scores), strict=True)]
+    rows = zip(*(field.tolist() for field in scores), strict=True)
+    return [Record(seconds=seconds, **dict(zip(scores._fields, row, strict=True))) for row in rows]
 
 
 def summarise_records(records: Sequence[Record], scenario: Scenario) -> dict[str, float]:
     """Counts, rates and 95% intervals. A rate with no errors holds its upper bound, and its `_is_bound` is true."""
-    active, activity_errors, symbol_errors, active_errors, _, seconds = zip(*records, strict=True)
-    ratios = [record.nmse for record in records if record.active_devices]
+    ratios = _nmse(records)
     row: dict[str, float] = {"bursts": len(records)}
-    row |= zip(("nmse_db", "nmse_db_low", "nmse_db_high"), mean_db(ratios), strict=True)
+    row |= _columns("nmse_db", mean_db(ratios))
     row["nmse_db_median"] = decibels(statistics.median(ratios)) if ratios else math.nan
-    devices, bins = len(records) * scenario.devices, scenario.delay_bins
-    rates = {
-        "ser": (symbol_errors, devices * bins, bins),  # a lost device costs all M of its symbols
-        "aer": (activity_errors, devices, 1),
-        "ser_active": (active_errors, sum(active) * bins, bins),
+    for name, tally in _tallies(records, scenario).items():
+        if tally.counted:
+            errors, trials = sum(tally.errors), sum(tally.trials)
+            rate = error_rate(tally.errors, trials * tally.ceiling, tally.cluster)
+            row |= _columns(name, Interval(*(value * tally.ceiling for value in rate)))
+            row |= {f"{name}_is_bound": errors == 0, f"{name}_errors": errors, f"{name}_trials": trials}
+    row["packets"] = sum(record.active_devices for record in records)
+    return row | {"seconds_per_burst": statistics.fmean(record.seconds for record in records)}
+
+
+def compare_records(first: Sequence[Record], second: Sequence[Record], scenario: Scenario) -> list[dict[str, Any]]:
+    """A row for each metric: one receiver against another, on the bursts that both have run."""
+    bursts = min(len(first), len(second))
+    first, second = first[:bursts], second[:bursts]
+    ratio, theirs = paired_ratio(_nmse(first), _nmse(second)), _tallies(second, scenario)
+    found = {"nmse_db": (Interval(*map(decibels, ratio)), ratio)}
+    for name, ours in _tallies(first, scenario).items():
+        if ours.counted and theirs[name].counted:
+            errors = ours.errors, theirs[name].errors
+            found[name] = paired_difference(*errors, ours.trials, ours.cluster), paired_ratio(*errors, ours.cluster)
+    return [
+        {"metric": name, "bursts": bursts} | _columns("difference", difference) | _columns("ratio", ratio)
+        for name, (difference, ratio) in found.items()
+    ]
+
+
+def _tallies(records: Sequence[Record], scenario: Scenario) -> dict[str, Tally]:
+    column = dict(zip(Record._fields, map(list, zip(*records, strict=True)), strict=True))
+    packets, devices, bins = column["active_devices"], scenario.devices, scenario.delay_bins
+    return {
+        "ser": Tally(column["symbol_errors"], [devices * bins] * len(records), bins),
+        "aer": Tally(column["activity_errors"], [devices] * len(records)),
+        "ser_active": Tally(column["active_symbol_errors"], [count * bins for count in packets], bins),
+        "lost": Tally(column["lost_packets"], packets),
+        "missed": Tally(column["missed_packets"], packets),
+        "false": Tally(column["false_packets"], [1] * len(records), ceiling=devices),
     }
-    for name, (errors, trials, cluster) in rates.items():
-        row |= zip((name, f"{name}_low", f"{name}_high"), error_rate(errors, trials, cluster), strict=True)
-        row |= {f"{name}_is_bound": sum(errors) == 0, f"{name}_errors": sum(errors), f"{name}_trials": trials}
-    return row | {"seconds_per_burst": statistics.fmean(seconds)}
+
+
+def _nmse(records: Sequence[Record]) -> list[float]:
+    return [record.nmse for record in records if record.active_devices]
+
+
+def _columns(name: str, interval: Interval) -> dict[str, float]:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))

@@ -1,23 +1,26 @@
 """Run receivers on the same bursts along one axis, resumably, on one process or many."""
 
+import math
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
+from itertools import combinations
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, get_args
 
 import torch
 from tqdm import tqdm
 
-from unfold.errors import InputError, require_count
+from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.receivers import Entrant, build_entrant, checked, fingerprint, inputs_for
 from unfold.evaluation.scores import score
-from unfold.evaluation.summary import Record, records_of, summarise_records
+from unfold.evaluation.summary import Record, compare_records, records_of, summarise_records
 from unfold.evaluation.sweep_folder import Records, SweepFolder
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 
 SAVE_EVERY_S = 20.0
+AXES = {key.name: kind for key in fields(Scenario) for kind in (int, float) if kind in (key.type, *get_args(key.type))}
 
 
 @dataclass(frozen=True)
@@ -27,24 +30,26 @@ class Sweep:
     Args:
         receivers: Built-in names, shipped models, checkpoints, or your own classes as FILE.py:Class.
         values: The points on the axis.
-        axis: The field of the scenario that changes.
+        axis: The key of the scenario that changes: any that is a number.
         scenario: The link.
         seed: Chooses the codebook and the bursts, all from the test split.
         max_bursts: The most bursts at a point.
         max_bursts_for: A lower limit for slow receivers, by name.
         target_errors: A point stops early once it has this many symbol errors.
         min_bursts: It does not stop early before this many bursts, since one bad burst can hold all the errors.
+        packets: Run each point until it has at least this many packets, whatever max_bursts and target_errors say.
     """
 
     receivers: list[str]
     values: list[float]
-    axis: Literal["snr_db", "frames", "activity"] = "snr_db"
+    axis: str = "snr_db"
     scenario: Scenario = field(default_factory=Scenario)
     seed: int = 0
     max_bursts: int = 500
     max_bursts_for: dict[str, int] = field(default_factory=dict)
     target_errors: int = 500
     min_bursts: int = 50
+    packets: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("receivers", "values"):
@@ -55,19 +60,43 @@ class Sweep:
             require_count(name, getattr(self, name))
         for name, limit in self.max_bursts_for.items():
             require_count(f"max_bursts_for.{name}", limit)
-        for value in self.values:
-            self.at(value)
+        self._check_axis()
+        if self.packets is not None:
+            require_count("packets", self.packets)
+            if not all(self.at(value).activity for value in self.values):
+                raise InputError("packets cannot be reached where scenario.activity is 0: use max_bursts")
+
+    def _check_axis(self) -> None:
+        if self.axis not in AXES:
+            raise InputError(f"axis must be one of {', '.join(AXES)}, found {self.axis!r}")
+        first, *_ = (self.at(value) for value in self.values)
+        idle = {"snr_db": "scenario.ebn0_db replaces it"} if first.ebn0_db is not None else {}
+        if first.spot:
+            idle |= dict.fromkeys(("max_doppler_hz", "max_delay_samples"), "in a spot, the orbit decides")
+        else:
+            idle |= dict.fromkeys(("spot_radius_km", "altitude_km"), "it needs scenario.elevation_deg")
+        if self.axis in idle:
+            raise InputError(f"the axis {self.axis} would change nothing: {idle[self.axis]}. Choose another --axis")
 
     def at(self, value: float) -> Scenario:
-        change: dict[str, Any] = {self.axis: int(value) if self.axis == "frames" and value % 1 == 0 else value}
+        change: dict[str, Any] = {self.axis: int(value) if AXES[self.axis] is int and value % 1 == 0 else value}
         return replace(self.scenario, **change)
 
-    def limit(self, receiver: str) -> int:
-        return min(self.max_bursts, self.max_bursts_for.get(receiver, self.max_bursts))
+    def limit(self, receiver: str) -> float:
+        return min(math.inf if self.packets else self.max_bursts, self.max_bursts_for.get(receiver, math.inf))
+
+    def expected_bursts(self, value: float) -> int:
+        """For the progress bar."""
+        scenario = self.at(value)
+        enough = self.packets / (scenario.devices * scenario.activity) if self.packets else math.inf
+        return math.ceil(min(enough, max(map(self.limit, self.receivers))))
 
     def stopped_by(self, receiver: str, records: list[Record]) -> str:
         """Why a point is finished; empty if it is not."""
-        if len(records) >= self.min_bursts and sum(record.symbol_errors for record in records) >= self.target_errors:
+        if self.packets:
+            if sum(record.active_devices for record in records) >= self.packets:
+                return "packets"
+        elif len(records) >= self.min_bursts and sum(record.symbol_errors for record in records) >= self.target_errors:
             return "target_errors"
         return "max_bursts" if len(records) >= self.limit(receiver) else ""
 
@@ -79,6 +108,16 @@ class Sweep:
             for name in self.receivers
             for value in self.values
             if records[name, value]
+        ]
+
+    def pairs(self, records: Records) -> list[dict[str, Any]]:
+        """Each receiver against each one that is listed after it."""
+        return [
+            {"receiver": name, "versus": other, self.axis: value} | row
+            for name, other in combinations(self.receivers, 2)
+            for value in self.values
+            if records[name, value] and records[other, value]
+            for row in compare_records(records[name, value], records[other, value], self.at(value))
         ]
 
 
@@ -97,27 +136,43 @@ class Ranks:
         return values
 
 
-def run_sweep(sweep: Sweep, out: Path, ranks: Ranks | None = None, compiled: bool = False) -> list[dict[str, Any]]:
+def run_sweep(
+    sweep: Sweep, out: Path, ranks: Ranks | None = None, compiled: bool = False, allow_import: bool = False
+) -> list[dict[str, Any]]:
     """Finish the sweep in the folder `out`, and return its rows."""
     ranks, folder = ranks or Ranks(), SweepFolder(out)
-    for name in sweep.receivers:
-        build_entrant(name, sweep.at(sweep.values[0]))  # refuse a bad one before anything is written
+    for value in sweep.values:
+        _entrants(sweep, value, allow_import)  # refuse a bad one before anything is written
     records = _open(sweep, folder, ranks)
-    saved, limit = time.monotonic(), max(map(sweep.limit, sweep.receivers))
-    with tqdm(total=limit * len(sweep.values), unit="burst", disable=ranks.rank > 0) as bar:
-        for position, value in enumerate(sweep.values, start=1):
+    saved, expected = time.monotonic(), [sweep.expected_bursts(value) for value in sweep.values]
+    with tqdm(total=sum(expected), unit="burst", disable=ranks.rank > 0) as bar:
+        for position, value in enumerate(sweep.values):
             bar.set_description(f"{sweep.axis}={value:g}")
-            for name, index, record in _run_point(sweep, value, records, ranks, compiled):
+            receivers, before = _entrants(sweep, value, allow_import), sum(expected[:position])
+            for name, index, record in _run_point(sweep, value, receivers, records, ranks, compiled):
+                records[name, value].append(folder.as_stored(record))
                 if ranks.rank == 0:
-                    folder.append(name, value, index, record)
-                    bar.update(max((position - 1) * limit + index + 1 - bar.n, 0))
+                    folder.append(name, value, index, records[name, value][-1])
+                    bar.update(max(before + min(index + 1, expected[position]) - bar.n, 0))
                     if time.monotonic() > saved + SAVE_EVERY_S:
-                        folder.write_results(sweep.rows(records))
+                        folder.write_results(sweep.rows(records), sweep.pairs(records))
                         saved = time.monotonic()
-            bar.update(position * limit - bar.n)
+            bar.update(before + expected[position] - bar.n)
             if ranks.rank == 0:
-                folder.write_results(sweep.rows(records))
+                folder.write_results(sweep.rows(records), sweep.pairs(records))
     return sweep.rows(records)
+
+
+def _entrants(sweep: Sweep, value: float, allow_import: bool) -> dict[str, Entrant]:
+    entrants = {}
+    for name in sweep.receivers:
+        try:
+            entrants[name] = build_entrant(name, sweep.at(value), allow_import)
+        except InputError as error:
+            if str(error).startswith(name.partition(":")[0]):
+                raise
+            raise InputError(f"{name}: {error}") from error
+    return entrants
 
 
 def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
@@ -131,15 +186,16 @@ def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
     first = ranks.gather(opened)[0]
     if isinstance(first, InputError):
         raise first
+    if folder.version == 1:
+        warn(f"{folder.path}: was begun before sweeps counted lost packets; for those, choose another --out")
     return first
 
 
 def _run_point(
-    sweep: Sweep, value: float, records: Records, ranks: Ranks, compiled: bool
+    sweep: Sweep, value: float, receivers: dict[str, Entrant], records: Records, ranks: Ranks, compiled: bool
 ) -> Iterator[tuple[str, int, Record]]:
-    """Extend `records` until every receiver has stopped. Bursts count in order, however many ranks ran them."""
+    """What the caller must add to `records` until every receiver has stopped: in order, however many ranks ran."""
     simulator = Simulator(sweep.at(value), sweep.seed)
-    receivers = {name: build_entrant(name, simulator.scenario) for name in sweep.receivers}
     for entrant in receivers.values():
         entrant.receiver.to(ranks.device)
         if compiled:
@@ -153,25 +209,26 @@ def _run_point(
         for index, results in enumerate(ranks.gather(_run_burst(due, simulator, own, ranks)), start=first):
             for name, record in results.items():
                 if not sweep.stopped_by(name, records[name, value]):
-                    records[name, value].append(record)
                     yield name, index, record
 
 
 @torch.no_grad()
 def _run_burst(receivers: dict[str, Entrant], simulator: Simulator, index: int, ranks: Ranks) -> dict[str, Record]:
     bursts, results = simulator.burst(index), {}
+    sampled = any(entrant.receiver.reads == "samples" for entrant in receivers.values())
+    samples = simulator.sampled(index).samples if sampled else None
     shared: dict[str, tuple[Any, float]] = {}
     for name, entrant in receivers.items():
-        y, codes = (tensor.to(ranks.device) for tensor in inputs_for(entrant, simulator, [index], bursts))
+        signal, codes = (tensor.to(ranks.device) for tensor in inputs_for(entrant, simulator, [index], bursts, samples))
         start = time.perf_counter()
         if stages := entrant.stages:
             if stages.key not in shared:
-                shared[stages.key] = stages.first(y, codes), time.perf_counter() - start
+                shared[stages.key] = stages.first(signal, codes), time.perf_counter() - start
             halfway, seconds = shared[stages.key]
             start = time.perf_counter() - seconds  # every receiver that shares a stage is charged for it
             detection = stages.second(halfway)
         else:
-            detection = entrant.receiver(y, codes)
+            detection = entrant.receiver(signal, codes)
         detection = checked(name, detection, bursts)
         seconds = time.perf_counter() - start
         (results[name],) = records_of(score(detection, bursts.truth), seconds)

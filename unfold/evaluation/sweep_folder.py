@@ -11,18 +11,19 @@ from typing import Any
 from unfold.errors import InputError
 from unfold.evaluation.summary import Record
 from unfold.io.config import flatten
-from unfold.io.files import atomic, reading
+from unfold.io.files import atomic, reading, require_version
 from unfold.link.scenario import Scenario
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 adds settings, whose defaults are what 1 meant, and the counts of packets to each burst
 Records = dict[tuple[str, float], list[Record]]
 
 
 class SweepFolder:
-    """settings.json, bursts.jsonl and results.csv."""
+    """settings.json, bursts.jsonl, results.csv and pairs.csv. A folder keeps the format in which it was begun."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.settings, self.log = path, path / "settings.json", path / "bursts.jsonl"
+        self.version = FORMAT_VERSION
 
     def open(self, settings: Mapping[str, Any]) -> Records:
         """Begin a new sweep, or return the records of an earlier one with the same settings."""
@@ -37,15 +38,26 @@ class SweepFolder:
         return self._read_log()
 
     def append(self, receiver: str, value: float, index: int, record: Record) -> None:
+        fields = [field for field in record if field is not None]
         with self.log.open("a", encoding="utf-8") as file:
-            file.write(json.dumps([receiver, value, index, *record]) + "\n")
+            file.write(json.dumps([receiver, value, index, *fields]) + "\n")
 
-    def write_results(self, rows: Sequence[Mapping[str, Any]]) -> None:
+    def as_stored(self, record: Record) -> Record:
+        """Only what this folder's format counts, so that every column of a row is over the same bursts."""
+        return (
+            record._replace(lost_packets=None, missed_packets=None, false_packets=None) if self.version == 1 else record
+        )
+
+    def write_results(self, rows: Sequence[Mapping[str, Any]], pairs: Sequence[Mapping[str, Any]] = ()) -> None:
         write_csv(self.path / "results.csv", rows)
+        if pairs:
+            write_csv(self.path / "pairs.csv", pairs)
 
     def _require_same(self, settings: Mapping[str, Any]) -> None:
         with reading(self.settings, "a sweep's settings"):
             stored, asked = flatten(json.loads(self.settings.read_text(encoding="utf-8"))), flatten(settings)
+            self.version = stored.pop("format_version")
+            require_version(self.version, asked.pop("format_version"))
         stored = flatten(json.loads(json.dumps({"scenario": asdict(Scenario())}))) | stored  # keys added since
         for key in asked | stored:
             if stored.get(key) != asked.get(key):
