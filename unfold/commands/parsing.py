@@ -23,6 +23,13 @@ def add_model_arguments(parser: ArgumentParser) -> None:
     parser.add_class_arguments(Scenario, "scenario")
 
 
+def add_band_arguments(parser: ArgumentParser) -> None:
+    """How a SigMF recording is written."""
+    parser.add_argument("--rate_hz", type=float | None, help="The sample rate. Unset, M times the spacing.")
+    parser.add_argument("--offset_hz", type=float, default=0.0, help="Where subcarrier 0 lies.")
+    parser.add_argument("--datatype", type=str, default="cf32", help="Any complex one of SigMF, such as ci16 or ci8.")
+
+
 def add_switch(parser: ArgumentParser, name: str, description: str) -> None:
     """A flag that is true alone, and takes a value in a config."""
     parser.add_argument(name, type=bool, nargs="?", const=True, default=False, help=description)

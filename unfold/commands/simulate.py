@@ -1,45 +1,89 @@
 """`unfold simulate`."""
 
+import csv
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
-from tqdm import trange
+from tqdm import tqdm, trange
 
-from unfold.commands.parsing import new_parser, parse
-from unfold.errors import InputError, require_count
+from unfold.commands.parsing import add_band_arguments, add_switch, new_parser, parse
+from unfold.errors import InputError, require_count, warn
 from unfold.io import recording
-from unfold.io.arrays import require_size, require_suffix
-from unfold.io.capture import SUFFIXES, codes_beside, write_capture
+from unfold.io.arrays import require_size, require_suffix, write_arrays
+from unfold.io.capture import SUFFIXES, codes_beside, scenario_notes, write_capture
+from unfold.io.datatypes import Datatype
+from unfold.io.files import atomic, require_writable
+from unfold.io.recorder import write_recording
 from unfold.io.shapes import MAX_CODE_VALUES
 from unfold.link.bursts import SampledBursts, Simulator
 from unfold.link.direct import is_exact
 from unfold.link.modem import propagate
 from unfold.link.scenario import Scenario
+from unfold.link.sky import Sky
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser(
-        "simulate", "Write a capture of random bursts, with what was sent as true_active and true_symbols."
-    )
+    parser = new_parser("simulate", "Write random bursts, or a recording with random starts, and what was sent.")
     parser.add_argument("--out", type=str, required=True, help="A .npz, .mat or .sigmf-meta file.")
     parser.add_argument("--bursts", type=int, default=8, help="How many bursts.")
     parser.add_argument("--seed", type=int, default=0, help="Chooses the codebook and the bursts.")
-    parser.add_argument("--samples", type=bool, nargs="?", const=True, default=False, help="Write raw samples, not y.")
-    parser.add_argument("--datatype", type=Literal["cf32", "ci16"], default="cf32", help="Of a SigMF recording.")
+    add_switch(parser, "--samples", "Write raw samples, not y.")
+    parser.add_argument("--seconds", type=float | None, help="In place of bursts, a SigMF recording of this length.")
+    parser.add_argument("--packets_per_second", type=float, default=40.0, help="With --seconds.")
+    add_band_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)
     require_count("bursts", args.bursts)
     require_count("seed", args.seed, 0)
-    out, scenario = Path(args.out), Scenario(**args.scenario.as_dict())
-    is_recording = require_suffix(out, SUFFIXES) in recording.SUFFIXES
+    out, scenario, datatype = Path(args.out), Scenario(**args.scenario.as_dict()), Datatype.named(args.datatype)
+    require_size(
+        "codes", (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins), MAX_CODE_VALUES
+    )
+    is_recording = require_suffix(out, SUFFIXES if args.seconds is None else recording.SUFFIXES) in recording.SUFFIXES
     if args.datatype != "cf32" and not is_recording:
         raise InputError(f"{out}: --datatype applies to SigMF recordings only")
+    require_writable(out)
 
+    if args.seconds is not None:
+        if args.bursts != parser.get_default("bursts"):
+            raise InputError("give --bursts or --seconds, not both")
+        sky = Sky(scenario, args.seconds, args.packets_per_second, args.rate_hz, args.offset_hz, args.seed)
+        _record(out, sky, datatype)
+        return
+    for key in ("packets_per_second", "rate_hz", "offset_hz"):
+        if args[key] != parser.get_default(key):
+            raise InputError(f"--{key} needs --seconds")
     write_capture(out, _draw(scenario, args.bursts, args.seed, args.samples or is_recording), scenario, args.datatype)
     print(
         f"Wrote {args.bursts} bursts to {out}" + (f", and their codes to {codes_beside(out)}" if is_recording else "")
     )
+
+
+def _record(out: Path, sky: Sky, datatype: Datatype) -> None:
+    codes, truth, notes, count = codes_beside(out), out.with_suffix(".truth.csv"), scenario_notes(sky.scenario), 0
+    for path in (codes, truth):
+        require_writable(path)
+    if sky.band.oversampling > 1 and sky.band.misfit:
+        warn(sky.band.misfit)
+    scale = 1.0 if datatype.part.kind == "f" else sky.peak()
+    tuning = {"offset_hz": sky.band.offset_hz}
+    write_recording(out, _with_progress(sky), sky.band.rate_hz, datatype.name, notes | tuning, full_scale=scale)
+    write_arrays(codes, {"codes": sky.codes.numpy(), "alphabet": np.array(sky.scenario.levels)} | notes)
+    with atomic(truth) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["time_s", "device", "payload"])
+        for packet in sky.packets():
+            writer.writerow([f"{packet.time_s:.7f}", packet.device, packet.payload])
+            count += 1
+    print(f"Wrote {count} packets in {sky.seconds:g} s to {out}, their codes to {codes}, and what was sent to {truth}")
+
+
+def _with_progress(sky: Sky) -> Iterator[np.ndarray]:
+    with tqdm(total=sky.length, unit="sample", unit_scale=True, delay=2, leave=False) as bar:
+        for block in sky.blocks():
+            yield block
+            bar.update(len(block))
 
 
 def _sampled(simulator: Simulator, index: int) -> SampledBursts:
@@ -56,7 +100,6 @@ def _draw(scenario: Scenario, count: int, seed: int, raw: bool) -> dict[str, np.
     name, grid = "samples" if raw else "y", (scenario.frames, scenario.doppler_bins, scenario.delay_bins)
     shape = (count, *((grid[0] * grid[1] * scenario.symbol_samples,) if raw else grid), scenario.antennas)
     require_size(name, shape)
-    require_size("codes", (scenario.devices, *grid), MAX_CODE_VALUES)
     simulator, signal = Simulator(scenario, seed), np.empty(shape, np.complex64)
     symbols = np.empty((count, scenario.devices, scenario.delay_bins), np.int64)
     for index in trange(count, unit="burst", delay=2, leave=False):

@@ -60,7 +60,7 @@ def read_capture(path: Path, codes_path: Path | None, base: Scenario, given: Map
 
 def write_capture(path: Path, arrays: Mapping[str, np.ndarray], scenario: Scenario, datatype: str = "cf32") -> None:
     """Write arrays that include `codes`, and `y` or `samples`. For SigMF, the rest goes to `codes_beside`."""
-    notes = {"format_version": FORMAT_VERSION, "scenario": json.dumps(asdict(scenario))}
+    notes = scenario_notes(scenario)
     if require_suffix(path, SUFFIXES) in WRITABLE:
         write_arrays(path, {**arrays, **notes})
     else:
@@ -69,6 +69,10 @@ def write_capture(path: Path, arrays: Mapping[str, np.ndarray], scenario: Scenar
         starts = range(0, len(samples) * samples.shape[1], samples.shape[1])
         write_recording(path, samples, 1 / scenario.sample_s, datatype, notes, full_scale=peak, starts=starts)
         write_arrays(codes_beside(path), {key: value for key, value in arrays.items() if key != "samples"} | notes)
+
+
+def scenario_notes(scenario: Scenario) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "scenario": json.dumps(asdict(scenario))}
 
 
 def codes_beside(path: Path) -> Path:

@@ -37,6 +37,8 @@ class Stream(IntEnum):
     PHASE_NOISE = 5
     CARRIERS = 6
     STRANGERS = 7
+    STARTS = 8
+    PACKETS = 9
 
 
 class Transmission(NamedTuple):
