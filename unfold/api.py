@@ -4,21 +4,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
-from unfold.errors import require_count
-from unfold.io.arrays import require_size
+from unfold.errors import InputError, require_count
+from unfold.evaluation.decoding import decode, default_model
 from unfold.io.checkpoint import load_receiver
-from unfold.io.shapes import conform
+from unfold.io.codebook import as_alphabet, relabelling, simplest
+from unfold.io.shapes import conform, name_by_shape
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
-
-MAX_RESULT_VALUES = 2**30  # 8 GiB of channel estimates
-CHUNK_VALUES = 120_000  # of y at a time: enough to hide the cost of calls, and still close to the cache
 
 
 def load_model(
@@ -43,33 +39,33 @@ def simulate(scenario: Scenario | None = None, bursts: int = 1, seed: int = 0) -
 def detect(
     y: Tensor | np.ndarray,
     codes: Tensor | np.ndarray,
-    model: str | Path | Receiver = "refined",
+    model: str | Path | Receiver | None = None,
     batch_size: int | None = None,
     progress: bool = False,
+    *,
+    alphabet: Any = None,
 ) -> Detection:
-    """Decode y [B, Q, N, M, Na] or [Q, N, M, Na] with codes [U, Q, N, M], `batch_size` bursts at a time.
+    """Decode bursts with codes [U, Q, N, M], `batch_size` at a time.
+
+    They are y [B, Q, N, M, Na] or raw samples [B, time, Na], with or without B. Unset, the model is `refined` for y and
+    `whole` for samples. `alphabet` gives the levels that were sent, real or complex and at any scale, in the order of
+    their indices; unset, they are the model's.
 
     Raises:
         InputError: The arrays do not fit the model, or are not finite.
     """
-    receiver = load_model(model) if isinstance(model, str | Path) else model
-    y, codes = conform("y", _array(y), _array(codes), receiver.scenario)
-    if batch_size is None:
-        batch_size = max(CHUNK_VALUES // y[0].numel(), 1)
-    require_count("batch_size", batch_size)
-    device, outputs = receiver.levels.device, dict[str, Tensor]()
-    with torch.no_grad(), tqdm(total=len(y), unit="burst", delay=2, leave=False, disable=not progress) as bar:
-        decode = receiver.with_codes(codes.to(device))
-        for start in range(0, len(y), batch_size):
-            with torch.inference_mode():
-                parts = decode(y[start : start + batch_size].to(device)).tensors()
-            if not outputs:
-                require_size("the channel estimate", (len(y), *parts["channel"].shape[1:]), MAX_RESULT_VALUES)
-                outputs = {name: torch.empty(len(y), *part.shape[1:], dtype=part.dtype) for name, part in parts.items()}
-            for name, part in parts.items():
-                outputs[name][start : start + batch_size] = part
-            bar.update(len(parts["active"]))
-    return Detection.from_tensors(outputs)
+    array, code_array = _array(y), _array(codes)
+    levels = None if alphabet is None else as_alphabet(alphabet)
+    if model is None:
+        model = default_model(name_by_shape(array.shape, code_array.shape, Scenario()))
+    link: dict[str, Any] = {} if levels is None else {"alphabet": simplest(levels)}
+    receiver = load_model(model, **link) if isinstance(model, str | Path) else model
+    order = relabelling(levels or receiver.scenario.alphabet, receiver.scenario.alphabet)
+    if order is None:
+        raise InputError("alphabet: this model was loaded with other levels; give them to `load_model` too")
+    name = name_by_shape(array.shape, code_array.shape, receiver.scenario)
+    signal, codes = conform(name, array, code_array, receiver.scenario)
+    return order.of_result(decode(receiver, name, signal, codes, batch_size, progress))
 
 
 def _array(values: Tensor | np.ndarray) -> np.ndarray:

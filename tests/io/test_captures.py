@@ -129,7 +129,7 @@ BAD = {
     },
     "y holds NaN or infinity": lambda y, codes: {"y": spoiled(y, np.inf), "codes": codes},
     "pickled": lambda y, codes: {"y": np.array([Bomb()]), "codes": codes},
-    "format version 2": lambda y, codes: {"y": y, "codes": codes, "format_version": 2},
+    "format version 3": lambda y, codes: {"y": y, "codes": codes, "format_version": 3},
     "both Codes and CODES": lambda y, codes: {"y": y, "Codes": codes, "CODES": codes},
 }
 
@@ -187,13 +187,13 @@ def test_bad_recordings(tmp_path, refusal):
     unfold("simulate", f"--out={tmp_path}/a.sigmf-meta", "--bursts=2", *SMALL_FLAGS)
     meta, data, codes = tmp_path / "a.sigmf-meta", tmp_path / "a.sigmf-data", f"--codes={tmp_path}/a.codes.npz"
     assert "--codes" in refusal("a.sigmf-meta")
-    assert "sample rate" in refusal("a.sigmf-meta", codes, "--scenario.spacing_hz=15000")
+    assert "`unfold listen` resamples" in refusal("a.sigmf-meta", codes, "--scenario.spacing_hz=15000")
     data.write_bytes(data.read_bytes()[:-480])
     assert "truncated" in refusal("a.sigmf-meta", codes)
     metadata = json.loads(meta.read_text())
     del metadata["global"]["core:sha512"]
     meta.write_text(json.dumps(metadata))
-    assert "whole bursts of 960 samples" in refusal("a.sigmf-meta", codes)
+    assert "on 4 channels, found 1910 samples on 6" in refusal("a.sigmf-meta", codes, "--scenario.array_y=2")
     meta.write_text(json.dumps(metadata).replace("cf32", "rf32"))
     assert "real-valued" in refusal("a.sigmf-meta", codes)
 

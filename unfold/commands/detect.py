@@ -1,36 +1,31 @@
 """`unfold detect`."""
 
 import math
-import sys
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
+from jsonargparse import ArgumentParser
 
-from unfold.api import detect
-from unfold.commands.parsing import add_model_arguments, given_scenario, new_parser, parse
+from unfold.commands.parsing import add_model_arguments, add_switch, given_scenario, new_parser, parse
 from unfold.core.detection import Detection
-from unfold.errors import InputError, require_count
+from unfold.errors import InputError, require_count, warn
+from unfold.evaluation.decoding import decode, default_model
 from unfold.io.arrays import WRITABLE, require_suffix
 from unfold.io.capture import read_capture, write_result
 from unfold.io.checkpoint import load_receiver
+from unfold.io.codebook import relabelling, simplest
 from unfold.io.files import require_writable
+from unfold.io.mends import Mend
 from unfold.numerics import power
 
 TABLE_ROWS = 24
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("detect", "Find the devices in a capture, with their channels and symbols.")
-    parser.add_argument("capture", type=str, help="A .npz, .mat or .sigmf-meta file.")
-    parser.add_argument("--out", type=str, required=True, help="The result, .npz or .mat.")
-    parser.add_argument("--codes", type=str | None, help="A .npz, .npy or .mat codebook, in place of the capture's.")
-    parser.add_argument(
-        "--plot", type=str | None, nargs="?", const="", help="Draw a burst, beside --out or to this file."
-    )
-    parser.add_argument("--plot_burst", type=int, default=0, help="Which burst to draw.")
-    parser.add_argument("--batch_size", type=int | None, help="Bursts decoded at a time.")
-    add_model_arguments(parser)
+    parser = _parser()
     args = parse(parser, arguments)
     source, out, codes = Path(args.capture), Path(args.out), Path(args.codes) if args.codes else None
     picture = None if args.plot is None else Path(args.plot or out.with_suffix(".png"))
@@ -38,15 +33,25 @@ def run(arguments: list[str]) -> None:
         if path is not None:
             require_suffix(path, suffixes)
             require_writable(path, inputs=[source, codes])
+    mend = Mend(**{field.name: args[field.name] for field in fields(Mend)})
 
-    load = partial(load_receiver, args.model, allow_import=args.allow_import)
-    capture = read_capture(source, codes, load()[1].scenario, given_scenario(parser, arguments))
-    require_count("plot_burst", args.plot_burst, 0, len(capture.y) - 1)
-    receiver = load(args.slots, **vars(capture.scenario))[0]
+    load = partial(load_receiver, allow_import=args.allow_import)
+    base = load(args.model or default_model("y"))[1].scenario
+    capture = read_capture(source, codes, base, given_scenario(parser, arguments), mend=mend, variable=args.variable)
+    require_writable(out, inputs=capture.files)
+    require_count("plot_burst", args.plot_burst, 0, len(capture.signal) - 1)
+    levels = simplest(capture.scenario.alphabet)
+    link: dict[str, Any] = capture.settings | {"alphabet": levels}
+    receiver = load(args.model or default_model(capture.name), args.slots, **link)[0]
+    if args.compile:
+        receiver.compile_kernels()
     try:
-        detection = detect(capture.y, capture.codes, receiver, args.batch_size, progress=True)
+        detection = decode(receiver, capture.name, capture.signal, capture.codes, args.batch_size, progress=True)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
+    if order := relabelling(capture.scenario.alphabet, levels):
+        detection = order.of_result(detection)
+
     write_result(out, detection)
     if picture is not None:
         from unfold.evaluation.burst_plot import plot_burst  # matplotlib is slow to import
@@ -54,22 +59,49 @@ def run(arguments: list[str]) -> None:
         plot_burst(detection, args.plot_burst, capture.scenario, picture)
     print(table(detection))
     print(
-        f"{int(detection.active.sum())} devices in {len(capture.y)} bursts. Wrote {out}"
+        f"{int(detection.active.sum())} devices in {len(capture.signal)} bursts. Wrote {out}"
         + f" and {picture}" * bool(picture)
     )
     if detection.saturated is not None and detection.saturated.any():
         full = detection.saturated.nonzero().flatten().tolist()
-        print(
-            f"unfold: warning: {len(full)} bursts filled every slot, so devices may be missing. Raise --slots. "
-            f"The first is burst {full[0]}; `saturated` in the result marks them all.",
-            file=sys.stderr,
+        warn(
+            f"{len(full)} bursts filled every slot, so devices may be missing. Raise --slots. "
+            f"The first is burst {full[0]}; `saturated` in the result marks them all."
         )
+
+
+def _parser() -> ArgumentParser:
+    parser = new_parser(
+        "detect",
+        "Find the devices in a capture, with their channels and symbols. "
+        "With no --model, raw samples go to whole, and y to refined.",
+    )
+    add = parser.add_argument
+    add("capture", type=str, help="A .npz, .npy or .mat file, or a SigMF recording, collection or archive.")
+    add("--out", type=str, required=True, help="The result, .npz or .mat.")
+    add("--codes", type=str | None, help="A .npz, .npy or .mat codebook, in place of the capture's.")
+    add("--variable", type=str | None, help="The array to decode, such as rx or run2.samples.")
+    add("--plot", type=str | None, nargs="?", const="", help="Draw a burst, beside --out or to this file.")
+    add("--plot_burst", type=int, default=0, help="Which burst to draw.")
+    add("--batch_size", type=int | None, help="Bursts decoded at a time.")
+    add_switch(parser, "--compile", "Compile the model first, which pays on long captures. It needs a C++ compiler.")
+    add("--start", type=int, default=0, help="The first burst's first sample; negative if the capture begins later.")
+    add("--offset_hz", type=float, default=0.0, help="Where subcarrier 0 lies in the capture.")
+    add_switch(parser, "--swap_iq", "The radio swapped I and Q, or mirrored the spectrum.")
+    add_switch(parser, "--conjugate", "The array was conjugated, as MATLAB's ' does.")
+    add_switch(parser, "--antennas", "The last axis of y is antennas, not angles.")
+    add("--axes", type=str | None, help="The array's axes in their order, such as B,Q,N,Na,M or time,Na,B.")
+    add("--triggered", type=bool | None, nargs="?", const=True, help="Whether each SigMF segment begins a burst.")
+    add_model_arguments(parser, default=None)
+    return parser
 
 
 def table(detection: Detection) -> str:
     """The first devices found, each with its gain and its strongest tap."""
     found, bins, paths = detection.active.nonzero().tolist(), detection.symbols.shape[-1], detection.paths
-    lines = ["burst  device  gain_db  tap" + ("  doppler_hz   cos_z   cos_y" if paths else "") + "  symbols"]
+    delays, confidence = paths.path_delays if paths else None, detection.confidence
+    geometry = "    delay" * (delays is not None) + "  doppler_hz   cos_z   cos_y" * bool(paths)
+    lines = ["burst  device  gain_db  tap" + geometry + "  confidence" * (confidence is not None) + "  symbols"]
     for burst, device in found[:TABLE_ROWS]:
         taps = detection.taps[burst]
         energy = power(detection.channel[burst].to(torch.complex128)).sum(2).mean((1, 2)) * (taps // bins == device)
@@ -77,8 +109,10 @@ def table(detection: Detection) -> str:
         if paths:
             slot = paths.devices[burst].tolist().index(device)
             path = burst, slot, int(paths.path_gains[burst, slot].abs().argmax())
+            line += "" if delays is None else f"  {delays[path]:7.2f}"
             line += f"  {paths.path_doppler_hz[path]:9.0f}{' ' if paths.path_doppler_resolved[path] else '?'}"
             line += "".join(f"  {cosine:6.3f}" for cosine in paths.cosines[burst, slot].tolist())
+        line += "" if confidence is None else f"  {confidence[burst, device]:10.3f}"
         lines.append(f"{line}  {' '.join(map(str, detection.symbols[burst, device].tolist()))}")
     if len(found) > TABLE_ROWS:
         lines.append(f"... and {len(found) - TABLE_ROWS} more")

@@ -16,8 +16,8 @@ def new_parser(command: str, description: str) -> ArgumentParser:
     return parser
 
 
-def add_model_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", type=str, default="refined", help="refined, unrolled, or a checkpoint's path.")
+def add_model_arguments(parser: ArgumentParser, default: str | None = "refined") -> None:
+    parser.add_argument("--model", type=str | None, default=default, help="whole, refined, unrolled, or a checkpoint.")
     parser.add_argument("--slots", type=int | None, help="For crowded bursts: refined's devices, or unrolled's taps.")
     add_switch(parser, "--allow_import", "Import the classes that a checkpoint names. This runs their code.")
     parser.add_class_arguments(Scenario, "scenario")

@@ -1,20 +1,51 @@
-"""Named arrays in .npz, .npy and MATLAB .mat files. Sizes are checked before reading, and nothing is unpickled."""
+"""Limits and names of array files, and how .npz and MATLAB .mat files are written."""
 
 import math
-import zipfile
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.io.files import atomic, reading
+from unfold.io.files import atomic
 
 MAX_VALUES = 2**28  # in one array: 2 GiB of single-precision complex numbers
 WRITABLE = (".npz", ".mat")
+
+
+class Variable(NamedTuple):
+    """An entry of a file, as its header describes it."""
+
+    name: str  # a field of a struct is `struct.field`
+    kind: str  # complex, real or text; for anything else, what to call it in a message
+    shape: tuple[int, ...] = ()
+    load: Callable[[], np.ndarray] | None = None
+
+    @property
+    def key(self) -> str:
+        return self.name.rpartition(".")[2].strip().lower()
+
+    @property
+    def scope(self) -> str:
+        return self.name.rpartition(".")[0]
+
+    @property
+    def numeric(self) -> bool:
+        return self.kind in ("complex", "real")
+
+    def check(self) -> None:
+        """Refuse, from the header alone, what cannot be read."""
+        if self.load is None:
+            raise InputError(f"{self.name} is {self.kind}; save it as a full numeric array")
+        require_size(self.name, self.shape)
+
+    def read(self) -> np.ndarray:
+        self.check()
+        assert self.load is not None
+        return self.load()
 
 
 def require_size(name: str, shape: Sequence[int], limit: int = MAX_VALUES) -> None:
@@ -36,19 +67,6 @@ def optional_library(name: str, extra: str) -> ModuleType:
         raise InputError(f"this format needs {name}: install it, or leo-unfold with its `{extra}` extra") from error
 
 
-def read_arrays(path: Path, wanted: Sequence[str]) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Those of the `wanted` arrays that the file has, in any letter case, and the names of all that it has.
-
-    A .npy file has no names: its array is taken for the first one wanted.
-    """
-    suffix = require_suffix(path, (*WRITABLE, ".npy"))
-    with reading(path, f"a {suffix} file"):
-        if suffix == ".npy":
-            with path.open("rb") as file:
-                return {wanted[0]: _read_npy(file, wanted[0])}, [wanted[0]]
-        return _read_npz(path, wanted) if suffix == ".npz" else _read_mat(path, wanted)
-
-
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Write a .npz or a version 5 .mat file, whole or not at all."""
     suffix = require_suffix(path, WRITABLE)
@@ -59,67 +77,3 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
             np.savez(file, **arrays)
         else:
             import_module("scipy.io").savemat(file, arrays, oned_as="column")
-
-
-def _match(wanted: Sequence[str], names: Iterable[str]) -> dict[str, str]:
-    names, matched = list(names), {}
-    for key in wanted:
-        found = [key] if key in names else [name for name in names if name.strip().lower() == key]
-        if len(found) > 1:
-            raise InputError(f"has both {found[0]} and {found[1]}; keep one")
-        if found:
-            matched[key] = found[0]
-    return matched
-
-
-def _read_npy(file: IO[bytes], name: str) -> np.ndarray:
-    major, _ = np.lib.format.read_magic(file)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(file)
-    if dtype.hasobject:
-        raise InputError(f"{name} holds pickled Python objects, which are never loaded; save it as a numeric array")
-    require_size(name, shape if dtype.itemsize <= 16 else (*shape, dtype.itemsize // 16))
-    file.seek(0)
-    return np.lib.format.read_array(file, allow_pickle=False)
-
-
-def _read_npz(path: Path, wanted: Sequence[str]) -> tuple[dict[str, np.ndarray], list[str]]:
-    with zipfile.ZipFile(path) as archive:
-        members, arrays = {name.removesuffix(".npy"): name for name in archive.namelist()}, {}
-        for key, name in _match(wanted, members).items():
-            with archive.open(members[name]) as file:
-                arrays[key] = _read_npy(file, name)
-    return arrays, list(members)
-
-
-def _read_mat(path: Path, wanted: Sequence[str]) -> tuple[dict[str, np.ndarray], list[str]]:
-    with path.open("rb") as file:
-        head = file.read(520)
-        if b"\x89HDF" in (head[:4], head[512:516]):
-            return _read_hdf5(path, wanted)
-        matlab = import_module("scipy.io")
-        listed = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file)}
-        matched = _match(wanted, listed)
-        for name in matched.values():
-            if listed[name][1] in ("cell", "struct", "object", "sparse"):
-                raise InputError(f"{name} is a MATLAB {listed[name][1]}; save it as a full numeric array")
-            require_size(name, listed[name][0])
-        loaded = matlab.loadmat(file, variable_names=list(matched.values()))
-    return {key: loaded[name] for key, name in matched.items()}, list(listed)
-
-
-def _read_hdf5(path: Path, wanted: Sequence[str]) -> tuple[dict[str, np.ndarray], list[str]]:
-    """MATLAB v7.3 stores axes in reverse, complex numbers as two fields, and text as 16-bit codes."""
-    h5py, arrays = optional_library("h5py", "matlab"), {}
-    with h5py.File(path, "r") as file:
-        names = [name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)]
-        for key, name in _match(wanted, names).items():
-            if not isinstance(file[name], h5py.Dataset) or file[name].dtype.hasobject or file[name].external:
-                raise InputError(f"{name} is not a numeric array")
-            require_size(name, file[name].shape[::-1])
-            array = np.asarray(file[name]).T
-            if array.dtype.names == ("real", "imag"):
-                array = array["real"] + 1j * array["imag"]
-            elif file[name].attrs.get("MATLAB_class") == b"char":
-                array = np.array("".join(map(chr, array.flat)))
-            arrays[key] = array
-    return arrays, names

@@ -1,0 +1,137 @@
+"""Labelled captures as training data."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from lightning import Trainer
+
+from tests.support import SMALL
+from unfold.errors import InputError
+from unfold.io.capture import write_capture
+from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
+from unfold.link.modem import demodulate
+from unfold.link.scenario import Scenario
+from unfold.training.captures import FILES_HELD, CaptureDataModule, CaptureDataset, GroupSampler, captured_link
+from unfold.training.module import ReceiverModule
+
+
+def arrays(seed, indices):
+    samples, codes, truth = stack([Simulator(SMALL, seed).sampled(index) for index in indices])
+    return {"samples": samples.numpy(), "codes": codes.numpy(), "true_symbols": truth.symbols.numpy()}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """21 bursts in seven files of three formats, with two codebooks."""
+    path, written = tmp_path_factory.mktemp("labelled"), []
+    for index, suffix in enumerate(["npz", "mat", "sigmf-meta", "npz", "npz", "npz", "npz"]):
+        written.append(arrays(int(index == 3), range(3 * index, 3 * index + 3)))
+        write_capture(path / f"{index}.{suffix}", written[-1], SMALL)
+    return path, written
+
+
+@pytest.mark.parametrize("reads", ["y", "samples"])
+def test_each_burst_comes_once_with_its_own_codes_and_labels(reads, folder, monkeypatch):
+    path, written = folder
+    data = CaptureDataModule(SMALL, [path, f"{path}/[03].npz"], held_out=0.25)
+    data.serve(reads)
+    loads, read = [], CaptureDataset._read
+    monkeypatch.setattr(CaptureDataset, "_read", lambda self, source: loads.append(source) or read(self, source))
+    training = list(data.train_dataloader())
+    assert len(loads) == len(set(loads))
+    assert len(data.dataset.held) == FILES_HELD
+    validation, expected = list(data.val_dataloader()), {}
+    for one in written:
+        signals = torch.from_numpy(one["samples"])
+        for signal, symbols in zip(
+            demodulate(SMALL, signals) if reads == "y" else signals, one["true_symbols"], strict=True
+        ):
+            expected[signal.numpy().tobytes()] = one["codes"], symbols
+    for batch in training + validation:
+        assert type(batch) is (Bursts if reads == "y" else SampledBursts)
+        assert batch.truth.response.shape[1] == 0
+        for signal, symbols in zip(batch[0], batch.truth.symbols, strict=True):
+            np.testing.assert_equal((batch.codes.numpy(), symbols.numpy()), expected.pop(signal.numpy().tobytes()))
+    assert not expected
+    assert sum(len(batch[0]) for batch in validation) == 5
+
+
+def test_epochs_differ_and_ranks_share_one():
+    groups = [[(file, burst) for burst in range(5)] for file in range(3)]
+    samplers = [GroupSampler(groups, 2, rank, 2, seed=0) for rank in range(2)]
+    first, second = map(list, samplers)
+    assert len(first) == len(second) == len(samplers[0]) == 4
+    assert not {place for batch in first for place in batch} & {place for batch in second for place in batch}
+    samplers[0].set_epoch(1)
+    assert list(samplers[0]) != first
+
+
+def test_a_receiver_trains_without_a_true_channel(folder):
+    link = replace(Scenario(), **captured_link(folder[0], Scenario()))
+    assert link.prefix == SMALL.prefix
+    module = ReceiverModule(link, kind="refined", start_from="refined")
+    before = torch.cat([value.detach().flatten() for value in module.parameters()])
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "num_sanity_val_steps": 0}
+    trainer = Trainer(max_epochs=1, limit_train_batches=2, limit_val_batches=1, accelerator="cpu", **quiet)
+    trainer.fit(module, datamodule=CaptureDataModule(link, folder[0]))
+    assert trainer.callback_metrics["val/loss"].isfinite()
+    assert not torch.cat([value.flatten() for value in module.parameters()]).equal(before)
+
+
+def serve(tmp_path, reads="y", link=SMALL, **contents):
+    scipy.io.savemat(tmp_path / "a.mat", {key: value for key, value in contents.items() if value is not None})
+    data = CaptureDataModule(link, tmp_path / "a.mat")
+    data.serve(reads)
+    return data
+
+
+def test_labels_as_doubles_follow_the_file_s_own_alphabet(tmp_path):
+    one = arrays(0, range(3))
+    theirs = np.array([3, 0, 1, 2, -1.0])[one["true_symbols"]]
+    data = serve(tmp_path, **one | {"true_symbols": theirs, "alphabet": [20, 30, 40, 10]})
+    np.testing.assert_array_equal(data.dataset.load(0).symbols, one["true_symbols"])
+
+
+LABELS = {
+    "has no labels": lambda s: None,
+    "counted from 1, as in MATLAB; subtract 1. ": lambda s: s + 1,
+    "subtract 1 from all but the -1s": lambda s: s + (s >= 0),
+    "mark silence by 0": lambda s: s.clip(0),
+    "alphabet has 4 levels": lambda s: s * 3,
+    "fractions": lambda s: s * 0.365,
+    "NaN": lambda s: np.where(s < 0, np.nan, s),
+    "-1 became 255": lambda s: s.astype("u1"),
+    "labels 2 bursts, but the capture has 3": lambda s: s[:2],
+    "labels 5 devices, but the codes have 6": lambda s: s[:, :5],
+    "another order": lambda s: s.T,
+    "silent in only some": lambda s: np.where(np.arange(8) == 7, -1, s),
+    "no packet": lambda s: 0 * s - 1,
+}
+
+
+@pytest.mark.parametrize("cause", LABELS)
+def test_labels_that_do_not_fit(cause, tmp_path):
+    one = arrays(0, range(3))
+    with pytest.raises(InputError, match=cause):
+        serve(tmp_path, **one | {"true_symbols": LABELS[cause](one["true_symbols"])})
+
+
+def test_captures_that_do_not_fit_the_receiver(tmp_path, folder):
+    one = arrays(0, range(2))
+    with pytest.raises(InputError, match=r"a\.mat: this model reads raw `samples`"):
+        serve(
+            tmp_path,
+            "samples",
+            **one | {"samples": None, "y": demodulate(SMALL, torch.from_numpy(one["samples"])).numpy()},
+        )
+    with pytest.raises(InputError, match=r"give --scenario\.alphabet"):
+        serve(tmp_path, **one, alphabet=[1, 2, 3, 9])
+    with pytest.raises(InputError, match="another to hold out"):
+        serve(tmp_path, **arrays(0, range(1)))
+    with pytest.raises(InputError, match="its prefix is 24"):
+        CaptureDataModule(replace(SMALL, prefix=32), folder[0]).serve("y")
+    with pytest.raises(InputError, match="no such file"):
+        CaptureDataModule(SMALL, f"{tmp_path}/*.npz")

@@ -1,0 +1,55 @@
+"""Run a receiver over a capture, giving it the form of signal that it reads."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from unfold.core.detection import Detection
+from unfold.core.interface import Receiver
+from unfold.errors import require_count
+from unfold.io.arrays import require_size
+from unfold.io.files import shipped
+from unfold.io.shapes import as_read
+
+MAX_RESULT_VALUES = 2**30  # 8 GiB of channel estimates
+CHUNK_VALUES = 120_000  # of y at a time: enough to hide the cost of calls, and still close to the cache
+
+
+def default_model(name: str) -> str:
+    """The best shipped model for `y` or for `samples`."""
+    return "whole" if name == "samples" and (shipped("checkpoints") / "whole.ckpt").exists() else "refined"
+
+
+def decoder(receiver: Receiver, name: str, codes: Tensor) -> Callable[[Tensor], Detection]:
+    """From a batch of `y` or `samples`, as `name` says, to its detection."""
+    device = receiver.levels.device
+    with torch.no_grad():
+        decode_read = receiver.with_codes(codes.to(device))
+
+    def decode_batch(signal: Tensor) -> Detection:
+        with torch.inference_mode():
+            return decode_read(as_read(name, signal.to(device), receiver.reads, receiver.scenario))
+
+    return decode_batch
+
+
+def decode(
+    receiver: Receiver, name: str, signal: Tensor, codes: Tensor, batch_size: int | None = None, progress: bool = False
+) -> Detection:
+    """Decode checked bursts, `batch_size` at a time."""
+    if batch_size is None:
+        batch_size = max(CHUNK_VALUES // (codes[0].numel() * signal.shape[-1]), 1)
+    require_count("batch_size", batch_size)
+    decode_batch, outputs, count = decoder(receiver, name, codes), dict[str, Tensor](), len(signal)
+    with tqdm(total=count, unit="burst", delay=2, leave=False, disable=not progress) as bar:
+        for start in range(0, count, batch_size):
+            parts = decode_batch(signal[start : start + batch_size]).tensors()
+            if not outputs:
+                require_size("the channel estimate", (count, *parts["channel"].shape[1:]), MAX_RESULT_VALUES)
+                outputs = {key: torch.empty(count, *part.shape[1:], dtype=part.dtype) for key, part in parts.items()}
+            for key, part in parts.items():
+                outputs[key][start : start + batch_size] = part
+            bar.update(len(parts["active"]))
+    return Detection.from_tensors(outputs)

@@ -1,0 +1,263 @@
+"""Labelled captures as training data."""
+
+import glob
+import hashlib
+import json
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from unfold.errors import InputError, require_count, require_range
+from unfold.io import recording
+from unfold.io.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
+from unfold.io.codebook import relabelling, simplest
+from unfold.io.shapes import as_read
+from unfold.link.bursts import Bursts, SampledBursts, Truth
+from unfold.link.scenario import Scenario
+
+FILES_HELD = 4  # in memory at a time, by each loader process
+
+Captures = str | Path | Sequence[str | Path]
+Place = tuple[int, int]  # a file, and a burst in it
+
+
+class Source(NamedTuple):
+    """A capture, and the files that give its codes and labels."""
+
+    path: Path
+    codes: Path | None
+    labels: Path
+
+    def read(self, scenario: Scenario) -> Capture:
+        return read_capture(self.path, self.codes, scenario, {}, labels_path=self.labels)
+
+
+def find_sources(captures: Captures, codes: str | Path | None = None) -> list[Source]:
+    """The captures that a file, a folder or a glob names, or a list of those; each once, and in a fixed order."""
+    entries = [captures] if isinstance(captures, str | Path) else captures
+    book = Path(codes) if codes else None
+    paths = list({path.resolve(): path for entry in entries for path in _expand(Path(entry), book)}.values())
+    if not paths:
+        raise InputError("data.captures names no file")
+    sources = []
+    for path in paths:
+        if not path.name.lower().endswith((".npy", *recording.READABLE)):
+            sources.append(Source(path, book, path))
+        elif codes_beside(path).exists():
+            sources.append(Source(path, book or codes_beside(path), codes_beside(path)))
+        elif book and len(paths) == 1:
+            sources.append(Source(path, book, book))
+        else:
+            raise InputError(f"{path}: cannot hold codes or labels; put them beside it, in {codes_beside(path).name}")
+    return sources
+
+
+def captured_link(captures: Captures, base: Scenario, codes: str | Path | None = None) -> dict[str, Any]:
+    """The scenario keys that the first capture gives, with which to build a receiver for it."""
+    settings = find_sources(captures, codes)[0].read(base).settings
+    return settings | ({"alphabet": simplest(settings["alphabet"])} if "alphabet" in settings else {})
+
+
+class Loaded(NamedTuple):
+    signal: Tensor  # in the form that the receiver reads
+    codes: Tensor
+    symbols: Tensor  # as indices into the receiver's alphabet
+
+
+class CaptureDataset(Dataset[Bursts | SampledBursts]):
+    """An item is a batch, addressed by the places of its bursts. They must share a codebook."""
+
+    def __init__(self, sources: Sequence[Source], scenario: Scenario, reads: str) -> None:
+        self.sources, self.scenario, self.reads = sources, scenario, reads
+        self.held: OrderedDict[int, Loaded] = OrderedDict()
+
+    def load(self, file: int) -> Loaded:
+        if file not in self.held:
+            if len(self.held) == FILES_HELD:
+                self.held.popitem(last=False)
+            self.held[file] = self._read(self.sources[file])
+        self.held.move_to_end(file)
+        return self.held[file]
+
+    def __getitem__(self, places: Sequence[Place]) -> Bursts | SampledBursts:
+        signals, labels = [], []
+        for file, burst in places:
+            loaded = self.load(file)
+            signals.append(loaded.signal[burst].clone())  # a view would keep its whole file in memory
+            labels.append(loaded.symbols[burst])
+        signal, symbols, link = torch.stack(signals), torch.stack(labels), self.scenario
+        response = signal.new_zeros(len(places), 0, link.delay_bins, link.doppler_bins)
+        signature = signal.new_zeros(*symbols.shape[:2], link.antennas)
+        truth = Truth(symbols[..., 0] >= 0, symbols, response, signature, torch.zeros(len(places)))
+        return (Bursts if self.reads == "y" else SampledBursts)(signal, loaded.codes, truth)
+
+    def _read(self, source: Source) -> Loaded:
+        capture = source.read(self.scenario)
+        assert capture.labels is not None
+        for key in LINK_KEYS:
+            if (own := getattr(capture.scenario, key)) != (ours := getattr(self.scenario, key)):
+                raise InputError(f"{source.path}: its {key} is {own:g}, but the receiver's scenario.{key} is {ours:g}")
+        order = relabelling(capture.scenario.alphabet, self.scenario.alphabet)
+        if order is None:
+            levels = json.dumps(simplest(capture.scenario.alphabet), separators=(",", ":"))
+            raise InputError(f"{source.path}: its alphabet is not the receiver's; give --scenario.alphabet={levels}")
+        try:
+            signal = as_read(capture.name, capture.signal, self.reads, self.scenario)
+        except InputError as error:
+            raise InputError(f"{source.path}: {error}") from error
+        return Loaded(signal, capture.codes, order.of_labels(capture.labels))
+
+
+class GroupSampler(Sampler[list[Place]]):
+    """One rank's batches, a group of files at a time. With a seed, each epoch shuffles the groups and their bursts."""
+
+    def __init__(self, groups: list[list[Place]], batch_size: int, rank: int, ranks: int, seed: int | None) -> None:
+        self.groups, self.batch_size, self.rank, self.ranks, self.seed = groups, batch_size, rank, ranks, seed
+        self.epoch, self.done = 0, dict[int, int]()  # the batches that a resumed epoch has behind it
+        self.total = sum(-(-len(group) // batch_size) for group in groups)
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        # In training, equal on all ranks, or DDP would hang.
+        return len(range(self.rank, self.total, self.ranks)) if self.seed is None else self.total // self.ranks
+
+    def __iter__(self) -> Iterator[list[Place]]:
+        groups, size = self.groups, self.batch_size
+        if self.seed is not None:
+            rng = np.random.default_rng([self.seed, 1, self.epoch])
+            groups = [[groups[g][i] for i in rng.permutation(len(groups[g]))] for g in rng.permutation(len(groups))]
+        batches = [group[start : start + size] for group in groups for start in range(0, len(group), size)]
+        return iter(batches[self.rank :: self.ranks][self.done.get(self.epoch, 0) : len(self)])
+
+
+class CaptureDataModule(LightningDataModule):
+    """Trains on labelled captures, and validates and tests on bursts that it holds out.
+
+    Batches are `Bursts` or `SampledBursts`, as the receiver reads. Their `Truth` has no channel: `response` has size 0
+    on axis 1, and `signature` and `noise_variance` are zero. Files may have different codebooks, which no batch mixes.
+
+    `setup` asks the trainer's `receiver` what it reads; without a trainer, call `serve`. Either reads and checks every
+    file once, and fills `training` and `validation`: groups of (file, burst), each with one codebook and a few files.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        captures: Captures,
+        codes: str | Path | None = None,
+        batch_size: int = 2,
+        held_out: float = 0.2,
+        seed: int = 0,
+        workers: int = 0,
+    ) -> None:
+        """Find the files.
+
+        Args:
+            scenario: The receiver's link. Captures that store other sizes or levels are refused: see `captured_link`.
+            captures: A file, a folder or a glob, or a list of those, in any format that `detect` reads. Each has
+                `true_symbols`; a recording has them in NAME.codes.npz beside it.
+            codes: A codes file, in place of each capture's own codes.
+            batch_size: Bursts in a batch, on each rank.
+            held_out: The share of the bursts that is kept from training; at least one.
+            seed: Chooses the held-out bursts, and the order of the others.
+            workers: Loader processes.
+        """
+        super().__init__()
+        require_count("data.batch_size", batch_size)
+        require_count("data.seed", seed, 0)
+        require_count("data.workers", workers, 0)
+        require_range("data.held_out", held_out, 0, 1)
+        self.scenario, self.sources = scenario, find_sources(captures, codes)
+        self.batch_size, self.held_out, self.seed, self.workers = batch_size, held_out, seed, workers
+        self.dataset: CaptureDataset | None = None
+        self.training: list[list[Place]] = []
+        self.validation: list[list[Place]] = []
+
+    def setup(self, stage: str) -> None:
+        if self.trainer is not None:
+            module: Any = self.trainer.lightning_module
+            self.serve(module.receiver.reads)
+
+    def serve(self, reads: str) -> None:
+        """Give `y` or `samples`."""
+        if self.dataset is not None and self.dataset.reads == reads:
+            return
+        dataset = CaptureDataset(self.sources, self.scenario, reads)
+        groups = self._groups(dataset)
+        places = [place for group in groups for place in group]
+        if len(places) < 2:
+            raise InputError(f"{self.sources[0].path}: has one burst; training needs another to hold out")
+        count = min(max(round(self.held_out * len(places)), 1), len(places) - 1)
+        held = {places[index] for index in np.random.default_rng([self.seed, 0, 0]).permutation(len(places))[:count]}
+        self.training = [kept for group in groups if (kept := [place for place in group if place not in held])]
+        self.validation = [kept for group in groups if (kept := [place for place in group if place in held])]
+        self.dataset = dataset
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        sampler = self._sampler(self.training, self.seed)
+        if self.trainer:  # workers prefetch before Lightning calls set_epoch, so a resumed run must start in place
+            loop: Any = self.trainer.fit_loop
+            sampler.epoch, batches = loop.epoch_progress.current.processed, loop.epoch_loop.batch_progress
+            sampler.done[sampler.epoch] = 0 if batches.is_last_batch else batches.current.completed
+        return self._loader(sampler)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self._sampler(self.validation, None))
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self.val_dataloader()
+
+    def _groups(self, dataset: CaptureDataset) -> list[list[Place]]:
+        """The bursts by codebook, in groups of as many files as are held at a time, or as fill a batch."""
+        by_codes, packets = dict[bytes, list[list[Place]]](), 0
+        for file in range(len(self.sources)):
+            _, codes, symbols = dataset.load(file)
+            digest = hashlib.sha256(str(codes.shape).encode() + codes.numpy().tobytes()).digest()
+            groups = by_codes.setdefault(digest, [[]])
+            if len({place[0] for place in groups[-1]}) >= FILES_HELD and len(groups[-1]) >= self.batch_size:
+                groups.append([])
+            groups[-1] += [(file, burst) for burst in range(len(symbols))]
+            packets += int((symbols[..., 0] >= 0).sum())
+        if not packets:
+            raise InputError("data.captures: every label is -1, so there is no packet to learn from")
+        return [group for groups in by_codes.values() for group in groups]
+
+    def _sampler(self, groups: list[list[Place]], seed: int | None) -> GroupSampler:
+        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        sampler = GroupSampler(groups, self.batch_size, rank, ranks, seed)
+        if self.dataset is not None and sampler.total < ranks:
+            raise InputError(f"data.captures: {sampler.total} batches are too few for {ranks} processes")
+        return sampler
+
+    def _loader(self, sampler: GroupSampler) -> DataLoader[Any]:
+        if self.dataset is None:
+            raise RuntimeError("call `setup` under a trainer, or `serve`, first")
+        return DataLoader(self.dataset, batch_size=None, sampler=sampler, num_workers=self.workers)
+
+
+def _expand(entry: Path, codes: Path | None) -> list[Path]:
+    if entry.is_file():
+        return [entry]
+    matches = entry.iterdir() if entry.is_dir() else map(Path, glob.glob(str(entry), recursive=True))  # noqa: PTH207
+    found = [
+        path
+        for path in sorted(matches)
+        if path.name.lower().endswith(READABLE)
+        and not path.name.lower().endswith((".codes.npz", recording.DATA))
+        and not path.name.startswith(".")
+        and not (codes and path.resolve() == codes.resolve())
+    ]
+    collections = [path for path in found if path.name.lower().endswith(recording.COLLECTION)]
+    streams = {file for path in collections for file in recording.open_recording(path).files[1:]}
+    if not found:
+        raise InputError(f"{entry}: " + ("holds no capture" if entry.is_dir() else "no such file"))
+    return [path for path in found if path not in streams]
