@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit test test-sionna check-install figures benchmark
+.PHONY: setup fit test test-sionna test-skyfield test-openntn check-install figures benchmark
 
 setup: .venv/.installed
 
@@ -24,6 +24,16 @@ test: setup
 test-sionna: setup
 	$(INSTALL) --editable ".[sionna]"
 	$(BIN)/pytest -q tests/link/test_sionna.py
+
+test-skyfield: setup
+	$(INSTALL) --editable ".[skyfield]"
+	$(BIN)/pytest -q tests/link/test_skyfield.py
+
+# OpenNTN asks for all of Sionna, whose ray tracer it does not use. So it is in no extra.
+test-openntn: setup
+	$(INSTALL) --editable ".[sionna]"
+	$(INSTALL) --no-deps openntn
+	$(BIN)/pytest -q tests/link/test_openntn.py
 
 check-install: setup
 	$(BIN)/python scripts/check_install.py
