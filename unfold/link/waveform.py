@@ -84,10 +84,13 @@ def at_antennas(scenario: Scenario, sent: Transmission, waveforms: Tensor) -> Te
     return waveforms.sum(-2).mT @ array_response(scenario, sent)[sent.active].to(waveforms.dtype)
 
 
-def peak_to_average_db(scenario: Scenario, frames: Tensor, oversampling: int = 8) -> Tensor:
-    """Each packet's peak power over its mean power before the amplifier, for frames [..., Q, N, M].
+def envelope(frames: Tensor, oversampling: int = 16) -> Tensor:
+    """|s| over the bodies of frames [..., Q, N, M], between the samples too. The prefixes only repeat the bodies."""
+    bins = frames.shape[-1]
+    return torch.fft.ifft(to_subcarriers(frames), n=oversampling * bins, norm="forward").abs().flatten(-2) / bins**0.5
 
-    The peaks lie between the samples. The prefix only repeats the body, so the bodies have them all.
-    """
-    power = torch.fft.ifft(to_subcarriers(frames), n=oversampling * scenario.delay_bins).abs().square().flatten(-2)
+
+def peak_to_average_db(frames: Tensor) -> Tensor:
+    """Each packet's peak power over its mean power, before the amplifier."""
+    power = envelope(frames).square()
     return 10 * (power.amax(-1) / power.mean(-1)).log10()
