@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from unfold.errors import InputError
 
 if TYPE_CHECKING:
-    from unfold.api import Detection, Scenario, detect, load_model, simulate
+    from unfold.api import Detection, Scenario, detect, load_model, send, simulate
 
-__all__ = ["Detection", "InputError", "Scenario", "detect", "load_model", "simulate"]
+__all__ = ["Detection", "InputError", "Scenario", "detect", "load_model", "send", "simulate"]
 __version__ = "0.1.0"
 
 

@@ -1,5 +1,6 @@
 """The public functions, which `import unfold` offers."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,15 @@ from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
 from unfold.errors import InputError, require_count
 from unfold.evaluation.decoding import decode, default_model
+from unfold.io.capture import scenario_notes
 from unfold.io.checkpoint import load_receiver
-from unfold.io.codebook import as_alphabet, relabelling, simplest
-from unfold.io.shapes import conform, name_by_shape
+from unfold.io.codebook import as_alphabet, code_sizes, read_codes, relabelling, simplest
+from unfold.io.recorder import write_recording
+from unfold.io.shapes import conform, conform_codes, name_by_shape
+from unfold.link.band import Band
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
+from unfold.link.sender import packet_samples
 
 
 def load_model(
@@ -66,6 +71,40 @@ def detect(
     name = name_by_shape(array.shape, code_array.shape, receiver.scenario)
     signal, codes = conform(name, array, code_array, receiver.scenario)
     return order.of_result(decode(receiver, name, signal, codes, batch_size, progress))
+
+
+def send(
+    codes: str | Path | Tensor | np.ndarray,
+    device: int,
+    payload: str,
+    out: str | Path | None = None,
+    *,
+    rate_hz: float | None = None,
+    offset_hz: float = 0.0,
+    datatype: str = "cf32",
+    **scenario: Any,
+) -> Tensor:
+    """The samples [time] of one device's packet, with a peak of 0.9. With `out`, also write them as SigMF.
+
+    `codes` is an array [U, Q, N, M] or a codes file, which may bring its alphabet and scenario; keyword arguments
+    describe a link that differs. `payload` is in hex. Subcarrier m lies at `m * spacing + offset_hz`.
+
+    Raises:
+        InputError: The device, the payload or the band does not fit.
+    """
+    if "alphabet" in scenario:
+        scenario["alphabet"] = as_alphabet(scenario["alphabet"])
+    if isinstance(codes, str | Path):
+        book, _, link, _ = read_codes(Path(codes), scenario)
+    else:
+        book = conform_codes(_array(codes), Scenario(**scenario))
+        link = Scenario(**scenario | code_sizes(book, scenario))
+    band = Band.of(link, rate_hz, offset_hz)
+    samples = packet_samples(band, book, device, payload)
+    if out is not None:
+        notes = scenario_notes(replace(link, array_z=1, array_y=1)) | {"offset_hz": offset_hz}
+        write_recording(Path(out), [samples.numpy()], band.rate_hz, datatype, notes)
+    return samples
 
 
 def _array(values: Tensor | np.ndarray) -> np.ndarray:

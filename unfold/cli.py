@@ -17,6 +17,7 @@ from unfold.runtime import keep_freed_memory
 COMMANDS = {
     "budget": ("unfold.commands.budget", "work out a link's Eb/N0, delays and Dopplers"),
     "simulate": ("unfold.commands.simulate", "write random bursts, or a recording with random starts"),
+    "send": ("unfold.commands.send", "write one device's packet as a recording that a radio can play"),
     "detect": ("unfold.commands.detect", "find the devices in a capture, with their channels and symbols"),
     "export": ("unfold.commands.export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
     "sweep": ("unfold.commands.sweep", "compare receivers along any numeric key of the scenario"),

@@ -1,0 +1,50 @@
+"""A packet as its device sends it, before the amplifier."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError, require_count, warn
+from unfold.link.band import Band
+from unfold.link.modem import level_tensor, spread
+from unfold.link.payload import from_hex, to_hex
+from unfold.link.scenario import Scenario
+from unfold.link.waveform import envelope, sample_waveform
+
+PEAK = 0.9
+
+
+def packet_samples(band: Band, codes: Tensor, device: int, payload: str) -> Tensor:
+    """The samples [time] of one of the devices of codes [U, Q, N, M]. They peak at PEAK, between the samples too."""
+    scenario, device = band.scenario, device.item() if hasattr(device, "item") else device
+    require_count("device", device, 0, len(codes) - 1)
+    if not codes[device].any():
+        raise InputError(f"the code of device {device} is all zeros")
+    if band.misfit and (band.oversampling, band.offset_hz) != (1, 0):  # that one is what `detect` reads
+        raise InputError(band.misfit)
+    symbols = from_hex(payload, scenario.delay_bins, len(scenario.alphabet))
+    if twin := _lookalike(scenario, symbols):
+        warn(
+            f"a receiver may take the payload {payload} for {to_hex(twin, len(scenario.alphabet))}, since only the "
+            "gain differs; scramble your payloads, or use every level in each"
+        )
+    frames = spread(scenario, codes[device].to(torch.complex128), torch.tensor(symbols))
+    index = torch.arange(math.ceil(scenario.burst_samples * band.oversampling - 1e-6))
+    # A sample on the edge between two OFDM symbols belongs to the later one, however its time is rounded.
+    start, step = torch.tensor([1e-7, 1 / band.oversampling], dtype=torch.float64).view(2, 1, 1)
+    waveform = sample_waveform(scenario, frames[None], start, step, index)[0, 0]
+    peak = torch.maximum(envelope(frames).max(), waveform.abs().max())
+    return band.shift(waveform * (PEAK / peak)).to(torch.complex64)
+
+
+def _lookalike(scenario: Scenario, symbols: Sequence[int]) -> list[int] | None:
+    """Other symbols that look the same under another gain, and so to any receiver without pilots."""
+    levels = level_tensor(scenario).to(torch.complex128)
+    sent, spacing = levels[list(symbols)], torch.pdist(torch.view_as_real(levels)).min()
+    for first, level in enumerate(levels):
+        distance, nearest = ((sent * level / sent[0])[:, None] - levels).abs().min(1)
+        if first != symbols[0] and distance.max() < 0.05 * spacing:
+            return nearest.tolist()
+    return None
