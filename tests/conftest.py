@@ -17,6 +17,11 @@ def seeded():
 
 
 @pytest.fixture
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
 def refused(capsys):
     """Run a command that must fail cleanly, and return its message."""
 

@@ -1,5 +1,6 @@
 """What several test files share."""
 
+import csv
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import torch
 
 from unfold.cli import main
+from unfold.io.checkpoint import read_checkpoint
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 
@@ -25,19 +27,29 @@ TINY_FIT = [
     "--trainer.max_epochs=2",
     "--trainer.log_every_n_steps=1",
 ]
+QUIET = ["--trainer.logger=false", "--trainer.limit_val_batches=0"]
+
+
+def weights(folder):
+    return read_checkpoint(f"{folder}/checkpoints/last.ckpt")["state_dict"]
+
+
+def logged(folder, key):
+    with (Path(folder) / "metrics.csv").open() as file:
+        return [float(row[key]) for row in csv.DictReader(file) if row[key]]
 
 
 def unfold(*arguments):
     assert main([str(argument) for argument in arguments]) == 0
 
 
-def python(*arguments, **options):
-    """Run Python in another process, and return what it printed."""
+def python(*arguments, both=False, **options):
+    """Run Python in another process, and return what it printed: to stdout, or to `both` that and stderr."""
     done = subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
     )
     assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
+    return done.stdout + done.stderr * both
 
 
 def burst_of(scenario, devices, index=0):
@@ -46,3 +58,13 @@ def burst_of(scenario, devices, index=0):
     active = torch.isin(torch.arange(scenario.devices), torch.tensor(devices, dtype=torch.long))
     sent = simulator.transmission(index)._replace(active=active)
     return simulator.burst(index, sent=sent), sent
+
+
+STILL_LINK = SMALL_SIZES | {"devices": 1, "activity": 1, "max_doppler_hz": 0, "delay_spread_s": 0}
+STILL_LINK |= {"max_delay_samples": 0, "ebn0_db": 25}
+TINY_RECEIVER = [
+    f"--model.kind={ROOT}/tests/training/tiny.py:Tiny",
+    *(f"--scenario.{key}={value}" for key, value in STILL_LINK.items()),
+    *(f"--data.{split}_bursts=12" for split in ("train", "validation", "test")),
+    "--trainer.max_epochs=2",
+]

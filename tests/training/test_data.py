@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
 from tests.support import SMALL
 from unfold import InputError
-from unfold.link.draw import Split
+from unfold.link.draw import Split, Stream, generator
+from unfold.link.modem import demodulate
 from unfold.training.data import BurstDataModule, EpochSampler
 
 
@@ -44,3 +47,56 @@ def test_ranges_apply_to_training_only():
 def test_bad_settings_are_named(setting):
     with pytest.raises(InputError, match=f"data.{next(iter(setting))}"):
         BurstDataModule(SMALL, **setting)
+
+
+def drawn(count=300, scenario=SMALL, **settings):
+    dataset = BurstDataModule(scenario, **settings).dataset(Split.TRAIN)
+    return [dataset.scenario(index) for index in range(count)]
+
+
+def test_the_first_keys_draw_as_they_always_have_whatever_is_added():
+    more = {"ranges": {"linewidth_hz": (0, 5)}, "cases": [{"dilation": True}, {}]}
+    for index, scenario in enumerate(drawn(5, snr_db=(-10, 0), physical_share=0.5, **more)):
+        rng = generator(0, Split.TRAIN, Stream.SCENARIO, index)
+        assert (scenario.snr_db, scenario.physical) == (rng.uniform(-10, 0), rng.random() < 0.5)
+
+
+def test_any_number_has_a_range_and_cases_have_shares():
+    cases = [{"share": 0.6, "backoff_db": 3, "ranges": {"tone_db": [10, 20]}}, {"profile": "A"}, {"strangers": 9}]
+    scenarios = drawn(ranges={"strangers": (0, 2), "tone_db": (-5, 0)}, cases=cases)
+    assert {scenario.strangers for scenario in scenarios} == {0, 1, 2, 9}
+    assert all((scenario.tone_db >= 10) == (scenario.backoff_db == 3) for scenario in scenarios)
+    assert sum(scenario.backoff_db == 3 for scenario in scenarios) == pytest.approx(180, abs=30)
+    assert sum(scenario.profile == "A" for scenario in scenarios) == pytest.approx(60, abs=25)
+    assert drawn(cases=[{"share": 0.2, "physical": True}]).count(SMALL) == pytest.approx(240, abs=25)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"ranges": {"colour": (0, 1)}}, "'colour' is not a key"),
+        ({"ranges": {"frames": (2, 4)}}, "frames cannot vary"),
+        ({"ranges": {"physical": (0, 1)}}, "not a number"),
+        ({"ranges": {"strangers": (0, 1.5)}}, "whole number"),
+        ({"ranges": {"snr_db": (0, 1)}, "snr_db": (0, 1)}, "both given"),
+        ({"ranges": {"ebn0_db": (0, 1)}, "snr_db": (0, 1)}, "would do nothing"),
+        ({"cases": [{"alphabet": [1, 2, 3, 5]}]}, "alphabet cannot vary"),
+        ({"cases": [{}, {"activity": 2}]}, r"cases\[1\]: scenario.activity"),
+        ({"cases": [{"physical": "no"}]}, "true or false"),
+        ({"cases": [{"share": 0.7}, {"share": 0.7}]}, "add up to 1.4"),
+        ({"cases": [{"ranges": {"snr_db": 3}}]}, r"must be \[low, high\]"),
+    ],
+)
+def test_bad_ranges_and_cases_are_named(settings, cause):
+    with pytest.raises(InputError, match=cause):
+        BurstDataModule(SMALL, **settings)
+
+
+def test_samples_and_orders_are_the_same_bursts_as_y():
+    scenario = replace(SMALL, ebn0_db=20)
+    data, levels = BurstDataModule(scenario), torch.tensor(scenario.levels, dtype=torch.complex64)
+    y = next(iter(data.val_dataloader())).y
+    data.serve("samples", False)
+    torch.testing.assert_close(demodulate(scenario, next(iter(data.val_dataloader())).samples), y)
+    data.serve("y", True)
+    torch.testing.assert_close(torch.cat([order(levels).y for order in next(iter(data.val_dataloader()))]), y)

@@ -1,6 +1,5 @@
 """`fit`, `validate` and `test` through the command line."""
 
-import csv
 import json
 import signal
 import struct
@@ -12,33 +11,18 @@ import torch
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
-from tests.support import ROOT, SMALL_FLAGS, TINY_FIT, python, unfold
-from unfold.evaluation import tracking
+from tests.support import QUIET, ROOT, SMALL_FLAGS, TINY_FIT, logged, python, unfold, weights
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import flatten
 from unfold.training.dashboard import Dashboard
 from unfold.unrolled.receiver import UnrolledReceiver
 
-QUIET = ["--trainer.logger=false", "--trainer.limit_val_batches=0"]
-
-
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def weights(folder):
-    return read_checkpoint(f"{folder}/checkpoints/last.ckpt")["state_dict"]
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 
 
 def fit(name, *flags):
     unfold("fit", *SMALL_FLAGS, *TINY_FIT, *QUIET, f"--run_name={name}", *flags)
     return weights(f"runs/{name}")
-
-
-def logged(folder, key):
-    with (folder / "metrics.csv").open() as file:
-        return [float(row[key]) for row in csv.DictReader(file) if row[key]]
 
 
 def wandb_history(path):
@@ -67,19 +51,6 @@ def test_offline_wandb_run_and_folder_hold_the_dashboard(tiny_run):
         assert len(logged(tiny_run, key)) >= 3
     assert any(key.startswith("plots/confusion") for row in rows for key in row)
     assert all((tiny_run / f"{name}.png").stat().st_size > 5000 for name in ("curves", "constants", "confusion"))
-
-
-def test_without_a_login_wandb_goes_offline_with_a_hint(monkeypatch, tmp_path):
-    for name in ("WANDB_MODE", "WANDB_API_KEY", "WANDB_BASE_URL", "NETRC"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("HOME", str(tmp_path))
-    hints = []
-    monkeypatch.setattr(tracking, "rank_zero_info", hints.append)
-    monkeypatch.setattr(tracking, "WandbLogger", dict)
-    assert tracking.wandb_logger(tmp_path)["mode"] == "offline"
-    (tmp_path / ".netrc").write_text("machine api.wandb.ai login user password key")
-    assert tracking.wandb_logger(tmp_path)["mode"] is None
-    assert len(hints) == 1 and "wandb login" in hints[0]
 
 
 def test_saved_config_repeats_the_run_in_a_new_folder(tiny_run):
@@ -152,7 +123,7 @@ def test_either_part_trains_alone(part):
 
 
 @pytest.mark.parametrize("fault", ["input", "loss"])
-def test_a_non_finite_loss_never_reaches_the_weights(fault, monkeypatch):
+def test_a_non_finite_loss_never_reaches_the_weights(fault, monkeypatch, capsys):
     untouched, losses = fit("untouched", "--model.layer_rate=0", "--model.head_rate=0"), UnrolledReceiver.losses
 
     def faulty(receiver, y, codes, truth):
@@ -161,8 +132,8 @@ def test_a_non_finite_loss_never_reaches_the_weights(fault, monkeypatch):
         return {name: value + torch.inf for name, value in losses(receiver, y, codes, truth).items()}
 
     monkeypatch.setattr(UnrolledReceiver, "losses", faulty)
-    with pytest.warns(UserWarning, match="skipped"):
-        after = fit("faulty")
+    after = fit("faulty")
+    assert capsys.readouterr().err.count("unfold: warning: a step was skipped") == 1
     assert all(torch.equal(after[key], untouched[key]) for key in after if "running" not in key)
 
 

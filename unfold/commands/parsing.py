@@ -19,7 +19,7 @@ def new_parser(command: str, description: str) -> ArgumentParser:
 def add_model_arguments(parser: ArgumentParser, default: str | None = "refined") -> None:
     parser.add_argument("--model", type=str | None, default=default, help="whole, refined, unrolled, or a checkpoint.")
     parser.add_argument("--slots", type=int | None, help="For crowded bursts: refined's devices, or unrolled's taps.")
-    add_switch(parser, "--allow_import", "Import the classes that a checkpoint names. This runs their code.")
+    add_import_switch(parser)
     parser.add_class_arguments(Scenario, "scenario")
 
 
@@ -28,6 +28,10 @@ def add_band_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--rate_hz", type=float | None, help="The sample rate. Unset, M times the spacing.")
     parser.add_argument("--offset_hz", type=float, default=0.0, help="Where subcarrier 0 lies.")
     parser.add_argument("--datatype", type=str, default="cf32", help="Any complex one of SigMF, such as ci16 or ci8.")
+
+
+def add_import_switch(parser: ArgumentParser) -> None:
+    add_switch(parser, "--allow_import", "Import the classes that a checkpoint names. This runs their code.")
 
 
 def add_switch(parser: ArgumentParser, name: str, description: str) -> None:

@@ -62,6 +62,10 @@ class Receiver(nn.Module):
     def trace(self, signal: Tensor, codes: Tensor, truth: Truth, /) -> Trace:
         return Trace(self.losses(signal, codes, truth), self(signal, codes), None, [])
 
+    def use_levels(self, pairs: Tensor) -> None:
+        """Decode with the complex levels [|A|, 2] from now on. Gradients reach them, so training can move them."""
+        self.levels = pairs
+
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
         """A decoder for many batches, in which work on the codes alone is done once."""
         return partial(_decode, self, codes)

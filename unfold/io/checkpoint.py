@@ -53,12 +53,16 @@ def receiver_weights(checkpoint: dict[str, Any]) -> dict[str, Tensor]:
     return {key.removeprefix(PREFIX): value for key, value in state.items() if key.startswith(PREFIX)}
 
 
-def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Path) -> None:
+def require_fit(module: nn.Module, weights: dict[str, Tensor], source: str | Path) -> None:
     expected = module.state_dict()
     for key in sorted(expected.keys() | weights.keys()):
         shapes = [tuple(side[key].shape) if key in side else "none" for side in (expected, weights)]
         if shapes[0] != shapes[1]:
             raise InputError(f"{source}: its weights do not fit: for {key}, expected {shapes[0]}, found {shapes[1]}")
+
+
+def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Path) -> None:
+    require_fit(module, weights, source)
     module.load_state_dict(weights)
 
 

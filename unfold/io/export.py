@@ -4,12 +4,14 @@ import copy
 import json
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from unfold import __version__
 from unfold.core.interface import Receiver
+from unfold.errors import InputError
 from unfold.io.arrays import require_suffix
 from unfold.io.files import atomic
 from unfold.link.bursts import Simulator
@@ -25,42 +27,60 @@ class RealPairs(nn.Module):
 
     def __init__(self, receiver: Receiver, spec: ModelSpec) -> None:
         super().__init__()
-        self.receiver = receiver
+        self.receiver, self.reads_samples = receiver, receiver.reads == "samples"
         self.sizes = [spec.scenario.doppler_bins, spec.scenario.delay_bins, spec.scenario.antennas]
+        self.frame_samples = spec.scenario.doppler_bins * spec.scenario.symbol_samples
 
     def forward(self, y: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         if torch.jit.is_scripting():  # torch.export checks shapes itself
             self.check(list(y.shape), list(codes.shape))
+        y, codes = y.float(), codes.float()
         result = self.receiver(torch.complex(y[..., 0], y[..., 1]), torch.complex(codes[..., 0], codes[..., 1]))
         return result.active, result.symbols, result.probabilities, result.taps, torch.view_as_real(result.channel)
 
     def check(self, y: list[int], codes: list[int]) -> None:
-        if y[2:] != self.sizes + [2] or codes[1:] != y[1:4] + [2]:
+        frames = codes[1] if len(codes) == 5 else 0
+        wanted, name = [frames] + self.sizes, "y [B, Q, N, M, Na, 2]"
+        if self.reads_samples:
+            wanted, name = [frames * self.frame_samples, self.sizes[2]], f"samples [B, Q * {self.frame_samples}, Na, 2]"
+        if y[1:] != wanted + [2] or codes[2:] != self.sizes[:2] + [2]:
             raise ValueError(
-                f"expected y [B, Q, N, M, Na, 2] and codes [U, Q, N, M, 2] with [N, M, Na] = {self.sizes}, "
-                f"found {y} and {codes}"
+                f"expected {name} and codes [U, Q, N, M, 2] with [N, M, Na] = {self.sizes}, found {y} and {codes}"
             )
 
 
 def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
     """Write TorchScript (.pt) or a torch.export program (.pt2), with the scenario, alphabet and version inside."""
     suffix = require_suffix(path, SUFFIXES)
-    about = {"format_version": FORMAT_VERSION, "version": __version__, "alphabet": spec.scenario.levels}
+    levels = [[level.real, level.imag] if isinstance(level, complex) else level for level in spec.scenario.levels]
+    about = {"format_version": FORMAT_VERSION, "version": __version__, "alphabet": levels, "reads": receiver.reads}
     extra = {METADATA: json.dumps(about | spec.to_dict())}
     model = RealPairs(copy.deepcopy(receiver), spec).eval().requires_grad_(False)
-    with warnings.catch_warnings(), atomic(path) as partial, partial.open("wb") as file:
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*torch.jit.* is deprecated")
-        if suffix == ".pt":
-            torch.jit.save(torch.jit.script(model), file, _extra_files=extra)
-        else:
-            torch.export.save(_program(model, spec), file, extra_files=extra)
+        try:
+            compiled: Any = torch.jit.script(model) if suffix == ".pt" else _program(model, spec)
+        except Exception as error:
+            if not spec.classes:
+                raise
+            cause = " ".join(str(error).split())[:600]
+            raise InputError(f"{', '.join(spec.classes)}: torch cannot export it as {suffix}: {cause}") from error
+        with atomic(path) as partial, partial.open("wb") as file:
+            if suffix == ".pt":
+                torch.jit.save(compiled, file, _extra_files=extra)
+            else:
+                torch.export.save(compiled, file, extra_files=extra)
 
 
 def _program(model: RealPairs, spec: ModelSpec) -> torch.export.ExportedProgram:
-    example = Simulator(spec.scenario).bursts(range(2))
-    inputs = (torch.view_as_real(example.y).clone(), torch.view_as_real(example.codes).clone())
+    simulator = Simulator(spec.scenario)
+    signal = torch.cat([(simulator.sampled if model.reads_samples else simulator.burst)(i)[0] for i in range(2)])
+    inputs = (torch.view_as_real(signal).clone(), torch.view_as_real(simulator.codes).clone())
     program = torch.export.export(model, inputs, dynamic_shapes=({0: torch.export.Dim.DYNAMIC}, None))
     program.example_inputs = None
-    for node in program.graph.nodes:
+    for node in list(program.graph.nodes):
         node.meta.pop("stack_trace", None)  # they name files on the exporting machine
+        if node.target == torch.ops.aten._assert_tensor_metadata.default and node.args[0].op == "placeholder":
+            program.graph.erase_node(node)  # it would refuse float64, which the next node converts
+    program.graph_module.recompile()
     return program

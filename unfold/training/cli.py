@@ -1,29 +1,35 @@
 """`fit`, `validate` and `test`: LightningCLI with a folder for each run, and resuming that ignores no flag."""
 
-import warnings
+import json
+import sys
+from contextlib import suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
-from jsonargparse import ArgumentError
 from lightning import Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, WandbLogger
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_only
+from lightning.pytorch.utilities import rank_zero_only
 
+from unfold.commands.parsing import add_import_switch
 from unfold.errors import InputError, require_count
 from unfold.evaluation.tracking import wandb_logger
 from unfold.io.checkpoint import locate, read_checkpoint
-from unfold.io.config import FORMAT_VERSION, as_argument, flatten, inline_configs
+from unfold.io.config import FORMAT_VERSION, as_argument, inline_configs
 from unfold.link.scenario import Scenario
 from unfold.training.dashboard import Dashboard
 from unfold.training.data import BurstDataModule
 from unfold.training.module import ReceiverModule
+from unfold.training.notices import quiet_lightning, refusals_as_input_errors
+from unfold.training.resuming import require_unchanged, stored_settings, to_store
 from unfold.training.saving import LastCheckpoint, SafeCheckpointIO
 from unfold.training.signals import StopAtOnce
+from unfold.training.summary import Summary
 
 TRAINER_DEFAULTS = {
     "max_epochs": 10,
@@ -34,19 +40,7 @@ TRAINER_DEFAULTS = {
     "enable_model_summary": False,
     "inference_mode": False,  # metrics that were reset under it cannot be updated in a later fit
 }
-# A checkpoint's weights would override the first of these settings, and its optimiser's state the second.
-HELD_BY_WEIGHTS = (
-    "kind",
-    "head.kind",
-    "head.widths",
-    "network.layers",
-    "network.tied",
-    "network.components",
-    "network.constants",
-    "paths.layers",
-    "start_from",
-)
-HELD_BY_OPTIMISER = ("learn", "layer_rate", "head_rate", "rate_decay")
+LEAST = {"max_epochs": -1, "accumulate_grad_batches": 1, "check_val_every_n_epoch": 1, "log_every_n_steps": 0}
 
 
 class TrainingCLI(LightningCLI):
@@ -57,62 +51,72 @@ class TrainingCLI(LightningCLI):
         parser.link_arguments("scenario", "model.scenario", apply_on="instantiate")
         parser.link_arguments("scenario", "data.scenario", apply_on="instantiate")
         parser.add_argument("--run_name", type=str | None, help="The run's folder. Unset, it is named by the time.")
+        add_import_switch(parser)
         parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         assert isinstance(args, list)
         command, *flags = inline_configs(args)
         self.config = parser.parse_args([command, *flags])
-        source = self.config[command].ckpt_path
-        if source is None:
+        self.stored_callbacks: dict[str, Any] = {}
+        if (source := self.config[command].ckpt_path) is None:
             return
         checkpoint = read_checkpoint(source)
         if command == "fit" and "optimizer_states" not in checkpoint:
             raise InputError(f"{source}: holds only weights, so it cannot be resumed; use --model.start_from instead")
-        stored = checkpoint["unfold"]["settings"]
-        self.config = parser.parse_args([command, as_argument(stored), *flags, f"--ckpt_path={locate(source)}"])
-        held = tuple(f"model.{key}" for key in HELD_BY_WEIGHTS + (HELD_BY_OPTIMISER if command == "fit" else ()))
-        before, after = flatten(stored), flatten(self._settings())
-        for key in sorted(after):
-            if key.startswith(held) and before.get(key) != after[key]:
-                raise InputError(
-                    f"{source}: has {key}={before.get(key)}, which would override {after[key]}. "
-                    "Drop that setting, or begin a new run from these weights with --model.start_from."
-                )
+        allowed = self.config[command].allow_import
+        stored = as_argument(stored_settings(checkpoint, source, command, self._settings(), allowed))
+        self.config = parser.parse_args([command, stored])
+        before = self._settings()  # with the defaults of keys that are newer than the checkpoint
+        self.config = parser.parse_args([command, stored, *flags, f"--ckpt_path={locate(source)}"])
+        require_unchanged(source, command, before, self._settings())
         self.config[command].model.start_from = None
+        self.stored_callbacks = checkpoint.get("callbacks", {})
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning would read the checkpoint's hyperparameters here, and import the classes that they name."""
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = self._get(self.config_init, "trainer")
-        if options.max_epochs is not None:
-            require_count("trainer.max_epochs", options.max_epochs, -1)
+        _check_trainer(options)
+        self.datamodule.serve(self.model.receiver.reads, self.model.alphabet is not None)
+        if options.accelerator == "auto" and not torch.cuda.is_available():
+            kwargs["accelerator"] = "cpu"  # not Apple's MPS, which lacks double precision and complex linear algebra
         self.folder = _new_folder(Path(options.default_root_dir or "runs"), self._get(self.config, "run_name"))
         settings = self._settings()
-        stored = {key: settings[key] for key in ("scenario", "model", "data")}
-        stored["trainer"] = {"max_epochs": options.max_epochs}
-        callbacks = [StopAtOnce(), Dashboard(self.folder), *_listed(options.callbacks)]
+        stored = to_store(settings)
+        self.summary = Summary(_validation_bursts(settings))
+        self.summary.load_state_dict(self.stored_callbacks.get(self.summary.state_key, {}))
+        callbacks = [StopAtOnce(), Dashboard(self.folder), self.summary, *_listed(options.callbacks)]
         if options.enable_checkpointing is not False:
             callbacks.append(LastCheckpoint(self.folder / "checkpoints"))
-        if options.enable_progress_bar is not False and not options.callbacks:
+        if options.enable_progress_bar is not False and not any(isinstance(one, ProgressBar) for one in callbacks):
             callbacks.append(TQDMProgressBar())
         if options.logger in (None, True):
             kwargs["logger"] = [wandb_logger(self.folder), CSVLogger(self.folder, name="", version="")]
         plugins = [SafeCheckpointIO(stored), *_listed(options.plugins)]
-        trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, **kwargs)
+        try:
+            trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, **kwargs)
+        except Exception:
+            with suppress(OSError):
+                self.folder.rmdir()  # so that the next try gets its name
+            raise
         if _is_first_process():
-            text = yaml.safe_dump({"format_version": FORMAT_VERSION} | settings | {"run_name": None}, sort_keys=False)
-            (self.folder / "config.yaml").write_text(text, encoding="utf-8")
-            rank_zero_info(f"Run folder: {self.folder}")
+            again = {"format_version": FORMAT_VERSION} | settings | {"run_name": None, "allow_import": False}
+            (self.folder / "config.yaml").write_text(yaml.safe_dump(again, sort_keys=False), encoding="utf-8")
+            print(f"Run folder: {self.folder}", file=sys.stderr)
             for logger in trainer.loggers:
                 logger.log_hyperparams(stored)
         return trainer
 
     def before_fit(self) -> None:
-        # The untrained model is the first point of every curve.
-        if (
-            self._get(self.config, "ckpt_path") is None
-            and self.trainer.limit_val_batches
-            and not self._get(self.config, "trainer.fast_dev_run")
-        ):
+        # The model as it starts is the first point of every curve.
+        if not self.summary.first and self.trainer.limit_val_batches and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+            self.trainer.validate(self.model, self.datamodule, self._get(self.config, "ckpt_path"), verbose=False)
+            _check_monitors(_listed(self._get(self.config_init, "trainer.callbacks")), [*self.trainer.callback_metrics])
+
+    def after_fit(self) -> None:
+        if self.summary.first and self.summary.latest["step"] != self.trainer.global_step:  # it ended within an epoch
             self.trainer.validate(self.model, self.datamodule, verbose=False)
 
     def _settings(self) -> dict[str, Any]:
@@ -122,15 +126,8 @@ class TrainingCLI(LightningCLI):
 
 def run(arguments: list[str]) -> None:
     """Run `fit`, `validate` or `test`, the first of the arguments."""
-    for noise in (
-        "LightningCLI's args parameter",
-        ".*does not have many workers",
-        ".*LeafSpec",
-        ".*exists and is not empty",
-    ):
-        warnings.filterwarnings("ignore", noise)
     parser = {"exit_on_error": False, "prog": "unfold"}
-    try:
+    with quiet_lightning(), refusals_as_input_errors():
         cli = TrainingCLI(
             ReceiverModule,
             BurstDataModule,
@@ -140,11 +137,39 @@ def run(arguments: list[str]) -> None:
             auto_configure_optimizers=False,
             parser_kwargs=parser | {command: dict(parser) for command in LightningCLI.subcommands()},
         )
-    except ArgumentError as error:
-        raise InputError(str(error)) from error
     for logger in cli.trainer.loggers:
         if isinstance(logger, WandbLogger):
             logger.experiment.finish()
+    if cli.subcommand == "fit" and cli.trainer.is_global_zero:
+        print(cli.summary.line())
+
+
+def _check_trainer(options: Any) -> None:
+    for key, least in LEAST.items():
+        if options[key] is not None:
+            require_count(f"trainer.{key}", options[key], least)
+    if str(options.precision) not in ("None", "32", "32-true"):
+        raise InputError(f"trainer.precision is {options.precision}, but the receivers work in complex64: use 32-true")
+
+
+def _check_monitors(callbacks: list[Any], logged: list[str]) -> None:
+    """Refuse a metric that will never come now, and not after the first epoch."""
+    watchers = [callback for callback in callbacks if isinstance(callback, EarlyStopping | ModelCheckpoint)]
+    if len(watchers) < len(callbacks):
+        return  # another callback may log it
+    for callback in watchers:
+        name, strict = callback.monitor or "step", vars(callback).get("strict", True)
+        if strict and name not in (*logged, "step", "epoch") and not name.startswith("train/"):
+            known = ", ".join(key for key in logged if key.startswith("val/"))
+            raise InputError(
+                f"{type(callback).__name__} watches {name}, which is not logged: try {known} or train/loss"
+            )
+
+
+def _validation_bursts(settings: dict[str, Any]) -> str:
+    """What decides the validation bursts and their order."""
+    trainer = [settings["trainer"][key] for key in ("limit_val_batches", "devices", "num_nodes")]
+    return json.dumps([settings["scenario"], settings["data"] | {"workers": 0}, trainer])
 
 
 def _new_folder(root: Path, name: str | None) -> Path:

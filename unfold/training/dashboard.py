@@ -1,5 +1,6 @@
 """The training dashboard: to wandb, and as pictures in the run's folder for people without an account."""
 
+import math
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -15,10 +16,13 @@ from unfold.training.module import ReceiverModule
 
 CURVES = {
     "loss": ("loss", "loss_nmse", "loss_symbols"),
+    "lost packets": ("lost", "map_lost"),
     "SER": ("ser", "map_ser"),
     "AER": ("aer",),
     "NMSE, dB": ("nmse_db", "map_nmse_db"),
 }
+RATES = ("lost packets", "SER", "AER")
+TRAIL_STEPS = 5
 
 
 def learned_constants(receiver: nn.Module) -> dict[str, dict[int, float]]:
@@ -33,17 +37,23 @@ def learned_constants(receiver: nn.Module) -> dict[str, dict[int, float]]:
 
 
 class Dashboard(Callback):
-    """After each validation, log the learned constants and draw the curves, the constants and the confusion matrix."""
+    """After each validation, log the learned constants, and draw them, the curves, the confusions and the alphabet."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.history: list[dict[str, float]] = []
+        self.trail: list[list[list[float]]] = []  # the learned levels every few steps, as [re, im]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history}
+        return {"history": self.history, "trail": self.trail}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.history = state_dict["history"]
+        self.history, self.trail = state_dict["history"], state_dict.get("trail", [])
+
+    def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Any) -> None:
+        assert isinstance(module, ReceiverModule)
+        if module.alphabet and trainer.global_step % TRAIL_STEPS == 0:
+            self.trail.append(module.alphabet().tolist())
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._draw(trainer, module, "val")
@@ -60,11 +70,11 @@ class Dashboard(Callback):
         latest = {name: float(value) for name, value in trainer.callback_metrics.items() if name.startswith(stage)}
         self.history.append(latest | {"step": trainer.global_step})
         constants = learned_constants(module.receiver)
-        figures = {
-            "curves": _curves(self.history, stage),
-            "constants": _constants(constants),
-            "confusion": _confusion(confusion.cpu()),
-        }
+        figures = {"curves": _curves(self.history, stage), "confusion": _confusion(confusion.cpu())}
+        if constants:
+            figures["constants"] = _constants(constants)
+        if module.alphabet:
+            figures["alphabet"] = _constellation([*self.trail, module.alphabet().tolist()])
         for name, figure in figures.items():
             figure.savefig(self.folder / f"{name}.png", dpi=80)
         scalars = {
@@ -78,19 +88,45 @@ class Dashboard(Callback):
 
 
 def _curves(history: list[dict[str, float]], stage: str) -> Figure:
-    figure = Figure(figsize=(17, 3.4), layout="constrained")
-    *panels, last = figure.subplots(1, len(CURVES) + 1)
-    for axes, (title, names) in zip(panels, CURVES.items(), strict=True):
-        for key in (f"{stage}/{name}" for name in names if f"{stage}/{name}" in history[-1]):
-            axes.plot(*zip(*((row["step"], row[key]) for row in history if key in row), strict=True), ".-", label=key)
-        if title.endswith("ER"):
+    """A panel for each figure that has been anything but zero."""
+    panels: dict[str, dict[str, dict[float, float]]] = {}
+    for title, names in CURVES.items():
+        keys = [f"{stage}/{name}" for name in names]
+        lines = {key: {row["step"]: row[key] for row in history if key in row} for key in keys}
+        if any(map(_has_data, lines.values())):
+            panels[title] = {key: line for key, line in lines.items() if _has_data(line)}
+    by_layer = dict(enumerate((value for key, value in history[-1].items() if key.startswith(f"{stage}_nmse_db/")), 1))
+    count = max(len(panels) + _has_data(by_layer), 1)
+    figure = Figure(figsize=(3.4 * count, 3.4), layout="constrained")
+    for index, (title, lines) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(1, count, index, title=title, xlabel="step")
+        for key, line in lines.items():
+            axes.plot(list(line), list(line.values()), ".-", label=key)
+        if title in RATES:
             axes.set_yscale("symlog", linthresh=1e-4)
-            axes.set_ylim(0, max(2 * axes.dataLim.y1, 1e-3))
-        axes.set(title=title, xlabel="step")
+            axes.set_ylim(axes.dataLim.y0 / 2, max(2 * axes.dataLim.y1, 1e-3))
         axes.legend()
-    by_layer = [value for name, value in history[-1].items() if name.startswith(f"{stage}_nmse_db/")]
-    last.plot(range(1, len(by_layer) + 1), by_layer, ".-")
-    last.set(title="NMSE by layer, dB", xlabel="layer")
+    if _has_data(by_layer):
+        axes = figure.add_subplot(1, count, count, title="NMSE by layer, dB", xlabel="layer")
+        axes.plot(list(by_layer), list(by_layer.values()), ".-")
+    return figure
+
+
+def _has_data(line: dict[Any, float]) -> bool:
+    return any(value and math.isfinite(value) for value in line.values())
+
+
+def _constellation(trail: list[list[list[float]]]) -> Figure:
+    figure = Figure(figsize=(4.6, 4.4), layout="constrained")
+    axes = figure.add_subplot(title="the alphabet, from hollow to full", xlabel="real", ylabel="imaginary")
+    for index, path in enumerate(zip(*trail, strict=True)):
+        (line,) = axes.plot(*zip(*path, strict=True), linewidth=1, alpha=0.6)
+        axes.plot(*path[0], "o", color=line.get_color(), fillstyle="none")
+        axes.plot(*path[-1], "o", color=line.get_color(), markersize=9)
+        axes.annotate(str(index), tuple(path[-1]), xytext=(6, 6), textcoords="offset points")
+    axes.plot(0, 0, "k+")  # silence
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.grid(alpha=0.3)
     return figure
 
 

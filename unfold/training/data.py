@@ -1,39 +1,53 @@
 """Bursts drawn on the fly."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from lightning import LightningDataModule
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from unfold.errors import InputError, require_count, require_range
-from unfold.link.bursts import Bursts, Simulator, stack
+from unfold.errors import InputError, require_count
+from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
 from unfold.link.draw import Split, Stream, generator
+from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
+from unfold.training.variation import Variation
+
+Batch = Bursts | SampledBursts
+Order = Callable[[Tensor], Batch]  # a burst that waits for the complex levels [|A|] to be sent with
 
 
-class BurstDataset(Dataset[Bursts]):
+class BurstDataset(Dataset[Batch | Order]):
     """Burst i depends on (seed, split, i) alone, so no two workers, ranks or epochs can repeat each other."""
 
-    def __init__(self, simulator: Simulator, ranges: dict[str, tuple[float, float]], shares: dict[str, float]) -> None:
-        self.simulator, self.ranges, self.shares = simulator, ranges, shares
+    def __init__(self, simulator: Simulator, variation: Variation | None, reads: str, deferred: bool) -> None:
+        self.simulator, self.variation, self.reads, self.deferred = simulator, variation, reads, deferred
 
     def scenario(self, index: int) -> Scenario:
-        rng = generator(self.simulator.seed, self.simulator.split, Stream.SCENARIO, index)
-        changes: dict[str, Any] = {name: rng.uniform(*bounds) for name, bounds in self.ranges.items()}
-        changes |= {name: bool(rng.random() < share) for name, share in self.shares.items()}
-        return replace(self.simulator.scenario, **changes)
+        if self.variation is None:
+            return self.simulator.scenario
+        return self.variation.draw(generator(self.simulator.seed, self.simulator.split, Stream.SCENARIO, index))
 
-    def __getitem__(self, index: int) -> Bursts:
-        return self.simulator.burst(index, self.scenario(index))
+    def __getitem__(self, index: int) -> Batch | Order:
+        return partial(self.render, index) if self.deferred else self.render(index)
+
+    def render(self, index: int, levels: Tensor | None = None) -> Batch:
+        scenario = self.scenario(index)
+        if self.reads == "y" and levels is None:
+            return self.simulator.burst(index, scenario)
+        burst = self.simulator.sampled(index, scenario, levels=levels)
+        if self.reads == "y":
+            return Bursts(demodulate(scenario, burst.samples), burst.codes, burst.truth)
+        return burst
 
 
 class EpochSampler(Sampler[int]):
-    """One rank's share of the indices [epoch * length, (epoch + 1) * length)."""
+    """One rank's share of the indices [epoch * length, (epoch + 1) * length). The first epoch has `done` behind it."""
 
-    def __init__(self, length: int, rank: int, ranks: int, epoch: int = 0) -> None:
-        self.length, self.rank, self.ranks, self.epoch = length, rank, ranks, epoch
+    def __init__(self, length: int, rank: int, ranks: int, epoch: int = 0, done: int = 0) -> None:
+        self.length, self.rank, self.ranks, self.epoch, self.done = length, rank, ranks, epoch, {epoch: done}
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
@@ -43,7 +57,7 @@ class EpochSampler(Sampler[int]):
 
     def __iter__(self) -> Iterator[int]:
         first = self.epoch * self.length + self.rank
-        return iter(range(first, first + len(self) * self.ranks, self.ranks))
+        return iter(range(first, first + len(self) * self.ranks, self.ranks)[self.done.get(self.epoch, 0) :])
 
 
 class BurstDataModule(LightningDataModule):
@@ -62,8 +76,10 @@ class BurstDataModule(LightningDataModule):
         physical_share: float | None = None,
         seed: int = 0,
         workers: int = 0,
+        ranges: dict[str, tuple[float, float]] | None = None,
+        cases: list[dict[str, Any]] | None = None,
     ) -> None:
-        """The ranges and shares apply to training. Validation and test use the scenario as it is.
+        """The ranges, shares and cases apply to training. Validation and test use the scenario as it is.
 
         Args:
             scenario: The link.
@@ -77,40 +93,53 @@ class BurstDataModule(LightningDataModule):
             physical_share: The probability that a burst follows the physical scenario.
             seed: Chooses the codebooks and the bursts.
             workers: Loader processes. Drawing is cheap, so 0 suits a CPU.
+            ranges: Draw any numeric keys of the scenario uniformly, each from its [low, high].
+            cases: Changes to the scenario, of which each burst draws one. A case may have a `share`, its
+                probability, and `ranges` of its own.
         """
         super().__init__()
         self.scenario, self.batch_size, self.seed, self.workers = scenario, batch_size, seed, workers
         self.lengths = {Split.TRAIN: train_bursts, Split.VALIDATION: validation_bursts, Split.TEST: test_bursts}
-        self.ranges = {name: value for name, value in {"snr_db": snr_db, "activity": activity}.items() if value}
-        shares = {"on_grid": on_grid_share, "physical": physical_share}
-        self.shares = {name: share for name, share in shares.items() if share is not None}
+        self.reads, self.deferred = "y", False
 
         require_count("data.batch_size", batch_size)
         require_count("data.seed", seed, 0)
         require_count("data.workers", workers, 0)
         for split, length in self.lengths.items():
             require_count(f"data.{split.name.lower()}_bursts", length)
-        for name, share in self.shares.items():
-            require_range(f"data.{name}_share", share, 0, 1)
-        for name, (low, high) in self.ranges.items():
-            for bound in (low, high):
-                require_range(f"data.{name}", bound, *{"snr_db": (-100, 200), "activity": (0, 1)}[name])
-            if low > high:
-                raise InputError(f"data.{name} must be [low, high], found [{low}, {high}]")
+        named = {name: bounds for name, bounds in {"snr_db": snr_db, "activity": activity}.items() if bounds}
+        shares = {"on_grid": on_grid_share, "physical": physical_share}
+        given = {name: share for name, share in shares.items() if share is not None}
+        self.variation = Variation(scenario, named, given, ranges or {}, cases or [])
+
+    def serve(self, reads: str, learns_alphabet: bool) -> None:
+        """Give `y` or `samples`. While the alphabet is learned, give orders, which the training step renders."""
+        if learns_alphabet and not self.variation.fixes_noise:
+            raise InputError("model.learn_alphabet needs scenario.ebn0_db, also in each of data.cases")
+        self.reads, self.deferred = reads, learns_alphabet
+
+    def setup(self, stage: str) -> None:
+        if self.trainer is not None:
+            module: Any = self.trainer.lightning_module
+            self.serve(module.receiver.reads, module.alphabet is not None)
 
     def dataset(self, split: Split) -> BurstDataset:
-        varied = (self.ranges, self.shares) if split == Split.TRAIN else ({}, {})
-        return BurstDataset(Simulator(self.scenario, self.seed, split), *varied)
+        variation = self.variation if split == Split.TRAIN else None
+        return BurstDataset(Simulator(self.scenario, self.seed, split), variation, self.reads, self.deferred)
 
-    def train_dataloader(self) -> DataLoader[Bursts]:
-        # Workers prefetch before Lightning calls set_epoch, so a resumed run must start at its epoch.
-        epoch = self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0  # type: ignore[attr-defined]
-        return self._loader(Split.TRAIN, EpochSampler(self.lengths[Split.TRAIN], *self._rank(Split.TRAIN), epoch))
+    def train_dataloader(self) -> DataLoader[Any]:
+        epoch = done = 0
+        if self.trainer:  # workers prefetch before Lightning calls set_epoch, so a resumed run must start in place
+            loop: Any = self.trainer.fit_loop
+            epoch, batches = loop.epoch_progress.current.processed, loop.epoch_loop.batch_progress
+            done = 0 if batches.is_last_batch else batches.current.completed * self.batch_size
+        sampler = EpochSampler(self.lengths[Split.TRAIN], *self._rank(Split.TRAIN), epoch, done)
+        return self._loader(Split.TRAIN, sampler)
 
-    def val_dataloader(self) -> DataLoader[Bursts]:
+    def val_dataloader(self) -> DataLoader[Any]:
         return self._fixed_loader(Split.VALIDATION)
 
-    def test_dataloader(self) -> DataLoader[Bursts]:
+    def test_dataloader(self) -> DataLoader[Any]:
         return self._fixed_loader(Split.TEST)
 
     def _rank(self, split: Split) -> tuple[int, int]:
@@ -118,11 +147,12 @@ class BurstDataModule(LightningDataModule):
         require_count(f"data.{split.name.lower()}_bursts", self.lengths[split], ranks)
         return rank, ranks
 
-    def _fixed_loader(self, split: Split) -> DataLoader[Bursts]:
+    def _fixed_loader(self, split: Split) -> DataLoader[Any]:
         rank, ranks = self._rank(split)
         return self._loader(split, range(rank, self.lengths[split], ranks))
 
-    def _loader(self, split: Split, sampler: Sampler[int] | range) -> DataLoader[Bursts]:
+    def _loader(self, split: Split, sampler: Sampler[int] | range) -> DataLoader[Any]:
+        collate: Any = list if self.deferred else stack
         return DataLoader(
-            self.dataset(split), self.batch_size, sampler=sampler, collate_fn=stack, num_workers=self.workers
+            self.dataset(split), self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.workers
         )

@@ -1,10 +1,11 @@
 """The LightningModule: a thin wrapper that trains a receiver and logs its metrics."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from lightning import LightningModule
-from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torchmetrics import Metric
@@ -12,25 +13,29 @@ from torchmetrics.classification import MulticlassConfusionMatrix
 
 from unfold.core.detection import Detection
 from unfold.core.losses import total
-from unfold.errors import InputError, require_range
+from unfold.errors import InputError, require_range, warn
 from unfold.evaluation.metrics import (
     ActivityErrorRate,
+    ErrorsByBurst,
     MeanByLayer,
     NormalisedMeanSquaredError,
     PacketLossRate,
     SymbolErrorRate,
 )
-from unfold.io.checkpoint import FORMAT_VERSION, load_weights, read_checkpoint, receiver_weights
-from unfold.link.bursts import Bursts
+from unfold.io.checkpoint import FORMAT_VERSION, load_weights, read_checkpoint, receiver_weights, require_fit
+from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
 from unfold.refined.receiver import PathConfig
+from unfold.training.alphabet import LearnedAlphabet
+from unfold.training.data import Batch, Order
+from unfold.training.resuming import settle_progress
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.head.heads import HeadConfig
 
 
 class ReceiverModule(LightningModule):
-    """Trains the layers and the head, jointly or either alone."""
+    """Trains the layers and the head, jointly or either alone, and the alphabet if asked."""
 
     def __init__(
         self,
@@ -39,13 +44,15 @@ class ReceiverModule(LightningModule):
         network: NetworkConfig = NetworkConfig(),
         head: HeadConfig = HeadConfig(),
         paths: PathConfig = PathConfig(),
-        learn: Literal["both", "layers", "head"] = "both",
+        learn: Literal["both", "layers", "head", "alphabet"] = "both",
         layer_rate: float = 0.02,
         head_rate: float = 0.002,
         rate_decay: float = 0.8,
         clip_norm: float | None = 1.0,
         start_from: str | None = None,
         args: dict[str, Any] | None = None,
+        learn_alphabet: bool = False,
+        alphabet_rate: float = 0.02,
     ) -> None:
         """Build the receiver.
 
@@ -56,47 +63,60 @@ class ReceiverModule(LightningModule):
             network: The layers of `unrolled`.
             head: The head of `unrolled`.
             paths: The layers of `refined`.
-            learn: What to train; the rest is frozen.
+            learn: What to train of the receiver; the rest is frozen. `alphabet` freezes all of it.
             layer_rate: Adam's learning rate for the layers' constants.
             head_rate: Adam's learning rate for the head.
-            rate_decay: Both rates are multiplied by this after each epoch.
-            clip_norm: The largest gradient norm, for the layers and the head separately.
+            rate_decay: The rates are multiplied by this after each epoch.
+            clip_norm: The largest gradient norm, for the layers, the head and the alphabet separately.
             start_from: A checkpoint or shipped model whose weights start the layers, and the head if it is the same.
             args: The arguments of your own receiver, after the scenario.
+            learn_alphabet: Train complex levels too, from the scenario's, through the link. It needs ebn0_db.
+            alphabet_rate: Adam's learning rate for the levels.
         """
         super().__init__()
         require_range("model.layer_rate", layer_rate, 0)
         require_range("model.head_rate", head_rate, 0)
+        require_range("model.alphabet_rate", alphabet_rate, 0)
         require_range("model.rate_decay", rate_decay, 0, 1)
         if clip_norm is not None:
             require_range("model.clip_norm", clip_norm, 1e-9)
         self.spec = ModelSpec(scenario, kind, network, head, paths, args or {})
         self.receiver = self.spec.build()
-        self.rates, self.rate_decay = {"layers": layer_rate, "head": head_rate}, rate_decay
-        self.clip_norm, self.learn, self.skipped_steps = clip_norm, learn, 0
+        self.alphabet = self._learned_alphabet() if learn_alphabet else None
+        self.rates = {"layers": layer_rate, "head": head_rate, "alphabet": alphabet_rate}
+        self.rate_decay, self.clip_norm, self.learn, self.skipped_steps = rate_decay, clip_norm, learn, 0
+        self.seed = torch.initial_seed()
         if start_from is not None:
             self._start_from(start_from)
         for name, parameter in self.receiver.named_parameters():
             parameter.requires_grad_(learn in ("both", _part(name)))
         if not any(parameter.requires_grad for parameter in self.parameters()):
-            raise InputError(f"model.learn is {learn}, but this model's {learn} has no weights")
+            cure = ": set model.learn_alphabet" if learn == "alphabet" else ""
+            raise InputError(f"model.learn is {learn}, but this model has no such weights{cure}")
 
         self.metrics = nn.ModuleDict(_metrics())
         self.map_metrics = nn.ModuleDict(_metrics())
         self.layer_nmse = MeanByLayer()
         self.confusion = MulticlassConfusionMatrix(len(scenario.alphabet) + 1)  # silence is class 0
+        self.errors = ErrorsByBurst()
+        self.burst_errors, self.symbols_sent = list[int](), 0  # of the last evaluation
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
         return self.receiver(y, codes)
 
-    def on_train_epoch_start(self) -> None:
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         for name, module in self.receiver.named_children():
-            if self.learn not in ("both", _part(f"{name}.")):
+            if module.training and self.learn not in ("both", _part(f"{name}.")):
                 module.eval()  # frozen means its batch statistics too
+        # A receiver may draw random numbers, as dropout does. A resumed run must draw the same.
+        place = np.random.SeedSequence([self.seed, self.current_epoch, batch_idx, self.global_rank])
+        torch.manual_seed(int(place.generate_state(1)[0]))
 
-    def training_step(self, bursts: Bursts) -> Tensor:
-        losses = self.receiver.losses(*bursts)
+    def training_step(self, batch: Batch | list[Order]) -> Tensor:
+        losses = self.receiver.losses(*self._rendered(batch))
         loss = total(losses)
+        if self.trainer.world_size > 1 or not loss.requires_grad:  # DDP refuses a weight that a batch left unused
+            loss = loss + 0 * sum(value.sum() for value in self.parameters() if value.requires_grad)
         self.log_dict({f"train/loss_{name}": value for name, value in losses.items()})
         self.log("train/loss", loss, prog_bar=True)
         # NaN gradients reach every rank, so that all of them skip the step.
@@ -108,14 +128,19 @@ class ReceiverModule(LightningModule):
         if not all(norm.isfinite() for norm in norms):
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
-            rank_zero_warn("The loss or its gradient was not finite, so the step was skipped: see train/skipped_steps.")
+            if self.trainer.is_global_zero:
+                warn("a step was skipped, since its loss or gradient was not finite: see train/skipped_steps")
         self.log("train/skipped_steps", float(self.skipped_steps))
 
-    def validation_step(self, bursts: Bursts) -> None:
-        self._evaluate(bursts, "val")
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self.alphabet is not None:
+            self.receiver.use_levels(self.alphabet().detach())
 
-    def test_step(self, bursts: Bursts) -> None:
-        self._evaluate(bursts, "test")
+    def validation_step(self, batch: Batch | list[Order]) -> None:
+        self._evaluate(self._rendered(batch), "val")
+
+    def test_step(self, batch: Batch | list[Order]) -> None:
+        self._evaluate(self._rendered(batch), "test")
 
     def on_validation_epoch_end(self) -> None:
         self._log_metrics("val")
@@ -124,9 +149,10 @@ class ReceiverModule(LightningModule):
         self._log_metrics("test")
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        learned = [(name, value) for name, value in self.receiver.named_parameters() if value.requires_grad]
+        learned = [(_part(name), value) for name, value in self.receiver.named_parameters() if value.requires_grad]
+        learned += [("alphabet", self.alphabet.pairs)] if self.alphabet else []
         groups = [
-            {"params": [value for name, value in learned if _part(name) == part], "lr": rate}
+            {"params": [value for owner, value in learned if owner == part], "lr": rate}
             for part, rate in self.rates.items()
         ]
         optimizer = torch.optim.Adam([group for group in groups if group["params"]])
@@ -134,7 +160,37 @@ class ReceiverModule(LightningModule):
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.rate_decay)]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, spec=self.spec.to_dict())
+        spec = self._with_levels(self.alphabet) if self.alphabet else self.spec
+        checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, spec=spec.to_dict())
+        checkpoint["skipped_steps"] = self.skipped_steps
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        require_fit(self, checkpoint["state_dict"], self.trainer.ckpt_path or "the checkpoint")
+        self.skipped_steps = checkpoint.get("skipped_steps", 0)
+        if "loops" in checkpoint:
+            settle_progress(checkpoint, self.trainer.accumulate_grad_batches)
+
+    def _learned_alphabet(self) -> LearnedAlphabet:
+        """Also builds the receiver anew, for a complex alphabet."""
+        if not self.receiver.takes_complex_alphabet:
+            name = type(self.receiver).__name__
+            raise InputError(f"model.learn_alphabet: {name} cannot decode a complex alphabet; model.kind=whole can")
+        alphabet = LearnedAlphabet(self.spec.scenario)
+        self.receiver = self._with_levels(alphabet).build()
+        return alphabet
+
+    def _with_levels(self, alphabet: LearnedAlphabet) -> ModelSpec:
+        return replace(self.spec, scenario=replace(self.spec.scenario, alphabet=alphabet.stored()))
+
+    def _rendered(self, batch: Batch | list[Order]) -> Batch:
+        """Send the bursts that were ordered with the alphabet as it is now. The link runs on the CPU."""
+        if not isinstance(batch, list):
+            return batch
+        assert self.alphabet is not None
+        pairs = self.alphabet()
+        self.receiver.use_levels(pairs)
+        bursts: list[Any] = [order(torch.view_as_complex(pairs).cpu()) for order in batch]
+        return self.transfer_batch_to_device(stack(bursts), self.device, 0)
 
     def _start_from(self, model: str) -> None:
         stored, own = receiver_weights(read_checkpoint(model)), self.receiver.state_dict()
@@ -145,25 +201,31 @@ class ReceiverModule(LightningModule):
         # The weights that a user's class adds keep the start that it gave them.
         load_weights(self.receiver, own | stored if self.spec.classes else stored, model)
 
-    def _evaluate(self, bursts: Bursts, stage: str) -> None:
+    def _evaluate(self, bursts: Batch, stage: str) -> None:
         result, truth = self.receiver.trace(*bursts), bursts.truth
         losses = {f"{stage}/loss_{name}": value for name, value in result.losses.items()}
         self.log_dict(losses | {f"{stage}/loss": total(result.losses)}, batch_size=len(truth.active), sync_dist=True)
+        knows_channel = truth.response.shape[1] > 0  # a labelled capture does not
         for metrics, detection in ((self.metrics, result.detection), (self.map_metrics, result.map_detection)):
-            for metric in _members(metrics) if detection else ():
-                metric.update(detection, truth)
-        if result.layer_nmse:
+            for name, metric in zip(metrics, _members(metrics), strict=True):
+                if detection and (knows_channel or name != "nmse_db"):
+                    metric.update(detection, truth)
+        self.errors.update(result.detection, truth)
+        if result.layer_nmse and knows_channel:
             self.layer_nmse.update(torch.stack(result.layer_nmse, dim=1)[truth.active.any(1)])
         self.confusion.update(result.detection.symbols + 1, truth.symbols + 1)
 
     def _log_metrics(self, stage: str) -> None:
+        errors, sent = self.errors.compute()
+        self.burst_errors, self.symbols_sent = errors.tolist(), int(sent.sum())
+        self.errors.reset()
         named = dict(zip(self.metrics, _members(self.metrics), strict=True))
         named |= {
             f"map_{name}": metric for name, metric in zip(self.map_metrics, _members(self.map_metrics), strict=True)
         }
         for name, metric in named.items():
             if metric.update_called:
-                self.log(f"{stage}/{name}", metric, prog_bar=name in ("ser", "nmse_db"))
+                self.log(f"{stage}/{name}", metric, prog_bar=name in ("ser", "lost", "nmse_db"))
         if self.layer_nmse.update_called:
             for index, ratio in enumerate(self.layer_nmse.compute().view(-1), start=1):
                 self.log(f"{stage}_nmse_db/layer_{index:02}", 10 * ratio.log10(), sync_dist=True)
