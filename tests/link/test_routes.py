@@ -50,6 +50,13 @@ def test_dilation_and_the_amplifier_match_the_reference():
         torch.testing.assert_close(samples, data["samples"], atol=1e-11, rtol=0)
 
 
+def test_the_direct_route_follows_dilation_closely_enough_for_a_genie():
+    scenario = Scenario(devices=2, activity=1, elevation_deg=30, dilation=True, snr_db=200)
+    simulator = Simulator(scenario)
+    y, codes, _ = simulator.burst(0)
+    assert (direct(scenario, codes, simulator.transmission(0)) - y).norm() < 1e-3 * y.norm()
+
+
 def test_true_channel_matches_the_reference():
     data, sent = golden("small.npz")
     truth = Simulator(GOLDEN).burst(0, sent=sent).truth

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfold.link.array import to_angles
 from unfold.link.draw import Transmission
-from unfold.link.modem import array_response, doppler_phasor, to_subcarriers
+from unfold.link.modem import array_response, doppler_phasor, stretch, to_subcarriers
 from unfold.link.scenario import Scenario
 from unfold.numerics import dft_matrix, phasor
 
@@ -32,12 +32,16 @@ class Channel:
             (time - delay[..., None, None]) * scenario.sample_s,
         )
         self.delay_response = phasor(-delay[..., None] * index / bins)  # [D, P, subcarrier]
+        self._by_symbol = self.delay_response[:, :, None]
+        if scenario.dilation:  # each body at the delay of its middle, which is close but not exact
+            gained = (stretch(scenario, sent.doppler_hz[self.devices, :, None]) - 1) * (time.mean(1) - delay[..., None])
+            self._by_symbol = self._by_symbol * phasor(gained[..., None] * index / bins)
         self.signature = to_angles(array_response(scenario, sent)[self.devices], scenario.array_z)  # [D, Na]
         self._idft = dft_matrix(bins, delay).conj() / bins
 
     def waveforms(self, frames: Tensor) -> Tensor:
         """What frames [..., D, Q, N, M] become before the array, [..., D, QN, M], in delay-time."""
-        delayed = (to_subcarriers(frames).unsqueeze(-3) * self.delay_response[:, :, None]) @ self._idft
+        delayed = (to_subcarriers(frames).unsqueeze(-3) * self._by_symbol) @ self._idft
         return (delayed * self.rotation).sum(-3) * len(self._idft) ** 0.5
 
     def receive(self, frames: Tensor) -> Tensor:
