@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from tests.support import SMALL, burst_of
 from unfold.core.detection import Detection
@@ -95,4 +96,10 @@ def test_paired_intervals_claim_nothing_from_nothing():
     assert paired_difference([1], [0], [4])[1:] == (-math.inf, math.inf)
     assert paired_ratio(none, none)[1:] == paired_ratio([2], [1])[1:] == (0, math.inf)
     value, low, high = paired_ratio(none, some)
-    assert value == low == 0 < high < 1
+    assert value == low == 0 < high < 0.2
+
+
+def test_the_ratio_of_lone_errors_is_wilsons():
+    first, second = [1] * 30 + [0] * 4970, [0] * 4990 + [1] * 10
+    shares = stats.binomtest(30, 40).proportion_ci(method="wilson")
+    assert paired_ratio(first, second) == pytest.approx([3, *(share / (1 - share) for share in shares)], rel=0.02)

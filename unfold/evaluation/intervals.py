@@ -71,18 +71,26 @@ def paired_difference(first: Sequence[int], second: Sequence[int], trials: Seque
 def paired_ratio(first: Sequence[float], second: Sequence[float], cluster: int = 1) -> Interval:
     """The first receiver's errors over the second's, in the same bursts: counts, or squared errors.
 
-    This is Student's interval on the logarithm, with half a burst added in favour of each, so that no errors on one
-    side still give a bound.
+    This is Wilson's interval for the first one's share of all errors, so that no errors on one side still give a
+    bound. Its count of trials is that which would give the variance seen between bursts, with half a burst added in
+    favour of each receiver.
     """
     above, below = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
-    if not (above.any() or below.any()):
-        return Interval(math.nan, 0.0, math.inf)
+    ours, theirs = float(above.sum()), float(below.sum())
+    value = _over(ours, theirs)
+    if len(above) < 2 or math.isnan(value):
+        return Interval(value, 0.0, math.inf)
     gap = _typical_gap(above - below, cluster)
-    top, bottom = above.sum() + gap / 2, below.sum() + gap / 2
-    margin = _margin(above / top - below / bottom, ((gap / top) ** 2 + (gap / bottom) ** 2) / 2)
-    with np.errstate(divide="ignore", over="ignore"):
-        value, (low, high) = above.sum() / below.sum(), top / bottom * np.exp([-margin, margin])
-    return Interval(float(value), float(min(low, value)), float(max(high, value)))
+    top, bottom = ours + gap / 2, theirs + gap / 2
+    on_logarithm = _margin(above / top - below / bottom, ((gap / top) ** 2 + (gap / bottom) ** 2) / 2)
+    pull = on_logarithm**2 * top * bottom / (top + bottom) ** 2 * (ours + theirs) / 2
+    reach = pull + math.sqrt(pull**2 + 2 * pull * ours * theirs / (ours + theirs))
+    product = ours * theirs + (ours + theirs) * reach
+    return Interval(value, ours**2 / product, _over(product, theirs**2))
+
+
+def _over(top: float, bottom: float) -> float:
+    return top / bottom if bottom else math.inf if top else math.nan
 
 
 def _typical_gap(gaps: np.ndarray, cluster: int) -> float:
