@@ -7,13 +7,24 @@ import numpy as np
 import pytest
 
 from tests.support import unfold
+from unfold.io.codebook import read_codes
+from unfold.io.recording import open_recording
+from unfold.link.sky import Sky
 
 
-@pytest.fixture(autouse=True, params=sorted((Path(__file__).parent / "formats").iterdir()), ids=lambda path: path.name)
+def holding(name):
+    """Run a test in a copy of each version's folder that holds this file."""
+    folders = sorted(path.parent for path in Path(__file__).parent.glob(f"formats/*/{name}"))
+    assert folders
+    return pytest.mark.parametrize("stored", folders, ids=lambda path: path.name, indirect=True)
+
+
+@pytest.fixture(autouse=True)
 def stored(request, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "stored"))
 
 
+@holding("result.npz")
 def test_a_capture_and_a_checkpoint_give_the_stored_result():
     unfold("detect", "capture.npz", "--model=model.ckpt", "--out=again.npz")
     old, new = np.load("result.npz"), np.load("again.npz")
@@ -23,13 +34,24 @@ def test_a_capture_and_a_checkpoint_give_the_stored_result():
     np.testing.assert_allclose(new["channel"].sum(1), old["channel"].sum(1), atol=0.02)
 
 
+@holding("config.yaml")
 def test_a_checkpoint_resumes_with_its_config():
     unfold("fit", "--config=config.yaml", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--run_name=again")
     assert Path("runs/again/checkpoints/last.ckpt").is_file()
 
 
+@holding("sweep")
 def test_a_sweep_folder_resumes():
     log = Path("sweep/bursts.jsonl").read_bytes()
     unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", "--out=sweep")
     assert Path("sweep/bursts.jsonl").read_bytes() == log
     assert Path("sweep/results.png").is_file()
+
+
+@holding("air.sigmf-meta")
+def test_a_recording_opens_and_its_seed_draws_it_again():
+    recording, scenario = open_recording(Path("air.sigmf-meta")), read_codes(Path("air.codes.npz")).scenario
+    sky = Sky(scenario, 0.006, 500, recording.rate_hz, recording.notes["offset_hz"])
+    np.testing.assert_allclose(next(recording.blocks(10**4)), next(sky.blocks()) / sky.peak(), atol=0.015)
+    payloads = [line.split(",")[2] for line in Path("air.truth.csv").read_text().splitlines()[1:]]
+    assert payloads == [packet.payload for packet in sky.packets()] != []
