@@ -9,8 +9,9 @@ from torch import Tensor
 
 from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
-from unfold.errors import InputError, require_count
+from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.decoding import decode, default_model
+from unfold.evaluation.misfit import Inquiry
 from unfold.io.capture import scenario_notes
 from unfold.io.checkpoint import load_receiver
 from unfold.io.codebook import as_alphabet, code_sizes, read_codes, relabelling, simplest
@@ -49,12 +50,14 @@ def detect(
     progress: bool = False,
     *,
     alphabet: Any = None,
+    check: bool = True,
 ) -> Detection:
     """Decode bursts with codes [U, Q, N, M], `batch_size` at a time.
 
     They are y [B, Q, N, M, Na] or raw samples [B, time, Na], with or without B. Unset, the model is `refined` for y and
     `whole` for samples. `alphabet` gives the levels that were sent, real or complex and at any scale, in the order of
-    their indices; unset, they are the model's.
+    their indices; unset, they are the model's. With `check`, clear signal that the result does not explain raises an
+    InputWarning that names the likely cause.
 
     Raises:
         InputError: The arrays do not fit the model, or are not finite.
@@ -70,7 +73,10 @@ def detect(
         raise InputError("alphabet: this model was loaded with other levels; give them to `load_model` too")
     name = name_by_shape(array.shape, code_array.shape, receiver.scenario)
     signal, codes = conform(name, array, code_array, receiver.scenario)
-    return order.of_result(decode(receiver, name, signal, codes, batch_size, progress))
+    detection = decode(receiver, name, signal, codes, batch_size, progress)
+    if check and (complaint := Inquiry(receiver, name, signal, codes).complaint(detection)):
+        warn(f"{name}: {complaint}")
+    return order.of_result(detection)
 
 
 def send(

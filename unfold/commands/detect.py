@@ -13,6 +13,7 @@ from unfold.commands.parsing import add_model_arguments, add_switch, given_scena
 from unfold.core.detection import Detection
 from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.decoding import decode, default_model
+from unfold.evaluation.misfit import Inquiry
 from unfold.io.arrays import WRITABLE, require_suffix
 from unfold.io.capture import read_capture, write_result
 from unfold.io.checkpoint import load_receiver
@@ -49,15 +50,15 @@ def run(arguments: list[str]) -> None:
         detection = decode(receiver, capture.name, capture.signal, capture.codes, args.batch_size, progress=True)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
-    if order := relabelling(capture.scenario.alphabet, levels):
-        detection = order.of_result(detection)
+    order = relabelling(capture.scenario.alphabet, levels)
+    result = order.of_result(detection) if order else detection
 
-    write_result(out, detection)
+    write_result(out, result)
     if picture is not None:
         from unfold.evaluation.burst_plot import plot_burst  # matplotlib is slow to import
 
-        plot_burst(detection, args.plot_burst, capture.scenario, picture)
-    print(table(detection))
+        plot_burst(result, args.plot_burst, capture.scenario, picture)
+    print(table(result))
     print(
         f"{int(detection.active.sum())} devices in {len(capture.signal)} bursts. Wrote {out}"
         + f" and {picture}" * bool(picture)
@@ -68,6 +69,10 @@ def run(arguments: list[str]) -> None:
             f"{len(full)} bursts filled every slot, so devices may be missing. Raise --slots. "
             f"The first is burst {full[0]}; `saturated` in the result marks them all."
         )
+    if args.check and (
+        complaint := Inquiry(receiver, capture.name, capture.signal, capture.codes, mend).complaint(detection)
+    ):
+        warn(f"{source}: {complaint}")
 
 
 def _parser() -> ArgumentParser:
@@ -85,6 +90,7 @@ def _parser() -> ArgumentParser:
     add("--plot_burst", type=int, default=0, help="Which burst to draw.")
     add("--batch_size", type=int | None, help="Bursts decoded at a time.")
     add_switch(parser, "--compile", "Compile the model first, which pays on long captures. It needs a C++ compiler.")
+    add("--check", type=bool, default=True, help="Look for signal that the result does not explain, and its cause.")
     add("--start", type=int, default=0, help="The first burst's first sample; negative if the capture begins later.")
     add("--offset_hz", type=float, default=0.0, help="Where subcarrier 0 lies in the capture.")
     add_switch(parser, "--swap_iq", "The radio swapped I and Q, or mirrored the spectrum.")

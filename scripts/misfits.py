@@ -1,0 +1,91 @@
+"""How often `detect` warns of a capture that fits, and how often it names the cause in one that does not.
+
+    python scripts/misfits.py --model whole
+
+A clean capture here is a single burst, so that every burst is examined. A spoiled one has two.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from scipy.stats import binomtest
+from torch import Tensor
+
+import unfold
+from unfold.core.interface import Receiver
+from unfold.errors import InputWarning
+from unfold.io.mends import Mend
+from unfold.link.array import to_antennas
+from unfold.link.bursts import Simulator, stack
+from unfold.link.draw import Split
+from unfold.link.modem import demodulate
+
+SPOT = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
+CLEAN: list[dict[str, Any]] = [
+    *({"snr_db": snr_db} for snr_db in (-22, -11, 2)),
+    *({"physical": True, "snr_db": snr_db} for snr_db in (-17, -5, 12, 40)),
+    {"physical": True, "activity": 0.3},
+    *(SPOT | {"ebn0_db": ebn0_db} for ebn0_db in (12.5, 29)),
+]
+LINK = unfold.Scenario(physical=True)
+Spoil = Callable[[Tensor], Tensor]
+SPOILED: dict[str, Spoil] = {
+    "--swap_iq": lambda x: Mend(swap_iq=True).values("samples", x, LINK),
+    "--start": lambda x: x.flatten(0, 1).roll(int(torch.randint(352, x.shape[1] - 352, ())), 0).view_as(x),
+    "--offset_hz": lambda x: Mend(offset_hz=240e3).values("samples", x, LINK),
+    "wrong codebook": lambda x: x,
+}
+SPOILED_Y: dict[str, Spoil] = {
+    "--axes": lambda x: demodulate(LINK, x).mT,
+    "--antennas": lambda x: to_antennas(demodulate(LINK, x), LINK.array_z),
+}
+
+
+def said(signal: Tensor, codes: Tensor, model: Receiver) -> str:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        unfold.detect(signal, codes, model)
+    return " ".join(str(one.message) for one in caught if one.category is InputWarning)
+
+
+def report(case: str, hits: list[bool]) -> None:
+    low, high = binomtest(sum(hits), len(hits)).proportion_ci()
+    print(f"| {case} | {sum(hits)} of {len(hits)} | {low:.1%} to {high:.1%} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default="whole")
+    parser.add_argument("--bursts", type=int, default=1000, help="Clean ones, and as many of noise.")
+    parser.add_argument("--spoiled", type=int, default=20, help="Captures for each cause.")
+    parser.add_argument("--split", choices=["validation", "test"], default="test")
+    args = parser.parse_args()
+    torch.manual_seed(0)
+    model, simulator = unfold.load_model(args.model), Simulator(LINK, 0, Split[args.split.upper()])
+    links = [unfold.Scenario(**link) for link in CLEAN]
+    models = [unfold.load_model(args.model, **link) for link in CLEAN]
+
+    hits = []
+    for index in range(args.bursts):
+        case = index % len(links)
+        if message := said(*simulator.sampled(index, links[case])[:2], models[case]):
+            print(f"burst {index} of {CLEAN[case]}: {message}")
+        hits.append(bool(message))
+    if args.bursts:
+        report("clean: warned", hits)
+        silence = replace(LINK, activity=0)
+        report("noise: warned", [bool(said(*simulator.sampled(i, silence)[:2], model)) for i in range(args.bursts)])
+
+    other_codes = Simulator(LINK, 1).codes
+    for cause, spoil in (SPOILED | (SPOILED_Y if model.reads == "y" else {})).items() if args.spoiled else ():
+        codes = other_codes if cause == "wrong codebook" else simulator.codes
+        captures = (stack([simulator.sampled(2 * i), simulator.sampled(2 * i + 1)]) for i in range(args.spoiled))
+        report(f"{cause}: named", [cause in said(spoil(one.samples), codes, model) for one in captures])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,210 @@
+"""An empty result must not hide a misread capture: find signal that a result leaves unexplained, and its cause."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.core.detection import Detection
+from unfold.core.interface import Receiver
+from unfold.evaluation.decoding import decoder
+from unfold.evaluation.presence import MIN_ENERGY, Presence, arrivals, presence, seems_on_antennas
+from unfold.io.codebook import is_ambiguous
+from unfold.io.mends import AXES, Mend
+from unfold.io.shapes import as_read
+from unfold.link.array import to_antennas
+from unfold.numerics import power
+
+EXAMINED = 6  # bursts with the most left over, and as many spread through the capture
+# Shares of a burst's clear signal that a result explains:
+GOOD_SHARE = 0.7  # below this, look for a cause. One fits if its mend reaches this,
+MENDED_GAIN = 1.25  # and explains this many times more than before.
+POOR_SHARE = 0.4  # below this, warn even if none fits
+UNEVEN = 4.0  # an antenna's level over the median's, or under it, at which it is noisy or dead
+WHOLE_COPES = "the model whole copes with that, from raw samples"
+
+
+class Verdict(NamedTuple):
+    """Of one burst."""
+
+    seen: Presence
+    explained: Tensor  # [Na], the power that the result accounts for
+
+    @property
+    def share(self) -> float:
+        return float((self.explained * self.seen.weights).mean()) / self.seen.power if self.seen.power else 1.0
+
+    @property
+    def total(self) -> float:
+        return float(self.explained.sum())
+
+    @property
+    def uneven(self) -> list[int]:
+        ratio = self.seen.weights / self.seen.weights.median()
+        return ((ratio > UNEVEN) | (ratio < 1 / UNEVEN)).nonzero().flatten().tolist()
+
+
+class Inquiry:
+    """A capture with its result. `given` is what has been mended already."""
+
+    def __init__(self, receiver: Receiver, name: str, signal: Tensor, codes: Tensor, given: Mend | None = None) -> None:
+        self.receiver, self.name, self.signal, self.codes = receiver, name, signal, codes
+        self.scenario, self.given = receiver.scenario, given or Mend()
+        self.code_power = power(codes.to(torch.complex128)).mean((1, 2, 3))
+
+    def complaint(self, detection: Detection) -> str | None:
+        """What the user should be told, if anything. It costs little unless a burst is in doubt."""
+        if is_ambiguous(self.scenario.alphabet):
+            return "a rotation maps its alphabet onto itself, so without pilots the symbols may be rotated too"
+        if not any(burst.any() for burst in self.signal):
+            return "it holds only zeros"
+        if detection.unexplained_db is None:  # such a receiver may estimate no channel either
+            return None
+        count = len(self.signal)
+        worst = detection.unexplained_db.nan_to_num(0.0).topk(min(EXAMINED, count)).indices.tolist()
+        chosen = dict.fromkeys([*worst, *range(0, count, -(-count // EXAMINED))])
+        verdicts = {index: self.judge(self.signal[index], detection, index) for index in chosen}
+        doubted = [index for index, verdict in verdicts.items() if verdict.share < GOOD_SHARE]
+        doubted.sort(key=lambda index: -verdicts[index].seen.power * (1 - verdicts[index].share))
+        poor = [index for index in doubted if verdicts[index].share < POOR_SHARE]
+        uneven = [index for index, verdict in verdicts.items() if verdict.uneven and self.receiver.reads == "y"]
+        blind = verdicts[0].seen.blind and not detection.active.any()
+        odd = [index for index in chosen if self.name == "y" and seems_on_antennas(self.signal[index], self.scenario)]
+        if not (suspects := list(dict.fromkeys(poor + doubted + uneven + odd + worst * blind))):
+            return None
+
+        index, verdict = suspects[0], verdicts[suspects[0]]
+        base, known = self.locate(suspects[:3]) if self.name == "samples" else (Mend(), None)
+        fact = f"burst {index} holds signal that the result does not explain"
+        if doubted:
+            fact = f"burst {index} holds clear signal, of which the result explains {verdict.share:.0%}"
+        if mend := self.cause(index, verdict, self.candidates(base, thorough=bool(poor))):
+            return f"{fact}. It fits if {self.in_words(mend)}"
+        if uneven:
+            antennas = ", ".join(map(str, verdicts[uneven[0]].uneven))
+            return f"antenna {antennas} is dead, or far louder or fainter than the rest; {WHOLE_COPES}"
+        if poor and detection.saturated is not None and detection.saturated[index] and known is not False:
+            return f"{fact}. It filled every slot: raise --slots, or check the codebook"
+        return f"{fact}. {self.what_remains(known)}" if poor else None
+
+    def judge(self, burst: Tensor, detection: Detection, index: int) -> Verdict:
+        read = as_read(self.name, burst[None], self.receiver.reads, self.scenario)[0]
+        taps = detection.taps[index].cpu()
+        devices = taps[taps >= 0] // self.scenario.delay_bins
+        channel = detection.channel[index].cpu()[taps >= 0].to(torch.complex128)
+        levels = torch.tensor(self.scenario.levels).abs().square()
+        sent = self.code_power[devices] * levels[detection.symbols[index].cpu()[devices]].mean(-1)
+        explained = sent @ power(to_antennas(channel, self.scenario.array_z)).sum(2).mean(1)
+        seen = presence(self.receiver.reads, read, self.scenario)
+        if seen.blind and self.name == "samples":  # the prefixes show more, but the receiver cannot use them
+            sampled = presence(self.name, burst, self.scenario)
+            seen = sampled if sampled.power * read.numel() > MIN_ENERGY else seen
+        return Verdict(seen, explained)
+
+    def locate(self, bursts: list[int]) -> tuple[Mend, bool]:
+        """The swap and the start at which the codes show in these bursts of samples, and whether they do."""
+        length, prefix = self.signal.shape[1], self.scenario.prefix
+        for mend in (Mend(), Mend(swap_iq=True)):
+            mended = mend.values(self.name, self.signal[bursts], self.scenario)
+            if found := [place for burst in mended for place in arrivals(burst, self.codes, self.scenario)]:
+                places = [(place - found[0] + length // 2) % length - length // 2 for place in found]
+                near = [place for place in places if abs(place) <= prefix + self.scenario.delay_bins]
+                first = (found[0] + length // 2) % length - length // 2
+                early, late = first + min(near), first + max(near)
+                # Every delay lies within the prefix, which is all that fixes the start.
+                start = 0 if early >= 0 and late <= prefix else (early + late - prefix) // 2
+                return replace(mend, start=start), True
+        return Mend(), False
+
+    def cause(self, index: int, before: Verdict, candidates: Iterator[Mend]) -> Mend | None:
+        """The mend under which the receiver explains a burst best, if it then does so well."""
+        decode, best, most = decoder(self.receiver, self.name, self.codes), None, MENDED_GAIN * before.total
+        for mend in candidates:
+            bursts = self.mended(index, mend)
+            detection = decode(bursts)
+            verdict = max(
+                (self.judge(burst, detection, row) for row, burst in enumerate(bursts)), key=lambda one: one.total
+            )
+            even = not verdict.uneven or self.receiver.reads != "y"
+            if verdict.total > most and even and verdict.share > (POOR_SHARE if len(bursts) > 1 else GOOD_SHARE):
+                best, most = mend, 1.1 * verdict.total
+                if verdict.share > 0.9 and not mend.offset_hz:
+                    break
+        return best
+
+    def candidates(self, base: Mend, thorough: bool) -> Iterator[Mend]:
+        bins, spacing = self.scenario.delay_bins, self.scenario.spacing_hz
+        middles = self.middles()
+        if base != Mend():
+            yield base
+        if self.name == "y":
+            yield Mend(antennas=True)
+            for first, second in combinations(range(self.signal.dim()), 2):
+                if self.signal.shape[first] == self.signal.shape[second] > 1 and not self.given.axes:
+                    axes = list(AXES["y"])
+                    axes[first], axes[second] = axes[second], axes[first]
+                    yield Mend(axes=",".join(axes))
+        if base == Mend() and (thorough or self.signal.shape[-1] == 1):
+            yield Mend(swap_iq=True)
+            yield from [Mend(conjugate=True)] * (self.name == "y")
+        others = [step * spacing for step in range(2 - bins // 2, bins // 2, max(bins // 8, 2)) if step]
+        yield from (replace(base, offset_hz=offset) for offset in middles + others * thorough)
+        if base == Mend() and thorough:
+            yield Mend(swap_iq=True, offset_hz=middles[0])
+
+    def mended(self, index: int, mend: Mend) -> Tensor:
+        """The burst, or the two that share its samples once the start has moved far."""
+        signal = self.signal.permute(mend.order(self.name, self.signal.dim()))
+        bursts = signal[index : index + 1].contiguous()
+        if mend.start:
+            stream, length = signal.flatten(0, 1), signal.shape[1]
+            count = 1 if abs(mend.start) < length // 8 else 2
+            first = index * length + (mend.start if count == 1 else mend.start % length - length)
+            part, missing = stream[max(first, 0) : first + count * length], max(-first, 0)
+            bursts = pad(part, (0, 0, missing, count * length - missing - len(part))).unflatten(0, (count, length))
+        return mend.values(self.name, bursts, self.scenario)
+
+    def what_remains(self, known: bool | None) -> str:
+        """`known` is whether the codes show in the samples, if there are samples."""
+        radio = f"uncalibrated antennas, a tone or DC ({WHOLE_COPES}); " * (self.receiver.reads == "y")
+        if known:
+            return (
+                f"Some of the codes are in it. What remains: {radio}senders whose codes are not in the codebook; "
+                "or another alphabet (--scenario.alphabet)"
+            )
+        cut = "samples cut at the wrong place before y was made; " * (known is None)
+        return (
+            f"No mend that was tried fits. What remains: the wrong codebook (--codes); {radio}{cut}"
+            "or another link (--scenario.KEY)"
+        )
+
+    def in_words(self, mend: Mend) -> str:
+        middles, whole = self.middles(), self.given.then(mend)
+        tuning = "to the middle of the band" if mend.offset_hz in middles else "away from subcarrier 0"
+        causes = {
+            "I and Q are swapped": mend.swap_iq,
+            "the array is conjugated": mend.conjugate,
+            "it is cut at the wrong sample": mend.start,
+            f"the radio was tuned {tuning}": mend.offset_hz,
+            "two axes are swapped": mend.axes,
+            "y is on the antennas, not the angles": mend.antennas,
+        }
+        words = " and ".join(cause for cause, holds in causes.items() if holds) + f": give {whole.flags()}"
+        if mend.start:
+            words += ". That start is rough, and its error adds to every delay; `unfold listen` needs none"
+        if mend.offset_hz:
+            other = "".join(
+                f" (it may be {one:.0f})" for one in middles if mend.offset_hz in middles and one != mend.offset_hz
+            )
+            words += f". That offset is rough{other}, and its error adds to every Doppler"
+        return words
+
+    def middles(self) -> list[float]:
+        """Where subcarrier 0 lies if the radio is tuned to subcarrier M/2, or to the mean of all."""
+        return [
+            -half / 2 * self.scenario.spacing_hz for half in (self.scenario.delay_bins, self.scenario.delay_bins - 1)
+        ]
