@@ -6,12 +6,12 @@ The names in `__all__` are the public API. They load on first use, so that `unfo
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from unfold.errors import InputError
+from unfold.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from unfold.api import Detection, Scenario, detect, load_model, send, simulate
 
-__all__ = ["Detection", "InputError", "Scenario", "detect", "load_model", "send", "simulate"]
+__all__ = ["Detection", "InputError", "InputWarning", "Scenario", "detect", "load_model", "send", "simulate"]
 __version__ = "0.1.0"
 
 

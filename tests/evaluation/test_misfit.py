@@ -31,15 +31,16 @@ def swapped(x):
     return torch.complex(x.imag, x.real)
 
 
-def rolled(x, shift):
-    return x.flatten(0, 1).roll(shift, 0).view_as(x)
+def delayed(x, count):
+    stream = x.flatten(0, 1)
+    return torch.cat([stream[-count:], stream, stream[:100]])
 
 
 MISFITS = {
     "I and Q are swapped": swapped(X),
-    "cut at the wrong sample": rolled(X, -300),
+    "cut at the wrong sample": delayed(X, 200),
     "tuned to the middle": TUNED,
-    "swapped and it is cut at the wrong sample and the radio was tuned": swapped(rolled(TUNED, 500)),
+    "swapped and it is cut at the wrong sample and the radio was tuned": swapped(delayed(TUNED, 500)),
     "I and Q are swapped:": demodulate(LINK, swapped(X)),
     "tuned to the middle of": demodulate(LINK, TUNED),
     "conjugated": Y.conj().resolve_conj(),

@@ -55,3 +55,11 @@ def test_a_recording_opens_and_its_seed_draws_it_again():
     np.testing.assert_allclose(next(recording.blocks(10**4)), next(sky.blocks()) / sky.peak(), atol=0.015)
     payloads = [line.split(",")[2] for line in Path("air.truth.csv").read_text().splitlines()[1:]]
     assert payloads == [packet.payload for packet in sky.packets()] != []
+
+
+@holding("labelled.npz")
+def test_a_labelled_capture_decodes_to_its_labels():
+    unfold("detect", "labelled.npz", "--out=again.npz")
+    labels, result = np.load("labelled.npz")["true_symbols"], np.load("again.npz")
+    assert (labels.max(), result["probabilities"].shape[-1]) == (1, 2)
+    np.testing.assert_array_equal(result["symbols"], labels)

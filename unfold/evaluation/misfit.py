@@ -108,17 +108,25 @@ class Inquiry:
     def locate(self, bursts: list[int]) -> tuple[Mend, bool]:
         """The swap and the start at which the codes show in these bursts of samples, and whether they do."""
         length, prefix = self.signal.shape[1], self.scenario.prefix
-        for mend in (Mend(), Mend(swap_iq=True)):
-            mended = mend.values(self.name, self.signal[bursts], self.scenario)
-            if found := [place for burst in mended for place in arrivals(burst, self.codes, self.scenario)]:
-                places = [(place - found[0] + length // 2) % length - length // 2 for place in found]
-                near = [place for place in places if abs(place) <= prefix + self.scenario.delay_bins]
-                first = (found[0] + length // 2) % length - length // 2
-                early, late = first + min(near), first + max(near)
-                # Every delay lies within the prefix, which is all that fixes the start.
-                start = 0 if early >= 0 and late <= prefix else (early + late - prefix) // 2
-                return replace(mend, start=start), True
-        return Mend(), False
+        sightings = {
+            mend: [
+                place
+                for burst in mend.values(self.name, self.signal[bursts], self.scenario)
+                for place in arrivals(burst, self.codes, self.scenario)
+            ]
+            for mend in (Mend(), Mend(swap_iq=True))
+        }
+        mend, found = max(sightings.items(), key=lambda item: len(item[1]))
+        if not found:
+            return Mend(), False
+        places = torch.tensor(found)
+        apart = (places - places[:, None] + length // 2) % length - length // 2
+        near = apart.abs() <= prefix + self.scenario.delay_bins
+        best = int(near.sum(1).argmax())
+        together = (found[best] + length // 2) % length - length // 2 + apart[best, near[best]]
+        early, late = int(together.min()), int(together.max())
+        # Every delay lies within the prefix, which is all that fixes the start.
+        return replace(mend, start=0 if early >= 0 and late <= prefix else (early + late - prefix) // 2), True
 
     def cause(self, index: int, before: Verdict, candidates: Iterator[Mend]) -> Mend | None:
         """The mend under which the receiver explains a burst best, if it then does so well."""

@@ -139,4 +139,5 @@ def _beam(spectrum: Tensor) -> Tensor:
 
 
 def _steps(streams: Tensor, step: int) -> Tensor:
-    return streams[:, step:] * streams[:, :-step].conj()
+    steps = streams[:, step:] * streams[:, :-step].conj()
+    return steps / steps.abs().sqrt().clamp(min=1e-15)  # or a few large products would make peaks by chance
