@@ -117,8 +117,13 @@ def test_a_capture_of_ours_that_was_loaded_into_a_struct(read):
     assert (capture.scenario.prefix, capture.scenario.alphabet) == (8, ((1, 0), (0.5, 0)))
     with pytest.warns(InputWarning, match="not one that leo-unfold wrote"):
         read(BOTH | stored | {"scenario": '{"site": "roof"}'})
-    with pytest.warns(InputWarning, match="`alphabet` is text"):
+    with pytest.warns(InputWarning, match="`alphabet` is ignored, since it is text"):
         read(BOTH | {"alphabet": "abc"})
+
+
+def test_of_y_and_samples_the_receiver_s_own_is_read(read):
+    both = BOTH | {"y": np.ones((2, 6, 5, 8, 6), complex)}
+    assert (read(both).name, read(both, prefer="samples").name) == ("y", "samples")
 
 
 def test_a_choice_is_left_to_the_user(read):

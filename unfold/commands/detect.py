@@ -37,8 +37,8 @@ def run(arguments: list[str]) -> None:
     mend = Mend(**{field.name: args[field.name] for field in fields(Mend)})
 
     load = partial(load_receiver, allow_import=args.allow_import)
-    base = load(args.model or default_model("y"))[1].scenario
-    capture = read_capture(source, codes, base, given_scenario(parser, arguments), mend=mend, variable=args.variable)
+    stock, given = load(args.model or default_model("y"))[0], given_scenario(parser, arguments)
+    capture = read_capture(source, codes, stock.scenario, given, mend=mend, variable=args.variable, prefer=stock.reads)
     require_writable(out, inputs=capture.files)
     require_count("plot_burst", args.plot_burst, 0, len(capture.signal) - 1)
     levels = simplest(capture.scenario.alphabet)

@@ -49,10 +49,12 @@ def read_capture(
     mend: Mend | None = None,
     variable: str | None = None,
     labels_path: Path | None = None,
+    prefer: str = "y",
 ) -> Capture:
     """Read and check a capture. Its scenario is `base`, then what the files store, then the settings `given`.
 
     `variable` names the signal, where its own name does not. `labels_path` is the file that has `true_symbols`.
+    Of a file with both `y` and `samples`, `prefer` is read.
     """
     is_recording = require_suffix(path, READABLE) in recording.READABLE
     source = open_recording(path) if is_recording else None
@@ -70,7 +72,7 @@ def read_capture(
             if codes is None:
                 raise InputError(f"has no `codes`; {holdings(variables)}. Give the codebook with --codes FILE")
             options.append(_option(signal, codes, base, _readings(path, stored, book_link, given)))
-        chosen = _choose(options)
+        chosen = _choose(options, prefer)
         if source is not None:
             _check_rate(source, chosen.scenario)
         array = chosen.signal.read()
@@ -154,7 +156,9 @@ def _signals(variables: Sequence[Variable], wanted: str | None) -> list[Variable
     else:
         named = [one for one in variables if one.key in AXES and (one.kind == "complex" or not one.scope)]
         if not named:
-            hint = ". If one of those is the signal, name it with --variable" * any(one.numeric for one in variables)
+            hint = ". If one of those is the signal, name it with --variable" * any(
+                one.kind == "complex" and one.key != "codes" for one in variables
+            )
             raise InputError(f"has neither `y` nor `samples`; {holdings(variables)}{hint}")
     # Whatever is wrong with the only candidate comes before any other complaint.
     if len(named) == 1:
@@ -191,14 +195,14 @@ def _option(signal: Variable, codes: Variable, base: Scenario, readings: list[di
     return max(options, key=lambda option: option.fit)
 
 
-def _choose(options: list[_Option]) -> _Option:
-    """The signal that fits best; of equals, one outside any struct, and `y` before `samples`."""
+def _choose(options: list[_Option], prefer: str) -> _Option:
+    """The signal that fits best; of equals, one outside any struct, and then the name preferred."""
     by_name = {option.signal.name: option for option in options}
 
     def quality(signal: Variable) -> int:
         return 2 * by_name[signal.name].fit + (signal.kind == "complex")
 
-    best = find([option.signal for option in options], list(AXES), quality, hint=", or name it with --variable")
+    best = find([option.signal for option in options], [prefer, *AXES], quality, hint=", or name it with --variable")
     return by_name[best.name] if best else options[0]
 
 

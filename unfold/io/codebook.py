@@ -62,7 +62,7 @@ def link_of(path: Path, variables: Sequence[Variable], scope: str, given: Mappin
         return settings
     levels = found.read() if found.load else None
     if not found.numeric and (levels is None or levels.item() not in NAMES):
-        warn(f"{path}: its `{found.name}` is {found.kind}, not levels, and is ignored")
+        warn(f"{path}: its `{found.name}` is ignored, since it is {found.kind}")
         return settings
     try:
         return settings | {"alphabet": as_alphabet(levels)}

@@ -35,8 +35,8 @@ class Source(NamedTuple):
     codes: Path | None
     labels: Path
 
-    def read(self, scenario: Scenario) -> Capture:
-        return read_capture(self.path, self.codes, scenario, {}, labels_path=self.labels)
+    def read(self, scenario: Scenario, reads: str = "y") -> Capture:
+        return read_capture(self.path, self.codes, scenario, {}, labels_path=self.labels, prefer=reads)
 
 
 def find_sources(captures: Captures, codes: str | Path | None = None) -> list[Source]:
@@ -99,7 +99,7 @@ class CaptureDataset(Dataset[Bursts | SampledBursts]):
         return (Bursts if self.reads == "y" else SampledBursts)(signal, loaded.codes, truth)
 
     def _read(self, source: Source) -> Loaded:
-        capture = source.read(self.scenario)
+        capture = source.read(self.scenario, self.reads)
         assert capture.labels is not None
         for key in LINK_KEYS:
             if (own := getattr(capture.scenario, key)) != (ours := getattr(self.scenario, key)):
