@@ -19,7 +19,7 @@ test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q $(ARGS)
+	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile $(ARGS)
 
 test-sionna: setup
 	$(INSTALL) --editable ".[sionna]"
