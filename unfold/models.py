@@ -12,13 +12,16 @@ from unfold.refined.receiver import PathConfig, RefinedReceiver
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.head.heads import HeadConfig
 from unfold.unrolled.receiver import UnrolledReceiver
+from unfold.whole.config import WholeConfig
+from unfold.whole.receiver import WholeReceiver
 
 
 @dataclass(frozen=True)
 class ModelSpec:
     """All that is needed to build a receiver.
 
-    `unrolled` reads `network` and `head`, `refined` reads `paths`, and a user's class reads `args`.
+    `unrolled` reads `network` and `head`, `refined` reads `paths`, `whole` reads `whole`, and a user's class
+    reads `args`.
     """
 
     scenario: Scenario = field(default_factory=Scenario)
@@ -27,6 +30,7 @@ class ModelSpec:
     head: HeadConfig = field(default_factory=HeadConfig)
     paths: PathConfig = field(default_factory=PathConfig)
     args: dict[str, Any] = field(default_factory=dict)
+    whole: WholeConfig = field(default_factory=WholeConfig)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", require_choice("model.kind", self.kind, tuple(KINDS), self.args))
@@ -64,7 +68,13 @@ class Kind(NamedTuple):
     with_slots: Callable[[ModelSpec, int], ModelSpec]
 
 
-SECTIONS: dict[str, Any] = {"scenario": Scenario, "network": NetworkConfig, "head": HeadConfig, "paths": PathConfig}
+SECTIONS: dict[str, Any] = {
+    "scenario": Scenario,
+    "network": NetworkConfig,
+    "head": HeadConfig,
+    "paths": PathConfig,
+    "whole": WholeConfig,
+}
 KINDS = {
     "unrolled": Kind(
         lambda spec: UnrolledReceiver(spec.scenario, spec.network, spec.head),
@@ -74,6 +84,12 @@ KINDS = {
         lambda spec: RefinedReceiver(spec.scenario, spec.paths),
         lambda spec, slots: replace(
             spec, paths=replace(spec.paths, devices=slots, candidates=max(spec.paths.candidates, slots // 2))
+        ),
+    ),
+    "whole": Kind(
+        lambda spec: WholeReceiver(spec.scenario, spec.whole),
+        lambda spec, slots: replace(
+            spec, whole=replace(spec.whole, devices=slots, tracks=max(spec.whole.tracks, 4 * slots // 3))
         ),
     ),
 }

@@ -46,3 +46,8 @@ def vertex(three: Tensor) -> Tensor:
     """Where a peak lies, in bins from the middle of three powers [..., 3]: a parabola through their roots."""
     left, middle, right = three.sqrt().unbind(-1)
     return 0.5 * (right - left) / (2 * middle - left - right).clamp(min=1e-20)
+
+
+def take(x: Tensor, index: Tensor) -> Tensor:
+    """The entries `index` [B, I] of axis 1 of x [B, any, ...], as [B, I, ...]."""
+    return x[torch.arange(x.shape[0], device=x.device)[:, None], index]

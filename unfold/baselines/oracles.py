@@ -19,19 +19,24 @@ class Genie(Receiver):
         self.transmissions, self.truth = transmissions, truth
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
-        truth, levels = self.truth, y.real.new_tensor(self.scenario.levels, dtype=torch.float64)
-        logits = y.real.new_zeros(*truth.symbols.shape, len(levels))
+        truth = self.truth
+        logits = y.real.new_zeros(*truth.symbols.shape, len(self.levels))
         for burst, sent in enumerate(self.transmissions):
             if sent.active.any():
-                gram, matched = self.normal_equations(sent, y[burst].to(torch.complex128), codes.to(torch.complex128))
-                information = 2 / truth.noise_variance[burst].double()  # of the real part
-                estimate, variance = self.equalise(gram * information, matched * information, levels)
-                distance = (estimate[:, None] - levels).square() / (2 * variance[:, None])
-                logits[burst, sent.active] = -distance.view(-1, *logits.shape[2:]).to(logits.dtype)
+                found = self.symbol_logits(sent, y[burst], codes, truth.noise_variance[burst].double())
+                logits[burst, sent.active] = found.view(-1, *logits.shape[2:]).to(logits.dtype)
         occupied = truth.response.flatten(2).ne(0).any(-1)
         taps = occupied.byte().argsort(dim=1, descending=True, stable=True)[:, : max(int(occupied.sum(1).max()), 1)]
         taps = torch.where(occupied.gather(1, taps), taps, -1)
         return decide(Beliefs(torch.where(truth.active, 1.0, -1.0), logits, taps, truth.channel(taps)))
+
+    def symbol_logits(self, sent: Transmission, y: Tensor, codes: Tensor, noise_variance: Tensor, /) -> Tensor:
+        """[D * M, |A|] for the D active devices of one burst."""
+        levels = y.real.new_tensor(self.scenario.levels, dtype=torch.float64)
+        gram, matched = self.normal_equations(sent, y.to(torch.complex128), codes.to(torch.complex128))
+        information = 2 / noise_variance  # of the real part
+        estimate, variance = self.equalise(gram * information, matched * information, levels)
+        return -(estimate[:, None] - levels).square() / (2 * variance[:, None])
 
     def normal_equations(self, sent: Transmission, y: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
         """Re(A^H A) and Re(A^H y), where A's columns are what each symbol of each active device adds to y."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from unfold.baselines.oracles import Genie, OracleLmmse
 from unfold.baselines.paper import MrfMpGamp
 from unfold.baselines.two_phase import convsbl_gamp, gmmv_amp
+from unfold.baselines.whole_genie import WholeGenie
 from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
 from unfold.errors import InputError
@@ -72,6 +73,7 @@ BUILT_IN: dict[str, Callable[..., Entrant]] = {
     "gmmv-amp+gamp": lambda scenario, **constants: Entrant(gmmv_amp(scenario, **constants)),
     "oracle-lmmse": lambda scenario: _told(OracleLmmse(scenario)),
     "genie": lambda scenario: _told(Genie(scenario)),
+    "whole-genie": lambda scenario: _told(WholeGenie(scenario)),
 }
 
 

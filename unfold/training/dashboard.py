@@ -28,11 +28,13 @@ TRAIL_STEPS = 5
 def learned_constants(receiver: nn.Module) -> dict[str, dict[int, float]]:
     """Each constant's value by layer, counted from 1. Constants outside the layers are at 0."""
     constants: dict[str, dict[int, float]] = defaultdict(dict)
+    numbers: dict[str, int] = {}  # layers may come in several lists
     for path, module in receiver.named_modules():
         if isinstance(module, Bounded):
-            layer = re.search(r"layers\.(\d+)", path)
+            layer = re.match(r".*layers\.\d+", path)
+            number = numbers.setdefault(layer[0], len(numbers) + 1) if layer else 0
             for name, value in module.named().items():
-                constants[name][int(layer[1]) + 1 if layer else 0] = value
+                constants[name][number] = value
     return constants
 
 

@@ -32,6 +32,7 @@ from unfold.training.data import Batch, Order
 from unfold.training.resuming import settle_progress
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.head.heads import HeadConfig
+from unfold.whole.config import WholeConfig
 
 
 class ReceiverModule(LightningModule):
@@ -53,13 +54,14 @@ class ReceiverModule(LightningModule):
         args: dict[str, Any] | None = None,
         learn_alphabet: bool = False,
         alphabet_rate: float = 0.02,
+        whole: WholeConfig = WholeConfig(),
     ) -> None:
         """Build the receiver.
 
         Args:
             scenario: The link.
-            kind: `unrolled` is message passing with a head; `refined` is path refinement.
-                Or your own subclass of `Receiver`, as FILE.py:Class or module:Class.
+            kind: `unrolled` is message passing with a head; `refined` is path refinement; `whole` reads every
+                sample. Or your own subclass of `Receiver`, as FILE.py:Class or module:Class.
             network: The layers of `unrolled`.
             head: The head of `unrolled`.
             paths: The layers of `refined`.
@@ -72,6 +74,7 @@ class ReceiverModule(LightningModule):
             args: The arguments of your own receiver, after the scenario.
             learn_alphabet: Train complex levels too, from the scenario's, through the link. It needs ebn0_db.
             alphabet_rate: Adam's learning rate for the levels.
+            whole: The searches and layers of `whole`.
         """
         super().__init__()
         require_range("model.layer_rate", layer_rate, 0)
@@ -80,7 +83,7 @@ class ReceiverModule(LightningModule):
         require_range("model.rate_decay", rate_decay, 0, 1)
         if clip_norm is not None:
             require_range("model.clip_norm", clip_norm, 1e-9)
-        self.spec = ModelSpec(scenario, kind, network, head, paths, args or {})
+        self.spec = ModelSpec(scenario, kind, network, head, paths, args or {}, whole)
         self.receiver = self.spec.build()
         self.alphabet = self._learned_alphabet() if learn_alphabet else None
         self.rates = {"layers": layer_rate, "head": head_rate, "alphabet": alphabet_rate}

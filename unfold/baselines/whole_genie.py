@@ -1,0 +1,39 @@
+"""The yardstick for `whole`: every sample, with the activity, the paths and the array known."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfold.baselines.oracles import Genie
+from unfold.link.draw import Transmission
+from unfold.link.modem import array_response, level_tensor
+from unfold.link.waveform import path_waveforms
+from unfold.numerics import power
+
+
+class WholeGenie(Genie):
+    """Linear MMSE on all samples, then the nearest level. It knows nothing of amplifiers, phase noise or strangers."""
+
+    reads = "samples"
+    takes_complex_alphabet = True
+
+    def symbol_logits(self, sent: Transmission, samples: Tensor, codes: Tensor, noise_variance: Tensor) -> Tensor:
+        levels, bins = level_tensor(self.scenario, samples.device), codes.shape[-1]
+        one_symbol = torch.eye(bins, device=samples.device)[:, None].expand(-1, int(sent.active.sum()), -1)
+        columns = path_waveforms(replace(self.scenario, backoff_db=None), codes, sent, one_symbol).sum(2)
+        response = array_response(self.scenario, sent)[sent.active]
+        beams = (samples @ response.mH.to(samples.dtype)).T
+        matched = (columns.conj() * beams).sum(-1).T.flatten().to(response.dtype) / noise_variance
+        columns, response = columns.transpose(0, 1).flatten(0, 1), response.repeat_interleave(bins, dim=0)
+        gram = (columns.conj() @ columns.T) * (response.conj() @ response.T) / noise_variance
+        if not levels.is_complex():
+            gram, matched = 2 * gram.real, 2 * matched.real
+
+        mean, spread = levels.mean(), levels.var(correction=0)
+        covariance = torch.linalg.inv(gram + torch.eye(len(gram), dtype=gram.dtype, device=gram.device) / spread)
+        gain = (1 - covariance.diagonal().real / spread).clamp(min=1e-12)
+        estimate = mean + covariance @ (matched - gram.sum(1) * mean) / gain
+        error = estimate[:, None] - levels
+        distance = power(error) if levels.is_complex() else 0.5 * error.square()
+        return -distance * (gain / covariance.diagonal().real)[:, None]

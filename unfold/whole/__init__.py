@@ -1,0 +1,1 @@
+"""`whole`: the receiver that reads every sample of a burst, the prefixes too."""

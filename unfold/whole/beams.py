@@ -1,0 +1,50 @@
+"""Array responses: estimated freely, and drawn toward a plane wave as far as noise explains the difference."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfold.link.array import antenna_positions, steering
+from unfold.numerics import power
+from unfold.whole.grid import Grid
+
+
+def directions(grid: Grid, like: Tensor) -> Tensor:
+    """Cosines [Gy, Gz, 2], four to a beamwidth."""
+    axes: list[Tensor] = []
+    for antennas in [grid.array_y, grid.array_z]:
+        count = 4 * antennas if antennas > 1 else 1
+        axes.append(torch.arange(count, dtype=like.dtype, device=like.device) * 2 / count)
+    along_y, along_z = torch.meshgrid(axes, indexing="ij")
+    return torch.stack([along_z, along_y], dim=-1)
+
+
+def plane_wave(cosines: Tensor, grid: Grid) -> Tensor:
+    """[..., Na], of unit norm."""
+    positions = antenna_positions(grid.array_z, grid.array_y, cosines)
+    return steering(cosines, positions) / math.sqrt(positions.shape[0])
+
+
+def nearest_direction(response: Tensor, grid: Grid) -> Tensor:
+    """The cosines [..., 2] of the plane wave most like a response [..., Na]: the best on a grid, then Newton steps."""
+    coarse = directions(grid, response.real).flatten(0, 1)
+    cosines = coarse[power(response @ plane_wave(coarse, grid).mH).argmax(-1)]
+    positions = antenna_positions(grid.array_z, grid.array_y, cosines)
+    positions = positions - positions.mean(0)
+    curvature = math.pi * positions.square().mean(0) + 1e-9
+    for _ in range(2):
+        aligned = response * plane_wave(cosines, grid).conj()
+        total = aligned.sum(-1, keepdim=True)
+        step = (aligned * total.conj()).imag @ positions / (curvature * (power(total) + 1e-12))
+        cosines = cosines + step.clamp(-0.1, 0.1)
+    return cosines
+
+
+def shrink(response: Tensor, wave: Tensor, variance: Tensor) -> Tensor:
+    """A unit beam between a measured response [..., Na], with noise of `variance` on each entry, and a plane wave."""
+    along = wave * (response * wave.conj()).sum(-1, keepdim=True)
+    misfit = power(response - along).sum(-1) + 1e-12
+    trust = (1 - (response.shape[-1] - 1) * variance / misfit).clamp(min=0.0)
+    beam = along + trust[..., None] * (response - along)
+    return beam * (power(beam).sum(-1, keepdim=True) + 1e-12).rsqrt()

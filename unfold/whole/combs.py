@@ -1,0 +1,117 @@
+"""Find devices by their energy alone. With its prefix, a device is a comb of M lines, 1/Tsym wide, in one beam."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.core.slots import slots_needed
+from unfold.numerics import power, take
+from unfold.whole.beams import directions, plane_wave, shrink
+from unfold.whole.grid import Grid
+
+
+class Combs(NamedTuple):
+    used: Tensor  # [B, C] bool
+    slope: Tensor  # [B, C], the Doppler in cycles a sample, within half a spacing of zero
+    beam: Tensor  # [B, C, Na]
+
+
+class Survey(NamedTuple):
+    combs: Combs  # strongest first
+    sigmas: Tensor  # [B, C], how many deviations of the noise each stands above it
+    noise: Tensor  # [B], the variance of one sample on one antenna
+
+
+def among(combs: Combs, chosen: Tensor) -> Combs:
+    """The combs `chosen` [B, C], in as few slots as they need."""
+    order = (~chosen).long().argsort(dim=1, stable=True)[:, : slots_needed(chosen, chosen.shape[1])]
+    return Combs(take(chosen, order), take(combs.slope, order), take(combs.beam, order))
+
+
+def find_combs(signal: Tensor, known: Combs, grid: Grid, count: int, sigmas: float) -> Survey:
+    """The strongest combs in a signal [B, Na, time]. Those `sigmas` above the noise are used.
+
+    The first is always used: with one antenna and a short prefix, nothing tells a signal's energy from the noise's.
+    """
+    covariance, slopes, shape = covariance_by_offset(signal, grid)
+    cosines = directions(grid, slopes)
+    waves = plane_wave(cosines.flatten(0, 1), grid)
+    level = ((covariance @ waves.T) * waves.mH).real.sum(2)
+    noise = level.flatten(1).median(1, keepdim=True).values + 1e-12
+    deviation = math.sqrt(2 / 3 * grid.length / (signal.shape[2] * grid.bins))
+    excess = level / noise[..., None] - 1
+    favoured = excess + 2.5 * deviation * familiarity(known, slopes, waves, grid)
+
+    cell = peaks(favoured.unflatten(2, (cosines.shape[0], cosines.shape[1])), 6 * count)
+    offset, wave = cell // waves.shape[0], waves[cell % waves.shape[0]]
+    beam, full = principal_beam(take(covariance, offset) / noise[..., None, None], wave, deviation)
+
+    # A peak counts for what no stronger one explains, by a sidelobe or by the skirt of its lines.
+    skirt = (shape[offset[..., None], offset[:, None]] * full[:, None]).tril(-1)
+    explained = (skirt * power(wave @ beam.mH)).amax(2)
+    beam = torch.where((skirt * power(beam @ beam.mH)).amax(2, keepdim=True) > 0.5 * full[..., None], wave, beam)
+
+    # Noise can move a weak peak by an offset, so its neighbours are candidates too.
+    steps = torch.arange(-1, 2, device=cell.device)
+    cells = (cell[..., None] + steps * waves.shape[0]) % (level.shape[1] * level.shape[2])
+    height = take(favoured.flatten(1), cells.flatten(1)).view_as(cells)
+    score = (height - 1.2 * explained[..., None]) / (deviation * (1 + explained[..., None]))
+    score = torch.where(steps == 0, score, score * (height[..., 1:2] < 12 * deviation) - 0.3)
+
+    score, order = score.flatten(1).topk(min(count, cell.shape[1]))
+    used = (score > sigmas) | (torch.arange(score.shape[1], device=score.device) == 0)
+    slope = slopes[take(cells.flatten(1), order) // waves.shape[0]]
+    return Survey(Combs(used, slope, take(beam, order // 3)), score, noise[:, 0])
+
+
+def familiarity(known: Combs, slopes: Tensor, waves: Tensor, grid: Grid) -> Tensor:
+    """How near each offset and direction [B, O, G] is to those of the known devices, from 0 to 1.
+
+    Devices in one spot beam share nearly one direction and Doppler, so a faint comb there is likelier to be real.
+    """
+    turn = 2 * math.pi * grid.bins * (slopes[:, None] - known.slope[:, None])
+    near = (0.5 + 0.5 * turn.cos()) * known.used[:, None]
+    return near @ power(known.beam @ waves.mH).square() / known.used.sum(1).clamp(min=1)[:, None, None]
+
+
+def covariance_by_offset(signal: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
+    """The antennas' covariance [B, O, Na, Na] under a comb at each of O offsets, two to a line's width.
+
+    Also the offsets [O] in cycles a sample, and how much of a comb at one shows at another, [O, O].
+    """
+    offsets = 2 * grid.length // grid.bins
+    width = -(-signal.shape[2] // (grid.bins * offsets))
+    size = grid.bins * offsets * width
+    spectrum = torch.fft.fft(signal, n=size).unflatten(2, (grid.bins, offsets, width))
+    blocks = spectrum.permute(0, 3, 1, 2, 4).flatten(3)
+    covariance = blocks @ blocks.mH / (blocks.shape[3] * signal.shape[2])
+
+    index = torch.arange(offsets, dtype=signal.real.dtype, device=signal.device)
+    place = (index * width + (width - 1) / 2) / (offsets * width)
+    apart = place[:, None] - place
+    line = ((apart - apart.round()) * grid.length / grid.bins).sinc().square()
+    line = line / line.sum(1, keepdim=True)
+    smooth = (line.to(signal.dtype) @ covariance.flatten(2)).view_as(covariance)
+    twice = line @ line
+    return smooth, (place - place.round()) / grid.bins, twice / twice[0, 0]
+
+
+def peaks(level: Tensor, count: int) -> Tensor:
+    """The flat indices of the highest local maxima of a map [B, O, Gy, Gz], whose axes are all cyclic."""
+    around = level
+    for axis in [1, 2, 3]:
+        around = torch.maximum(around, torch.maximum(around.roll(1, axis), around.roll(-1, axis)))
+    heights = torch.where(level == around, level, -1.0).flatten(1)
+    return heights.topk(min(count, heights.shape[1])).indices
+
+
+def principal_beam(covariance: Tensor, wave: Tensor, deviation: float) -> tuple[Tensor, Tensor]:
+    """Power iterations from a plane wave, so that a strong comb needs no calibration; and the power above the noise."""
+    beam, excess = wave, torch.zeros_like(wave.real[..., 0])
+    for _ in range(3):
+        image = (covariance @ beam[..., None])[..., 0] - beam
+        excess = (image * beam.conj()).real.sum(-1).clamp(min=0.0)
+        beam = shrink(image + 1e-6 * wave, wave, 2 * deviation**2 * (1 + excess))
+    return beam, excess

@@ -1,0 +1,42 @@
+"""The settings of `whole`."""
+
+from dataclasses import dataclass
+
+from unfold.errors import require_count, require_range
+
+
+@dataclass(frozen=True)
+class WholeConfig:
+    """The searches and layers of `whole`.
+
+    Args:
+        rounds: The most searches of a burst. It stops at the first that finds nothing new.
+        layers: The layers after each search.
+        last_layers: The layers after the last search.
+        devices: The most devices that one burst can hold.
+        tracks: The most paths of all devices together.
+        paths: P, the most paths of a device that are combined and reported.
+        combs: The most combs that one search looks into.
+        comb_sigmas: A comb is looked into if it stands this many deviations above the noise. Higher is faster.
+        carriers: The most stray carriers that are removed.
+        doppler_hz: The Doppler to search either way, unless the scenario needs more.
+    """
+
+    rounds: int = 6
+    layers: int = 2
+    last_layers: int = 2
+    devices: int = 48
+    tracks: int = 64
+    paths: int = 6
+    combs: int = 16
+    comb_sigmas: float = 2.3
+    carriers: int = 4
+    doppler_hz: float = 55e3
+
+    def __post_init__(self) -> None:
+        for name in ("rounds", "layers", "last_layers", "devices", "paths", "combs"):
+            require_count(f"whole.{name}", getattr(self, name), 1, 1000)
+        require_count("whole.tracks", self.tracks, self.devices, 2000)
+        require_count("whole.carriers", self.carriers, 0, 100)
+        require_range("whole.comb_sigmas", self.comb_sigmas, 0)
+        require_range("whole.doppler_hz", self.doppler_hz, 0)

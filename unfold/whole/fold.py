@@ -1,0 +1,91 @@
+"""Between samples and bodies. Each Doppler turns a symbol's periods differently, so each track is summed alone."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.numerics import centred, phasor, power
+from unfold.whole.grid import Codebook, Grid
+from unfold.whole.tracks import Tracks
+
+
+def rotation(curve: Tensor, book: Codebook, grid: Grid) -> Tensor:
+    """The phasor [B, D, T, M] that a curve, and the prefix, put on each subcarrier of each symbol."""
+    prefix = torch.arange(grid.bins, device=curve.device) * grid.length % grid.bins
+    cycles = (curve @ book.modes.flatten(1)).unflatten(2, (-1, grid.bins))
+    return phasor(cycles - prefix.to(curve.dtype) / grid.bins)
+
+
+def faded(device: Tensor, fading: Tensor, book: Codebook) -> Tensor:
+    """Each track's code [B, D, T, M] under its slow change of amplitude. Paths too close to tell apart cause that."""
+    return book.codes[device] * (fading @ book.trends[..., 0]).exp()[..., None]
+
+
+def modulated(codes: Tensor, amplitudes: Tensor, turn: Tensor) -> Tensor:
+    """One period [..., T, M] of each symbol, before the slope."""
+    return torch.fft.ifft(torch.fft.fft(codes * amplitudes.unsqueeze(-2)) * turn)
+
+
+def aligned(bodies: Tensor, turn: Tensor) -> Tensor:
+    """Bodies [..., T, M] without their delay and Doppler: the code times the amplitudes, and noise."""
+    return torch.fft.ifft(torch.fft.fft(bodies) * turn.conj())
+
+
+def render(tracks: Tracks, book: Codebook, grid: Grid, count: int) -> Tensor:
+    """Each track's waveform on `count` samples, [B, D, count], before the array."""
+    codes = faded(tracks.device, tracks.fading, book)
+    bodies = modulated(codes, tracks.amplitudes[:, :, 0], rotation(tracks.curve, book, grid))
+    periods = -(-grid.length // grid.bins)
+    place = torch.arange(periods * grid.bins, device=bodies.device) - (grid.span - 1) / 2
+    ramp = phasor(tracks.slopes[..., :1] * place).unflatten(2, (periods, grid.bins))
+    waveform = (bodies[:, :, :, None] * ramp[:, :, None]).flatten(3)[..., : grid.length].flatten(2)
+    return window(waveform, -tracks.start, torch.arange(count, device=bodies.device))
+
+
+def window(streams: Tensor, first: Tensor, offsets: Tensor) -> Tensor:
+    """The samples of streams [B, D, time] at `offsets` [I] from `first` [B, D], with zeros beyond their ends."""
+    return pad(streams, [1, 1]).gather(2, ((first[..., None] + 1) + offsets).clamp_(0, streams.shape[2] + 1))
+
+
+def periods_of(streams: Tensor, start: Tensor, symbols: int, spare: int, grid: Grid) -> Tensor:
+    """The periods of every symbol, with `spare` more on either side: [B, D, periods, T * M]."""
+    first = torch.arange(-spare * grid.bins, grid.span + spare * grid.bins, grid.bins, device=start.device)
+    body = torch.arange(symbols, device=start.device)[:, None] * grid.length + torch.arange(
+        grid.bins, device=start.device
+    )
+    return window(streams, start, (first[:, None, None] + body).flatten()).unflatten(2, (first.shape[0], -1))
+
+
+def fold(periods: Tensor, move: Tensor, slope: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """The mean period of each symbol without the slope, [B, D, T, M]; and the same weighted by time in the symbol.
+
+    The symbol is taken to lie `move` [B, D] periods after the middle of those given.
+    """
+    time = (centred(periods.shape[2], slope) - move[..., None]) * grid.bins
+    across = phasor(-slope[..., None] * time) * (time.abs() < grid.span / 2) * (grid.bins / grid.span)
+    sums = (torch.stack([across, across * time], dim=2) @ periods).unflatten(3, (-1, grid.bins))
+    mean, weighted = (sums * phasor(-slope[..., None, None, None] * centred(grid.bins, slope))).unbind(2)
+    return mean, weighted
+
+
+def presence(start: Tensor, symbols: int, count: int, grid: Grid) -> Tensor:
+    """The samples of each symbol [B, D, T, 1] that lie within `count`. A delay pushes some of the last ones out."""
+    first = start[..., None, None] + torch.arange(symbols, device=start.device)[:, None] * grid.length
+    return (first + grid.span).clamp(0, count) - first.clamp(0, count)
+
+
+def realign(periods: Tensor, slope: Tensor, codes: Tensor, turn: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """The move in whole periods, and the slope up to 1/Tsym away, that best match each track's own bodies.
+
+    The code's correlation barely tells these apart, and they are too far for a Newton step.
+    """
+    bodies, whole = fold(periods, torch.zeros_like(slope), slope, grid)[0], grid.span // grid.bins
+    template = modulated(codes, (aligned(bodies, turn) * codes.conj()).sum(2), turn)
+    template = template * phasor(slope[..., None, None] * centred(grid.bins, slope))
+    match = template.conj().resolve_conj().flatten(2)[:, :, None] @ periods.mT
+    slopes = slope[..., None] + centred(5, slope) / (2 * grid.length)
+    time = centred(periods.shape[2], slope) * grid.bins
+    sums = pad((match * phasor(-slopes[..., None] * time)).cumsum(3), [1, 0])
+    best = power(sums[..., whole:] - sums[..., :-whole]).flatten(2).argmax(2)
+    moves = periods.shape[2] - whole + 1
+    return best % moves - moves // 2, slopes.gather(2, (best // moves)[..., None])[..., 0]

@@ -1,0 +1,113 @@
+"""Name the devices in a comb, with their delay and fine Doppler, whatever symbols they send."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.numerics import phasor, power, take, vertex
+from unfold.whole.combs import Combs
+from unfold.whole.grid import Codebook, Grid, lag_products
+
+
+class Sightings(NamedTuple):
+    """[B, C, G]: the likeliest G devices in each comb."""
+
+    evidence: Tensor
+    energy: Tensor  # the mean power of its amplitudes
+    device: Tensor
+    start: Tensor  # whole samples
+    fraction: Tensor  # the delay is start + fraction, up to whole periods
+    doppler: Tensor  # in cycles a symbol, modulo 1
+    slope: Tensor  # in cycles a sample
+
+
+def running_sums(signal: Tensor, combs: Combs, grid: Grid) -> Tensor:
+    """Each comb's beam without its Doppler, summed over periods: entry t [B, C, time] holds samples t - M, t - 2M..."""
+    time = torch.arange(signal.shape[2], dtype=combs.slope.dtype, device=signal.device)
+    stream = (combs.beam.conj() @ signal) * phasor(-combs.slope[..., None] * time)
+    stream = pad(stream, [grid.bins, grid.length + grid.bins + -(signal.shape[2] + grid.length) % grid.bins])
+    return stream.unflatten(2, (-1, grid.bins)).cumsum(2).flatten(2)
+
+
+def fold_at(sums: Tensor, starts: Tensor, symbols: int, grid: Grid) -> Tensor:
+    """The sum of each OFDM symbol's whole periods, [B, C, S, T, M], for packets that begin at `starts` [B, C, S]."""
+    within = torch.arange(symbols, device=sums.device)[:, None] * grid.length
+    first = starts[..., None, None] + within + torch.arange(grid.bins, device=sums.device)
+    index = first.flatten(2)
+    return (sums.gather(2, index + grid.span) - sums.gather(2, index)).view(first.shape)
+
+
+def identify(sums: Tensor, starts: Tensor, combs: Combs, book: Codebook, grid: Grid, lags: int) -> Sightings:
+    """Screen every device, start and delay on a few lags, then measure about as many devices of each comb exactly."""
+    symbols, bins = book.codes.shape[1], grid.bins
+    rows, fractions, shifts = half_samples(fold_at(sums, starts, symbols, grid), min(grid.reach, 1))
+    rows = rows.flatten(2, 3).flatten(0, 1)
+    height, cell = screen(rows, book.lagged[:lags]).max(2)
+    device = height.topk(min(lags + 2, height.shape[1])).indices
+    cell = cell.gather(1, device)
+    row, tap = cell // bins, cell % bins
+
+    aligned = take(rows, row)
+    aligned = aligned.gather(
+        3, ((tap[..., None, None] + torch.arange(bins, device=tap.device)) % bins).expand_as(aligned)
+    )
+    height, share, doppler = periodogram_peak(aligned, book.codes[device])
+
+    shape = [starts.shape[0], starts.shape[1], device.shape[1]]
+    variant = (row % 3).view(shape)
+    late = (tap.view(shape) - grid.length + bins // 2) % bins - bins // 2
+    return Sightings(
+        height.view(shape) * combs.used[..., None],
+        (share * power(aligned).mean((2, 3)) / (grid.span // bins) ** 2).view(shape),
+        device.view(shape),
+        starts.gather(2, (row // 3).view(shape)) + late,
+        fractions[variant],
+        doppler.view(shape) + combs.slope[..., None] * grid.length,
+        combs.slope[..., None] + shifts[variant] / bins,
+    )
+
+
+def half_samples(folded: Tensor, shift: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Bodies [..., T, M] as they are and half a sample on, [..., 3, T, M], with each one's fraction and shift.
+
+    What lies between samples depends on where the band begins, so on the Doppler's multiple of the spacing.
+    """
+    bins, like = folded.shape[-1], folded.real
+    index = torch.arange(3, dtype=like.dtype, device=like.device)
+    fractions, shifts = 0.5 * (index - 1).abs(), shift * (index - 1)
+    subcarrier = (torch.arange(bins, device=like.device) - shifts[:, None]) % bins
+    advance = phasor(fractions[:, None] * subcarrier / bins)[:, None]
+    return torch.fft.ifft(torch.fft.fft(folded).unsqueeze(-3) * advance), fractions, shifts
+
+
+def screen(rows: Tensor, lagged: Tensor) -> Tensor:
+    """The peak of a smoothed periodogram, [C, U, rows * M], of rows [C, rows, T, M] despread at every whole delay.
+
+    The periodogram is the DFT of an autocorrelation, and a few lags of that are one matrix product for all devices.
+    """
+    lags = lagged.shape[0]
+    products = lag_products(rows.flatten(0, 1), lags).permute(0, 3, 1, 2)
+    by_lag = torch.fft.ifft((products.contiguous() @ lagged).permute(2, 3, 0, 1))
+    lag = torch.arange(1, lags + 1, dtype=rows.real.dtype, device=rows.device)
+    turns = phasor(torch.arange(4 * lags, device=rows.device)[:, None] * lag / (4 * lags))
+    parts = torch.view_as_real(by_lag).permute(2, 4, 0, 1, 3).reshape(2 * lags, -1)
+    height = (torch.view_as_real(turns).flatten(1) @ parts).amax(0)
+    return height.view(rows.shape[0], rows.shape[1], -1, rows.shape[3]).transpose(1, 2).flatten(2)
+
+
+def periodogram_peak(aligned: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit a code with free amplitudes to bodies [..., T, M]: its log-likelihood ratio, share and Doppler.
+
+    Each l has a noise of its own, because another device's symbols make some louder than others.
+    """
+    symbols = codes.shape[-2]
+    norms = power(codes).sum(-2, keepdim=True) * power(aligned).sum(-2, keepdim=True)
+    size = 8 * -(-symbols // 3)
+    shares = power(torch.fft.fft((aligned * codes.conj() * (norms + 1e-20).rsqrt()).mT, n=size))
+    spectrum = shares.sum(-2)
+    peak = spectrum.argmax(-1, keepdim=True)
+    between = vertex(spectrum.gather(-1, (peak + torch.arange(-1, 2, device=peak.device)) % size))
+    explained = shares.gather(-1, peak[..., None].expand_as(shares[..., :1]))[..., 0].clamp(max=0.999)
+    return (1 - symbols) * (-explained).log1p().sum(-1), explained.mean(-1), (peak[..., 0] + between) / size

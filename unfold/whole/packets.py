@@ -1,0 +1,123 @@
+"""From tracks to packets: combine each device's paths, read its symbols, and judge whether it sent."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from unfold.core.bounded import Bounded, Range
+from unfold.core.slots import slots_needed
+from unfold.numerics import power, take
+from unfold.whole.grid import Codebook, Grid, evidence
+from unfold.whole.symbols import GainPrior, read_symbols
+from unfold.whole.tracks import Tracks, assemble, energy, fields, leading, pick, siblings, strength
+
+READER_CONSTANTS = {
+    # A packet's evidence exceeds log(cells searched) by the margin. Its floor keeps noise out even if training meets
+    # too few empty bursts to learn that.
+    "activity_margin": Range(24, 22, 40),
+    "activity_slope": Range(15, 4, 40),
+    "error_floor_db": Range(-30, -45, -15),
+    "gain_spread": Range(0.25, 0.1, 2),  # how much the logarithms of the devices' gains differ
+    "temperature": Range(1.05, 0.5, 3),
+    "confidence_slope": Range(1, 0.3, 2),
+    "confidence_bias": Range(0, -3, 3),
+}
+
+
+class Packets(NamedTuple):
+    """E packet slots, strongest first, with P path slots each."""
+
+    device: Tensor  # [B, E], or -1 for a free slot
+    activity_logits: Tensor  # [B, E]
+    symbol_logits: Tensor  # [B, E, M, |A|]
+    confidence_logits: Tensor  # [B, E], that all symbols are right if the device sent
+    settled: Tensor  # [B, E], the probability that the Doppler's multiple of the spacing is right
+    slots: Tensor  # [B, E, P], the paths' tracks, strongest first; -1 for none
+    gains: Tensor  # [B, E, P] complex: a track's amplitudes over the levels
+    slopes: Tensor  # [B, E, P]
+
+
+def confidence(packets: Packets) -> Tensor:
+    """The probability [B, E] that the device sent and all its symbols are right."""
+    return (logsigmoid(packets.activity_logits) + logsigmoid(packets.confidence_logits)).exp()
+
+
+class PacketReader(nn.Module):
+    def __init__(self, devices: int, paths: int) -> None:
+        super().__init__()
+        self.devices, self.paths = devices, paths
+        self.constants = Bounded(READER_CONSTANTS)
+
+    def forward(self, tracks: Tracks, levels: Tensor, book: Codebook, grid: Grid) -> Packets:
+        margin, slope, floor_db, spread, temperature, confidence_slope, confidence_bias = self.constants()
+        slots = group(tracks, grid, self.devices, self.paths)
+        shape = [slots.shape[0], slots.shape[1]]
+        rows = [part.unflatten(1, (shape[1], -1)).flatten(0, 1) for part in fields(pick(tracks, slots.flatten(1)))]
+        paths, listed = assemble(rows), (slots >= 0).flatten(0, 1)
+        amplitudes, variance, ratios, shifts = combine(paths, listed)
+        prior = like_the_others(
+            energy(paths)[:, 0].view(shape), strength(paths)[:, 0].view(shape) > 6 * grid.bins, spread
+        )
+        reading = read_symbols(amplitudes, variance, levels, prior, 10 ** (floor_db / 10), temperature)
+
+        cells = book.codes.shape[0] * book.codes.shape[1] * grid.length
+        activity = slope * (evidence(reading.likelihood, book).clamp(min=1.0) / (margin + math.log(cells))).log()
+        certainty = reading.certainty.detach().clamp(max=-1e-6)  # calibration must not bend the symbols' beliefs
+        odds = confidence_slope * (certainty - (-certainty.expm1()).log()) + confidence_bias
+
+        shift = reading.shift[:, None]
+        ratios, shifts = take(ratios, shift)[:, 0], take(shifts, shift)[:, 0]
+        return Packets(
+            torch.where(slots[..., 0] >= 0, paths.device[:, 0].view(shape), -1),
+            activity.view(shape),
+            reading.logits.unflatten(0, shape),
+            odds.view(shape),
+            reading.settled.view(shape),
+            torch.where((ratios != 0).view_as(slots), slots, -1),
+            (ratios * reading.gain[:, None]).view_as(slots),
+            paths.slopes.gather(2, shifts[..., None]).view_as(slots),
+        )
+
+
+def group(tracks: Tracks, grid: Grid, devices: int, paths: int) -> Tensor:
+    """The tracks of each packet, [B, E, P], or -1."""
+    level, related = energy(tracks).detach(), siblings(tracks, grid)
+    leads = leading(tracks, grid)
+    count = slots_needed(leads, min(devices, leads.shape[1]))
+    lead = (strength(tracks).detach() * leads).argsort(dim=1, descending=True, stable=True)[:, :count]
+    members = take(related & leads[..., None], lead)
+    order = (members * level[:, None]).argsort(dim=2, descending=True, stable=True)[..., :paths]
+    return torch.where(members.gather(2, order), order, -1)
+
+
+def like_the_others(level: Tensor, clear: Tensor, spread: Tensor) -> GainPrior:
+    """Expect each packet's gain near the mean of the others' [B, E]. It helps to tell a weak device from low levels."""
+    own = 0.5 * (level.detach() + 1e-12).log() * clear
+    others = clear.sum(1, keepdim=True) - clear.long()
+    centre = (own.sum(1, keepdim=True) - own) / others.clamp(min=1)
+    return GainPrior(centre.view(-1, 1), (others / (others + 1.3) / spread.square()).view(-1, 1))
+
+
+def combine(paths: Tracks, listed: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Maximum-ratio combining of the paths [R, P] under each shift of the first: amplitudes and variance [R, K, M].
+
+    Also each path's gain over the first's and its own shift, [R, K, P]. A track that does not carry the first one's
+    symbols is no path, and gets a gain of 0.
+    """
+    first, precision = paths.amplitudes[:, 0], listed[..., None] / paths.variance
+    weighted = paths.amplitudes * precision[:, :, None]
+    match = (first.conj() @ weighted.flatten(1, 2).mT).unflatten(2, (listed.shape[1], -1))
+    is_first = torch.arange(listed.shape[1], device=first.device) == 0
+    same = torch.arange(first.shape[1], device=first.device)[:, None]
+    shifts = torch.where(is_first, same, power(match).argmax(3))
+    match = match.gather(3, shifts[..., None])[..., 0]
+    norm = power(first) @ precision.mT + 1e-12
+    coherent = power(match) / norm > 0.6 * (strength(paths)[:, None] - first.shape[2]).clamp(min=20.0)
+    ratios = torch.where(is_first, 1.0, match / norm * coherent)
+
+    chosen = weighted.gather(2, shifts.mT[..., None].expand_as(weighted)).transpose(1, 2)
+    variance = 1 / (power(ratios) @ precision + 1e-3)
+    return (chosen * ratios.conj()[..., None]).sum(2) * variance, variance, ratios, shifts

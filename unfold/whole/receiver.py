@@ -1,0 +1,217 @@
+"""The `whole` receiver: rounds of a search and tracking layers, then the symbols."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from unfold.core.detection import Beliefs, Detection, decide
+from unfold.core.interface import Receiver, Trace
+from unfold.core.losses import belief_losses
+from unfold.core.slots import fixed_shapes, slots_needed
+from unfold.link.bursts import Truth
+from unfold.link.scenario import Scenario
+from unfold.numerics import padded, power, take
+from unfold.whole.combs import Combs, Survey, among, find_combs
+from unfold.whole.config import WholeConfig
+from unfold.whole.excision import clean
+from unfold.whole.faint import with_faint_paths
+from unfold.whole.grid import Codebook, Grid, codebook, grid_of, noise_peak
+from unfold.whole.identify import identify, running_sums
+from unfold.whole.layer import Fit, TrackingLayer
+from unfold.whole.packets import PacketReader, Packets, confidence
+from unfold.whole.report import Paths, channel_on_taps, describe, paths_of
+from unfold.whole.tracks import Tracks, either, energy, from_sightings, is_echo, join, only, pick
+
+
+class Result(NamedTuple):
+    fit: Fit
+    packets: Packets
+    paths: Paths
+    noise: Tensor  # [B]
+    unfinished: Tensor  # [B] bool: the last search still found something
+
+
+class Round(nn.Module):
+    """The layers that follow a search."""
+
+    def __init__(self, layers: int, realigns: bool) -> None:
+        super().__init__()
+        margins = [4.0 if index or not realigns else 2.0 for index in range(layers)]  # a new track is still rough
+        self.layers = nn.ModuleList(TrackingLayer(realigns, margin) for margin in margins)
+
+    def forward(self, signal: Tensor, fit: Fit, book: Codebook, grid: Grid) -> Fit:
+        for layer in self.layers:
+            fit = layer(signal, fit, book, grid)
+        return fit
+
+
+class WholeReceiver(Receiver):
+    """`(samples, codes) -> Detection`. It is told nothing of the noise, the gain or the array's calibration."""
+
+    reads = "samples"
+    takes_complex_alphabet = True
+    grid: Grid
+
+    def __init__(self, scenario: Scenario, config: WholeConfig) -> None:
+        super().__init__(scenario)
+        self.grid = grid_of(scenario, max(config.doppler_hz, scenario.search_doppler_hz))
+        self.device_slots, self.track_slots, self.path_slots = config.devices, config.tracks, config.paths
+        self.combs, self.comb_sigmas, self.carriers = config.combs, config.comb_sigmas, config.carriers
+        self.doppler_bins, self.symbol_s, self.lags = scenario.doppler_bins, scenario.symbol_s, 10
+        self.rounds = nn.ModuleList(Round(config.layers, realigns=True) for _ in range(config.rounds))
+        self.last = Round(config.last_layers, realigns=False)
+        self.reader = PacketReader(config.devices, config.paths)
+
+    def forward(self, samples: Tensor, codes: Tensor, book: Codebook | None = None) -> Detection:
+        if book is None:
+            book = codebook(codes, self.lags)
+        return self.detect(self.run(samples, book), book)
+
+    def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
+        return partial(self, codes=codes, book=codebook(codes, self.lags))
+
+    def beliefs(self, samples: Tensor, codes: Tensor) -> Beliefs:
+        book = codebook(codes, self.lags)
+        return self.beliefs_of(self.run(samples, book), book)
+
+    def losses(self, samples: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
+        book = codebook(codes, self.lags)
+        return self._losses(self.run(samples, book), book, truth)
+
+    def trace(self, samples: Tensor, codes: Tensor, truth: Truth) -> Trace:
+        book = codebook(codes, self.lags)
+        result = self.run(samples, book)
+        return Trace(self._losses(result, book, truth), self.detect(result, book), None, [])
+
+    def run(self, samples: Tensor, book: Codebook) -> Result:
+        signal, gain = clean(samples, self.grid, self.carriers)
+        fit, noise = self.nothing(signal, book), gain.new_ones(gain.shape[0])
+        searching = torch.ones_like(noise, dtype=torch.bool)
+        for layers in self.rounds:
+            if fixed_shapes() or bool(searching.any()):
+                survey = find_combs(fit.residual.detach(), known(fit.tracks), self.grid, self.combs, self.comb_sigmas)
+                noise = torch.where(searching, survey.noise, noise)
+                fit, new = self.search(fit, survey, searching, book)
+                searching = new.any(1)
+                if fixed_shapes() or bool(searching.any()):
+                    fit = fit_where(searching, layers(signal, fit, book, self.grid), fit)
+                    searching = (new & (fit.tracks.device >= 0)).any(1)
+        if fixed_shapes() or bool((fit.tracks.device >= 0).any()):
+            fit = self.last(signal, fit, book, self.grid)
+        tracks = with_faint_paths(fit, book, self.grid, self.device_slots)
+        packets = self.read(tracks, book)
+        paths = paths_of(tracks, packets, gain, book, self.grid, self.doppler_bins)
+        return Result(fit, packets, paths, noise, searching)
+
+    def nothing(self, signal: Tensor, book: Codebook) -> Fit:
+        """One free slot."""
+        bursts, shifts, bins = signal.shape[0], 2 * self.grid.reach + 1, self.grid.bins
+        zero = torch.zeros([bursts, 1], dtype=torch.long, device=signal.device)
+        real = signal.real.new_zeros(bursts, 1, 1)
+        tracks = Tracks(
+            zero - 1,
+            zero,
+            real.expand(-1, -1, book.modes.shape[0]),
+            real.expand(-1, -1, book.trends.shape[0]),
+            signal.new_zeros(bursts, 1, signal.shape[1]),
+            real.expand(-1, -1, shifts),
+            signal.new_zeros(bursts, 1, shifts, bins),
+            real.expand(-1, -1, bins) + 1,
+        )
+        return Fit(tracks, signal.new_zeros(bursts, 1, signal.shape[2]), signal)
+
+    def search(self, fit: Fit, survey: Survey, searching: Tensor, book: Codebook) -> tuple[Fit, Tensor]:
+        """Look into the clear combs. Faint ones are mostly noise and need more lags, so they wait till last."""
+        new, combs = torch.zeros_like(fit.tracks.device, dtype=torch.bool), survey.combs
+        for sigmas, lags in [(6.0, self.lags // 3), (-1e9, self.lags)]:
+            chosen = (survey.sigmas > sigmas) & combs.used & (searching & ~new.any(1))[:, None]
+            if fixed_shapes() or bool(chosen.any()):
+                few = among(combs, chosen)
+                sums = running_sums(fit.residual.detach(), few, self.grid)
+                fit, new = self.admit(fit, new, self.sight(sums, self.starts(few), few, book, lags), book)
+        return fit, new
+
+    def starts(self, combs: Combs) -> Tensor:
+        """Three starts [B, C, 3], of which one is within a sixth of the prefix of any delay."""
+        sixths = torch.arange(1, 6, 2, device=combs.used.device)
+        return (sixths * (self.grid.length - self.grid.bins) // 6).expand(combs.used.shape[0], combs.used.shape[1], -1)
+
+    def sight(self, sums: Tensor, starts: Tensor, combs: Combs, book: Codebook, lags: int) -> Tracks:
+        seen = identify(sums, starts, combs, book, self.grid, lags)
+        return from_sightings(seen, combs.beam, noise_peak(book, 0.0), book, self.grid, 3 * self.combs)
+
+    def admit(self, fit: Fit, new: Tensor, found: Tracks, book: Codebook) -> tuple[Fit, Tensor]:
+        """Give free slots to the tracks found, unless they are known; and add them to those marked `new` [B, D]."""
+        tracks, before = join(fit.tracks, found), new.shape[1]
+        old = torch.arange(tracks.device.shape[1], device=new.device) < before
+        echo = is_echo(tracks, energy(tracks), book, self.grid)
+        used = (tracks.device >= 0) & (old | ~echo)
+        count = slots_needed(used, min(self.track_slots, used.shape[1]))
+        order = (~used).long().argsort(dim=1, stable=True)[:, :count]
+        waveforms = take(padded(fit.waveforms, before + 1, 0), order.clamp(max=before))
+        return Fit(pick(only(tracks, used), order), waveforms, fit.residual), take(
+            used & padded(new, used.shape[1], 1), order
+        )
+
+    def read(self, tracks: Tracks, book: Codebook) -> Packets:
+        levels = self.levels
+        levels = torch.view_as_complex(levels) if levels.dim() == 2 else torch.complex(levels, torch.zeros_like(levels))
+        return self.reader(tracks, levels, book, self.grid)
+
+    def beliefs_of(self, result: Result, book: Codebook) -> Beliefs:
+        packets, devices = result.packets, book.codes.shape[0]
+        taps, channel = channel_on_taps(result.paths, packets.device, self.grid, 2 * self.device_slots)
+        activity = by_device(packets.device, packets.activity_logits, devices, -30.0)
+        return Beliefs(activity, by_device(packets.device, packets.symbol_logits, devices, 0.0), taps, channel)
+
+    def detect(self, result: Result, book: Codebook) -> Detection:
+        packets, devices = result.packets, book.codes.shape[0]
+        report, delays = describe(result.paths, packets, self.grid, self.symbol_s, self.device_slots, self.path_slots)
+        found, tracked = result.paths.listed.any(-1).sum(1), (result.fit.tracks.device >= 0).sum(1)
+        saturated = ((found == self.device_slots) | (tracked == self.track_slots)) & (found < devices)
+        detection = decide(self.beliefs_of(result, book), saturated, report)
+        if not torch.jit.is_scripting():
+            detection = detection._replace(
+                confidence=by_device(packets.device, confidence(packets), devices, 0.0) * detection.active,
+                unexplained_db=10 * ((power(result.fit.residual).mean((1, 2)) + 1e-12) / result.noise).log10(),
+                paths=report._replace(path_delays=delays),
+            )
+        return detection
+
+    def _losses(self, result: Result, book: Codebook, truth: Truth) -> dict[str, Tensor]:
+        beliefs, packets = self.beliefs_of(result, book), result.packets
+        losses = belief_losses(beliefs, truth)
+        if self.levels.requires_grad:
+            del losses["nmse"]  # an alphabet is judged by its symbols alone
+        sent = take(truth.active, packets.device) & (packets.device >= 0)
+        right = (packets.symbol_logits.argmax(-1) == take(truth.symbols, packets.device)).all(-1)[sent]
+        odds = packets.confidence_logits[sent]
+        calibration = binary_cross_entropy_with_logits(odds, right.to(odds.dtype), reduction="sum") / max(len(odds), 1)
+        return losses | {"confidence": calibration}
+
+
+def known(tracks: Tracks) -> Combs:
+    return Combs(tracks.device >= 0, tracks.slopes[..., 0].detach(), tracks.beam.detach())
+
+
+def fit_where(chosen: Tensor, first: Fit, second: Fit) -> Fit:
+    """`first` in the bursts `chosen` [B] alone, so that no result depends on the rest of its batch."""
+    if not fixed_shapes() and bool(chosen.all()):
+        return first
+    mask = chosen[:, None, None]
+    return Fit(
+        either(chosen, first.tracks, second.tracks),
+        torch.where(mask, first.waveforms, second.waveforms),
+        torch.where(mask, first.residual, second.residual),
+    )
+
+
+def by_device(device: Tensor, values: Tensor, devices: int, default: float) -> Tensor:
+    """From packet slots [B, E, ...] to devices [B, U, ...]. Of two slots with one device, the first counts."""
+    owns = device[:, None] == torch.arange(devices, device=device.device)[:, None]
+    present = owns.any(2).view([device.shape[0], devices] + [1] * (values.dim() - 2))
+    return torch.where(present, take(values, owns.long().argmax(2)), default)
