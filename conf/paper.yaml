@@ -18,7 +18,7 @@ model:
     search_after: []
     phi_taps: 32
     centre_doppler: false
-    constants:  # those of mrf-mp-gamp, off-grid
+    constants:  # those of mrf-mp-gamp, off-grid; a test holds them equal
       {residual_damping: 0.4, precision_damping: 0.4, mean_damping: 0.4, variance_damping: 0.4, alpha: 4.0, beta: 0.15,
        evidence_temperature: 0.35, symbol_temperature: 2.0, start_mixture: 0.7, pseudo_count: 20.0,
        noise_pooling: 1.0, noise_step: 1.0, mixture_step: 1.0, start_variance: 1.0, activity_threshold: 4.0}

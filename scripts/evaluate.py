@@ -170,7 +170,7 @@ def cases(args: argparse.Namespace) -> None:
         extra = ["", "", ""]
         if scenario.activity:
             entropy, error = calibration(torch.cat(probabilities), torch.cat(symbols))
-            extra = [rate(summarise_records(genie_records, scenario), "ser"), f"{abs(entropy):.4f}", f"{error:.4f}"]
+            extra = [rate(summarise_records(genie_records, scenario), "ser"), f"{entropy:.4f}", f"{error:.4f}"]
         show(name, *cells(records, scenario), *extra)
 
 

@@ -1,6 +1,7 @@
 """Tune a dense receiver's constants on validation bursts, by one pass of coordinate search.
 
     python scripts/tune.py gmmv-amp+gamp
+    python scripts/tune.py mrf-mp-gamp --off_grid
 
 Every receiver gets the same bursts, the same objective and a similar number of trials. A grid's first value is
 the shipped one, where the search starts.
@@ -54,7 +55,9 @@ GRIDS: dict[str, dict[str, list[Any]]] = {
         "activity_threshold": [2.5, 1.0, 5.0],
         "detector_damping": [0.6, 0.3],
     },
-    "mrf-mp-gamp off-grid": {
+}
+OFF_GRID_GRIDS: dict[str, dict[str, list[Any]]] = {
+    "mrf-mp-gamp": {
         "damping": [0.4, 0.3, 0.5],
         "evidence_temperature": [0.35, 0.6, 1.0],
         "symbol_temperature": [2.0, 1.0],
@@ -62,16 +65,16 @@ GRIDS: dict[str, dict[str, list[Any]]] = {
         "pseudo_count": [20.0, 1.0],
         "tolerance": [3e-3, 1e-3],
     },
-    "mrf-mp-gamp-printed off-grid": {"phi_step": [1.0, 2.5], "evidence_temperature": [0.4, 1.0], "damping": [0.3, 0.2]},
+    "mrf-mp-gamp-printed": {"phi_step": [1.0, 2.5], "evidence_temperature": [0.4, 1.0], "damping": [0.3, 0.2]},
 }
 
 
-def objective(name: str, constants: dict[str, Any], cases: int, compiled: bool) -> float:
+def objective(name: str, on_grid: bool, constants: dict[str, Any], cases: int, compiled: bool) -> float:
     """The mean over the cases of NMSE in dB, plus 5 log10 of the symbol errors."""
     total = 0.0
     for index, case in enumerate(CASES[:cases]):
-        simulator = Simulator(replace(Scenario(on_grid="off-grid" not in name), **case), 0, Split.VALIDATION)
-        entrant, bursts = BUILT_IN[name.split()[0]](simulator.scenario, **constants), simulator.burst(index)
+        simulator = Simulator(replace(Scenario(on_grid=on_grid), **case), 0, Split.VALIDATION)
+        entrant, bursts = BUILT_IN[name](simulator.scenario, **constants), simulator.burst(index)
         receiver = entrant.receiver.eval()
         if compiled:
             receiver.compile_kernels()
@@ -82,17 +85,21 @@ def objective(name: str, constants: dict[str, Any], cases: int, compiled: bool) 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("receiver", choices=GRIDS)
+    parser.add_argument("receiver", choices=GRIDS | OFF_GRID_GRIDS)
+    parser.add_argument("--off_grid", action="store_true")
     parser.add_argument("--cases", type=int, default=len(CASES))
     parser.add_argument("--compile", action="store_true")
     parser.add_argument("--only", nargs="+", help="the constants to vary")
     args = parser.parse_args()
-    best = {key: values[0] for key, values in GRIDS[args.receiver].items()}
-    lowest = objective(args.receiver, best, args.cases, args.compile)
+    grid = (OFF_GRID_GRIDS if args.off_grid else GRIDS).get(args.receiver)
+    if grid is None:
+        parser.error(f"{args.receiver} is tuned {'without' if args.off_grid else 'with'} --off_grid")
+    best = {key: values[0] for key, values in grid.items()}
+    lowest = objective(args.receiver, not args.off_grid, best, args.cases, args.compile)
     print(f"start: {lowest:.2f}", flush=True)
-    for key, values in GRIDS[args.receiver].items():
+    for key, values in grid.items():
         for value in values[1:] if not args.only or key in args.only else ():
-            result = objective(args.receiver, best | {key: value}, args.cases, args.compile)
+            result = objective(args.receiver, not args.off_grid, best | {key: value}, args.cases, args.compile)
             print(f"{key}={value}: {result:.2f}", flush=True)
             if result < lowest - 0.03:
                 best, lowest = best | {key: value}, result

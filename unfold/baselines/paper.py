@@ -98,7 +98,7 @@ class MrfMpGamp(Receiver):
             phi_start="one" if printed or scenario.on_grid else "acquired",
             phi_ramp=not printed,
             centre_doppler=False,
-            constants=_layer_constants(chosen, scenario.frames),
+            constants=layer_constants(chosen, scenario.frames),
         )
         self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy", smooth_channel=False))
         layer = self.receiver.network.layers[0]
@@ -141,7 +141,7 @@ class MrfMpGamp(Receiver):
         return self.receiver.network.iterate(y, codes)
 
 
-def _layer_constants(constants: Mapping[str, float], frames: int) -> dict[str, float]:
+def layer_constants(constants: Mapping[str, float], frames: int) -> dict[str, float]:
     chosen = dict(constants)
     # With fewer observations, GAMP needs smaller steps and a sparser prior.
     share = min(frames / 8, 1)

@@ -42,7 +42,7 @@ def add_switch(parser: ArgumentParser, name: str, description: str) -> None:
 def parse(parser: ArgumentParser, arguments: list[str], defaults: bool = True) -> Namespace:
     """Parse all but the first argument, which names the command."""
     try:
-        return parser.parse_args(inline_configs(arguments[1:]), defaults=defaults)
+        return parser.parse_args(inline_configs(arguments[1:], parser), defaults=defaults)
     except ArgumentError as error:
         raise InputError(" ".join(str(error).split())) from error
 

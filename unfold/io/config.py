@@ -5,15 +5,19 @@ import json
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
+from jsonargparse import ArgumentParser
 
 from unfold.errors import InputError
 from unfold.io.files import reading, require_version, shipped
+from unfold.io.meaning import as_meant, settings_as_meant
 
 FORMAT_VERSION = 1
+MAX_VALUES = 100_000  # once aliases are expanded
 
 
 class _Loader(yaml.SafeLoader):
@@ -31,6 +35,7 @@ def read_config(path: Path) -> dict[str, Any]:
         text = _decode(path.read_bytes())
         try:
             root = yaml.compose(text, _Loader)
+            _count(root, {})
             settings = yaml.load(text, _Loader)
         except yaml.MarkedYAMLError as error:
             line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
@@ -38,20 +43,25 @@ def read_config(path: Path) -> dict[str, Any]:
         if root is None or not isinstance(settings, dict):
             raise InputError("holds no settings: expected lines of the form `key: value`")
         _check(root, "")
-        require_version(settings.pop("format_version", 1), FORMAT_VERSION)
+        require_version(as_meant(settings.pop("format_version", 1), int), FORMAT_VERSION)
         return settings
 
 
-def inline_configs(arguments: Sequence[str]) -> list[str]:
-    """Replace the file after each --config by its checked content, which the argument parser then reads as text."""
+def inline_configs(arguments: Sequence[str], parser: ArgumentParser | None = None) -> list[str]:
+    """Replace the file after each --config by its checked content, which the `parser` then reads as text."""
+    hints = {action.dest: vars(action).get("_typehint") for action in parser._actions} if parser else {}
     result: list[str] = []
     for argument in arguments:
-        if result and result[-1] in ("--config", "-c"):
-            result[-1] = as_argument(read_config(Path(argument)))
-        elif argument.startswith("--config="):
-            result.append(as_argument(read_config(Path(argument.removeprefix("--config=")))))
-        else:
-            result.append(argument)
+        joined = argument.startswith("--") and "=" in argument
+        flag, value = argument.split("=", 1) if joined else (result[-1] if result else "", argument)
+        if flag in ("--config", "-c"):
+            result[len(result) - (not joined) :] = [as_argument(settings_as_meant(read_config(Path(value)), hints))]
+            continue
+        _count_text(value)
+        meant = as_meant(value, hints.get(flag[2:])) if flag.startswith("--") else value
+        if isinstance(meant, str) or type(meant) is int:
+            argument = f"{flag}={meant}" if joined else str(meant)
+        result.append(argument)
     return result
 
 
@@ -78,6 +88,29 @@ def _decode(data: bytes) -> str:
         # A legacy code page cannot be identified. It is harmless in a comment; `_check` refuses it in a value.
         text = data.decode("utf-8-sig", errors="replace")
     return text.rstrip("\x1a")
+
+
+def _count(node: yaml.Node | None, known: dict[int, float]) -> float:
+    """The values under a node with its aliases expanded. A few lines of aliases can stand for billions."""
+    if id(node) not in known:
+        known[id(node)] = math.inf  # if it holds itself
+        children = node.value if isinstance(node, yaml.CollectionNode) else []
+        if isinstance(node, yaml.MappingNode):
+            children = [part for pair in children for part in pair]
+        elif isinstance(node, yaml.ScalarNode):
+            _count_text(node.value)
+        known[id(node)] = 1 + sum(_count(child, known) for child in children)
+    if known[id(node)] > MAX_VALUES:
+        raise InputError(f"YAML aliases expand to more than {MAX_VALUES:,} values")
+    return known[id(node)]
+
+
+def _count_text(text: str) -> None:
+    """The parser reads a setting's text as YAML too."""
+    if "&" in text and "*" in text:
+        with suppress(yaml.YAMLError):
+            if isinstance(root := yaml.compose(text, _Loader), yaml.CollectionNode):
+                _count(root, {})
 
 
 def _check(node: yaml.Node, name: str) -> None:

@@ -89,6 +89,8 @@ class Scenario:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alphabet", stored_alphabet(self.alphabet))
+        object.__setattr__(self, "profile", str(self.profile).upper())
+        object.__setattr__(self, "codes", str(self.codes).lower())
         require_count("scenario.devices", self.devices, 1, 10_000)
         require_count("scenario.frames", self.frames, 1, 1024)
         require_count("scenario.prefix", self.prefix, 0, 65_536)

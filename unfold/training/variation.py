@@ -7,11 +7,14 @@ from typing import Any, NamedTuple, get_args, get_type_hints
 import numpy as np
 
 from unfold.errors import InputError, require_range
+from unfold.io.meaning import settings_as_meant
 from unfold.link.scenario import Scenario
 
 Ranges = Mapping[str, Sequence[float]]
 
-TYPES = {name: get_args(hint) or (hint,) for name, hint in get_type_hints(Scenario).items()}
+HINTS = get_type_hints(Scenario)
+TYPES = {name: get_args(hint) or (hint,) for name, hint in HINTS.items()}
+CASE_HINTS = HINTS | {"share": float, "ranges": dict[str, list[float]]}
 # The receiver is built for these, or a batch shares them through its codebook.
 SIZES = ("devices", "delay_bins", "doppler_bins", "frames", "spacing_hz", "prefix", "array_z", "array_y")
 FIXED = (*SIZES, "alphabet", "codes")
@@ -71,6 +74,7 @@ def _draw(rng: np.random.Generator, ranges: Ranges) -> dict[str, Any]:
 
 def _cases(scenario: Scenario, given: Sequence[Mapping[str, Any]]) -> list[Case]:
     """What the shares leave goes evenly to the cases that have none, or else to the scenario as it is."""
+    given = [settings_as_meant(case, CASE_HINTS) for case in given]
     for index, case in enumerate(given):
         require_range(f"data.cases[{index}].share", case.get("share", 0), 0, 1)
     left, unshared = 1 - sum(case.get("share", 0) for case in given), sum("share" not in case for case in given)
