@@ -51,3 +51,9 @@ def vertex(three: Tensor) -> Tensor:
 def take(x: Tensor, index: Tensor) -> Tensor:
     """The entries `index` [B, I] of axis 1 of x [B, any, ...], as [B, I, ...]."""
     return x[torch.arange(x.shape[0], device=x.device)[:, None], index]
+
+
+def in_unit_disc(cosines: Tensor) -> Tensor:
+    """The nearest real direction to two estimated cosines [..., 2], which noise can carry past the array's plane."""
+    rim = 1 - 1e-6  # so that rounding stays inside too
+    return cosines * (rim**2 / cosines.square().sum(-1, keepdim=True).clamp(min=rim**2)).sqrt()
