@@ -1,6 +1,7 @@
 """What several test files share."""
 
 import csv
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -28,6 +29,20 @@ TINY_FIT = [
     "--trainer.log_every_n_steps=1",
 ]
 QUIET = ["--trainer.logger=false", "--trainer.limit_val_batches=0"]
+
+
+EXTENDING = ROOT / "docs/extending.md"  # test_extending.py runs its examples
+
+
+def examples(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def write_examples(page):
+    """Save a page's Python files in the current folder, under the names in their first lines."""
+    for _, text in examples(page):
+        if named := re.match(r"# (\w+\.py)\n", text):
+            Path(named[1]).write_text(text, encoding="utf-8")
 
 
 def weights(folder):

@@ -7,14 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, unfold
+from tests.support import EXTENDING, ROOT, examples, unfold
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHORT_FIT = [*(f"--data.{split}_bursts=2" for split in ("train", "validation", "test")), "--trainer.max_epochs=1"]
-
-
-def examples(page):
-    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 def run_commands(text):
@@ -28,7 +24,9 @@ def run_commands(text):
     return len(commands)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page != EXTENDING], ids=lambda page: page.stem
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ran = 0

@@ -14,6 +14,7 @@ from unfold.refined.receiver import PathConfig
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.head.heads import HeadConfig
 
+CHIPS = HeadConfig(chip_widths=(2,))
 ALONE = """
 import json, sys, torch
 sys.modules["unfold"] = None
@@ -56,13 +57,16 @@ def test_torchscript_of_shipped_models_takes_any_batch_and_codebook(name, tmp_pa
 @pytest.mark.parametrize(
     ("name", "spec"),
     [
-        ("a.pt2", ModelSpec(SMALL, network=NetworkConfig(layers=2, taps=9, search_after=(1,)))),
+        ("a.pt2", ModelSpec(SMALL, network=NetworkConfig(layers=2, taps=9, search_after=(1,)), head=CHIPS)),
+        ("a.pt", ModelSpec(SMALL, network=NetworkConfig(layers=2, taps=9), head=replace(CHIPS, widths=()))),
         ("a.pt2", ModelSpec(SMALL, "refined", paths=PathConfig(2, 4, 3, 3, (2,), (2,)))),
         ("a.pt", ModelSpec(SMALL, network=NetworkConfig(layers=3, taps=0, tied=True), head=HeadConfig("symbol"))),
     ],
 )
 def test_other_models_and_torch_export(name, spec, tmp_path):
     receiver = spec.build().eval().requires_grad_(False)
+    if spec.head.chip_widths:
+        receiver.head.chips.readout[-1].weight.normal_(std=0.1)
     export(receiver, spec, tmp_path / name)
     assert_parity(
         tmp_path / name,

@@ -11,7 +11,7 @@ import torch
 import yaml
 from wandb.proto.wandb_internal_pb2 import Record
 
-from tests.support import QUIET, ROOT, SMALL_FLAGS, TINY_FIT, logged, python, unfold, weights
+from tests.support import EXTENDING, QUIET, ROOT, SMALL_FLAGS, TINY_FIT, logged, python, unfold, weights, write_examples
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import flatten
 from unfold.training.dashboard import Dashboard
@@ -155,6 +155,8 @@ def test_training_lowers_the_validation_loss(tmp_path):
 def test_two_processes_train_and_agree_with_one_on_the_metrics(tmp_path):
     # Half the bursts are empty, so a rank often has no device to train its head on.
     flags = [*SMALL_FLAGS, *TINY_FIT, "--scenario.activity=0.1", "--data.batch_size=1", "--data.validation_bursts=7"]
+    write_examples(EXTENDING)
+    flags += ["--model.network.denoiser=my_layers.py:Pooled", "--model.network.layer=my_layers.py:Louder"]
     python(
         ROOT / "scripts/train.py",
         "fit",
@@ -164,7 +166,7 @@ def test_two_processes_train_and_agree_with_one_on_the_metrics(tmp_path):
         "--trainer.strategy=ddp",
         "--trainer.accelerator=cpu",
     )
-    unfold("validate", "--ckpt_path=runs/two/checkpoints/last.ckpt", "--run_name=one")
+    unfold("validate", "--ckpt_path=runs/two/checkpoints/last.ckpt", "--allow_import", "--run_name=one")
     assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["one", "two"]
     assert read_checkpoint("runs/two/checkpoints/last.ckpt")["global_step"] == 4
     for key in ("val/ser", "val/nmse_db", "val/aer"):

@@ -54,7 +54,9 @@ def test_so_is_one_from_a_users_own_checkpoint(step):
 def test_a_fit_ends_with_its_figures_and_a_resume_keeps_the_first(capsys):
     unfold(*FIT, "--trainer.logger=false", "--trainer.enable_progress_bar=false", "--run_name=whole")
     line = capsys.readouterr().out
-    assert re.fullmatch(r"Validation on 12 bursts, before -> after: active SER .* -> .*, lost packets .*\n", line)
+    assert re.fullmatch(
+        r"Validation on 12 held-out bursts, before -> after: active SER .* -> .*, lost packets .*\n", line
+    )
     unfold(*FIT, "--trainer.max_steps=3", "--run_name=part")
     before, after = logged("runs/part", "val/loss")
     assert f"loss {before:.3g} -> {after:.3g}." in capsys.readouterr().out.splitlines()[-1]

@@ -2,11 +2,15 @@ import torch
 
 import unfold
 from tests.support import SMALL, burst_of
+from unfold import load_model, simulate
+from unfold.link.scenario import Scenario
+from unfold.training.module import ReceiverModule
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.estimate import smooth_over_delay
+from unfold.unrolled.head.chips import chip_maps
 from unfold.unrolled.head.complex_layers import ComplexBatchNorm, ComplexConv, ConvNorm
 from unfold.unrolled.head.features import symbol_maps
-from unfold.unrolled.head.heads import DeviceHead, EnergyRule
+from unfold.unrolled.head.heads import DeviceHead, EnergyRule, HeadConfig
 from unfold.unrolled.network import MessagePassingNetwork
 
 
@@ -72,3 +76,19 @@ def test_smoothing_keeps_a_path_and_removes_noise():
     noise, ones = torch.randn_like(channel), torch.ones(1, 64, 16)
     assert (smooth_over_delay(channel, ones, 0.0854) - channel).norm() < 0.15 * channel.norm()
     assert smooth_over_delay(noise, ones, 0.0854).norm() < 0.6 * noise.norm()
+
+
+def test_chip_maps_show_an_amplifier_and_not_the_captures_gain():
+    model, slopes = load_model("unrolled"), []
+    for backoff_db in (None, 0):
+        (y, codes, _), _ = burst_of(Scenario(snr_db=30, backoff_db=backoff_db), [3])
+        maps, turned = (chip_maps(model.network(gain * y, codes), torch.tensor([[0, 3]])) for gain in (1, 50j))
+        torch.testing.assert_close(turned, maps, atol=0.05, rtol=0)
+        slopes.append(float(maps[..., 0].real[maps[..., 1].real > 2].mean()))  # the residual along the largest chips
+    assert abs(slopes[0]) < 0.1 and slopes[1] < -0.5
+
+
+def test_a_second_resnet_joins_a_trained_head_without_changing_it():
+    y, codes, _ = simulate(bursts=2)
+    joined = ReceiverModule(Scenario(), head=HeadConfig(chip_widths=(2,)), start_from="unrolled").eval()
+    torch.testing.assert_close(joined(y, codes)[:3], load_model("unrolled")(y, codes)[:3])

@@ -70,6 +70,9 @@ class Receiver(nn.Module):
         """A decoder for many batches, in which work on the codes alone is done once."""
         return partial(_decode, self, codes)
 
+    def keep_frozen_work(self) -> None:
+        """Only the head will be trained, on bursts that come again: `losses` and `trace` may keep what precedes it."""
+
     def compile_kernels(self) -> None:
         """Compile the elementwise work, where that pays. It needs a C++ compiler."""
 

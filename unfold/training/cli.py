@@ -22,6 +22,7 @@ from unfold.evaluation.tracking import wandb_logger
 from unfold.io.checkpoint import locate, read_checkpoint
 from unfold.io.config import FORMAT_VERSION, as_argument, inline_configs
 from unfold.link.scenario import Scenario
+from unfold.training.captures import CaptureDataModule, captured_link
 from unfold.training.dashboard import Dashboard
 from unfold.training.data import BurstDataModule
 from unfold.training.module import ReceiverModule
@@ -56,8 +57,12 @@ class TrainingCLI(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         assert isinstance(args, list)
-        command, *flags = inline_configs(args)
+        command, *flags = inline_configs(args, self._parser(args[0]))
         self.config = parser.parse_args([command, *flags])
+        if (data := self.config[command].data).captures is not None:
+            link = captured_link(data.captures, Scenario(**self.config[command].scenario.as_dict()), data.codes)
+            flags = [as_argument({"scenario": link}), *flags]
+            self.config = parser.parse_args([command, *flags])
         self.stored_callbacks: dict[str, Any] = {}
         if (source := self.config[command].ckpt_path) is None:
             return
@@ -79,7 +84,9 @@ class TrainingCLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = self._get(self.config_init, "trainer")
         _check_trainer(options)
-        self.datamodule.serve(self.model.receiver.reads, self.model.alphabet is not None)
+        self.datamodule = self.datamodule.source(self.model.receiver.reads, self.model.alphabet is not None)
+        if isinstance(self.datamodule, CaptureDataModule) and self.model.learn == "head":
+            self.model.receiver.keep_frozen_work()
         if options.accelerator == "auto" and not torch.cuda.is_available():
             kwargs["accelerator"] = "cpu"  # not Apple's MPS, which lacks double precision and complex linear algebra
         self.folder = _new_folder(Path(options.default_root_dir or "runs"), self._get(self.config, "run_name"))

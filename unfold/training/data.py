@@ -13,6 +13,7 @@ from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
 from unfold.link.draw import Split, Stream, generator
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
+from unfold.training.captures import CaptureDataModule
 from unfold.training.variation import Variation
 
 Batch = Bursts | SampledBursts
@@ -78,6 +79,9 @@ class BurstDataModule(LightningDataModule):
         workers: int = 0,
         ranges: dict[str, tuple[float, float]] | None = None,
         cases: list[dict[str, Any]] | None = None,
+        captures: str | list[str] | None = None,
+        codes: str | None = None,
+        held_out: float = 0.2,
     ) -> None:
         """The ranges, shares and cases apply to training. Validation and test use the scenario as it is.
 
@@ -96,6 +100,9 @@ class BurstDataModule(LightningDataModule):
             ranges: Draw any numeric keys of the scenario uniformly, each from its [low, high].
             cases: Changes to the scenario, of which each burst draws one. A case may have a `share`, its
                 probability, and `ranges` of its own.
+            captures: Train on labelled captures in place of the simulator: a file, a folder, a glob or a list.
+            codes: A codes file, in place of each capture's own codes.
+            held_out: The share of the captures' bursts that is kept for validation and test.
         """
         super().__init__()
         self.scenario, self.batch_size, self.seed, self.workers = scenario, batch_size, seed, workers
@@ -111,6 +118,23 @@ class BurstDataModule(LightningDataModule):
         shares = {"on_grid": on_grid_share, "physical": physical_share}
         given = {name: share for name, share in shares.items() if share is not None}
         self.variation = Variation(scenario, named, given, ranges or {}, cases or [])
+        if captures is not None and (named or given or ranges or cases):
+            raise InputError("ranges, shares and cases vary simulated bursts, so they cannot go with data.captures")
+        if captures is None and codes is not None:
+            raise InputError("data.codes needs data.captures")
+        self.captured = None
+        if captures is not None:
+            self.captured = CaptureDataModule(scenario, captures, codes, batch_size, held_out, seed, workers)
+
+    def source(self, reads: str, learns_alphabet: bool) -> LightningDataModule:
+        """What a trainer should read, checked and ready: the captures if there are any, or else this."""
+        if self.captured is None:
+            self.serve(reads, learns_alphabet)
+            return self
+        if learns_alphabet:
+            raise InputError("model.learn_alphabet needs the simulator: data.captures were sent with a fixed alphabet")
+        self.captured.serve(reads)
+        return self.captured
 
     def serve(self, reads: str, learns_alphabet: bool) -> None:
         """Give `y` or `samples`. While the alphabet is learned, give orders, which the training step renders."""
@@ -119,6 +143,8 @@ class BurstDataModule(LightningDataModule):
         self.reads, self.deferred = reads, learns_alphabet
 
     def setup(self, stage: str) -> None:
+        if self.captured is not None:
+            raise InputError("give the trainer this module's `source`, which reads the captures")
         if self.trainer is not None:
             module: Any = self.trainer.lightning_module
             self.serve(module.receiver.reads, module.alphabet is not None)

@@ -70,7 +70,7 @@ class ReceiverModule(LightningModule):
             head_rate: Adam's learning rate for the head.
             rate_decay: The rates are multiplied by this after each epoch.
             clip_norm: The largest gradient norm, for the layers, the head and the alphabet separately.
-            start_from: A checkpoint or shipped model whose weights start the layers, and the head if it is the same.
+            start_from: A checkpoint or shipped model whose weights start the layers, and the head where they fit it.
             args: The arguments of your own receiver, after the scenario.
             learn_alphabet: Train complex levels too, from the scenario's, through the link. It needs ebn0_db.
             alphabet_rate: Adam's learning rate for the levels.
@@ -198,9 +198,9 @@ class ReceiverModule(LightningModule):
     def _start_from(self, model: str) -> None:
         stored, own = receiver_weights(read_checkpoint(model)), self.receiver.state_dict()
         heads = [{key: value.shape for key, value in side.items() if _part(key) == "head"} for side in (stored, own)]
-        if heads[0] != heads[1]:
+        if not heads[0].items() <= heads[1].items():  # a head that only adds parts keeps the stored ones
             stored = {key: value for key, value in stored.items() if key not in heads[0]}
-            stored |= {key: own[key] for key in heads[1]}
+        stored = {key: own[key] for key in heads[1]} | stored
         # The weights that a user's class adds keep the start that it gave them.
         load_weights(self.receiver, own | stored if self.spec.classes else stored, model)
 

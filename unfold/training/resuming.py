@@ -21,7 +21,7 @@ TRAINER_KEYS = (
 PLAIN_CALLBACKS = [f"lightning.pytorch.callbacks.{name}" for name in ("EarlyStopping", "GradientAccumulationScheduler")]
 # A checkpoint's weights would override the first of these settings, and its optimiser's state the second.
 HELD_BY_WEIGHTS = (
-    *("kind", "head.kind", "head.widths", "paths.layers", "start_from", "learn_alphabet"),
+    *("kind", "head.kind", "head.widths", "head.chip_widths", "paths.layers", "start_from", "learn_alphabet"),
     *("whole.rounds", "whole.layers", "whole.last_layers"),
     *("network.layers", "network.tied", "network.components", "network.constants"),
 )

@@ -50,7 +50,7 @@ class Summary(Callback):
                 figures.append(form.format(before[name], after[name]))
         gained = paired_gain(before["errors"], after["errors"]).low > 0
         verdict = "" if gained else " Nothing was gained in SER, beyond chance."
-        return f"Validation on {len(after['errors'])} bursts, before -> after: {', '.join(figures)}.{verdict}"
+        return f"Validation on {len(after['errors'])} held-out bursts, before -> after: {', '.join(figures)}.{verdict}"
 
 
 def _rate(row: dict[str, Any]) -> str:

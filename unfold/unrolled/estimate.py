@@ -26,6 +26,8 @@ class Estimate(NamedTuple):
     energy: Tensor  # [B, S]: each tap's W over its noise and interference
     symbol_logits: Tensor  # [B, U, M, |A|], the MAP rule's
     unit: Tensor  # [B, U]: multiply by it for the capture's units
+    chips: Tensor  # [B, S, M(l), N(n), Q]: each tap's code in delay-time, with its phase from frame to frame
+    y: Tensor  # [B, N(n), M(l), Q, Na], in delay-time
 
 
 def summarise(output: Output, unit: Tensor) -> Estimate:
@@ -46,6 +48,8 @@ def summarise(output: Output, unit: Tensor) -> Estimate:
         energy * used,
         output.symbol_logits.permute(1, 2, 0).unflatten(1, (-1, tau.shape[1]))[:, : unit.shape[1]],
         unit,
+        output.operator.codes.transpose(1, 4).transpose(3, 4) * (output.operator.phi[:, :, None, None] * phi.conj()),
+        output.y,
     )
 
 

@@ -65,6 +65,7 @@ class Output(NamedTuple):
     observed: Gaussian  # r and tau
     posterior: Posterior
     symbol_logits: Tensor  # [|A|, B, U*M]
+    y: Tensor  # [B, N, M, Q, Na], from which it believes that
 
 
 class Denoiser(nn.Module):
@@ -87,6 +88,12 @@ class Denoiser(nn.Module):
     def forward(
         self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
     ) -> tuple[Posterior, Messages, Tensor]:
+        """A subclass overrides this and calls `denoise`, since TorchScript has no super()."""
+        return self.denoise(real, imag, tau, prior, messages, symbol, count)
+
+    def denoise(
+        self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
+    ) -> tuple[Posterior, Messages, Tensor]:
         """Denoise r = real + j imag [B, N, M, S, Na] of variance tau [B, M, S, Na]. Also gives the symbols' logits."""
         variance_scale, alpha, beta, evidence_temperature, symbol_temperature = self.constants()
         tau = variance_scale * tau
@@ -98,8 +105,6 @@ class Denoiser(nn.Module):
         logits, from_symbols = denoiser.symbol_posterior(to_symbols, symbol, count, symbol_temperature)
         posterior = denoiser.posterior(real, imag, tau, prior, self.levels, fit, from_symbols)
         return posterior, Messages(from_symbols, support), logits
-
-    denoise = forward  # for subclasses: TorchScript has no super()
 
 
 class MessagePassingLayer(nn.Module):
@@ -113,6 +118,10 @@ class MessagePassingLayer(nn.Module):
         self.denoiser = build_part(Denoiser, config.denoiser, (scenario, config), config.denoiser_args)
 
     def forward(self, y: Tensor, state: State, last: bool = False) -> tuple[State, Output]:
+        """A subclass overrides this and calls `step`, since TorchScript has no super()."""
+        return self.step(y, state, last)
+
+    def step(self, y: Tensor, state: State, last: bool = False) -> tuple[State, Output]:
         """Iterate once on y [B, N, M, Q, Na]. The `last` layer skips the updates that only a next one would use."""
         constants = self.constants()
         on_g, on_precision, on_mean, on_variance = constants[:4]
@@ -136,7 +145,7 @@ class MessagePassingLayer(nn.Module):
             symbol_index(operator.taps, bins).mT,
             state.mixture.weight.shape[-1] * bins,
         )
-        output = Output(operator, observed, posterior, logits)
+        output = Output(operator, observed, posterior, logits, y)
         if last:
             return state, output
 
@@ -149,5 +158,3 @@ class MessagePassingLayer(nn.Module):
         mixture = update_mixture(state.mixture, posterior.sums, devices, pseudo_count, mixture_step)
         w = Gaussian(damp(state.w.mean, w.mean, on_mean), damp(state.w.variance, w.variance, on_variance))
         return State(with_phi(operator, phi), w, residual, messages, mixture, noise.clamp(min=self.noise_floor)), output
-
-    step = forward  # for subclasses: TorchScript has no super()

@@ -25,6 +25,7 @@ from unfold.unrolled.estimate import (
     tap_amplitudes,
 )
 from unfold.unrolled.head.heads import HeadConfig, build_head
+from unfold.unrolled.memo import Memo
 from unfold.unrolled.network import MessagePassingNetwork
 
 # Training meets few bursts of noise alone. Asking silent devices to stay this far below zero keeps such bursts empty.
@@ -38,6 +39,7 @@ class UnrolledReceiver(Receiver):
         super().__init__(scenario)
         self.network, self.head = MessagePassingNetwork(scenario, network), build_head(scenario, head)
         self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
+        self.memo: Memo | None = None
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
         burst, output = self.network.run(y, codes, table)
@@ -49,12 +51,17 @@ class UnrolledReceiver(Receiver):
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
         return partial(self, codes=codes, table=self.network.code_table(codes))
 
+    def keep_frozen_work(self) -> None:
+        self.memo = Memo(self.network)
+
     def losses(self, y: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
-        return self._losses(self.network(y, codes), truth)
+        return self._losses((self.memo or self.network)(y, codes), truth)
 
     def trace(self, y: Tensor, codes: Tensor, truth: Truth) -> Trace:
         layer_nmse = []
-        for output, unit in self.network.iterate(y, codes):
+        if self.memo:
+            estimate = self.memo(y, codes)
+        for output, unit in () if self.memo else self.network.iterate(y, codes):
             estimate = summarise(output, unit)
             layer_nmse.append(nmse(estimate.taps, in_capture_units(estimate, estimate.h), truth))
         return Trace(self._losses(estimate, truth), self.detect(estimate), decide(self.map_rule(estimate)), layer_nmse)

@@ -32,5 +32,9 @@ class ComplexResNet(nn.Module):
 
     def forward(self, maps: Tensor) -> Tensor:
         """From complex maps [R, N, Na, C] to real embeddings [R, features]."""
+        return self.unpooled(maps).mean((2, 3))
+
+    def unpooled(self, maps: Tensor) -> Tensor:
+        """From complex maps [R, height, width, C] to real ones [R, features, height, width]."""
         x = torch.view_as_real(maps).flatten(3).permute(0, 3, 1, 2)
-        return self.blocks(self.stem(x).relu()).mean((2, 3))
+        return self.blocks(self.stem(x).relu())

@@ -1,0 +1,48 @@
+"""The classes and commands of docs/extending.md, at small sizes."""
+
+import shlex
+from contextlib import chdir
+
+import numpy as np
+import pytest
+import torch
+
+from tests.support import EXTENDING, QUIET, SMALL_FLAGS, TINY_FIT, examples, logged, unfold, weights, write_examples
+
+COMMANDS = [shlex.split(line)[1:] for kind, text in examples(EXTENDING) if kind == "sh" for line in text.splitlines()]
+FITS = {command[-1].removeprefix("--run_name="): command for command in COMMANDS[:3]}
+SHORT = [*SMALL_FLAGS, *TINY_FIT, "--data.train_bursts=16", "--data.validation_bursts=8", "--trainer.max_epochs=1"]
+
+
+@pytest.fixture(scope="module", params=["head", "layers", "mine"])
+def name(request, tmp_path_factory):
+    with chdir(tmp_path_factory.mktemp(request.param)):
+        write_examples(EXTENDING)
+        only_theirs = ["--model.learn=head", "--model.head_rate=0.02"] * (request.param == "head")
+        unfold(*FITS[request.param], *SHORT, *only_theirs)
+        yield request.param
+
+
+def test_the_loss_falls_and_the_dashboard_shows_it(name):
+    before, after = logged(f"runs/{name}", "val/loss")
+    assert after < before - 0.02
+    if name == "layers":
+        for constant in ("angle_pooling", "input_gain"):
+            assert len(set(logged("runs/layers", f"constants_{constant}/layer_02"))) == 2
+
+
+def test_every_command_takes_the_checkpoint_but_only_with_leave(name, refused):
+    short = {"fit": [*QUIET, "--trainer.max_steps=9", "--run_name=on"], "simulate": SMALL_FLAGS, "sweep": SMALL_FLAGS}
+    for command in COMMANDS[3:]:
+        command = [word.replace("runs/mine", f"runs/{name}") for word in command] + short.get(command[0], [])
+        if "--allow_import" in command:
+            assert "--allow_import" in refused(*(word for word in command if word != "--allow_import"))
+        unfold(*command)
+    before, after = weights(f"runs/{name}"), weights("runs/on")
+    assert any(not torch.equal(before[key], after[key]) for key in before)
+    capture, result = np.load("capture.npz"), np.load("result.npz")
+    exported = torch.jit.load("mine.pt")(
+        *(torch.view_as_real(torch.from_numpy(capture[key])) for key in ("y", "codes"))
+    )
+    np.testing.assert_array_equal(exported[1], result["symbols"])
+    assert (result["symbols"] == capture["true_symbols"])[capture["true_active"]].mean() > 0.5
