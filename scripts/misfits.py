@@ -29,8 +29,9 @@ CLEAN: list[dict[str, Any]] = [
     *({"snr_db": snr_db} for snr_db in (-22, -11, 2)),
     *({"physical": True, "snr_db": snr_db} for snr_db in (-17, -5, 12, 40)),
     {"physical": True, "activity": 0.3},
-    *(SPOT | {"ebn0_db": ebn0_db} for ebn0_db in (12.5, 29)),
+    *(SPOT | {"ebn0_db": ebn0_db} for ebn0_db in (12.5, 20, 29)),
 ]
+COMPLEX = SPOT | {"ebn0_db": 12.5, "alphabet": [[-0.3, 0.7], [-0.3, -0.7], [1, -0.7], [1, 0.7]]}
 LINK = unfold.Scenario(physical=True)
 Spoil = Callable[[Tensor], Tensor]
 SPOILED: dict[str, Spoil] = {
@@ -66,14 +67,15 @@ def main() -> None:
     args = parser.parse_args()
     torch.manual_seed(0)
     model, simulator = unfold.load_model(args.model), Simulator(LINK, 0, Split[args.split.upper()])
-    links = [unfold.Scenario(**link) for link in CLEAN]
-    models = [unfold.load_model(args.model, **link) for link in CLEAN]
+    cases = CLEAN + [COMPLEX] * model.takes_complex_alphabet
+    links = [unfold.Scenario(**link) for link in cases]
+    models = [unfold.load_model(args.model, **link) for link in cases]
 
     hits = []
     for index in range(args.bursts):
         case = index % len(links)
         if message := said(*simulator.sampled(index, links[case])[:2], models[case]):
-            print(f"burst {index} of {CLEAN[case]}: {message}")
+            print(f"burst {index} of {cases[case]}: {message}")
         hits.append(bool(message))
     if args.bursts:
         report("clean: warned", hits)

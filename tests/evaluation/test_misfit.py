@@ -62,6 +62,35 @@ def test_the_flags_that_are_named_mend_the_capture(cause, tmp_path, capsys):
     np.testing.assert_array_equal(np.load(tmp_path / "b.npz")["symbols"], TRUTH.symbols)
 
 
+OFFSET_QPSK = [-0.3 + 0.7j, -0.3 - 0.7j, 1 - 0.7j, 1 + 0.7j]
+
+
+def test_packets_that_are_found_with_wrong_symbols():
+    samples, codes, truth = stack([Simulator(replace(LINK, alphabet=OFFSET_QPSK)).sampled(index) for index in range(3)])
+    whole = api.load_model("whole", **SIZES, alphabet=OFFSET_QPSK)
+    assert api.detect(samples, codes, whole).symbols.equal(truth.symbols)
+    with pytest.warns(InputWarning, match="middle of the band"):
+        api.detect(samples * (-1) ** TIME, codes, whole)
+    with pytest.warns(InputWarning, match="another alphabet"):
+        api.detect(samples, codes, api.load_model("whole", **SIZES))
+    with pytest.warns(InputWarning, match="a rotation maps"):
+        api.detect(samples[:1], codes, api.load_model("whole", **SIZES, alphabet=[1, 1j, -1, -1j]))
+
+
+RADIOS = {
+    "a phase and a gain on each antenna": X * PHASES * torch.linspace(0.3, 3, 8),
+    "a dead antenna": X * (torch.arange(8) != 0),
+    "a noisy antenna": X
+    + 10 * X.std() * torch.randn(X.shape, generator=torch.manual_seed(0), dtype=X.dtype) * (torch.arange(8) == 0),
+    "DC": X + 8 * X.std() * PHASES,
+}
+
+
+@pytest.mark.parametrize("radio", RADIOS)
+def test_whole_takes_a_radio_s_faults_without_a_warning(radio):
+    assert api.detect(RADIOS[radio], CODES, api.load_model("whole", **SIZES)).symbols.equal(TRUTH.symbols)
+
+
 @pytest.fixture(scope="module")
 def refined():
     return api.load_model("refined", **SIZES)

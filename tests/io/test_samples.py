@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 
 import unfold as api
@@ -146,3 +147,27 @@ def test_a_codes_file_gives_its_link(tmp_path):
     assert read_capture(tmp_path / "a.npy", tmp_path / "a.mat", api.Scenario(), {}).scenario.prefix == SMALL.prefix
     np.save(tmp_path / "b.npy", np.ones((3, 2, 7, 16)))
     assert read_codes(tmp_path / "b.npy")[1:3] == (None, api.Scenario(devices=3, frames=2))
+
+
+def test_raw_samples_go_to_whole_and_every_flag_works(tmp_path, capsys, refused):
+    levels = np.array([1 + 0.7j, -0.3 - 0.7j, 1 - 0.7j, -0.3 + 0.7j])
+    samples, codes, truth = stack([Simulator(replace(LINK, alphabet=levels)).sampled(index) for index in range(2)])
+    np.savez(tmp_path / "a.npz", samples=samples, codes=codes, alphabet=40 * levels)
+    unfold("detect", tmp_path / "a.npz", f"--out={tmp_path}/b.mat", "--plot", "--slots=5", *SMALL_FLAGS)
+    result, printed = scipy.io.loadmat(tmp_path / "b.mat"), capsys.readouterr()
+    np.testing.assert_array_equal(result["symbols"], truth.symbols)
+    assert {"path_delays", *api.detect(X, CODES, api.load_model("refined", **SMALL_LINK)).tensors()} <= set(result)
+    assert result["devices"].shape == (2, 5)
+    assert ("confidence" in printed.out, printed.err) == (True, "")
+    assert (tmp_path / "b.png").stat().st_size > 10_000
+    np.savez(tmp_path / "y.npz", y=Simulator(LINK).burst(0).y, codes=CODES)
+    command = ["detect", tmp_path / "y.npz", f"--out={tmp_path}/b.npz", "--model=whole", *SMALL_FLAGS]
+    assert "refined and unrolled read `y`" in refused(*command)
+
+
+def test_python_chooses_whole_for_samples_and_takes_an_alphabet():
+    samples, codes, truth = Simulator(api.Scenario(alphabet=(1, 2, 5))).sampled(0)
+    result = api.detect(samples[0], codes, alphabet=[50, 10, 20])
+    assert truth.active.any()
+    assert result.symbols.equal(torch.tensor([1, 2, 0, -1])[truth.symbols])
+    assert result.paths.path_delays.max() > 16

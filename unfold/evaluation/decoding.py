@@ -10,7 +10,6 @@ from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
 from unfold.errors import require_count
 from unfold.io.arrays import require_size
-from unfold.io.files import shipped
 from unfold.io.shapes import as_read
 
 MAX_RESULT_VALUES = 2**30  # 8 GiB of channel estimates
@@ -19,7 +18,7 @@ CHUNK_VALUES = 120_000  # of y at a time: enough to hide the cost of calls, and 
 
 def default_model(name: str) -> str:
     """The best shipped model for `y` or for `samples`."""
-    return "whole" if name == "samples" and (shipped("checkpoints") / "whole.ckpt").exists() else "refined"
+    return "whole" if name == "samples" else "refined"
 
 
 def decoder(receiver: Receiver, name: str, codes: Tensor) -> Callable[[Tensor], Detection]:

@@ -24,6 +24,10 @@ EXAMINED = 6  # bursts with the most left over, and as many spread through the c
 GOOD_SHARE = 0.7  # below this, look for a cause. One fits if its mend reaches this,
 MENDED_GAIN = 1.25  # and explains this many times more than before.
 POOR_SHARE = 0.4  # below this, warn even if none fits
+# The mean confidence of packets that are strong enough to be certain:
+GOOD_CONFIDENCE = 0.8  # below this, look for a tuning that reaches it
+POOR_CONFIDENCE = 0.4  # below this, warn even if none does,
+ENOUGH_PACKETS = 6  # if there are this many
 UNEVEN = 4.0  # an antenna's level over the median's, or under it, at which it is noisy or dead
 WHOLE_COPES = "the model whole copes with that, from raw samples"
 
@@ -33,6 +37,8 @@ class Verdict(NamedTuple):
 
     seen: Presence
     explained: Tensor  # [Na], the power that the result accounts for
+    confidence: Tensor  # of each packet found
+    strong: Tensor  # which of them noise could not spoil
 
     @property
     def share(self) -> float:
@@ -41,6 +47,10 @@ class Verdict(NamedTuple):
     @property
     def total(self) -> float:
         return float(self.explained.sum())
+
+    @property
+    def sureness(self) -> float:
+        return float(self.confidence.sum()) / max(len(self.confidence), 1)
 
     @property
     def uneven(self) -> list[int]:
@@ -68,13 +78,17 @@ class Inquiry:
         worst = detection.unexplained_db.nan_to_num(0.0).topk(min(EXAMINED, count)).indices.tolist()
         chosen = dict.fromkeys([*worst, *range(0, count, -(-count // EXAMINED))])
         verdicts = {index: self.judge(self.signal[index], detection, index) for index in chosen}
+        return self.of_signal(verdicts, detection) or self.of_symbols(verdicts)
+
+    def of_signal(self, verdicts: dict[int, Verdict], detection: Detection) -> str | None:
+        """Signal that was not found."""
         doubted = [index for index, verdict in verdicts.items() if verdict.share < GOOD_SHARE]
         doubted.sort(key=lambda index: -verdicts[index].seen.power * (1 - verdicts[index].share))
         poor = [index for index in doubted if verdicts[index].share < POOR_SHARE]
         uneven = [index for index, verdict in verdicts.items() if verdict.uneven and self.receiver.reads == "y"]
         blind = verdicts[0].seen.blind and not detection.active.any()
-        odd = [index for index in chosen if self.name == "y" and seems_on_antennas(self.signal[index], self.scenario)]
-        if not (suspects := list(dict.fromkeys(poor + doubted + uneven + odd + worst * blind))):
+        odd = [index for index in verdicts if self.name == "y" and seems_on_antennas(self.signal[index], self.scenario)]
+        if not (suspects := list(dict.fromkeys(poor + doubted + uneven + odd + [*verdicts] * blind))):
             return None
 
         index, verdict = suspects[0], verdicts[suspects[0]]
@@ -91,19 +105,55 @@ class Inquiry:
             return f"{fact}. It filled every slot: raise --slots, or check the codebook"
         return f"{fact}. {self.what_remains(known)}" if poor else None
 
+    def of_symbols(self, verdicts: dict[int, Verdict]) -> str | None:
+        """Packets that were found, but fit the alphabet badly. A wrong tuning turns each symbol by its own angle."""
+        confidence = torch.cat([verdict.confidence[verdict.strong] for verdict in verdicts.values()])
+        if len(confidence) < 2 or confidence.mean() >= GOOD_CONFIDENCE:
+            return None
+        fact = f"its strong packets fit the alphabet badly, with a mean confidence of {confidence.mean():.2f}"
+        bursts, packets = [], 0
+        for index in sorted(verdicts, key=lambda index: -int(verdicts[index].strong.sum())):
+            if packets < min(ENOUGH_PACKETS, len(confidence)):
+                bursts.append(index)
+                packets += int(verdicts[index].strong.sum())
+        before = sum(float(verdicts[index].confidence.sum()) for index in bursts)
+        # One packet may fit a wrong tuning by chance.
+        decode, best, most = (
+            decoder(self.receiver, self.name, self.codes),
+            None,
+            max(before + 1.2, GOOD_CONFIDENCE * packets),
+        )
+        for mend in (Mend(offset_hz=offset) for offset in self.offsets(thorough=True)):
+            after = decode(mend.values(self.name, self.signal[bursts], self.scenario)).confidence
+            if after is not None and after.sum() > most:
+                best, most = mend, float(after.sum()) + 0.5
+                if most > 0.9 * sum(len(verdicts[index].confidence) for index in bursts) + 0.5:
+                    break
+        if best:
+            return f"{fact}. It fits if {self.in_words(best)}"
+        if len(confidence) >= ENOUGH_PACKETS and confidence.mean() < POOR_CONFIDENCE:
+            return f"{fact}. No tuning that was tried fits. Was another alphabet sent (--scenario.alphabet)?"
+        return None
+
     def judge(self, burst: Tensor, detection: Detection, index: int) -> Verdict:
         read = as_read(self.name, burst[None], self.receiver.reads, self.scenario)[0]
         taps = detection.taps[index].cpu()
         devices = taps[taps >= 0] // self.scenario.delay_bins
         channel = detection.channel[index].cpu()[taps >= 0].to(torch.complex128)
-        levels = torch.tensor(self.scenario.levels).abs().square()
-        sent = self.code_power[devices] * levels[detection.symbols[index].cpu()[devices]].mean(-1)
-        explained = sent @ power(to_antennas(channel, self.scenario.array_z)).sum(2).mean(1)
+        levels = torch.tensor(self.scenario.levels)
+        sent = self.code_power[devices] * levels.abs().square()[detection.symbols[index].cpu()[devices]].mean(-1)
+        by_tap = sent[:, None] * power(to_antennas(channel, self.scenario.array_z)).sum(2).mean(1)
         seen = presence(self.receiver.reads, read, self.scenario)
         if seen.blind and self.name == "samples":  # the prefixes show more, but the receiver cannot use them
             sampled = presence(self.name, burst, self.scenario)
             seen = sampled if sampled.power * read.numel() > MIN_ENERGY else seen
-        return Verdict(seen, explained)
+        found = detection.active[index].cpu().nonzero()
+        symbol_snr = (found == devices).double() @ by_tap @ seen.weights * len(burst) / self.scenario.delay_bins
+        gap = (levels - levels[:, None]).abs().add(10 * torch.eye(len(levels))).min()
+        loss = self.scenario.delay_bins * torch.erfc(gap * symbol_snr.sqrt() / 2.5)  # as if 2 dB weaker than it is
+        confidence = detection.active.float() if detection.confidence is None else detection.confidence
+        strong = (loss < 0.05) & (self.receiver.reads == "samples")  # in y, a wrong tuning loses the packet itself
+        return Verdict(seen, by_tap.sum(0), confidence[index].cpu()[found[:, 0]], strong)
 
     def locate(self, bursts: list[int]) -> tuple[Mend, bool]:
         """The swap and the start at which the codes show in these bursts of samples, and whether they do."""
@@ -130,7 +180,7 @@ class Inquiry:
 
     def cause(self, index: int, before: Verdict, candidates: Iterator[Mend]) -> Mend | None:
         """The mend under which the receiver explains a burst best, if it then does so well."""
-        decode, best, most = decoder(self.receiver, self.name, self.codes), None, MENDED_GAIN * before.total
+        decode, best, most = decoder(self.receiver, self.name, self.codes), None, 0.0
         for mend in candidates:
             bursts = self.mended(index, mend)
             detection = decode(bursts)
@@ -138,15 +188,15 @@ class Inquiry:
                 (self.judge(burst, detection, row) for row, burst in enumerate(bursts)), key=lambda one: one.total
             )
             even = not verdict.uneven or self.receiver.reads != "y"
-            if verdict.total > most and even and verdict.share > (POOR_SHARE if len(bursts) > 1 else GOOD_SHARE):
-                best, most = mend, 1.1 * verdict.total
-                if verdict.share > 0.9 and not mend.offset_hz:
+            enough = verdict.share > (POOR_SHARE if len(bursts) > 1 else GOOD_SHARE)
+            score = verdict.total * (1 + verdict.sureness)
+            if even and enough and verdict.total > MENDED_GAIN * before.total and score > most:
+                best, most = mend, 1.05 * score
+                if verdict.share > 0.9 and verdict.sureness > 0.9:
                     break
         return best
 
     def candidates(self, base: Mend, thorough: bool) -> Iterator[Mend]:
-        bins, spacing = self.scenario.delay_bins, self.scenario.spacing_hz
-        middles = self.middles()
         if base != Mend():
             yield base
         if self.name == "y":
@@ -159,10 +209,9 @@ class Inquiry:
         if base == Mend() and (thorough or self.signal.shape[-1] == 1):
             yield Mend(swap_iq=True)
             yield from [Mend(conjugate=True)] * (self.name == "y")
-        others = [step * spacing for step in range(2 - bins // 2, bins // 2, max(bins // 8, 2)) if step]
-        yield from (replace(base, offset_hz=offset) for offset in middles + others * thorough)
+        yield from (replace(base, offset_hz=offset) for offset in self.offsets(thorough))
         if base == Mend() and thorough:
-            yield Mend(swap_iq=True, offset_hz=middles[0])
+            yield Mend(swap_iq=True, offset_hz=self.middles()[0])
 
     def mended(self, index: int, mend: Mend) -> Tensor:
         """The burst, or the two that share its samples once the start has moved far."""
@@ -184,7 +233,9 @@ class Inquiry:
                 f"Some of the codes are in it. What remains: {radio}senders whose codes are not in the codebook; "
                 "or another alphabet (--scenario.alphabet)"
             )
-        cut = "samples cut at the wrong place before y was made; " * (known is None)
+        cut = "samples cut at the wrong place before y was made; "
+        if known is not None:
+            cut = "a wrong cut, if the packets are weak (`unfold listen` needs none); "
         return (
             f"No mend that was tried fits. What remains: the wrong codebook (--codes); {radio}{cut}"
             "or another link (--scenario.KEY)"
@@ -210,6 +261,11 @@ class Inquiry:
             )
             words += f". That offset is rough{other}, and its error adds to every Doppler"
         return words
+
+    def offsets(self, thorough: bool) -> list[float]:
+        bins = self.scenario.delay_bins
+        steps = range(2 - bins // 2, bins // 2, max(bins // 8, 2))
+        return self.middles() + [step * self.scenario.spacing_hz for step in steps if step and thorough]
 
     def middles(self) -> list[float]:
         """Where subcarrier 0 lies if the radio is tuned to subcarrier M/2, or to the mean of all."""

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 from unfold.core.observation import NOISE_FLOOR, observe_codes, unit_power
-from unfold.link.array import to_antennas
+from unfold.link.array import antenna_positions, steering, to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 
 MIN_PERIODS = 4  # of the body in a symbol, for a comb to stand out
-MIN_ENERGY = 300  # over the noise, of a signal that is called clear: ten times what receivers need
+MIN_ENERGY = 200  # over the noise, of a signal that is called clear: several times what receivers need
+CLEAR_SIGMAS = 7  # by which its comb stands out
 CODE_PEAK = 8  # over the highest peak that noise is expected to give, in units of its mean
 
 
@@ -89,16 +90,33 @@ def _comb_excess(spectrum: Tensor, scenario: Scenario) -> tuple[Tensor, int]:
 
     A device stands at one offset in all subcarriers, and a tone in one of them, which the median ignores.
     """
-    bins, width = scenario.delay_bins, len(spectrum) // scenario.symbol_samples | 1
-    level = pad(power(spectrum).mean(1)[None], (width // 2, width // 2), "circular")
-    lines = avg_pool1d(level, width, 1).view(bins, -1)
-    profile = lines.median(0).values
-    floor = profile.median()
-    scatter = 1.5 * float((lines / profile.clamp(min=1e-30) - 1).abs().median())
-    sigma = 1.4 * max(scatter, (width * spectrum.shape[1]) ** -0.5) / math.sqrt(bins)
+    width, antennas = len(spectrum) // scenario.symbol_samples | 1, spectrum.shape[1]
+    excess = _over_floor(power(spectrum).mean(1)[None], antennas, width, scenario.delay_bins)
+    if antennas > 1 and not excess.any():  # a calibrated array shows a weaker one in a beam
+        along = [torch.arange(2 * size) / size for size in (scenario.array_z, scenario.array_y)]
+        positions = antenna_positions(scenario.array_z, scenario.array_y, along[0])
+        beams = steering(torch.cartesian_prod(*along), positions).to(spectrum.dtype) / math.sqrt(antennas)
+        parts = (power(part @ spectrum.T) for part in beams.split(64))
+        excess = (
+            max((_over_floor(part, 1, width, scenario.delay_bins) for part in parts), key=lambda one: float(one.sum()))
+            / antennas
+        )
+    return excess, width
+
+
+def _over_floor(levels: Tensor, averaged: int, width: int, bins: int) -> Tensor:
+    """The combs [K] in the best of several power spectra [C, M*K], each a mean over `averaged` antennas."""
+    total = pad(levels, (width // 2 + 1, width // 2), "circular").cumsum(1, dtype=torch.float64)
+    step = max(width // 4, 1)  # the lines are smooth now
+    lines = ((total[:, width:] - total[:, :-width]) / width).float().unflatten(1, (bins, -1))[..., ::step]
+    profile = lines.median(1).values
+    floor = profile.median(1, keepdim=True).values
+    scatter = 1.5 * (lines / profile[:, None].clamp(min=1e-30) - 1).abs().flatten(1).median(1, keepdim=True).values
+    sigma = 1.4 * scatter.clamp(min=(width * averaged) ** -0.5) / math.sqrt(bins)
     excess = (profile - floor) * (profile > floor * (1 + 3 * sigma))
-    clear = profile.max() > floor * (1 + 8 * sigma) and excess.mean() * spectrum.numel() > MIN_ENERGY * floor
-    return excess * clear, width
+    tall = profile.amax(1, keepdim=True) > floor * (1 + CLEAR_SIGMAS * sigma)
+    excess = excess * (tall & (excess.mean(1, keepdim=True) * levels.shape[1] * averaged > MIN_ENERGY * floor))
+    return excess[excess.sum(1).argmax()].repeat_interleave(step)[: levels.shape[1] // bins]
 
 
 def _directional(burst: Tensor) -> Presence:
@@ -129,7 +147,7 @@ def _bands(spectrum: Tensor, scenario: Scenario, count: int) -> list[Tensor]:
     offsets, bands = torch.arange(len(excess)), list[Tensor]()
     while excess.max() > 0 and len(bands) < count:
         distance = (offsets - excess.argmax() + len(excess) // 2) % len(excess) - len(excess) // 2
-        bands.append(limit * (distance.abs() <= width).repeat(scenario.delay_bins))
+        bands.append(limit * (distance.abs() <= 0.6 * width).repeat(scenario.delay_bins))
         excess = excess * (distance.abs() > width)
     return bands or [limit]
 
