@@ -49,8 +49,9 @@ def _draw(axes: Axes, x: Tensor, y: Tensor, maps: dict[int, Tensor]) -> None:
     total = sum(maps.values(), torch.zeros(len(x), len(y), dtype=torch.float64))
     level = 10 * (total / total.max().clamp(min=1e-300)).clamp(min=1e-9).log10()
     axes.pcolormesh(x.numpy(), y.numpy(), level.T.numpy(), vmin=-RANGE_DB, vmax=0, rasterized=True)
+    peaks: dict[int, list[str]] = {}
     for device, values in maps.items():
-        row, column = divmod(int(values.argmax()), len(y))
-        axes.text(
-            float(x[row]), float(y[column]), str(device), ha="center", va="center", color="crimson", weight="bold"
-        )
+        peaks.setdefault(int(values.argmax()), []).append(str(device))
+    for peak, names in peaks.items():
+        place = float(x[peak // len(y)]), float(y[peak % len(y)])
+        axes.text(*place, "\n".join(names), ha="center", va="center", color="crimson", weight="bold")

@@ -106,9 +106,8 @@ def _comb_excess(spectrum: Tensor, scenario: Scenario) -> tuple[Tensor, int]:
 
 def _over_floor(levels: Tensor, averaged: int, width: int, bins: int) -> Tensor:
     """The combs [K] in the best of several power spectra [C, M*K], each a mean over `averaged` antennas."""
-    total = pad(levels, (width // 2 + 1, width // 2), "circular").cumsum(1, dtype=torch.float64)
-    step = max(width // 4, 1)  # the lines are smooth now
-    lines = ((total[:, width:] - total[:, :-width]) / width).float().unflatten(1, (bins, -1))[..., ::step]
+    step = max(width // 4, 1)
+    lines = pad(levels.unflatten(1, (bins, -1)), (width // 2, width // 2), "circular").unfold(2, width, step).mean(-1)
     profile = lines.median(1).values
     floor = profile.median(1, keepdim=True).values
     scatter = 1.5 * (lines / profile[:, None].clamp(min=1e-30) - 1).abs().flatten(1).median(1, keepdim=True).values
