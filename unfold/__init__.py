@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from unfold.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from unfold.api import Detection, Scenario, detect, load_model, send, simulate
+    from unfold.api import Detection, Scenario, detect, listen, load_model, send, simulate
 
-__all__ = ["Detection", "InputError", "InputWarning", "Scenario", "detect", "load_model", "send", "simulate"]
+__all__ = ["Detection", "InputError", "InputWarning", "Scenario", "detect", "listen", "load_model", "send", "simulate"]
 __version__ = "0.1.0"
 
 

@@ -1,5 +1,6 @@
 """The public functions, which `import unfold` offers."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,26 +12,29 @@ from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
 from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.decoding import decode, default_model
+from unfold.evaluation.listening import Listening
 from unfold.evaluation.misfit import Inquiry
 from unfold.io.capture import scenario_notes
 from unfold.io.checkpoint import load_receiver
 from unfold.io.codebook import as_alphabet, code_sizes, read_codes, relabelling, simplest
 from unfold.io.recorder import write_recording
+from unfold.io.recording import open_blocks, open_recording
 from unfold.io.shapes import conform, conform_codes, name_by_shape
 from unfold.link.band import Band
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
 from unfold.link.sender import packet_samples
+from unfold.stream.listener import Packet
 
 
 def load_model(
     model: str | Path = "refined", slots: int | None = None, *, allow_import: bool = False, **scenario: Any
 ) -> Receiver:
-    """A shipped model (`refined`, `unrolled`) or a checkpoint, as an `nn.Module`: `(y, codes) -> Detection`.
+    """A shipped model or a checkpoint, as an `nn.Module`: `(y, codes) -> Detection`, or `(samples, codes)` for `whole`.
 
     Keyword arguments describe a link that differs from the model's, such as `array_z=2`. The counts of devices and
     frames need no mention: they are read from the codes. `slots` raises the capacity for crowded bursts: the devices
-    of `refined`, or the taps of `unrolled`. A checkpoint that names a user's class needs `allow_import`.
+    of `refined` and `whole`, or the taps of `unrolled`. A checkpoint that names a class needs `allow_import`.
     """
     return load_receiver(model, slots, allow_import=allow_import, **scenario)[0]
 
@@ -111,6 +115,37 @@ def send(
         notes = scenario_notes(replace(link, array_z=1, array_y=1)) | {"offset_hz": offset_hz}
         write_recording(Path(out), [samples.numpy()], band.rate_hz, datatype, notes)
     return samples
+
+
+def listen(
+    recording: str | Path | Tensor | np.ndarray | Iterable[Tensor | np.ndarray],
+    codes: str | Path | Tensor | np.ndarray,
+    *,
+    rate_hz: float | None = None,
+    offset_hz: float | None = None,
+    model: str | Path = "whole",
+    slots: int | None = None,
+    swap_iq: bool = False,
+    min_confidence: float = 0.5,
+    **scenario: Any,
+) -> Iterator[Packet]:
+    """The packets in a recording, in time order, each as soon as it is sure, with `unfold listen`'s columns.
+
+    `recording` is a SigMF file, samples [time, Na], or any iterable of such blocks; samples are at the link's own rate
+    unless `rate_hz` is given. `codes` and keyword arguments are as for `send`.
+
+    Raises:
+        InputError: The recording does not fit the link, or is not finite.
+    """
+    if isinstance(recording, str | Path):
+        source = open_recording(Path(recording))
+    else:
+        source = open_blocks(map(_array, [recording] if isinstance(recording, Tensor | np.ndarray) else recording))
+    book = Path(codes) if isinstance(codes, str | Path) else _array(codes)
+    options: dict[str, Any] = {"rate_hz": rate_hz, "offset_hz": offset_hz, "swap_iq": swap_iq}
+    return Listening(
+        source, book, scenario, model=model, slots=slots, min_confidence=min_confidence, **options
+    ).packets()
 
 
 def _array(values: Tensor | np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ COMMANDS = {
     "simulate": ("unfold.commands.simulate", "write random bursts, or a recording with random starts"),
     "send": ("unfold.commands.send", "write one device's packet as a recording that a radio can play"),
     "detect": ("unfold.commands.detect", "find the devices in a capture, with their channels and symbols"),
+    "listen": ("unfold.commands.listen", "find the packets in a recording, whenever they start"),
     "export": ("unfold.commands.export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
     "sweep": ("unfold.commands.sweep", "compare receivers along any numeric key of the scenario"),
     "fit": ("unfold.training.cli", "train a receiver"),

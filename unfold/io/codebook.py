@@ -27,14 +27,16 @@ class Codebook(NamedTuple):
     settings: dict[str, Any]  # all that the file and the user said of it: what `load_model` needs
 
 
-def read_codes(path: Path, given: Mapping[str, Any] | None = None) -> Codebook:
-    """A .npz, .npy or .mat file with `codes`, such as any capture. The settings `given` outrank its own."""
+def read_codes(
+    path: Path, given: Mapping[str, Any] | None = None, otherwise: Mapping[str, Any] | None = None
+) -> Codebook:
+    """A .npz, .npy or .mat file with `codes`, such as any capture. Its settings rank between the other two."""
     variables, given = list_variables(path), dict(given or {})
     with reading(path, "a codes file"):
         found = find_codes(variables)
         if found is None:
             raise InputError(f"has no `codes`; {holdings(variables)}")
-        stored = link_of(path, variables, found.scope, given)
+        stored = {**(otherwise or {}), **link_of(path, variables, found.scope, given)}
         codes = conform_codes(found.read(), replace(Scenario(), **stored | given))
         settings = stored | given | code_sizes(codes, given)
         return Codebook(codes, stored.get("alphabet"), Scenario(**settings), settings)

@@ -6,7 +6,7 @@ import select
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -104,6 +104,23 @@ def open_pipe(stream: IO[bytes], datatype: str, channels: int, rate_hz: float, n
 
     fields = {"core:datatype": kind.name, "core:sample_rate": rate_hz, "core:num_channels": channels}
     return Recording(name, rate_hz, channels, None, {"global": fields, "captures": [], "annotations": []}, source)
+
+
+def open_blocks(blocks: Iterator[np.ndarray], name: str = "the recording") -> Recording:
+    """Arrays [time, channels] in memory, or [time] for one channel. The first is read now. No rate is known."""
+    first = next(blocks, np.zeros((0, 1), np.complex64))
+    channels = first.shape[1] if first.ndim == 2 else 1
+
+    def source(_: int) -> Iterator[np.ndarray]:
+        for block in chain([first], blocks):
+            if block.dtype.kind != "c" or block.ndim not in (1, 2) or block.size != len(block) * channels:
+                raise InputError(
+                    f"{name}: expected complex [time, {channels}], found {block.dtype} {list(block.shape)}"
+                )
+            for start in range(0, len(block), READ_BYTES // 64):
+                yield np.ascontiguousarray(block[start : start + READ_BYTES // 64], np.complex64).reshape(-1, channels)
+
+    return Recording(name, None, channels, None, {"global": {}, "captures": [], "annotations": []}, source)
 
 
 def _unpacked(path: Path, archive: Archive) -> Recording:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfold.numerics import phasor
+from unfold.numerics import in_unit_disc, phasor
 
 
 def antenna_positions(array_z: int, array_y: int, like: Tensor) -> Tensor:
@@ -17,6 +17,15 @@ def antenna_positions(array_z: int, array_y: int, like: Tensor) -> Tensor:
 def steering(cosines: Tensor, positions: Tensor) -> Tensor:
     """The response [..., Na] of antennas half a wavelength apart to directional cosines [..., 2]."""
     return phasor(0.5 * cosines @ positions.T)
+
+
+def visible(cosines: Tensor) -> Tensor:
+    """The real direction nearest to estimated cosines [..., 2], in which the response has period 2.
+
+    Along z the cosine is seldom negative, so that cut lies beyond 1.
+    """
+    along_z, along_y = cosines.unbind(-1)
+    return in_unit_disc(torch.stack([(along_z + 0.75) % 2 - 0.75, (along_y + 1) % 2 - 1], dim=-1))
 
 
 def to_angles(x: Tensor, array_z: int) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from unfold.core.detection import PathReport
-from unfold.link.array import to_angles
-from unfold.numerics import centred, in_unit_disc, padded, phasor, power
+from unfold.link.array import to_angles, visible
+from unfold.numerics import centred, padded, phasor, power
 from unfold.refined.signal import AntennaBurst, Devices, beam_toward
 
 
@@ -50,13 +50,10 @@ def describe(
     scale = (
         beam_toward(devices.cosines, problem.positions)[..., :1] * problem.unit.gather(1, devices.identity)[..., None]
     )
-    # The response has period 2 in each cosine. Along z the cosine is not negative, so that cut lies beyond 1.
-    along_z, along_y = devices.cosines.unbind(-1)
-    cosines = torch.stack([(along_z + 0.75) % 2 - 0.75, (along_y + 1) % 2 - 1], dim=-1)
     present = listed.any(-1)
     return PathReport(
         padded(torch.where(present, devices.identity, -1), slots, -1),
-        padded(in_unit_disc(cosines) * present[..., None], slots, 0),
+        padded(visible(devices.cosines) * present[..., None], slots, 0),
         padded(torch.where(listed, paths.tap, -1), slots, -1),
         padded(paths.gain * origin * scale * listed, slots, 0),
         padded(cycles / symbol_s * listed, slots, 0),

@@ -23,11 +23,15 @@ class Sightings(NamedTuple):
     slope: Tensor  # in cycles a sample
 
 
-def running_sums(signal: Tensor, combs: Combs, grid: Grid) -> Tensor:
-    """Each comb's beam without its Doppler, summed over periods: entry t [B, C, time] holds samples t - M, t - 2M..."""
+def running_sums(signal: Tensor, combs: Combs, grid: Grid, margin: int = 0) -> Tensor:
+    """Each comb's beam without its Doppler, summed over periods: entry t [B, C, time] holds samples t - M, t - 2M...
+
+    `margin` zeros come first, and as many follow.
+    """
     time = torch.arange(signal.shape[2], dtype=combs.slope.dtype, device=signal.device)
     stream = (combs.beam.conj() @ signal) * phasor(-combs.slope[..., None] * time)
-    stream = pad(stream, [grid.bins, grid.length + grid.bins + -(signal.shape[2] + grid.length) % grid.bins])
+    after = margin + grid.length + grid.bins
+    stream = pad(stream, [margin + grid.bins, after + -(margin + signal.shape[2] + after) % grid.bins])
     return stream.unflatten(2, (-1, grid.bins)).cumsum(2).flatten(2)
 
 

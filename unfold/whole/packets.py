@@ -35,6 +35,7 @@ class Packets(NamedTuple):
     symbol_logits: Tensor  # [B, E, M, |A|]
     confidence_logits: Tensor  # [B, E], that all symbols are right if the device sent
     settled: Tensor  # [B, E], the probability that the Doppler's multiple of the spacing is right
+    misfit: Tensor  # [B, E], how far the amplitudes are from the levels; 1 if noise explains it
     slots: Tensor  # [B, E, P], the paths' tracks, strongest first; -1 for none
     gains: Tensor  # [B, E, P] complex: a track's amplitudes over the levels
     slopes: Tensor  # [B, E, P]
@@ -76,6 +77,7 @@ class PacketReader(nn.Module):
             reading.logits.unflatten(0, shape),
             odds.view(shape),
             reading.settled.view(shape),
+            reading.misfit.view(shape),
             torch.where((ratios != 0).view_as(slots), slots, -1),
             (ratios * reading.gain[:, None]).view_as(slots),
             paths.slopes.gather(2, shifts[..., None]).view_as(slots),

@@ -58,7 +58,8 @@ class WholeReceiver(Receiver):
 
     def __init__(self, scenario: Scenario, config: WholeConfig) -> None:
         super().__init__(scenario)
-        self.grid = grid_of(scenario, max(config.doppler_hz, scenario.search_doppler_hz))
+        self.doppler_hz = max(config.doppler_hz, scenario.search_doppler_hz)
+        self.grid = grid_of(scenario, self.doppler_hz)
         self.device_slots, self.track_slots, self.path_slots = config.devices, config.tracks, config.paths
         self.combs, self.comb_sigmas, self.carriers = config.combs, config.comb_sigmas, config.carriers
         self.doppler_bins, self.symbol_s, self.lags = scenario.doppler_bins, scenario.symbol_s, 10

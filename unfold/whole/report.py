@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.core.detection import PathReport
-from unfold.link.array import to_angles
+from unfold.link.array import to_angles, visible
 from unfold.numerics import padded, phasor, power, take
 from unfold.whole.beams import nearest_direction
 from unfold.whole.grid import Codebook, Grid
@@ -53,7 +53,7 @@ def paths_of(tracks: Tracks, packets: Packets, gain: Tensor, book: Codebook, gri
         doppler + (packets.slopes * grid.length - doppler).round(),
         (scale[..., None] * fading.exp() * phasor(phase[..., :doppler_bins]))[..., None] * within[..., None, :],
         beams[:, :, 0] * gain[:, None],
-        nearest_direction(beams[:, :, 0].detach(), grid),
+        visible(nearest_direction(beams[:, :, 0].detach(), grid)),
     )
 
 
@@ -83,19 +83,13 @@ def describe(
     order = (~present).long().argsort(dim=1, stable=True)
     report = PathReport(
         padded(take(torch.where(present, packets.device, -1), order), slots, -1),
-        padded(take(visible(paths.cosines) * present[..., None], order), slots, 0),
+        padded(take(paths.cosines * present[..., None], order), slots, 0),
         _filled(torch.where(listed, delay.round().long() % grid.bins, -1), order, slots, path_slots, -1),
         _filled(paths.response[..., 0, 0] * paths.beam[..., :1], order, slots, path_slots, 0),
         _filled(paths.turns / symbol_s * listed, order, slots, path_slots, 0),
         _filled(listed & (packets.settled > 0.99)[..., None], order, slots, path_slots, 0),
     )
     return report, _filled(delay * listed, order, slots, path_slots, 0)
-
-
-def visible(cosines: Tensor) -> Tensor:
-    along_z, along_y = cosines.unbind(-1)
-    cosines = torch.stack([(along_z + 0.5) % 2 - 0.5, (along_y + 1) % 2 - 1], dim=-1)
-    return cosines / cosines.norm(2, -1, True).clamp(min=1.0)
 
 
 def _filled(x: Tensor, order: Tensor, slots: int, path_slots: int, value: int) -> Tensor:

@@ -18,6 +18,7 @@ class Reading(NamedTuple):
     gain: Tensor  # [R] complex, of that fit
     shift: Tensor  # [R], its index among the K
     settled: Tensor  # [R], the probability of that shift
+    misfit: Tensor  # [R], how far the best fit is from the levels; 1 if noise explains it
 
 
 class GainPrior(NamedTuple):
@@ -46,7 +47,8 @@ def read_symbols(
 
     error = distance(amplitudes, gain, levels) / variance[..., None]
     # If even the best fit is far from the levels, the noise was more than the variance says.
-    surprise = (error.amin(-1).mean(-1).amin(-1) / 1.5).clamp(min=1.0)[:, None, None, None]
+    misfit = error.amin(-1).mean(-1).amin(-1)
+    surprise = (misfit / 1.5).clamp(min=1.0)[:, None, None, None]
     energy = (power(amplitudes) / variance)[..., None]
     likelihood = ((energy - error).logsumexp(-1) - math.log(levels.shape[0])).sum(-1).amax(1)
     joint = (energy - error) / (surprise * temperature)
@@ -65,7 +67,7 @@ def read_symbols(
     best = (weight + crowd.log()).argmax(1, keepdim=True)
     settled = (weight.exp() * (shift == take(shift, best))).sum(1)
     return Reading(
-        logits, certainty, likelihood, (take(gain, best) * rms[:, 0])[:, 0], take(shift, best)[:, 0], settled
+        logits, certainty, likelihood, (take(gain, best) * rms[:, 0])[:, 0], take(shift, best)[:, 0], settled, misfit
     )
 
 

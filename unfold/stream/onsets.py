@@ -1,0 +1,65 @@
+"""Where in a stretch of recording to look for packets: which combs, and from which samples."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.numerics import power
+from unfold.whole.combs import Combs, find_combs
+from unfold.whole.grid import Grid
+
+
+class Leads(NamedTuple):
+    """C combs of one stretch, strongest first."""
+
+    combs: Combs  # a batch of one
+    sigmas: Tensor  # [C]
+    near: Tensor  # [C], the first sample of the window that showed it
+    noise: Tensor  # a scalar
+
+
+def find_leads(residual: Tensor, known: Combs, burst: int, grid: Grid, count: int) -> Leads:
+    """Search a residual [Na, time] in windows of one burst, half a burst apart."""
+    size = min(burst, residual.shape[1])
+    firsts = sorted({*range(0, residual.shape[1] - size, max(burst // 2, 1)), residual.shape[1] - size})
+    windows = torch.stack([residual[:, first : first + size] for first in firsts])
+    survey = find_combs(
+        windows, Combs(*(part.expand(len(firsts), *part.shape[1:]) for part in known)), grid, count, 0.0
+    )
+    sigmas, order = survey.sigmas.flatten().sort(descending=True)
+    slope, beam = survey.combs.slope.flatten()[order], survey.combs.beam.flatten(0, 1)[order]
+    near = order.new_tensor(firsts)[order // survey.sigmas.shape[1]]
+
+    # A packet shows in three windows. Keep the clearest.
+    turns = (slope[:, None] - slope) * grid.bins
+    alike = ((turns - turns.round()).abs() * grid.length / grid.bins < 0.6) & (power(beam @ beam.mH) > 0.6)
+    apart = (near[:, None] - near).abs()
+    kept = ~(alike & (apart > 0) & (apart < burst)).tril(-1).any(1)
+    combs = Combs(kept[None, kept], slope[None, kept], beam[None, kept])
+    return Leads(combs, sigmas[kept], near[kept], survey.noise.max())
+
+
+def likely_starts(sums: Tensor, near: Tensor, span: range, symbols: int, grid: Grid, count: int) -> Tensor:
+    """The `count` starts [C, count] in `span`, a third of a symbol apart, after which a burst's length of each comb
+    holds the most energy. `sums` [C, time] are the running sums of a stretch with zeros on both sides.
+    """
+    places = torch.arange((sums.shape[1] - grid.span - grid.bins) // grid.length * 3, device=sums.device)
+    places = places * grid.length // 3
+    index = places[:, None] + torch.arange(grid.bins, device=sums.device)
+    level = power(sums[:, index + grid.span] - sums[:, index]).sum(2).unflatten(1, (-1, 3))
+    present = level > 0
+    quiet = torch.where(present, level, torch.nan).flatten(1).nanquantile(0.2, dim=1).nan_to_num()
+
+    def over_a_burst(values: Tensor) -> Tensor:
+        total = pad(values, [0, 0, 1, symbols - 1]).cumsum(1)
+        return (total[:, symbols:] - total[:, :-symbols]).flatten(1)
+
+    excess = (
+        over_a_burst(level - 1.2 * quiet[:, None, None] * present) / over_a_burst(present.float()).clamp(min=1).sqrt()
+    )
+    allowed = (places >= span.start) & (places < span.stop)
+    allowed = allowed & ((places - near[:, None]).abs() < 0.75 * symbols * grid.length)
+    best = excess.masked_fill(~allowed, -torch.inf).topk(max(min(count, int(allowed.sum(1).max())), 1)).indices
+    return places[best].clamp(span.start, span.stop - 1)
