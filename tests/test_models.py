@@ -7,9 +7,10 @@ import torch
 import unfold
 from tests.support import burst_of
 from unfold.core.losses import total
+from unfold.errors import InputWarning
 from unfold.evaluation.scores import score
 from unfold.io.checkpoint import locate
-from unfold.link.bursts import Simulator
+from unfold.link.bursts import Simulator, Truth
 from unfold.link.scenario import Scenario
 
 pytestmark = pytest.mark.parametrize("name", ["unrolled", "refined"])
@@ -97,3 +98,29 @@ def test_outputs_and_gradients_stay_finite(name, seed):
     loss.backward()
     assert loss.isfinite()
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
+
+
+@pytest.mark.filterwarnings("ignore:message passing is unreliable")
+@pytest.mark.parametrize("link", [{"frames": 1}, {"frames": 1, "on_grid": True}, {"frames": 2, "activity": 0.3}])
+def test_no_estimate_diverges_with_few_frames(name, link, monkeypatch):
+    y, codes, truth = unfold.simulate(Scenario(snr_db=20, **link), bursts=6)
+    assert score(unfold.detect(y, codes, name), truth).nmse.nan_to_num().max() < 1
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)  # which allows no second attempt
+    assert score(unfold.detect(y[:2], codes, name), Truth(*(part[:2] for part in truth))).nmse.nan_to_num().max() < 1.5
+
+
+def test_a_grid_too_small_to_find_anyone_is_named(name):
+    sizes = {"delay_bins": 4, "doppler_bins": 3}
+    model, (y, codes, _) = unfold.load_model(name, **sizes), unfold.simulate(Scenario(frames=1, snr_db=30, **sizes))
+    with pytest.warns(InputWarning) as caught:
+        unfold.detect(y, codes, model)
+    assert "12 chips" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("snr_db", [-6, 2])
+def test_confidence_is_the_chance_of_a_right_packet(name, snr_db):
+    y, codes, truth = unfold.simulate(Scenario(snr_db=snr_db), bursts=16)
+    detection = unfold.detect(y, codes, name)
+    confidence, right = detection.confidence, (detection.symbols == truth.symbols).all(-1) & truth.active
+    assert not confidence[~detection.active].any()
+    assert abs(confidence.sum() - right.sum()) < 3 * (confidence * (1 - confidence)).sum().sqrt() + 1

@@ -79,3 +79,22 @@ def test_stopping_rule_ends_the_iterations():
         receiver(y, codes)
         counts.append(len(calls))
     assert 1 < counts[0] < counts[1] == 30
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@torch.no_grad()
+def test_makes_no_tensor_on_the_default_device(name):
+    simulator = Simulator(replace(EASY, devices=2, activity=1, array_z=1, array_y=2))
+    entrant = build_entrant(name, simulator.scenario)
+    inputs = inputs_for(entrant, simulator, [0], simulator.burst(0))
+    expected = entrant.receiver(*inputs)
+    with torch.device("meta"):  # a tensor made without naming its device would land here, and spoil the result
+        detection = entrant.receiver(*inputs)
+    torch.testing.assert_close(detection[:5], expected[:5])
+
+
+@pytest.mark.filterwarnings("ignore:message passing is unreliable")
+@pytest.mark.parametrize("name", ["mrf-mp-gamp", "mrf-mp-gamp-printed", "gmmv-amp+gamp", "convsbl-gamp+mp"])
+def test_no_estimate_is_far_worse_than_none(name):
+    scenario = replace(SMALL, frames=1, snr_db=30, activity=0.6, on_grid=not name.startswith("mrf"))
+    assert run(name, scenario, range(3)).nmse.max() < 1.5

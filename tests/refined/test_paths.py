@@ -8,6 +8,7 @@ from torch.func import functional_call
 
 import unfold
 from tests.support import SMALL, burst_of
+from unfold import load_model
 from unfold.evaluation.scores import score
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
@@ -78,3 +79,14 @@ def test_layer_gradients():
         return devices.paths.gain, devices.paths.f, devices.cosines, devices.amplitudes
 
     assert torch.autograd.gradcheck(two_layers, (layer.constants.raw,))
+
+
+def test_a_direction_in_the_arrays_plane_is_reported_within_the_unit_disc():
+    simulator, model = Simulator(Scenario(devices=6, activity=1, snr_db=0)), load_model("refined")
+    turns = torch.tensor([0, 0, 0.1, -0.1, 0.2, -0.15], dtype=torch.float64)
+    rim = torch.view_as_real(torch.exp(2j * torch.pi * turns))
+    y, codes, _ = simulator.burst(0, sent=simulator.transmission(0)._replace(cosines=rim))
+    report = model(y, codes).paths
+    found = report.devices[0] >= 0
+    assert found.sum() == 6 and report.cosines.double().norm(dim=-1).max() <= 1
+    torch.testing.assert_close(report.cosines[0, found], rim[report.devices[0, found]].float(), atol=0.02, rtol=0)

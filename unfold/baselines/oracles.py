@@ -19,16 +19,17 @@ class Genie(Receiver):
         self.transmissions, self.truth = transmissions, truth
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
-        truth = self.truth
+        truth = Truth._make(field.to(y.device) for field in self.truth)
         logits = y.real.new_zeros(*truth.symbols.shape, len(self.levels))
-        for burst, sent in enumerate(self.transmissions):
+        for burst, told in enumerate(self.transmissions):
+            sent = Transmission._make(field.to(y.device) for field in told)
             if sent.active.any():
                 found = self.symbol_logits(sent, y[burst], codes, truth.noise_variance[burst].double())
                 logits[burst, sent.active] = found.view(-1, *logits.shape[2:]).to(logits.dtype)
         occupied = truth.response.flatten(2).ne(0).any(-1)
         taps = occupied.byte().argsort(dim=1, descending=True, stable=True)[:, : max(int(occupied.sum(1).max()), 1)]
         taps = torch.where(occupied.gather(1, taps), taps, -1)
-        return decide(Beliefs(torch.where(truth.active, 1.0, -1.0), logits, taps, truth.channel(taps)))
+        return decide(Beliefs(2 * truth.active.to(logits.dtype) - 1, logits, taps, truth.channel(taps)))
 
     def symbol_logits(self, sent: Transmission, y: Tensor, codes: Tensor, noise_variance: Tensor, /) -> Tensor:
         """[D * M, |A|] for the D active devices of one burst."""

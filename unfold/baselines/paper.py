@@ -12,10 +12,10 @@ from unfold.core.interface import Receiver
 from unfold.link.scenario import Scenario
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.denoiser import Posterior
-from unfold.unrolled.estimate import Estimate, summarise
+from unfold.unrolled.estimate import Estimate, predicted, summarise, trusted_share
 from unfold.unrolled.head.heads import Head, HeadConfig
 from unfold.unrolled.layer import Denoiser, Messages, Output
-from unfold.unrolled.receiver import UnrolledReceiver
+from unfold.unrolled.receiver import UnrolledReceiver, scaled_channel
 
 # What the paper leaves open, tuned on validation bursts (scripts/tune.py).
 CONSTANTS = {
@@ -118,9 +118,9 @@ class MrfMpGamp(Receiver):
         self.denoiser.compile(dynamic=False)
 
     def detect(self, estimate: Estimate) -> Detection:
-        if self.has_head:
-            return self.receiver.detect(estimate)._replace(saturated=None)
-        return decide(self.receiver.map_rule(estimate))
+        beliefs = self.receiver.beliefs_of(estimate) if self.has_head else self.receiver.map_rule(estimate)
+        share = trusted_share(estimate.y, estimate.y - predicted(estimate, estimate.w))
+        return decide(scaled_channel(beliefs, share))
 
     def estimate(self, y: Tensor, codes: Tensor) -> Estimate:
         """Iterate on one burst. If GAMP's variance turns back up, it is diverging, and its calmest iteration stands."""

@@ -15,6 +15,7 @@ from unfold.core.observation import NOISE_FLOOR, observe
 from unfold.errors import InputError
 from unfold.link.scenario import Scenario
 from unfold.numerics import damp, power
+from unfold.unrolled.estimate import trusted_share
 from unfold.unrolled.gamp import (
     Gaussian,
     Residual,
@@ -24,7 +25,7 @@ from unfold.unrolled.gamp import (
     output_step,
     weakest_angles,
 )
-from unfold.unrolled.operator import along_doppler, build_operator, by_frame
+from unfold.unrolled.operator import along_doppler, apply, build_operator, by_frame
 
 
 class PilotEstimate(NamedTuple):
@@ -77,6 +78,14 @@ class TwoPhaseReceiver(Receiver):
         return Beliefs(activity, logits, torch.arange(count * bins, device=y.device)[None], channel)
 
     def estimate(self, y: Tensor, codes: Tensor) -> PilotEstimate:
+        """If GAMP diverges, it starts again in smaller steps. What still diverges is scaled to fit."""
+        for step in (1.0, 0.5, 0.25):
+            pilots, share = self.attempt(y, codes, step * self.damping)
+            if share == 1:
+                return pilots
+        return pilots._replace(h=pilots.h._replace(mean=(share * pilots.h.mean).nan_to_num()))
+
+    def attempt(self, y: Tensor, codes: Tensor, damping: float) -> tuple[PilotEstimate, Tensor]:
         """GAMP with the baseline's prior, until H changes by less than 1e-5 of its energy."""
         _, doppler_bins, bins, frames, angles = y.shape
         taps = torch.arange(len(codes) * bins, device=y.device)[None]
@@ -88,7 +97,7 @@ class TwoPhaseReceiver(Receiver):
             y.new_zeros(1, doppler_bins, bins, taps.shape[1], angles), variance[:, 0].repeat(1, 1, taps.shape[1], 1)
         )
         prior, residual = self.denoiser.start(variance, h.mean.shape), first_residual(operator, h, noise)
-        weight = noise.new_tensor(self.damping)
+        weight = noise.new_tensor(damping)
         for iteration in range(self.iterations):
             fresh = output_step(operator, y, h, residual.scaled, noise)
             residual = Residual(*(damp(old, new, weight) for old, new in zip(residual, fresh, strict=True)))
@@ -103,7 +112,7 @@ class TwoPhaseReceiver(Receiver):
             # From a flat prior, H hardly moves at first: that is not yet convergence.
             if iteration >= 30 and _energy(h.mean - previous) <= 1e-5 * _energy(previous):
                 break
-        return PilotEstimate(h, tau, noise, operator.dft)
+        return PilotEstimate(h, tau, noise, operator.dft), trusted_share(y, y - apply(operator, h.mean))
 
 
 def data_system(pilots: PilotEstimate, devices: Tensor, y: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from unfold.core.detection import Beliefs, Detection, decide
 from unfold.core.interface import Receiver, Trace
 from unfold.core.losses import belief_losses, nmse
 from unfold.core.observation import observe, observe_codes
+from unfold.core.sizes import warn_of_few_chips
 from unfold.core.slots import fixed_shapes, slots_needed
 from unfold.errors import require_count
 from unfold.link.array import antenna_positions, to_antennas
@@ -82,6 +83,7 @@ class RefinedReceiver(Receiver):
         self.acquisition = Acquisition(scenario)
         self.layers = nn.ModuleList(RefinementLayer(scenario) for _ in range(config.layers))
         self.constants = Bounded(DETECTOR_CONSTANTS)
+        warn_of_few_chips(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
         fit = self.refine(self.start(y, codes, table))
@@ -92,6 +94,7 @@ class RefinedReceiver(Receiver):
         return detection
 
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
+        warn_of_few_chips(*codes.shape[1:])
         return partial(self, codes=codes, table=self.acquisition.code_table(observe_codes(codes)[0]))
 
     def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.core.observation import symbol_index
+from unfold.numerics import power
 from unfold.unrolled.denoiser import variance_of
 from unfold.unrolled.layer import Output
 from unfold.unrolled.operator import apply, on_doppler_grid
@@ -58,6 +59,21 @@ def residual(y: Tensor, output: Output, active: Tensor) -> Tensor:
     devices = output.operator.taps // y.shape[2]
     used = pad(active, [0, 1]).gather(1, devices)[:, None, None, :, None]  # empty slots name one device more
     return y - apply(output.operator, torch.complex(output.posterior.w_real, output.posterior.w_imag) * used)
+
+
+def predicted(estimate: Estimate, w: Tensor) -> Tensor:
+    """What `w` on the estimate's taps adds to its y."""
+    return torch.einsum("bsmnq,bsmna->bnmqa", estimate.chips, torch.fft.ifft(w, dim=3, norm="forward"))
+
+
+def trusted_share(y: Tensor, left: Tensor) -> Tensor:
+    """1 for each burst [B], unless subtracting its estimate from y leaves more than y: GAMP has then diverged.
+
+    Such a burst gets the factor, below 1, by which its estimate would fit y best.
+    """
+    energy, fitted = power(y).sum((1, 2, 3, 4)), y - left
+    best = (fitted.conj() * y).real.sum((1, 2, 3, 4)) / power(fitted).sum((1, 2, 3, 4)).clamp(min=1e-30)
+    return torch.where(power(left).sum((1, 2, 3, 4)) <= 1.02 * energy, 1.0, best.nan_to_num(0.0).clamp(0.0, 0.5))
 
 
 def device_energy(estimate: Estimate) -> Tensor:

@@ -68,6 +68,14 @@ class Output(NamedTuple):
     y: Tensor  # [B, N, M, Q, Na], from which it believes that
 
 
+def part_way(old: State, new: State, step: float) -> State:
+    """`new`, with its means moved back toward those of `old`."""
+    weight = torch.full_like(new.noise_variance.flatten()[0], step)
+    w = Gaussian(damp(old.w.mean, new.w.mean, weight), new.w.variance)
+    residual = Residual(damp(old.residual.scaled, new.residual.scaled, weight), new.residual.precision)
+    return State(new.operator, w, residual, new.messages, new.mixture, new.noise_variance)
+
+
 class Denoiser(nn.Module):
     """Lines 11 to 18: from r to the posteriors of W, H and t. All real, so `torch.compile` can fuse it."""
 

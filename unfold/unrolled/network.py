@@ -22,7 +22,7 @@ from unfold.unrolled.denoiser import Mixture
 from unfold.unrolled.em import tap_energy
 from unfold.unrolled.estimate import Estimate, device_energy, summarise
 from unfold.unrolled.gamp import weakest_angles
-from unfold.unrolled.layer import MessagePassingLayer, Output, State
+from unfold.unrolled.layer import MessagePassingLayer, Output, State, part_way
 from unfold.unrolled.operator import apply, build_operator, by_frame, by_time
 from unfold.unrolled.shortlist import acquired_offset, acquired_phi, acquired_variance, first_state, take_slots
 
@@ -84,16 +84,21 @@ class MessagePassingNetwork(nn.Module):
     def code_table(self, codes: Tensor) -> Tensor:
         return self.acquisition.code_table(observe_codes(codes)[0])
 
-    def run(self, y: Tensor, codes: Tensor, table: Tensor | None) -> tuple[ScaledBurst, Output]:
-        """The last layer's output. `table` is the `code_table` of these codes, if the caller has kept it."""
+    def run(self, y: Tensor, codes: Tensor, table: Tensor | None, step: float = 1.0) -> tuple[ScaledBurst, Output]:
+        """The last layer's output. `table` is the `code_table` of these codes, if the caller has kept it.
+
+        A `step` below 1 damps every layer further.
+        """
         burst, state = self.start(y, codes, table)
         outputs: list[Output] = []
         for index, layer in enumerate(self.layers):
-            last = index == len(self.search_after) - 1
+            last, before = index == len(self.search_after) - 1, state
             if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
                 state, output = checkpoint(layer, burst.y, state, last, use_reentrant=False)
             else:
                 state, output = layer(burst.y, state, last)
+            if step < 1:
+                state = part_way(before, state, step)
             outputs = [output]  # a list, since TorchScript wants a type before the loop
             if self.search_after[index]:
                 state = self.search_again(burst, state)

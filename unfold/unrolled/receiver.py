@@ -10,7 +10,9 @@ from unfold.core.appraisal import unexplained_db
 from unfold.core.detection import Beliefs, Detection, decide
 from unfold.core.interface import Receiver, Trace
 from unfold.core.losses import activity_loss, log_nmse, nmse, symbol_loss
+from unfold.core.sizes import warn_of_few_chips
 from unfold.core.slots import fixed_shapes
+from unfold.errors import warn
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded
@@ -23,6 +25,7 @@ from unfold.unrolled.estimate import (
     smooth_over_delay,
     summarise,
     tap_amplitudes,
+    trusted_share,
 )
 from unfold.unrolled.head.heads import HeadConfig, build_head
 from unfold.unrolled.memo import Memo
@@ -30,6 +33,8 @@ from unfold.unrolled.network import MessagePassingNetwork
 
 # Training meets few bursts of noise alone. Asking silent devices to stay this far below zero keeps such bursts empty.
 SILENCE_MARGIN = 2.5
+# Each tap has N unknowns in a column of QN observations, so with few frames a few paths outnumber them.
+FEWEST_FRAMES = 3
 
 
 class UnrolledReceiver(Receiver):
@@ -40,15 +45,39 @@ class UnrolledReceiver(Receiver):
         self.network, self.head = MessagePassingNetwork(scenario, network), build_head(scenario, head)
         self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
         self.memo: Memo | None = None
+        self.smaller_steps = [0.5, 0.25, 0.1]
+        _warn_of_sizes(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
-        burst, output = self.network.run(y, codes, table)
-        detection = self.detect(summarise(output, burst.unit))
+        """A burst on which the layers diverge is run again in smaller steps. What still diverges is scaled to fit."""
+        beliefs, left, share = self.attempt(y, codes, table, 1.0)
+        for step in self.smaller_steps:
+            if not fixed_shapes() and bool((share < 1).any()):
+                again = (share < 1).nonzero()[:, 0]
+                new, new_left, new_share = self.attempt(y[again], codes, table, step)
+                left, share = left.index_copy(0, again, new_left), share.index_copy(0, again, new_share)
+                beliefs = Beliefs(
+                    beliefs.activity_logits.index_copy(0, again, new.activity_logits),
+                    beliefs.symbol_logits.index_copy(0, again, new.symbol_logits),
+                    beliefs.taps.index_copy(0, again, new.taps),
+                    beliefs.channel.index_copy(0, again, new.channel),
+                )
+        if fixed_shapes() or bool((share < 1).any()):
+            beliefs = scaled_channel(beliefs, share)
+        detection = self.decisions(beliefs)
         if not torch.jit.is_scripting() and not fixed_shapes():
-            detection = detection._replace(unexplained_db=unexplained_db(residual(burst.y, output, detection.active)))
+            detection = detection._replace(unexplained_db=unexplained_db(left))
         return detection
 
+    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: float) -> tuple[Beliefs, Tensor, Tensor]:
+        """The beliefs, what they leave of y, and their `trusted_share`."""
+        burst, output = self.network.run(y, codes, table, step)
+        beliefs = self.beliefs_of(summarise(output, burst.unit))
+        left = residual(burst.y, output, beliefs.activity_logits > 0)
+        return beliefs, left, trusted_share(burst.y, left)
+
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
+        _warn_of_sizes(*codes.shape[1:])
         return partial(self, codes=codes, table=self.network.code_table(codes))
 
     def keep_frozen_work(self) -> None:
@@ -67,6 +96,9 @@ class UnrolledReceiver(Receiver):
         return Trace(self._losses(estimate, truth), self.detect(estimate), decide(self.map_rule(estimate)), layer_nmse)
 
     def detect(self, estimate: Estimate) -> Detection:
+        return self.decisions(self.beliefs_of(estimate))
+
+    def beliefs_of(self, estimate: Estimate) -> Beliefs:
         """Run the head on the devices that the energy detector found."""
         activity = self.network.activity_logits(estimate)
         logits = self.symbol_logits(estimate, activity > 0)
@@ -74,10 +106,13 @@ class UnrolledReceiver(Receiver):
         channel = refine_channel(estimate, amplitudes)
         if self.smooth:
             channel = smooth_over_delay(channel, tap_amplitudes(estimate, amplitudes), self.max_g)
+        slots = max(self.network.slots, estimate.taps.shape[1])
+        return Beliefs(activity, logits, padded(estimate.taps, slots, -1), padded(channel, slots, 0))
+
+    def decisions(self, beliefs: Beliefs) -> Detection:
         # Weak paths often fill the shortlist. Only when it holds little but first paths may devices be left out.
-        slots, found = max(self.network.slots, estimate.taps.shape[1]), (activity > 0).sum(1)
-        saturated = (found >= slots - slots // 3) & (found < activity.shape[1])
-        return decide(Beliefs(activity, logits, padded(estimate.taps, slots, -1), padded(channel, slots, 0)), saturated)
+        slots, found = beliefs.taps.shape[1], (beliefs.activity_logits > 0).sum(1)
+        return decide(beliefs, (found >= slots - slots // 3) & (found < beliefs.activity_logits.shape[1]))
 
     def symbol_logits(self, estimate: Estimate, chosen: Tensor) -> Tensor:
         """The head's logits [B, U, M, |A|] for the devices `chosen` [B, U], and zeros for the others."""
@@ -111,3 +146,16 @@ class UnrolledReceiver(Receiver):
             "symbols": symbol_loss(self.symbol_logits(estimate, found), truth, found),
             "activity": activity_loss(plain.activity_logits + SILENCE_MARGIN * ~truth.active, truth),
         }
+
+
+def scaled_channel(beliefs: Beliefs, share: Tensor) -> Beliefs:
+    """Each burst's channel times its `share` [B]."""
+    factor = share.view(-1, 1, 1, 1, 1)
+    channel = torch.where(factor > 0, beliefs.channel * factor, torch.zeros_like(beliefs.channel))
+    return Beliefs(beliefs.activity_logits, beliefs.symbol_logits, beliefs.taps, channel)
+
+
+def _warn_of_sizes(frames: int, doppler_bins: int, delay_bins: int) -> None:
+    warn_of_few_chips(frames, doppler_bins, delay_bins)
+    if frames < FEWEST_FRAMES:
+        warn(f"message passing is unreliable with fewer than {FEWEST_FRAMES} frames; `refined` does better there")

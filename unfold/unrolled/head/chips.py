@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.numerics import power
-from unfold.unrolled.estimate import Estimate
+from unfold.unrolled.estimate import Estimate, predicted
 from unfold.unrolled.head.resnet import ComplexResNet
 
 CHIP_MAPS = 3
@@ -17,23 +17,23 @@ def chip_maps(estimate: Estimate, rows: Tensor) -> Tensor:
     tap's code. All are turned so that the prediction is real, and scaled to the device's own power.
     """
     bins, burst = estimate.w.shape[2], rows[:, 0]
-    in_time = torch.fft.ifft(estimate.w, dim=3, norm="forward")
-    residual = estimate.y - torch.einsum("bsmnq,bsmna->bnmqa", estimate.chips, in_time)
+    residual = estimate.y - predicted(estimate, estimate.w)
     own = estimate.taps[burst] // bins == rows[:, 1:]
     slot = torch.where(own, estimate.energy[burst], -1.0).argmax(1)
     beam = _principal(estimate.w[burst, slot].flatten(1, 2)).conj()
 
-    gains = torch.einsum("rsmna,ra->rsmn", in_time[burst], beam) * own[..., None, None]
-    predicted = (estimate.chips[burst] * gains[..., None]).sum(1).mT.flatten(2)
+    gains = torch.einsum("rsmka,ra->rsmk", estimate.w[burst], beam) * own[..., None, None]
+    gains = torch.fft.ifft(gains, norm="forward")
+    model = (estimate.chips[burst] * gains[..., None]).sum(1).mT.flatten(2)
     error = torch.einsum("rnmqa,ra->rmqn", residual[burst], beam).flatten(2)
     code = estimate.chips[burst, slot].mT.flatten(2)
 
-    scale = (power(predicted).mean((1, 2), keepdim=True) + 1e-12).rsqrt()
-    predicted, error = predicted * scale, error * scale
+    scale = (power(model).mean((1, 2), keepdim=True) + 1e-12).rsqrt()
+    model, error = model * scale, error * scale
     code = code * (power(code).mean((1, 2), keepdim=True) + 1e-12).rsqrt()
-    match = (code.conj() * predicted).sum(2, keepdim=True)
-    turn = predicted.conj() / _size(predicted)
-    sizes = torch.complex(_size(predicted), _size(predicted + error))
+    match = (code.conj() * model).sum(2, keepdim=True)
+    turn = model.conj() / _size(model)
+    sizes = torch.complex(_size(model), _size(model + error))
     maps = torch.stack([3 * error * turn, sizes, code * turn * match / _size(match)], dim=-1)
     delay = (torch.arange(bins, device=rows.device) + estimate.taps[burst, slot][:, None]) % bins
     return maps[torch.arange(rows.shape[0], device=rows.device)[:, None], delay]
