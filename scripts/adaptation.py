@@ -14,8 +14,7 @@ from typing import Any
 import torch
 
 from unfold import cli, load_model
-from unfold.evaluation.intervals import error_rate
-from unfold.evaluation.metrics import paired_gain
+from unfold.evaluation.intervals import error_rate, paired_ratio
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 
@@ -67,8 +66,8 @@ def compare(receivers: dict[str, Any], count: int) -> None:
     print(f"\n{count} bursts, {packets} packets\n")
     print("| head | active SER | fewer errors than with no ResNet |\n|---|---|---|")
     for name, counts in errors.items():
-        rate, gain = error_rate(counts, packets * scenario.delay_bins), paired_gain(errors[PLAIN], counts)
-        fewer = "{:.0%} [{:.0%}, {:.0%}]".format(*gain) if name in HEADS and name != PLAIN else ""
+        rate, ratio = error_rate(counts, packets * scenario.delay_bins), paired_ratio(counts, errors[PLAIN])
+        fewer = f"{1 - ratio.value:.0%} [{1 - ratio.high:.0%}, {1 - ratio.low:.0%}]" * (name in HEADS and name != PLAIN)
         print(f"| {name} | {rate.value:.4f} [{rate.low:.4f}, {rate.high:.4f}] | {fewer} |")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.support import unfold
+from unfold.io.checkpoint import read_checkpoint
 from unfold.io.codebook import read_codes
 from unfold.io.recording import open_recording
 from unfold.link.sky import Sky
@@ -38,6 +39,16 @@ def test_a_capture_and_a_checkpoint_give_the_stored_result():
 def test_a_checkpoint_resumes_with_its_config():
     unfold("fit", "--config=config.yaml", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--run_name=again")
     assert Path("runs/again/checkpoints/last.ckpt").is_file()
+
+
+@holding("model.ckpt")
+def test_a_checkpoint_resumes_alone():
+    stored = read_checkpoint("model.ckpt")
+    unfold("fit", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--trainer.logger=false", "--run_name=again")
+    resumed = read_checkpoint("runs/again/checkpoints/last.ckpt")
+    data, trainer = (stored["unfold"]["settings"][key] for key in ("data", "trainer"))
+    steps = 2 * data["train_bursts"] // (data["batch_size"] * trainer.get("accumulate_grad_batches", 1))
+    assert stored["global_step"] < resumed["global_step"] == steps
 
 
 @holding("sweep")

@@ -1,18 +1,12 @@
 """AER, NMSE, SER and lost packets as torchmetrics. Each sums counts, so it is exact over batches and ranks."""
 
-import math
-from collections.abc import Sequence
-
-import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from unfold.core.detection import Detection
 from unfold.core.losses import nmse
-from unfold.evaluation.intervals import Interval
 from unfold.link.bursts import Truth
 
 
@@ -94,14 +88,3 @@ class ErrorsByBurst(Metric):
 
     def compute(self) -> Tensor:
         return dim_zero_cat(self.counts).T
-
-
-def paired_gain(before: Sequence[int], after: Sequence[int]) -> Interval:
-    """The share of the errors `before` that are gone `after`, on the same bursts, with Student's 95% interval."""
-    old, new = np.asarray(before, dtype=float), np.asarray(after, dtype=float)
-    if len(old) < 2 or old.sum() == 0:
-        return Interval(math.nan, -math.inf, 1.0)
-    ratio = float(new.sum() / old.sum())
-    margin = float(stats.t.ppf(0.975, len(old) - 1) * stats.sem(new - ratio * old) / old.mean())
-    margin = max(margin, 3 / float(old.sum()))  # bursts that all agree are no proof when errors are few
-    return Interval(1 - ratio, 1 - ratio - margin, min(1 - ratio + margin, 1.0))

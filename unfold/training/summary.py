@@ -5,8 +5,7 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
-from unfold.evaluation.intervals import error_rate
-from unfold.evaluation.metrics import paired_gain
+from unfold.evaluation.intervals import error_rate, paired_ratio
 from unfold.training.module import ReceiverModule
 
 FIGURES = {
@@ -48,7 +47,7 @@ class Summary(Callback):
             # A receiver that estimates no channel has an NMSE of exactly 0 dB.
             if math.isfinite(after[name]) and (name != "nmse_db" or before[name] or after[name]):
                 figures.append(form.format(before[name], after[name]))
-        gained = paired_gain(before["errors"], after["errors"]).low > 0
+        gained = paired_ratio(after["errors"], before["errors"]).high < 1
         verdict = "" if gained else " Nothing was gained in SER, beyond chance."
         return f"Validation on {len(after['errors'])} held-out bursts, before -> after: {', '.join(figures)}.{verdict}"
 
