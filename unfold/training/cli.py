@@ -88,7 +88,7 @@ class TrainingCLI(LightningCLI):
         if isinstance(self.datamodule, CaptureDataModule) and self.model.learn == "head":
             self.model.receiver.keep_frozen_work()
         if options.accelerator == "auto" and not torch.cuda.is_available():
-            kwargs["accelerator"] = "cpu"  # not Apple's MPS, which lacks double precision and complex linear algebra
+            kwargs["accelerator"] = "cpu"  # not Apple's MPS, which lacks the double precision that we use
         self.folder = _new_folder(Path(options.default_root_dir or "runs"), self._get(self.config, "run_name"))
         settings = self._settings()
         stored = to_store(settings)
