@@ -62,11 +62,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="whole")
     parser.add_argument("--bursts", type=int, default=1000, help="Clean ones, and as many of noise.")
-    parser.add_argument("--spoiled", type=int, default=20, help="Captures for each cause.")
+    parser.add_argument("--spoiled", type=int, default=8, help="Captures for each cause.")
     parser.add_argument("--split", choices=["validation", "test"], default="test")
+    parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     torch.manual_seed(0)
-    model, simulator = unfold.load_model(args.model), Simulator(LINK, 0, Split[args.split.upper()])
+    model, simulator = unfold.load_model(args.model), Simulator(LINK, args.seed, Split[args.split.upper()])
     cases = CLEAN + [COMPLEX] * model.takes_complex_alphabet
     links = [unfold.Scenario(**link) for link in cases]
     models = [unfold.load_model(args.model, **link) for link in cases]
@@ -82,7 +83,7 @@ def main() -> None:
         silence = replace(LINK, activity=0)
         report("noise: warned", [bool(said(*simulator.sampled(i, silence)[:2], model)) for i in range(args.bursts)])
 
-    other_codes = Simulator(LINK, 1).codes
+    other_codes = Simulator(LINK, args.seed + 1).codes
     for cause, spoil in (SPOILED | (SPOILED_Y if model.reads == "y" else {})).items() if args.spoiled else ():
         codes = other_codes if cause == "wrong codebook" else simulator.codes
         captures = (stack([simulator.sampled(2 * i), simulator.sampled(2 * i + 1)]) for i in range(args.spoiled))

@@ -77,6 +77,11 @@ def test_packets_that_are_found_with_wrong_symbols():
         api.detect(samples[:1], codes, api.load_model("whole", **SIZES, alphabet=[1, 1j, -1, -1j]))
 
 
+def test_a_packet_that_begins_in_a_fade_is_explained():
+    samples, codes, truth = Simulator(api.Scenario(physical=True, snr_db=12)).sampled(401)
+    assert api.detect(samples, codes).symbols.equal(truth.symbols)
+
+
 RADIOS = {
     "a phase and a gain on each antenna": X * PHASES * torch.linspace(0.3, 3, 8),
     "a dead antenna": X * (torch.arange(8) != 0),

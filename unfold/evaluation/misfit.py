@@ -1,5 +1,6 @@
 """An empty result must not hide a misread capture: find signal that a result leaves unexplained, and its cause."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
@@ -39,10 +40,15 @@ class Verdict(NamedTuple):
     explained: Tensor  # [Na], the power that the result accounts for
     confidence: Tensor  # of each packet found
     strong: Tensor  # which of them noise could not spoil
+    left: float  # the power that the receiver says is left, over the noise; infinite if that cannot be compared
 
     @property
     def share(self) -> float:
-        return float((self.explained * self.seen.weights).mean()) / self.seen.power if self.seen.power else 1.0
+        if not self.seen.power:
+            return 1.0
+        share = float((self.explained * self.seen.weights).mean()) / self.seen.power
+        # The channel is that of frame 0, in which a packet may be in a fade.
+        return max(share, 1 - self.left / self.seen.power) if self.sureness > 0.9 else share
 
     @property
     def total(self) -> float:
@@ -153,7 +159,10 @@ class Inquiry:
         loss = self.scenario.delay_bins * torch.erfc(gap * symbol_snr.sqrt() / 2.5)  # as if 2 dB weaker than it is
         confidence = detection.active.float() if detection.confidence is None else detection.confidence
         strong = (loss < 0.05) & (self.receiver.reads == "samples")  # in y, a wrong tuning loses the packet itself
-        return Verdict(seen, by_tap.sum(0), confidence[index].cpu()[found[:, 0]], strong)
+        left = math.inf
+        if self.receiver.reads == "samples" and detection.unexplained_db is not None:
+            left = max(10 ** (float(detection.unexplained_db[index]) / 10) - 1, 0.0)
+        return Verdict(seen, by_tap.sum(0), confidence[index].cpu()[found[:, 0]], strong, left)
 
     def locate(self, bursts: list[int]) -> tuple[Mend, bool]:
         """The swap and the start at which the codes show in these bursts of samples, and whether they do."""
