@@ -105,7 +105,7 @@ def test_two_processes_train_an_alphabet_and_print_only_our_lines():
     lines = python(*script, *FIT, *two, quiet, "--trainer.max_steps=2", "--run_name=part", both=True).splitlines()
     assert [line.split()[0] for line in lines if not line.startswith("[Gloo]")] == ["Validation", "Run"]
     checkpoint = read_checkpoint(LAST)
-    assert checkpoint["unfold"]["settings"]["trainer"]["devices"] == 2  # a resume takes as many
+    assert int(checkpoint["unfold"]["settings"]["trainer"]["devices"]) == 2  # a resume takes as many
     assert checkpoint["optimizer_states"][0]["state"][4]["exp_avg"].all()  # the levels', after four other weights
 
 
