@@ -20,5 +20,5 @@ data:
       clock_ppm: 2
       dilation: true
 trainer:
-  max_epochs: 6
+  max_epochs: 4
   accumulate_grad_batches: 4

@@ -3,12 +3,12 @@ import torch
 import unfold
 from tests.support import SMALL, burst_of
 from unfold import load_model, simulate
+from unfold.core.complex_layers import ComplexBatchNorm, ComplexConv, ConvNorm
 from unfold.link.scenario import Scenario
 from unfold.training.module import ReceiverModule
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.estimate import smooth_over_delay
 from unfold.unrolled.head.chips import chip_maps
-from unfold.unrolled.head.complex_layers import ComplexBatchNorm, ComplexConv, ConvNorm
 from unfold.unrolled.head.features import symbol_maps
 from unfold.unrolled.head.heads import DeviceHead, EnergyRule, HeadConfig
 from unfold.unrolled.network import MessagePassingNetwork

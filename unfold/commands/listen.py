@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jsonargparse import ArgumentParser, Namespace
@@ -11,6 +12,7 @@ from unfold.commands.parsing import add_switch, given_scenario, new_parser, pars
 from unfold.errors import InputError
 from unfold.evaluation.listening import Listening
 from unfold.io.arrays import require_suffix
+from unfold.io.codebook import read_codes
 from unfold.io.files import require_writable
 from unfold.io.packets import PacketTable, annotation
 from unfold.io.recorder import require_new_metadata, write_annotations
@@ -23,8 +25,8 @@ OPTIONS = ("model", "slots", "rate_hz", "offset_hz", "swap_iq", "min_confidence"
 
 def run(arguments: list[str]) -> None:
     parser = _parser()
-    args = parse(parser, arguments)
-    recording, out, codes = _open(args), Path(args.out), Path(args.codes)
+    args, given = parse(parser, arguments), given_scenario(parser, arguments)
+    recording, out, codes = _open(args, given), Path(args.out), Path(args.codes)
     picture = None if args.plot is None else Path(args.plot or out.with_suffix(".png"))
     for path, suffixes in ((out, (".csv",)), (picture, (".png", ".pdf", ".svg"))):
         if path is not None:
@@ -32,7 +34,7 @@ def run(arguments: list[str]) -> None:
             require_writable(path, inputs=[codes, *recording.files])
     if args.annotations:
         require_new_metadata(Path(args.annotations), recording)
-    listening = Listening(recording, codes, given_scenario(parser, arguments), **{key: args[key] for key in OPTIONS})
+    listening = Listening(recording, codes, given, **{key: args[key] for key in OPTIONS})
     band, waterfall, kept = listening.band, None, list[Packet]()
     if picture:
         from unfold.evaluation.waterfall import Waterfall  # matplotlib is slow to import
@@ -66,14 +68,14 @@ def run(arguments: list[str]) -> None:
         print(f"{listening.doubtful} more have a doubtful payload; --min_confidence=0 lists them too.")
 
 
-def _open(args: Namespace) -> Recording:
+def _open(args: Namespace, given: dict[str, Any]) -> Recording:
     if args.recording != "-":
         if args.datatype or args.channels:
             raise InputError("--datatype and --channels describe a pipe; a recording's metadata gives its own")
         return open_recording(Path(args.recording))
     if missing := [f"--{key}" for key in ("datatype", "rate_hz") if args[key] is None]:
         raise InputError(f"samples from a pipe need {' and '.join(missing)}")
-    antennas = args.scenario.array_z * args.scenario.array_y
+    antennas = read_codes(Path(args.codes), given).scenario.antennas
     return open_pipe(
         sys.stdin.buffer, args.datatype, antennas if args.channels is None else args.channels, args.rate_hz
     )

@@ -38,7 +38,7 @@ def find_leads(residual: Tensor, known: Combs, burst: int, grid: Grid, count: in
     apart = (near[:, None] - near).abs()
     kept = ~(alike & (apart > 0) & (apart < burst)).tril(-1).any(1)
     combs = Combs(kept[None, kept], slope[None, kept], beam[None, kept])
-    return Leads(combs, sigmas[kept], near[kept], survey.noise.max())
+    return Leads(combs, sigmas[kept], near[kept], survey.noise.median())
 
 
 def likely_starts(sums: Tensor, near: Tensor, span: range, symbols: int, grid: Grid, count: int) -> Tensor:

@@ -22,7 +22,7 @@ PLAIN_CALLBACKS = [f"lightning.pytorch.callbacks.{name}" for name in ("EarlyStop
 # A checkpoint's weights would override the first of these settings, and its optimiser's state the second.
 HELD_BY_WEIGHTS = (
     *("kind", "head.kind", "head.widths", "head.chip_widths", "paths.layers", "start_from", "learn_alphabet"),
-    *("whole.rounds", "whole.layers", "whole.last_layers"),
+    *("whole.rounds", "whole.layers", "whole.last_layers", "whole.head_widths"),
     *("network.layers", "network.tied", "network.components", "network.constants"),
 )
 HELD_BY_OPTIMISER = ("learn", "layer_rate", "head_rate", "alphabet_rate", "rate_decay")

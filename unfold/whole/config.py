@@ -20,6 +20,8 @@ class WholeConfig:
         comb_sigmas: A comb is looked into if it stands this many deviations above the noise. Higher is faster.
         carriers: The most stray carriers that are removed.
         doppler_hz: The Doppler to search either way, unless the scenario needs more.
+        head_widths: The residual blocks of a head that corrects the amplitudes; [] for a head without its ResNet.
+            Unset, there is no head.
     """
 
     rounds: int = 6
@@ -32,8 +34,13 @@ class WholeConfig:
     comb_sigmas: float = 2.3
     carriers: int = 4
     doppler_hz: float = 55e3
+    head_widths: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
+        if self.head_widths is not None:
+            object.__setattr__(self, "head_widths", tuple(self.head_widths))
+            for width in self.head_widths:
+                require_count("an entry of whole.head_widths", width, 1, 1024)
         for name in ("rounds", "layers", "last_layers", "devices", "paths", "combs"):
             require_count(f"whole.{name}", getattr(self, name), 1, 1000)
         require_count("whole.tracks", self.tracks, self.devices, 2000)

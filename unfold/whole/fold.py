@@ -49,7 +49,7 @@ def window(streams: Tensor, first: Tensor, offsets: Tensor) -> Tensor:
 
 def periods_of(streams: Tensor, start: Tensor, symbols: int, spare: int, grid: Grid) -> Tensor:
     """The periods of every symbol, with `spare` more on either side: [B, D, periods, T * M]."""
-    first = torch.arange(-spare * grid.bins, grid.span + spare * grid.bins, grid.bins, device=start.device)
+    first = torch.arange(-spare * grid.bins, grid.span + spare * grid.bins, grid.bins, device=start.device) + grid.guard
     body = torch.arange(symbols, device=start.device)[:, None] * grid.length + torch.arange(
         grid.bins, device=start.device
     )
@@ -64,13 +64,14 @@ def fold(periods: Tensor, move: Tensor, slope: Tensor, grid: Grid) -> tuple[Tens
     time = (centred(periods.shape[2], slope) - move[..., None]) * grid.bins
     across = phasor(-slope[..., None] * time) * (time.abs() < grid.span / 2) * (grid.bins / grid.span)
     sums = (torch.stack([across, across * time], dim=2) @ periods).unflatten(3, (-1, grid.bins))
-    mean, weighted = (sums * phasor(-slope[..., None, None, None] * centred(grid.bins, slope))).unbind(2)
+    within = phasor(-slope[..., None, None, None] * (centred(grid.bins, slope) + grid.guard))
+    mean, weighted = (sums * within).roll(grid.guard, -1).unbind(2)
     return mean, weighted
 
 
 def presence(start: Tensor, symbols: int, count: int, grid: Grid) -> Tensor:
     """The samples of each symbol [B, D, T, 1] that lie within `count`. A delay pushes some of the last ones out."""
-    first = start[..., None, None] + torch.arange(symbols, device=start.device)[:, None] * grid.length
+    first = start[..., None, None] + torch.arange(symbols, device=start.device)[:, None] * grid.length + grid.guard
     return (first + grid.span).clamp(0, count) - first.clamp(0, count)
 
 
@@ -81,7 +82,7 @@ def realign(periods: Tensor, slope: Tensor, codes: Tensor, turn: Tensor, grid: G
     """
     bodies, whole = fold(periods, torch.zeros_like(slope), slope, grid)[0], grid.span // grid.bins
     template = modulated(codes, (aligned(bodies, turn) * codes.conj()).sum(2), turn)
-    template = template * phasor(slope[..., None, None] * centred(grid.bins, slope))
+    template = template.roll(-grid.guard, -1) * phasor(slope[..., None, None] * centred(grid.bins, slope))
     match = template.conj().resolve_conj().flatten(2)[:, :, None] @ periods.mT
     slopes = slope[..., None] + centred(5, slope) / (2 * grid.length)
     time = centred(periods.shape[2], slope) * grid.bins

@@ -127,7 +127,7 @@ def solve(
     bodies: Tensor, change: Tensor, codes: Tensor, turn: Tensor, share: Tensor, grid: Grid
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The changes of slope with the best fitting first, the amplitudes under each, and their variance."""
-    place = torch.arange(grid.bins, device=change.device) - (grid.span - 1) / 2
+    place = (torch.arange(grid.bins, device=change.device) - grid.guard) % grid.bins + grid.guard - (grid.span - 1) / 2
     seen = aligned(bodies[:, :, None] * phasor(-change[..., None] * place)[:, :, :, None], turn[:, :, None])
     amplitudes = least_squares(seen, codes[:, :, None], share[:, :, None])
     weight = (share * power(codes)).sum(2) + 1e-6

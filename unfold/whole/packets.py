@@ -11,7 +11,7 @@ from unfold.core.bounded import Bounded, Range
 from unfold.core.slots import slots_needed
 from unfold.numerics import power, take
 from unfold.whole.grid import Codebook, Grid, evidence
-from unfold.whole.symbols import GainPrior, read_symbols
+from unfold.whole.symbols import GainPrior, Reading, read_symbols
 from unfold.whole.tracks import Tracks, assemble, energy, fields, leading, pick, siblings, strength
 
 READER_CONSTANTS = {
@@ -39,6 +39,8 @@ class Packets(NamedTuple):
     slots: Tensor  # [B, E, P], the paths' tracks, strongest first; -1 for none
     gains: Tensor  # [B, E, P] complex: a track's amplitudes over the levels
     slopes: Tensor  # [B, E, P]
+    amplitudes: Tensor  # [B, E, M], over the gain: the levels and noise
+    variance: Tensor  # [B, E, M], of that noise
 
 
 def confidence(packets: Packets) -> Tensor:
@@ -53,7 +55,7 @@ class PacketReader(nn.Module):
         self.constants = Bounded(READER_CONSTANTS)
 
     def forward(self, tracks: Tracks, levels: Tensor, book: Codebook, grid: Grid) -> Packets:
-        margin, slope, floor_db, spread, temperature, confidence_slope, confidence_bias = self.constants()
+        margin, slope, floor_db, spread, temperature = self.constants()[:5]
         slots = group(tracks, grid, self.devices, self.paths)
         shape = [slots.shape[0], slots.shape[1]]
         rows = [part.unflatten(1, (shape[1], -1)).flatten(0, 1) for part in fields(pick(tracks, slots.flatten(1)))]
@@ -66,22 +68,37 @@ class PacketReader(nn.Module):
 
         cells = book.codes.shape[0] * book.codes.shape[1] * grid.length
         activity = slope * (evidence(reading.likelihood, book).clamp(min=1.0) / (margin + math.log(cells))).log()
-        certainty = reading.certainty.detach().clamp(max=-1e-6)  # calibration must not bend the symbols' beliefs
-        odds = confidence_slope * (certainty - (-certainty.expm1()).log()) + confidence_bias
 
-        shift = reading.shift[:, None]
+        shift, size = reading.shift[:, None], power(reading.gain) + 1e-12
         ratios, shifts = take(ratios, shift)[:, 0], take(shifts, shift)[:, 0]
         return Packets(
             torch.where(slots[..., 0] >= 0, paths.device[:, 0].view(shape), -1),
             activity.view(shape),
             reading.logits.unflatten(0, shape),
-            odds.view(shape),
+            self.odds(reading).view(shape),
             reading.settled.view(shape),
             reading.misfit.view(shape),
             torch.where((ratios != 0).view_as(slots), slots, -1),
             (ratios * reading.gain[:, None]).view_as(slots),
             paths.slopes.gather(2, shifts[..., None]).view_as(slots),
+            (take(amplitudes, shift)[:, 0] * (reading.gain.conj() / size)[:, None]).unflatten(0, shape),
+            (take(variance, shift)[:, 0] / size[:, None]).unflatten(0, shape),
         )
+
+    def reread(self, packets: Packets, amplitudes: Tensor, variance: Tensor, levels: Tensor) -> Packets:
+        """The same packets, with their symbols read from other amplitudes [B, E, M]."""
+        constants, shape = self.constants(), list(packets.device.shape)
+        amplitudes, variance = amplitudes.flatten(0, 1)[:, None], variance.flatten(0, 1)[:, None]
+        flat = GainPrior(torch.zeros_like(variance[..., 0]), torch.zeros_like(variance[..., 0]))
+        reading = read_symbols(amplitudes, variance, levels, flat, 10 ** (constants[2] / 10), constants[4])
+        device, activity, _, _, settled, _, slots, gains, slopes, before, doubt = packets
+        logits, odds, misfit = reading.logits.unflatten(0, shape), self.odds(reading), reading.misfit.view(shape)
+        return Packets(device, activity, logits, odds.view(shape), settled, misfit, slots, gains, slopes, before, doubt)
+
+    def odds(self, reading: Reading) -> Tensor:
+        slope, bias = self.constants()[5:]
+        certainty = reading.certainty.detach().clamp(max=-1e-6)  # calibration must not bend the symbols' beliefs
+        return slope * (certainty - (-certainty.expm1()).log()) + bias
 
 
 def group(tracks: Tracks, grid: Grid, devices: int, paths: int) -> Tensor:

@@ -20,6 +20,7 @@ from unfold.whole.config import WholeConfig
 from unfold.whole.excision import clean
 from unfold.whole.faint import with_faint_paths
 from unfold.whole.grid import Codebook, Grid, codebook, grid_of, noise_peak
+from unfold.whole.head import AmplitudeHead
 from unfold.whole.identify import identify, running_sums
 from unfold.whole.layer import Fit, TrackingLayer
 from unfold.whole.packets import PacketReader, Packets, confidence
@@ -66,6 +67,7 @@ class WholeReceiver(Receiver):
         self.rounds = nn.ModuleList(Round(config.layers, realigns=True) for _ in range(config.rounds))
         self.last = Round(config.last_layers, realigns=False)
         self.reader = PacketReader(config.devices, config.paths)
+        self.head = None if config.head_widths is None else AmplitudeHead(config.head_widths)
 
     def forward(self, samples: Tensor, codes: Tensor, book: Codebook | None = None) -> Detection:
         if book is None:
@@ -161,7 +163,11 @@ class WholeReceiver(Receiver):
     def read(self, tracks: Tracks, book: Codebook) -> Packets:
         levels = self.levels
         levels = torch.view_as_complex(levels) if levels.dim() == 2 else torch.complex(levels, torch.zeros_like(levels))
-        return self.reader(tracks, levels, book, self.grid)
+        packets = self.reader(tracks, levels, book, self.grid)
+        if self.head is not None:
+            amplitudes, variance = self.head(packets, book.codes[packets.device])
+            packets = self.reader.reread(packets, amplitudes, variance, levels)
+        return packets
 
     def beliefs_of(self, result: Result, book: Codebook) -> Beliefs:
         packets, devices = result.packets, book.codes.shape[0]

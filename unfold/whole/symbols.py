@@ -63,6 +63,10 @@ def read_symbols(
     logits = (weight[..., None, None] + given).logsumexp(1)
     chosen = logits.argmax(-1, keepdim=True)[:, None].expand(-1, given.shape[1], -1, -1)
     certainty = (weight + given.gather(3, chosen).sum((2, 3))).logsumexp(1)
+    # Error that noise does not explain is not Gaussian. Once it nears the levels' spacing, the fit may be a chance one.
+    spacing = (power(levels[:, None] - levels) + 1e3 * torch.eye(levels.shape[0], device=levels.device)).min()
+    unexplained = (misfit - 2).clamp(min=0.0) * variance[:, 0].mean(1) / (spacing * power(gain[:, 0]) + 1e-12)
+    certainty = certainty - (unexplained / 0.05).pow(4).log1p()
 
     best = (weight + crowd.log()).argmax(1, keepdim=True)
     settled = (weight.exp() * (shift == take(shift, best))).sum(1)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from unfold.core.resnet import ComplexResNet
 from unfold.numerics import power
 from unfold.unrolled.estimate import Estimate, predicted
-from unfold.unrolled.head.resnet import ComplexResNet
 
 CHIP_MAPS = 3
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfold.core.resnet import ComplexResNet
 from unfold.core.scale_fit import fit_scale
 from unfold.errors import InputError, require_count
 from unfold.link.scenario import Scenario
@@ -15,7 +16,6 @@ from unfold.plugins import build_part, require_choice
 from unfold.unrolled.estimate import Estimate
 from unfold.unrolled.head.chips import ChipCorrection, beside_their_mean
 from unfold.unrolled.head.features import device_features, symbol_maps
-from unfold.unrolled.head.resnet import ComplexResNet
 
 
 @dataclass(frozen=True)

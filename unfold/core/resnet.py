@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from unfold.unrolled.head.complex_layers import ConvNorm
+from unfold.core.complex_layers import ConvNorm
 
 
 class ResidualBlock(nn.Module):

@@ -1,0 +1,60 @@
+"""Join the spot's two sweeps in one plot, and say where each curve loses 5% of its packets.
+
+python scripts/spot_figure.py [--folder docs/figures]
+"""
+
+import argparse
+import csv
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from unfold.evaluation.plots import STYLES, mark_satellites
+from unfold.link.scenario import Scenario
+
+SWEEPS = {"learned": ("learned alphabet", "#CC3311"), "npam": ("NPAM", None)}
+TARGET = 0.05
+
+
+def crossing(ebn0_db: np.ndarray, lost: np.ndarray) -> float:
+    """Where a falling curve first reaches the target, linearly in its logarithm."""
+    below = np.flatnonzero(lost <= TARGET)
+    if not len(below) or not below[0]:
+        return np.nan
+    pair = [below[0], below[0] - 1]
+    return float(np.interp(np.log(TARGET), np.log(lost[pair].clip(1e-9)), ebn0_db[pair]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path("docs/figures"))
+    folder = parser.parse_args().folder
+    figure = Figure(figsize=(9, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for sweep, (alphabet, own_colour) in SWEEPS.items():
+        with (folder / f"spot-{sweep}.csv").open(encoding="utf-8") as file:
+            rows = sorted(csv.DictReader(file), key=lambda row: float(row["ebn0_db"]))
+        for name in dict.fromkeys(row["receiver"] for row in rows):
+            own = [row for row in rows if row["receiver"] == name]
+            x, lost, low, high = np.array(
+                [[row[key] for key in ("ebn0_db", "lost", "lost_low", "lost_high")] for row in own], float
+            ).T
+            colour, marker, _ = STYLES[name.replace("whole-genie", "whole")]
+            colour, genie, measured = own_colour or colour, "genie" in name, low > 0
+            style = {"linestyle": "--", "linewidth": 1} if genie else {"marker": marker, "markersize": 4}
+            axes.plot(x[measured], lost[measured], color=colour, label=f"{name}, {alphabet}", **style)  # type: ignore[arg-type]
+            if not genie:
+                axes.fill_between(x[measured], low[measured], high[measured], color=colour, alpha=0.15, linewidth=0)
+                axes.plot(x[~measured], high[~measured], "v", color=colour, markerfacecolor="none")
+            at = [crossing(x, values) for values in (lost, low, high)]
+            print("{}, {}: 5% lost at {:.1f} [{:.1f}, {:.1f}] dB".format(name, alphabet, *at))
+    mark_satellites(axes, Scenario(elevation_deg=30))
+    axes.set(xlabel="Eb/N0 (dB)", ylabel="Packets lost in a spot", yscale="log", ylim=(2e-3, 1.3))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False, fontsize="small")
+    figure.savefig(folder / "spot.png", dpi=110)
+
+
+if __name__ == "__main__":
+    main()
