@@ -142,3 +142,25 @@ def test_the_genie_separates_a_crowded_spot(alphabet):
     samples, codes, truth = simulator.sampled(0)
     genie.reveal([simulator.transmission(0)], truth)
     assert genie(samples, codes).symbols.equal(truth.symbols)
+
+
+@pytest.mark.parametrize("prefix", [5, 96])
+def test_every_tensor_follows_the_input_device(prefix):
+    scenario = Scenario(**SHORT | {"prefix": prefix, "tone_db": 20, "snr_db": -5})
+    receiver = ModelSpec(scenario, "whole", whole=WholeConfig(head_widths=(2,))).build().eval()
+    simulator, genie = Simulator(scenario), WholeGenie(scenario)
+    samples, codes, truth = simulator.sampled(0)
+    genie.reveal([simulator.transmission(0)], truth)
+    for model in (receiver, genie):
+        expected = model(samples, codes)
+        with torch.device("meta"):  # a tensor made without naming its device would land here, and spoil the result
+            found = model(samples, codes)
+        torch.testing.assert_close(found.tensors(), expected.tensors())
+
+
+@pytest.mark.parametrize(("sent", "read"), [((1, 2, 3, 4), "learned"), ("learned", (1, 2, 3, 4))])
+def test_the_wrong_alphabet_gets_no_confidence(sent, read):
+    scenario = Scenario(**SHORT, alphabet=sent)
+    samples, codes, truth = Simulator(scenario).sampled(0)
+    detection = unfold.load_model("whole", **vars(scenario) | {"alphabet": read})(samples, codes)
+    assert detection.active.equal(truth.active) and detection.confidence.max() < 0.3
