@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit test test-sionna test-skyfield test-openntn check-install figures benchmark
+.PHONY: setup fit test test-sionna test-skyfield test-openntn check-install figures spot-figures benchmark
 
 setup: .venv/.installed
 
@@ -42,6 +42,13 @@ figures: setup
 	for config in conf/figures/*-grid.yaml; do $(BIN)/unfold sweep --config $$config $(ARGS) || exit 1; done
 	$(BIN)/python scripts/convergence.py --config conf/figures/convergence.yaml $(ARGS)
 	for run in runs/figures/*; do for kind in csv png; do cp $$run/results.$$kind docs/figures/$${run##*/}.$$kind; done; done
+
+spot-figures: setup
+	for name in npam learned; do \
+		$(BIN)/unfold sweep --config conf/figures/spot-$$name.yaml $(ARGS) && \
+		cp runs/spot/$$name/results.csv docs/figures/spot-$$name.csv || exit 1; \
+	done
+	$(BIN)/python scripts/spot_figure.py
 
 benchmark: setup
 	$(BIN)/python scripts/benchmark.py $(ARGS)

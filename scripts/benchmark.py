@@ -197,18 +197,21 @@ def training(rounds: int) -> None:
         + "|---" * 7
         + "|"
     )
-    for model, batch in (("unrolled", 2), ("refined", 8)):
+    for model, batch in (("unrolled", 2), ("refined", 8), ("whole", 1)):
         frozen, receiver = load_receiver(model)[0], load_receiver(model)[0].train().requires_grad_()
-        optimiser, bursts = torch.optim.Adam(receiver.parameters(), 1e-4), simulator.bursts(range(batch))
+        draw_batch = (
+            partial(simulator.sampled, 0) if receiver.reads == "samples" else partial(simulator.bursts, range(batch))
+        )
+        optimiser, bursts = torch.optim.Adam(receiver.parameters(), 1e-4), draw_batch()
 
-        def step(receiver: Any = receiver, optimiser: Any = optimiser, bursts: Bursts = bursts) -> None:
+        def step(receiver: Any = receiver, optimiser: Any = optimiser, bursts: Any = bursts) -> None:
             optimiser.zero_grad()
             total(receiver.losses(*bursts)).backward()
             optimiser.step()
 
         work: list[Callable[[], Any]] = [
-            partial(simulator.bursts, range(batch)),
-            partial(frozen, bursts.y, bursts.codes),
+            draw_batch,
+            partial(frozen, *bursts[:2]),
             step,
         ]
         results = timings({index: (job, batch) for index, job in enumerate(work)}, 2 * rounds, warm_up=3)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 SHORT = ["--data.train_bursts=2", "--data.validation_bursts=2", "--data.batch_size=2", "--trainer.max_epochs=1"]
+PAYLOAD = "0xb6e615b8"
 PARITY = """
 import sys, torch, unfold
 y, codes, truth = unfold.simulate(bursts=3)
@@ -40,6 +41,16 @@ def check(source: str, folder: Path, suffix: str) -> None:
         run(folder, unfold, "detect", "capture.npz", f"--model={model}", f"--out={model}.npz")
         run(folder, unfold, "export", f"--model={model}", f"--out={model}{suffix}")
         run(folder, python, "-c", PARITY, model, f"{model}{suffix}")
+    run(folder, unfold, "budget")
+    run(folder, unfold, "simulate", "--out=raw.npz", "--samples", "--bursts=2", "--scenario.alphabet=learned")
+    run(folder, unfold, "detect", "raw.npz", "--out=whole.npz")
+    run(folder, unfold, "export", "--model=whole", "--out=whole.pt")
+    run(folder, unfold, "fit", "--config=conf/adapt.yaml", "--data.captures=capture.npz", "--trainer.max_epochs=1")
+    band = ("--codes=raw.npz", "--rate_hz=1e6", "--offset_hz=-225e3")
+    run(folder, unfold, "send", *band, "--device=3", f"--payload={PAYLOAD}", "--out=packet.sigmf-meta")
+    run(folder, unfold, "listen", "packet.sigmf-meta", *band, "--out=packets.csv")
+    if PAYLOAD not in (folder / "packets.csv").read_text(encoding="utf-8"):
+        sys.exit("listen did not hear what send wrote")
     run(
         folder, unfold, "sweep", "--receivers=[unrolled,refined,genie]", "--values=[2]", "--max_bursts=2", "--out=sweep"
     )

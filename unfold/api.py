@@ -13,7 +13,7 @@ from unfold.core.interface import Receiver
 from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.decoding import decode, default_model
 from unfold.evaluation.listening import Listening
-from unfold.evaluation.misfit import Inquiry
+from unfold.evaluation.misfit import Inquiry, is_plainly_good
 from unfold.io.capture import scenario_notes
 from unfold.io.checkpoint import load_receiver
 from unfold.io.codebook import as_alphabet, code_sizes, read_codes, relabelling, simplest
@@ -78,6 +78,7 @@ def detect(
     name = name_by_shape(array.shape, code_array.shape, receiver.scenario)
     signal, codes = conform(name, array, code_array, receiver.scenario)
     detection = decode(receiver, name, signal, codes, batch_size, progress)
+    check = check and not (name == "y" and is_plainly_good(detection))
     if check and (complaint := Inquiry(receiver, name, signal, codes).complaint(detection)):
         warn(f"{name}: {complaint}")
     return order.of_result(detection)

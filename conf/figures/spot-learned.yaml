@@ -5,4 +5,4 @@ axis: ebn0_db
 values: [6.7, 9, 11, 12.5, 15]
 packets: 1000
 scenario: {elevation_deg: 30, clock_ppm: 2, dilation: true, alphabet: learned, codes: flat}
-out: runs/figures/spot-learned
+out: runs/spot/learned

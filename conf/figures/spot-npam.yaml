@@ -5,4 +5,4 @@ axis: ebn0_db
 values: [12.5, 17, 20.4, 23, 26.4, 36, 50]
 packets: 1000
 scenario: {elevation_deg: 30, clock_ppm: 2, dilation: true}
-out: runs/figures/spot-npam
+out: runs/spot/npam

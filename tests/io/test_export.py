@@ -7,12 +7,14 @@ import torch
 
 from tests.support import SMALL, python, unfold
 from unfold import load_model, simulate
-from unfold.io.export import export
+from unfold.io.export import RealPairs, _program, export
+from unfold.link.bursts import Simulator, stack
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
 from unfold.refined.receiver import PathConfig
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.head.heads import HeadConfig
+from unfold.whole.config import WholeConfig
 
 CHIPS = HeadConfig(chip_widths=(2,))
 ALONE = """
@@ -73,3 +75,25 @@ def test_other_models_and_torch_export(name, spec, tmp_path):
         receiver,
         [simulate(SMALL, 3), simulate(SMALL, 1, seed=2), simulate(replace(SMALL, activity=0))],
     )
+
+
+def sampled(scenario, count):
+    return stack([Simulator(scenario).sampled(index) for index in range(count)])
+
+
+def test_torchscript_of_whole_takes_any_batch_and_codebook(tmp_path):
+    unfold("export", "--model=whole", f"--out={tmp_path}/model.pt")
+    batches = [sampled(Scenario(devices=9, frames=3, activity=0.3, snr_db=-5), 2), sampled(Scenario(activity=0), 1)]
+    assert_parity(tmp_path / "model.pt", load_model("whole"), batches)
+
+
+def test_whole_traces_with_its_head():
+    """Saving and loading so many operations would double the time, and the other models test that."""
+    config = WholeConfig(rounds=1, layers=1, last_layers=1, devices=6, tracks=12, combs=4, head_widths=(2,))
+    spec = ModelSpec(replace(SMALL, alphabet="learned"), "whole", whole=config)
+    receiver, (samples, codes, _) = spec.build().eval().requires_grad_(False), sampled(spec.scenario, 3)
+    receiver.head.readout[-1].weight.normal_(std=0.01)
+    model, inputs = RealPairs(receiver, spec), (torch.view_as_real(samples), torch.view_as_real(codes))
+    expected = model(*inputs)
+    assert expected[0].any()
+    torch.testing.assert_close(_program(model, spec).module()(*inputs), expected, atol=2e-3, rtol=0)

@@ -29,6 +29,7 @@ POOR_SHARE = 0.4  # below this, warn even if none fits
 GOOD_CONFIDENCE = 0.8  # below this, look for a tuning that reaches it
 POOR_CONFIDENCE = 0.4  # below this, warn even if none does,
 ENOUGH_PACKETS = 6  # if there are this many
+LITTLE_LEFT_DB = 0.7
 UNEVEN = 4.0  # an antenna's level over the median's, or under it, at which it is noisy or dead
 WHOLE_COPES = "the model whole copes with that, from raw samples"
 
@@ -62,6 +63,14 @@ class Verdict(NamedTuple):
     def uneven(self) -> list[int]:
         ratio = self.seen.weights / self.seen.weights.median()
         return ((ratio > UNEVEN) | (ratio < 1 / UNEVEN)).nonzero().flatten().tolist()
+
+
+def is_plainly_good(detection: Detection) -> bool:
+    """Whether a result has sure packets and leaves little over. Then a caller in a loop can skip the inquiry."""
+    if detection.unexplained_db is None or detection.confidence is None:
+        return False
+    sure = detection.confidence[detection.active].mean() > GOOD_CONFIDENCE
+    return bool(sure and detection.unexplained_db.abs().max() < LITTLE_LEFT_DB)
 
 
 class Inquiry:
