@@ -24,6 +24,7 @@ from torch import Tensor
 
 from unfold.baselines.whole_genie import WholeGenie
 from unfold.core.detection import Detection
+from unfold.core.scale_fit import fit_scale
 from unfold.evaluation.intervals import Interval, error_rate, mean_db, paired_ratio
 from unfold.evaluation.scores import score
 from unfold.io.checkpoint import load_receiver, locate
@@ -47,7 +48,7 @@ class Case(NamedTuple):
 
 CASES = {
     "paper, -11 dB": Case({"snr_db": -11}),
-    "paper, -17 dB": Case({"snr_db": -17}, ("refined", "untrained", "whole-genie")),
+    "paper, -17 dB": Case({"snr_db": -17}, ("refined", "untrained", "whole-genie", "genie without the gain")),
     "paper, -22 dB": Case({"snr_db": -22}),
     "paper, 60 dB": Case({"snr_db": 60}),
     "physical, -10 dB": Case(PHYSICAL, ("refined", "whole-genie")),
@@ -63,6 +64,17 @@ CASES = {
     "noise alone": Case({"activity": 0}, ()),
     "a tone alone, at 20 dB": Case({"activity": 0, "tone_db": 20}, ()),
 }
+COMPRESSED = SPOT | {"ebn0_db": 29, "backoff_db": 3, "linewidth_hz": 2}  # the link of conf/whole-head.yaml
+
+
+class GenieWithoutGain(WholeGenie):
+    """Told all but each device's gain, which it fits to a real alphabet. No blind receiver is told as much."""
+
+    def symbol_logits(self, sent: Transmission, samples: Tensor, codes: Tensor, noise_variance: Tensor) -> Tensor:
+        estimate, variance = (
+            part.view(-1, codes.shape[-1]).float() for part in self.amplitudes(sent, samples, codes, noise_variance)
+        )
+        return fit_scale(estimate, variance, self.levels).flatten(0, 1)
 
 
 def simulated(scenario: Scenario, args: argparse.Namespace) -> Iterator[tuple[SampledBursts, Transmission | None]]:
@@ -89,14 +101,18 @@ def measure(
 ) -> dict[str, Columns]:
     """Each receiver's counts burst by burst; and for `whole`, its confidences and the errors of its delays."""
     whole, spec = load_receiver(model, **vars(scenario))
-    builders = {"untrained": lambda: spec.build().eval(), "whole-genie": lambda: WholeGenie(scenario)}
+    builders = {
+        "untrained": lambda: spec.build().eval(),
+        "whole-genie": lambda: WholeGenie(scenario),
+        "genie without the gain": lambda: GenieWithoutGain(scenario),
+    }
     receivers: dict[str, Any] = {"whole": whole}
     for name in rivals:
         receivers[name] = builders[name]() if name in builders else load_receiver(name, **vars(scenario))[0]
     columns: dict[str, Columns] = {name: defaultdict(list) for name in receivers}
     for (samples, codes, truth), sent in bursts:
         for name, receiver in receivers.items():
-            if name == "whole-genie":
+            if "genie" in name:
                 receiver.reveal([sent], truth)
             detection = receiver(as_read("samples", samples, receiver.reads, scenario), codes)
             assert all(value.isfinite().all() for value in detection.tensors().values()), name
@@ -159,13 +175,13 @@ def report(results: dict[str, dict[str, Columns]]) -> None:
             missed = percent(rate(whole, "missed_packets"), sum(whole["missed_packets"]))
             cells = [lost(whole), missed, ser(whole), delays, lost(columns.get("refined"))]
         main_rows.append([case, counts[0], str(packets), counts[1], *cells])
-        if {"untrained", "whole-genie"} & columns.keys():
-            for name in ("whole", "untrained", "whole-genie"):
-                if rival := columns.get(name):
-                    ratio = paired_ratio(whole["lost_packets"], rival["lost_packets"])
-                    paired = "" if name == "whole" else "{:.2f} [{:.2f}, {:.2f}]".format(*ratio)
-                    channel = "" if name == "whole-genie" else nmse_db(rival)
-                    rival_rows.append([case * (name == "whole"), name, lost(rival), ser(rival), channel, paired])
+        if compared := [name for name in columns if name not in ("whole", "refined")]:
+            for name in ("whole", *compared):
+                rival = columns[name]
+                ratio = paired_ratio(whole["lost_packets"], rival["lost_packets"])
+                paired = "" if name == "whole" else "{:.2f} [{:.2f}, {:.2f}]".format(*ratio)
+                channel = "" if "genie" in name else nmse_db(rival)
+                rival_rows.append([case * (name == "whole"), name, lost(rival), ser(rival), channel, paired])
     show(
         "case; bursts; packets; false; lost, %; missed, %; active SER; delays within 0.1, %; `refined` lost, %",
         main_rows,
@@ -200,17 +216,20 @@ def main() -> None:
     parser.add_argument("--split", choices=["validation", "test"], default="test")
     parser.add_argument("--only", default="", help="a regular expression for the cases to run")
     parser.add_argument("--capture", type=Path, help="a labelled .npz of the paper's sizes, for one more row")
+    parser.add_argument("--heads", nargs="+", help="in place of the table, hold --model against these checkpoints")
     parser.add_argument("--out", type=Path, default=Path("runs/real-link"))
     args = parser.parse_args()
     keep_freed_memory()
     cases = CASES | ({args.capture.stem: Case({})} if args.capture else {})
+    if args.heads:
+        cases = {"NPAM through an amplifier": Case(COMPRESSED, tuple(args.heads))}
     weights, results = hashlib.sha256(locate(args.model).read_bytes()).hexdigest(), {}
     for name, case in cases.items():
         if re.search(args.only, name):
             settings = repr((name, case, weights, args.packets, args.seed, args.split)).encode()
             path, scenario = args.out / f"{hashlib.sha256(settings).hexdigest()[:12]}.json", Scenario(**case.link)
             if not path.exists():
-                bursts = simulated(scenario, args) if name in CASES else captured(args.capture)
+                bursts = simulated(scenario, args) if name in CASES or args.heads else captured(args.capture)
                 with torch.inference_mode(), atomic(path) as partial:
                     partial.write_text(json.dumps(measure(scenario, bursts, case.rivals, args.model)), encoding="utf-8")
             results[name] = json.loads(path.read_text(encoding="utf-8"))

@@ -54,6 +54,11 @@ def test_every_packet_is_right(link):
     assert detection.confidence[truth.active].min() > 0.5
 
 
+def test_what_a_strong_device_leaves_behind_is_no_packet():
+    detection, truth, _ = decoded(87, **SPOT, snr_db=60)
+    assert detection.active.equal(truth.active)
+
+
 def test_paths_come_in_physical_units():
     detection, truth, sent = decoded(snr_db=10)
     paths = detection.paths

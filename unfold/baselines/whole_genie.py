@@ -19,6 +19,14 @@ class WholeGenie(Genie):
     takes_complex_alphabet = True
 
     def symbol_logits(self, sent: Transmission, samples: Tensor, codes: Tensor, noise_variance: Tensor) -> Tensor:
+        estimate, variance = self.amplitudes(sent, samples, codes, noise_variance)
+        error = estimate[:, None] - level_tensor(self.scenario, samples.device)
+        return -(power(error) if error.is_complex() else 0.5 * error.square()) / variance[:, None]
+
+    def amplitudes(
+        self, sent: Transmission, samples: Tensor, codes: Tensor, noise_variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Unbiased estimates [D * M], real if the alphabet is, and their variances."""
         levels, bins = level_tensor(self.scenario, samples.device), codes.shape[-1]
         one_symbol = torch.eye(bins, device=samples.device)[:, None].expand(-1, int(sent.active.sum()), -1)
         columns = path_waveforms(replace(self.scenario, backoff_db=None), codes, sent, one_symbol).sum(2)
@@ -33,7 +41,4 @@ class WholeGenie(Genie):
         mean, spread = levels.mean(), levels.var(correction=0)
         covariance = torch.linalg.inv(gram + torch.eye(len(gram), dtype=gram.dtype, device=gram.device) / spread)
         gain = (1 - covariance.diagonal().real / spread).clamp(min=1e-12)
-        estimate = mean + covariance @ (matched - gram.sum(1) * mean) / gain
-        error = estimate[:, None] - levels
-        distance = power(error) if levels.is_complex() else 0.5 * error.square()
-        return -distance * (gain / covariance.diagonal().real)[:, None]
+        return mean + covariance @ (matched - gram.sum(1) * mean) / gain, covariance.diagonal().real / gain

@@ -83,11 +83,11 @@ class TrackingLayer(nn.Module):
         return subtract(signal, only(tracks, self.worth_keeping(tracks, step[..., 0], book, grid)), book, grid)
 
     def worth_keeping(self, tracks: Tracks, step: Tensor, book: Codebook, grid: Grid) -> Tensor:
-        """Not noise, not an echo, and not so far below another path of its device that it is that one's misfit."""
-        level = energy(tracks)
-        strongest = (siblings(tracks, grid) * level[:, None]).amax(2)
+        """Not noise, an echo, or a strong track's misfit: 30 dB below it with its code, or 40 dB in its beam."""
+        level, beam = energy(tracks), tracks.beam.detach()
+        shadow = torch.where(siblings(tracks, grid), 1e-3, 1e-4 * power(beam @ beam.mH)) * level[:, None]
         clear = evidence(strength(tracks) / step.clamp(max=1.0), book) > noise_peak(book, self.keep_margin)
-        return clear & (level > 1e-3 * strongest) & ~is_echo(tracks, level, book, grid)
+        return clear & (level > shadow.amax(2)) & ~is_echo(tracks, level, book, grid)
 
 
 def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
