@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit test test-sionna test-skyfield test-openntn check-install figures spot-figures benchmark
+.PHONY: setup fit test test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
 
 setup: .venv/.installed
 
@@ -38,10 +38,23 @@ test-openntn: setup
 check-install: setup
 	$(BIN)/python scripts/check_install.py
 
-figures: setup
-	for config in conf/figures/*-grid.yaml; do $(BIN)/unfold sweep --config $$config $(ARGS) || exit 1; done
-	$(BIN)/python scripts/convergence.py --config conf/figures/convergence.yaml $(ARGS)
-	for run in runs/figures/*; do for kind in csv png; do cp $$run/results.$$kind docs/figures/$${run##*/}.$$kind; done; done
+# Every run resumes, and `make -j2 figures` runs two at once.
+RUNS ?= runs/figures
+FIGURES ?= docs/figures
+COMPILE ?= $(if $(shell command -v g++),--compile)
+SWEEPS := $(basename $(notdir $(wildcard conf/figures/*-grid.yaml)))
+
+figures: $(addprefix figure-,$(SWEEPS) convergence)
+	mkdir -p $(FIGURES)
+	for run in $(SWEEPS) convergence; do for kind in csv png; do cp $(RUNS)/$$run/results.$$kind $(FIGURES)/$$run.$$kind || exit 1; done; done
+	$(BIN)/python scripts/claims.py $(RUNS) > $(RUNS)/claims.md
+	cp $(RUNS)/claims.md $(FIGURES)/claims.md
+
+figure-convergence: setup
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/convergence.py --config conf/figures/convergence.yaml --out=$(RUNS)/convergence $(COMPILE) $(ARGS)
+
+figure-%: setup
+	OMP_NUM_THREADS=1 $(BIN)/unfold sweep --config conf/figures/$*.yaml --out=$(RUNS)/$* $(COMPILE) $(ARGS)
 
 spot-figures: setup
 	for name in npam learned; do \

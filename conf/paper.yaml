@@ -11,16 +11,22 @@ model:
     kind: symbol
     widths: [64, 64, 128, 128, 256, 256, 512, 512]
     smooth_channel: false
-  network:
+  network:  # that of mrf-mp-gamp, off-grid; a test holds them equal
     layers: 150
     tied: true
     taps: 0
     search_after: []
-    phi_taps: 32
+    phi_taps: 64
     centre_doppler: false
-    constants:  # those of mrf-mp-gamp, off-grid; a test holds them equal
+    unit_gain: true
+    energy_threshold: 0.1
+    tolerance: 0.003  # the stopping rule, with the guard against divergence
+    rest: 7
+    warm_up: 20
+    predict_undamped: true
+    constants:
       {residual_damping: 0.4, precision_damping: 0.4, mean_damping: 0.4, variance_damping: 0.4, alpha: 4.0, beta: 0.15,
-       evidence_temperature: 0.35, symbol_temperature: 2.0, start_mixture: 0.7, pseudo_count: 20.0,
+       evidence_temperature: 1.0, symbol_temperature: 1.0, start_mixture: 0.7, pseudo_count: 20.0,
        noise_pooling: 1.0, noise_step: 1.0, mixture_step: 1.0, start_variance: 1.0, activity_threshold: 4.0}
 data:
   batch_size: 2  # two bursts hold the paper's 128 symbols on average

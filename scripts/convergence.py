@@ -8,15 +8,17 @@ Each burst's curve is saved as it ends, so running it again resumes.
 import json
 import sys
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tqdm import trange
 
 from unfold.baselines.paper import MrfMpGamp
-from unfold.commands.parsing import new_parser, parse
+from unfold.commands.parsing import add_switch, new_parser, parse
 from unfold.core.interface import Receiver
 from unfold.core.losses import nmse
 from unfold.evaluation.intervals import mean_db
@@ -45,63 +47,61 @@ def curve(receiver: torch.nn.Module, bursts: Bursts) -> Iterator[float]:
         yield float(nmse(estimate.taps, in_capture_units(estimate, estimate.h), bursts.truth))
 
 
+def receivers_for(scenario: Scenario, components: list[int], iterations: int) -> dict[str, Receiver]:
+    receivers: dict[str, Receiver] = {
+        f"mrf-mp-gamp, K={count}": MrfMpGamp(scenario, components=count, iterations=iterations) for count in components
+    }
+    return receivers | {name: load_receiver(name, **vars(scenario))[0] for name in MODELS}
+
+
+def draw(axes: Axes, curves: dict[str, list[list[float]]]) -> Iterator[dict[str, Any]]:
+    """Plot each receiver's mean over bursts, and yield its rows."""
+    for position, (name, bursts) in enumerate(curves.items()):
+        used = [each for each in bursts if any(each)]  # an empty burst has no NMSE
+        points = [mean_db(ratios) for ratios in zip(*used, strict=True)]
+        for step, point in enumerate(points, start=1):
+            nmse_db = dict(zip(("nmse_db", "nmse_db_low", "nmse_db_high"), point, strict=True))
+            yield {"receiver": name, "iteration": step, "bursts": len(used)} | nmse_db
+        colour = STYLES[name][0] if name in STYLES else ("#E69F00", "#009E73", "#882255")[position % 3]
+        axes.plot(range(1, len(points) + 1), [point.value for point in points], color=colour, label=name)
+    axes.set(xscale="log", xlabel="Iteration or layer", ylabel="NMSE (dB)")
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+
+
 def main() -> None:
     parser = new_parser("convergence", "NMSE against iterations.")
     parser.add_argument("--out", type=str, required=True)
     parser.add_argument("--components", type=list[int], default=[1, 2, 4])
     parser.add_argument("--iterations", type=int, default=150)
     parser.add_argument("--bursts", type=int, default=4)
-    parser.add_argument("--compile", type=bool, nargs="?", const=True, default=False)
+    parser.add_argument("--max_bursts", type=int | None, help="A lower limit, as a sweep takes it.")
+    add_switch(parser, "--both_grids", "On the grid and off it, whatever the scenario says.")
+    add_switch(parser, "--compile", "Speed up Algorithm 1; needs a C++ compiler.")
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, sys.argv)
-    scenario, out = Scenario(**args.scenario.as_dict()), Path(args.out)
-    SweepFolder(out).open(
-        {"scenario": asdict(scenario), "iterations": args.iterations} | {name: fingerprint(name) for name in MODELS}
-    )
-    receivers: dict[str, Receiver] = {
-        f"mrf-mp-gamp, K={count}": MrfMpGamp(scenario, components=count, iterations=args.iterations)
-        for count in args.components
-    }
-    receivers |= {name: load_receiver(name, **vars(scenario))[0] for name in MODELS}
+    asked, out = Scenario(**args.scenario.as_dict()), Path(args.out)
+    count = min(args.bursts, args.max_bursts or args.bursts)
+    digests = {name: fingerprint(name) for name in (*MODELS, "mrf-mp-gamp")}
+    SweepFolder(out).open({"scenario": asdict(asked), "iterations": args.iterations} | digests)
 
-    log, simulator = out / "curves.json", Simulator(scenario)
-    curves: dict[str, list[list[float]]] = json.loads(log.read_text()) if log.exists() else {}
-    for index in trange(args.bursts, unit="burst"):
-        for name, receiver in receivers.items():
-            if len(curves.setdefault(name, [])) == index:
-                if args.compile:
-                    receiver.compile_kernels()
-                curves[name].append(list(curve(receiver, simulator.burst(index))))
-                with atomic(log) as partial:
-                    partial.write_text(json.dumps(curves))
-
-    figure, rows = Figure(figsize=(6, 4), layout="constrained"), []
-    axes = figure.subplots()
-    for position, name in enumerate(receivers):
-        used = [each for each in curves[name][: args.bursts] if any(each)]  # an empty burst has no NMSE
-        points = [mean_db(ratios) for ratios in zip(*used, strict=True)]
-        rows += [
-            {
-                "receiver": name,
-                "iteration": step,
-                "bursts": len(used),
-                "nmse_db": value,
-                "nmse_db_low": low,
-                "nmse_db_high": high,
-            }
-            for step, (value, low, high) in enumerate(points, start=1)
-        ]
-        colour = STYLES[name][0] if name in STYLES else ("#E69F00", "#009E73", "#882255")[position % 3]
-        axes.plot(range(1, len(points) + 1), [point.value for point in points], color=colour, label=name)
-    grid = "on-grid" if scenario.on_grid else "off-grid"
-    axes.set(
-        xscale="log",
-        xlabel="Iteration or layer",
-        ylabel="NMSE (dB)",
-        title=f"{grid}, {scenario.snr_db:g} dB, {args.bursts} bursts",
-    )
-    axes.grid(alpha=0.3, which="both")
-    axes.legend()
+    log, rows = out / "curves.json", []
+    saved = json.loads(log.read_text(encoding="utf-8")) if log.exists() else {}
+    scenarios = [replace(asked, on_grid=on_grid) for on_grid in (True, False)] if args.both_grids else [asked]
+    figure = Figure(figsize=(0.5 + 5.5 * len(scenarios), 4), layout="constrained")
+    for scenario, axes in zip(scenarios, figure.subplots(1, len(scenarios), squeeze=False)[0], strict=True):
+        grid, simulator = "on-grid" if scenario.on_grid else "off-grid", Simulator(scenario)
+        curves, receivers = saved.setdefault(grid, {}), receivers_for(scenario, args.components, args.iterations)
+        for receiver in receivers.values() if args.compile else ():
+            receiver.compile_kernels()
+        for index in trange(count, unit="burst", desc=grid):
+            for name, receiver in receivers.items():
+                if len(curves.setdefault(name, [])) == index:
+                    curves[name].append(list(curve(receiver, simulator.burst(index))))
+                    with atomic(log) as partial:
+                        partial.write_text(json.dumps(saved), encoding="utf-8")
+        rows += [row | {"grid": grid} for row in draw(axes, {name: curves[name][:count] for name in receivers})]
+        axes.set_title(f"{grid}, {scenario.snr_db:g} dB, {count} bursts")
     write_csv(out / "results.csv", rows)
     save_figure(figure, out / "results")
 

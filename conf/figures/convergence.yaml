@@ -3,5 +3,5 @@ format_version: 1
 out: runs/figures/convergence
 components: [1, 2, 4]
 iterations: 150
-bursts: 6
-scenario: {on_grid: true}
+bursts: 20
+both_grids: true

@@ -3,9 +3,16 @@ format_version: 1
 out: runs/figures/snr-off-grid
 scenario: {on_grid: false}
 axis: snr_db
-values: [-10, -6, -2, 0, 2, 6, 10]
-receivers: [refined, unrolled, mrf-mp-gamp, mrf-mp-gamp-cnn, mrf-mp-gamp-printed, oracle-lmmse, genie]
+values: [-10, -6, -2, 0, 2, 6, 10, 20]
+receivers:
+  [refined, unrolled, mrf-mp-gamp, mrf-mp-gamp-cnn, mrf-mp-gamp-printed,
+   oracle-lmmse, genie]
 max_bursts: 300
-max_bursts_for: {mrf-mp-gamp: 16, mrf-mp-gamp-cnn: 16, mrf-mp-gamp-printed: 2}
+max_bursts_for:
+  mrf-mp-gamp: 20
+  mrf-mp-gamp-cnn: 20
+  mrf-mp-gamp-printed: 20
+more_at: [0, 2, 6, 10, 20]  # the points that claims name
+more_bursts: 60
 min_bursts: 100
 target_errors: 1500

@@ -4,8 +4,18 @@ out: runs/figures/snr-on-grid
 scenario: {on_grid: true}
 axis: snr_db
 values: [-10, -6, -2, 0, 2, 6, 10]
-receivers: [refined, unrolled, mrf-mp-gamp, mrf-mp-gamp-cnn, convsbl-gamp+mp, gmmv-amp+gamp, oracle-lmmse, genie]
+receivers:
+  [refined, unrolled, mrf-mp-gamp, mrf-mp-gamp-cnn, convsbl-published, gmmv-published, convsbl-gamp+mp, gmmv-amp+gamp,
+   oracle-lmmse, genie]
 max_bursts: 300
-max_bursts_for: {mrf-mp-gamp: 12, mrf-mp-gamp-cnn: 12, convsbl-gamp+mp: 12, gmmv-amp+gamp: 12}
+max_bursts_for:
+  mrf-mp-gamp: 20
+  mrf-mp-gamp-cnn: 20
+  convsbl-published: 20
+  gmmv-published: 20
+  convsbl-gamp+mp: 20
+  gmmv-amp+gamp: 20
+more_at: [-10, -6, -2, 0, 2, 6, 10]  # the points that claims name
+more_bursts: 60
 min_bursts: 100
 target_errors: 1500

@@ -6,8 +6,9 @@ import torch
 from tests.support import SMALL
 from unfold import InputError
 from unfold.baselines.data_detectors import gamp_detector, mp_detector
+from unfold.baselines.own_estimate import blanked
 from unfold.baselines.paper import MrfMpGamp
-from unfold.evaluation.receivers import BUILT_IN, build_entrant, inputs_for
+from unfold.evaluation.receivers import BUILT_IN, DENSE, build_entrant, inputs_for
 from unfold.evaluation.scores import score
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
@@ -16,21 +17,34 @@ EASY = Scenario(devices=4, activity=0.4, on_grid=True, snr_db=20)
 
 
 @torch.no_grad()
-def run(name, scenario, indices):
-    simulator, entrant = Simulator(scenario), build_entrant(name, scenario)
+def run(name, scenario, indices, **constants):
+    simulator, entrant = Simulator(scenario), BUILT_IN[name](scenario, **constants)
+    entrant.receiver.eval()
     bursts = simulator.bursts(indices)
     assert bursts.truth.active.any()
     return score(entrant.receiver(*inputs_for(entrant, simulator, indices, bursts)), bursts.truth)
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+UNTRAINED_THERE = pytest.mark.xfail(reason="the narrow head was trained up to 10 dB, behind other layers", strict=True)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=UNTRAINED_THERE) if name == "mrf-mp-gamp-cnn" else name for name in BUILT_IN]
+)
 def test_solves_an_easy_problem(name):
-    # At a high SNR, Algorithm 1 can lock onto a wrong scale for a device in its first iterations.
-    snr_db, ser, nmse = (2, 0.02, 0.1) if name.startswith("mrf") else (20, 0, 0.005)
-    scores = run(name, replace(EASY, snr_db=snr_db), range(3))
+    ser, nmse = (0.02, 0.01) if name.startswith("mrf") else (0, 0.005)
+    nmse = 0.03 if name == "gmmv-published" else nmse  # it is stopped early, before its EM fits the noise
+    scores = run(name, EASY, range(3))
     assert scores.activity_errors.sum() == 0
     assert scores.symbol_errors.sum() <= ser * 16 * scores.active_devices.sum()
     assert scores.nmse.mean() < nmse
+
+
+def test_the_cnn_solves_an_easy_problem_where_it_was_trained():
+    scores = run("mrf-mp-gamp-cnn", replace(EASY, snr_db=2), range(3))
+    assert scores.activity_errors.sum() == 0
+    assert scores.symbol_errors.sum() <= 0.02 * 16 * scores.active_devices.sum()
+    assert scores.nmse.mean() < 0.1
 
 
 @pytest.mark.parametrize("name", ["genie", "oracle-lmmse"])
@@ -74,7 +88,7 @@ def test_stopping_rule_ends_the_iterations():
     y, codes, _ = Simulator(SMALL).burst(1)
     counts = []
     for tolerance in (1e-2, 0):
-        receiver, calls = MrfMpGamp(SMALL, iterations=30, tolerance=tolerance), []
+        receiver, calls = MrfMpGamp(SMALL, iterations=30, tolerance=tolerance, warm_up=0), []
         receiver.receiver.network.layers[0].register_forward_hook(lambda *_, calls=calls: calls.append(1))
         receiver(y, codes)
         counts.append(len(calls))
@@ -98,3 +112,39 @@ def test_makes_no_tensor_on_the_default_device(name):
 def test_no_estimate_is_far_worse_than_none(name):
     scenario = replace(SMALL, frames=1, snr_db=30, activity=0.6, on_grid=not name.startswith("mrf"))
     assert run(name, scenario, range(3)).nmse.max() < 1.5
+
+
+@pytest.mark.parametrize("name", ["mrf-mp-gamp", "gmmv-published", "convsbl-published"])
+@torch.no_grad()
+def test_nmse_scores_the_estimate_whatever_is_decided(name):
+    simulator = Simulator(replace(SMALL, on_grid=True))
+    bursts, entrant = simulator.burst(1), DENSE[name](simulator.scenario, energy_threshold=50, iterations=30)
+    detection = entrant.receiver(*inputs_for(entrant, simulator, [1], bursts))
+    assert not detection.active.any()
+    assert score(detection, bursts.truth).nmse < 0.3
+    assert score(blanked(detection), bursts.truth).nmse == 1
+
+
+def test_off_grid_a_high_snr_raises_no_false_alarm_and_shifts_no_scale():
+    scores = run("mrf-mp-gamp", replace(EASY, on_grid=False), range(2), iterations=45)
+    assert scores.activity_errors.sum() == 0
+    assert scores.symbol_errors.sum() <= 0.1 * 16 * scores.active_devices.sum()  # the paper's 0.01 at its activity
+
+
+def test_resting_taps_change_little():
+    scenario = replace(SMALL, devices=24, activity=0.1, on_grid=True, snr_db=2)
+    resting, restless = (
+        run("mrf-mp-gamp", scenario, [1], iterations=32, tolerance=0, warm_up=8, rest=rest) for rest in (7, 0)
+    )
+    assert resting.nmse != restless.nmse  # some did rest
+    assert resting.nmse == pytest.approx(restless.nmse, rel=0.03)
+    assert resting.symbol_errors == restless.symbol_errors
+
+
+@torch.no_grad()
+def test_gains_that_are_not_compensated_need_no_scale():
+    scenario = replace(SMALL, power_spread_db=6)
+    (y, codes, _), receiver = Simulator(scenario).burst(1), MrfMpGamp(scenario, iterations=10)
+    expected = receiver(y, codes)
+    assert expected.active.any()
+    assert torch.equal(receiver(y / 1024, codes).symbols, expected.symbols)

@@ -88,6 +88,23 @@ def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
     assert "before sweeps counted lost packets" in capsys.readouterr().err
 
 
+def test_the_papers_receivers_go_on_as_they_were_in_a_first_format_folder(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/io/formats/1/dense-sweep", tmp_path / "sweep")
+    lines, before = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
+    (folder / "bursts.jsonl").write_text("".join(lines[:3]))
+    flags = ["--receivers=[mrf-mp-gamp,convsbl-gamp+mp,gmmv-amp+gamp]", "--values=[-4]", "--max_bursts=2"]
+    unfold("sweep", *SMALL_FLAGS, "--scenario.on_grid=true", *flags, f"--out={folder}")
+    for old, new in zip(before, results(folder), strict=True):
+        assert (new["bursts"], new["ser_errors"]) == ("2", old["ser_errors"])
+        assert float(new["nmse_db"]) == pytest.approx(float(old["nmse_db"]), abs=0.02)
+
+
+def test_some_points_get_more_bursts(tmp_path):
+    unfold(*SWEEP, "--max_bursts_for={refined: 1}", "--more_at=[30]", "--more_bursts=2", f"--out={tmp_path}")
+    *_, genie, few, more = results(tmp_path)
+    assert [(row["bursts"], row["stopped_by"]) for row in (few, more, genie)] == [(n, "max_bursts") for n in "129"]
+
+
 def test_resumes_after_a_kill(finished, tmp_path, monkeypatch):
     append, calls = SweepFolder.append, []
 
@@ -125,6 +142,8 @@ def test_refuses_a_folder_of_other_settings(flag, finished, refused):
         (["--receivers=[gmmv-amp+gamp]"], "on_grid"),
         (["--axis=frames", "--values=[1.5]"], "scenario.frames"),
         (["--axis=colour"], "axis"),
+        (["--more_at=[30]"], "more_bursts"),
+        (["--more_at=[3]", "--more_bursts=4", "--max_bursts_for={genie: 2}"], "among the values"),
         (["--values=[1,1]"], "values"),
         (["--axis=strangers", "--values=[0.5]"], "scenario.strangers"),
         (["--scenario.ebn0_db=10"], "snr_db would change nothing"),
@@ -153,10 +172,18 @@ def test_a_receiver_with_wrong_shapes_is_refused(tmp_path, refused):
     )
 
 
+@pytest.mark.xfail(
+    "come from earlier settings" in " ".join((ROOT / "docs/results.md").read_text(encoding="utf-8").split()),
+    reason="docs/results.md says that the figures await `make figures`",
+    strict=True,
+)
 @pytest.mark.parametrize("path", sorted((ROOT / "conf/figures").glob("*-grid.yaml")), ids=lambda path: path.stem)
 def test_committed_figures_are_whole(path):
     config = read_config(path)
     rows = results(ROOT / "docs/figures", path.stem)
+    assert all(
+        int(row["bursts"]) >= config["more_bursts"] for row in rows if float(row[config["axis"]]) in config["more_at"]
+    )
     assert {(row["receiver"], float(row[config["axis"]])) for row in rows if row["stopped_by"] != "unfinished"} == {
         (name, value) for name in config["receivers"] for value in config["values"]
     }

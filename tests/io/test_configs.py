@@ -2,11 +2,12 @@ from pathlib import Path
 
 import pytest
 
-from unfold.baselines.paper import CONSTANTS, OFF_GRID_CONSTANTS, layer_constants
+from unfold.baselines.paper import CONSTANTS, OFF_GRID_CONSTANTS, network_config
 from unfold.cli import main
 from unfold.io.config import read_config
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
+from unfold.unrolled.config import NetworkConfig
 
 TEXT = "# café, 5 µs\nscenario:\n  snr_db: -3.5\nmodel:\n  head_rate: 1e-4\n"
 
@@ -81,5 +82,5 @@ def test_ordinary_aliases_work(tmp_path):
 
 
 def test_the_papers_config_holds_the_constants_of_its_algorithm():
-    tuned = {name: value for name, value in (CONSTANTS | OFF_GRID_CONSTANTS).items() if name != "tolerance"}
-    assert read_config(Path("conf/paper.yaml"))["model"]["network"]["constants"] == layer_constants(tuned, 8)
+    stored = read_config(Path("conf/paper.yaml"))["model"]["network"]
+    assert NetworkConfig(**stored) == network_config(Scenario(), CONSTANTS | OFF_GRID_CONSTANTS)

@@ -136,3 +136,14 @@ class Literal:
             own = [self.parts[e] for e in self.entries if e[1] // self.M == u]
             count, first, second = (np.sum(part, axis=(0, 2)) for part in zip(*own, strict=True))
             self.omega[:, u], self.mu[:, u], self.eta[:, u] = count / count.sum(), first / count, second / count
+
+
+class LiteralInDoppler(Literal):
+    """The same on the paper's own block-circulant matrix: codes [u, q, k, l], and o = qN + k in delay-Doppler."""
+
+    def matrix(self, l, phi):
+        c = np.zeros((self.y.shape[1], self.S * self.N), complex)
+        for o, s, i in product(range(len(c)), range(self.S), range(self.N)):
+            q, k = divmod(o, self.N)
+            c[o, s * self.N + i] = self.codes[s // self.M, q, (k - i) % self.N, (l - s) % self.M] * phi[s, q]
+        return c

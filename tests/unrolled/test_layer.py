@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.func import functional_call
 
-from tests.unrolled.literal import Literal
+from tests.unrolled.literal import Literal, LiteralInDoppler
 from unfold.link.scenario import Scenario
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.denoiser import Mixture
@@ -18,9 +18,13 @@ U, M, N, Q = 2, 3, 3, 2
 AS_PRINTED = dict.fromkeys(LAYER_CONSTANTS, 1.0) | {"pseudo_count": 1e-9, "evidence_temperature": 1.0, "alpha": 0.3}
 
 
-def tiny(array):
+def tiny(array, flat=False):
     scenario = Scenario(delay_bins=M, doppler_bins=N, array_z=array[0], array_y=array[1], max_doppler_hz=0)
     codes = torch.randn(U, Q * N, M, dtype=torch.complex128) / (Q * N) ** 0.5
+    if flat:  # chirps, whose modulus is constant in delay-time and in delay-Doppler
+        n = torch.arange(Q * N).double()[:, None] + torch.randint(N, (U, 1, M))
+        turn = torch.rand(U, Q, M).double().repeat_interleave(N, 1)
+        codes = torch.exp(2j * np.pi * (n * (n + 1) / (2 * N) + turn)) / (Q * N) ** 0.5
     signal = torch.randn(1, Q * N, M, scenario.antennas, dtype=torch.complex128)
     phi = torch.exp(1j * torch.randn(1, U * M, Q).double())
     operator = build_operator(codes, torch.arange(U * M)[None], phi, torch.zeros(1, U * M).double())
@@ -34,17 +38,22 @@ def tiny(array):
     return scenario, codes, signal, first_state(operator, variance, mixture, noise, 4)
 
 
-@pytest.mark.parametrize("array", [(3, 1), (2, 2)])
-def test_two_iterations_match_the_literal_equations(array):
-    scenario, codes, signal, state = tiny(array)
+def to_doppler(x):
+    return torch.fft.fft(x.unflatten(1, (Q, N)), dim=2, norm="ortho")
+
+
+@pytest.mark.parametrize(("array", "in_doppler"), [((3, 1), False), ((2, 2), False), ((2, 2), True)])
+def test_two_iterations_match_the_literal_equations(array, in_doppler):
+    # GAMP's variances agree between the domains only for flat codes; scripts/domains.py measures the rest.
+    scenario, codes, signal, state = tiny(array, flat=in_doppler)
     layer = (
         MessagePassingLayer(scenario, NetworkConfig(phi_taps=U * M, phi_ramp=False, constants=AS_PRINTED))
         .double()
         .requires_grad_(False)
     )
-    literal = Literal(
-        signal[0].transpose(0, 1).numpy().copy(),
-        codes.numpy(),
+    literal = (LiteralInDoppler if in_doppler else Literal)(
+        (to_doppler(signal).flatten(1, 2) if in_doppler else signal)[0].transpose(0, 1).numpy().copy(),
+        (to_doppler(codes) if in_doppler else codes).numpy(),
         state.operator.phi[0].numpy().copy(),
         np.repeat(state.w.variance[0, :, :, None].numpy(), N, axis=2),
         [part[:, 0].numpy().copy() for part in state.mixture],

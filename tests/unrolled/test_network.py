@@ -1,9 +1,15 @@
+import pytest
 import torch
 
 from tests.support import SMALL, burst_of
+from unfold import InputError
+from unfold.io.export import export
+from unfold.link.bursts import Simulator
+from unfold.models import ModelSpec
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.estimate import summarise
 from unfold.unrolled.network import MessagePassingNetwork
+from unfold.unrolled.settling import SettlingNetwork
 
 
 def test_iterate_ends_where_forward_does():
@@ -34,3 +40,39 @@ def test_checkpointing_changes_no_gradient_and_saves_memory():
         saved.append(sum(sizes))
     torch.testing.assert_close(*gradients)
     assert saved[1] < saved[0] / 5
+
+
+DENSE = {"layers": 25, "tied": True, "taps": 0, "search_after": ()}
+
+
+@torch.no_grad()
+def test_each_burst_of_a_batch_settles_as_it_would_alone():
+    y, codes, _ = Simulator(SMALL).bursts(range(1, 4))
+    network, calls = SettlingNetwork(SMALL, NetworkConfig(**DENSE, tolerance=1e-2)), []
+    network.layers[0].register_forward_hook(lambda *_: calls.append(1))
+    alone = [(network(burst[None], codes).h, len(calls), calls.clear()) for burst in y]
+    assert len({count for _, count, _ in alone}) > 1
+    torch.testing.assert_close(network(y, codes).h, torch.cat([h for h, *_ in alone]), atol=1e-2, rtol=1e-2)
+
+
+@torch.no_grad()
+def test_the_calmest_iteration_of_a_diverging_burst_stands():
+    y, codes, _ = Simulator(SMALL).burst(1)
+    wild = {"mean_damping": 1.5, "residual_damping": 1.5}
+    network = SettlingNetwork(SMALL, NetworkConfig(**DENSE, tolerance=0, constants=wild))
+    levels = torch.stack([output.observed.variance.mean() for output, _ in network.iterate(y, codes)])
+    assert not levels[-1] < 2 * levels[0]
+    assert network(y, codes).r_variance.mean() <= 1.001 * levels[0]
+
+
+@pytest.mark.parametrize("settings", [{"rest": 3}, {"tolerance": 1e-3}, {"energy_threshold": -1}])
+def test_settings_that_cannot_work_are_refused(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        NetworkConfig(**settings)
+
+
+@pytest.mark.parametrize("suffix", [".pt", ".pt2"])
+def test_a_model_that_settles_is_not_exported(suffix, tmp_path):
+    spec = ModelSpec(SMALL, network=NetworkConfig(**DENSE, tolerance=1e-2))
+    with pytest.raises(InputError, match="tolerance"):
+        export(spec.build(), spec, tmp_path / f"model{suffix}")

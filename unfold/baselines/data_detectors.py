@@ -26,19 +26,21 @@ def gamp_detector(matrix: Tensor, y: Tensor, levels: Tensor, damping: float, ite
 def mp_detector(matrix: Tensor, y: Tensor, levels: Tensor, damping: float, iterations: int = 30) -> Tensor:
     """Message passing after Raviteja et al. (2018): each observation treats the other symbols as Gaussian."""
     matrix_power = power(matrix)
-    messages = torch.full_like(matrix_power, 1 / len(levels))[..., None].expand(-1, -1, len(levels))
+    # The alphabet leads: a softmax over a short last axis is many times slower.
+    messages = torch.full_like(matrix_power, 1 / len(levels)).expand(len(levels), -1, -1)
+    column = levels[:, None, None]
     for _ in range(iterations):
-        mean, variance = _moments(messages, levels)
+        mean, variance = _moments(messages.movedim(0, -1), levels)
         signal, spread = matrix * mean, matrix_power * variance
         alone = (y - signal.sum(1))[:, None] + signal
         noise = (spread.sum(1, keepdim=True) - spread).clamp(min=0) + 1
         linear, square = 2 * (alone * matrix.conj()).real / noise, matrix_power / noise
-        evidence = linear[..., None] * levels - square[..., None] * levels.square()
-        logits = evidence.sum(0)
-        if (logits.softmax(-1).amax(-1) > 0.99).all():
+        evidence = linear * column - square * column.square()
+        logits = evidence.sum(1, keepdim=True)
+        if (logits.softmax(0).amax(0) > 0.99).all():
             break
-        messages = messages.lerp((logits - evidence).softmax(-1), damping)
-    return logits
+        messages = messages.lerp((logits - evidence).softmax(0), damping)
+    return logits[:, 0].T
 
 
 def _moments(probabilities: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:

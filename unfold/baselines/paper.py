@@ -1,44 +1,53 @@
 """The paper's Algorithm 1: the learned receiver's layers, tied and untrained, on all U*M taps."""
 
-import math
 from collections.abc import Iterator, Mapping
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from unfold.core.detection import Detection, decide
+from unfold.baselines.own_estimate import with_whole_channel
+from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
 from unfold.link.scenario import Scenario
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.denoiser import Posterior
-from unfold.unrolled.estimate import Estimate, predicted, summarise, trusted_share
+from unfold.unrolled.estimate import Estimate, predicted, trusted_share
 from unfold.unrolled.head.heads import Head, HeadConfig
 from unfold.unrolled.layer import Denoiser, Messages, Output
 from unfold.unrolled.receiver import UnrolledReceiver, scaled_channel
 
-# What the paper leaves open, tuned on validation bursts (scripts/tune.py).
-CONSTANTS = {
+# What the paper leaves open, tuned on validation bursts (scripts/tune.py). See `NetworkConfig` for the last six.
+CONSTANTS: dict[str, Any] = {
     "damping": 0.5,
     "alpha": 4.0,
-    "beta": 0.15,
+    "beta": 0.4,
     "evidence_temperature": 1.0,
     "symbol_temperature": 2.0,
     "start_mixture": 0.7,
-    "activity_threshold": 3.0,
-    "tolerance": 2e-4,  # stop when the squared change of H is at most this share of its energy
+    "pseudo_count": 1.0,
+    "activity_threshold": 3.0,  # relative to the noise: only for gains that are not compensated
+    "energy_threshold": 0.1,
+    "unit_gain": True,
+    "tolerance": 2e-4,
+    "rest": 7,
+    "warm_up": 30,
+    "predict_undamped": True,
 }
-# Off-grid, each path leaks into every Doppler bin. The weakest entries never settle, and raise false alarms.
+# Off-grid, each path leaks into every Doppler bin, and the weakest entries never settle.
 OFF_GRID_CONSTANTS = {
     "damping": 0.4,
-    "evidence_temperature": 0.35,
+    "beta": 0.15,
+    "symbol_temperature": 1.0,
+    "warm_up": 20,
     "pseudo_count": 20.0,
     "activity_threshold": 4.0,
     "tolerance": 3e-3,
+    "phi_taps": 64,
 }
 # From phi = 1 the model fits so badly that larger steps diverge.
-PRINTED_CONSTANTS = {"damping": 0.3, "evidence_temperature": 0.4}
-DIVERGENCE = 1.15
+PRINTED_CONSTANTS = {"damping": 0.3, "evidence_temperature": 0.4, "phi_taps": 64}
+UNCOMPENSATED = {"energy_threshold": 0.0, "unit_gain": False}
 
 
 class ChunkedDenoiser(nn.Module):
@@ -51,6 +60,8 @@ class ChunkedDenoiser(nn.Module):
     def forward(
         self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
     ) -> tuple[Posterior, Messages, Tensor]:
+        if real.shape[-2] == self.taps:
+            return self.inner(real, imag, tau, prior, messages, symbol, count)
         inputs = zip((real, imag, tau, prior, *messages, symbol), (-2, -2, -2, -2, -2, -1, -1), strict=True)
         results = []
         for views in zip(*(tensor.split(self.taps, axis) for tensor, axis in inputs), strict=True):
@@ -67,12 +78,13 @@ class MrfMpGamp(Receiver):
     """Iterates until the paper's stopping rule holds, then applies the MAP rule, or the `head` and `hrefine`.
 
     Args:
-        scenario: On-grid, phi is known to be 1, as it is for the baselines.
+        scenario: On-grid, phi is known to be 1, as it is for the baselines. Without a `power_spread_db`, the
+            large-scale gain is known to be 1, as the paper assumes.
         printed: Off-grid, start from phi = 1 and normalise each entry, as printed. Otherwise start from acquisition.
         head: A trained per-symbol head, for MRF-MP-GAMP-CNN.
         components: K.
         iterations: The most iterations.
-        constants: In place of those in `CONSTANTS`.
+        constants: In place of those in `CONSTANTS`. An `activity_threshold` replaces the paper's absolute one.
     """
 
     def __init__(
@@ -82,24 +94,13 @@ class MrfMpGamp(Receiver):
         head: Head | None = None,
         components: int = 2,
         iterations: int = 150,
-        **constants: float,
+        **constants: Any,
     ) -> None:
         super().__init__(scenario)
         changes = {} if scenario.on_grid else PRINTED_CONSTANTS if printed else OFF_GRID_CONSTANTS
-        chosen = CONSTANTS | changes | constants
-        self.tolerance = chosen.pop("tolerance")
-        config = NetworkConfig(
-            layers=iterations,
-            tied=True,
-            taps=0,
-            search_after=(),
-            components=components,
-            phi_taps=0 if scenario.on_grid else 32,
-            phi_start="one" if printed or scenario.on_grid else "acquired",
-            phi_ramp=not printed,
-            centre_doppler=False,
-            constants=layer_constants(chosen, scenario.frames),
-        )
+        relative = {"energy_threshold": 0.0} if "activity_threshold" in constants else {}
+        self.settings = CONSTANTS | changes | (UNCOMPENSATED if scenario.power_spread_db else relative) | constants
+        config = network_config(scenario, self.settings, printed, components, iterations)
         self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy", smooth_channel=False))
         layer = self.receiver.network.layers[0]
         self.denoiser = cast(Denoiser, layer.denoiser)
@@ -120,25 +121,34 @@ class MrfMpGamp(Receiver):
     def detect(self, estimate: Estimate) -> Detection:
         beliefs = self.receiver.beliefs_of(estimate) if self.has_head else self.receiver.map_rule(estimate)
         share = trusted_share(estimate.y, estimate.y - predicted(estimate, estimate.w))
-        return decide(scaled_channel(beliefs, share))
+        return with_whole_channel(scaled_channel(beliefs, share))
 
     def estimate(self, y: Tensor, codes: Tensor) -> Estimate:
-        """Iterate on one burst. If GAMP's variance turns back up, it is diverging, and its calmest iteration stands."""
-        previous, calmest, lowest = None, None, math.inf
-        for output, unit in self.iterate(y, codes):
-            level = float(output.observed.variance.mean())
-            if calmest is None or level <= lowest:
-                calmest, lowest = output, level
-            elif not level < DIVERGENCE * lowest:
-                return summarise(calmest, unit)
-            h = torch.stack([output.posterior.h_real, output.posterior.h_imag])
-            if previous is not None and (h - previous).square().sum() < self.tolerance * previous.square().sum():
-                break
-            previous = h
-        return summarise(output, unit)
+        return self.receiver.network(y, codes)
 
     def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:
         return self.receiver.network.iterate(y, codes)
+
+
+def network_config(
+    scenario: Scenario, settings: Mapping[str, Any], printed: bool = False, components: int = 2, iterations: int = 150
+) -> NetworkConfig:
+    constants = dict(settings)
+    switches: dict[str, Any] = {"phi_taps": 0} | {
+        key: constants.pop(key) for key in settings if hasattr(NetworkConfig, key)
+    }
+    return NetworkConfig(
+        layers=iterations,
+        tied=True,
+        taps=0,
+        search_after=(),
+        components=components,
+        phi_start="one" if printed or scenario.on_grid else "acquired",
+        phi_ramp=not printed,
+        centre_doppler=False,
+        constants=layer_constants(constants, scenario.frames),
+        **switches,
+    )
 
 
 def layer_constants(constants: Mapping[str, float], frames: int) -> dict[str, float]:

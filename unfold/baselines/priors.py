@@ -17,8 +17,8 @@ class Denoised(NamedTuple):
 
 def angle_neighbours(x: Tensor, array_z: int) -> Tensor:
     """The sum over an angle's four neighbours on the torus."""
-    index = torch.arange(x.shape[-1], device=x.device).view(-1, array_z)
-    return torch.stack([x[..., index.roll(step, axis).flatten()] for step in (1, -1) for axis in (0, 1)]).sum(0)
+    own = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device).unflatten(1, (-1, array_z))
+    return x @ (own.roll(1, 1) + own.roll(-1, 1) + own.roll(1, 2) + own.roll(-1, 2)).flatten(1)  # quicker than gathers
 
 
 class BernoulliGaussian(nn.Module):
@@ -67,14 +67,24 @@ class BernoulliGaussian(nn.Module):
 class PatternCoupled(nn.Module):
     """ConvSBL (Shen et al., 2022), reconstructed from its abstract and from pattern-coupled sparse Bayesian learning.
 
-    An entry's precision is alpha convolved over Doppler and angle with a cross: centre 1, arms beta. With
-    `common_support`, all l share one alpha. `b` is relative to the starting variance.
+    An entry's precision is alpha convolved with a cross: centre 1, arms `beta` over the angles, and `doppler_beta`
+    over Doppler if that is given. With `common_support`, all l share one alpha. `b` is relative to the starting
+    variance.
     """
 
-    def __init__(self, scenario: Scenario, a: float, b: float, beta: float, common_support: bool) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        a: float,
+        b: float,
+        beta: float,
+        common_support: bool,
+        doppler_beta: float | None = None,
+    ) -> None:
         super().__init__()
         self.array_z, self.common_support = scenario.array_z, common_support
-        self.settings = nn.Parameter(torch.tensor([a, b, beta]), requires_grad=False)
+        settings = [a, b, beta, beta if doppler_beta is None else doppler_beta]
+        self.settings = nn.Parameter(torch.tensor(settings), requires_grad=False)
 
     def start(self, variance: Tensor, shape: torch.Size) -> list[Tensor]:
         """The prior that gives entries the `variance` [B, 1, M, 1, Na]."""
@@ -93,4 +103,6 @@ class PatternCoupled(nn.Module):
         return Denoised(real, imag, variance.mean(1), [self.convolve(alpha), b])
 
     def convolve(self, x: Tensor) -> Tensor:
-        return x + self.settings[2] * (x.roll(1, 1) + x.roll(-1, 1) + angle_neighbours(x, self.array_z))
+        return (
+            x + self.settings[2] * angle_neighbours(x, self.array_z) + self.settings[3] * (x.roll(1, 1) + x.roll(-1, 1))
+        )

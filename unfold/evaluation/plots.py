@@ -32,6 +32,8 @@ STYLES = {  # colours that stay apart for colour-blind readers, and markers for 
     "mrf-mp-gamp-printed": ("#882255", "X", ":"),
     "convsbl-gamp+mp": ("#E69F00", "^", "-."),
     "gmmv-amp+gamp": ("#CC79A7", ">", "-."),
+    "convsbl-published": ("#997700", "2", ":"),
+    "gmmv-published": ("#AA4499", "<", ":"),
     "oracle-lmmse": ("#888888", "x", "--"),
     "genie": ("#000000", "+", "--"),
 }

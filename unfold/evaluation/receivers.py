@@ -3,15 +3,18 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from functools import partial
+from inspect import signature
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from unfold.baselines.first_release import first_release_constants
 from unfold.baselines.oracles import Genie, OracleLmmse
+from unfold.baselines.own_estimate import blanked, with_whole_channel
 from unfold.baselines.paper import MrfMpGamp
-from unfold.baselines.two_phase import convsbl_gamp, gmmv_amp
+from unfold.baselines.two_phase import CONVSBL_PUBLISHED, GMMV_PUBLISHED, TwoPhaseReceiver, convsbl_gamp, gmmv_amp
 from unfold.baselines.whole_genie import WholeGenie
 from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
@@ -61,25 +64,47 @@ def _algorithm_1(scenario: Scenario, printed: bool = False, cnn: bool = False, *
     return Entrant(receiver, Stages(f"printed={printed}", receiver.estimate, receiver.detect))
 
 
+def _two_phase(build: Callable[..., TwoPhaseReceiver], scenario: Scenario, **constants: Any) -> Entrant:
+    receiver = build(scenario, **constants)
+    settings = {key: part.default for key, part in signature(build).parameters.items() if key != "scenario"} | constants
+    receiver.settings, key = settings, f"{build.__name__}({settings})"
+    return Entrant(
+        receiver, Stages(key, receiver.first_phase, lambda first: with_whole_channel(receiver.second_phase(*first)))
+    )
+
+
 def _told(genie: Genie) -> Entrant:
     return Entrant(genie, reveal=genie.reveal)
 
 
-BUILT_IN: dict[str, Callable[..., Entrant]] = {
+DENSE: dict[str, Callable[..., Entrant]] = {
     "mrf-mp-gamp": _algorithm_1,
     "mrf-mp-gamp-printed": partial(_algorithm_1, printed=True),
     "mrf-mp-gamp-cnn": partial(_algorithm_1, cnn=True),
-    "convsbl-gamp+mp": lambda scenario, **constants: Entrant(convsbl_gamp(scenario, **constants)),
-    "gmmv-amp+gamp": lambda scenario, **constants: Entrant(gmmv_amp(scenario, **constants)),
+    "convsbl-gamp+mp": partial(_two_phase, convsbl_gamp),
+    "convsbl-published": partial(_two_phase, convsbl_gamp, **CONVSBL_PUBLISHED),
+    "gmmv-amp+gamp": partial(_two_phase, gmmv_amp),
+    "gmmv-published": partial(_two_phase, gmmv_amp, **GMMV_PUBLISHED),
+}
+# Raise this when their results change, so that no sweep resumes across the change.
+DENSE_REVISION = "revision 2"
+BUILT_IN: dict[str, Callable[..., Entrant]] = DENSE | {
     "oracle-lmmse": lambda scenario: _told(OracleLmmse(scenario)),
     "genie": lambda scenario: _told(Genie(scenario)),
     "whole-genie": lambda scenario: _told(WholeGenie(scenario)),
 }
 
 
-def build_entrant(name: str, scenario: Scenario, allow_import: bool = False) -> Entrant:
-    """A built-in name, a shipped model, a checkpoint's path, or a user's class as FILE.py:Class or module:Class."""
-    if name in BUILT_IN:
+def build_entrant(name: str, scenario: Scenario, allow_import: bool = False, first_release: bool = False) -> Entrant:
+    """A built-in name, a shipped model, a checkpoint's path, or a user's class as FILE.py:Class or module:Class.
+
+    With `first_release`, the paper's receivers are those with which a sweep folder of the first format was begun.
+    """
+    if first_release and name in DENSE:
+        receiver, stages, _ = DENSE[name](scenario, **first_release_constants(name, scenario))
+        key, first, second = cast(Stages, stages)
+        entrant = Entrant(receiver, Stages(key, first, lambda halfway: blanked(second(halfway))))
+    elif name in BUILT_IN:
         entrant = BUILT_IN[name](scenario)
     elif names_a_class(name):
         entrant = Entrant(Adapter(scenario, load_class(name)(scenario)))
@@ -97,6 +122,8 @@ def build_entrant(name: str, scenario: Scenario, allow_import: bool = False) -> 
 
 def fingerprint(name: str) -> str:
     """A digest of a receiver's weights, so that a sweep does not resume with others. Empty if it has none."""
+    if name in DENSE:
+        return DENSE_REVISION
     if name in BUILT_IN or names_a_class(name):
         return ""
     return hashlib.sha256(_checkpoint(name).read_bytes()).hexdigest()[:16]

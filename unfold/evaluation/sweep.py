@@ -12,7 +12,7 @@ import torch
 from tqdm import tqdm
 
 from unfold.errors import InputError, require_count, warn
-from unfold.evaluation.receivers import Entrant, build_entrant, checked, fingerprint, inputs_for
+from unfold.evaluation.receivers import DENSE, Entrant, build_entrant, checked, fingerprint, inputs_for
 from unfold.evaluation.scores import score
 from unfold.evaluation.summary import Record, compare_records, records_of, summarise_records
 from unfold.evaluation.sweep_folder import Records, SweepFolder
@@ -38,6 +38,8 @@ class Sweep:
         target_errors: A point stops early once it has this many symbol errors.
         min_bursts: It does not stop early before this many bursts, since one bad burst can hold all the errors.
         packets: Run each point until it has at least this many packets, whatever max_bursts and target_errors say.
+        more_at: The points that matter most. There, more_bursts replaces every limit of max_bursts_for.
+        more_bursts: The limit for slow receivers at those points.
     """
 
     receivers: list[str]
@@ -50,6 +52,8 @@ class Sweep:
     target_errors: int = 500
     min_bursts: int = 50
     packets: int | None = None
+    more_at: list[float] | None = None
+    more_bursts: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("receivers", "values"):
@@ -61,10 +65,19 @@ class Sweep:
         for name, limit in self.max_bursts_for.items():
             require_count(f"max_bursts_for.{name}", limit)
         self._check_axis()
+        self._check_more()
         if self.packets is not None:
             require_count("packets", self.packets)
             if not all(self.at(value).activity for value in self.values):
                 raise InputError("packets cannot be reached where scenario.activity is 0: use max_bursts")
+
+    def _check_more(self) -> None:
+        if self.more_at or self.more_bursts is not None:
+            if not self.more_at or self.more_bursts is None or not self.max_bursts_for:
+                raise InputError("more_at and more_bursts need each other, and max_bursts_for to name the receivers")
+            require_count("more_bursts", self.more_bursts)
+            if not set(self.more_at) <= set(self.values):
+                raise InputError(f"more_at must be among the values {self.values}, found {self.more_at}")
 
     def _check_axis(self) -> None:
         if self.axis not in AXES:
@@ -82,29 +95,32 @@ class Sweep:
         change: dict[str, Any] = {self.axis: int(value) if AXES[self.axis] is int and value % 1 == 0 else value}
         return replace(self.scenario, **change)
 
-    def limit(self, receiver: str) -> float:
-        return min(math.inf if self.packets else self.max_bursts, self.max_bursts_for.get(receiver, math.inf))
+    def limit(self, receiver: str, value: float | None = None) -> float:
+        own = self.max_bursts_for.get(receiver, math.inf)
+        if receiver in self.max_bursts_for and self.more_bursts and value in (self.more_at or ()):
+            own = self.more_bursts
+        return min(math.inf if self.packets else self.max_bursts, own)
 
     def expected_bursts(self, value: float) -> int:
         """For the progress bar."""
         scenario = self.at(value)
         enough = self.packets / (scenario.devices * scenario.activity) if self.packets else math.inf
-        return math.ceil(min(enough, max(map(self.limit, self.receivers))))
+        return math.ceil(min(enough, max(self.limit(name, value) for name in self.receivers)))
 
-    def stopped_by(self, receiver: str, records: list[Record]) -> str:
+    def stopped_by(self, receiver: str, records: list[Record], value: float | None = None) -> str:
         """Why a point is finished; empty if it is not."""
         if self.packets:
             if sum(record.active_devices for record in records) >= self.packets:
                 return "packets"
         elif len(records) >= self.min_bursts and sum(record.symbol_errors for record in records) >= self.target_errors:
             return "target_errors"
-        return "max_bursts" if len(records) >= self.limit(receiver) else ""
+        return "max_bursts" if len(records) >= self.limit(receiver, value) else ""
 
     def rows(self, records: Records) -> list[dict[str, Any]]:
         return [
             {"receiver": name, self.axis: value}
             | summarise_records(records[name, value], self.at(value))
-            | {"stopped_by": self.stopped_by(name, records[name, value]) or "unfinished"}
+            | {"stopped_by": self.stopped_by(name, records[name, value], value) or "unfinished"}
             for name in self.receivers
             for value in self.values
             if records[name, value]
@@ -148,7 +164,7 @@ def run_sweep(
     with tqdm(total=sum(expected), unit="burst", disable=ranks.rank > 0) as bar:
         for position, value in enumerate(sweep.values):
             bar.set_description(f"{sweep.axis}={value:g}")
-            receivers, before = _entrants(sweep, value, allow_import), sum(expected[:position])
+            receivers, before = _entrants(sweep, value, allow_import, folder.version == 1), sum(expected[:position])
             for name, index, record in _run_point(sweep, value, receivers, records, ranks, compiled):
                 records[name, value].append(folder.as_stored(record))
                 if ranks.rank == 0:
@@ -163,11 +179,11 @@ def run_sweep(
     return sweep.rows(records)
 
 
-def _entrants(sweep: Sweep, value: float, allow_import: bool) -> dict[str, Entrant]:
+def _entrants(sweep: Sweep, value: float, allow_import: bool, first_release: bool = False) -> dict[str, Entrant]:
     entrants = {}
     for name in sweep.receivers:
         try:
-            entrants[name] = build_entrant(name, sweep.at(value), allow_import)
+            entrants[name] = build_entrant(name, sweep.at(value), allow_import, first_release)
         except InputError as error:
             if str(error).startswith(name.partition(":")[0]):
                 raise
@@ -183,11 +199,15 @@ def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
             opened = folder.open(asdict(sweep) | {"weights": weights})
         except InputError as error:
             opened = error  # every rank must hear of it, or the others would wait for ever
-    first = ranks.gather(opened)[0]
+    first, folder.version = ranks.gather((opened, folder.version))[0]
     if isinstance(first, InputError):
         raise first
     if folder.version == 1:
-        warn(f"{folder.path}: was begun before sweeps counted lost packets; for those, choose another --out")
+        dense = set(sweep.receivers) & set(DENSE)
+        earlier = ", and goes on with the paper's receivers as they were then" if dense else ""
+        warn(
+            f"{folder.path}: was begun before sweeps counted lost packets{earlier}; to start anew, choose another --out"
+        )
     return first
 
 
@@ -201,14 +221,14 @@ def _run_point(
         if compiled:
             entrant.receiver.compile_kernels()
     while done := {
-        name: len(records[name, value]) for name in receivers if not sweep.stopped_by(name, records[name, value])
+        name: len(records[name, value]) for name in receivers if not sweep.stopped_by(name, records[name, value], value)
     }:
         first = min(done.values())
         own = first + ranks.rank
-        due = {name: receivers[name] for name, count in done.items() if count <= own < sweep.limit(name)}
+        due = {name: receivers[name] for name, count in done.items() if count <= own < sweep.limit(name, value)}
         for index, results in enumerate(ranks.gather(_run_burst(due, simulator, own, ranks)), start=first):
             for name, record in results.items():
-                if not sweep.stopped_by(name, records[name, value]):
+                if not sweep.stopped_by(name, records[name, value], value):
                     yield name, index, record
 
 

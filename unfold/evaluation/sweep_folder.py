@@ -37,6 +37,13 @@ class SweepFolder:
                 partial.write_text(json.dumps(settings, indent=1) + "\n", encoding="utf-8")
         return self._read_log()
 
+    def read(self) -> tuple[dict[str, Any], Records]:
+        """The settings and the records so far. It changes nothing, so the sweep may still be running."""
+        with reading(self.settings, "a sweep's settings"):
+            settings = json.loads(self.settings.read_text(encoding="utf-8"))
+            require_version(settings["format_version"], FORMAT_VERSION)
+        return settings, self._read_log(mend=False)
+
     def append(self, receiver: str, value: float, index: int, record: Record) -> None:
         fields = [field for field in record if field is not None]
         with self.log.open("a", encoding="utf-8") as file:
@@ -59,6 +66,8 @@ class SweepFolder:
             self.version = stored.pop("format_version")
             require_version(self.version, asked.pop("format_version"))
         stored = flatten(json.loads(json.dumps({"scenario": asdict(Scenario())}))) | stored  # keys added since
+        if self.version == 1:  # it knows no revisions of built-in receivers, and goes on with their first
+            asked = {key: value for key, value in asked.items() if key in stored or not key.startswith("weights.")}
         for key in asked | stored:
             if stored.get(key) != asked.get(key):
                 raise InputError(
@@ -66,16 +75,17 @@ class SweepFolder:
                     f"{asked.get(key)} here); choose another --out"
                 )
 
-    def _read_log(self) -> Records:
+    def _read_log(self, mend: bool = True) -> Records:
         records: Records = defaultdict(list)
         if self.log.exists():
-            with reading(self.log, "a sweep's log"), self.log.open("r+b") as file:
+            with reading(self.log, "a sweep's log"), self.log.open("r+b" if mend else "rb") as file:
                 text = file.read()
                 whole = text[: text.rfind(b"\n") + 1]  # a kill can leave half a line
                 for receiver, value, index, *fields in map(json.loads, whole.splitlines()):
                     if index == len(records[receiver, value]):
                         records[receiver, value].append(Record(*fields))
-                file.truncate(len(whole))
+                if mend:
+                    file.truncate(len(whole))
         return records
 
 

@@ -42,7 +42,7 @@ class Posterior(NamedTuple):
 def likelihoods(real: Tensor, imag: Tensor, variance: Tensor, prior: Tensor, levels: Tensor) -> Likelihoods:
     """The terms of `yitaA`, for r = real + j imag of variance tau [B, M, S, Na], and a prior from `pack`."""
     weight, mean_real, mean_imag, spread = prior.unbind()
-    level, noise = levels.view(-1, 1, 1, 1, 1, 1), variance[:, None]
+    level, noise = levels.view(-1, 1, 1, 1, 1, 1), _with_doppler(variance)
     signal = spread * level.square()
     precision = (noise + signal).reciprocal()
     # -|r - mu a|^2 / v, expanded so that the factors of r's terms do not depend on Doppler.
@@ -98,7 +98,9 @@ def posterior(
     pull = (1 - fit.shrinkage) * level
     mean_real = torch.addcmul(pull * prior[1], fit.shrinkage, real)
     mean_imag = torch.addcmul(pull * prior[2], fit.shrinkage, imag)
-    square = torch.addcmul(torch.addcmul(fit.shrinkage * variance[:, None], mean_real, mean_real), mean_imag, mean_imag)
+    square = torch.addcmul(
+        torch.addcmul(fit.shrinkage * _with_doppler(variance), mean_real, mean_real), mean_imag, mean_imag
+    )
     w_real, h_real, sum_real = _reduce(weight * mean_real, levels)
     w_imag, h_imag, sum_imag = _reduce(weight * mean_imag, levels)
     w_power, h_power, sum_power = _reduce(weight * square, levels.square())
@@ -111,6 +113,11 @@ def _reduce(terms: Tensor, divisor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     by_symbol = terms.sum(0)
     of_h = (by_symbol / divisor.view(-1, 1, 1, 1, 1, 1)).sum(0)
     return by_symbol.sum(0), of_h, (_per_tap(terms) / divisor.view(-1, 1, 1)).sum(1)
+
+
+def _with_doppler(variance: Tensor) -> Tensor:
+    """In delay-time, tau is the same for every Doppler bin and lacks that axis. In delay-Doppler it has it."""
+    return variance[:, None] if variance.dim() == 4 else variance
 
 
 def _per_tap(terms: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import centred, damp, power
-from unfold.unrolled.denoiser import Mixture
+from unfold.unrolled.denoiser import Mixture, Posterior
 from unfold.unrolled.gamp import Gaussian
 from unfold.unrolled.operator import Operator, along_doppler
 
@@ -77,3 +77,19 @@ def update_mixture(mixture: Mixture, sums: Tensor, devices: Tensor, pseudo_count
         damp(mixture.mean, mean, step),
         damp(mixture.variance, variance, step).clamp(min=1e-8),
     )
+
+
+def at_unit_symbol_power(mixture: Mixture, posterior: Posterior, devices: Tensor) -> Mixture:
+    """Rescale each device's mixture so that its H has the energy of its W, as symbols of unit power would give.
+
+    Only W = H t is observed. A mixture at a wrong scale shifts all of a device's symbols, which then confirm it.
+    """
+    count = mixture.weight.shape[-1]
+    w, h = (
+        energy.new_zeros(len(energy), count).scatter_add(1, devices, energy)
+        for energy in (posterior.w_power.sum((1, 2)).sum(-1), posterior.sums[3].sum(0))
+    )
+    # A device with a tenth of a typical one's energy or less has too little to judge by.
+    enough = w > 0.1 * posterior.w_power.shape[2] * posterior.w_power.shape[4]
+    factor = torch.where(enough, w / h.clamp(min=1e-12), 1.0).clamp(0.5, 2.0)
+    return Mixture(mixture.weight, mixture.mean * factor.sqrt(), mixture.variance * factor)

@@ -82,6 +82,13 @@ def device_energy(estimate: Estimate) -> Tensor:
     return torch.zeros_like(estimate.unit).scatter_add(1, devices, estimate.energy)
 
 
+def device_gain(estimate: Estimate) -> Tensor:
+    """The sum in `detectA` as printed, [B, U], over the M*Na that a device of unit gain has on average."""
+    devices = estimate.taps.clamp(min=0) // estimate.w.shape[2]
+    energy = power(estimate.w).sum(3).mean((2, 3))
+    return torch.zeros_like(estimate.unit).scatter_add(1, devices, energy) * estimate.unit.square()
+
+
 def in_capture_units(estimate: Estimate, channel: Tensor) -> Tensor:
     """A channel on the estimate's taps, with the capture's gain and Doppler axis."""
     unit = estimate.unit.gather(1, estimate.taps.clamp(min=0) // channel.shape[2])

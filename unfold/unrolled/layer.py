@@ -125,19 +125,25 @@ class MessagePassingLayer(nn.Module):
         self.constants = Bounded(LAYER_CONSTANTS, starts)
         self.denoiser = build_part(Denoiser, config.denoiser, (scenario, config), config.denoiser_args)
 
-    def forward(self, y: Tensor, state: State, last: bool = False) -> tuple[State, Output]:
+    def forward(
+        self, y: Tensor, state: State, last: bool = False, latest: Tensor | None = None
+    ) -> tuple[State, Output]:
         """A subclass overrides this and calls `step`, since TorchScript has no super()."""
-        return self.step(y, state, last)
+        return self.step(y, state, last, latest)
 
-    def step(self, y: Tensor, state: State, last: bool = False) -> tuple[State, Output]:
-        """Iterate once on y [B, N, M, Q, Na]. The `last` layer skips the updates that only a next one would use."""
+    def step(self, y: Tensor, state: State, last: bool = False, latest: Tensor | None = None) -> tuple[State, Output]:
+        """Iterate once on y [B, N, M, Q, Na]. The `last` layer skips the updates that only a next one would use.
+
+        Given the `latest` mean of W, before damping, y is predicted from that and not from the state's.
+        """
         constants = self.constants()
         on_g, on_precision, on_mean, on_variance = constants[:4]
         phi_step, noise_step, noise_pooling, mixture_step, pseudo_count = constants[4:]
         operator, bins = state.operator, y.shape[2]
         devices = operator.taps // bins
 
-        fresh = output_step(operator, y, state.w, state.residual.scaled, state.noise_variance)
+        predictor = state.w if latest is None else Gaussian(latest, state.w.variance)
+        fresh = output_step(operator, y, predictor, state.residual.scaled, state.noise_variance)
         residual = Residual(
             damp(state.residual.scaled, fresh.scaled, on_g),
             damp(state.residual.precision, fresh.precision, on_precision),

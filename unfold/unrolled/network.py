@@ -20,7 +20,7 @@ from unfold.plugins import build_part
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.denoiser import Mixture
 from unfold.unrolled.em import tap_energy
-from unfold.unrolled.estimate import Estimate, device_energy, summarise
+from unfold.unrolled.estimate import Estimate, device_energy, device_gain, summarise
 from unfold.unrolled.gamp import weakest_angles
 from unfold.unrolled.layer import MessagePassingLayer, Output, State, part_way
 from unfold.unrolled.operator import apply, build_operator, by_frame, by_time
@@ -55,7 +55,8 @@ class MessagePassingNetwork(nn.Module):
         self.search_after = [layer in searched for layer in range(1, config.layers + 1)]
         self.array_z, self.alphabet_size = scenario.array_z, len(scenario.alphabet)
         self.checkpointing, self.noise_floor = config.checkpointing, NOISE_FLOOR
-        self.admit_above = ADMIT_ABOVE
+        self.admit_above, self.unit_gain = ADMIT_ABOVE, config.unit_gain
+        self.energy_threshold = float(config.energy_threshold)
         self.acquisition = Acquisition(scenario)
 
         starts = dict(config.constants)
@@ -131,6 +132,8 @@ class MessagePassingNetwork(nn.Module):
         # Weighted toward the strong taps, and never so low that the prior could mistake noise for a device.
         typical = tap_power.pow(3).sum(1) / tap_power.square().sum(1).clamp(min=1e-20)
         typical = torch.maximum(typical, 0.5 * noise)
+        if self.unit_gain:
+            typical = seen.unit.mean(1).square().reciprocal()
 
         gain = typical.sqrt()
         y = by_frame(seen.signal / gain.view(-1, 1, 1, 1), frames)
@@ -186,6 +189,8 @@ class MessagePassingNetwork(nn.Module):
 
     def activity_logits(self, estimate: Estimate) -> Tensor:
         """The energy detector `detectA`, [B, U]: positive for an active device."""
+        if self.energy_threshold > 0:
+            return 4 * (device_gain(estimate) / self.energy_threshold + 1e-3).log()
         threshold = self.detector_constants()[0] * estimate.w.shape[2]
         return 4 * (device_energy(estimate) / threshold + 1e-3).log()
 

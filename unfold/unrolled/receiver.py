@@ -30,6 +30,7 @@ from unfold.unrolled.estimate import (
 from unfold.unrolled.head.heads import HeadConfig, build_head
 from unfold.unrolled.memo import Memo
 from unfold.unrolled.network import MessagePassingNetwork
+from unfold.unrolled.settling import SettlingNetwork
 
 # Training meets few bursts of noise alone. Asking silent devices to stay this far below zero keeps such bursts empty.
 SILENCE_MARGIN = 2.5
@@ -42,7 +43,8 @@ class UnrolledReceiver(Receiver):
 
     def __init__(self, scenario: Scenario, network: NetworkConfig, head: HeadConfig) -> None:
         super().__init__(scenario)
-        self.network, self.head = MessagePassingNetwork(scenario, network), build_head(scenario, head)
+        layers = MessagePassingNetwork if network.tolerance is None else SettlingNetwork
+        self.network, self.head = layers(scenario, network), build_head(scenario, head)
         self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
         self.memo: Memo | None = None
         self.smaller_steps = [0.5, 0.25, 0.1]
