@@ -26,6 +26,7 @@ MP, CNN, ORACLE = "mrf-mp-gamp", "mrf-mp-gamp-cnn", "oracle-lmmse"
 PUBLISHED, STRENGTHENED = ("convsbl-published", "gmmv-published"), ("convsbl-gamp+mp", "gmmv-amp+gamp")
 SWEEPS = [f"{axis}-{grid}-grid" for axis in ("snr", "frames", "activity") for grid in ("on", "off")]
 HOLDS, SMALLER, OPEN, FAILS = "reproduced", "ahead, but by less", "too few bursts to tell", "not reproduced"
+FEWEST_TO_RESAMPLE = 20
 NEAR_DB, STABLE_DB = 1.0, 0.3  # our reading of "comparable" and of "stable"
 
 
@@ -115,16 +116,17 @@ class Runs:
         errors = self.column("symbol_errors", *(At(name, snr_db=snr) for name in (first, second) for snr in snrs))
         count = errors.shape[1]
 
-        def gap(bursts: np.ndarray) -> float:
+        def gap(bursts: np.ndarray) -> Interval:
+            """With its bounds: a curve that crosses outside the points could cross anywhere there."""
             rates = (errors[:, bursts].sum(1) + 0.5) / (count * self.devices * self.bins)
             ours, theirs = (crossing(snrs, half, ser) for half in rates.reshape(2, -1))
-            return ours - theirs
+            first, last = snrs[0], snrs[-1]
+            return Interval(ours - theirs, min(ours, last) - max(theirs, first), max(ours, first) - min(theirs, last))
 
-        gaps = np.array([gap(bursts) for bursts in np.random.default_rng(0).integers(count, size=(2000, count))])
-        # Where neither curve crosses, the gap could be anything.
-        low = np.quantile(np.where(np.isnan(gaps), -math.inf, gaps), 0.025, method="lower")
-        high = np.quantile(np.where(np.isnan(gaps), math.inf, gaps), 0.975, method="higher")
-        found = Interval(gap(np.arange(count)), float(low), float(high))
+        gaps = [gap(bursts) for bursts in np.random.default_rng(0).integers(count, size=(2000, count))]
+        low, high = sorted(each.low for each in gaps)[49], sorted(each.high for each in gaps)[-50]
+        enough = count >= FEWEST_TO_RESAMPLE
+        found = Interval(gap(np.arange(count)).value, low if enough else -math.inf, high if enough else math.inf)
         return Check(f"SNR for SER {ser:g} of `{first}` less `{second}`, dB", found, count, 0, size=size)
 
     def curve(self, grid: str, components: int, iteration: int = 0) -> np.ndarray:
@@ -177,7 +179,7 @@ def claims(runs: Runs, convsbl: str, gmmv: str) -> Iterator[tuple[str, list[Chec
             for compare in (fewer, runs.lower_nmse)
         ],
     )
-    yield "They help Oracle-LMMSE too", [fewer(At(ORACLE, frames=12), At(ORACLE, frames=1))]
+    yield "They help Oracle-LMMSE too, by a tenth or more", [fewer(At(ORACLE, frames=12), At(ORACLE, frames=1), 0.9)]
     twelve = At(MP, frames=12)
     yield "Q = 12: SER below 0.01", [runs.ser(twelve, below=0.01)]
     yield "Q = 12: a fifth of ConvSBL's SER", [fewer(twelve, At(convsbl, frames=12), 0.2)]
@@ -187,7 +189,7 @@ def claims(runs: Runs, convsbl: str, gmmv: str) -> Iterator[tuple[str, list[Chec
     )
     yield "The CNN gains further", [fewer(At(CNN, frames=12), twelve)]
     yield (
-        "Off-grid, best near Q = 12, and worse beyond",
+        "Off-grid, best near Q = 12, and worse beyond (the paper blames φ's Q unknowns; ours has one slope)",
         [runs.lower_nmse(At(MP, False, frames=12), At(MP, False, frames=frames)) for frames in (6, 18)],
     )
     yield (
