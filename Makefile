@@ -42,7 +42,7 @@ check-install: setup
 RUNS ?= runs/figures
 FIGURES ?= docs/figures
 COMPILE ?= $(if $(shell command -v g++),--compile)
-SWEEPS := $(basename $(notdir $(wildcard conf/figures/*-grid.yaml)))
+SWEEPS := $(filter-out twelve-%,$(basename $(notdir $(wildcard conf/figures/*-grid.yaml))))
 
 figures: $(addprefix figure-,$(SWEEPS) convergence)
 	mkdir -p $(FIGURES)

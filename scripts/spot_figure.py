@@ -49,8 +49,9 @@ def main() -> None:
                 axes.plot(x[~measured], high[~measured], "v", color=colour, markerfacecolor="none")
             at = [crossing(x, values) for values in (lost, low, high)]
             print("{}, {}: 5% lost at {:.1f} [{:.1f}, {:.1f}] dB".format(name, alphabet, *at))
+    axes.plot([], [], "v", color="grey", markerfacecolor="none", label="none lost: the upper bound")
     mark_satellites(axes, Scenario(elevation_deg=30))
-    axes.set(xlabel="Eb/N0 (dB)", ylabel="Packets lost in a spot", yscale="log", ylim=(2e-3, 1.3))
+    axes.set(xlabel="Eb/N0 (dB)", ylabel="Packets lost in a spot", yscale="log", ylim=(6e-4, 1.3))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     figure.savefig(folder / "spot.png", dpi=110)

@@ -53,6 +53,10 @@ class ModelSpec:
             raise InputError(f"slots: {self.kind} has none that can be set")
         return KINDS[self.kind].with_slots(self, slots)
 
+    def without_stopping(self) -> "ModelSpec":
+        """The same weights with every layer run, since no export format can stop each burst on its own."""
+        return replace(self, network=replace(self.network, tolerance=None, rest=0, warm_up=0, predict_undamped=False))
+
     def to_dict(self) -> dict[str, Any]:
         """Built-in types only, so that `weights_only=True` can load it."""
         return asdict(self)

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.support import SMALL, burst_of
-from unfold import InputError
+from unfold import InputError, InputWarning, simulate
 from unfold.io.export import export
 from unfold.link.bursts import Simulator
 from unfold.models import ModelSpec
@@ -71,8 +71,10 @@ def test_settings_that_cannot_work_are_refused(settings):
         NetworkConfig(**settings)
 
 
-@pytest.mark.parametrize("suffix", [".pt", ".pt2"])
-def test_a_model_that_settles_is_not_exported(suffix, tmp_path):
+def test_a_model_that_settles_is_exported_with_every_layer(tmp_path):
     spec = ModelSpec(SMALL, network=NetworkConfig(**DENSE, tolerance=1e-2))
-    with pytest.raises(InputError, match="tolerance"):
-        export(spec.build(), spec, tmp_path / f"model{suffix}")
+    with pytest.warns(InputWarning, match="runs every layer"):
+        export(spec.build(), spec, tmp_path / "model.pt")
+    y, codes, truth = simulate(spec.scenario)
+    active = torch.jit.load(tmp_path / "model.pt")(torch.view_as_real(y), torch.view_as_real(codes))[0]
+    assert active[truth.active].all()

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from unfold import __version__
 from unfold.core.interface import Receiver
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
 from unfold.io.arrays import require_suffix
 from unfold.io.files import atomic
 from unfold.link.bursts import Simulator
@@ -52,6 +52,10 @@ class RealPairs(nn.Module):
 def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
     """Write TorchScript (.pt) or a torch.export program (.pt2), with the scenario, alphabet and version inside."""
     suffix = require_suffix(path, SUFFIXES)
+    if (plain := spec.without_stopping()) != spec:
+        warn(f"{path}: runs every layer, without network.tolerance and what needs it, so its results may differ")
+        weights, spec, receiver = receiver.state_dict(), plain, plain.build()
+        receiver.load_state_dict(weights)
     levels = [[level.real, level.imag] if isinstance(level, complex) else level for level in spec.scenario.levels]
     about = {"format_version": FORMAT_VERSION, "version": __version__, "alphabet": levels, "reads": receiver.reads}
     extra = {METADATA: json.dumps(about | spec.to_dict())}

@@ -33,7 +33,7 @@ class NetworkConfig:
         energy_threshold: The paper's absolute activity threshold, as a share of the energy of W of a device of unit
             gain. At 0, the constant `activity_threshold` decides, which is relative to the noise.
         tolerance: Stop each burst once the squared change of H is at most this share of its energy, or once GAMP
-            diverges. Unset, every layer runs. The three settings below need it, and such a model cannot be exported.
+            diverges. Unset, every layer runs. The three settings below need it. An export goes without all four.
         rest: Idle taps sit out this many iterations between two on all taps.
         warm_up: For this many iterations, each device's mixture is kept at the scale of symbols of unit power.
         predict_undamped: Predict y from the latest mean of W. From the damped one, GAMP rings at a high SNR.
