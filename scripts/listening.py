@@ -61,7 +61,9 @@ def packets(args: argparse.Namespace) -> None:
 def noise(args: argparse.Namespace) -> None:
     for name, link in {"noise": {}, "noise and a tone at 20 dB": {"tone_db": 20}}.items():
         rows = heard(WAVEFORMS["learned, 12.5 dB"] | link, {}, args.seconds or 60, 0, args)[1]
-        print(f"{args.seconds or 60:g} s of {name}: {len(rows)} rows", flush=True)
+        doubtful = [round(row.confidence, 3) for row in rows if row.confidence < 0.5]
+        written = len(rows) - len(doubtful)
+        print(f"{args.seconds or 60:g} s of {name}: {written} rows; left out, with confidences: {doubtful}", flush=True)
 
 
 def scaling(args: argparse.Namespace) -> None:
