@@ -171,7 +171,7 @@ class Listener:
 
     def _read(self, tracks: Tracks, noise: Tensor) -> list[Packet]:
         scenario, found = self.scenario, []
-        packets = self.receiver.read(tracks, self.book)
+        packets = self.receiver.read(tracks, self.book, self.symbols)
         paths = paths_of(tracks, packets, self.scale[None], self.book, self.grid, 1)
         energy = power(packets.gains * paths.listed).sum(2) * self.burst * self.tuner.noise_gain / noise
         for slot in paths.listed[0, :, 0].nonzero().flatten().tolist():

@@ -54,7 +54,7 @@ class PacketReader(nn.Module):
         self.devices, self.paths = devices, paths
         self.constants = Bounded(READER_CONSTANTS)
 
-    def forward(self, tracks: Tracks, levels: Tensor, book: Codebook, grid: Grid) -> Packets:
+    def forward(self, tracks: Tracks, levels: Tensor, book: Codebook, grid: Grid, onsets: int) -> Packets:
         margin, slope, floor_db, spread, temperature = self.constants()[:5]
         slots = group(tracks, grid, self.devices, self.paths)
         shape = [slots.shape[0], slots.shape[1]]
@@ -66,7 +66,7 @@ class PacketReader(nn.Module):
         )
         reading = read_symbols(amplitudes, variance, levels, prior, 10 ** (floor_db / 10), temperature)
 
-        cells = book.codes.shape[0] * book.codes.shape[1] * grid.length
+        cells = onsets * book.codes.shape[0] * book.codes.shape[1] * grid.length
         activity = slope * (evidence(reading.likelihood, book).clamp(min=1.0) / (margin + math.log(cells))).log()
 
         shift, size = reading.shift[:, None], power(reading.gain) + 1e-12

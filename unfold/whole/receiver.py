@@ -160,10 +160,11 @@ class WholeReceiver(Receiver):
             used & padded(new, used.shape[1], 1), order
         )
 
-    def read(self, tracks: Tracks, book: Codebook) -> Packets:
+    def read(self, tracks: Tracks, book: Codebook, onsets: int = 1) -> Packets:
+        """`onsets` counts the symbols at which a packet could have begun. Noise has that many more chances."""
         levels = self.levels
         levels = torch.view_as_complex(levels) if levels.dim() == 2 else torch.complex(levels, torch.zeros_like(levels))
-        packets = self.reader(tracks, levels, book, self.grid)
+        packets = self.reader(tracks, levels, book, self.grid, onsets)
         if self.head is not None:
             amplitudes, variance = self.head(packets, book.codes[packets.device])
             packets = self.reader.reread(packets, amplitudes, variance, levels)
