@@ -6,11 +6,22 @@ model:
   head_rate: 0.004
   rate_decay: 0.65
   head: {kind: symbol, widths: [8, 16], smooth_channel: false}
-  network: {layers: 10, tied: true, taps: 20, search_after: [4], centre_doppler: false}
+  network:
+    layers: 14
+    tied: true
+    taps: 22
+    search_after: []
+    centre_doppler: false
+    unit_gain: true
+    energy_threshold: 0.1
+    tolerance: 0.003
+    warm_up: 10
+    predict_undamped: true
+    constants: {alpha: 4.0, beta: 0.3, evidence_temperature: 1.0, symbol_temperature: 1.5, start_mixture: 0.7}
 data:
   train_bursts: 400
   validation_bursts: 32
-  snr_db: [-8, 10]
+  snr_db: [-8, 20]
   on_grid_share: 0.5
 trainer:
   max_epochs: 6

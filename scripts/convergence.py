@@ -17,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tqdm import trange
 
+from unfold.baselines.first_release import first_release_constants
 from unfold.baselines.paper import MrfMpGamp
 from unfold.commands.parsing import add_switch, new_parser, parse
 from unfold.core.interface import Receiver
@@ -47,9 +48,12 @@ def curve(receiver: torch.nn.Module, bursts: Bursts) -> Iterator[float]:
         yield float(nmse(estimate.taps, in_capture_units(estimate, estimate.h), bursts.truth))
 
 
-def receivers_for(scenario: Scenario, components: list[int], iterations: int) -> dict[str, Receiver]:
+def receivers_for(scenario: Scenario, components: list[int], iterations: int, version: int) -> dict[str, Receiver]:
+    """A folder of the first format goes on with Algorithm 1 as it was then."""
+    constants = first_release_constants("mrf-mp-gamp", scenario) if version == 1 else {}
     receivers: dict[str, Receiver] = {
-        f"mrf-mp-gamp, K={count}": MrfMpGamp(scenario, components=count, iterations=iterations) for count in components
+        f"mrf-mp-gamp, K={count}": MrfMpGamp(scenario, components=count, iterations=iterations, **constants)
+        for count in components
     }
     return receivers | {name: load_receiver(name, **vars(scenario))[0] for name in MODELS}
 
@@ -82,8 +86,11 @@ def main() -> None:
     args = parse(parser, sys.argv)
     asked, out = Scenario(**args.scenario.as_dict()), Path(args.out)
     count = min(args.bursts, args.max_bursts or args.bursts)
-    digests = {name: fingerprint(name) for name in (*MODELS, "mrf-mp-gamp")}
-    SweepFolder(out).open({"scenario": asdict(asked), "iterations": args.iterations} | digests)
+    digests, revision = {name: fingerprint(name) for name in MODELS}, {"mrf-mp-gamp": fingerprint("mrf-mp-gamp")}
+    folder = SweepFolder(out)
+    folder.open({"scenario": asdict(asked), "iterations": args.iterations, **digests, "weights": revision})
+    if folder.version == 1 and args.both_grids:
+        sys.exit(f"{out}: was begun on one grid; for both, choose another --out")
 
     log, rows = out / "curves.json", []
     saved = json.loads(log.read_text(encoding="utf-8")) if log.exists() else {}
@@ -91,7 +98,8 @@ def main() -> None:
     figure = Figure(figsize=(0.5 + 5.5 * len(scenarios), 4), layout="constrained")
     for scenario, axes in zip(scenarios, figure.subplots(1, len(scenarios), squeeze=False)[0], strict=True):
         grid, simulator = "on-grid" if scenario.on_grid else "off-grid", Simulator(scenario)
-        curves, receivers = saved.setdefault(grid, {}), receivers_for(scenario, args.components, args.iterations)
+        curves = saved if folder.version == 1 else saved.setdefault(grid, {})
+        receivers = receivers_for(scenario, args.components, args.iterations, folder.version)
         for receiver in receivers.values() if args.compile else ():
             receiver.compile_kernels()
         for index in trange(count, unit="burst", desc=grid):

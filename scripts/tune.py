@@ -91,7 +91,9 @@ def trial(args: argparse.Namespace, constants: dict[str, Any], estimates: list[A
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("receiver", choices=GRIDS | OFF_GRID_GRIDS)
+    parser.add_argument(
+        "receiver", choices=[*(GRIDS | OFF_GRID_GRIDS), *(f"{name} off-grid" for name in OFF_GRID_GRIDS)]
+    )
     parser.add_argument("--off_grid", action="store_true")
     parser.add_argument("--cases", type=int, choices=range(1, len(CASES) + 1), default=len(CASES))
     parser.add_argument("--bursts", type=int, default=1, help="in each case")
@@ -99,6 +101,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", help="the constants to vary")
     parser.add_argument("--start", type=json.loads, default={}, help="constants to start from, as JSON")
     args = parser.parse_args()
+    args.receiver, _, suffix = args.receiver.partition(" ")
+    args.off_grid |= bool(suffix)
     grid = (OFF_GRID_GRIDS if args.off_grid else GRIDS).get(args.receiver)
     if grid is None:
         parser.error(f"{args.receiver} is tuned {'without' if args.off_grid else 'with'} --off_grid")

@@ -5,13 +5,12 @@ scenario: {on_grid: false}
 axis: snr_db
 values: [-10, -6, -2, 0, 2, 6, 10, 20]
 receivers:
-  [refined, unrolled, mrf-mp-gamp, mrf-mp-gamp-cnn, mrf-mp-gamp-printed,
+  [refined, unrolled, mrf-mp-gamp, mrf-mp-gamp-cnn,
    oracle-lmmse, genie]
 max_bursts: 300
 max_bursts_for:
   mrf-mp-gamp: 20
   mrf-mp-gamp-cnn: 20
-  mrf-mp-gamp-printed: 20
 more_at: [0, 2, 6, 10, 20]  # the points that claims name
 more_bursts: 60
 min_bursts: 100

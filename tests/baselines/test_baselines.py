@@ -25,12 +25,7 @@ def run(name, scenario, indices, **constants):
     return score(entrant.receiver(*inputs_for(entrant, simulator, indices, bursts)), bursts.truth)
 
 
-UNTRAINED_THERE = pytest.mark.xfail(reason="the narrow head was trained up to 10 dB, behind other layers", strict=True)
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=UNTRAINED_THERE) if name == "mrf-mp-gamp-cnn" else name for name in BUILT_IN]
-)
+@pytest.mark.parametrize("name", BUILT_IN)
 def test_solves_an_easy_problem(name):
     ser, nmse = (0.02, 0.01) if name.startswith("mrf") else (0, 0.005)
     nmse = 0.03 if name == "gmmv-published" else nmse  # it is stopped early, before its EM fits the noise
@@ -40,7 +35,7 @@ def test_solves_an_easy_problem(name):
     assert scores.nmse.mean() < nmse
 
 
-def test_the_cnn_solves_an_easy_problem_where_it_was_trained():
+def test_the_cnn_solves_it_at_a_low_snr_too():
     scores = run("mrf-mp-gamp-cnn", replace(EASY, snr_db=2), range(3))
     assert scores.activity_errors.sum() == 0
     assert scores.symbol_errors.sum() <= 0.02 * 16 * scores.active_devices.sum()

@@ -19,4 +19,5 @@ CONVSBL |= {"activity_threshold": 2.5, "detector_damping": 0.6}
 def first_release_constants(name: str, scenario: Scenario) -> dict[str, Any]:
     changes = {} if scenario.on_grid else PRINTED if name == "mrf-mp-gamp-printed" else OFF_GRID
     constants = {"gmmv-amp+gamp": GMMV, "convsbl-gamp+mp": CONVSBL}.get(name, ALGORITHM_1 | changes)
-    return constants | {"energy_threshold": 0.0, "predict_undamped": False}
+    head = {"cnn": "paper-head-v1"} if name == "mrf-mp-gamp-cnn" else {}
+    return constants | {"energy_threshold": 0.0, "predict_undamped": False} | head

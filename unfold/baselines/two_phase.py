@@ -185,7 +185,7 @@ def gmmv_amp(
 def convsbl_gamp(
     scenario: Scenario,
     common_support: bool = True,
-    a: float = 1.03,
+    a: float = 1.0,
     b: float = 0.003,
     beta: float = 0.001,
     damping: float = 0.7,
@@ -208,6 +208,7 @@ def convsbl_gamp(
 
 # As their authors published them, the estimators share no support over l, and GMMV's variance has no floor.
 GMMV_PUBLISHED: dict[str, Any] = {"common_support": False, "variance_floor": 0.0, "iterations": 12}
+GMMV_PUBLISHED |= {"start_rate": 0.0004, "activity_threshold": 1.0}
 CONVSBL_PUBLISHED: dict[str, Any] = {"common_support": False, "a": 1.1, "b": 0.003, "damping": 0.9, "iterations": 75}
 
 

@@ -58,8 +58,8 @@ class Adapter(Receiver):
         return self.decode(signal, codes)
 
 
-def _algorithm_1(scenario: Scenario, printed: bool = False, cnn: bool = False, **constants: Any) -> Entrant:
-    head = cast(Head, load_receiver("paper-head", **vars(scenario))[0].head) if cnn else None
+def _algorithm_1(scenario: Scenario, printed: bool = False, cnn: str | None = None, **constants: Any) -> Entrant:
+    head = cast(Head, load_receiver(cnn, **vars(scenario))[0].head) if cnn else None
     receiver = MrfMpGamp(scenario, printed, head, **constants)
     return Entrant(receiver, Stages(f"printed={printed}", receiver.estimate, receiver.detect))
 
@@ -80,14 +80,14 @@ def _told(genie: Genie) -> Entrant:
 DENSE: dict[str, Callable[..., Entrant]] = {
     "mrf-mp-gamp": _algorithm_1,
     "mrf-mp-gamp-printed": partial(_algorithm_1, printed=True),
-    "mrf-mp-gamp-cnn": partial(_algorithm_1, cnn=True),
+    "mrf-mp-gamp-cnn": partial(_algorithm_1, cnn="paper-head"),
     "convsbl-gamp+mp": partial(_two_phase, convsbl_gamp),
     "convsbl-published": partial(_two_phase, convsbl_gamp, **CONVSBL_PUBLISHED),
     "gmmv-amp+gamp": partial(_two_phase, gmmv_amp),
     "gmmv-published": partial(_two_phase, gmmv_amp, **GMMV_PUBLISHED),
 }
 # Raise this when their results change, so that no sweep resumes across the change.
-DENSE_REVISION = "revision 2"
+DENSE_REVISION = "revision 3"
 BUILT_IN: dict[str, Callable[..., Entrant]] = DENSE | {
     "oracle-lmmse": lambda scenario: _told(OracleLmmse(scenario)),
     "genie": lambda scenario: _told(Genie(scenario)),
