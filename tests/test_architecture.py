@@ -10,7 +10,7 @@ from tests.support import ROOT, python
 RECEIVERS = {"unrolled", "refined", "whole"}
 ORDER = [
     {"errors", "runtime", "numerics"},
-    {"link", "plugins"},
+    {"link", "plugins", "kernels"},
     {"core"},
     RECEIVERS,
     {"baselines", "models", "parts", "stream"},
@@ -36,7 +36,7 @@ def test_imports_point_one_way():
             if package == "unfold" and inner:
                 assert LEVEL[inner[0]] <= level, f"{path} imports {inner}"
                 assert own not in RECEIVERS or inner[0] not in RECEIVERS - {own}, f"{path} imports {inner}"
-            if level <= LEVEL["baselines"] and own != "plugins":
+            if level <= LEVEL["baselines"] and own not in ("plugins", "kernels"):
                 assert package not in ("lightning", "wandb", "torchmetrics", "pathlib"), path
 
 

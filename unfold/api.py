@@ -28,15 +28,24 @@ from unfold.stream.listener import Packet
 
 
 def load_model(
-    model: str | Path = "refined", slots: int | None = None, *, allow_import: bool = False, **scenario: Any
+    model: str | Path = "refined",
+    slots: int | None = None,
+    *,
+    allow_import: bool = False,
+    compile: bool = False,
+    **scenario: Any,
 ) -> Receiver:
     """A shipped model or a checkpoint, as an `nn.Module`: `(y, codes) -> Detection`, or `(samples, codes)` for `whole`.
 
     Keyword arguments describe a link that differs from the model's, such as `array_z=2`. The counts of devices and
     frames need no mention: they are read from the codes. `slots` raises the capacity for crowded bursts: the devices
     of `refined` and `whole`, or the taps of `unrolled`. A checkpoint that names a class needs `allow_import`.
+    With `compile` it decodes faster on a CPU, with the same decisions.
     """
-    return load_receiver(model, slots, allow_import=allow_import, **scenario)[0]
+    receiver = load_receiver(model, slots, allow_import=allow_import, **scenario)[0]
+    if compile:
+        receiver.compile_kernels()
+    return receiver
 
 
 def simulate(scenario: Scenario | None = None, bursts: int = 1, seed: int = 0) -> Bursts:
@@ -128,12 +137,13 @@ def listen(
     slots: int | None = None,
     swap_iq: bool = False,
     min_confidence: float = 0.5,
+    compile: bool = False,
     **scenario: Any,
 ) -> Iterator[Packet]:
     """The packets in a recording, in time order, each as soon as it is sure, with `unfold listen`'s columns.
 
     `recording` is a SigMF file, samples [time, Na], or any iterable of such blocks; samples are at the link's own rate
-    unless `rate_hz` is given. `codes` and keyword arguments are as for `send`.
+    unless `rate_hz` is given. `codes` and keyword arguments are as for `send`, and `compile` as for `load_model`.
 
     Raises:
         InputError: The recording does not fit the link, or is not finite.
@@ -143,7 +153,7 @@ def listen(
     else:
         source = open_blocks(map(_array, [recording] if isinstance(recording, Tensor | np.ndarray) else recording))
     book = Path(codes) if isinstance(codes, str | Path) else _array(codes)
-    options: dict[str, Any] = {"rate_hz": rate_hz, "offset_hz": offset_hz, "swap_iq": swap_iq}
+    options: dict[str, Any] = {"rate_hz": rate_hz, "offset_hz": offset_hz, "swap_iq": swap_iq, "compile": compile}
     return Listening(
         source, book, scenario, model=model, slots=slots, min_confidence=min_confidence, **options
     ).packets()

@@ -13,6 +13,14 @@ def phasor(cycles: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
+def ramp(slope: Tensor, count: int, step: int = 64) -> Tensor:
+    """The `phasor` of slope [...] times 0 .. count-1, as an outer product: sines cost more than products do."""
+    fine = torch.arange(step, device=slope.device)
+    coarse = torch.arange(0, count, step, device=slope.device)
+    turns = phasor(slope[..., None] * coarse)[..., None] * phasor(slope[..., None] * fine)[..., None, :]
+    return turns.flatten(-2)[..., :count]
+
+
 def dft_matrix(size: int, like: Tensor) -> Tensor:
     """exp(-j 2 pi n k / size), with the precision and device of the real tensor `like`."""
     index = torch.arange(size, dtype=like.dtype, device=like.device)
@@ -51,6 +59,11 @@ def vertex(three: Tensor) -> Tensor:
 def take(x: Tensor, index: Tensor) -> Tensor:
     """The entries `index` [B, I] of axis 1 of x [B, any, ...], as [B, I, ...]."""
     return x[torch.arange(x.shape[0], device=x.device)[:, None], index]
+
+
+def rows_of(table: Tensor, index: Tensor) -> Tensor:
+    """table[index], for indices that are not negative. It copies whole rows, which indexing does not."""
+    return table.index_select(0, index.flatten()).view(list(index.shape) + list(table.shape[1:]))
 
 
 def in_unit_disc(cosines: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from unfold.baselines.own_estimate import with_whole_channel
 from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
+from unfold.kernels import compile_in_place
 from unfold.link.scenario import Scenario
 from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.denoiser import Posterior
@@ -116,7 +117,7 @@ class MrfMpGamp(Receiver):
         )
 
     def compile_kernels(self) -> None:
-        self.denoiser.compile(dynamic=False)
+        compile_in_place(self.denoiser)
 
     def detect(self, estimate: Estimate) -> Detection:
         beliefs = self.receiver.beliefs_of(estimate) if self.has_head else self.receiver.map_rule(estimate)

@@ -14,6 +14,7 @@ from unfold.core.detection import Beliefs, Detection
 from unfold.core.interface import Receiver
 from unfold.core.observation import NOISE_FLOOR, Observation, observe
 from unfold.errors import InputError
+from unfold.kernels import compile_in_place
 from unfold.link.scenario import Scenario
 from unfold.numerics import damp, power
 from unfold.unrolled.estimate import trusted_share
@@ -65,7 +66,7 @@ class TwoPhaseReceiver(Receiver):
         self.predict_undamped = predict_undamped
 
     def compile_kernels(self) -> None:
-        self.denoiser.compile(dynamic=False)
+        compile_in_place(self.denoiser)
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
         return with_whole_channel(self.beliefs(y, codes))

@@ -9,7 +9,14 @@ from typing import Any
 import torch
 from jsonargparse import ArgumentParser
 
-from unfold.commands.parsing import add_model_arguments, add_switch, given_scenario, new_parser, parse
+from unfold.commands.parsing import (
+    add_compile_switch,
+    add_model_arguments,
+    add_switch,
+    given_scenario,
+    new_parser,
+    parse,
+)
 from unfold.core.detection import Detection
 from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.decoding import decode, default_model
@@ -89,7 +96,7 @@ def _parser() -> ArgumentParser:
     add("--plot", type=str | None, nargs="?", const="", help="Draw a burst, beside --out or to this file.")
     add("--plot_burst", type=int, default=0, help="Which burst to draw.")
     add("--batch_size", type=int | None, help="Bursts decoded at a time.")
-    add_switch(parser, "--compile", "Compile the model first, which pays on long captures. It needs a C++ compiler.")
+    add_compile_switch(parser)
     add("--check", type=bool, default=True, help="Look for signal that the result does not explain, and its cause.")
     add("--start", type=int, default=0, help="The first burst's first sample; negative if the capture begins later.")
     add("--offset_hz", type=float, default=0.0, help="Where subcarrier 0 lies in the capture.")

@@ -8,7 +8,7 @@ import numpy as np
 from jsonargparse import ArgumentParser, Namespace
 from tqdm import tqdm
 
-from unfold.commands.parsing import add_switch, given_scenario, new_parser, parse
+from unfold.commands.parsing import add_compile_switch, add_switch, given_scenario, new_parser, parse
 from unfold.errors import InputError
 from unfold.evaluation.listening import Listening
 from unfold.io.arrays import require_suffix
@@ -20,7 +20,7 @@ from unfold.io.recording import Recording, open_pipe, open_recording
 from unfold.link.scenario import Scenario
 from unfold.stream.listener import Packet
 
-OPTIONS = ("model", "slots", "rate_hz", "offset_hz", "swap_iq", "min_confidence")
+OPTIONS = ("model", "slots", "rate_hz", "offset_hz", "swap_iq", "min_confidence", "compile")
 
 
 def run(arguments: list[str]) -> None:
@@ -97,5 +97,6 @@ def _parser() -> ArgumentParser:
     add("--annotations", type=str | None, help="Also write the packets to this new .sigmf-meta file.")
     add("--model", type=str, default="whole", help="whole, or a checkpoint of that kind.")
     add("--slots", type=int | None, help="The most packets in view at once.")
+    add_compile_switch(parser)
     parser.add_class_arguments(Scenario, "scenario")
     return parser

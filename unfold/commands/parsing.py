@@ -34,6 +34,10 @@ def add_import_switch(parser: ArgumentParser) -> None:
     add_switch(parser, "--allow_import", "Import the classes that a checkpoint names. This runs their code.")
 
 
+def add_compile_switch(parser: ArgumentParser) -> None:
+    add_switch(parser, "--compile", "Compile the receiver first: the same decisions, faster. See docs/speed.md.")
+
+
 def add_switch(parser: ArgumentParser, name: str, description: str) -> None:
     """A flag that is true alone, and takes a value in a config."""
     parser.add_argument(name, type=bool, nargs="?", const=True, default=False, help=description)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jsonargparse import Namespace
 
-from unfold.commands.parsing import add_switch, new_parser, parse
+from unfold.commands.parsing import add_compile_switch, add_import_switch, add_switch, new_parser, parse
 from unfold.errors import require_count
 from unfold.evaluation.plots import plot_sweep
 from unfold.evaluation.sweep import Ranks, Sweep, run_sweep
@@ -21,9 +21,9 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
     parser.add_argument("--accelerator", type=str, default="cpu", help="As in Lightning Fabric.")
     parser.add_argument("--strategy", type=str, default="auto", help="As in Lightning Fabric.")
-    add_switch(parser, "--compile", "Speed up dense receivers; needs a C++ compiler.")
+    add_compile_switch(parser)
     add_switch(parser, "--wandb", "Log the table and the plots to wandb.")
-    add_switch(parser, "--allow_import", "Import the classes that a checkpoint names. This runs their code.")
+    add_import_switch(parser)
     args = parse(parser, arguments)
     settings: dict[str, Any] = {field.name: args[field.name] for field in fields(Sweep)}
     settings["scenario"] = Scenario(**args.scenario.as_dict())

@@ -9,15 +9,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
+from unfold.core.lag_scan import lag_table, scan
 from unfold.core.observation import NOISE_FLOOR, tap_codes
 from unfold.link.array import antenna_positions, steering
 from unfold.link.scenario import Scenario
-from unfold.numerics import centred, dft_matrix, phasor, power, vertex
-
-# The code table is built and scanned this many OFDM symbols of code at a time, so that the work stays in the cache.
-CACHED_SYMBOLS = 3600
+from unfold.numerics import centred, phasor, power, vertex
 
 
 class Peak(NamedTuple):
@@ -61,10 +58,7 @@ class Acquisition(nn.Module):
         self.array_z, self.array_y = scenario.array_z, scenario.array_y
         self.beams, self.lags = min(beams, scenario.antennas), lags
         self.max_g = scenario.max_doppler_hz * scenario.sample_s
-        self.noise_floor, self.cached_symbols = NOISE_FLOOR, CACHED_SYMBOLS
-
-    def devices_at_once(self, times: int) -> int:
-        return max(self.cached_symbols // times, 1)
+        self.noise_floor = NOISE_FLOOR
 
     def slopes(self, bins: int, like: Tensor) -> Tensor:
         """The values of g to try, [G]: none is further than a third of a cycle per M samples from the truth."""
@@ -78,12 +72,7 @@ class Acquisition(nn.Module):
         return torch.stack([2 * index[:, 0] / along_z, 2 * index[:, 1] / along_y], dim=-1)
 
     def code_table(self, codes: Tensor) -> Tensor:
-        """The codes' half of the scan, [lags*M, T, U]. One table serves every burst and every scan."""
-        count, times, bins = codes.shape
-        table, step = codes.new_empty(min(self.lags, times - 1) * bins, count, times), self.devices_at_once(times)
-        for start in range(0, count, step):
-            table[:, start : start + step] = self._lag_products(codes[start : start + step]).conj()
-        return table.mT
+        return lag_table(codes, min(self.lags, codes.shape[1] - 1))
 
     def strongest_beams(self, signal: Tensor) -> Tensor:
         """A signal [B, T, M, Na] on the antennas, through its strongest beams, each of unit power: [B, beam, T, M]."""
@@ -105,23 +94,9 @@ class Acquisition(nn.Module):
         return (weights @ flat.mT).unflatten(-1, (signal.shape[1], signal.shape[2]))
 
     def scan(self, beams: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-        """Each tap's periodogram peak, summed over l, and the beam that gave it: two of [B, U*M].
-
-        The periodogram is the DFT of the despread signal's autocorrelation, which is a product of the signal's lag
-        products with the code's. So no tap is ever despread, and a fixed number of lags keeps the cost linear in Q.
-        """
-        bins, products = beams.shape[-1], self._lag_products(beams.flatten(0, 1))
-        lags = products.shape[0] // bins
-        lag = torch.arange(1, lags + 1, dtype=beams.real.dtype, device=beams.device)
-        frequency = torch.arange(3 * lags + 3, dtype=lag.dtype, device=lag.device) / (3 * lags + 3)
-        tones = torch.view_as_real(phasor(torch.outer(frequency, lag))).flatten(1)
-        peaks: list[Tensor] = []
-        for part in table.split(self.devices_at_once(table.shape[1]), dim=2):
-            correlation = (products @ part).unflatten(0, (lags, bins)).permute(2, 3, 0, 1)
-            correlation = torch.fft.ifft(correlation, dim=-1)  # [B*beam, U, lag, l']
-            pairs = torch.view_as_real(correlation).permute(2, 4, 0, 1, 3).reshape(2 * lags, -1)
-            peaks.append((tones @ pairs).amax(0).view(beams.shape[0], beams.shape[1], -1))
-        height, beam = torch.cat(peaks, dim=2).max(1)
+        """Each tap's periodogram peak, summed over l, and the beam that gave it: two of [B, U*M]."""
+        peaks = scan(beams.flatten(0, 1), table, 3 * table.shape[1] + 3)
+        height, beam = peaks.view(beams.shape[0], beams.shape[1], -1).max(1)
         return height, beam
 
     def measure(self, signal: Tensor, beams: Tensor, codes: Tensor, taps: Tensor, beam: Tensor) -> Candidates:
@@ -149,12 +124,3 @@ class Acquisition(nn.Module):
         taps = height.masked_fill(new == 0, -math.inf).topk(count).indices.sort().values
         found = self.measure(signal.detach(), beams, codes, taps, beam.gather(1, taps))
         return Candidates(taps, found.score * new.gather(1, taps), found.f, found.g, found.signature)
-
-    def _lag_products(self, x: Tensor) -> Tensor:
-        """x[n' + lag] conj(x[n']) for lags from 1, after a DFT over l: from [R, T, M] to [lags*M, R, T]."""
-        x, times, bins = x.permute(2, 0, 1).contiguous(), x.shape[1], x.shape[2]
-        lags = min(self.lags, times - 1)
-        extended = pad(x, [0, lags])
-        products = torch.stack([extended[..., lag : lag + times] for lag in range(1, lags + 1)])
-        products *= x.conj().resolve_conj()
-        return torch.bmm(dft_matrix(bins, x.real).expand(lags, -1, -1), products.flatten(2)).view(-1, x.shape[1], times)

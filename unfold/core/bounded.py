@@ -42,7 +42,10 @@ class Bounded(nn.Module):
         self.raw = nn.Parameter(torch.logit((start - low) / (high - low), eps=1e-7))
 
     def forward(self) -> list[Tensor]:
-        return list(torch.addcmul(self.low, self.span, self.raw.sigmoid()).unbind())
+        return list(self.values().unbind())
+
+    def values(self) -> Tensor:
+        return torch.addcmul(self.low, self.span, self.raw.sigmoid())
 
     def named(self) -> dict[str, float]:
         return {name: float(value.detach()) for name, value in zip(self.names, self(), strict=True)}

@@ -1,15 +1,17 @@
 """The one interface through which training, sweeps, export and `detect` use a receiver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from unfold.core.detection import Beliefs, Detection, decide
 from unfold.core.losses import belief_losses
-from unfold.errors import InputError
+from unfold.core.twin import Twin, twin_of
+from unfold.errors import InputError, warn
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 
@@ -39,6 +41,7 @@ class Receiver(nn.Module):
         if levels.is_complex() and not self.takes_complex_alphabet:
             raise InputError(f"{type(self).__name__} cannot decode a complex alphabet; `whole` can, from raw samples")
         self.scenario = scenario
+        self.twin: Twin | None = None
         self.channel_shape = [scenario.delay_bins, scenario.doppler_bins, scenario.antennas]
         self.register_buffer("levels", torch.view_as_real(levels) if levels.is_complex() else levels, persistent=False)
 
@@ -74,7 +77,25 @@ class Receiver(nn.Module):
         """Only the head will be trained, on bursts that come again: `losses` and `trace` may keep what precedes it."""
 
     def compile_kernels(self) -> None:
-        """Compile the elementwise work, where that pays. It needs a C++ compiler."""
+        """Decode faster from now on, with the same decisions."""
+
+    def compile_training(self) -> None:
+        """Take training steps faster from now on."""
+        warn(f"{type(self).__name__} has no kernels to compile for training, and trains eager")
+
+    def script(self) -> None:
+        """Keep a TorchScript twin, with the same weights, for `fastest` to give."""
+        self.twin = self.twin or twin_of(self)
+
+    @contextmanager
+    def fastest(self, in_training: bool = False) -> Iterator[Self]:
+        """The twin, unless this receiver has moved to another device or precision since.
+
+        The twin is always in eval mode. So it serves `in_training` only for parts that do not mind.
+        """
+        usable = self.twin is not None and self.twin.module.levels is self.levels and (in_training or not self.training)
+        with torch.jit.optimized_execution(False):  # its optimiser takes seconds, and gains nothing here
+            yield self.twin.module if self.twin and usable else self
 
 
 def _decode(receiver: Receiver, codes: Tensor, signal: Tensor) -> Detection:

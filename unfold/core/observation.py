@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold.numerics import rows_of
+
 # Relative to the received power: single precision resolves no weaker noise.
 NOISE_FLOOR = 1e-7
 
@@ -34,7 +36,7 @@ def observe_codes(codes: Tensor) -> tuple[Tensor, Tensor]:
 
 def tap_codes(codes: Tensor, taps: Tensor) -> Tensor:
     """c~_u[n', (l - l') mod M] for taps u*M + l' of any shape, as [..., M(l), T]."""
-    return codes.mT.flatten(0, 1)[symbol_index(taps, codes.shape[-1])]
+    return rows_of(codes.mT.flatten(0, 1), symbol_index(taps, codes.shape[-1]))
 
 
 def symbol_index(taps: Tensor, bins: int) -> Tensor:

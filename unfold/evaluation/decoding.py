@@ -1,6 +1,7 @@
 """Run a receiver over a capture, giving it the form of signal that it reads."""
 
 from collections.abc import Callable
+from contextlib import closing
 
 import torch
 from torch import Tensor
@@ -9,11 +10,13 @@ from tqdm import tqdm
 from unfold.core.detection import Detection
 from unfold.core.interface import Receiver
 from unfold.errors import require_count
+from unfold.evaluation.workers import in_order
 from unfold.io.arrays import require_size
 from unfold.io.shapes import as_read
 
 MAX_RESULT_VALUES = 2**30  # 8 GiB of channel estimates
-CHUNK_VALUES = 120_000  # of y at a time: enough to hide the cost of calls, and still close to the cache
+CHUNK_VALUES = 120_000  # of signal at a time: enough to hide the cost of calls, and still close to the cache
+MAX_WORKERS = 8  # each holds a batch
 
 
 def default_model(name: str) -> str:
@@ -37,14 +40,18 @@ def decoder(receiver: Receiver, name: str, codes: Tensor) -> Callable[[Tensor], 
 def decode(
     receiver: Receiver, name: str, signal: Tensor, codes: Tensor, batch_size: int | None = None, progress: bool = False
 ) -> Detection:
-    """Decode checked bursts, `batch_size` at a time."""
+    """Decode checked bursts, `batch_size` at a time. A compiled receiver takes a batch on each of torch's threads."""
     if batch_size is None:
-        batch_size = max(CHUNK_VALUES // (codes[0].numel() * signal.shape[-1]), 1)
+        values = signal[0].numel() if receiver.reads == "samples" else codes[0].numel() * signal.shape[-1]
+        batch_size = max(CHUNK_VALUES // values, 1)
     require_count("batch_size", batch_size)
     decode_batch, outputs, count = decoder(receiver, name, codes), dict[str, Tensor](), len(signal)
-    with tqdm(total=count, unit="burst", delay=2, leave=False, disable=not progress) as bar:
-        for start in range(0, count, batch_size):
-            parts = decode_batch(signal[start : start + batch_size]).tensors()
+    starts = range(0, count, batch_size)
+    workers = min(len(starts), MAX_WORKERS) if receiver.twin else 1
+    detections = in_order(decode_batch, (signal[start : start + batch_size] for start in starts), workers)
+    with tqdm(total=count, unit="burst", delay=2, leave=False, disable=not progress) as bar, closing(detections):
+        for start, detection in zip(starts, detections, strict=True):
+            parts = detection.tensors()
             if not outputs:
                 require_size("the channel estimate", (count, *parts["channel"].shape[1:]), MAX_RESULT_VALUES)
                 outputs = {key: torch.empty(count, *part.shape[1:], dtype=part.dtype) for key, part in parts.items()}

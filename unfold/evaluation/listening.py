@@ -37,6 +37,7 @@ class Listening:
         offset_hz: float | None = None,
         swap_iq: bool = False,
         min_confidence: float = 0.5,
+        compile: bool = False,
     ) -> None:
         require_range("min_confidence", min_confidence, 0, 1)
         book, settings = _codes_and_link(recording, codes, dict(given))
@@ -58,6 +59,8 @@ class Listening:
         self.heard = False  # anything but zeros
         if recording.length is not None:
             self._require_half_a_packet(recording.length)
+        if compile:
+            receiver.compile_kernels()
         if gaps := [segment.start for segment in recording.segments[1:] if segment.follows is False]:
             warn(f"{recording.name}: has {len(gaps)} gaps, the first at sample {gaps[0]}; time_s does not count them")
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unfold.core.acquisition import Acquisition, Candidates
 from unfold.core.appraisal import unexplained_db
 from unfold.core.bounded import Bounded, Range
-from unfold.core.detection import Beliefs, Detection, decide
+from unfold.core.detection import Beliefs, Detection, PathReport, decide
 from unfold.core.interface import Receiver, Trace
 from unfold.core.losses import belief_losses, nmse
 from unfold.core.observation import observe, observe_codes
@@ -86,12 +86,22 @@ class RefinedReceiver(Receiver):
         warn_of_few_chips(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
-        fit = self.refine(self.start(y, codes, table))
-        detection = self.detect(fit)
         if not torch.jit.is_scripting() and not fixed_shapes():
-            found = drop_weak(fit.devices, self.threshold(fit.problem))
-            detection = detection._replace(unexplained_db=unexplained_db(render(fit.problem, found).residual))
-        return detection
+            with self.fastest() as receiver:
+                beliefs, saturated, report, left = receiver.run(y, codes, table)
+            return decide(beliefs, saturated, PathReport(*report))._replace(unexplained_db=unexplained_db(left))
+        return self.detect(self.refine(self.start(y, codes, table)))
+
+    @torch.jit.export
+    def run(self, y: Tensor, codes: Tensor, table: Tensor | None) -> tuple[Beliefs, Tensor, PathReport, Tensor]:
+        """The `findings`, and what the active devices leave of y."""
+        fit = self.refine(self.start(y, codes, table))
+        beliefs, saturated, report = self.findings(fit)
+        found = drop_weak(fit.devices, self.threshold(fit.problem))
+        return beliefs, saturated, report, render(fit.problem, found).residual
+
+    def compile_kernels(self) -> None:
+        self.script()
 
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
         warn_of_few_chips(*codes.shape[1:])
@@ -200,7 +210,11 @@ class RefinedReceiver(Receiver):
         return Beliefs(activity, self.by_device(problem, devices, devices.symbol_logits), taps, channel)
 
     def detect(self, fit: Fit) -> Detection:
+        return decide(*self.findings(fit))
+
+    def findings(self, fit: Fit) -> tuple[Beliefs, Tensor, PathReport]:
+        """The beliefs, whether each burst filled every slot, and the paths."""
         listed = self.listed_paths(fit)
         report = describe(fit.problem, fit.devices, listed, self.symbol_samples, self.symbol_s, self.device_slots)
         found = listed.any(-1).sum(1)
-        return decide(self.beliefs_of(fit), (found == self.device_slots) & (found < fit.problem.unit.shape[1]), report)
+        return self.beliefs_of(fit), (found == self.device_slots) & (found < fit.problem.unit.shape[1]), report

@@ -42,7 +42,8 @@ def propose_paths(problem: AntennaBurst, devices: Devices, slopes: Tensor, count
     heard, noise = listen(render(problem, devices))
     sent = problem.codes.unflatten(0, (-1, bins))[devices.identity] * devices.amplitudes[..., None]
     taps = torch.arange(bins, device=heard.device)
-    despread = sent.conj().resolve_conj()[:, :, symbol_index(taps, bins)] * heard[:, :, None]  # [B, D, l', l, T]
+    shifted = sent.conj().resolve_conj().index_select(2, symbol_index(taps, bins).flatten())
+    despread = shifted.unflatten(2, (bins, bins)) * heard[:, :, None]  # [B, D, l', l, T]
     summed = phasor(-torch.outer(slopes, centred(bins, slopes))) @ despread
     peak = doppler_peak(power(torch.fft.fft(summed, n=2 * times)), slopes)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfold.core.observation import NOISE_FLOOR, symbol_index
 from unfold.link.array import steering
-from unfold.numerics import centred, phasor, power
+from unfold.numerics import centred, phasor, power, rows_of
 
 
 class AntennaBurst(NamedTuple):
@@ -68,7 +68,8 @@ def render(problem: AntennaBurst, devices: Devices) -> Rendered:
     paths, bins = devices.paths, devices.amplitudes.shape[-1]
     symbol = symbol_index(paths.tap, bins)
     row = devices.identity[..., None, None] * bins + symbol
-    carriers = problem.codes[row] * phasor(paths.f[..., None, None] * centred(problem.codes.shape[1], paths.f))
+    turn = phasor(paths.f[..., None, None] * centred(problem.codes.shape[1], paths.f))
+    carriers = rows_of(problem.codes, row) * turn
     slope = phasor(paths.g[..., None] * centred(bins, paths.g))
     symbols = devices.amplitudes.gather(2, symbol.flatten(2)).view_as(symbol)
     waveform = (carriers * (paths.gain[..., None] * slope * symbols)[..., None]).sum(2).flatten(2)

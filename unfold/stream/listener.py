@@ -12,7 +12,7 @@ from unfold.errors import InputError
 from unfold.link.band import Band
 from unfold.link.payload import to_hex
 from unfold.numerics import power
-from unfold.stream.onsets import Leads, find_leads, likely_starts
+from unfold.stream.onsets import Leads, Windows, find_leads, likely_starts
 from unfold.stream.resampling import Tuner, reblocked
 from unfold.whole.combs import Combs
 from unfold.whole.excision import clean
@@ -69,6 +69,7 @@ class Listener:
         self.search_hz = min(receiver.doppler_hz, band.width_hz / 2)
         self.tuner = Tuner(band, self.search_hz)
         self.view = self.book.codes.new_zeros(self.scenario.antennas, 0)  # less the packets that have left
+        self.windows = Windows(self.burst, self.grid)
         self.first = 0  # the view's first sample
         self.scale = self.book.gain.new_ones(self.scenario.antennas)
         self.tracks = receiver.nothing(self.view[None], self.book).tracks
@@ -99,19 +100,24 @@ class Listener:
         piece = piece.to(self.view.device)
         if len(piece) > 4 * self.grid.length:  # any less is no measure of a carrier
             signal, gain = clean(piece[None], self.grid, self.receiver.carriers)
-            self.view = torch.cat([self.view, signal[0] * gain.T], dim=1)
+            torch.view_as_real(signal).mul_(gain[..., None, None])
+            self.view = torch.cat([self.view, signal[0]], dim=1)
         elif self.first or self.view.shape[1]:
             self.view = torch.cat([self.view, torch.zeros_like(piece.T)], dim=1)
 
     def _step(self, length: int, last: bool) -> list[Packet]:
         signal = self._levelled(self.view[:, :length])
-        fit, leads = self._fit(signal, last)
+        with self.receiver.fastest() as receiver:
+            fit, leads = self._fit(receiver, signal, last)
         tracks, hop = fit.tracks, length if last else self.burst
         due = leading(tracks, self.grid) & (tracks.start < hop)
         leaving = (siblings(tracks, self.grid) & due[:, None]).any(2)
         self.unexplained += bool(((leads.near == 0) & (leads.sigmas > CLEAR_SIGMAS)).any())
-        found = self._read(only(tracks, leaving), leads.noise) if leaving.any() else []
-        self.view[:, :length] -= (tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving]
+        found = []
+        if leaving.any():
+            found = self._read(only(tracks, leaving), leads.noise)
+            self.view[:, :length] -= (tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving]
+            self.windows.kept.clear()
         self.view, self.first = self.view[:, hop:], self.first + hop
         tracks = only(tracks._replace(start=tracks.start - hop), ~leaving & (tracks.device >= 0))
         used = tracks.device[0] >= 0
@@ -121,36 +127,38 @@ class Listener:
 
     def _levelled(self, view: Tensor) -> Tensor:
         """The view [1, Na, time] with unit power on each antenna. The tracks follow the change of scale."""
-        peak = torch.view_as_real(view).abs().amax((1, 2))
+        pairs = torch.view_as_real(view).flatten(1)
+        peak = torch.maximum(pairs.amax(1), -pairs.amin(1))
         scale = torch.where(peak > 0, peak, self.scale)
-        signal = view / scale[:, None]
-        rms = torch.where(peak > 0, power(signal).mean(1).sqrt(), 1.0)
+        pairs = pairs / scale[:, None]
+        rms = torch.where(peak > 0, pairs.norm(dim=1) / view.shape[1] ** 0.5, 1.0)
         beam = self.tracks.beam * (self.scale / (scale * rms)).clamp(1e-6, 1e6)
         norm = beam.norm(dim=2, keepdim=True).clamp(min=1e-6)
         amplitudes, variance = self.tracks.amplitudes * norm[..., None], self.tracks.variance * norm.square()
         self.tracks = self.tracks._replace(beam=beam / norm, amplitudes=amplitudes, variance=variance)
         self.scale = scale * rms
-        return (signal / rms[:, None])[None]
+        return torch.view_as_complex(pairs.div_(rms[:, None]).view(1, len(view), -1, 2))
 
-    def _fit(self, signal: Tensor, last: bool) -> tuple[Fit, Leads]:
-        receiver, book, grid = self.receiver, self.book, self.grid
+    def _fit(self, receiver: WholeReceiver, signal: Tensor, last: bool) -> tuple[Fit, Leads]:
+        book, grid = self.book, self.grid
         if (self.tracks.device >= 0).any():
             fit = receiver.rounds[0](signal, subtract(signal, self.tracks, book, grid), book, grid)
         else:
-            fit = receiver.nothing(signal, book)
+            fit = self.receiver.nothing(signal, book)
         for layers in receiver.rounds:
             familiar = fit.tracks
             for _, tracks in list(self.recent)[-4:]:
                 familiar = join(familiar, tracks)
-            leads = find_leads(fit.residual[0], known(familiar), self.burst, grid, 6)
-            fit, new = self._search(fit, leads, last)
+            windows = self.windows(fit.residual[0], self.first, self.scale, not (fit.tracks.device >= 0).any())
+            leads = find_leads(windows, known(familiar), self.burst, grid, 6)
+            fit, new = self._search(receiver, fit, leads, last)
             if new.any():
                 fit = layers(signal, fit, book, grid)
             if not (new & (fit.tracks.device >= 0)).any():
                 break
         return fit, leads
 
-    def _search(self, fit: Fit, leads: Leads, last: bool) -> tuple[Fit, Tensor]:
+    def _search(self, receiver: WholeReceiver, fit: Fit, leads: Leads, last: bool) -> tuple[Fit, Tensor]:
         """Packets of which half or more is in view. Those that began before it have had their turn."""
         new, half = torch.zeros_like(fit.tracks.device, dtype=torch.bool), self.burst // 2
         span = range(half if self.first else 0, max(fit.residual.shape[2], half + 1))
@@ -164,9 +172,9 @@ class Listener:
                 combs = Combs(*(part[:, chosen] for part in leads.combs))
                 sums = running_sums(fit.residual, combs, self.grid, half)
                 starts = likely_starts(sums[0], leads.near[chosen] + half, span, self.symbols, self.grid, effort.starts)
-                found = self.receiver.sight(sums, starts[None], combs, self.book, effort.lags)
+                found = receiver.sight(sums, starts[None], combs, self.book, effort.lags)
                 found = found._replace(start=found.start - half)
-                fit, new = self.receiver.admit(fit, new, found, self.book)
+                fit, new = receiver.admit(fit, new, found, self.book)
         return fit, new
 
     def _read(self, tracks: Tracks, noise: Tensor) -> list[Packet]:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.numerics import power
-from unfold.whole.combs import Combs, find_combs
+from unfold.whole.combs import Combs, covariance_by_offset, strongest_combs
 from unfold.whole.grid import Grid
 
 
@@ -20,14 +20,41 @@ class Leads(NamedTuple):
     noise: Tensor  # a scalar
 
 
-def find_leads(residual: Tensor, known: Combs, burst: int, grid: Grid, count: int) -> Leads:
-    """Search a residual [Na, time] in windows of one burst, half a burst apart."""
-    size = min(burst, residual.shape[1])
-    firsts = sorted({*range(0, residual.shape[1] - size, max(burst // 2, 1)), residual.shape[1] - size})
-    windows = torch.stack([residual[:, first : first + size] for first in firsts])
-    survey = find_combs(
-        windows, Combs(*(part.expand(len(firsts), *part.shape[1:]) for part in known)), grid, count, 0.0
-    )
+class Stretch(NamedTuple):
+    """Windows of one burst, half a burst apart."""
+
+    firsts: list[int]
+    size: int
+    covariance: Tensor  # [window, O, Na, Na], from `covariance_by_offset`
+
+
+class Windows:
+    """Measures a view's windows. While no packet is tracked, those of the view before still hold, and are kept."""
+
+    def __init__(self, burst: int, grid: Grid) -> None:
+        self.burst, self.grid = burst, grid
+        self.kept: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}  # by first sample and size, each with its scale
+
+    def __call__(self, residual: Tensor, origin: int, scale: Tensor, untouched: bool) -> Stretch:
+        """The residual [Na, time] begins at sample `origin`. If `untouched`, it is the recording over `scale` [Na]."""
+        size = min(self.burst, residual.shape[1])
+        firsts = sorted({*range(0, residual.shape[1] - size, max(self.burst // 2, 1)), residual.shape[1] - size})
+        measured = {}
+        for first in firsts:
+            if untouched and (origin + first, size) in self.kept:
+                covariance, before = self.kept[origin + first, size]
+                covariance = covariance * torch.outer(before / scale, before / scale)
+            else:
+                covariance = covariance_by_offset(residual[None, :, first : first + size], self.grid)[0]
+            measured[origin + first, size] = covariance, scale
+        self.kept = measured if untouched else {}
+        return Stretch(firsts, size, torch.stack([covariance for covariance, _ in measured.values()]))
+
+
+def find_leads(stretch: Stretch, known: Combs, burst: int, grid: Grid, count: int) -> Leads:
+    firsts, size, covariance = stretch
+    known = Combs(*(part.expand(len(firsts), *part.shape[1:]) for part in known))
+    survey = strongest_combs(covariance, size, known, grid, count, 0.0)
     sigmas, order = survey.sigmas.flatten().sort(descending=True)
     slope, beam = survey.combs.slope.flatten()[order], survey.combs.beam.flatten(0, 1)[order]
     near = order.new_tensor(firsts)[order // survey.sigmas.shape[1]]

@@ -55,6 +55,7 @@ class ReceiverModule(LightningModule):
         learn_alphabet: bool = False,
         alphabet_rate: float = 0.02,
         whole: WholeConfig = WholeConfig(),
+        compile: bool = False,
     ) -> None:
         """Build the receiver.
 
@@ -75,6 +76,7 @@ class ReceiverModule(LightningModule):
             learn_alphabet: Train complex levels too, from the scenario's, through the link. It needs ebn0_db.
             alphabet_rate: Adam's learning rate for the levels.
             whole: The searches and layers of `whole`.
+            compile: Compile the denoiser of `unrolled`, which speeds up each step. It needs a C++ compiler.
         """
         super().__init__()
         require_range("model.layer_rate", layer_rate, 0)
@@ -96,6 +98,9 @@ class ReceiverModule(LightningModule):
         if not any(parameter.requires_grad for parameter in self.parameters()):
             cure = ": set model.learn_alphabet" if learn == "alphabet" else ""
             raise InputError(f"model.learn is {learn}, but this model has no such weights{cure}")
+
+        if compile:
+            self.receiver.compile_training()
 
         self.metrics = nn.ModuleDict(_metrics())
         self.map_metrics = nn.ModuleDict(_metrics())

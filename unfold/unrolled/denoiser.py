@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold.unrolled.mrf import support_prior
+
 
 class Mixture(NamedTuple):
     """The prior `hprior` of each device, or of each tap: three of [K, B, U or S]."""
@@ -37,6 +39,19 @@ class Posterior(NamedTuple):
     h_imag: Tensor
     h_power: Tensor
     sums: Tensor  # [4, K, B, S]: E[1], E[Re h], E[Im h] and E|h|^2 within component k, summed over a tap
+
+
+def denoise(inputs: list[Tensor], sweeps: int) -> list[Tensor]:
+    """`Denoiser.denoise` on tensors alone, as a compiled kernel takes them. The count of symbols is a length."""
+    constants, levels, source, linked, real, imag, tau, prior, from_symbols, support, symbol, counted = inputs
+    variance_scale, alpha, beta, evidence_temperature, symbol_temperature = constants.unbind()
+    tau = variance_scale * tau
+    fit = likelihoods(real, imag, tau, prior, levels)
+    evidence = evidence_temperature * support_evidence(fit, from_symbols)
+    support_logit, support = support_prior(evidence, support, (source, linked), alpha, beta, sweeps)
+    to_symbols = symbol_evidence(fit, support_logit)
+    logits, from_symbols = symbol_posterior(to_symbols, symbol, counted.shape[0], symbol_temperature)
+    return list(posterior(real, imag, tau, prior, levels, fit, from_symbols)) + [from_symbols, support, logits]
 
 
 def likelihoods(real: Tensor, imag: Tensor, variance: Tensor, prior: Tensor, levels: Tensor) -> Likelihoods:

@@ -15,7 +15,7 @@ from unfold.unrolled.config import NetworkConfig
 from unfold.unrolled.denoiser import Mixture, Posterior
 from unfold.unrolled.em import update_mixture, update_noise, update_phi
 from unfold.unrolled.gamp import Gaussian, Residual, estimate_noise, input_step, output_step
-from unfold.unrolled.mrf import neighbours, support_prior
+from unfold.unrolled.mrf import neighbours
 from unfold.unrolled.operator import Operator, with_phi
 
 # A damping or a step is the weight of the new value. With those, the pooling, the scale and the temperatures at 1,
@@ -77,7 +77,7 @@ def part_way(old: State, new: State, step: float) -> State:
 
 
 class Denoiser(nn.Module):
-    """Lines 11 to 18: from r to the posteriors of W, H and t. All real, so `torch.compile` can fuse it."""
+    """Lines 11 to 18: from r to the posteriors of W, H and t. All real, so that a compiler can fuse it."""
 
     levels: Tensor
     source: Tensor
@@ -92,6 +92,7 @@ class Denoiser(nn.Module):
         source, linked = neighbours(scenario.doppler_bins, scenario.array_z, scenario.array_y, self.levels.device)
         self.register_buffer("source", source, persistent=False)
         self.register_buffer("linked", linked, persistent=False)
+        self.fused: nn.Module | None = None  # a compiled `denoiser.denoise`
 
     def forward(
         self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
@@ -103,16 +104,10 @@ class Denoiser(nn.Module):
         self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
     ) -> tuple[Posterior, Messages, Tensor]:
         """Denoise r = real + j imag [B, N, M, S, Na] of variance tau [B, M, S, Na]. Also gives the symbols' logits."""
-        variance_scale, alpha, beta, evidence_temperature, symbol_temperature = self.constants()
-        tau = variance_scale * tau
-        fit = denoiser.likelihoods(real, imag, tau, prior, self.levels)
-        evidence = evidence_temperature * denoiser.support_evidence(fit, messages.from_symbols)
-        graph = (self.source, self.linked)
-        support_logit, support = support_prior(evidence, messages.support, graph, alpha, beta, self.sweeps)
-        to_symbols = denoiser.symbol_evidence(fit, support_logit)
-        logits, from_symbols = denoiser.symbol_posterior(to_symbols, symbol, count, symbol_temperature)
-        posterior = denoiser.posterior(real, imag, tau, prior, self.levels, fit, from_symbols)
-        return posterior, Messages(from_symbols, support), logits
+        inputs = [self.constants.values(), self.levels, self.source, self.linked, real, imag, tau, prior]
+        inputs += [messages.from_symbols, messages.support, symbol, real.new_empty(count, 0)]
+        out = denoiser.denoise(inputs, self.sweeps) if self.fused is None else self.fused(inputs)
+        return Posterior(out[0], out[1], out[2], out[3], out[4], out[5], out[6]), Messages(out[7], out[8]), out[9]
 
 
 class MessagePassingLayer(nn.Module):

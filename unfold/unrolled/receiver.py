@@ -27,7 +27,9 @@ from unfold.unrolled.estimate import (
     tap_amplitudes,
     trusted_share,
 )
+from unfold.unrolled.fused import fuse
 from unfold.unrolled.head.heads import HeadConfig, build_head
+from unfold.unrolled.layer import Denoiser
 from unfold.unrolled.memo import Memo
 from unfold.unrolled.network import MessagePassingNetwork
 from unfold.unrolled.settling import SettlingNetwork
@@ -52,7 +54,11 @@ class UnrolledReceiver(Receiver):
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
         """A burst on which the layers diverge is run again in smaller steps. What still diverges is scaled to fit."""
-        beliefs, left, share = self.attempt(y, codes, table, 1.0)
+        if torch.jit.is_scripting():
+            beliefs, left, share = self.attempt(y, codes, table, 1.0)
+        else:
+            with self.fastest() as receiver:
+                beliefs, left, share = receiver.attempt(y, codes, table, 1.0)
         for step in self.smaller_steps:
             if not fixed_shapes() and bool((share < 1).any()):
                 again = (share < 1).nonzero()[:, 0]
@@ -82,11 +88,27 @@ class UnrolledReceiver(Receiver):
         _warn_of_sizes(*codes.shape[1:])
         return partial(self, codes=codes, table=self.network.code_table(codes))
 
+    def compile_kernels(self) -> None:
+        if self.twin is None:
+            self._fuse(for_training=False)
+            self.script()
+
+    def compile_training(self) -> None:
+        self._fuse(for_training=True)
+        if not self.network.checkpointing:
+            self.script()
+
+    def _fuse(self, for_training: bool) -> None:
+        denoisers = [module for module in self.modules() if isinstance(module, Denoiser)]
+        if denoisers and self.levels.is_cpu:
+            fuse(denoisers, self.scenario, len(self.network.mixture_logits), for_training)
+
     def keep_frozen_work(self) -> None:
         self.memo = Memo(self.network)
 
     def losses(self, y: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
-        return self._losses((self.memo or self.network)(y, codes), truth)
+        with self.fastest(in_training=not self.network.checkpointing) as receiver:
+            return self._losses((self.memo or receiver.network)(y, codes), truth)
 
     def trace(self, y: Tensor, codes: Tensor, truth: Truth) -> Trace:
         layer_nmse = []

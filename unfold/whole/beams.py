@@ -28,13 +28,14 @@ def plane_wave(cosines: Tensor, grid: Grid) -> Tensor:
 
 def nearest_direction(response: Tensor, grid: Grid) -> Tensor:
     """The cosines [..., 2] of the plane wave most like a response [..., Na]: the best on a grid, then Newton steps."""
-    coarse = directions(grid, response.real).flatten(0, 1)
-    cosines = coarse[power(response @ plane_wave(coarse, grid).mH).argmax(-1)]
+    coarse = directions(grid, response.real)
+    spectrum = torch.fft.fft2(response.unflatten(-1, (grid.array_y, grid.array_z)), s=coarse.shape[:2])
+    cosines = coarse.flatten(0, 1)[power(spectrum).flatten(-2).argmax(-1)]
     positions = antenna_positions(grid.array_z, grid.array_y, cosines)
     positions = positions - positions.mean(0)
     curvature = math.pi * positions.square().mean(0) + 1e-9
     for _ in range(2):
-        aligned = response * plane_wave(cosines, grid).conj()
+        aligned = response * steering(-cosines, positions)
         total = aligned.sum(-1, keepdim=True)
         step = (aligned * total.conj()).imag @ positions / (curvature * (power(total) + 1e-12))
         cosines = cosines + step.clamp(-0.1, 0.1)

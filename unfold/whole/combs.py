@@ -31,16 +31,22 @@ def among(combs: Combs, chosen: Tensor) -> Combs:
 
 
 def find_combs(signal: Tensor, known: Combs, grid: Grid, count: int, sigmas: float) -> Survey:
-    """The strongest combs in a signal [B, Na, time]. Those `sigmas` above the noise are used.
+    """The strongest combs in a signal [B, Na, time]. Those `sigmas` above the noise are used."""
+    return strongest_combs(covariance_by_offset(signal, grid), signal.shape[2], known, grid, count, sigmas)
 
-    The first is always used: with one antenna and a short prefix, nothing tells a signal's energy from the noise's.
-    """
-    covariance, slopes, shape = covariance_by_offset(signal, grid)
+
+def strongest_combs(covariance: Tensor, samples: int, known: Combs, grid: Grid, count: int, sigmas: float) -> Survey:
+    """The first is always used: with one antenna and a short prefix, nothing tells a signal's energy from noise."""
+    slopes, line = offsets_of(samples, grid, covariance.real)
+    covariance = (line @ torch.view_as_real(covariance).flatten(2)).view(list(covariance.shape) + [2])
+    covariance, twice = torch.view_as_complex(covariance), line @ line
+    shape = twice / twice[0, 0]  # how much of a comb at one offset shows at another
     cosines = directions(grid, slopes)
     waves = plane_wave(cosines.flatten(0, 1), grid)
-    level = ((covariance @ waves.T) * waves.mH).real.sum(2)
+    outer = torch.view_as_real(waves[:, :, None] * waves.conj().resolve_conj()[:, None])
+    level = torch.view_as_real(covariance).flatten(2) @ outer.flatten(1).T
     noise = level.flatten(1).median(1, keepdim=True).values + 1e-12
-    deviation = math.sqrt(2 / 3 * grid.length / (signal.shape[2] * grid.bins))
+    deviation = math.sqrt(2 / 3 * grid.length / (samples * grid.bins))
     excess = level / noise[..., None] - 1
     favoured = excess + 2.5 * deviation * familiarity(known, slopes, waves, grid)
 
@@ -76,26 +82,27 @@ def familiarity(known: Combs, slopes: Tensor, waves: Tensor, grid: Grid) -> Tens
     return near @ power(known.beam @ waves.mH).square() / known.used.sum(1).clamp(min=1)[:, None, None]
 
 
-def covariance_by_offset(signal: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
-    """The antennas' covariance [B, O, Na, Na] under a comb at each of O offsets, two to a line's width.
-
-    Also the offsets [O] in cycles a sample, and how much of a comb at one shows at another, [O, O].
-    """
-    offsets = 2 * grid.length // grid.bins
-    width = -(-signal.shape[2] // (grid.bins * offsets))
-    size = grid.bins * offsets * width
-    spectrum = torch.fft.fft(signal, n=size).unflatten(2, (grid.bins, offsets, width))
+def covariance_by_offset(signal: Tensor, grid: Grid) -> Tensor:
+    """The antennas' covariance [B, O, Na, Na] at each of O offsets within the spacing, two to a line's width."""
+    offsets, width = _blocks(signal.shape[2], grid)
+    spectrum = torch.fft.fft(signal, n=grid.bins * offsets * width).unflatten(2, (grid.bins, offsets, width))
     blocks = spectrum.permute(0, 3, 1, 2, 4).flatten(3)
-    covariance = blocks @ blocks.mH / (blocks.shape[3] * signal.shape[2])
+    return blocks @ blocks.mH / (blocks.shape[3] * signal.shape[2])
 
-    index = torch.arange(offsets, dtype=signal.real.dtype, device=signal.device)
-    place = (index * width + (width - 1) / 2) / (offsets * width)
+
+def offsets_of(samples: int, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The offsets [O] in cycles a sample, and the shape of a comb's line at each, [O, O]."""
+    offsets, width = _blocks(samples, grid)
+    place = (torch.arange(offsets, dtype=like.dtype, device=like.device) * width + (width - 1) / 2) / (offsets * width)
     apart = place[:, None] - place
     line = ((apart - apart.round()) * grid.length / grid.bins).sinc().square()
-    line = line / line.sum(1, keepdim=True)
-    smooth = (line.to(signal.dtype) @ covariance.flatten(2)).view_as(covariance)
-    twice = line @ line
-    return smooth, (place - place.round()) / grid.bins, twice / twice[0, 0]
+    return (place - place.round()) / grid.bins, line / line.sum(1, keepdim=True)
+
+
+def _blocks(samples: int, grid: Grid) -> tuple[int, int]:
+    """The count of offsets, and the FFT's bins in each."""
+    offsets = 2 * grid.length // grid.bins
+    return offsets, -(-samples // (grid.bins * offsets))
 
 
 def peaks(level: Tensor, count: int) -> Tensor:

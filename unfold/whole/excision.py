@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfold.core.observation import unit_power
 from unfold.core.slots import fixed_shapes
-from unfold.numerics import centred, phasor, power
+from unfold.numerics import centred, phasor
 from unfold.whole.grid import Grid
 
 
@@ -14,40 +13,51 @@ def clean(samples: Tensor, grid: Grid, carriers: int) -> tuple[Tensor, Tensor]:
 
     Equal powers keep a noisy antenna from drowning the others.
     """
-    antennas = samples.shape[2]
-    signal, gain = unit_power(samples.mT.flatten(0, 1))
-    signal, rms = _levelled(signal.unflatten(0, (-1, antennas)))
-    gain, found = gain.view_as(rms) * rms, True
+    pairs, peak = at_unit_peak(samples.mT.contiguous())
+    signal, rms = _levelled(torch.view_as_complex(pairs))
+    gain, found = peak * rms, True
     for _ in range(carriers):
         if found:
-            tone, present = find_carrier(signal.detach(), grid)
+            line, size, present = sharpest_line(signal.detach(), grid)
             found = fixed_shapes() or bool(present.any())
             if found:
-                signal, rms = _levelled(without(signal, tone * present[:, None]))
+                signal, rms = _levelled(without(signal, tone_near(signal.detach(), line, size) * present[:, None]))
                 gain = gain * rms
     return signal, gain
 
 
-def find_carrier(signal: Tensor, grid: Grid, height: float = 25.0) -> tuple[Tensor, Tensor]:
-    """The sharpest spectral line of each burst as a phasor [B, time], and whether it is a carrier.
+def at_unit_peak(signal: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row of a signal [..., time] as real pairs within 1, whose squares cannot overflow; and its peak, or 1."""
+    pairs = torch.view_as_real(signal.resolve_conj())
+    peak = torch.maximum(pairs.detach().amax((-2, -1)), -pairs.detach().amin((-2, -1)))
+    peak = torch.where(peak > 0, peak, 1.0)
+    return pairs / peak[..., None, None], peak
+
+
+def sharpest_line(signal: Tensor, grid: Grid, height: float = 25.0) -> tuple[Tensor, int, Tensor]:
+    """The sharpest spectral line of each burst: its bin [B, 1] in an FFT, the FFT's size, and whether it is a carrier.
 
     A carrier stands in one subcarrier and a device in all, so each bin is held against its like in the others.
     """
     count = signal.shape[2]
     width = max(count // (2 * grid.length), 8)
     size = -(-count // (grid.bins * width)) * grid.bins * width
-    spectrum = torch.fft.fft(signal, n=size)
-    level = torch.view_as_real(spectrum).square().sum(1).sum(-1).unflatten(1, (grid.bins, -1, width))
+    squares = torch.view_as_real(torch.fft.fft(signal, n=size)).square_().sum(1)
+    level = (squares[..., 0] + squares[..., 1]).unflatten(1, (grid.bins, -1, width))
     usual = level.mean(-1, keepdim=True).median(1, keepdim=True).values
     ratio, peak = (level / (usual + 1e-6 * count)).flatten(1).max(1, keepdim=True)
+    return peak, size, ratio[:, 0] > height
 
-    # The phase between the tone's two halves gives the rest of its frequency.
+
+def tone_near(signal: Tensor, line: Tensor, size: int) -> Tensor:
+    """The tone [B, time] in a bin. The phase between its two halves gives the rest of its frequency."""
+    count = signal.shape[2]
     time = torch.arange(count, device=signal.device)
-    coarse = (peak * time % size).to(ratio.dtype) / size
+    coarse = (line * time % size).to(signal.real.dtype) / size
     half = count // 2
     halves = (signal * phasor(-coarse)[:, None])[..., : 2 * half].unflatten(2, (2, half)).sum(-1)
     turn = (halves[..., 1] * halves[..., 0].conj()).sum(1, keepdim=True).angle() / (2 * torch.pi * half)
-    return phasor(coarse + turn * time), ratio[:, 0] > height
+    return phasor(coarse + turn * time)
 
 
 def without(signal: Tensor, tone: Tensor) -> Tensor:
@@ -59,7 +69,8 @@ def without(signal: Tensor, tone: Tensor) -> Tensor:
 
 def _levelled(signal: Tensor) -> tuple[Tensor, Tensor]:
     signal = signal - signal.mean(2, keepdim=True)
-    mean = power(signal.detach()).mean(2)
+    pairs = torch.view_as_real(signal)
+    mean = pairs.detach().square().sum((2, 3)) / signal.shape[2]
     alive = mean > 1e-12  # below that, a constant has left only its rounding
     rms = torch.where(alive, mean, 1.0).sqrt()
-    return signal * (alive / rms)[..., None], rms
+    return torch.view_as_complex(pairs * (alive / rms)[..., None, None]), rms

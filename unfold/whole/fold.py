@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.numerics import centred, phasor, power
+from unfold.core.slots import fixed_shapes
+from unfold.numerics import centred, phasor, power, rows_of
 from unfold.whole.grid import Codebook, Grid
 from unfold.whole.tracks import Tracks
 
@@ -18,7 +19,7 @@ def rotation(curve: Tensor, book: Codebook, grid: Grid) -> Tensor:
 
 def faded(device: Tensor, fading: Tensor, book: Codebook) -> Tensor:
     """Each track's code [B, D, T, M] under its slow change of amplitude. Paths too close to tell apart cause that."""
-    return book.codes[device] * (fading @ book.trends[..., 0]).exp()[..., None]
+    return rows_of(book.codes, device.clamp(min=0)) * (fading @ book.trends[..., 0]).exp()[..., None]
 
 
 def modulated(codes: Tensor, amplitudes: Tensor, turn: Tensor) -> Tensor:
@@ -39,21 +40,29 @@ def render(tracks: Tracks, book: Codebook, grid: Grid, count: int) -> Tensor:
     place = torch.arange(periods * grid.bins, device=bodies.device) - (grid.span - 1) / 2
     ramp = phasor(tracks.slopes[..., :1] * place).unflatten(2, (periods, grid.bins))
     waveform = (bodies[:, :, :, None] * ramp[:, :, None]).flatten(3)[..., : grid.length].flatten(2)
-    return window(waveform, -tracks.start, torch.arange(count, device=bodies.device))
+    return window(waveform, -tracks.start, count)
 
 
-def window(streams: Tensor, first: Tensor, offsets: Tensor) -> Tensor:
-    """The samples of streams [B, D, time] at `offsets` [I] from `first` [B, D], with zeros beyond their ends."""
-    return pad(streams, [1, 1]).gather(2, ((first[..., None] + 1) + offsets).clamp_(0, streams.shape[2] + 1))
+def window(streams: Tensor, first: Tensor, count: int) -> Tensor:
+    """`count` samples of streams [B, D, time] from `first` [B, D], with zeros beyond their ends."""
+    length = streams.shape[2]
+    if fixed_shapes():
+        index = first[..., None] + torch.arange(1, count + 1, device=first.device)
+        return pad(streams, [1, 1]).gather(2, index.clamp(0, length + 1))
+    # Cutting each row is many times faster than a gather.
+    firsts: list[int] = first.clamp(-count, length).flatten().tolist()
+    zeros = streams.new_zeros(count)
+    pieces: list[Tensor] = []
+    for row, at in zip(streams.flatten(0, 1).unbind(), firsts):  # noqa: B905
+        pieces += [zeros[: max(-at, 0)], row[max(at, 0) : at + count], zeros[: max(at + count - length, 0)]]
+    return torch.cat(pieces).view(first.shape[0], first.shape[1], count)
 
 
 def periods_of(streams: Tensor, start: Tensor, symbols: int, spare: int, grid: Grid) -> Tensor:
     """The periods of every symbol, with `spare` more on either side: [B, D, periods, T * M]."""
-    first = torch.arange(-spare * grid.bins, grid.span + spare * grid.bins, grid.bins, device=start.device) + grid.guard
-    body = torch.arange(symbols, device=start.device)[:, None] * grid.length + torch.arange(
-        grid.bins, device=start.device
-    )
-    return window(streams, start, (first[:, None, None] + body).flatten()).unflatten(2, (first.shape[0], -1))
+    width = grid.span + 2 * spare * grid.bins
+    stretch = window(streams, start + (grid.guard - spare * grid.bins), (symbols - 1) * grid.length + width)
+    return stretch.unfold(2, width, grid.length).unflatten(3, (-1, grid.bins)).transpose(2, 3).flatten(3)
 
 
 def fold(periods: Tensor, move: Tensor, slope: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from unfold.core.lag_scan import lag_table
 from unfold.core.observation import observe_codes
 from unfold.link.scenario import Scenario
 from unfold.numerics import centred
@@ -28,31 +30,38 @@ def grid_of(scenario: Scenario, doppler_hz: float) -> Grid:
     return Grid(bins, length, span, (length - span) // 2, reach, scenario.array_z, scenario.array_y)
 
 
+class Regression(NamedTuple):
+    """P modes on I points, ready for a weighted regression."""
+
+    size: Tensor  # [P], the RMS of each
+    basis: Tensor  # [I, P + 1]: the modes at unit RMS, and a constant
+    products: Tensor  # [I, (P + 1)^2], of every two of those
+
+
 class Codebook(NamedTuple):
     codes: Tensor  # [U, T, M] in delay-time, of mean power 1
     gain: Tensor  # [U], the RMS that was taken out
-    lagged: Tensor  # [lags, M, T, U]: the spectra of `lag_products`, conjugated
+    lagged: Tensor  # [M, lags, U, T], their `lag_table`
     modes: Tensor  # [8, T, M]: the phase in cycles that one unit of each column of a curve puts on a subcarrier
     trends: Tensor  # [2, T, 1]: the same for the logarithm of the amplitude
+    on_modes: Regression  # in radians
+    on_trends: Regression
 
 
 def codebook(codes: Tensor, lags: int) -> Codebook:
     codes, gain = observe_codes(codes)
     root = math.sqrt(codes.shape[1])
     codes = codes * root
-    lagged = lag_products(codes, lags).conj().resolve_conj().permute(0, 3, 2, 1).contiguous()
     powers = polynomials(codes.shape[1], gain)
-    return Codebook(codes, gain / root, lagged, phase_modes(powers, codes.shape[2]), powers[:2])
+    modes, trends = phase_modes(powers, codes.shape[2]), powers[:2]
+    on_modes, on_trends = regression_on(2 * math.pi * modes), regression_on(trends)
+    return Codebook(codes, gain / root, lag_table(codes, lags), modes, trends, on_modes, on_trends)
 
 
-def lag_products(x: Tensor, lags: int) -> Tensor:
-    """The DFT over l of x[n + k, l] conj(x[n, l]), [lags, rows, T, M], for x [rows, T, M] and k from 1.
-
-    A symbol's amplitude cancels in the product, up to its power, and the Doppler leaves one phase for each lag.
-    """
-    later = torch.cat([x, x.new_zeros(x.shape[0], lags, x.shape[2])], dim=1)
-    shifted = torch.stack([later[:, lag : lag + x.shape[1]] for lag in range(1, lags + 1)])
-    return torch.fft.fft(shifted * x.conj().resolve_conj())
+def regression_on(modes: Tensor) -> Regression:
+    size = (modes.square().mean((1, 2)) + 1e-9).sqrt()
+    basis = pad(modes.flatten(1) / size[:, None], [0, 0, 0, 1], value=1.0)
+    return Regression(size, basis.T, (basis[:, None] * basis).flatten(0, 1).T)
 
 
 def polynomials(symbols: int, like: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.numerics import phasor, power, take, vertex
+from unfold.core.lag_scan import scan
+from unfold.numerics import phasor, power, ramp, take, vertex
 from unfold.whole.combs import Combs
-from unfold.whole.grid import Codebook, Grid, lag_products
+from unfold.whole.grid import Codebook, Grid
 
 
 class Sightings(NamedTuple):
@@ -28,8 +29,7 @@ def running_sums(signal: Tensor, combs: Combs, grid: Grid, margin: int = 0) -> T
 
     `margin` zeros come first, and as many follow.
     """
-    time = torch.arange(signal.shape[2], dtype=combs.slope.dtype, device=signal.device)
-    stream = (combs.beam.conj() @ signal) * phasor(-combs.slope[..., None] * time)
+    stream = (combs.beam.conj() @ signal) * ramp(-combs.slope, signal.shape[2])
     after = margin + grid.length + grid.bins
     stream = pad(stream, [margin + grid.bins, after + -(margin + signal.shape[2] + after) % grid.bins])
     return stream.unflatten(2, (-1, grid.bins)).cumsum(2).flatten(2)
@@ -48,7 +48,8 @@ def identify(sums: Tensor, starts: Tensor, combs: Combs, book: Codebook, grid: G
     symbols, bins = book.codes.shape[1], grid.bins
     rows, fractions, shifts = half_samples(fold_at(sums, starts, symbols, grid), min(grid.reach, 1))
     rows = rows.flatten(2, 3).flatten(0, 1)
-    height, cell = screen(rows, book.lagged[:lags]).max(2)
+    heights = scan(rows.flatten(0, 1), book.lagged[:, :lags].contiguous(), 4 * lags)
+    height, cell = heights.unflatten(0, (-1, rows.shape[1])).transpose(1, 2).flatten(2).max(2)
     device = height.topk(min(lags + 2, height.shape[1])).indices
     cell = cell.gather(1, device)
     row, tap = cell // bins, cell % bins
@@ -84,21 +85,6 @@ def half_samples(folded: Tensor, shift: int) -> tuple[Tensor, Tensor, Tensor]:
     subcarrier = (torch.arange(bins, device=like.device) - shifts[:, None]) % bins
     advance = phasor(fractions[:, None] * subcarrier / bins)[:, None]
     return torch.fft.ifft(torch.fft.fft(folded).unsqueeze(-3) * advance), fractions, shifts
-
-
-def screen(rows: Tensor, lagged: Tensor) -> Tensor:
-    """The peak of a smoothed periodogram, [C, U, rows * M], of rows [C, rows, T, M] despread at every whole delay.
-
-    The periodogram is the DFT of an autocorrelation, and a few lags of that are one matrix product for all devices.
-    """
-    lags = lagged.shape[0]
-    products = lag_products(rows.flatten(0, 1), lags).permute(0, 3, 1, 2)
-    by_lag = torch.fft.ifft((products.contiguous() @ lagged).permute(2, 3, 0, 1))
-    lag = torch.arange(1, lags + 1, dtype=rows.real.dtype, device=rows.device)
-    turns = phasor(torch.arange(4 * lags, device=rows.device)[:, None] * lag / (4 * lags))
-    parts = torch.view_as_real(by_lag).permute(2, 4, 0, 1, 3).reshape(2 * lags, -1)
-    height = (torch.view_as_real(turns).flatten(1) @ parts).amax(0)
-    return height.view(rows.shape[0], rows.shape[1], -1, rows.shape[3]).transpose(1, 2).flatten(2)
 
 
 def periodogram_peak(aligned: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -104,7 +104,7 @@ def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
 def update_beam(fit: Fit, step: Tensor, doubt: Tensor, grid: Grid) -> Tensor:
     """Correlate each antenna's residual with each waveform. A track that is still silent keeps its beam."""
     tracks, total = fit.tracks, torch.view_as_real(fit.waveforms).square().sum((2, 3))[..., None]
-    response = tracks.beam + step * (fit.residual @ fit.waveforms.mH).mT / (total + 1e-12)
+    response = tracks.beam + step * (fit.waveforms @ fit.residual.mH).conj() / (total + 1e-12)
     wave = plane_wave(nearest_direction(response.detach(), grid), grid)
     return torch.where(total > 0, shrink(response, wave, doubt / (strength(tracks) + 1)), tracks.beam)
 

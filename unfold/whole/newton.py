@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.numerics import power
-from unfold.whole.grid import Codebook, Grid
+from unfold.whole.grid import Codebook, Grid, Regression
 
 
 def prior_precision(drift: Tensor, chirp: Tensor, wander: Tensor) -> Tensor:
@@ -18,13 +18,13 @@ def prior_precision(drift: Tensor, chirp: Tensor, wander: Tensor) -> Tensor:
 
 def curve_step(seen: Tensor, model: Tensor, share: Tensor, curve: Tensor, prior: Tensor, book: Codebook) -> Tensor:
     seen, model = torch.fft.fft(seen, norm="ortho"), torch.fft.fft(model, norm="ortho")
-    return _step((seen * model.conj()).imag, share * power(model), 2 * math.pi * book.modes, curve, prior)
+    return _step((seen * model.conj()).imag, share * power(model), book.on_modes, curve, prior)
 
 
 def fading_step(seen: Tensor, model: Tensor, share: Tensor, fading: Tensor, prior: Tensor, book: Codebook) -> Tensor:
     weight = share * power(model).sum(3, keepdim=True)
     error = (seen * model.conj()).real.sum(3, keepdim=True) - weight
-    step = 0.5 * _step(2 * error, weight, book.trends, 2 * fading, prior.expand_as(fading))
+    step = 0.5 * _step(2 * error, weight, book.on_trends, 2 * fading, prior.expand_as(fading))
     return (fading + step).clamp(-1.0, 1.0) - fading
 
 
@@ -36,16 +36,15 @@ def slope_step(weighted: Tensor, model: Tensor, share: Tensor, grid: Grid) -> Te
     return step.clamp(-0.4 / grid.length, 0.4 / grid.length)
 
 
-def _step(error: Tensor, weight: Tensor, modes: Tensor, current: Tensor, prior: Tensor) -> Tensor:
+def _step(error: Tensor, weight: Tensor, modes: Regression, current: Tensor, prior: Tensor) -> Tensor:
     """Regress an error on modes, with a prior (its precision times the noise) and at most one unit RMS in each.
 
     A constant is regressed too, and dropped: the amplitudes take it up.
     """
-    size = (modes.square().mean((1, 2)) + 1e-9).sqrt()
-    basis = pad(modes.flatten(1) / size[:, None], [0, 0, 0, 1], value=1.0)
+    size, basis, products = modes
     total = weight.sum((2, 3))[..., None] + 1e-12
     ridge = 0.5 * prior / (total * size.square())
-    hessian = (weight.flatten(2) / total @ (basis[:, None] * basis).flatten(0, 1).T).unflatten(2, (basis.shape[0], -1))
-    pull = error.flatten(2) / total @ basis.T - pad(ridge * current * size, [0, 1])
-    step = torch.linalg.solve(hessian + torch.diag_embed(pad(ridge, [0, 1]) + 1e-3), pull[..., None])
+    hessian = (weight.flatten(2) @ products / total).unflatten(2, (basis.shape[1], -1))
+    pull = error.flatten(2) @ basis / total - pad(ridge * current * size, [0, 1])
+    step = torch.linalg.solve_ex(hessian + torch.diag_embed(pad(ridge, [0, 1]) + 1e-3), pull[..., None])[0]
     return step[..., :-1, 0].clamp(-1.0, 1.0) / size

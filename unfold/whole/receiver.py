@@ -14,7 +14,7 @@ from unfold.core.losses import belief_losses
 from unfold.core.slots import fixed_shapes, slots_needed
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
-from unfold.numerics import padded, power, take
+from unfold.numerics import padded, power, rows_of, take
 from unfold.whole.combs import Combs, Survey, among, find_combs
 from unfold.whole.config import WholeConfig
 from unfold.whole.excision import clean
@@ -72,7 +72,14 @@ class WholeReceiver(Receiver):
     def forward(self, samples: Tensor, codes: Tensor, book: Codebook | None = None) -> Detection:
         if book is None:
             book = codebook(codes, self.lags)
-        return self.detect(self.run(samples, book), book)
+        if torch.jit.is_scripting():
+            return self.detect(self.run(samples, book), book)
+        else:
+            with self.fastest() as receiver:
+                return self.detect(receiver.run(samples, book), book)
+
+    def compile_kernels(self) -> None:
+        self.script()
 
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
         return partial(self, codes=codes, book=codebook(codes, self.lags))
@@ -155,10 +162,10 @@ class WholeReceiver(Receiver):
         used = (tracks.device >= 0) & (old | ~echo)
         count = slots_needed(used, min(self.track_slots, used.shape[1]))
         order = (~used).long().argsort(dim=1, stable=True)[:, :count]
-        waveforms = take(padded(fit.waveforms, before + 1, 0), order.clamp(max=before))
-        return Fit(pick(only(tracks, used), order), waveforms, fit.residual), take(
-            used & padded(new, used.shape[1], 1), order
-        )
+        rows = order.clamp(max=before - 1) + before * torch.arange(order.shape[0], device=order.device)[:, None]
+        waveforms = rows_of(fit.waveforms.flatten(0, 1), rows) * (order < before)[..., None]
+        new = take(used & padded(new, used.shape[1], 1), order)
+        return Fit(pick(only(tracks, used), order), waveforms, fit.residual), new
 
     def read(self, tracks: Tracks, book: Codebook, onsets: int = 1) -> Packets:
         """`onsets` counts the symbols at which a packet could have begun. Noise has that many more chances."""

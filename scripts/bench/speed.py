@@ -1,0 +1,86 @@
+"""Every receiver against the floor, and against real time."""
+
+import statistics
+from functools import partial
+from typing import Any
+
+import torch
+
+from bench.cases import MODELS, bursts_for, decoding_memory, runner
+from bench.measure import Job, header, in_new_process, row, spread, timings
+from unfold.api import load_model
+from unfold.baselines.paper import MrfMpGamp
+from unfold.link.band import Band
+from unfold.link.scenario import Scenario
+from unfold.link.sky import Sky
+from unfold.stream.listener import Listener
+
+SPOT = Scenario(elevation_deg=30, clock_ppm=2, dilation=True, ebn0_db=12.5, alphabet="learned", codes="flat")
+SECONDS = 1.5
+RECORDINGS: dict[str, tuple[float, float | None, float]] = {  # packets a second, rate and offset
+    "40 packets a second": (40, None, 0.0),
+    "noise": (0, None, 0.0),
+    "40 packets a second at 1 MHz": (40, 1e6, -240e3),
+    "noise at 1 MHz": (0, 1e6, -240e3),
+}
+
+
+def floor_job() -> Job:
+    """The matrix products alone of 150 iterations of Algorithm 1 as printed."""
+    matrix, w = torch.randn(16, 56, 4480, dtype=torch.complex64), torch.randn(16, 4480, 16, dtype=torch.complex64)
+    adjoint, squares, variance = matrix.mH.resolve_conj().contiguous(), matrix.abs().square(), w.abs()
+    transposed = squares.mT.contiguous()
+    back, back_variance = torch.empty_like(w), torch.empty_like(variance)
+
+    def job() -> None:
+        for _ in range(150):
+            torch.bmm(adjoint, matrix @ w, out=back)
+            torch.bmm(transposed, squares @ variance, out=back_variance)
+
+    return job, 1
+
+
+def against(floor: list[float], values: list[float]) -> tuple[str, str, str]:
+    median = statistics.median(values)
+    return spread(values), f"{statistics.median(floor) / median:.3g}", f"{1e3 * SPOT.airtime_s / median:.2g}"
+
+
+def speed(rounds: int) -> None:
+    jobs: dict[Any, Job] = {"floor": floor_job()}
+    bursts = {model: bursts_for(model, 16 if model == "whole" else 32) for model in MODELS}
+    for model, (signal, codes) in bursts.items():
+        for form in ("eager", "exported", "compiled"):
+            # Bursts of `whole` need unlike counts of rounds, so only workers that take one each gain from having many.
+            for alone in (True,) if model == "whole" and form != "compiled" else (True, False):
+                some = signal[:16] if alone else signal
+                jobs[model, form, alone] = partial(runner(model, form, alone), some, codes), len(some)
+    results = timings(jobs, rounds)
+    floor, (y, codes), paper = results.pop("floor"), bursts["unrolled"], MrfMpGamp(Scenario()).requires_grad_(False)
+    slow = [timings({0: (partial(paper, burst[None], codes), 1)}, 1, warm_up=0)[0][0] for burst in y[:3]]
+    header("receiver", "form", "bursts", "ms per burst", "times faster than the floor", "than real time", "peak MB")
+    row("the floor", "", "", *against(floor, floor), "")
+    row("mrf-mp-gamp", "eager", "one", *against(floor, slow), "")
+    for (model, form, alone), values in results.items():
+        signal, codes = bursts[model]
+        peak = in_new_process(decoding_memory, model, form, alone, signal[:16].numpy(), codes.numpy())
+        row(model, form, "one" if alone else "batches", *against(floor, values), round(peak))
+
+
+def listening(rounds: int) -> None:
+    jobs: dict[Any, Job] = {"floor": floor_job()}
+    receivers = {form: load_model("whole", compile=form == "compiled", **vars(SPOT)) for form in ("eager", "compiled")}
+    for name, (rate, rate_hz, offset_hz) in RECORDINGS.items():
+        sky = Sky(SPOT, SECONDS, rate, rate_hz=rate_hz, offset_hz=offset_hz)
+        inputs = sky.codes, Band.of(SPOT, rate_hz, offset_hz), [torch.from_numpy(block) for block in sky.blocks()]
+        for form in ("compiled",) if rate_hz else receivers:
+            jobs[name, form] = partial(_listen, receivers[form], *inputs), SECONDS / SPOT.airtime_s
+    results = timings(jobs, rounds)
+    floor = results.pop("floor")
+    header("`listen`", "form", "ms per 41 ms", "times faster than the floor", "than real time")
+    row("the floor", "", *against(floor, floor))
+    for key, values in results.items():
+        row(*key, *against(floor, values))
+
+
+def _listen(receiver: Any, codes: torch.Tensor, band: Band, blocks: list[torch.Tensor]) -> None:
+    list(Listener(receiver, codes, band).packets(blocks))
