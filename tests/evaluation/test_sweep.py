@@ -181,9 +181,9 @@ def test_a_receiver_with_wrong_shapes_is_refused(tmp_path, refused):
 def test_committed_figures_are_whole(path):
     config = read_config(path)
     rows = results(ROOT / "docs/figures", path.stem)
-    assert all(
-        int(row["bursts"]) >= config["more_bursts"] for row in rows if float(row[config["axis"]]) in config["more_at"]
-    )
+    for row in rows:
+        named = float(row[config["axis"]]) in config.get("more_at", ())
+        assert int(row["bursts"]) >= (60 if named else 20)
     assert {(row["receiver"], float(row[config["axis"]])) for row in rows if row["stopped_by"] != "unfinished"} == {
         (name, value) for name in config["receivers"] for value in config["values"]
     }

@@ -10,8 +10,8 @@ from unfold.link.scenario import Scenario
 from unfold.link.waveform import path_waveforms
 from unfold.numerics import phasor, power
 from unfold.whole.excision import clean
-from unfold.whole.fold import aligned, fold, periods_of, render, rotation
-from unfold.whole.grid import codebook, grid_of, lag_products, polynomials
+from unfold.whole.fold import aligned, fold, periods_of, render, rotation, window
+from unfold.whole.grid import codebook, grid_of, polynomials
 from unfold.whole.layer import settle
 from unfold.whole.symbols import GainPrior, read_symbols
 from unfold.whole.tracks import Tracks
@@ -49,13 +49,14 @@ def test_folding_undoes_rendering(prefix):
     assert weighted.abs().max() < 0.02
 
 
-def test_lag_products_are_the_loops():
-    x = torch.randn(2, 5, 4, dtype=torch.complex64)
-    expected = torch.zeros(3, 2, 5, 4, dtype=torch.complex64)
-    for lag in range(3):
-        for n in range(4 - lag):
-            expected[lag, :, n] = x[:, n + lag + 1] * x[:, n].conj()
-    torch.testing.assert_close(torch.fft.ifft(lag_products(x, 3)), expected)
+@pytest.mark.parametrize("exporting", [False, True])
+@pytest.mark.parametrize("count", [1, 4, 9, 20])
+def test_a_window_has_zeros_beyond_the_stream(count, exporting, monkeypatch):
+    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: exporting)
+    streams, first = torch.randn(2, 25, 9, dtype=torch.complex64), torch.arange(-25, 25).view(2, 25)
+    padded = torch.nn.functional.pad(streams, [25, 45]).flatten(0, 1)
+    expected = torch.stack([row[at : at + count] for at, row in enumerate(padded)])
+    assert torch.equal(window(streams, first, count).flatten(0, 1), expected)
 
 
 @pytest.mark.parametrize("symbols", [2, 4, 56])

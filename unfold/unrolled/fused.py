@@ -103,6 +103,7 @@ def _for_training(traced: Traced) -> Kernel | None:
         if len(inputs[4]) not in batches:
             return traced(inputs)
         *tensors, counted = inputs
+        torch._dynamo.mark_dynamic(counted, 0)  # captures may differ in their count of devices
         for index, axis in enumerate(SLOTS_IN[:-1]):
             if axis is not None:
                 # Other strides, or an input without a gradient as the first layer has, would each compile again.
