@@ -23,10 +23,13 @@ assert (symbols == truth.symbols).float().mean() > 0.99
 
 
 def run(folder: Path, *command: str | Path) -> None:
+    """A command that gives up on compiling counts as failed."""
     print("$", *(str(part).strip().split("\n")[0] for part in command), flush=True)
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"} | {"WANDB_MODE": "offline"}
+    if "--compile" in command:
+        environment["XDG_CACHE_HOME"] = str(folder / "cache")  # so that this install builds its own kernel
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    if done.returncode:
+    if done.returncode or " eager, since" in done.stderr:
         sys.exit(done.stdout + done.stderr)
 
 
@@ -36,9 +39,11 @@ def check(source: str, folder: Path, suffix: str) -> None:
     for requirement in ("torch==2.13.0", source):
         run(folder, python, "-m", "pip", "install", "--constraint", ROOT / "constraints.txt", requirement)
     run(folder, unfold, "fit", "--config", "conf/refined.yaml", *SHORT)
+    run(folder, unfold, "fit", "--model.compile=true", *SHORT)
     run(folder, unfold, "simulate", "--out=capture.npz")
     for model in ("unrolled", "refined"):
         run(folder, unfold, "detect", "capture.npz", f"--model={model}", f"--out={model}.npz")
+        run(folder, unfold, "detect", "capture.npz", f"--model={model}", f"--out={model}.npz", "--compile")
         run(folder, unfold, "export", f"--model={model}", f"--out={model}{suffix}")
         run(folder, python, "-c", PARITY, model, f"{model}{suffix}")
     run(folder, unfold, "budget")
@@ -48,12 +53,11 @@ def check(source: str, folder: Path, suffix: str) -> None:
     run(folder, unfold, "fit", "--config=conf/adapt.yaml", "--data.captures=capture.npz", "--trainer.max_epochs=1")
     band = ("--codes=raw.npz", "--rate_hz=1e6", "--offset_hz=-225e3")
     run(folder, unfold, "send", *band, "--device=3", f"--payload={PAYLOAD}", "--out=packet.sigmf-meta")
-    run(folder, unfold, "listen", "packet.sigmf-meta", *band, "--out=packets.csv")
+    run(folder, unfold, "listen", "packet.sigmf-meta", *band, "--out=packets.csv", "--compile")
     if PAYLOAD not in (folder / "packets.csv").read_text(encoding="utf-8"):
         sys.exit("listen did not hear what send wrote")
-    run(
-        folder, unfold, "sweep", "--receivers=[unrolled,refined,genie]", "--values=[2]", "--max_bursts=2", "--out=sweep"
-    )
+    point = ("--values=[2]", "--max_bursts=2")
+    run(folder, unfold, "sweep", "--receivers=[unrolled,refined,genie]", *point, "--out=sweep", "--compile")
 
 
 def main() -> None:

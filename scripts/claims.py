@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.evaluation.intervals import Interval, decibels, error_rate, paired_ratio
+from unfold.evaluation.intervals import Interval, crossing, decibels, error_rate, paired_ratio
 from unfold.evaluation.summary import Record
 from unfold.evaluation.sweep_folder import SweepFolder
 
@@ -132,15 +132,6 @@ class Runs:
     def curve(self, grid: str, components: int, iteration: int = 0) -> np.ndarray:
         """Each burst's NMSE after an iteration; 0 is the last."""
         return np.array([each[min(iteration, len(each)) - 1] for each in self.curves[grid][f"{MP}, K={components}"]])
-
-
-def crossing(snrs: Sequence[float], rates: np.ndarray, level: float) -> float:
-    """Where a curve first falls to a level, interpolated on a logarithmic scale; infinite if outside the points."""
-    below = np.flatnonzero(rates <= level)
-    if len(below) == 0 or below[0] == 0:
-        return -math.inf if len(below) else math.inf
-    pair = [below[0], below[0] - 1]
-    return float(np.interp(math.log(level), np.log(rates[pair]), np.asarray(snrs)[pair]))
 
 
 def _in_db(what: str, first: np.ndarray, second: np.ndarray) -> Check:

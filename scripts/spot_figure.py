@@ -10,20 +10,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from unfold.evaluation.intervals import crossing
 from unfold.evaluation.plots import STYLES, mark_satellites
 from unfold.link.scenario import Scenario
 
 SWEEPS = {"learned": ("learned alphabet", "#CC3311"), "npam": ("NPAM", None)}
 TARGET = 0.05
-
-
-def crossing(ebn0_db: np.ndarray, lost: np.ndarray) -> float:
-    """Where a falling curve first reaches the target, linearly in its logarithm."""
-    below = np.flatnonzero(lost <= TARGET)
-    if not len(below) or not below[0]:
-        return np.nan
-    pair = [below[0], below[0] - 1]
-    return float(np.interp(np.log(TARGET), np.log(lost[pair].clip(1e-9)), ebn0_db[pair]))
 
 
 def main() -> None:
@@ -47,7 +39,7 @@ def main() -> None:
             if not genie:
                 axes.fill_between(x[measured], low[measured], high[measured], color=colour, alpha=0.15, linewidth=0)
                 axes.plot(x[~measured], high[~measured], "v", color=colour, markerfacecolor="none")
-            at = [crossing(x, values) for values in (lost, low, high)]
+            at = [crossing(x, values, TARGET) for values in (lost, low, high)]
             print("{}, {}: 5% lost at {:.1f} [{:.1f}, {:.1f}] dB".format(name, alphabet, *at))
     axes.plot([], [], "v", color="grey", markerfacecolor="none", label="none lost: the upper bound")
     mark_satellites(axes, Scenario(elevation_deg=30))

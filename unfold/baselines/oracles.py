@@ -52,7 +52,7 @@ class Genie(Receiver):
 
     def equalise(self, gram: Tensor, matched: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         """Unbiased amplitudes and their variances. The faint prior only matters where A loses rank."""
-        return _unbiased_lmmse(gram, matched, levels.mean(), 1e6 * levels.var(correction=0))
+        return unbiased_lmmse(gram, matched, levels.mean(), 1e6 * levels.var(correction=0))
 
 
 class OracleLmmse(Genie):
@@ -62,10 +62,11 @@ class OracleLmmse(Genie):
     first_frame = -1
 
     def equalise(self, gram: Tensor, matched: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-        return _unbiased_lmmse(gram, matched, levels.mean(), levels.var(correction=0))
+        return unbiased_lmmse(gram, matched, levels.mean(), levels.var(correction=0))
 
 
-def _unbiased_lmmse(gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def unbiased_lmmse(gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     covariance = torch.linalg.inv(gram + torch.eye(len(gram), dtype=gram.dtype, device=gram.device) / variance)
-    gain = (1 - covariance.diagonal() / variance).clamp(min=1e-12)
-    return mean + covariance @ (matched - gram.sum(1) * mean) / gain, covariance.diagonal() / gain
+    error = covariance.diagonal().real
+    gain = (1 - error / variance).clamp(min=1e-12)
+    return mean + covariance @ (matched - gram.sum(1) * mean) / gain, error / gain

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfold.baselines.oracles import Genie
+from unfold.baselines.oracles import Genie, unbiased_lmmse
 from unfold.link.draw import Transmission
 from unfold.link.modem import array_response, level_tensor
 from unfold.link.waveform import path_waveforms
@@ -37,8 +37,4 @@ class WholeGenie(Genie):
         gram = (columns.conj() @ columns.T) * (response.conj() @ response.T) / noise_variance
         if not levels.is_complex():
             gram, matched = 2 * gram.real, 2 * matched.real
-
-        mean, spread = levels.mean(), levels.var(correction=0)
-        covariance = torch.linalg.inv(gram + torch.eye(len(gram), dtype=gram.dtype, device=gram.device) / spread)
-        gain = (1 - covariance.diagonal().real / spread).clamp(min=1e-12)
-        return mean + covariance @ (matched - gram.sum(1) * mean) / gain, covariance.diagonal().real / gain
+        return unbiased_lmmse(gram, matched, levels.mean(), levels.var(correction=0))

@@ -102,3 +102,12 @@ def _margin(terms: np.ndarray, extra_variance: float) -> float:
     if len(terms) < 2:
         return math.inf
     return float(stats.t.ppf(0.975, len(terms) - 1) * math.sqrt(len(terms) * terms.var(ddof=1) + extra_variance))
+
+
+def crossing(points: Sequence[float] | np.ndarray, rates: np.ndarray, level: float) -> float:
+    """Where a curve first falls to a level, interpolated on a logarithmic scale; infinite if outside the points."""
+    below = np.flatnonzero(rates <= level)
+    if len(below) == 0 or below[0] == 0:
+        return -math.inf if len(below) else math.inf
+    pair = [below[0], below[0] - 1]
+    return float(np.interp(math.log(level), np.log(rates[pair].clip(1e-9)), np.asarray(points)[pair]))
