@@ -41,4 +41,6 @@ def support_prior(
         sent = softplus(cavity + 2 * beta) - softplus(cavity - 2 * beta) - 2 * beta
         messages = (sent.flatten(1, 2).index_select(1, source) * linked[:, None]).view(messages.shape)
     belief = total + messages.sum(1).unflatten(1, (total.shape[1], -1)).mT
+    # This changes nothing, but stops Inductor from carrying the messages' layout into the loops over all entries.
+    belief = belief.as_strided(belief.shape, belief.stride())
     return belief[:, :, None] - evidence, messages
