@@ -1,4 +1,5 @@
 # unfold sweep --config conf/figures/twelve-frames-on-grid.yaml
+# One point by itself. `make figures` leaves it out, since frames-on-grid.yaml has that point.
 format_version: 1
 out: runs/figures/twelve-frames-on-grid
 scenario: {on_grid: true}
