@@ -63,7 +63,7 @@ def ahead_of_time(module: nn.Module, example: list[Tensor], free: Axes, uses: Se
         if not path.exists():
             if not has_compiler():
                 return None
-            announce(f"Compiling kernels for this link, which takes up to half a minute. {path.parent} keeps them.")
+            announce(f"Compiling kernels for this link, which takes about half a minute. {path.parent} keeps them.")
             _build(module, example, free, path)
         return _load(path)
     except (OSError, RuntimeError) as error:

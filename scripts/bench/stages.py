@@ -36,7 +36,7 @@ def clocked(model: str, receiver: Any) -> Iterator[tuple[str, Any, str]]:
     else:
         yield from (("search", core.acquisition, name) for name in ("code_table", "strongest_beams", "scan", "measure"))
         yield from (("layers", layer, "forward") for layer in core.layers)
-        yield "decisions", receiver, "detect" if model == "refined" else "beliefs_of"
+        yield "decisions", receiver, "findings" if model == "refined" else "beliefs_of"
 
 
 def stage_times(model: str, signal: Tensor, codes: Tensor, batch: int, rounds: int) -> dict[str, float]:
@@ -48,8 +48,9 @@ def stage_times(model: str, signal: Tensor, codes: Tensor, batch: int, rounds: i
         spent[stage] += time.perf_counter() - start
         return result
 
+    watched = list(clocked(model, receiver))
     with ExitStack() as patches:
-        for stage, owner, name in clocked(model, receiver):
+        for stage, owner, name in watched:
             patches.enter_context(patch.object(owner, name, partial(timed, stage, getattr(owner, name))))
         for _ in range(rounds + 1):
             spent.clear()
@@ -57,6 +58,8 @@ def stage_times(model: str, signal: Tensor, codes: Tensor, batch: int, rounds: i
             detect(signal, codes, receiver, batch, check=False)
             elapsed = time.perf_counter() - start
             rows.append({**spent, "other": elapsed - sum(spent.values()), "all": elapsed})
+    if missed := {stage for stage, _, _ in watched} - set(spent):
+        raise RuntimeError(f"{model} called nothing that is clocked for {sorted(missed)}")
     return {name: 1e3 * statistics.median(each[name] for each in rows[1:]) / len(signal) for name in rows[0]}
 
 
