@@ -33,29 +33,50 @@ def lag_table(codes: Tensor, lags: int) -> Tensor:
 
 
 def scan(rows: Tensor, table: Tensor, points: int) -> Tensor:
-    """The peak over `points` Dopplers of the smoothed periodogram, summed over l, of rows [R, T, M]: [R, U, M(l')].
+    """The peak over `points` Dopplers of the smoothed periodogram, summed over l, of rows [R, T, M]: [R, U, M(l')]."""
+    return _scan(rows, table, points, False)[0].permute(2, 1, 0).contiguous()
 
-    It goes in pieces that the cache can hold.
+
+def scan_likeliest(rows: Tensor, table: Tensor, points: int) -> tuple[Tensor, Tensor]:
+    """The `scan` at one delay for each row and device, and that delay: two of [R, U].
+
+    It is the delay whose autocorrelation has the most energy, which needs no search over Doppler.
     """
+    heights, delays = _scan(rows, table, points, True)
+    return heights[0].T, delays[0].T
+
+
+def _scan(rows: Tensor, table: Tensor, points: int, likeliest: bool) -> tuple[Tensor, Tensor]:
+    """Peaks and their delays, [M or 1, U, R]. It goes in pieces that the cache can hold."""
     bins, lags, _, times = table.shape
     lag = torch.arange(1, lags + 1, dtype=rows.real.dtype, device=rows.device)
     tones = torch.view_as_real(phasor(torch.arange(points, device=rows.device)[:, None] * lag / points)).flatten(1)
     inverse = dft_matrix(bins, lag).conj().resolve_conj() / bins
-    parts = table.split(_devices_at_once(times), dim=2)
+    every = torch.arange(bins, device=rows.device)[:, None, None]
     heights: list[Tensor] = []
+    delays: list[Tensor] = []
     for some in _pieces(rows, max(27_000 // (times * lags), 12), 0):
         products = lag_products(some, lags).flatten(0, 1)
-        heights.append(torch.cat([_peaks(part.flatten(0, 1) @ products, inverse, tones) for part in parts], dim=1))
-    return torch.cat(heights, dim=2).permute(2, 1, 0).contiguous()
+        peaks: list[Tensor] = []
+        taken: list[Tensor] = []
+        for part in table.split(_devices_at_once(times), dim=2):
+            by_lag = (inverse @ (part.flatten(0, 1) @ products).view(bins, -1)).view(bins, lags, part.shape[2], -1)
+            delay = every.expand(-1, part.shape[2], some.shape[0])
+            if likeliest:
+                energy = torch.view_as_real(by_lag).square().sum(1)
+                delay = (energy[..., 0] + energy[..., 1]).max(0, keepdim=True).indices
+                by_lag = by_lag.gather(0, delay[:, None].expand(-1, lags, -1, -1))
+            peaks.append(_peaks(by_lag, tones).view(delay.shape))
+            taken.append(delay)
+        heights.append(torch.cat(peaks, dim=1))
+        delays.append(torch.cat(taken, dim=1))
+    return torch.cat(heights, dim=2), torch.cat(delays, dim=2)
 
 
-def _peaks(spectra: Tensor, inverse: Tensor, tones: Tensor) -> Tensor:
-    """From the autocorrelations' DFT over the delay, [M * lags, U, R], to the peaks [M, U, R]."""
-    bins = inverse.shape[0]
-    by_lag = (inverse @ spectra.view(bins, -1)).view(bins, tones.shape[1] // 2, -1)
-    pairs = torch.view_as_real(by_lag).permute(1, 3, 0, 2).reshape(tones.shape[1], -1)
-    peaks = [(tones @ piece).amax(0) for piece in _pieces(pairs, 4096, 1)]
-    return torch.cat(peaks).view(bins, spectra.shape[1], -1)
+def _peaks(by_lag: Tensor, tones: Tensor) -> Tensor:
+    """From autocorrelations [delays, lags, U, R] to their periodograms' peaks, flat."""
+    pairs = torch.view_as_real(by_lag).permute(1, 4, 0, 2, 3).reshape(tones.shape[1], -1)
+    return torch.cat([(tones @ piece).amax(0) for piece in _pieces(pairs, 4096, 1)])
 
 
 def _pieces(x: Tensor, size: int, axis: int) -> list[Tensor]:

@@ -20,8 +20,9 @@ from unfold.whole.grid import codebook
 from unfold.whole.identify import running_sums
 from unfold.whole.layer import Fit, subtract
 from unfold.whole.packets import confidence
-from unfold.whole.receiver import WholeReceiver, known
+from unfold.whole.receiver import WholeReceiver
 from unfold.whole.report import paths_of
+from unfold.whole.rounds import disturbed, known
 from unfold.whole.tracks import Tracks, join, leading, only, pick, siblings
 
 
@@ -74,6 +75,7 @@ class Listener:
         self.scale = self.book.gain.new_ones(self.scenario.antennas)
         self.tracks = receiver.nothing(self.view[None], self.book).tracks
         self.recent: deque[tuple[Packet, Tracks]] = deque(maxlen=32)
+        self.quiet = False  # the view before held no track
         self.sure = self.misread = 0  # packets; the second are strong, yet fit no payload
         self.unexplained = 0  # views that began with clear signal which no packet explained
 
@@ -110,6 +112,7 @@ class Listener:
         with self.receiver.fastest() as receiver:
             fit, leads = self._fit(receiver, signal, last)
         tracks, hop = fit.tracks, length if last else self.burst
+        self.quiet = not (tracks.device >= 0).any()
         due = leading(tracks, self.grid) & (tracks.start < hop)
         leaving = (siblings(tracks, self.grid) & due[:, None]).any(2)
         self.unexplained += bool(((leads.near == 0) & (leads.sigmas > CLEAR_SIGMAS)).any())
@@ -142,7 +145,9 @@ class Listener:
     def _fit(self, receiver: WholeReceiver, signal: Tensor, last: bool) -> tuple[Fit, Leads]:
         book, grid = self.book, self.grid
         if (self.tracks.device >= 0).any():
-            fit = receiver.rounds[0](signal, subtract(signal, self.tracks, book, grid), book, grid)
+            fit = receiver.rounds[0](
+                signal, subtract(signal, self.tracks, book, grid), self.tracks.device >= 0, book, grid
+            )
         else:
             fit = self.receiver.nothing(signal, book)
         for layers in receiver.rounds:
@@ -153,7 +158,9 @@ class Listener:
             leads = find_leads(windows, known(familiar), self.burst, grid, 6)
             fit, new = self._search(receiver, fit, leads, last)
             if new.any():
-                fit = layers(signal, fit, book, grid)
+                fit = layers(
+                    signal, fit, new | disturbed(fit.tracks, leads.combs, leads.sigmas[None], grid), book, grid
+                )
             if not (new & (fit.tracks.device >= 0)).any():
                 break
         return fit, leads
@@ -167,6 +174,8 @@ class Listener:
             wanted = (leads.sigmas > effort.sigmas) | (effort.starts > 100 and self.grid.span == self.grid.bins)
             if effort.waits and not last:
                 wanted &= leads.near < fit.residual.shape[2] - self.burst
+            if effort.waits and self.quiet:  # the oldest window was looked into then, and is as it was
+                wanted &= leads.near > 0
             chosen = wanted.nonzero()[: effort.combs, 0]
             if len(chosen) and not new.any():
                 combs = Combs(*(part[:, chosen] for part in leads.combs))

@@ -30,6 +30,13 @@ def among(combs: Combs, chosen: Tensor) -> Combs:
     return Combs(take(chosen, order), take(combs.slope, order), take(combs.beam, order))
 
 
+def unchanged(now: Survey, before: Survey) -> Tensor:
+    """[B, C]: whether a comb was among those used `before`, at its offset, in its beam and about as high."""
+    same = (now.combs.slope[..., None] == before.combs.slope[:, None]) & before.combs.used[:, None]
+    same = same & ((now.sigmas[..., None] - before.sigmas[:, None]).abs() < 0.3)
+    return (same & (power(now.combs.beam @ before.combs.beam.mH) > 0.95)).any(2)
+
+
 def find_combs(signal: Tensor, known: Combs, grid: Grid, count: int, sigmas: float) -> Survey:
     """The strongest combs in a signal [B, Na, time]. Those `sigmas` above the noise are used."""
     return strongest_combs(covariance_by_offset(signal, grid), signal.shape[2], known, grid, count, sigmas)

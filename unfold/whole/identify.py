@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.core.lag_scan import scan
+from unfold.core.lag_scan import scan_likeliest
 from unfold.numerics import phasor, power, ramp, take, vertex
 from unfold.whole.combs import Combs
 from unfold.whole.grid import Codebook, Grid
@@ -48,11 +48,11 @@ def identify(sums: Tensor, starts: Tensor, combs: Combs, book: Codebook, grid: G
     symbols, bins = book.codes.shape[1], grid.bins
     rows, fractions, shifts = half_samples(fold_at(sums, starts, symbols, grid), min(grid.reach, 1))
     rows = rows.flatten(2, 3).flatten(0, 1)
-    heights = scan(rows.flatten(0, 1), book.lagged[:, :lags].contiguous(), 4 * lags)
-    height, cell = heights.unflatten(0, (-1, rows.shape[1])).transpose(1, 2).flatten(2).max(2)
+    heights, taps = scan_likeliest(rows.flatten(0, 1), book.lagged[:, :lags].contiguous(), 4 * lags)
+    height, row = heights.unflatten(0, (-1, rows.shape[1])).max(1)
     device = height.topk(min(lags + 2, height.shape[1])).indices
-    cell = cell.gather(1, device)
-    row, tap = cell // bins, cell % bins
+    row = row.gather(1, device)
+    tap = taps.reshape(rows.shape[0], -1).gather(1, row * height.shape[1] + device)
 
     aligned = take(rows, row)
     aligned = aligned.gather(

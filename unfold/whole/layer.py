@@ -11,7 +11,7 @@ from unfold.whole.beams import nearest_direction, plane_wave, shrink
 from unfold.whole.fold import aligned, faded, fold, modulated, periods_of, presence, realign, render, rotation
 from unfold.whole.grid import Codebook, Grid, evidence, noise_peak
 from unfold.whole.newton import curve_step, fading_step, prior_precision, slope_step
-from unfold.whole.tracks import Tracks, energy, is_echo, only, siblings, strength
+from unfold.whole.tracks import Tracks, energy, is_echo, join, only, siblings, strength
 
 LAYER_CONSTANTS = {
     "residual_step": Range(0.95, 0.4, 1.2),
@@ -46,7 +46,8 @@ class TrackingLayer(nn.Module):
         self.realigns, self.keep_margin = realigns, keep_margin
         self.constants = Bounded(LAYER_CONSTANTS)
 
-    def forward(self, signal: Tensor, fit: Fit, book: Codebook, grid: Grid) -> Fit:
+    def forward(self, signal: Tensor, fit: Fit, others: Tracks | None, book: Codebook, grid: Grid) -> Fit:
+        """The `others` are already out of the signal, and only judge which tracks to keep."""
         step, crowding, curve_rate, slope_rate, beam_rate, doubt, drift, chirp, wander, depth = self.constants()
         tracks, symbols = fit.tracks, book.codes.shape[1]
         step = step / (1 + crowding * load(tracks, symbols, grid))
@@ -80,14 +81,16 @@ class TrackingLayer(nn.Module):
         change, amplitudes, variance = solve(bodies, change, codes, turn, share, grid)
         slopes, variance = slope[..., None] + change, variance / step.square()
         tracks = settle(Tracks(tracks.device, start, curve, fading, beam, slopes, amplitudes, variance), grid)
-        return subtract(signal, only(tracks, self.worth_keeping(tracks, step[..., 0], book, grid)), book, grid)
+        return subtract(signal, only(tracks, self.worth_keeping(tracks, others, step[..., 0], book, grid)), book, grid)
 
-    def worth_keeping(self, tracks: Tracks, step: Tensor, book: Codebook, grid: Grid) -> Tensor:
+    def worth_keeping(self, tracks: Tracks, others: Tracks | None, step: Tensor, book: Codebook, grid: Grid) -> Tensor:
         """Not noise, an echo, or a strong track's misfit: 30 dB below it with its code, or 40 dB in its beam."""
+        clear = evidence(strength(tracks) / step.clamp(max=1.0), book) > noise_peak(book, self.keep_margin)
+        if others is not None:
+            tracks = join(tracks, others)
         level, beam = energy(tracks), tracks.beam.detach()
         shadow = torch.where(siblings(tracks, grid), 1e-3, 1e-4 * power(beam @ beam.mH)) * level[:, None]
-        clear = evidence(strength(tracks) / step.clamp(max=1.0), book) > noise_peak(book, self.keep_margin)
-        return clear & (level > shadow.amax(2)) & ~is_echo(tracks, level, book, grid)
+        return clear & ((level > shadow.amax(2)) & ~is_echo(tracks, level, book, grid))[:, : clear.shape[1]]
 
 
 def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:

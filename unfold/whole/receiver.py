@@ -14,18 +14,19 @@ from unfold.core.losses import belief_losses
 from unfold.core.slots import fixed_shapes, slots_needed
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
-from unfold.numerics import padded, power, rows_of, take
-from unfold.whole.combs import Combs, Survey, among, find_combs
+from unfold.numerics import padded, power, take
+from unfold.whole.combs import Combs, Survey, among, find_combs, unchanged
 from unfold.whole.config import WholeConfig
 from unfold.whole.excision import clean
 from unfold.whole.faint import with_faint_paths
 from unfold.whole.grid import Codebook, Grid, codebook, grid_of, noise_peak
 from unfold.whole.head import AmplitudeHead
 from unfold.whole.identify import identify, running_sums
-from unfold.whole.layer import Fit, TrackingLayer
+from unfold.whole.layer import Fit
 from unfold.whole.packets import PacketReader, Packets, confidence
 from unfold.whole.report import Paths, channel_on_taps, describe, paths_of
-from unfold.whole.tracks import Tracks, either, energy, from_sightings, is_echo, join, only, pick
+from unfold.whole.rounds import Round, disturbed, known, waveforms_in
+from unfold.whole.tracks import Tracks, energy, from_sightings, is_echo, join, only, pick
 
 
 class Result(NamedTuple):
@@ -34,20 +35,6 @@ class Result(NamedTuple):
     paths: Paths
     noise: Tensor  # [B]
     unfinished: Tensor  # [B] bool: the last search still found something
-
-
-class Round(nn.Module):
-    """The layers that follow a search."""
-
-    def __init__(self, layers: int, realigns: bool) -> None:
-        super().__init__()
-        margins = [4.0 if index or not realigns else 2.0 for index in range(layers)]  # a new track is still rough
-        self.layers = nn.ModuleList(TrackingLayer(realigns, margin) for margin in margins)
-
-    def forward(self, signal: Tensor, fit: Fit, book: Codebook, grid: Grid) -> Fit:
-        for layer in self.layers:
-            fit = layer(signal, fit, book, grid)
-        return fit
 
 
 class WholeReceiver(Receiver):
@@ -63,7 +50,7 @@ class WholeReceiver(Receiver):
         self.grid = grid_of(scenario, self.doppler_hz)
         self.device_slots, self.track_slots, self.path_slots = config.devices, config.tracks, config.paths
         self.combs, self.comb_sigmas, self.carriers = config.combs, config.comb_sigmas, config.carriers
-        self.doppler_bins, self.symbol_s, self.lags = scenario.doppler_bins, scenario.symbol_s, 10
+        self.doppler_bins, self.symbol_s, self.lags = scenario.doppler_bins, scenario.symbol_s, 7
         self.rounds = nn.ModuleList(Round(config.layers, realigns=True) for _ in range(config.rounds))
         self.last = Round(config.last_layers, realigns=False)
         self.reader = PacketReader(config.devices, config.paths)
@@ -101,17 +88,19 @@ class WholeReceiver(Receiver):
         signal, gain = clean(samples, self.grid, self.carriers)
         fit, noise = self.nothing(signal, book), gain.new_ones(gain.shape[0])
         searching = torch.ones_like(noise, dtype=torch.bool)
+        tried: Survey | None = None
         for layers in self.rounds:
             if fixed_shapes() or bool(searching.any()):
                 survey = find_combs(fit.residual.detach(), known(fit.tracks), self.grid, self.combs, self.comb_sigmas)
                 noise = torch.where(searching, survey.noise, noise)
-                fit, new = self.search(fit, survey, searching, book)
+                fit, new, tried = self.search(fit, survey, tried, searching, book)
                 searching = new.any(1)
                 if fixed_shapes() or bool(searching.any()):
-                    fit = fit_where(searching, layers(signal, fit, book, self.grid), fit)
+                    chosen = (new | disturbed(fit.tracks, survey.combs, survey.sigmas, self.grid)) & searching[:, None]
+                    fit = layers(signal, fit, chosen, book, self.grid)
                     searching = (new & (fit.tracks.device >= 0)).any(1)
         if fixed_shapes() or bool((fit.tracks.device >= 0).any()):
-            fit = self.last(signal, fit, book, self.grid)
+            fit = self.last(signal, fit, fit.tracks.device >= 0, book, self.grid)
         tracks = with_faint_paths(fit, book, self.grid, self.device_slots)
         packets = self.read(tracks, book)
         paths = paths_of(tracks, packets, gain, book, self.grid, self.doppler_bins)
@@ -134,16 +123,24 @@ class WholeReceiver(Receiver):
         )
         return Fit(tracks, signal.new_zeros(bursts, 1, signal.shape[2]), signal)
 
-    def search(self, fit: Fit, survey: Survey, searching: Tensor, book: Codebook) -> tuple[Fit, Tensor]:
-        """Look into the clear combs. Faint ones are mostly noise and need more lags, so they wait till last."""
+    def search(
+        self, fit: Fit, survey: Survey, tried: Survey | None, searching: Tensor, book: Codebook
+    ) -> tuple[Fit, Tensor, Survey]:
+        """Look into the clear combs. Faint ones are mostly noise and need more lags, so they wait till last.
+
+        A comb that was `tried` on all the lags, and has not changed since, holds nothing new.
+        """
         new, combs = torch.zeros_like(fit.tracks.device, dtype=torch.bool), survey.combs
-        for sigmas, lags in [(6.0, self.lags // 3), (-1e9, self.lags)]:
-            chosen = (survey.sigmas > sigmas) & combs.used & (searching & ~new.any(1))[:, None]
+        spent = torch.zeros_like(combs.used) if tried is None else unchanged(survey, tried)
+        for sigmas, lags in [(6.0, 3), (-1e9, self.lags)]:
+            chosen = (survey.sigmas > sigmas) & combs.used & ~spent & (searching & ~new.any(1))[:, None]
             if fixed_shapes() or bool(chosen.any()):
                 few = among(combs, chosen)
                 sums = running_sums(fit.residual.detach(), few, self.grid)
                 fit, new = self.admit(fit, new, self.sight(sums, self.starts(few), few, book, lags), book)
-        return fit, new
+            if lags == self.lags:
+                spent = spent | chosen
+        return fit, new, Survey(Combs(spent, combs.slope, combs.beam), survey.sigmas, survey.noise)
 
     def starts(self, combs: Combs) -> Tensor:
         """Three starts [B, C, 3], of which one is within a sixth of the prefix of any delay."""
@@ -162,8 +159,7 @@ class WholeReceiver(Receiver):
         used = (tracks.device >= 0) & (old | ~echo)
         count = slots_needed(used, min(self.track_slots, used.shape[1]))
         order = (~used).long().argsort(dim=1, stable=True)[:, :count]
-        rows = order.clamp(max=before - 1) + before * torch.arange(order.shape[0], device=order.device)[:, None]
-        waveforms = rows_of(fit.waveforms.flatten(0, 1), rows) * (order < before)[..., None]
+        waveforms = waveforms_in(fit.waveforms, order.clamp(max=before - 1)) * (order < before)[..., None]
         new = take(used & padded(new, used.shape[1], 1), order)
         return Fit(pick(only(tracks, used), order), waveforms, fit.residual), new
 
@@ -207,22 +203,6 @@ class WholeReceiver(Receiver):
         odds = packets.confidence_logits[sent]
         calibration = binary_cross_entropy_with_logits(odds, right.to(odds.dtype), reduction="sum") / max(len(odds), 1)
         return losses | {"confidence": calibration}
-
-
-def known(tracks: Tracks) -> Combs:
-    return Combs(tracks.device >= 0, tracks.slopes[..., 0].detach(), tracks.beam.detach())
-
-
-def fit_where(chosen: Tensor, first: Fit, second: Fit) -> Fit:
-    """`first` in the bursts `chosen` [B] alone, so that no result depends on the rest of its batch."""
-    if not fixed_shapes() and bool(chosen.all()):
-        return first
-    mask = chosen[:, None, None]
-    return Fit(
-        either(chosen, first.tracks, second.tracks),
-        torch.where(mask, first.waveforms, second.waveforms),
-        torch.where(mask, first.residual, second.residual),
-    )
 
 
 def by_device(device: Tensor, values: Tensor, devices: int, default: float) -> Tensor:

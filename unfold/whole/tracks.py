@@ -63,12 +63,6 @@ def join(first: Tracks, second: Tracks) -> Tracks:
     return assemble([torch.cat([one, other], dim=1) for one, other in zip(fields(first), fields(second))])  # noqa: B905
 
 
-def either(chosen: Tensor, first: Tracks, second: Tracks) -> Tracks:
-    """`first` in the bursts `chosen` [B], and `second` in the others."""
-    pairs = zip(fields(first), fields(second))  # noqa: B905
-    return assemble([torch.where(chosen.view([-1] + [1] * (one.dim() - 1)), one, other) for one, other in pairs])
-
-
 def from_sightings(seen: Sightings, beam: Tensor, threshold: float, book: Codebook, grid: Grid, slots: int) -> Tracks:
     """The strongest sightings above a threshold as tracks, with flat amplitudes that only say how strong."""
     admitted = (seen.energy * (seen.evidence > threshold)).flatten(1)

@@ -1,0 +1,60 @@
+"""The layers that follow a search. They refit only the tracks that overlap what it saw, in both comb and beam."""
+
+import torch
+from torch import Tensor, nn
+
+from unfold.core.slots import fixed_shapes, slots_needed
+from unfold.numerics import power, rows_of, take
+from unfold.whole.combs import Combs
+from unfold.whole.grid import Codebook, Grid
+from unfold.whole.layer import Fit, TrackingLayer
+from unfold.whole.tracks import Tracks, join, only, pick
+
+
+class Round(nn.Module):
+    def __init__(self, layers: int, realigns: bool) -> None:
+        super().__init__()
+        margins = [4.0 if index or not realigns else 2.0 for index in range(layers)]  # a new track is still rough
+        self.layers = nn.ModuleList(TrackingLayer(realigns, margin) for margin in margins)
+
+    def forward(self, signal: Tensor, fit: Fit, chosen: Tensor, book: Codebook, grid: Grid) -> Fit:
+        """Refit the tracks `chosen` [B, D]. The others stay as they are, and stay subtracted."""
+        used = fit.tracks.device >= 0
+        if not fixed_shapes() and bool((chosen | ~used).all()):
+            return self.refit(signal, fit, None, book, grid)
+        chosen = chosen & used
+        order = (~chosen).long().argsort(dim=1, stable=True)[:, : slots_needed(chosen, chosen.shape[1])]
+        some = only(pick(fit.tracks, order), take(chosen, order))
+        waveforms = waveforms_in(fit.waveforms, order) * (some.device >= 0)[..., None]
+        theirs = torch.baddbmm(fit.residual, some.beam.mT, waveforms)
+        part = self.refit(theirs, Fit(some, waveforms, fit.residual), only(fit.tracks, used & ~chosen), book, grid)
+        slots = torch.arange(chosen.shape[1], device=chosen.device)
+        back = torch.where(chosen, chosen.shape[1] + chosen.cumsum(1) - 1, slots)
+        waveforms = waveforms_in(torch.cat([fit.waveforms, part.waveforms], dim=1), back)
+        return Fit(pick(join(fit.tracks, part.tracks), back), waveforms, part.residual)
+
+    def refit(self, signal: Tensor, fit: Fit, others: Tracks | None, book: Codebook, grid: Grid) -> Fit:
+        for layer in self.layers:
+            fit = layer(signal, fit, others, book, grid)
+        return fit
+
+
+def known(tracks: Tracks) -> Combs:
+    return Combs(tracks.device >= 0, tracks.slopes[..., 0].detach(), tracks.beam.detach())
+
+
+def disturbed(tracks: Tracks, combs: Combs, sigmas: Tensor, grid: Grid, above: float = 3.0) -> Tensor:
+    """[B, D]: whether one of the residual's combs, `sigmas` [B, C] high, shows on a track's lines and in its beam.
+
+    It is either a new track that pulled this one's fit, or this one's own misfit.
+    """
+    own = known(tracks)
+    turns = (own.slope[..., None] - combs.slope[:, None]) * grid.bins
+    lines = 1 / (1 + (2 * (turns - turns.round()) * grid.span / grid.bins).square())  # the envelope of sinc^2
+    return own.used & ((lines * power(own.beam @ combs.beam.mH) * sigmas[:, None]).amax(2) > above)
+
+
+def waveforms_in(waveforms: Tensor, slots: Tensor) -> Tensor:
+    """`take`, for rows that are long."""
+    first = waveforms.shape[1] * torch.arange(slots.shape[0], device=slots.device)
+    return rows_of(waveforms.flatten(0, 1), slots + first[:, None])
