@@ -8,7 +8,8 @@ import shutil
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -21,7 +22,9 @@ from unfold.errors import warn
 Kernel = Callable[[list[Tensor]], list[Tensor]]
 Axes = Sequence[int | None]
 OPTIONS = {"cpp.threads": 2, "cpp.dynamic_threads": True}  # parallel loops, on as many threads as the caller has
-OPTIONS |= {"cpp.vec_isa_ok": True, "cpp.enable_loop_tail_vec": False, "pattern_matcher": False}  # compiles sooner
+# These only make compiling shorter.
+OPTIONS |= {"cpp.vec_isa_ok": True, "cpp.enable_loop_tail_vec": False}
+OPTIONS |= {"pattern_matcher": False, "cpp_cache_precompile_headers": False}
 AHEAD_OPTIONS = {"aot_inductor.compile_wrapper_opt_level": "O0", "aot_inductor.precompile_headers": False}
 
 
@@ -37,6 +40,18 @@ def has_compiler() -> bool:
     if not (found := shutil.which(name) is not None):
         warn(f"the kernels run eager, since the C++ compiler {name} was not found; install it, or name another in CXX")
     return found
+
+
+@contextmanager
+def quick_algebra() -> Iterator[None]:
+    """With a free size, Inductor spends up to a third of its time simplifying indices that only need expanding."""
+    import sympy  # slow to import
+
+    usual, sympy.simplify = sympy.simplify, sympy.expand
+    try:
+        yield
+    finally:
+        sympy.simplify = usual
 
 
 def compile_in_place(module: nn.Module) -> None:
@@ -85,7 +100,8 @@ def _build(module: nn.Module, example: list[Tensor], free: Axes, path: Path) -> 
     with tempfile.TemporaryDirectory(dir=path.parent) as folder, warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore", FutureWarning)  # torch's, about its own code
         program, partial = torch.export.export(module, (example,), dynamic_shapes=[shapes]), Path(folder) / path.name
-        aoti_compile_and_package(program, package_path=str(partial), inductor_configs=OPTIONS | AHEAD_OPTIONS)
+        with quick_algebra():
+            aoti_compile_and_package(program, package_path=str(partial), inductor_configs=OPTIONS | AHEAD_OPTIONS)
         partial.replace(path)
 
 

@@ -35,7 +35,7 @@ def power(z: Tensor) -> Tensor:
 
 def centred(count: int, like: Tensor) -> Tensor:
     """0 .. count-1, less their mean, with the type and device of the real tensor `like`."""
-    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
+    return torch.arange((1 - count) / 2, count / 2, dtype=like.dtype, device=like.device)
 
 
 def damp(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:

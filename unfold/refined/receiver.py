@@ -183,7 +183,7 @@ class RefinedReceiver(Receiver):
 
     def threshold(self, problem: AntennaBurst) -> Tensor:
         """The strength above which a device is active. Noise peaks grow as the logarithm of the cells searched."""
-        return self.constants()[0] + torch.ones_like(problem.code_energy).sum().mul(problem.codes.shape[1]).log()
+        return self.constants()[0] + math.log(problem.codes.numel())
 
     def by_device(self, problem: AntennaBurst, devices: Devices, values: Tensor) -> Tensor:
         """From slots [B, D, ...] to devices [B, U, ...]; zero for a device without a slot."""

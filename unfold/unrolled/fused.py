@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfold.kernels import OPTIONS, Kernel, ahead_of_time, announce, has_compiler
+from unfold.kernels import OPTIONS, Kernel, ahead_of_time, announce, has_compiler, quick_algebra
 from unfold.link.scenario import Scenario
 from unfold.unrolled import denoiser, mrf
 from unfold.unrolled.layer import Denoiser
@@ -110,7 +110,8 @@ def _for_training(traced: Traced) -> Kernel | None:
                 x = tensors[index].flatten().view(tensors[index].shape)
                 tensors[index] = x.requires_grad_(x.is_floating_point())
                 torch._dynamo.decorators.mark_unbacked(x, axis, hint_override=12, shape_id="slots", min=2)
-        return compiled([*tensors, counted])
+        with quick_algebra():
+            return compiled([*tensors, counted])
 
     return run
 
