@@ -62,6 +62,7 @@ CASES = {
     "learned alphabet, spot, Eb/N0 12.5 dB": Case(LEARNED, ("untrained", "whole-genie")),
     "learned alphabet, amplifier and phase noise too": Case(LEARNED | {"backoff_db": 3, "linewidth_hz": 2}, ()),
     "noise alone": Case({"activity": 0}, ()),
+    "noise alone, read with the learned alphabet": Case(LEARNED | {"activity": 0}, ()),
     "a tone alone, at 20 dB": Case({"activity": 0, "tone_db": 20}, ()),
 }
 COMPRESSED = SPOT | {"ebn0_db": 29, "backoff_db": 3, "linewidth_hz": 2}  # the link of conf/whole-head.yaml

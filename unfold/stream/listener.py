@@ -145,9 +145,8 @@ class Listener:
     def _fit(self, receiver: WholeReceiver, signal: Tensor, last: bool) -> tuple[Fit, Leads]:
         book, grid = self.book, self.grid
         if (self.tracks.device >= 0).any():
-            fit = receiver.rounds[0](
-                signal, subtract(signal, self.tracks, book, grid), self.tracks.device >= 0, book, grid
-            )
+            carried = subtract(signal, self.tracks, book, grid)
+            fit = receiver.rounds[0](signal, carried, self.tracks.device >= 0, book, grid)
         else:
             fit = self.receiver.nothing(signal, book)
         for layers in receiver.rounds:
@@ -158,9 +157,8 @@ class Listener:
             leads = find_leads(windows, known(familiar), self.burst, grid, 6)
             fit, new = self._search(receiver, fit, leads, last)
             if new.any():
-                fit = layers(
-                    signal, fit, new | disturbed(fit.tracks, leads.combs, leads.sigmas[None], grid), book, grid
-                )
+                chosen = new | disturbed(fit.tracks, leads.combs, leads.sigmas[None], grid)
+                fit = layers(signal, fit, chosen, book, grid)
             if not (new & (fit.tracks.device >= 0)).any():
                 break
         return fit, leads

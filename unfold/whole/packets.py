@@ -67,7 +67,8 @@ class PacketReader(nn.Module):
         reading = read_symbols(amplitudes, variance, levels, prior, 10 ** (floor_db / 10), temperature)
 
         cells = onsets * book.codes.shape[0] * book.codes.shape[1] * grid.length
-        activity = slope * (evidence(reading.likelihood, book).clamp(min=1.0) / (margin + math.log(cells))).log()
+        threshold = margin + math.log(cells) + noise_likeness(levels.detach())
+        activity = slope * (evidence(reading.likelihood, book).clamp(min=1.0) / threshold).log()
 
         shift, size = reading.shift[:, None], power(reading.gain) + 1e-12
         ratios, shifts = take(ratios, shift)[:, 0], take(shifts, shift)[:, 0]
@@ -99,6 +100,14 @@ class PacketReader(nn.Module):
         slope, bias = self.constants()[5:]
         certainty = reading.certainty.detach().clamp(max=-1e-6)  # calibration must not bend the symbols' beliefs
         return slope * (certainty - (-certainty.expm1()).log()) + bias
+
+
+def noise_likeness(levels: Tensor) -> Tensor:
+    """How much more evidence levels of unit power need, since noise fits them better the more they surround zero.
+
+    Evenly spaced positive levels have a variance below 1/4, and need none.
+    """
+    return 12 * (0.75 - power(levels.mean())).clamp(min=0.0)
 
 
 def group(tracks: Tracks, grid: Grid, devices: int, paths: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The `whole` receiver: rounds of a search and tracking layers, then the symbols."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -149,7 +150,8 @@ class WholeReceiver(Receiver):
 
     def sight(self, sums: Tensor, starts: Tensor, combs: Combs, book: Codebook, lags: int) -> Tracks:
         seen = identify(sums, starts, combs, book, self.grid, lags)
-        return from_sightings(seen, combs.beam, noise_peak(book, 0.0), book, self.grid, 3 * self.combs)
+        threshold = noise_peak(book, math.log(max(starts.shape[2] / 3, 1.0)))  # each start is another chance for noise
+        return from_sightings(seen, combs.beam, threshold, book, self.grid, 3 * self.combs)
 
     def admit(self, fit: Fit, new: Tensor, found: Tracks, book: Codebook) -> tuple[Fit, Tensor]:
         """Give free slots to the tracks found, unless they are known; and add them to those marked `new` [B, D]."""
