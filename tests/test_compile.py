@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sympy
 import torch
 from torch._dynamo.testing import CompileCounterWithBackend
 
@@ -18,6 +19,7 @@ from unfold.core.losses import total
 from unfold.errors import InputWarning
 from unfold.io.checkpoint import load_receiver
 from unfold.io.export import export
+from unfold.kernels import quick_algebra
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
@@ -189,3 +191,11 @@ def test_a_run_may_resume_compiled_and_needs_no_compiler(tiny_run, no_compiler):
 def test_a_model_without_kernels_says_that_it_trains_eager(capsys):
     command("fit", *SMALL_FLAGS, *TINY_FIT, *QUIET, "--model.kind=refined", "--model.compile=true")
     assert "trains eager" in capsys.readouterr().err
+
+
+def test_sympy_is_as_it_was_even_if_compiling_fails():
+    usual = sympy.simplify
+    with pytest.raises(RuntimeError), quick_algebra():
+        assert sympy.simplify is not usual
+        raise RuntimeError
+    assert sympy.simplify is usual

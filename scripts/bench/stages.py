@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from bench.cases import MODELS, bursts_for, decoding_memory
-from bench.measure import header, in_new_process, row, timings
+from bench.measure import Job, header, in_new_process, row, timings
 from unfold.api import detect, load_model
 from unfold.link.scenario import Scenario
 from unfold.whole import receiver as whole
@@ -39,28 +39,43 @@ def clocked(model: str, receiver: Any) -> Iterator[tuple[str, Any, str]]:
         yield "decisions", receiver, "findings" if model == "refined" else "beliefs_of"
 
 
-def stage_times(model: str, signal: Tensor, codes: Tensor, batch: int, rounds: int) -> dict[str, float]:
-    """Median milliseconds per burst in each stage, and in all."""
-    receiver, spent, rows = load_model(model), defaultdict[str, float](float), []
+def clocked_job(model: str, signal: Tensor, codes: Tensor, batch: int, rows: list[dict[str, float]]) -> Job:
+    """Each run adds a row: its milliseconds per burst in each stage, and in all."""
+    receiver, spent, called = load_model(model), defaultdict[str, float](float), set[tuple[str, str]]()
+    watched = list(clocked(model, receiver))
 
-    def timed(stage: str, inner: Any, *arguments: Any) -> Any:
+    def timed(stage: str, name: str, inner: Any, *arguments: Any) -> Any:
         start, result = time.perf_counter(), inner(*arguments)
         spent[stage] += time.perf_counter() - start
+        called.add((stage, name))
         return result
 
-    watched = list(clocked(model, receiver))
-    with ExitStack() as patches:
-        for stage, owner, name in watched:
-            patches.enter_context(patch.object(owner, name, partial(timed, stage, getattr(owner, name))))
-        for _ in range(rounds + 1):
-            spent.clear()
+    def job() -> None:
+        spent.clear()
+        with ExitStack() as patches:
+            for stage, owner, name in watched:
+                patches.enter_context(patch.object(owner, name, partial(timed, stage, name, getattr(owner, name))))
             start = time.perf_counter()
             detect(signal, codes, receiver, batch, check=False)
             elapsed = time.perf_counter() - start
-            rows.append({**spent, "other": elapsed - sum(spent.values()), "all": elapsed})
-    if missed := {stage for stage, _, _ in watched} - set(spent):
-        raise RuntimeError(f"{model} called nothing that is clocked for {sorted(missed)}")
-    return {name: 1e3 * statistics.median(each[name] for each in rows[1:]) / len(signal) for name in rows[0]}
+        if missed := {(stage, name) for stage, _, name in watched} - called:
+            raise RuntimeError(f"{model} never called these clocked functions: {sorted(missed)}")
+        seconds = {**spent, "other": elapsed - sum(spent.values()), "all": elapsed}
+        rows.append({stage: 1e3 * value / len(signal) for stage, value in seconds.items()})
+
+    return job, len(signal)
+
+
+def stage_times(
+    model: str, cases: Mapping[Any, tuple[Tensor, Tensor, int]], rounds: int
+) -> dict[Any, dict[str, float]]:
+    """The median row of each case: its bursts, codes and batch size."""
+    rows: dict[Any, list[dict[str, float]]] = {key: [] for key in cases}
+    timings({key: clocked_job(model, *case, rows[key]) for key, case in cases.items()}, rounds)
+    return {
+        key: {stage: statistics.median(each[stage] for each in own[-rounds:]) for stage in own[0]}
+        for key, own in rows.items()
+    }
 
 
 def stages(rounds: int) -> None:
@@ -68,8 +83,8 @@ def stages(rounds: int) -> None:
     header("ms per burst", "batch", *names)
     for model in MODELS:
         signal, codes = bursts_for(model, 16)
-        for batch in (1,) if model == "whole" else (1, 8):
-            times = stage_times(model, signal, codes, batch, rounds)
+        cases = {batch: (signal, codes, batch) for batch in ((1,) if model == "whole" else (1, 8))}
+        for batch, times in stage_times(model, cases, rounds).items():
             row(model, batch, *(times.get(name, "") for name in names))
     fft = statistics.median(timings({0: (partial(torch.fft.fft, signal[0].T.contiguous()), 1)}, 20 * rounds)[0])
     print(f"\nOne FFT of a burst's samples takes {fft:.2f} ms, and `whole` {times['all'] / fft:.0f} times as long.")
@@ -78,11 +93,12 @@ def stages(rounds: int) -> None:
 def scaling(rounds: int) -> None:
     header("receiver", "size", "search, ms", "the rest, ms", "time ratio", "peak MB", "memory ratio")
     for model in MODELS:
-        base = None
-        for name, (scenario, active) in SIZES.items():
-            if model == "whole" or active == 4:  # the others have too few slots for more
-                signal, codes = bursts_for(model, 4, scenario, active)
-                times = stage_times(model, signal, codes, 1, min(rounds, 3))
-                peak = in_new_process(decoding_memory, model, "eager", True, signal[:1].numpy(), codes.numpy())
-                base, rest = base or (times["all"], peak), times["all"] - times["search"]
-                row(model, name, times["search"], rest, times["all"] / base[0], round(peak), peak / base[1])
+        sizes = {
+            name: size for name, size in SIZES.items() if model == "whole" or size[1] == 4
+        }  # the others lack slots
+        cases, base = {name: (*bursts_for(model, 8, *size), 1) for name, size in sizes.items()}, None
+        for name, times in stage_times(model, cases, rounds).items():
+            signal, codes, _ = cases[name]
+            peak = in_new_process(decoding_memory, model, "eager", True, signal[:1].numpy(), codes.numpy())
+            base, rest = base or (times["all"], peak), times["all"] - times["search"]
+            row(model, name, times["search"], rest, f"{times['all'] / base[0]:.2f}", round(peak), peak / base[1])

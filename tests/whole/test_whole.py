@@ -11,7 +11,9 @@ from unfold.core.losses import nmse, total
 from unfold.link.bursts import Simulator, stack
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
+from unfold.numerics import power
 from unfold.whole.config import WholeConfig
+from unfold.whole.grid import codebook
 
 SPOT = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
 SHORT = {"devices": 10, "activity": 0.3, "frames": 4, "prefix": 96, "physical": True, "snr_db": 10}
@@ -107,6 +109,23 @@ def test_nobody_is_found_in_an_empty_burst(link, edit):
     detection, _, _ = decoded(edit=edit, **SHORT | link | {"activity": 0})
     assert not detection.active.any() and not detection.confidence.any()
     assert abs(detection.unexplained_db) < 0.2
+
+
+@pytest.mark.parametrize("alphabet", [(1, 2, 3, 4), "learned"])
+def test_a_peak_of_noise_is_no_packet_in_any_alphabet(alphabet):
+    """The search lifts noise to a strength of 85 in one burst of some hundreds. A packet of twice that is found."""
+    receiver, count = unfold.load_model("whole", alphabet=alphabet), 200
+    book = codebook(Simulator(receiver.scenario).codes, 1)
+    empty = receiver.nothing(torch.zeros(count, 16, 1, dtype=torch.complex64), book).tracks
+    noise, levels = torch.randn_like(empty.amplitudes), torch.tensor(receiver.scenario.levels, dtype=torch.complex64)
+    packet = noise + (torch.arange(noise.shape[2]) == 0)[:, None] * 3 * levels[torch.randint(4, (count, 1, 1, 16))]
+
+    def share_found(amplitudes):
+        tracks = empty._replace(device=empty.device + 1, amplitudes=amplitudes)
+        return (receiver.read(tracks, book).activity_logits > 0).float().mean()
+
+    assert share_found(noise * (85 / power(noise).sum(-1, keepdim=True)).sqrt()) < 0.15
+    assert share_found(packet) > 0.98
 
 
 def test_strangers_are_left_unexplained():
