@@ -45,6 +45,11 @@ def damp(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:
     return torch.lerp(old, new, weight)
 
 
+def stored(x: Tensor) -> Tensor:
+    """x itself. Inductor then computes it once, in its own layout, and not again inside every loop that reads it."""
+    return x.as_strided(x.shape, x.stride())
+
+
 def padded(x: Tensor, slots: int, value: int) -> Tensor:
     """Fill axis 1 up to a fixed number of slots."""
     return pad(x, [0, 0] * (x.dim() - 2) + [0, slots - x.shape[1]], value=float(value))

@@ -12,7 +12,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 
-from bench.cases import MODELS, bursts_for, decoding_memory
+from bench.cases import MODELS, bursts_for, decoding_memory, runner
 from bench.measure import Job, header, in_new_process, row, timings
 from unfold.api import detect, load_model
 from unfold.link.scenario import Scenario
@@ -86,8 +86,11 @@ def stages(rounds: int) -> None:
         cases = {batch: (signal, codes, batch) for batch in ((1,) if model == "whole" else (1, 8))}
         for batch, times in stage_times(model, cases, rounds).items():
             row(model, batch, *(times.get(name, "") for name in names))
-    fft = statistics.median(timings({0: (partial(torch.fft.fft, signal[0].T.contiguous()), 1)}, 20 * rounds)[0])
-    print(f"\nOne FFT of a burst's samples takes {fft:.2f} ms, and `whole` {times['all'] / fft:.0f} times as long.")
+    rows, decode = signal[0].T.contiguous(), runner("whole", "eager", True)
+    jobs: dict[str, Job] = {"whole": (partial(decode, signal, codes), len(signal))}
+    jobs["fft"] = lambda: [torch.fft.fft(rows).shape for _ in range(500)], 500
+    burst, fft = map(statistics.median, timings(jobs, rounds).values())
+    print(f"\nOne FFT of a burst's samples takes {fft:.2f} ms, and `whole` {burst / fft:.0f} times as long.")
 
 
 def scaling(rounds: int) -> None:

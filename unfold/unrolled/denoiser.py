@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold.numerics import stored
 from unfold.unrolled.mrf import support_prior
 
 
@@ -64,10 +65,10 @@ def likelihoods(real: Tensor, imag: Tensor, variance: Tensor, prior: Tensor, lev
     offset = (weight * precision).log() - (mean_real.square() + mean_imag.square()) * level.square() * precision
     energy = torch.addcmul(real * real, imag, imag)
     alignment = torch.addcmul(real * mean_real, imag, mean_imag)
-    log = torch.addcmul(torch.addcmul(offset, energy, -precision), alignment, 2 * level * precision)
+    log = torch.addcmul(torch.addcmul(stored(offset), energy, -precision), alignment, 2 * level * precision)
     best = log.detach().amax((0, 1))
     component = (log - best).clamp(min=-30.0).exp()  # the bound keeps quotients and their gradients finite
-    return Likelihoods(component, component.sum(0), -noise.log() - energy / noise - best, signal * precision)
+    return Likelihoods(component, component.sum(0), stored(-noise.log()) - energy / noise - best, signal * precision)
 
 
 def pack(mixture: Mixture, devices: Tensor, antennas: int) -> Tensor:
@@ -97,7 +98,7 @@ def symbol_posterior(to_symbols: Tensor, symbol: Tensor, count: int, temperature
     index = symbol.flatten(1).expand_as(per_tap)
     logits = temperature * per_tap.new_zeros(per_tap.shape[0], per_tap.shape[1], count).scatter_add(2, index, per_tap)
     total = logits.gather(2, index).log_softmax(0).clamp(min=-30.0).exp().unflatten(2, symbol.shape[1:])
-    return logits, total[:, :, None, :, :, None].repeat(1, 1, 1, 1, 1, log.shape[-1]) / to_symbols
+    return logits, stored(total)[:, :, None, :, :, None].repeat(1, 1, 1, 1, 1, log.shape[-1]) / to_symbols
 
 
 def posterior(

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from unfold import numerics
 from unfold.kernels import OPTIONS, Kernel, ahead_of_time, announce, has_compiler, quick_algebra
 from unfold.link.scenario import Scenario
 from unfold.unrolled import denoiser, mrf
@@ -75,7 +76,7 @@ def fixed_sizes(inputs: list[Tensor]) -> list[int]:
 
 def _for_decoding(traced: Traced, example: list[Tensor]) -> Kernel | None:
     """It takes a burst at a time, which the cache holds, so any batch will do."""
-    kernel = ahead_of_time(traced, example, SLOTS_IN, (denoiser, mrf))
+    kernel = ahead_of_time(traced, example, SLOTS_IN, (denoiser, mrf, numerics))
     if kernel is None:
         return None
 

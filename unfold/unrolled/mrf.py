@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from unfold.numerics import stored
+
 
 def neighbours(doppler_bins: int, array_z: int, array_y: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Where each of a tap's messages [6 * N * Na] comes from, and whether that is another site.
@@ -41,6 +43,4 @@ def support_prior(
         sent = softplus(cavity + 2 * beta) - softplus(cavity - 2 * beta) - 2 * beta
         messages = (sent.flatten(1, 2).index_select(1, source) * linked[:, None]).view(messages.shape)
     belief = total + messages.sum(1).unflatten(1, (total.shape[1], -1)).mT
-    # This changes nothing, but stops Inductor from carrying the messages' layout into the loops over all entries.
-    belief = belief.as_strided(belief.shape, belief.stride())
-    return belief[:, :, None] - evidence, messages
+    return stored(belief)[:, :, None] - evidence, messages
