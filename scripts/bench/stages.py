@@ -96,9 +96,8 @@ def stages(rounds: int) -> None:
 def scaling(rounds: int) -> None:
     header("receiver", "size", "search, ms", "the rest, ms", "time ratio", "peak MB", "memory ratio")
     for model in MODELS:
-        sizes = {
-            name: size for name, size in SIZES.items() if model == "whole" or size[1] == 4
-        }  # the others lack slots
+        # Only `whole` has the slots for more than four active devices.
+        sizes = {name: size for name, size in SIZES.items() if model == "whole" or size[1] == 4}
         cases, base = {name: (*bursts_for(model, 8, *size), 1) for name, size in sizes.items()}, None
         for name, times in stage_times(model, cases, rounds).items():
             signal, codes, _ = cases[name]

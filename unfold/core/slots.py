@@ -16,3 +16,9 @@ def slots_needed(used: Tensor, capacity: int) -> int:
     if fixed_shapes():
         return capacity
     return min(capacity, max(int(used.sum(1).max()), 1))
+
+
+def used_first(used: Tensor, capacity: int | None = None) -> Tensor:
+    """The indices [B, slots] of the entries `used` [B, any] and then of the others, in as few slots as they need."""
+    limit = used.shape[1] if capacity is None else min(capacity, used.shape[1])
+    return (~used).long().argsort(dim=1, stable=True)[:, : slots_needed(used, limit)]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.core.interface import Receiver
+from unfold.core.slots import used_first
 from unfold.errors import InputError
 from unfold.link.band import Band
 from unfold.link.payload import to_hex
@@ -123,8 +124,7 @@ class Listener:
             self.windows.kept.clear()
         self.view, self.first = self.view[:, hop:], self.first + hop
         tracks = only(tracks._replace(start=tracks.start - hop), ~leaving & (tracks.device >= 0))
-        used = tracks.device[0] >= 0
-        self.tracks = pick(tracks, (~used).long().argsort(stable=True)[None, : max(int(used.sum()), 1)])
+        self.tracks = pick(tracks, used_first(tracks.device >= 0))
         self._narrow_band()
         return found
 
@@ -145,8 +145,7 @@ class Listener:
     def _fit(self, receiver: WholeReceiver, signal: Tensor, last: bool) -> tuple[Fit, Leads]:
         book, grid = self.book, self.grid
         if (self.tracks.device >= 0).any():
-            carried = subtract(signal, self.tracks, book, grid)
-            fit = receiver.rounds[0](signal, carried, self.tracks.device >= 0, book, grid)
+            fit = receiver.rounds[0](signal, subtract(signal, self.tracks, book, grid), None, book, grid)
         else:
             fit = self.receiver.nothing(signal, book)
         for layers in receiver.rounds:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.core.slots import slots_needed
+from unfold.core.slots import used_first
 from unfold.numerics import power, take
 from unfold.whole.beams import directions, plane_wave, shrink
 from unfold.whole.grid import Grid
@@ -26,7 +26,7 @@ class Survey(NamedTuple):
 
 def among(combs: Combs, chosen: Tensor) -> Combs:
     """The combs `chosen` [B, C], in as few slots as they need."""
-    order = (~chosen).long().argsort(dim=1, stable=True)[:, : slots_needed(chosen, chosen.shape[1])]
+    order = used_first(chosen)
     return Combs(take(chosen, order), take(combs.slope, order), take(combs.beam, order))
 
 

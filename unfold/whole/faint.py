@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.core.slots import fixed_shapes, slots_needed
+from unfold.core.slots import fixed_shapes, used_first
 from unfold.numerics import power, take
 from unfold.whole.fold import faded, fold, periods_of, presence, rotation
 from unfold.whole.grid import Codebook, Grid
 from unfold.whole.layer import Fit, shifts, solve
+from unfold.whole.rounds import waveforms_in
 from unfold.whole.tracks import Tracks, join, leading, only, pick, strength
 
 
@@ -22,10 +23,10 @@ def with_faint_paths(fit: Fit, book: Codebook, grid: Grid, slots: int, reach: in
     needy = leading(fit.tracks, grid) & (strength(fit.tracks) < 200 * grid.bins)
     if not fixed_shapes() and not bool(needy.any()):
         return fit.tracks
-    order = (~needy).long().argsort(dim=1, stable=True)[:, : slots_needed(needy, min(slots, needy.shape[1]))]
+    order = used_first(needy, slots)
     leads, symbols = pick(fit.tracks, order), book.codes.shape[1]
     streams = leads.beam.conj() @ fit.residual
-    clear, later, faster = strongest_copy(streams.detach(), take(fit.waveforms.detach(), order), reach)
+    clear, later, faster = strongest_copy(streams.detach(), waveforms_in(fit.waveforms.detach(), order), reach)
 
     start, slope = leads.start + later, leads.slopes[..., 0] + faster
     curve = torch.cat([(leads.curve[..., :1] + faster[..., None] * grid.length) % 1, leads.curve[..., 1:]], dim=-1)

@@ -12,7 +12,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from unfold.core.detection import Beliefs, Detection, decide
 from unfold.core.interface import Receiver, Trace
 from unfold.core.losses import belief_losses
-from unfold.core.slots import fixed_shapes, slots_needed
+from unfold.core.slots import fixed_shapes, used_first
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded, power, take
@@ -35,7 +35,6 @@ class Result(NamedTuple):
     packets: Packets
     paths: Paths
     noise: Tensor  # [B]
-    unfinished: Tensor  # [B] bool: the last search still found something
 
 
 class WholeReceiver(Receiver):
@@ -101,11 +100,11 @@ class WholeReceiver(Receiver):
                     fit = layers(signal, fit, chosen, book, self.grid)
                     searching = (new & (fit.tracks.device >= 0)).any(1)
         if fixed_shapes() or bool((fit.tracks.device >= 0).any()):
-            fit = self.last(signal, fit, fit.tracks.device >= 0, book, self.grid)
+            fit = self.last(signal, fit, None, book, self.grid)
         tracks = with_faint_paths(fit, book, self.grid, self.device_slots)
         packets = self.read(tracks, book)
         paths = paths_of(tracks, packets, gain, book, self.grid, self.doppler_bins)
-        return Result(fit, packets, paths, noise, searching)
+        return Result(fit, packets, paths, noise)
 
     def nothing(self, signal: Tensor, book: Codebook) -> Fit:
         """One free slot."""
@@ -159,8 +158,7 @@ class WholeReceiver(Receiver):
         old = torch.arange(tracks.device.shape[1], device=new.device) < before
         echo = is_echo(tracks, energy(tracks), book, self.grid)
         used = (tracks.device >= 0) & (old | ~echo)
-        count = slots_needed(used, min(self.track_slots, used.shape[1]))
-        order = (~used).long().argsort(dim=1, stable=True)[:, :count]
+        order = used_first(used, self.track_slots)
         waveforms = waveforms_in(fit.waveforms, order.clamp(max=before - 1)) * (order < before)[..., None]
         new = take(used & padded(new, used.shape[1], 1), order)
         return Fit(pick(only(tracks, used), order), waveforms, fit.residual), new

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from unfold.core.slots import fixed_shapes, slots_needed
+from unfold.core.slots import fixed_shapes, used_first
 from unfold.numerics import power, rows_of, take
 from unfold.whole.combs import Combs
 from unfold.whole.grid import Codebook, Grid
@@ -17,13 +17,13 @@ class Round(nn.Module):
         margins = [4.0 if index or not realigns else 2.0 for index in range(layers)]  # a new track is still rough
         self.layers = nn.ModuleList(TrackingLayer(realigns, margin) for margin in margins)
 
-    def forward(self, signal: Tensor, fit: Fit, chosen: Tensor, book: Codebook, grid: Grid) -> Fit:
-        """Refit the tracks `chosen` [B, D]. The others stay as they are, and stay subtracted."""
+    def forward(self, signal: Tensor, fit: Fit, chosen: Tensor | None, book: Codebook, grid: Grid) -> Fit:
+        """Refit the tracks `chosen` [B, D], or all for None. The others stay as they are, and stay subtracted."""
         used = fit.tracks.device >= 0
-        if not fixed_shapes() and bool((chosen | ~used).all()):
+        if chosen is None or (not fixed_shapes() and bool((chosen | ~used).all())):
             return self.refit(signal, fit, None, book, grid)
         chosen = chosen & used
-        order = (~chosen).long().argsort(dim=1, stable=True)[:, : slots_needed(chosen, chosen.shape[1])]
+        order = used_first(chosen)
         some = only(pick(fit.tracks, order), take(chosen, order))
         waveforms = waveforms_in(fit.waveforms, order) * (some.device >= 0)[..., None]
         theirs = torch.baddbmm(fit.residual, some.beam.mT, waveforms)
