@@ -29,8 +29,14 @@ def dft_matrix(size: int, like: Tensor) -> Tensor:
 
 def power(z: Tensor) -> Tensor:
     """|z|^2, with a finite gradient at zero."""
-    real, imag = z.real, z.imag
-    return torch.addcmul(real * real, imag, imag)
+    pairs = torch.view_as_real(z.resolve_conj())
+    real, imag = (pairs * pairs).unbind(-1)
+    return real + imag
+
+
+def planes(z: Tensor) -> list[Tensor]:
+    """The real and the imaginary part, each contiguous."""
+    return list(torch.view_as_real(z).movedim(-1, 0).contiguous().unbind())
 
 
 def centred(count: int, like: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ def likelihoods(real: Tensor, imag: Tensor, variance: Tensor, prior: Tensor, lev
     weight, mean_real, mean_imag, spread = prior.unbind()
     level, noise = levels.view(-1, 1, 1, 1, 1, 1), _with_doppler(variance)
     signal = spread * level.square()
-    precision = (noise + signal).reciprocal()
+    precision = stored((noise + signal).reciprocal())
     # -|r - mu a|^2 / v, expanded so that the factors of r's terms do not depend on Doppler.
     offset = (weight * precision).log() - (mean_real.square() + mean_imag.square()) * level.square() * precision
     energy = torch.addcmul(real * real, imag, imag)
@@ -73,9 +73,11 @@ def likelihoods(real: Tensor, imag: Tensor, variance: Tensor, prior: Tensor, lev
 
 def pack(mixture: Mixture, devices: Tensor, antennas: int) -> Tensor:
     """The mixture of each tap's device [B, S] as one real tensor, [4, K, 1, B, 1, 1, S, Na]."""
-    fields = torch.stack([mixture.weight, mixture.mean.real, mixture.mean.imag, mixture.variance])
+    real, imag = torch.view_as_real(mixture.mean).unbind(-1)
+    fields = torch.stack([mixture.weight, real, imag, mixture.variance])
     per_tap = fields.gather(3, devices.expand(4, fields.shape[1], -1, -1))
-    return per_tap[:, :, None, :, None, None, :, None].repeat(1, 1, 1, 1, 1, 1, 1, antennas)
+    per_tap = per_tap.view(4, -1, 1, devices.shape[0], 1, 1, devices.shape[1], 1)
+    return per_tap.expand(-1, -1, -1, -1, -1, -1, -1, antennas).contiguous()
 
 
 def support_evidence(fit: Likelihoods, from_symbols: Tensor) -> Tensor:
@@ -117,18 +119,19 @@ def posterior(
     square = torch.addcmul(
         torch.addcmul(fit.shrinkage * _with_doppler(variance), mean_real, mean_real), mean_imag, mean_imag
     )
-    w_real, h_real, sum_real = _reduce(weight * mean_real, levels)
-    w_imag, h_imag, sum_imag = _reduce(weight * mean_imag, levels)
-    w_power, h_power, sum_power = _reduce(weight * square, levels.square())
+    inverse = stored(levels.reciprocal())
+    w_real, h_real, sum_real = _reduce(weight * mean_real, inverse)
+    w_imag, h_imag, sum_imag = _reduce(weight * mean_imag, inverse)
+    w_power, h_power, sum_power = _reduce(weight * square, inverse.square())
     sums = torch.stack([_per_tap(weight).sum(1), sum_real, sum_imag, sum_power])
     return Posterior(w_real, w_imag, w_power, h_real, h_imag, h_power, sums)
 
 
-def _reduce(terms: Tensor, divisor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _reduce(terms: Tensor, to_h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A moment of w, the same moment of h, and the latter by component and tap."""
     by_symbol = terms.sum(0)
-    of_h = (by_symbol / divisor.view(-1, 1, 1, 1, 1, 1)).sum(0)
-    return by_symbol.sum(0), of_h, (_per_tap(terms) / divisor.view(-1, 1, 1)).sum(1)
+    of_h = (by_symbol * to_h.view(-1, 1, 1, 1, 1, 1)).sum(0)
+    return by_symbol.sum(0), of_h, (_per_tap(terms) * to_h.view(-1, 1, 1)).sum(1)
 
 
 def _with_doppler(variance: Tensor) -> Tensor:
@@ -142,4 +145,4 @@ def _per_tap(terms: Tensor) -> Tensor:
 
 def variance_of(real: Tensor, imag: Tensor, second_moment: Tensor) -> Tensor:
     """A posterior variance (`varw`). Rounding can take the difference below zero."""
-    return torch.addcmul(torch.addcmul(second_moment, real, real, value=-1), imag, imag, value=-1).clamp(min=0)
+    return (second_moment - torch.addcmul(real * real, imag, imag)).relu()

@@ -15,13 +15,21 @@ def solve_phi(operator: Operator, y: Tensor, w: Gaussian, noise_variance: Tensor
     mean = w.mean.gather(3, slots[:, None, None, :, None].expand(-1, doppler_bins, delay_bins, -1, angles))
     codes = operator.codes.gather(4, slots[:, None, None, None].expand(-1, doppler_bins, delay_bins, y.shape[3], -1))
     response = along_doppler(operator.dft, mean)  # [B, N, M, P, Na]
-    matched, adjoint = codes.conj().resolve_conj(), response.mH.resolve_conj().contiguous()
-    terms = matched[..., None] * (response @ adjoint).mT.contiguous()[:, :, :, None] * codes[..., None, :]
-    gram = torch.view_as_complex(torch.view_as_real(terms).flatten(1, 2).sum(1))
-    target = (matched * (y @ adjoint)).sum((1, 2))
+    adjoint = response.mH.resolve_conj().contiguous()
+    # The sums run over the N*M samples, which are fastest as the last axis.
+    codes, overlap, seen = _samples_last(codes), _samples_last(response @ adjoint), _samples_last(y @ adjoint)
+    matched = codes.conj().resolve_conj()  # [B, P, Q, N*M]
+    gram = (matched[:, :, None] * codes[:, None] * overlap[:, :, :, None]).sum(-1).permute(0, 3, 1, 2)
+    target = (matched * seen).sum(-1).mT
     variance = w.variance.sum(-1).gather(2, slots[:, None].expand(-1, delay_bins, -1)) * doppler_bins
-    uncertainty = (power(codes).sum(1) * variance[:, :, None]).sum(1) + noise_variance.mean(-1).view(-1, 1, 1)
+    spread = power(codes).unflatten(-1, (doppler_bins, delay_bins)).sum(3) * variance.mT[:, :, None]
+    uncertainty = spread.sum(-1).mT + noise_variance.mean(-1).view(-1, 1, 1)
     return torch.linalg.solve_ex(gram + torch.diag_embed(uncertainty), target)[0].mT
+
+
+def _samples_last(x: Tensor) -> Tensor:
+    """From [B, N, M, I, J] to [B, J, I, N*M]."""
+    return x.flatten(1, 2).transpose(1, 3).contiguous()
 
 
 def update_phi(
@@ -67,11 +75,11 @@ def update_mixture(mixture: Mixture, sums: Tensor, devices: Tensor, pseudo_count
     """
     totals = sums.new_zeros([4] + list(mixture.weight.shape)).scatter_add(3, devices.expand_as(sums), sums)
     count, real, imag, square = totals.unbind()
-    first = torch.complex(real, imag)
-    scatter = square - 2 * (first * mixture.mean.conj()).real + count * power(mixture.mean)
+    first, mass = torch.complex(real, imag), count + pseudo_count
+    scatter = square + ((count * mixture.mean - 2 * first) * mixture.mean.conj()).real
     weight = (count + pseudo_count * mixture.weight) / (count.sum(0) + pseudo_count)
-    mean = (first + pseudo_count * mixture.mean) / (count + pseudo_count)
-    variance = (scatter + pseudo_count * mixture.variance) / (count + pseudo_count)
+    mean = (first + pseudo_count * mixture.mean) / mass
+    variance = (scatter + pseudo_count * mixture.variance) / mass
     return Mixture(
         damp(mixture.weight, weight, step).clamp(min=1e-6),
         damp(mixture.mean, mean, step),

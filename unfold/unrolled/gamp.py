@@ -41,8 +41,8 @@ def estimate_noise(residual: Residual, noise_variance: Tensor) -> Tensor:
 
     Here y - r = sigma^2 g, and tau^r = sigma^2 (1 - sigma^2 tau^g).
     """
-    excess = (power(residual.scaled) - residual.precision).mean((1, 3), keepdim=True)
-    return noise_variance + noise_variance.square() * excess
+    excess = (power(residual.scaled) - residual.precision).sum(1, keepdim=True).mean(3, keepdim=True)
+    return noise_variance + noise_variance.square() * excess / residual.scaled.shape[1]
 
 
 def first_residual(operator: Operator, w: Gaussian, noise_variance: Tensor) -> Residual:

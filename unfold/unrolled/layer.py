@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from unfold.core.bounded import Bounded, Range
 from unfold.core.observation import NOISE_FLOOR, symbol_index
 from unfold.link.scenario import Scenario
-from unfold.numerics import damp
+from unfold.numerics import damp, planes
 from unfold.plugins import build_part
 from unfold.unrolled import denoiser
 from unfold.unrolled.config import NetworkConfig
@@ -145,9 +145,10 @@ class MessagePassingLayer(nn.Module):
         )
         observed = input_step(operator, state.w.mean, residual)
 
+        real, imag = planes(observed.mean)
         posterior, messages, logits = self.denoiser(
-            observed.mean.real.contiguous(),
-            observed.mean.imag.contiguous(),
+            real,
+            imag,
             observed.variance,
             denoiser.pack(state.mixture, devices, y.shape[-1]),
             state.messages,
@@ -159,7 +160,7 @@ class MessagePassingLayer(nn.Module):
             return state, output
 
         variance = denoiser.variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)
-        w = Gaussian(torch.complex(posterior.w_real, posterior.w_imag), variance.mean(1))
+        w = Gaussian(torch.complex(posterior.w_real, posterior.w_imag), variance.sum(1) / variance.shape[1])
         phi = update_phi(operator, y, w, state.noise_variance, self.phi_taps, self.ramp, phi_step)
         noise = update_noise(
             state.noise_variance, estimate_noise(fresh, state.noise_variance), noise_pooling, noise_step

@@ -5,7 +5,6 @@ Each tap's support lives on a torus in Doppler, az and ay, so a site has six nei
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from unfold.numerics import stored
 
@@ -38,9 +37,10 @@ def support_prior(
     source, linked = graph
     total = evidence.sum(2) - 2 * alpha  # all l share one support
     field = total.mT.flatten(1, 2)
+    bond = stored((2 * beta).exp())
     for _ in range(sweeps):
-        cavity = (field + messages.sum(1))[:, None] - messages
-        sent = softplus(cavity + 2 * beta) - softplus(cavity - 2 * beta) - 2 * beta
+        odds = ((field + messages.sum(1))[:, None] - messages).clamp(-30.0, 30.0).exp()  # beyond that, it is saturated
+        sent = stored(((odds * bond + 1) / (odds + bond)).log())
         messages = (sent.flatten(1, 2).index_select(1, source) * linked[:, None]).view(messages.shape)
     belief = total + messages.sum(1).unflatten(1, (total.shape[1], -1)).mT
     return stored(belief)[:, :, None] - evidence, messages
