@@ -10,7 +10,7 @@ from tests.support import ROOT, python
 RECEIVERS = {"unrolled", "refined", "whole"}
 ORDER = [
     {"errors", "runtime", "numerics"},
-    {"link", "plugins", "kernels"},
+    {"link", "plugins", "kernels", "inductor"},
     {"core"},
     RECEIVERS,
     {"baselines", "models", "parts", "stream"},

@@ -7,23 +7,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import sympy
 import torch
-from torch._dynamo.testing import CompileCounterWithBackend
 
 import unfold
-from tests.support import EXTENDING, QUIET, SMALL, SMALL_FLAGS, SMALL_LINK, TINY_FIT, weights, write_examples
+from tests.support import EXTENDING, QUIET, SMALL_FLAGS, TINY_FIT, weights, write_examples
 from tests.support import unfold as command
 from unfold import kernels
 from unfold.core.losses import total
 from unfold.errors import InputWarning
 from unfold.io.checkpoint import load_receiver
 from unfold.io.export import export
-from unfold.kernels import quick_algebra
+from unfold.kernels import ahead_of_time
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.models import ModelSpec
-from unfold.unrolled import denoiser
+from unfold.unrolled import denoiser, fused
 from unfold.unrolled.config import NetworkConfig
 
 pytestmark = [
@@ -45,9 +43,10 @@ def assert_same(first, second):
     torch.testing.assert_close(first.confidence, second.confidence, atol=0.02, rtol=0)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="module", autouse=True)
 def compiled_unrolled():
-    """The one kernel that this file builds, and that the cache then holds."""
+    """The two kernels that this file builds, side by side, and that the cache then holds."""
+    ModelSpec().build().compile_training()
     return unfold.load_model("unrolled", compile=True)
 
 
@@ -85,24 +84,38 @@ def test_the_kernel_is_the_eager_denoiser(slots, compiled_unrolled):
     torch.testing.assert_close(one.fused(inputs), denoiser.denoise(inputs, one.sweeps), atol=2e-3, rtol=2e-3)
 
 
+def test_inputs_of_another_type_run_eager(compiled_unrolled):
+    """Autocast narrows some of them, which a kernel would read past the end of."""
+    one = compiled_unrolled.network.layers[0].denoiser
+    inputs = fused._example(one, Scenario(), 2)
+    inputs[6] = (torch.rand_like(inputs[6]) + 1).bfloat16()
+    torch.testing.assert_close(one.fused(inputs), denoiser.denoise(inputs, one.sweeps), atol=0, rtol=0)
+
+
 def test_the_cache_needs_no_compiler(compiled_unrolled, no_compiler):
     kernels._load.cache_clear()
     assert unfold.load_model("unrolled", compile=True, devices=50).network.layers[0].denoiser.fused is not None
 
 
-@pytest.mark.parametrize("fault", ["absent", "damaged", "broken"])
+@pytest.mark.parametrize("fault", ["absent", "failing", "damaged", "broken"])
 def test_without_a_kernel_it_warns_and_runs_eager(fault, compiled_unrolled, tmp_path, monkeypatch):
-    (built,) = kernels.cache_folder().glob("*.pt2")
+    built = list(kernels.cache_folder().glob("*.pt2"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     if fault == "absent":
         monkeypatch.setenv("CXX", "absent++")
+    elif fault == "failing":
+        monkeypatch.setattr(kernels.pickle, "dumps", lambda _: b"")
     elif fault == "damaged":
         kernels.cache_folder().mkdir()
-        (kernels.cache_folder() / built.name).write_bytes(built.read_bytes()[:1000])
+        for path in built:
+            (kernels.cache_folder() / path.name).write_bytes(path.read_bytes()[:1000])
     else:
         kernels.cache_folder().touch()  # a file, where the folder should be
-    with pytest.warns(InputWarning, match=r"absent\+\+ was not found" if fault == "absent" else built.name):
+    with pytest.warns(InputWarning, match=r"absent\+\+ was not found" if fault == "absent" else r"\.pt2 could not be"):
         model = unfold.load_model("unrolled", compile=True)
+    if fault == "failing":
+        (log,) = kernels.cache_folder().iterdir()
+        assert "EOFError" in log.read_text(encoding="utf-8")
     y, codes, _ = unfold.simulate()
     assert_same(unfold.detect(y, codes, model), unfold.detect(y, codes, "unrolled"))
 
@@ -162,20 +175,33 @@ def test_the_commands_take_the_flag(capsys):
     assert "Compiling WholeReceiver" in said
 
 
-def test_training_is_traced_once_and_has_eagers_gradients(monkeypatch):
-    """Without Inductor's C++, which takes a minute. `make check-install` trains with it."""
-    counter, compile = CompileCounterWithBackend("aot_eager"), torch.compile
-    monkeypatch.setattr(
-        torch, "compile", lambda module, dynamic, options: compile(module, dynamic=dynamic, backend=counter)
-    )
-    eager = ModelSpec(SMALL, network=NetworkConfig(layers=3)).build()
+@pytest.mark.parametrize("checkpointing", [False, True])
+def test_training_has_eagers_gradients_for_any_batch(checkpointing, compiled_unrolled, monkeypatch):
+    eager = ModelSpec(network=NetworkConfig(layers=3, checkpointing=checkpointing)).build()
     compiled = copy.deepcopy(eager)
+    monkeypatch.setattr(kernels, "_build", lambda *_: pytest.fail("it compiled again"))
     compiled.compile_training()
-    for devices, bursts in [(6, [0, 1]), (6, [2, 3]), (9, [4, 5]), (6, [6])]:
-        batch = Simulator(Scenario(**SMALL_LINK | {"devices": devices})).bursts(bursts)
-        ours, theirs = (torch.autograd.grad(total(m.losses(*batch)), [*m.parameters()]) for m in (compiled, eager))
+    for devices, bursts in [(40, [0, 1]), (9, [2, 3, 4]), (40, [5])]:
+        batch = Simulator(Scenario(devices=devices, activity=0.2)).bursts(bursts)
+        theirs = torch.autograd.grad(total(eager.losses(*batch)), [*eager.parameters()])
+        with monkeypatch.context() as patch:
+            patch.setattr(denoiser, "denoise", lambda *_: pytest.fail("the kernels were not used"))
+            ours = torch.autograd.grad(total(compiled.losses(*batch)), [*compiled.parameters()])
         torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-2)
-    assert counter.frame_count == 1
+
+
+def test_frozen_layers_need_no_gradient_kernel_and_may_thaw(compiled_unrolled, monkeypatch):
+    jobs = []
+    monkeypatch.setattr(fused, "ahead_of_time", lambda given, uses: jobs.extend(given) or ahead_of_time(given, uses))
+    eager, compiled = (unfold.load_model("unrolled") for _ in range(2))
+    compiled.compile_training()
+    assert len(jobs) == 1
+    batch = Simulator(Scenario()).bursts([0])
+    ours, theirs = (
+        torch.autograd.grad(total(model.requires_grad_().losses(*batch)), [*model.parameters()])
+        for model in (compiled, eager)
+    )
+    torch.testing.assert_close(ours, theirs)
 
 
 def test_a_run_may_resume_compiled_and_needs_no_compiler(tiny_run, no_compiler):
@@ -191,11 +217,3 @@ def test_a_run_may_resume_compiled_and_needs_no_compiler(tiny_run, no_compiler):
 def test_a_model_without_kernels_says_that_it_trains_eager(capsys):
     command("fit", *SMALL_FLAGS, *TINY_FIT, *QUIET, "--model.kind=refined", "--model.compile=true")
     assert "trains eager" in capsys.readouterr().err
-
-
-def test_sympy_is_as_it_was_even_if_compiling_fails():
-    usual = sympy.simplify
-    with pytest.raises(RuntimeError), quick_algebra():
-        assert sympy.simplify is not usual
-        raise RuntimeError
-    assert sympy.simplify is usual

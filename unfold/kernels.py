@@ -3,16 +3,18 @@
 import hashlib
 import inspect
 import os
+import pickle
 import platform
 import shutil
+import subprocess
 import sys
 import tempfile
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,12 +22,14 @@ from torch import Tensor, nn
 from unfold.errors import warn
 
 Kernel = Callable[[list[Tensor]], list[Tensor]]
-Axes = Sequence[int | None]
-OPTIONS = {"cpp.threads": 2, "cpp.dynamic_threads": True}  # parallel loops, on as many threads as the caller has
-# These only make compiling shorter.
-OPTIONS |= {"cpp.vec_isa_ok": True, "cpp.enable_loop_tail_vec": False}
-OPTIONS |= {"pattern_matcher": False, "cpp_cache_precompile_headers": False}
-AHEAD_OPTIONS = {"aot_inductor.compile_wrapper_opt_level": "O0", "aot_inductor.precompile_headers": False}
+
+
+class Job(NamedTuple):
+    """A function to compile, for inputs like the example but for any size along their `free` axes."""
+
+    function: partial[list[Tensor]]
+    example: list[Tensor]  # free sizes that are equal here must always be
+    free: Sequence[Sequence[int | None]]
 
 
 @cache
@@ -42,18 +46,6 @@ def has_compiler() -> bool:
     return found
 
 
-@contextmanager
-def quick_algebra() -> Iterator[None]:
-    """With a free size, Inductor spends up to a third of its time simplifying indices that only need expanding."""
-    import sympy  # slow to import
-
-    usual, sympy.simplify = sympy.simplify, sympy.expand
-    try:
-        yield
-    finally:
-        sympy.simplify = usual
-
-
 def compile_in_place(module: nn.Module) -> None:
     """`torch.compile`, for a module that meets few shapes and runs long enough to pay for being traced."""
     if has_compiler():
@@ -65,26 +57,32 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "leo-unfold"
 
 
-def ahead_of_time(module: nn.Module, example: list[Tensor], free: Axes, uses: Sequence[ModuleType]) -> Kernel | None:
-    """The kernel of a module without weights, for any size of each input's `free` axis; or None, with a warning.
+def ahead_of_time(jobs: Sequence[Job], uses: Sequence[ModuleType]) -> list[Kernel]:
+    """A kernel for each job; or none, with a warning. `uses` lists the Python modules whose source they depend on.
 
-    `uses` lists the Python modules whose source it depends on. `torch.compile` would trace again in every process,
-    which takes longer than decoding most captures does. Loading a package does not even import Inductor.
+    `torch.compile` would trace again in every process, which takes longer than decoding most captures does. Loading a
+    package does not even import Inductor.
     """
-    sources = [inspect.getsource(source) for source in uses]
-    about = [torch.__version__, _processor(), OPTIONS, module, [x.shape for x in example], free, sources]
-    path = cache_folder() / f"{hashlib.sha256(repr(about).encode()).hexdigest()[:24]}.pt2"
+    paths = [_path(job, uses) for job in jobs]
     try:
-        if not path.exists():
+        if missing := {path: job for path, job in zip(paths, jobs, strict=True) if not path.exists()}:
             if not has_compiler():
-                return None
-            announce(f"Compiling kernels for this link, which takes about half a minute. {path.parent} keeps them.")
-            _build(module, example, free, path)
-        return _load(path)
+                return []
+            announce(f"Compiling kernels for this link, which takes under a minute. {cache_folder()} keeps them.")
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(_build, missing.values(), missing))
+        return [_load(path) for path in paths]
     except (OSError, RuntimeError) as error:
-        cause = " ".join(str(error).split())[:300]
-        warn(f"the kernels run eager, since {path} could not be made or loaded; if it exists, delete it: {cause}")
-        return None
+        names, cause = " or ".join(map(str, paths)), " ".join(str(error).split())[:300]
+        warn(f"the kernels run eager, since {names} could not be made or loaded; if it exists, delete it: {cause}")
+        return []
+
+
+def _path(job: Job, uses: Sequence[ModuleType]) -> Path:
+    sources = [Path(__file__).with_name("inductor.py").read_bytes(), *map(inspect.getsource, uses)]
+    call = job.function.func.__name__, job.function.keywords, [(x.shape, x.dtype) for x in job.example], job.free
+    about = [torch.__version__, _processor(), call, sources]
+    return cache_folder() / f"{hashlib.sha256(repr(about).encode()).hexdigest()[:24]}.pt2"
 
 
 @cache
@@ -92,17 +90,19 @@ def _load(path: Path) -> Kernel:
     return torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1).run
 
 
-def _build(module: nn.Module, example: list[Tensor], free: Axes, path: Path) -> None:
-    from torch._inductor import aoti_compile_and_package  # slow to import
-
+def _build(job: Job, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    shapes = [None if axis is None else {axis: torch.export.Dim.DYNAMIC} for axis in free]
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder, warnings.catch_warnings(), torch.no_grad():
-        warnings.simplefilter("ignore", FutureWarning)  # torch's, about its own code
-        program, partial = torch.export.export(module, (example,), dynamic_shapes=[shapes]), Path(folder) / path.name
-        with quick_algebra():
-            aoti_compile_and_package(program, package_path=str(partial), inductor_configs=OPTIONS | AHEAD_OPTIONS)
-        partial.replace(path)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        package = Path(folder) / path.name
+        command = [sys.executable, "-P", "-m", "unfold.inductor", str(package)]
+        same_imports = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+        done = subprocess.run(command, input=pickle.dumps(job), env=same_imports, capture_output=True, check=False)
+        if done.returncode:
+            path.with_suffix(".log").write_bytes(done.stderr)
+            raise RuntimeError(
+                f"compiling ended with status {done.returncode}, and {path.with_suffix('.log')} says why"
+            )
+        package.replace(path)
 
 
 def _processor() -> list[str]:

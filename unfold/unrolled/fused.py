@@ -1,35 +1,74 @@
-"""The denoiser as one compiled kernel."""
+"""The denoiser as one compiled kernel, and its gradient as another."""
 
+import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from unfold import numerics
-from unfold.kernels import OPTIONS, Kernel, ahead_of_time, announce, has_compiler, quick_algebra
+from unfold.kernels import Job, Kernel, ahead_of_time
 from unfold.link.scenario import Scenario
 from unfold.unrolled import denoiser, mrf
 from unfold.unrolled.layer import Denoiser
 
-# The axes of the bursts and of the slots in the inputs of `denoiser.denoise`, and of the bursts in its outputs.
-BURSTS_IN = (None, None, None, None, 0, 0, 0, 3, 1, 0, 0, None)
-SLOTS_IN = (None, None, None, None, 3, 3, 2, 6, 4, 3, 2, 0)
-BURSTS_OUT = (0, 0, 0, 0, 0, 0, 2, 1, 0, 1)
+# For each input and output of `denoiser.denoise`, the axis of its bursts and that of its slots or symbols.
+INPUTS = [(None, None)] * 4 + [(0, 3), (0, 3), (0, 2), (3, 6), (1, 4), (0, 3), (0, 2), (None, 0)]
+OUTPUTS = [(0, 3)] * 6 + [(2, 3), (1, 4), (0, 3), (1, 2)]
+WITH_GRADIENT = (0, 4, 5, 6, 7, 8, 9)  # of the inputs
 
 
-class Traced(nn.Module):
-    """What the compiler sees. Every constant is an input, so one kernel serves all layers and all weights."""
+def fuse(denoisers: Sequence[Denoiser], scenario: Scenario, components: int, with_gradient: bool) -> None:
+    """Give every denoiser the same kernels. Without a C++ compiler they stay as they are.
 
-    def __init__(self, sweeps: int) -> None:
-        super().__init__()
-        self.sweeps = sweeps
+    Every constant is an input, so they serve all layers and all weights.
+    """
+    sweeps, example = denoisers[0].sweeps, _example(denoisers[0], scenario, components)
+    eager, usual = partial(denoiser.denoise, sweeps=sweeps), _kind(example)
+    jobs = [Job(eager, example, INPUTS)]
+    if with_gradient:
+        jobs.append(Job(partial(gradient, sweeps=sweeps), example + _contiguous(eager(example)), INPUTS + OUTPUTS))
+    if not (kernels := ahead_of_time(jobs, (denoiser, mrf, numerics, sys.modules[__name__]))):
+        return
 
-    def forward(self, inputs: list[Tensor]) -> list[Tensor]:
-        return denoiser.denoise(inputs, self.sweeps)
+    def run(inputs: list[Tensor]) -> list[Tensor]:
+        """The kernels on the inputs that they were made for, and the eager code on any others."""
+        learns = torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+        if _kind(inputs) != usual or (learns and not with_gradient):
+            return denoiser.denoise(inputs, sweeps)
+        return list(Differentiable.apply(kernels, *_contiguous(inputs))) if learns else _by_burst(kernels[0], inputs)
 
-    def extra_repr(self) -> str:
-        return f"sweeps={self.sweeps}"
+    fused = as_module(run)
+    for each in denoisers:
+        each.fused = fused
+
+
+def gradient(tensors: list[Tensor], sweeps: int) -> list[Tensor]:
+    """From the denoiser's inputs, followed by its outputs' gradients, to the gradients of those `WITH_GRADIENT`.
+
+    It denoises again, so that training need not keep every Gaussian of every layer.
+    """
+    inputs = [x.detach().requires_grad_(index in WITH_GRADIENT) for index, x in enumerate(tensors[: len(INPUTS)])]
+    wanted = [inputs[index] for index in WITH_GRADIENT]
+    return list(torch.autograd.grad(denoiser.denoise(inputs, sweeps), wanted, tensors[len(INPUTS) :]))
+
+
+class Differentiable(torch.autograd.Function):
+    """The kernels of `denoise` and of `gradient` as one step of autograd."""
+
+    @staticmethod
+    def forward(context: Any, kernels: list[Kernel], *inputs: Tensor) -> tuple[Tensor, ...]:
+        denoise, context.gradient = kernels
+        context.save_for_backward(*inputs)
+        return tuple(denoise(list(inputs)))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, *given: Tensor) -> tuple[Tensor | None, ...]:
+        found = dict(zip(WITH_GRADIENT, context.gradient(_contiguous(context.saved_tensors + given)), strict=True))
+        return None, *(found.get(index) for index in range(len(INPUTS)))
 
 
 def as_module(run: Kernel) -> nn.Module:
@@ -49,86 +88,41 @@ def as_module(run: Kernel) -> nn.Module:
     return Fused()
 
 
-def fuse(denoisers: Sequence[Denoiser], scenario: Scenario, components: int, for_training: bool) -> None:
-    """Give every denoiser the same kernel. Without a C++ compiler they stay as they are."""
-    traced, example = Traced(denoisers[0].sweeps), _example(denoisers[0], scenario, components)
-    kernel, sizes = _for_training(traced) if for_training else _for_decoding(traced, example), fixed_sizes(example)
-    if kernel is None:
-        return
-
-    def run(inputs: list[Tensor]) -> list[Tensor]:
-        """The kernel on the inputs that it was made for, and the eager code on any others."""
-        real, learns = inputs[4], torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
-        usual = real.is_cpu and real.dtype == torch.float32 and fixed_sizes(inputs) == sizes
-        usual = usual and real.shape[3] > 1  # the compiler takes a free size to be 2 or more
-        return kernel(inputs) if usual and learns == for_training else traced(inputs)
-
-    fused = as_module(run)
-    for each in denoisers:
-        each.fused = fused
+def _kind(inputs: list[Tensor]) -> list[Any]:
+    """The types and fixed sizes. A compiled kernel does not check them, and would read past the end."""
+    return [
+        (x.is_cpu, x.dtype, [size for axis, size in enumerate(x.shape) if axis not in free])
+        for x, free in zip(inputs, INPUTS, strict=True)
+    ]
 
 
-def fixed_sizes(inputs: list[Tensor]) -> list[int]:
-    """A compiled kernel does not check them, and would read past the end."""
-    axes = zip(inputs, BURSTS_IN, SLOTS_IN, strict=True)
-    return [size for x, *free in axes for axis, size in enumerate(x.shape) if axis not in free]
+def _contiguous(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [x.contiguous() for x in tensors]
 
 
-def _for_decoding(traced: Traced, example: list[Tensor]) -> Kernel | None:
-    """It takes a burst at a time, which the cache holds, so any batch will do."""
-    kernel = ahead_of_time(traced, example, SLOTS_IN, (denoiser, mrf, numerics))
-    if kernel is None:
-        return None
-
-    def run(inputs: list[Tensor]) -> list[Tensor]:
-        results = []
-        for burst in range(len(inputs[4])):
-            pairs = zip(inputs, BURSTS_IN, strict=True)
-            results.append(kernel([x if axis is None else x.narrow(axis, burst, 1).contiguous() for x, axis in pairs]))
-        if len(results) == 1:
-            return results[0]
-        return [torch.cat(parts, axis) for *parts, axis in zip(*results, BURSTS_OUT, strict=True)]
-
-    return run
+def _by_burst(kernel: Kernel, inputs: list[Tensor]) -> list[Tensor]:
+    """A burst at a time, which the cache holds."""
+    results = []
+    for burst in range(len(inputs[4])):
+        pairs = zip(inputs, INPUTS, strict=True)
+        results.append(kernel(_contiguous([x if axis is None else x.narrow(axis, burst, 1) for x, (axis, _) in pairs])))
+    if len(results) == 1:
+        return results[0]
+    return [torch.cat(parts, axis) for *parts, (axis, _) in zip(*results, OUTPUTS, strict=True)]
 
 
-def _for_training(traced: Traced) -> Kernel | None:
-    """It is compiled for the first batch's size. A last, smaller batch runs eager."""
-    if not has_compiler():
-        return None
-    announce("Compiling the denoiser and its gradient in the first step. Later runs find them in torch's cache.")
-    compiled, batches = torch.compile(traced, dynamic=False, options=dict(OPTIONS)), list[int]()
-
-    def run(inputs: list[Tensor]) -> list[Tensor]:
-        batches[:] = batches or [len(inputs[4])]
-        if len(inputs[4]) not in batches:
-            return traced(inputs)
-        *tensors, counted = inputs
-        torch._dynamo.mark_dynamic(counted, 0)  # captures may differ in their count of devices
-        for index, axis in enumerate(SLOTS_IN[:-1]):
-            if axis is not None:
-                # Other strides, or an input without a gradient as the first layer has, would each compile again.
-                x = tensors[index].flatten().view(tensors[index].shape)
-                tensors[index] = x.requires_grad_(x.is_floating_point())
-                torch._dynamo.decorators.mark_unbacked(x, axis, hint_override=12, shape_id="slots", min=2)
-        with quick_algebra():
-            return compiled([*tensors, counted])
-
-    return run
-
-
-def _example(one: Denoiser, scenario: Scenario, components: int, slots: int = 13) -> list[Tensor]:
+def _example(one: Denoiser, scenario: Scenario, components: int) -> list[Tensor]:
+    bursts, slots, symbols = 3, 13, 641  # unlike one another, so that each stays free
     doppler, delay, angles = scenario.doppler_bins, scenario.delay_bins, scenario.antennas
-    entries = (1, doppler, delay, slots, angles)
-    shapes = [entries, entries, (1, delay, slots, angles), (4, components, 1, 1, 1, 1, slots, angles)]
-    shapes += [(len(one.levels), *entries), (1, 6, doppler * angles, slots)]
-    symbol = torch.zeros(1, delay, slots, dtype=torch.long)
+    entries = (bursts, doppler, delay, slots, angles)
+    shapes = [entries, entries, (bursts, delay, slots, angles), (4, components, 1, bursts, 1, 1, slots, angles)]
+    shapes += [(len(one.levels), *entries), (bursts, 6, doppler * angles, slots)]
     return [
         torch.ones(len(one.constants.names)),
         one.levels,
         one.source,
         one.linked,
         *map(torch.ones, shapes),
-        symbol,
-        torch.empty(641, 0),
+        torch.zeros(bursts, delay, slots, dtype=torch.long),
+        torch.empty(symbols, 0),
     ]

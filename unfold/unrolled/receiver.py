@@ -90,18 +90,18 @@ class UnrolledReceiver(Receiver):
 
     def compile_kernels(self) -> None:
         if self.twin is None:
-            self._fuse(for_training=False)
+            self._fuse(with_gradient=False)
             self.script()
 
     def compile_training(self) -> None:
-        self._fuse(for_training=True)
+        self._fuse(with_gradient=any(weight.requires_grad for weight in self.network.parameters()))
         if not self.network.checkpointing:
             self.script()
 
-    def _fuse(self, for_training: bool) -> None:
+    def _fuse(self, with_gradient: bool) -> None:
         denoisers = [module for module in self.modules() if isinstance(module, Denoiser)]
         if denoisers and self.levels.is_cpu:
-            fuse(denoisers, self.scenario, len(self.network.mixture_logits), for_training)
+            fuse(denoisers, self.scenario, len(self.network.mixture_logits), with_gradient)
 
     def keep_frozen_work(self) -> None:
         self.memo = Memo(self.network)
