@@ -16,10 +16,10 @@ from unfold.evaluation.listening import Listening
 from unfold.evaluation.misfit import Inquiry, is_plainly_good
 from unfold.io.capture import scenario_notes
 from unfold.io.checkpoint import load_receiver
-from unfold.io.codebook import as_alphabet, code_sizes, read_codes, relabelling, simplest
+from unfold.io.codebook import as_alphabet, as_codebook, relabelling, simplest
 from unfold.io.recorder import write_recording
 from unfold.io.recording import open_blocks, open_recording
-from unfold.io.shapes import conform, conform_codes, name_by_shape
+from unfold.io.shapes import conform, name_by_shape
 from unfold.link.band import Band
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
@@ -112,13 +112,7 @@ def send(
     Raises:
         InputError: The device, the payload or the band does not fit.
     """
-    if "alphabet" in scenario:
-        scenario["alphabet"] = as_alphabet(scenario["alphabet"])
-    if isinstance(codes, str | Path):
-        book, _, link, _ = read_codes(Path(codes), scenario)
-    else:
-        book = conform_codes(_array(codes), Scenario(**scenario))
-        link = Scenario(**scenario | code_sizes(book, scenario))
+    book, _, link, _ = as_codebook(_path_or_array(codes), scenario)
     band = Band.of(link, rate_hz, offset_hz)
     samples = packet_samples(band, book, device, payload)
     if out is not None:
@@ -152,11 +146,14 @@ def listen(
         source = open_recording(Path(recording))
     else:
         source = open_blocks(map(_array, [recording] if isinstance(recording, Tensor | np.ndarray) else recording))
-    book = Path(codes) if isinstance(codes, str | Path) else _array(codes)
     options: dict[str, Any] = {"rate_hz": rate_hz, "offset_hz": offset_hz, "swap_iq": swap_iq, "compile": compile}
     return Listening(
-        source, book, scenario, model=model, slots=slots, min_confidence=min_confidence, **options
+        source, _path_or_array(codes), scenario, model=model, slots=slots, min_confidence=min_confidence, **options
     ).packets()
+
+
+def _path_or_array(codes: str | Path | Tensor | np.ndarray) -> Path | np.ndarray:
+    return Path(codes) if isinstance(codes, str | Path) else _array(codes)
 
 
 def _array(values: Tensor | np.ndarray) -> np.ndarray:

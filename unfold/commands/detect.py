@@ -15,13 +15,14 @@ from unfold.commands.parsing import (
     add_switch,
     given_scenario,
     new_parser,
+    out_and_plot,
     parse,
 )
 from unfold.core.detection import Detection
 from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.decoding import decode, default_model
 from unfold.evaluation.misfit import Inquiry
-from unfold.io.arrays import WRITABLE, require_suffix
+from unfold.io.arrays import WRITABLE
 from unfold.io.capture import read_capture, write_result
 from unfold.io.checkpoint import load_receiver
 from unfold.io.codebook import relabelling, simplest
@@ -35,12 +36,8 @@ TABLE_ROWS = 24
 def run(arguments: list[str]) -> None:
     parser = _parser()
     args = parse(parser, arguments)
-    source, out, codes = Path(args.capture), Path(args.out), Path(args.codes) if args.codes else None
-    picture = None if args.plot is None else Path(args.plot or out.with_suffix(".png"))
-    for path, suffixes in ((out, WRITABLE), (picture, (".png", ".pdf", ".svg"))):
-        if path is not None:
-            require_suffix(path, suffixes)
-            require_writable(path, inputs=[source, codes])
+    source, codes = Path(args.capture), Path(args.codes) if args.codes else None
+    out, picture = out_and_plot(args, WRITABLE, [source, codes])
     mend = Mend(**{field.name: args[field.name] for field in fields(Mend)})
 
     load = partial(load_receiver, allow_import=args.allow_import)

@@ -8,12 +8,10 @@ import numpy as np
 from jsonargparse import ArgumentParser, Namespace
 from tqdm import tqdm
 
-from unfold.commands.parsing import add_compile_switch, add_switch, given_scenario, new_parser, parse
+from unfold.commands.parsing import add_compile_switch, add_switch, given_scenario, new_parser, out_and_plot, parse
 from unfold.errors import InputError
 from unfold.evaluation.listening import Listening
-from unfold.io.arrays import require_suffix
 from unfold.io.codebook import read_codes
-from unfold.io.files import require_writable
 from unfold.io.packets import PacketTable, annotation
 from unfold.io.recorder import require_new_metadata, write_annotations
 from unfold.io.recording import Recording, open_pipe, open_recording
@@ -26,12 +24,8 @@ OPTIONS = ("model", "slots", "rate_hz", "offset_hz", "swap_iq", "min_confidence"
 def run(arguments: list[str]) -> None:
     parser = _parser()
     args, given = parse(parser, arguments), given_scenario(parser, arguments)
-    recording, out, codes = _open(args, given), Path(args.out), Path(args.codes)
-    picture = None if args.plot is None else Path(args.plot or out.with_suffix(".png"))
-    for path, suffixes in ((out, (".csv",)), (picture, (".png", ".pdf", ".svg"))):
-        if path is not None:
-            require_suffix(path, suffixes)
-            require_writable(path, inputs=[codes, *recording.files])
+    recording, codes = _open(args, given), Path(args.codes)
+    out, picture = out_and_plot(args, (".csv",), [codes, *recording.files])
     if args.annotations:
         require_new_metadata(Path(args.annotations), recording)
     listening = Listening(recording, codes, given, **{key: args[key] for key in OPTIONS})

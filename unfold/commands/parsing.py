@@ -1,12 +1,16 @@
 """What the commands' parsers share."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
 from unfold.errors import InputError
+from unfold.io.arrays import require_suffix
 from unfold.io.config import inline_configs
+from unfold.io.files import require_writable
 from unfold.link.scenario import Scenario
 
 
@@ -57,3 +61,14 @@ def given_scenario(parser: ArgumentParser, arguments: list[str]) -> dict[str, An
     return {
         field.name: given[f"scenario.{field.name}"] for field in fields(Scenario) if f"scenario.{field.name}" in given
     }
+
+
+def out_and_plot(args: Namespace, suffixes: Collection[str], inputs: Sequence[Path | None]) -> tuple[Path, Path | None]:
+    """The paths of `--out` and `--plot`, checked before any work is done."""
+    out = Path(args.out)
+    picture = None if args.plot is None else Path(args.plot or out.with_suffix(".png"))
+    for path, allowed in ((out, suffixes), (picture, (".png", ".pdf", ".svg"))):
+        if path is not None:
+            require_suffix(path, allowed)
+            require_writable(path, inputs=inputs)
+    return out, picture

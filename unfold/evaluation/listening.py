@@ -1,7 +1,6 @@
 """Run the sliding search over a recording, and say what it could not explain."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,10 @@ from torch import Tensor
 
 from unfold.errors import InputError, require_range, warn
 from unfold.io.checkpoint import load_receiver
-from unfold.io.codebook import as_alphabet, code_sizes, read_codes
+from unfold.io.codebook import as_codebook
 from unfold.io.recording import Recording
-from unfold.io.shapes import conform_codes
 from unfold.io.variables import settings_of
 from unfold.link.band import Band
-from unfold.link.scenario import Scenario
 from unfold.stream.listener import Listener, Packet
 
 BLOCK = 2**14
@@ -109,15 +106,6 @@ def _codes_and_link(
     recording: Recording, codes: Path | np.ndarray, given: dict[str, Any]
 ) -> tuple[Tensor, dict[str, Any]]:
     """The user's settings outrank the codes file's, and those the recording's."""
-    if "alphabet" in given:
-        given["alphabet"] = as_alphabet(given["alphabet"])
-    stored = settings_of(Path(recording.name), recording.notes)
-    if isinstance(codes, Path):
-        book = read_codes(codes, given, stored)
-        settings = book.settings
-        if recording.channels == 1 and not {"array_z", "array_y"} & given.keys():
-            settings = settings | {"array_z": 1, "array_y": 1}
-        return book.codes, settings
-    settings = stored | ({"array_z": 1, "array_y": 1} if recording.channels == 1 else {}) | given
-    array = conform_codes(codes, replace(Scenario(), **settings))
-    return array, settings | code_sizes(array, given)
+    book = as_codebook(codes, given, settings_of(Path(recording.name), recording.notes))
+    single = {key: given.get(key, 1) for key in ("array_z", "array_y") if recording.channels == 1}
+    return book.codes, book.settings | single

@@ -37,9 +37,23 @@ def read_codes(
         if found is None:
             raise InputError(f"has no `codes`; {holdings(variables)}")
         stored = {**(otherwise or {}), **link_of(path, variables, found.scope, given)}
-        codes = conform_codes(found.read(), replace(Scenario(), **stored | given))
-        settings = stored | given | code_sizes(codes, given)
-        return Codebook(codes, stored.get("alphabet"), Scenario(**settings), settings)
+        return _codebook(found.read(), stored, given)
+
+
+def as_codebook(
+    codes: Path | np.ndarray, given: Mapping[str, Any], otherwise: Mapping[str, Any] | None = None
+) -> Codebook:
+    """`read_codes` for a file or an array, with an `alphabet` given in any form."""
+    given = {key: as_alphabet(value) if key == "alphabet" else value for key, value in given.items()}
+    if isinstance(codes, Path):
+        return read_codes(codes, given, otherwise)
+    return _codebook(codes, dict(otherwise or {}), given)
+
+
+def _codebook(array: np.ndarray, stored: dict[str, Any], given: dict[str, Any]) -> Codebook:
+    codes = conform_codes(array, replace(Scenario(), **stored | given))
+    settings = stored | given | code_sizes(codes, given)
+    return Codebook(codes, stored.get("alphabet"), Scenario(**settings), settings)
 
 
 def find_codes(variables: Sequence[Variable], scope: str = "") -> Variable | None:
