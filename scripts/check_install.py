@@ -26,8 +26,8 @@ def run(folder: Path, *command: str | Path) -> None:
     """A command that gives up on compiling counts as failed."""
     print("$", *(str(part).strip().split("\n")[0] for part in command), flush=True)
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"} | {"WANDB_MODE": "offline"}
-    if "--compile" in command:
-        environment["XDG_CACHE_HOME"] = str(folder / "cache")  # so that this install builds its own kernel
+    if {"--compile", "--model.compile=true"} & set(command):
+        environment["XDG_CACHE_HOME"] = str(folder / "cache")  # so that this install builds its own kernels
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode or " eager, since" in done.stderr:
         sys.exit(done.stdout + done.stderr)

@@ -68,7 +68,7 @@ def ahead_of_time(jobs: Sequence[Job], uses: Sequence[ModuleType]) -> list[Kerne
         if missing := {path: job for path, job in zip(paths, jobs, strict=True) if not path.exists()}:
             if not has_compiler():
                 return []
-            announce(f"Compiling kernels for this link, which takes under a minute. {cache_folder()} keeps them.")
+            announce(f"Compiling kernels for this link, which can take a minute. {cache_folder()} keeps them.")
             with ThreadPoolExecutor() as pool:
                 list(pool.map(_build, missing.values(), missing))
         return [_load(path) for path in paths]
