@@ -16,7 +16,7 @@ from unfold.core.observation import NOISE_FLOOR, Observation, observe
 from unfold.errors import InputError
 from unfold.kernels import compile_in_place
 from unfold.link.scenario import Scenario
-from unfold.numerics import damp, power
+from unfold.numerics import damp, planes, power
 from unfold.unrolled.estimate import trusted_share
 from unfold.unrolled.gamp import (
     Gaussian,
@@ -125,7 +125,7 @@ class TwoPhaseReceiver(Receiver):
             )
             residual = Residual(*(damp(old, new, weight) for old, new in zip(residual, fresh, strict=True)))
             r, tau = input_step(operator, h.mean, residual)
-            real, imag, variance, prior = self.denoiser(r.real.contiguous(), r.imag.contiguous(), tau[:, None], prior)
+            real, imag, variance, prior = self.denoiser(*planes(r), tau[:, None], prior)
             previous, latest = h.mean, torch.complex(real, imag)
             h = Gaussian(damp(previous, latest, weight), damp(h.variance, variance, weight))
             noise = estimate_noise(fresh, noise).clamp(min=NOISE_FLOOR)

@@ -37,7 +37,7 @@ class Listening:
         compile: bool = False,
     ) -> None:
         require_range("min_confidence", min_confidence, 0, 1)
-        book, settings = _codes_and_link(recording, codes, dict(given))
+        book, settings = _codes_and_link(recording, codes, given)
         receiver = load_receiver(model, slots, **settings)[0]
         scenario = receiver.scenario
         if recording.channels != scenario.antennas:
@@ -103,7 +103,7 @@ class Listening:
 
 
 def _codes_and_link(
-    recording: Recording, codes: Path | np.ndarray, given: dict[str, Any]
+    recording: Recording, codes: Path | np.ndarray, given: Mapping[str, Any]
 ) -> tuple[Tensor, dict[str, Any]]:
     """The user's settings outrank the codes file's, and those the recording's."""
     book = as_codebook(codes, given, settings_of(Path(recording.name), recording.notes))
