@@ -111,7 +111,8 @@ def test_without_a_kernel_it_warns_and_runs_eager(fault, compiled_unrolled, tmp_
             (kernels.cache_folder() / path.name).write_bytes(path.read_bytes()[:1000])
     else:
         kernels.cache_folder().touch()  # a file, where the folder should be
-    with pytest.warns(InputWarning, match=r"absent\+\+ was not found" if fault == "absent" else r"\.pt2 could not be"):
+    named = f"({'|'.join(path.name for path in built)}) could not be"
+    with pytest.warns(InputWarning, match=r"absent\+\+ was not found" if fault == "absent" else named):
         model = unfold.load_model("unrolled", compile=True)
     if fault == "failing":
         (log,) = kernels.cache_folder().iterdir()
