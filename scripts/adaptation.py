@@ -67,7 +67,11 @@ def compare(receivers: dict[str, Any], count: int) -> None:
     print("| head | active SER | fewer errors than with no ResNet |\n|---|---|---|")
     for name, counts in errors.items():
         rate, ratio = error_rate(counts, packets * scenario.delay_bins), paired_ratio(counts, errors[PLAIN])
-        fewer = f"{1 - ratio.value:.0%} [{1 - ratio.high:.0%}, {1 - ratio.low:.0%}]" * (name in HEADS and name != PLAIN)
+        fewer = (
+            f"{1 - ratio.value:.0%} [{1 - ratio.high:.0%}, {1 - ratio.low:.0%}]"
+            if name in HEADS and name != PLAIN
+            else ""
+        )
         print(f"| {name} | {rate.value:.4f} [{rate.low:.4f}, {rate.high:.4f}] | {fewer} |")
 
 

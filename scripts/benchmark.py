@@ -13,7 +13,7 @@ from bench.measure import in_new_process, peak_mb
 from bench.speed import listening, speed
 from bench.stages import scaling, stages
 from bench.training import memory, training
-from unfold.runtime import keep_freed_memory
+from unfold.compile.allocator import keep_freed_memory
 
 PARTS = {part.__name__: part for part in (speed, listening, stages, training, scaling, memory, compiling, agreement)}
 

@@ -44,7 +44,7 @@ class At(NamedTuple):
         changed = [
             text.format(getattr(self, key)) for key, text in units.items() if getattr(self, key) != getattr(At(""), key)
         ]
-        return " ".join([f"`{self.receiver}`", *["off-grid"] * (not self.on_grid), *changed])
+        return " ".join([f"`{self.receiver}`", *([] if self.on_grid else ["off-grid"]), *changed])
 
 
 class Check(NamedTuple):

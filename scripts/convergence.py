@@ -17,22 +17,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tqdm import trange
 
-from unfold.baselines.first_release import first_release_constants
-from unfold.baselines.paper import MrfMpGamp
 from unfold.commands.parsing import add_switch, new_parser, parse
-from unfold.core.interface import Receiver
-from unfold.core.losses import nmse
+from unfold.compat.version1 import first_release_constants
+from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.intervals import mean_db
-from unfold.evaluation.plots import STYLES, save_figure
-from unfold.evaluation.receivers import fingerprint
 from unfold.evaluation.sweep_folder import SweepFolder, write_csv
+from unfold.evaluation.under_test import fingerprint
 from unfold.io.checkpoint import load_receiver
 from unfold.io.files import atomic
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
-from unfold.refined.receiver import RefinedReceiver
-from unfold.runtime import keep_freed_memory
-from unfold.unrolled.estimate import in_capture_units, summarise
+from unfold.plots.sweep import STYLES, save_figure
+from unfold.receivers.baselines.paper import MrfMpGamp
+from unfold.receivers.common.interface import Receiver
+from unfold.receivers.common.losses import nmse
+from unfold.receivers.refined.receiver import RefinedReceiver
+from unfold.receivers.unrolled.estimate import in_capture_units, summarise
 
 MODELS = ("unrolled", "refined")
 

@@ -13,10 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfold.baselines.oracles import Genie
-from unfold.core.detection import Detection, decide
-from unfold.core.observation import observe
-from unfold.core.scale_fit import fit_scale
+from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.calibration import calibration
 from unfold.evaluation.scores import score
 from unfold.evaluation.summary import Record, records_of, summarise_records
@@ -26,12 +23,15 @@ from unfold.link.bursts import Bursts, Simulator, stack
 from unfold.link.draw import Split, Transmission
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
-from unfold.refined.receiver import RefinedReceiver
-from unfold.runtime import keep_freed_memory
-from unfold.unrolled.estimate import Estimate
-from unfold.unrolled.head.features import device_features
-from unfold.unrolled.head.heads import EnergyRule
-from unfold.unrolled.receiver import UnrolledReceiver
+from unfold.receivers.baselines.oracles import Genie
+from unfold.receivers.common.detection import Detection, decide
+from unfold.receivers.common.observation import observe
+from unfold.receivers.common.scale_fit import fit_scale
+from unfold.receivers.refined.receiver import RefinedReceiver
+from unfold.receivers.unrolled.estimate import Estimate
+from unfold.receivers.unrolled.head.features import device_features
+from unfold.receivers.unrolled.head.heads import EnergyRule
+from unfold.receivers.unrolled.receiver import UnrolledReceiver
 
 Edit = Callable[[Transmission], Transmission]
 

@@ -15,24 +15,24 @@ from typing import Any
 from scipy import stats
 
 import unfold
+from unfold.compile.allocator import keep_freed_memory
 from unfold.link.draw import Split
+from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
-from unfold.link.sky import Sky
-from unfold.runtime import keep_freed_memory
+from unfold.link.traffic import Traffic
 
-SPOT: dict[str, Any] = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
 WAVEFORMS: dict[str, dict[str, Any]] = {
-    "NPAM, 29 dB": {"ebn0_db": 29},
-    "learned, 12.5 dB": {"ebn0_db": 12.5, "alphabet": "learned", "codes": "flat"},
+    "NPAM, 29 dB": SPOT | {"ebn0_db": 29},
+    "learned, 12.5 dB": SET_3,
 }
 BANDS: dict[str, dict[str, Any]] = {"480 kHz": {}, "1 MHz, offset -240 kHz": {"rate_hz": 1e6, "offset_hz": -240e3}}
 
 
 def heard(link: dict[str, Any], band: dict[str, Any], seconds: float, rate: float, args: argparse.Namespace) -> Any:
     """What was sent, and every row, however doubtful. `listen` is told the alphabet and the band, and nothing else."""
-    sky = Sky(Scenario(**SPOT, **link), seconds, rate, seed=args.seed, split=Split[args.split.upper()], **band)
-    rows = unfold.listen(sky.blocks(), sky.codes, min_confidence=0, alphabet=sky.scenario.alphabet, **band)
-    return list(sky.packets()), list(rows)
+    traffic = Traffic(Scenario(**link), seconds, rate, seed=args.seed, split=Split[args.split.upper()], **band)
+    rows = unfold.listen(traffic.blocks(), traffic.codes, min_confidence=0, alphabet=traffic.scenario.alphabet, **band)
+    return list(traffic.packets()), list(rows)
 
 
 def share(count: int, total: int) -> str:

@@ -16,15 +16,15 @@ from scipy.stats import binomtest
 from torch import Tensor
 
 import unfold
-from unfold.core.interface import Receiver
 from unfold.errors import InputWarning
-from unfold.io.mends import Mend
+from unfold.io.captures.corrections import Correction
 from unfold.link.array import to_antennas
 from unfold.link.bursts import Simulator, stack
 from unfold.link.draw import Split
 from unfold.link.modem import demodulate
+from unfold.link.presets import SPOT
+from unfold.receivers.common.interface import Receiver
 
-SPOT = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
 CLEAN: list[dict[str, Any]] = [
     *({"snr_db": snr_db} for snr_db in (-22, -11, 2)),
     *({"physical": True, "snr_db": snr_db} for snr_db in (-17, -5, 12, 40)),
@@ -35,9 +35,9 @@ COMPLEX = SPOT | {"ebn0_db": 12.5, "alphabet": [[-0.3, 0.7], [-0.3, -0.7], [1, -
 LINK = unfold.Scenario(physical=True)
 Spoil = Callable[[Tensor], Tensor]
 SPOILED: dict[str, Spoil] = {
-    "--swap_iq": lambda x: Mend(swap_iq=True).values("samples", x, LINK),
+    "--swap_iq": lambda x: Correction(swap_iq=True).values("samples", x, LINK),
     "--start": lambda x: x.flatten(0, 1).roll(int(torch.randint(352, x.shape[1] - 352, ())), 0).view_as(x),
-    "--offset_hz": lambda x: Mend(offset_hz=240e3).values("samples", x, LINK),
+    "--offset_hz": lambda x: Correction(offset_hz=240e3).values("samples", x, LINK),
     "wrong codebook": lambda x: x,
 }
 SPOILED_Y: dict[str, Spoil] = {
@@ -68,7 +68,7 @@ def main() -> None:
     args = parser.parse_args()
     torch.manual_seed(0)
     model, simulator = unfold.load_model(args.model), Simulator(LINK, args.seed, Split[args.split.upper()])
-    cases = CLEAN + [COMPLEX] * model.takes_complex_alphabet
+    cases = [*CLEAN, COMPLEX] if model.takes_complex_alphabet else CLEAN
     links = [unfold.Scenario(**link) for link in cases]
     models = [unfold.load_model(args.model, **link) for link in cases]
 

@@ -22,10 +22,10 @@ from tqdm import trange
 from unfold.commands.parsing import new_parser, parse
 from unfold.errors import InputError, require_count
 from unfold.io.arrays import require_size
-from unfold.io.capture import write_capture
+from unfold.io.captures.capture import write_capture
 from unfold.link.bursts import Simulator, noise_variance
 from unfold.link.direct import is_exact
-from unfold.link.modem import bodies
+from unfold.link.modem import useful_parts
 from unfold.link.scenario import Scenario
 from unfold.link.waveform import path_waveforms
 
@@ -87,7 +87,7 @@ def burst(simulator: Simulator, suburb: Suburb, index: int) -> tuple[Tensor, Ten
             doppler_hz=sent.doppler_hz[:, :1].expand(-1, len(delays)),
         )
         clean += path_waveforms(scenario, simulator.codes, alone)[0].T @ gains.to(clean.dtype)
-    noise = simulator.sample_noise(scenario, noise_variance(scenario, bodies(scenario, clean)), index)
+    noise = simulator.sample_noise(scenario, noise_variance(scenario, useful_parts(scenario, clean)), index)
     return clean + noise, torch.where(sent.active[:, None], sent.symbols, -1)
 
 

@@ -22,18 +22,18 @@ from matplotlib.figure import Figure
 from scipy import stats
 from torch import Tensor
 
-from unfold.baselines.whole_genie import WholeGenie
-from unfold.core.detection import Detection
-from unfold.core.scale_fit import fit_scale
+from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.intervals import Interval, error_rate, mean_db, paired_ratio
 from unfold.evaluation.scores import score
+from unfold.io.captures.shapes import as_read
 from unfold.io.checkpoint import load_receiver, locate
 from unfold.io.files import atomic
-from unfold.io.shapes import as_read
 from unfold.link.bursts import SampledBursts, Simulator, Truth
 from unfold.link.draw import Split, Transmission
 from unfold.link.scenario import Scenario
-from unfold.runtime import keep_freed_memory
+from unfold.receivers.baselines.whole_genie import WholeGenie
+from unfold.receivers.common.detection import Detection
+from unfold.receivers.common.scale_fit import fit_scale
 
 SPOT: dict[str, Any] = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
 PHYSICAL: dict[str, Any] = {"physical": True, "snr_db": -10}

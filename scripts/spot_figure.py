@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from unfold.evaluation.intervals import crossing
-from unfold.evaluation.plots import STYLES, mark_satellites
 from unfold.link.scenario import Scenario
+from unfold.plots.sweep import STYLES, mark_satellites
 
 SWEEPS = {"learned": ("learned alphabet", "#CC3311"), "npam": ("NPAM", None)}
 TARGET = 0.05
@@ -43,7 +43,7 @@ def main() -> None:
             print("{}, {}: 5% lost at {:.1f} [{:.1f}, {:.1f}] dB".format(name, alphabet, *at))
     axes.plot([], [], "v", color="grey", markerfacecolor="none", label="none lost: the upper bound")
     mark_satellites(axes, Scenario(elevation_deg=30))
-    axes.set(xlabel="Eb/N0 (dB)", ylabel="Packets lost in a spot", yscale="log", ylim=(6e-4, 1.3))
+    axes.set(xlabel="Eb/N0 (dB)", ylabel="Packet error rate in a spot", yscale="log", ylim=(6e-4, 1.3))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     figure.savefig(folder / "spot.png", dpi=110)

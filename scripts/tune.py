@@ -14,12 +14,12 @@ from typing import Any, cast
 
 import torch
 
-from unfold.evaluation.receivers import DENSE, Stages, inputs_for
+from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.scores import score
+from unfold.evaluation.under_test import DENSE, Stages, inputs_for
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
-from unfold.runtime import keep_freed_memory
 
 # Spread over the figures' axes, so that the choice is stable on all of them.
 CASES: list[dict[str, Any]] = [{}, {"snr_db": 10}, {"snr_db": -6}, {"activity": 0.2}, {"frames": 4}, {"frames": 12}]
@@ -75,12 +75,12 @@ def trial(args: argparse.Namespace, constants: dict[str, Any], estimates: list[A
     total, details = 0.0, []
     for index in range(args.cases * args.bursts):
         scenario = replace(Scenario(on_grid=not args.off_grid), **CASES[index % args.cases])
-        simulator, entrant = Simulator(scenario, 0, Split.VALIDATION), DENSE[args.receiver](scenario, **constants)
-        bursts, stages, receiver = simulator.burst(index), cast(Stages, entrant.stages), entrant.receiver.eval()
+        simulator, tested = Simulator(scenario, 0, Split.VALIDATION), DENSE[args.receiver](scenario, **constants)
+        bursts, stages, receiver = simulator.burst(index), cast(Stages, tested.stages), tested.receiver.eval()
         if args.compile:
             receiver.compile_kernels()
         if len(estimates) == index:
-            estimates.append(stages.first(*inputs_for(entrant, simulator, [index], bursts)))
+            estimates.append(stages.first(*inputs_for(tested, simulator, [index], bursts)))
         scores = score(stages.second(estimates[index]), bursts.truth)
         if scores.active_devices:
             nmse_db, errors = 10 * math.log10(scores.nmse.nan_to_num(1e6)), int(scores.symbol_errors)

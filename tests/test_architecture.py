@@ -6,20 +6,32 @@ import re
 import pytest
 
 from tests.support import ROOT, python
+from unfold.compat.imports import moved
 
-RECEIVERS = {"unrolled", "refined", "whole"}
-ORDER = [
-    {"errors", "runtime", "numerics"},
-    {"link", "plugins", "kernels", "inductor"},
-    {"core"},
-    RECEIVERS,
-    {"baselines", "models", "parts", "stream"},
+PACKAGE = ROOT / "unfold"
+OWN_FOLDERS = {f"receivers.{name}" for name in ("unrolled", "refined", "whole", "textbook", "message")}
+ORDER = [  # each imports only from its own row and those before it
+    {"errors", "numerics"},
+    {"link", "plugins"},
+    {"compile"},
+    {"receivers.common", "receivers.__init__"},
+    OWN_FOLDERS,
+    {"receivers.baselines", "receivers.registry", "parts", "compat"},
     {"io"},
-    {"evaluation", "api"},
-    {"training", "commands"},
+    {"plots"},
+    {"evaluation"},
+    {"inference"},
+    {"training"},
+    {"api"},
+    {"commands"},
     {"cli", "__main__", "__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(ORDER) for name in names}
+OPEN_OLD_FILES = {"__init__.py", "evaluation/sweep.py", "evaluation/sweep_folder.py", "evaluation/under_test.py"}
+
+
+def part_of(names):
+    return ".".join(names[: 2 if names[0] == "receivers" else 1])
 
 
 def imports(path):
@@ -29,24 +41,28 @@ def imports(path):
 
 
 def test_imports_point_one_way():
-    for path in (ROOT / "unfold").rglob("*.py"):
-        own = path.relative_to(ROOT / "unfold").parts[0].removesuffix(".py")
-        level = LEVEL[own]
+    for path in PACKAGE.rglob("*.py"):
+        own = part_of(path.relative_to(PACKAGE).with_suffix("").parts)
         for package, *inner in (name.split(".") for name in imports(path)):
             if package == "unfold" and inner:
-                assert LEVEL[inner[0]] <= level, f"{path} imports {inner}"
-                assert own not in RECEIVERS or inner[0] not in RECEIVERS - {own}, f"{path} imports {inner}"
-            if level <= LEVEL["baselines"] and own not in ("plugins", "kernels"):
+                other = part_of(inner)
+                assert LEVEL[other] <= LEVEL[own], f"{path} imports {other}"
+                assert own not in OWN_FOLDERS or other not in OWN_FOLDERS - {own}, f"{path} imports {other}"
+                assert other != "compat" or own == other or path.relative_to(PACKAGE).as_posix() in OPEN_OLD_FILES, path
+            if LEVEL[own] < LEVEL["io"] and own not in ("plugins", "compile"):
                 assert package not in ("lightning", "wandb", "torchmetrics", "pathlib"), path
 
 
+def test_the_project_uses_no_old_path():
+    for path in (path for folder in ("unfold", "scripts") for path in (ROOT / folder).rglob("*.py")):
+        assert not [name for name in imports(path) if name.startswith("unfold.") and moved(name[7:])], path
+
+
 def test_callers_know_no_receiver_by_its_class():
-    for part in ("training", "commands", "io", "api.py", "evaluation/sweep.py"):
-        for path in [*(ROOT / "unfold").glob(f"{part}/*.py"), *(ROOT / "unfold").glob(f"{part}*")]:
-            text = "" if path.is_dir() else path.read_text(encoding="utf-8")
-            assert not re.search(
-                r"[A-Z]\w+Receiver\b|MrfMpGamp|Genie|(isinstance|getattr)\(\S*receiver|spec.kind", text
-            ), path
+    callers = [path for part in ("training", "commands", "io") for path in (PACKAGE / part).rglob("*.py")]
+    for path in [*callers, PACKAGE / "api.py", PACKAGE / "evaluation/sweep.py"]:
+        pattern = r"[A-Z]\w+Receiver\b|MrfMpGamp|Genie|(isinstance|getattr)\(\S*receiver|spec.kind"
+        assert not re.search(pattern, path.read_text(encoding="utf-8")), path
 
 
 @pytest.mark.parametrize(

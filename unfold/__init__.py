@@ -6,6 +6,7 @@ The names in `__all__` are the public API. They load on first use, so that `unfo
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from unfold.compat import imports as _old_paths
 from unfold.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Detection", "InputError", "InputWarning", "Scenario", "detect", "listen", "load_model", "send", "simulate"]
 __version__ = "0.1.0"
+
+_old_paths.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from unfold.core.detection import Detection
-from unfold.core.interface import Receiver
 from unfold.errors import InputError, require_count, warn
-from unfold.evaluation.decoding import decode, default_model
-from unfold.evaluation.listening import Listening
-from unfold.evaluation.misfit import Inquiry, is_plainly_good
-from unfold.io.capture import scenario_notes
+from unfold.inference.decoding import decode, default_model
+from unfold.inference.diagnostics import Diagnostics, is_plainly_good
+from unfold.inference.listening import Listening
+from unfold.io.captures.capture import scenario_notes
+from unfold.io.captures.codebook import as_alphabet, as_codebook, relabelling, simplest
+from unfold.io.captures.shapes import conform, name_by_shape
 from unfold.io.checkpoint import load_receiver
-from unfold.io.codebook import as_alphabet, as_codebook, relabelling, simplest
-from unfold.io.recorder import write_recording
-from unfold.io.recording import open_blocks, open_recording
-from unfold.io.shapes import conform, name_by_shape
+from unfold.io.recordings.recorder import write_recording
+from unfold.io.recordings.recording import open_blocks, open_recording
 from unfold.link.band import Band
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
 from unfold.link.sender import packet_samples
-from unfold.stream.listener import Packet
+from unfold.receivers.common.detection import Detection
+from unfold.receivers.common.interface import Receiver
+from unfold.receivers.whole.stream.listener import Packet
 
 
 def load_model(
@@ -88,8 +88,8 @@ def detect(
     signal, codes = conform(name, array, code_array, receiver.scenario)
     detection = decode(receiver, name, signal, codes, batch_size, progress)
     check = check and not (name == "y" and is_plainly_good(detection))
-    if check and (complaint := Inquiry(receiver, name, signal, codes).complaint(detection)):
-        warn(f"{name}: {complaint}")
+    if check and (message := Diagnostics(receiver, name, signal, codes).warning(detection)):
+        warn(f"{name}: {message}")
     return order.of_result(detection)
 
 

@@ -11,8 +11,8 @@ from importlib import import_module
 from typing import Any
 
 from unfold import __version__
+from unfold.compile.allocator import keep_freed_memory
 from unfold.errors import InputError, InputWarning
-from unfold.runtime import keep_freed_memory
 
 COMMANDS = {
     "budget": ("unfold.commands.budget", "work out a link's Eb/N0, delays and Dopplers"),
@@ -22,9 +22,9 @@ COMMANDS = {
     "listen": ("unfold.commands.listen", "find the packets in a recording, whenever they start"),
     "export": ("unfold.commands.export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
     "sweep": ("unfold.commands.sweep", "compare receivers along any numeric key of the scenario"),
-    "fit": ("unfold.training.cli", "train a receiver"),
-    "validate": ("unfold.training.cli", "measure a checkpoint on the validation bursts"),
-    "test": ("unfold.training.cli", "measure a checkpoint on the test bursts"),
+    "fit": ("unfold.commands.train", "train a receiver"),
+    "validate": ("unfold.commands.train", "measure a checkpoint on the validation bursts"),
+    "test": ("unfold.commands.train", "measure a checkpoint on the test bursts"),
 }
 USAGE = "\n".join(
     ["usage: unfold COMMAND [--help] ...", ""] + [f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()]

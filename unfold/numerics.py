@@ -13,11 +13,11 @@ def phasor(cycles: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
-def ramp(slope: Tensor, count: int, step: int = 64) -> Tensor:
-    """The `phasor` of slope [...] times 0 .. count-1, as an outer product: sines cost more than products do."""
-    fine = torch.arange(step, device=slope.device)
-    coarse = torch.arange(0, count, step, device=slope.device)
-    turns = phasor(slope[..., None] * coarse)[..., None] * phasor(slope[..., None] * fine)[..., None, :]
+def ramp(frequency: Tensor, count: int, step: int = 64) -> Tensor:
+    """The `phasor` of frequency [...] times 0 .. count-1, as an outer product: sines cost more than products do."""
+    fine = torch.arange(step, device=frequency.device)
+    coarse = torch.arange(0, count, step, device=frequency.device)
+    turns = phasor(frequency[..., None] * coarse)[..., None] * phasor(frequency[..., None] * fine)[..., None, :]
     return turns.flatten(-2)[..., :count]
 
 

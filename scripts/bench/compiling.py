@@ -30,7 +30,7 @@ def compiling(_: int) -> None:
     header("seconds", "eager", "more, compiled for the first time", "more, after that")
     for model in (*MODELS, "fit"):
         with tempfile.TemporaryDirectory() as folder:
-            seconds(folder, "simulate", "--out=a.npz", "--bursts=1", *["--samples"] * (model == "whole"))
+            seconds(folder, "simulate", "--out=a.npz", "--bursts=1", f"--samples={model == 'whole'}")
             name, command, switch = (
                 f"`detect`, {model}",
                 ["detect", "a.npz", "--out=b.npz", f"--model={model}"],

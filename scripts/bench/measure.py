@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from unfold.runtime import keep_freed_memory
+from unfold.compile.allocator import keep_freed_memory
 
 Job = tuple[Callable[[], Any], float]  # what to time, and the bursts that it covers
 

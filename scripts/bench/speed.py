@@ -9,13 +9,14 @@ import torch
 from bench.cases import MODELS, bursts_for, decoding_memory, runner
 from bench.measure import Job, header, in_new_process, row, spread, timings
 from unfold.api import load_model
-from unfold.baselines.paper import MrfMpGamp
 from unfold.link.band import Band
+from unfold.link.presets import SET_3
 from unfold.link.scenario import Scenario
-from unfold.link.sky import Sky
-from unfold.stream.listener import Listener
+from unfold.link.traffic import Traffic
+from unfold.receivers.baselines.paper import MrfMpGamp
+from unfold.receivers.whole.stream.listener import Listener
 
-SPOT = Scenario(elevation_deg=30, clock_ppm=2, dilation=True, ebn0_db=12.5, alphabet="learned", codes="flat")
+SPOT = Scenario(**SET_3)
 SECONDS = 1.5
 RECORDINGS: dict[str, tuple[float, float | None, float]] = {  # packets a second, rate and offset
     "40 packets a second": (40, None, 0.0),
@@ -70,8 +71,12 @@ def listening(rounds: int) -> None:
     jobs: dict[Any, Job] = {"floor": floor_job()}
     receivers = {form: load_model("whole", compile=form == "compiled", **vars(SPOT)) for form in ("eager", "compiled")}
     for name, (rate, rate_hz, offset_hz) in RECORDINGS.items():
-        sky = Sky(SPOT, SECONDS, rate, rate_hz=rate_hz, offset_hz=offset_hz)
-        inputs = sky.codes, Band.of(SPOT, rate_hz, offset_hz), [torch.from_numpy(block) for block in sky.blocks()]
+        traffic = Traffic(SPOT, SECONDS, rate, rate_hz=rate_hz, offset_hz=offset_hz)
+        inputs = (
+            traffic.codes,
+            Band.of(SPOT, rate_hz, offset_hz),
+            [torch.from_numpy(block) for block in traffic.blocks()],
+        )
         for form in ("compiled",) if rate_hz else receivers:
             jobs[name, form] = partial(_listen, receivers[form], *inputs), SECONDS / SPOT.airtime_s
     results = timings(jobs, rounds)

@@ -16,7 +16,8 @@ from bench.cases import MODELS, bursts_for, decoding_memory, runner
 from bench.measure import Job, header, in_new_process, row, timings
 from unfold.api import detect, load_model
 from unfold.link.scenario import Scenario
-from unfold.whole import receiver as whole
+from unfold.receivers.whole import receiver as whole
+from unfold.receivers.whole import search
 
 SIZES = {  # each with its count of active devices
     "U = 40, Q = 8, 4 active": (Scenario(), 4),
@@ -30,7 +31,11 @@ def clocked(model: str, receiver: Any) -> Iterator[tuple[str, Any, str]]:
     """Each stage, with the owner and the name of a function that belongs to it."""
     core = getattr(receiver, "network", receiver)
     if model == "whole":
-        yield from [("front end", whole, "clean"), ("combs", whole, "find_combs"), ("search", receiver, "search")]
+        yield from [
+            ("front end", whole, "clean"),
+            ("combs", search, "find_combs"),
+            ("search", search.Search, "examine"),
+        ]
         yield from (("layers", layers, "forward") for layers in (*receiver.rounds, receiver.last))
         yield from [("decisions", receiver, "read"), ("decisions", receiver, "detect")]
     else:
@@ -44,17 +49,20 @@ def clocked_job(model: str, signal: Tensor, codes: Tensor, batch: int, rows: lis
     receiver, spent, called = load_model(model), defaultdict[str, float](float), set[tuple[str, str]]()
     watched = list(clocked(model, receiver))
 
-    def timed(stage: str, name: str, inner: Any, *arguments: Any) -> Any:
-        start, result = time.perf_counter(), inner(*arguments)
-        spent[stage] += time.perf_counter() - start
-        called.add((stage, name))
-        return result
+    def timed(stage: str, name: str, inner: Any) -> Any:
+        def run(*arguments: Any) -> Any:
+            start, result = time.perf_counter(), inner(*arguments)
+            spent[stage] += time.perf_counter() - start
+            called.add((stage, name))
+            return result
+
+        return run
 
     def job() -> None:
         spent.clear()
         with ExitStack() as patches:
             for stage, owner, name in watched:
-                patches.enter_context(patch.object(owner, name, partial(timed, stage, name, getattr(owner, name))))
+                patches.enter_context(patch.object(owner, name, timed(stage, name, getattr(owner, name))))
             start = time.perf_counter()
             detect(signal, codes, receiver, batch, check=False)
             elapsed = time.perf_counter() - start

@@ -9,11 +9,11 @@ import torch
 from bench.cases import bursts_for, decoding_memory
 from bench.measure import Job, header, in_new_process, peak_mb, row, spread, timings
 from unfold.api import load_model
-from unfold.core.losses import total
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
-from unfold.models import ModelSpec
-from unfold.unrolled.config import NetworkConfig
+from unfold.receivers.common.losses import total
+from unfold.receivers.registry import ModelSpec
+from unfold.receivers.unrolled.config import NetworkConfig
 
 
 def steps(model: str, compiled: bool, batches: list[Any]) -> Job:

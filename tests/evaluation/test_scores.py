@@ -6,14 +6,14 @@ import torch
 from scipy import stats
 
 from tests.support import SMALL, burst_of
-from unfold.core.detection import Detection
-from unfold.core.losses import nmse
 from unfold.evaluation.calibration import calibration
 from unfold.evaluation.intervals import error_rate, mean_db, paired_difference, paired_ratio
 from unfold.evaluation.metrics import ActivityErrorRate, NormalisedMeanSquaredError, SymbolErrorRate
 from unfold.evaluation.scores import score
 from unfold.evaluation.summary import records_of, summarise_records
 from unfold.link.bursts import stack
+from unfold.receivers.common.detection import Detection
+from unfold.receivers.common.losses import nmse
 
 
 def test_metrics_follow_their_definitions():

@@ -79,17 +79,17 @@ def test_samples_and_y_are_of_one_burst(tmp_path):
 
 
 def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
-    folder = shutil.copytree(ROOT / "tests/io/formats/1/sweep", tmp_path / "sweep")
+    folder = shutil.copytree(ROOT / "tests/compat/formats/1/sweep", tmp_path / "sweep")
     lines, (before,) = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
     (folder / "bursts.jsonl").write_text("".join(lines[:2]))
     unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", f"--out={folder}")
     assert results(folder) == [before | {"packets": "10"}]
     assert json.loads((folder / "bursts.jsonl").read_text().splitlines()[2])[:-1] == json.loads(lines[2])[:-1]
-    assert "before sweeps counted lost packets" in capsys.readouterr().err
+    assert "before sweeps counted packet errors" in capsys.readouterr().err
 
 
 def test_the_papers_receivers_go_on_as_they_were_in_a_first_format_folder(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/io/formats/1/dense-sweep", tmp_path / "sweep")
+    folder = shutil.copytree(ROOT / "tests/compat/formats/1/dense-sweep", tmp_path / "sweep")
     lines, before = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
     (folder / "bursts.jsonl").write_text("".join(lines[:3]))
     flags = ["--receivers=[mrf-mp-gamp,convsbl-gamp+mp,gmmv-amp+gamp]", "--values=[-4]", "--max_bursts=2"]

@@ -2,8 +2,8 @@ import sys
 
 import pytest
 import torch
-
 from tests.io.test_captures import Bomb
+
 from tests.support import unfold
 from unfold.io.checkpoint import locate
 

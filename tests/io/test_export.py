@@ -10,11 +10,11 @@ from unfold import load_model, simulate
 from unfold.io.export import RealPairs, _program, export
 from unfold.link.bursts import Simulator, stack
 from unfold.link.scenario import Scenario
-from unfold.models import ModelSpec
-from unfold.refined.receiver import PathConfig
-from unfold.unrolled.config import NetworkConfig
-from unfold.unrolled.head.heads import HeadConfig
-from unfold.whole.config import WholeConfig
+from unfold.receivers.refined.receiver import PathConfig
+from unfold.receivers.registry import ModelSpec
+from unfold.receivers.unrolled.config import NetworkConfig
+from unfold.receivers.unrolled.head.heads import HeadConfig
+from unfold.receivers.whole.config import WholeConfig
 
 CHIPS = HeadConfig(chip_widths=(2,))
 ALONE = """

@@ -9,7 +9,7 @@ import torch
 
 from tests.support import SMALL_FLAGS, unfold
 from unfold.link.scenario import Scenario
-from unfold.models import ModelSpec
+from unfold.receivers.registry import ModelSpec
 
 PAIRS = [[0, 1], [0, -1], [2, 1], [2, -1]]
 

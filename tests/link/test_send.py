@@ -9,7 +9,7 @@ import unfold
 from tests.support import SMALL, SMALL_FLAGS, SMALL_SIZES
 from tests.support import unfold as command
 from unfold.errors import InputWarning
-from unfold.io.recording import open_recording
+from unfold.io.recordings.recording import open_recording
 from unfold.link.bursts import Simulator
 from unfold.link.modem import modulate, spread
 from unfold.link.waveform import peak_to_average_db
@@ -46,8 +46,8 @@ def test_the_codes_file_brings_its_link_and_alphabet(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("payload", "twin"), [("0000", "0x5555"), ("0011", "0x5577")])
-def test_a_payload_that_another_gain_turns_into_another_is_named(payload, twin):
-    with pytest.warns(InputWarning, match=twin):
+def test_a_payload_that_another_gain_turns_into_another_is_named(payload, scripted):
+    with pytest.warns(InputWarning, match=scripted):
         unfold.send(CODES, 0, payload, **SMALL_SIZES)
 
 

@@ -7,17 +7,17 @@ import pytest
 
 from unfold.link.geometry import EARTH_GM_KM3_PER_S2, EARTH_RADIUS_KM, LIGHT_KM_PER_S, Spot
 
-sky = pytest.importorskip("skyfield.api")
+traffic = pytest.importorskip("skyfield.api")
 sgp4 = pytest.importorskip("sgp4.api")
 CARRIER_HZ = 2e9
 
 
 def orbit(altitude_km, inclination_deg):
     """A satellite that crosses the equator at time 0, and a function from seconds to times."""
-    elements, scale = sgp4.Satrec(), sky.load.timescale(builtin=True)
+    elements, scale = sgp4.Satrec(), traffic.load.timescale(builtin=True)
     per_minute = 60 * math.sqrt(EARTH_GM_KM3_PER_S2 / (EARTH_RADIUS_KM + altitude_km) ** 3)
     elements.sgp4init(sgp4.WGS72, "i", 1, 27_000.0, 0, 0, 0, 0, 0, math.radians(inclination_deg), 0, per_minute, 0)
-    satellite = sky.EarthSatellite.from_satrec(elements, scale)
+    satellite = traffic.EarthSatellite.from_satrec(elements, scale)
     return satellite, lambda seconds: satellite.epoch + np.asarray(seconds) / 86_400
 
 
@@ -30,13 +30,13 @@ def test_a_pass_of_a_polar_orbit(altitude_km, early_s):
     satellite, at = orbit(altitude_km, 90)
     overhead_s = 560  # near 35 degrees north, where the Earth has its mean radius
     now = at(overhead_s - early_s + np.array([-1, 0, 1]))
-    centre, behind = (sky.wgs84.subpoint_of(satellite.at(at(overhead_s + step))) for step in (0, -1))
+    centre, behind = (traffic.wgs84.subpoint_of(satellite.at(at(overhead_s + step))) for step in (0, -1))
     elevation = (satellite - centre).at(now[1]).altaz()[0].degrees
-    spot = Spot(elevation, 110, sky.wgs84.height_of(satellite.at(now[1])).km, CARRIER_HZ)
+    spot = Spot(elevation, 110, traffic.wgs84.height_of(satellite.at(now[1])).km, CARRIER_HZ)
 
     def offset(place, east_km, north_km):
         north, east = np.degrees([north_km, east_km / math.cos(place.latitude.radians)]) / EARTH_RADIUS_KM
-        return sky.wgs84.latlon(place.latitude.degrees + north, place.longitude.degrees + east)
+        return traffic.wgs84.latlon(place.latitude.degrees + north, place.longitude.degrees + east)
 
     east = (centre.longitude.radians - behind.longitude.radians) * math.cos(centre.latitude.radians)
     heading = math.atan2(east, centre.latitude.radians - behind.latitude.radians)
@@ -59,6 +59,6 @@ def test_a_pass_of_a_polar_orbit(altitude_km, early_s):
 
 def test_the_doppler_bound_holds_against_the_earths_turning():
     satellite, at = orbit(600, 180)
-    ranges = (satellite - sky.wgs84.subpoint_of(satellite.at(at(0)))).at(at(np.arange(-400, 400))).distance().km
+    ranges = (satellite - traffic.wgs84.subpoint_of(satellite.at(at(0)))).at(at(np.arange(-400, 400))).distance().km
     fastest = np.abs(np.diff(ranges)).max() * CARRIER_HZ / LIGHT_KM_PER_S
     assert fastest == pytest.approx(Spot(30, 110, 600, CARRIER_HZ).horizon_doppler_hz, rel=0.005)

@@ -35,7 +35,7 @@ def test_the_levels_move_to_lower_the_loss_and_travel_in_the_checkpoint(run):
 
 
 def test_gradients_reach_the_levels_through_the_link_alone(monkeypatch):
-    monkeypatch.setattr("unfold.core.interface.Receiver.use_levels", lambda *_: None)
+    monkeypatch.setattr("unfold.receivers.common.interface.Receiver.use_levels", lambda *_: None)
     for rate in (0, 0.02):
         unfold(*LEARN, *QUIET, f"--model.alphabet_rate={rate}", f"--run_name=rate{rate}")
     assert (weights("runs/rate0")["alphabet.pairs"] - weights("runs/rate0.02")["alphabet.pairs"]).abs().max() > 0.05
@@ -78,4 +78,4 @@ def test_what_it_needs_is_named(refused, tmp_path):
 
 def test_only_panels_with_data_are_drawn():
     row = {"step": 0, "val/loss": 1.0, "val/lost": 0.5, "val/aer": 0.0, "val/nmse_db": float("nan")}
-    assert [axes.get_title() for axes in dashboard._curves([row], "val").axes] == ["loss", "lost packets"]
+    assert [axes.get_title() for axes in dashboard._curves([row], "val").axes] == ["loss", "packet error rate"]

@@ -14,8 +14,8 @@ from wandb.proto.wandb_internal_pb2 import Record
 from tests.support import EXTENDING, QUIET, ROOT, SMALL_FLAGS, TINY_FIT, logged, python, unfold, weights, write_examples
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import flatten
+from unfold.receivers.unrolled.receiver import UnrolledReceiver
 from unfold.training.dashboard import Dashboard
-from unfold.unrolled.receiver import UnrolledReceiver
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 

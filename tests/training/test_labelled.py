@@ -10,7 +10,7 @@ from lightning import Trainer
 
 from tests.support import SMALL
 from unfold.errors import InputError
-from unfold.io.capture import write_capture
+from unfold.io.captures.capture import write_capture
 from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario

@@ -55,7 +55,7 @@ def test_a_fit_ends_with_its_figures_and_a_resume_keeps_the_first(capsys):
     unfold(*FIT, "--trainer.logger=false", "--trainer.enable_progress_bar=false", "--run_name=whole")
     line = capsys.readouterr().out
     assert re.fullmatch(
-        r"Validation on 12 held-out bursts, before -> after: active SER .* -> .*, lost packets .*\n", line
+        r"Validation on 12 held-out bursts, before -> after: active SER .* -> .*, packet error rate .*\n", line
     )
     unfold(*FIT, "--trainer.max_steps=3", "--run_name=part")
     before, after = logged("runs/part", "val/loss")

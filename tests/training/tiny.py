@@ -18,8 +18,8 @@ class Tiny(Receiver):
         self.unused = nn.Parameter(torch.zeros(1))
 
     def beliefs(self, samples: Tensor, codes: Tensor) -> Beliefs:
-        bodies = samples.unflatten(1, [codes.shape[1], codes.shape[2], self.length])[:, :, :, self.prefix :]
-        y = torch.fft.fft(bodies, dim=2, norm="ortho")
+        useful_parts = samples.unflatten(1, [codes.shape[1], codes.shape[2], self.length])[:, :, :, self.prefix :]
+        y = torch.fft.fft(useful_parts, dim=2, norm="ortho")
         matched = torch.einsum("bqnma,uqnm->buma", y, codes.conj())
         size = (torch.view_as_real(matched).square().mean((3, 4)) + 1e-9).sqrt()
         size = size / size.square().mean(-1, keepdim=True).sqrt()

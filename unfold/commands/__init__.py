@@ -1,1 +1,1 @@
-"""The commands that do not train: each parses its flags and calls the library."""
+"""The commands: each parses its flags and calls the library."""

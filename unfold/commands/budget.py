@@ -21,7 +21,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--satellite", type=str | None, help=f"{', '.join(SATELLITES)}. Unset, all of them.")
     parser.add_argument("--gt_db", type=float | None, help="Your own satellite's G/T in dB/K, for its whole array.")
     for key in GEOMETRY:
-        unset = f" Unset, {ELEVATION_DEG:g}." * (key == "elevation_deg")
+        unset = f" Unset, {ELEVATION_DEG:g}." if key == "elevation_deg" else ""
         parser.add_argument(f"--{key}", type=float | None, help=f"Short for --scenario.{key}.{unset}")
     parser.add_class_arguments(Budget)
     parser.add_class_arguments(Scenario, "scenario")
@@ -77,7 +77,7 @@ def _spread(scenario: Scenario, spot: Spot) -> Iterator[str]:
     yield f"In a spot of radius {spot.radius_km:g} km:"
     yield f"  delay    {earliest * 1e6:z.0f} to {latest * 1e6:.0f} us about the centre's"
     yield f"  Doppler  {doppler.min():z.1f} to {doppler.max():z.1f} kHz" + (
-        f", and up to {scenario.clock_hz / 1e3:.1f} kHz either way from the clock" * bool(scenario.clock_ppm)
+        f", and up to {scenario.clock_hz / 1e3:.1f} kHz either way from the clock" if scenario.clock_ppm else ""
     )
     yield f"  drift    {rate.min():z.0f} to {rate.max():z.0f} Hz/s"
     if needed <= scenario.prefix:

@@ -18,17 +18,17 @@ from unfold.commands.parsing import (
     out_and_plot,
     parse,
 )
-from unfold.core.detection import Detection
 from unfold.errors import InputError, require_count, warn
-from unfold.evaluation.decoding import decode, default_model
-from unfold.evaluation.misfit import Inquiry
+from unfold.inference.decoding import decode, default_model
+from unfold.inference.diagnostics import Diagnostics
 from unfold.io.arrays import WRITABLE
-from unfold.io.capture import read_capture, write_result
+from unfold.io.captures.capture import read_capture, write_result
+from unfold.io.captures.codebook import relabelling, simplest
+from unfold.io.captures.corrections import Correction
 from unfold.io.checkpoint import load_receiver
-from unfold.io.codebook import relabelling, simplest
 from unfold.io.files import require_writable
-from unfold.io.mends import Mend
 from unfold.numerics import power
+from unfold.receivers.common.detection import Detection
 
 TABLE_ROWS = 24
 
@@ -38,11 +38,13 @@ def run(arguments: list[str]) -> None:
     args = parse(parser, arguments)
     source, codes = Path(args.capture), Path(args.codes) if args.codes else None
     out, picture = out_and_plot(args, WRITABLE, [source, codes])
-    mend = Mend(**{field.name: args[field.name] for field in fields(Mend)})
+    correction = Correction(**{field.name: args[field.name] for field in fields(Correction)})
 
     load = partial(load_receiver, allow_import=args.allow_import)
     stock, given = load(args.model or default_model("y"))[0], given_scenario(parser, arguments)
-    capture = read_capture(source, codes, stock.scenario, given, mend=mend, variable=args.variable, prefer=stock.reads)
+    capture = read_capture(
+        source, codes, stock.scenario, given, correction=correction, variable=args.variable, prefer=stock.reads
+    )
     require_writable(out, inputs=capture.files)
     require_count("plot_burst", args.plot_burst, 0, len(capture.signal) - 1)
     levels = simplest(capture.scenario.alphabet)
@@ -59,13 +61,13 @@ def run(arguments: list[str]) -> None:
 
     write_result(out, result)
     if picture is not None:
-        from unfold.evaluation.burst_plot import plot_burst  # matplotlib is slow to import
+        from unfold.plots.burst import plot_burst  # matplotlib is slow to import
 
         plot_burst(result, args.plot_burst, capture.scenario, picture)
     print(table(result))
     print(
         f"{int(detection.active.sum())} devices in {len(capture.signal)} bursts. Wrote {out}"
-        + f" and {picture}" * bool(picture)
+        + (f" and {picture}" if picture else "")
     )
     if detection.saturated is not None and detection.saturated.any():
         full = detection.saturated.nonzero().flatten().tolist()
@@ -74,9 +76,9 @@ def run(arguments: list[str]) -> None:
             f"The first is burst {full[0]}; `saturated` in the result marks them all."
         )
     if args.check and (
-        complaint := Inquiry(receiver, capture.name, capture.signal, capture.codes, mend).complaint(detection)
+        message := Diagnostics(receiver, capture.name, capture.signal, capture.codes, correction).warning(detection)
     ):
-        warn(f"{source}: {complaint}")
+        warn(f"{source}: {message}")
 
 
 def _parser() -> ArgumentParser:
@@ -110,8 +112,14 @@ def table(detection: Detection) -> str:
     """The first devices found, each with its gain and its strongest tap."""
     found, bins, paths = detection.active.nonzero().tolist(), detection.symbols.shape[-1], detection.paths
     delays, confidence = paths.path_delays if paths else None, detection.confidence
-    geometry = "    delay" * (delays is not None) + "  doppler_hz   cos_z   cos_y" * bool(paths)
-    lines = ["burst  device  gain_db  tap" + geometry + "  confidence" * (confidence is not None) + "  symbols"]
+    header = ["burst  device  gain_db  tap"]
+    if delays is not None:
+        header.append("  delay")
+    if paths:
+        header.append("doppler_hz   cos_z   cos_y")
+    if confidence is not None:
+        header.append("confidence")
+    lines = ["  ".join([*header, "symbols"])]
     for burst, device in found[:TABLE_ROWS]:
         taps = detection.taps[burst]
         energy = power(detection.channel[burst].to(torch.complex128)).sum(2).mean((1, 2)) * (taps // bins == device)

@@ -10,13 +10,13 @@ from tqdm import tqdm
 
 from unfold.commands.parsing import add_compile_switch, add_switch, given_scenario, new_parser, out_and_plot, parse
 from unfold.errors import InputError
-from unfold.evaluation.listening import Listening
-from unfold.io.codebook import read_codes
-from unfold.io.packets import PacketTable, annotation
-from unfold.io.recorder import require_new_metadata, write_annotations
-from unfold.io.recording import Recording, open_pipe, open_recording
+from unfold.inference.listening import Listening
+from unfold.io.captures.codebook import Codebook, read_codes
+from unfold.io.recordings.packets import PacketTable, annotation
+from unfold.io.recordings.recorder import require_new_metadata, write_annotations
+from unfold.io.recordings.recording import Recording, open_pipe, open_recording
 from unfold.link.scenario import Scenario
-from unfold.stream.listener import Packet
+from unfold.receivers.whole.stream.listener import Packet
 
 OPTIONS = ("model", "slots", "rate_hz", "offset_hz", "swap_iq", "min_confidence", "compile")
 
@@ -24,14 +24,14 @@ OPTIONS = ("model", "slots", "rate_hz", "offset_hz", "swap_iq", "min_confidence"
 def run(arguments: list[str]) -> None:
     parser = _parser()
     args, given = parse(parser, arguments), given_scenario(parser, arguments)
-    recording, codes = _open(args, given), Path(args.codes)
-    out, picture = out_and_plot(args, (".csv",), [codes, *recording.files])
+    recording, codes = _open(args, given)
+    out, picture = out_and_plot(args, (".csv",), [Path(args.codes), *recording.files])
     if args.annotations:
         require_new_metadata(Path(args.annotations), recording)
     listening = Listening(recording, codes, given, **{key: args[key] for key in OPTIONS})
     band, waterfall, kept = listening.band, None, list[Packet]()
     if picture:
-        from unfold.evaluation.waterfall import Waterfall  # matplotlib is slow to import
+        from unfold.plots.waterfall import Waterfall  # matplotlib is slow to import
 
         waterfall = Waterfall(band)
 
@@ -62,17 +62,17 @@ def run(arguments: list[str]) -> None:
         print(f"{listening.doubtful} more have a doubtful payload; --min_confidence=0 lists them too.")
 
 
-def _open(args: Namespace, given: dict[str, Any]) -> Recording:
+def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Codebook]:
+    """The recording and its codes. Those of a pipe are read now, since they give its count of channels."""
     if args.recording != "-":
         if args.datatype or args.channels:
             raise InputError("--datatype and --channels describe a pipe; a recording's metadata gives its own")
-        return open_recording(Path(args.recording))
+        return open_recording(Path(args.recording)), Path(args.codes)
     if missing := [f"--{key}" for key in ("datatype", "rate_hz") if args[key] is None]:
         raise InputError(f"samples from a pipe need {' and '.join(missing)}")
-    antennas = read_codes(Path(args.codes), given).scenario.antennas
-    return open_pipe(
-        sys.stdin.buffer, args.datatype, antennas if args.channels is None else args.channels, args.rate_hz
-    )
+    book = read_codes(Path(args.codes), given)
+    channels = book.scenario.antennas if args.channels is None else args.channels
+    return open_pipe(sys.stdin.buffer, args.datatype, channels, args.rate_hz), book
 
 
 def _parser() -> ArgumentParser:

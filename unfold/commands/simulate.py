@@ -9,18 +9,18 @@ from tqdm import tqdm, trange
 
 from unfold.commands.parsing import add_band_arguments, add_switch, new_parser, parse
 from unfold.errors import InputError, require_count, warn
-from unfold.io import recording
 from unfold.io.arrays import require_size, require_suffix, write_arrays
-from unfold.io.capture import SUFFIXES, codes_beside, scenario_notes, write_capture
-from unfold.io.datatypes import Datatype
+from unfold.io.captures.capture import SUFFIXES, codes_beside, scenario_notes, write_capture
+from unfold.io.captures.shapes import MAX_CODE_VALUES
 from unfold.io.files import atomic, require_writable
-from unfold.io.recorder import write_recording
-from unfold.io.shapes import MAX_CODE_VALUES
+from unfold.io.recordings import recording
+from unfold.io.recordings.datatypes import Datatype
+from unfold.io.recordings.recorder import write_recording
 from unfold.link.bursts import SampledBursts, Simulator
 from unfold.link.direct import is_exact
 from unfold.link.modem import propagate
 from unfold.link.scenario import Scenario
-from unfold.link.sky import Sky
+from unfold.link.traffic import Traffic
 
 
 def run(arguments: list[str]) -> None:
@@ -48,8 +48,8 @@ def run(arguments: list[str]) -> None:
     if args.seconds is not None:
         if args.bursts != parser.get_default("bursts"):
             raise InputError("give --bursts or --seconds, not both")
-        sky = Sky(scenario, args.seconds, args.packets_per_second, args.rate_hz, args.offset_hz, args.seed)
-        _record(out, sky, datatype)
+        traffic = Traffic(scenario, args.seconds, args.packets_per_second, args.rate_hz, args.offset_hz, args.seed)
+        _record(out, traffic, datatype)
         return
     for key in ("packets_per_second", "rate_hz", "offset_hz"):
         if args[key] != parser.get_default(key):
@@ -60,28 +60,30 @@ def run(arguments: list[str]) -> None:
     )
 
 
-def _record(out: Path, sky: Sky, datatype: Datatype) -> None:
-    codes, truth, notes, count = codes_beside(out), out.with_suffix(".truth.csv"), scenario_notes(sky.scenario), 0
+def _record(out: Path, traffic: Traffic, datatype: Datatype) -> None:
+    codes, truth, notes, count = codes_beside(out), out.with_suffix(".truth.csv"), scenario_notes(traffic.scenario), 0
     for path in (codes, truth):
         require_writable(path)
-    if sky.band.oversampling > 1 and sky.band.misfit:
-        warn(sky.band.misfit)
-    scale = 1.0 if datatype.part.kind == "f" else sky.peak()
-    tuning = {"offset_hz": sky.band.offset_hz}
-    write_recording(out, _with_progress(sky), sky.band.rate_hz, datatype.name, notes | tuning, full_scale=scale)
-    write_arrays(codes, {"codes": sky.codes.numpy(), "alphabet": np.array(sky.scenario.levels)} | notes)
+    if traffic.band.oversampling > 1 and traffic.band.aliasing:
+        warn(traffic.band.aliasing)
+    scale = 1.0 if datatype.part.kind == "f" else traffic.peak()
+    tuning = {"offset_hz": traffic.band.offset_hz}
+    write_recording(out, _with_progress(traffic), traffic.band.rate_hz, datatype.name, notes | tuning, full_scale=scale)
+    write_arrays(codes, {"codes": traffic.codes.numpy(), "alphabet": np.array(traffic.scenario.levels)} | notes)
     with atomic(truth) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["time_s", "device", "payload"])
-        for packet in sky.packets():
+        for packet in traffic.packets():
             writer.writerow([f"{packet.time_s:.7f}", packet.device, packet.payload])
             count += 1
-    print(f"Wrote {count} packets in {sky.seconds:g} s to {out}, their codes to {codes}, and what was sent to {truth}")
+    print(
+        f"Wrote {count} packets in {traffic.seconds:g} s to {out}, their codes to {codes}, and what was sent to {truth}"
+    )
 
 
-def _with_progress(sky: Sky) -> Iterator[np.ndarray]:
-    with tqdm(total=sky.length, unit="sample", unit_scale=True, delay=2, leave=False) as bar:
-        for block in sky.blocks():
+def _with_progress(traffic: Traffic) -> Iterator[np.ndarray]:
+    with tqdm(total=traffic.length, unit="sample", unit_scale=True, delay=2, leave=False) as bar:
+        for block in traffic.blocks():
             yield block
             bar.update(len(block))
 

@@ -8,9 +8,9 @@ from jsonargparse import Namespace
 
 from unfold.commands.parsing import add_compile_switch, add_import_switch, add_switch, new_parser, parse
 from unfold.errors import require_count
-from unfold.evaluation.plots import plot_sweep
 from unfold.evaluation.sweep import Ranks, Sweep, run_sweep
 from unfold.link.scenario import Scenario
+from unfold.plots.sweep import plot_sweep
 
 
 def run(arguments: list[str]) -> None:

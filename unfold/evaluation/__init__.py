@@ -1,1 +1,1 @@
-"""Metrics, sweeps and plots."""
+"""Metrics, confidence intervals and sweeps."""

@@ -1,13 +1,13 @@
-"""AER, NMSE, SER and lost packets as torchmetrics. Each sums counts, so it is exact over batches and ranks."""
+"""AER, NMSE, SER and packet error rate as torchmetrics. Each sums counts, so it is exact over batches and ranks."""
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from unfold.core.detection import Detection
-from unfold.core.losses import nmse
 from unfold.link.bursts import Truth
+from unfold.receivers.common.detection import Detection
+from unfold.receivers.common.losses import nmse
 
 
 class _Ratio(Metric):
@@ -48,7 +48,7 @@ class SymbolErrorRate(_Ratio):
         self.add(wrong[truth.active] if self.active_only else wrong)
 
 
-class PacketLossRate(_Ratio):
+class PacketErrorRate(_Ratio):
     """The share of the packets sent that were missed or have a wrong symbol."""
 
     def update(self, detection: Detection, truth: Truth) -> None:

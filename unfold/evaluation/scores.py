@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from unfold.core.detection import Detection
-from unfold.core.losses import nmse
 from unfold.link.bursts import Truth
+from unfold.receivers.common.detection import Detection
+from unfold.receivers.common.losses import nmse
 
 
 class Scores(NamedTuple):

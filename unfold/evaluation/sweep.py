@@ -11,11 +11,12 @@ from typing import Any, get_args
 import torch
 from tqdm import tqdm
 
+from unfold.compat import version1
 from unfold.errors import InputError, require_count, warn
-from unfold.evaluation.receivers import DENSE, Entrant, build_entrant, checked, fingerprint, inputs_for
 from unfold.evaluation.scores import score
 from unfold.evaluation.summary import Record, compare_records, records_of, summarise_records
 from unfold.evaluation.sweep_folder import Records, SweepFolder
+from unfold.evaluation.under_test import DENSE, ReceiverUnderTest, build_under_test, checked, fingerprint, inputs_for
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 
@@ -158,13 +159,13 @@ def run_sweep(
     """Finish the sweep in the folder `out`, and return its rows."""
     ranks, folder = ranks or Ranks(), SweepFolder(out)
     for value in sweep.values:
-        _entrants(sweep, value, allow_import)  # refuse a bad one before anything is written
+        _under_test(sweep, value, allow_import)  # refuse a bad one before anything is written
     records = _open(sweep, folder, ranks)
     saved, expected = time.monotonic(), [sweep.expected_bursts(value) for value in sweep.values]
     with tqdm(total=sum(expected), unit="burst", disable=ranks.rank > 0) as bar:
         for position, value in enumerate(sweep.values):
             bar.set_description(f"{sweep.axis}={value:g}")
-            receivers, before = _entrants(sweep, value, allow_import, folder.version == 1), sum(expected[:position])
+            receivers, before = _under_test(sweep, value, allow_import, folder.version == 1), sum(expected[:position])
             for name, index, record in _run_point(sweep, value, receivers, records, ranks, compiled):
                 records[name, value].append(folder.as_stored(record))
                 if ranks.rank == 0:
@@ -179,16 +180,18 @@ def run_sweep(
     return sweep.rows(records)
 
 
-def _entrants(sweep: Sweep, value: float, allow_import: bool, first_release: bool = False) -> dict[str, Entrant]:
-    entrants = {}
+def _under_test(
+    sweep: Sweep, value: float, allow_import: bool, first_release: bool = False
+) -> dict[str, ReceiverUnderTest]:
+    tested = {}
     for name in sweep.receivers:
         try:
-            entrants[name] = build_entrant(name, sweep.at(value), allow_import, first_release)
+            tested[name] = build_under_test(name, sweep.at(value), allow_import, first_release)
         except InputError as error:
             if str(error).startswith(name.partition(":")[0]):
                 raise
             raise InputError(f"{name}: {error}") from error
-    return entrants
+    return tested
 
 
 def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
@@ -203,23 +206,19 @@ def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
     if isinstance(first, InputError):
         raise first
     if folder.version == 1:
-        dense = set(sweep.receivers) & set(DENSE)
-        earlier = ", and goes on with the paper's receivers as they were then" if dense else ""
-        warn(
-            f"{folder.path}: was begun before sweeps counted lost packets{earlier}; to start anew, choose another --out"
-        )
+        warn(f"{folder.path}: {version1.resuming_notice(any(name in DENSE for name in sweep.receivers))}")
     return first
 
 
 def _run_point(
-    sweep: Sweep, value: float, receivers: dict[str, Entrant], records: Records, ranks: Ranks, compiled: bool
+    sweep: Sweep, value: float, receivers: dict[str, ReceiverUnderTest], records: Records, ranks: Ranks, compiled: bool
 ) -> Iterator[tuple[str, int, Record]]:
     """What the caller must add to `records` until every receiver has stopped: in order, however many ranks ran."""
     simulator = Simulator(sweep.at(value), sweep.seed)
-    for entrant in receivers.values():
-        entrant.receiver.to(ranks.device)
+    for tested in receivers.values():
+        tested.receiver.to(ranks.device)
         if compiled:
-            entrant.receiver.compile_kernels()
+            tested.receiver.compile_kernels()
     while done := {
         name: len(records[name, value]) for name in receivers if not sweep.stopped_by(name, records[name, value], value)
     }:
@@ -233,22 +232,24 @@ def _run_point(
 
 
 @torch.no_grad()
-def _run_burst(receivers: dict[str, Entrant], simulator: Simulator, index: int, ranks: Ranks) -> dict[str, Record]:
+def _run_burst(
+    receivers: dict[str, ReceiverUnderTest], simulator: Simulator, index: int, ranks: Ranks
+) -> dict[str, Record]:
     bursts, results = simulator.burst(index), {}
-    sampled = any(entrant.receiver.reads == "samples" for entrant in receivers.values())
+    sampled = any(tested.receiver.reads == "samples" for tested in receivers.values())
     samples = simulator.sampled(index).samples if sampled else None
     shared: dict[str, tuple[Any, float]] = {}
-    for name, entrant in receivers.items():
-        signal, codes = (tensor.to(ranks.device) for tensor in inputs_for(entrant, simulator, [index], bursts, samples))
+    for name, tested in receivers.items():
+        signal, codes = (tensor.to(ranks.device) for tensor in inputs_for(tested, simulator, [index], bursts, samples))
         start = time.perf_counter()
-        if stages := entrant.stages:
+        if stages := tested.stages:
             if stages.key not in shared:
                 shared[stages.key] = stages.first(signal, codes), time.perf_counter() - start
             halfway, seconds = shared[stages.key]
             start = time.perf_counter() - seconds  # every receiver that shares a stage is charged for it
             detection = stages.second(halfway)
         else:
-            detection = entrant.receiver(signal, codes)
+            detection = tested.receiver(signal, codes)
         detection = checked(name, detection, bursts)
         seconds = time.perf_counter() - start
         (results[name],) = records_of(score(detection, bursts.truth), seconds)

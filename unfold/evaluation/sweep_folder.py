@@ -8,6 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from unfold.compat import version1
 from unfold.errors import InputError
 from unfold.evaluation.summary import Record
 from unfold.io.config import flatten
@@ -42,7 +43,7 @@ class SweepFolder:
         with reading(self.settings, "a sweep's settings"):
             settings = json.loads(self.settings.read_text(encoding="utf-8"))
             require_version(settings["format_version"], FORMAT_VERSION)
-        return settings, self._read_log(mend=False)
+        return settings, self._read_log(repair=False)
 
     def append(self, receiver: str, value: float, index: int, record: Record) -> None:
         fields = [field for field in record if field is not None]
@@ -51,9 +52,7 @@ class SweepFolder:
 
     def as_stored(self, record: Record) -> Record:
         """Only what this folder's format counts, so that every column of a row is over the same bursts."""
-        return (
-            record._replace(lost_packets=None, missed_packets=None, false_packets=None) if self.version == 1 else record
-        )
+        return record._replace(**version1.UNCOUNTED) if self.version == 1 else record
 
     def write_results(self, rows: Sequence[Mapping[str, Any]], pairs: Sequence[Mapping[str, Any]] = ()) -> None:
         write_csv(self.path / "results.csv", rows)
@@ -66,8 +65,8 @@ class SweepFolder:
             self.version = stored.pop("format_version")
             require_version(self.version, asked.pop("format_version"))
         stored = flatten(json.loads(json.dumps({"scenario": asdict(Scenario())}))) | stored  # keys added since
-        if self.version == 1:  # it knows no revisions of built-in receivers, and goes on with their first
-            asked = {key: value for key, value in asked.items() if key in stored or not key.startswith("weights.")}
+        if self.version == 1:
+            asked = version1.comparable_settings(asked, stored)
         for key in asked | stored:
             if stored.get(key) != asked.get(key):
                 raise InputError(
@@ -75,16 +74,16 @@ class SweepFolder:
                     f"{asked.get(key)} here); choose another --out"
                 )
 
-    def _read_log(self, mend: bool = True) -> Records:
+    def _read_log(self, repair: bool = True) -> Records:
         records: Records = defaultdict(list)
         if self.log.exists():
-            with reading(self.log, "a sweep's log"), self.log.open("r+b" if mend else "rb") as file:
+            with reading(self.log, "a sweep's log"), self.log.open("r+b" if repair else "rb") as file:
                 text = file.read()
                 whole = text[: text.rfind(b"\n") + 1]  # a kill can leave half a line
                 for receiver, value, index, *fields in map(json.loads, whole.splitlines()):
                     if index == len(records[receiver, value]):
                         records[receiver, value].append(Record(*fields))
-                if mend:
+                if repair:
                     file.truncate(len(whole))
         return records
 

@@ -1,1 +1,1 @@
-"""Files: captures, results, configs, checkpoints and exported models."""
+"""Files: captures, recordings, configs, checkpoints and exported models."""

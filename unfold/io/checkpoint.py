@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfold.core.interface import Receiver
 from unfold.errors import InputError
 from unfold.io.files import reading, require_version, shipped
-from unfold.models import ModelSpec
+from unfold.receivers.common.interface import Receiver
+from unfold.receivers.registry import ModelSpec
 
 FORMAT_VERSION = 2  # 2 adds keys, whose defaults are what 1 meant
 PREFIX = "receiver."

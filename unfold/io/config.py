@@ -13,8 +13,8 @@ import yaml
 from jsonargparse import ArgumentParser
 
 from unfold.errors import InputError
+from unfold.io.coercion import coerce, coerce_settings
 from unfold.io.files import reading, require_version, shipped
-from unfold.io.meaning import as_meant, settings_as_meant
 
 FORMAT_VERSION = 1
 MAX_VALUES = 100_000  # once aliases are expanded
@@ -43,7 +43,7 @@ def read_config(path: Path) -> dict[str, Any]:
         if root is None or not isinstance(settings, dict):
             raise InputError("holds no settings: expected lines of the form `key: value`")
         _check(root, "")
-        require_version(as_meant(settings.pop("format_version", 1), int), FORMAT_VERSION)
+        require_version(coerce(settings.pop("format_version", 1), int), FORMAT_VERSION)
         return settings
 
 
@@ -55,10 +55,10 @@ def inline_configs(arguments: Sequence[str], parser: ArgumentParser | None = Non
         joined = argument.startswith("--") and "=" in argument
         flag, value = argument.split("=", 1) if joined else (result[-1] if result else "", argument)
         if flag in ("--config", "-c"):
-            result[len(result) - (not joined) :] = [as_argument(settings_as_meant(read_config(Path(value)), hints))]
+            result[len(result) - (not joined) :] = [as_argument(coerce_settings(read_config(Path(value)), hints))]
             continue
         _count_text(value)
-        meant = as_meant(value, hints.get(flag[2:])) if flag.startswith("--") else value
+        meant = coerce(value, hints.get(flag[2:])) if flag.startswith("--") else value
         if isinstance(meant, str) or type(meant) is int:
             argument = f"{flag}={meant}" if joined else str(meant)
         result.append(argument)

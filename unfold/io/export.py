@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from unfold import __version__
-from unfold.core.interface import Receiver
 from unfold.errors import InputError, warn
 from unfold.io.arrays import require_suffix
 from unfold.io.files import atomic
 from unfold.link.bursts import Simulator
-from unfold.models import ModelSpec
+from unfold.receivers.common.interface import Receiver
+from unfold.receivers.registry import ModelSpec
 
 FORMAT_VERSION = 1
 SUFFIXES = (".pt", ".pt2")

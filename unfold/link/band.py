@@ -40,8 +40,8 @@ class Band:
         return self.rate_hz / self.width_hz
 
     @property
-    def misfit(self) -> str:
-        """Why a radio would take some subcarriers for others, and how to mend it. Empty if it would not."""
+    def aliasing(self) -> str:
+        """Why a radio would take some subcarriers for others, and how to correct it. Empty if it would not."""
         low = self.offset_hz - self.scenario.spacing_hz / 2
         if max(-low, low + self.width_hz) <= self.rate_hz / 2:
             return ""

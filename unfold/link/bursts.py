@@ -22,7 +22,7 @@ from unfold.link.draw import (
     white_noise,
 )
 from unfold.link.impairments import draw_carriers, draw_phase_noise
-from unfold.link.modem import bodies, bodies_to_y, spread, y_to_bodies
+from unfold.link.modem import spread, useful_parts, useful_parts_to_y, y_to_useful_parts
 from unfold.link.scenario import Scenario
 from unfold.link.waveform import at_antennas, path_waveforms
 
@@ -63,7 +63,7 @@ Batch = TypeVar("Batch", Bursts, SampledBursts)
 
 
 def noise_variance(scenario: Scenario, clean: Tensor) -> float:
-    """The paper's sigma^2 for a noiseless y, or its bodies. An empty burst counts as one device of unit power."""
+    """The paper's sigma^2 for a noiseless y, or its useful parts. An empty burst counts as one device of unit power."""
     if scenario.ebn0_db is not None:
         return scenario.bit_energy * 10 ** (-scenario.ebn0_db / 10)
     power = float(torch.view_as_real(clean.detach()).square().mean()) * 2
@@ -100,11 +100,11 @@ class Simulator:
             clean = channel.receive(spread(scenario, self.codes, sent.symbols))
             variance = noise_variance(scenario, clean)
         else:
-            time = bodies(scenario, torch.arange(scenario.burst_samples)[:, None])
+            time = useful_parts(scenario, torch.arange(scenario.burst_samples)[:, None])
             wanted = self._wanted(index, scenario, sent, time.flatten(), None)
             variance = noise_variance(scenario, wanted)
             received = self._interfere(wanted, index, scenario, sent, time.flatten(), None, variance)
-            clean = bodies_to_y(scenario, received.unflatten(0, time.shape[:-1]))
+            clean = useful_parts_to_y(scenario, received.unflatten(0, time.shape[:-1]))
         return Bursts(self.add_noise(clean, variance, index), self.codes, truth_of(sent, channel, variance))
 
     def sampled(
@@ -125,7 +125,7 @@ class Simulator:
             raise InputError(f"expected {len(scenario.alphabet)} levels, found shape {list(levels.shape)}")
         time = torch.arange(scenario.burst_samples)
         wanted = self._wanted(index, scenario, sent, time, levels)
-        variance = noise_variance(scenario, bodies(scenario, wanted))
+        variance = noise_variance(scenario, useful_parts(scenario, wanted))
         samples = self._interfere(wanted, index, scenario, sent, time, levels, variance)
         truth = truth_of(sent, Channel(scenario, sent, 1), variance)
         return SampledBursts(self.sample_noise(scenario, variance, index).add_(samples)[None], self.codes, truth)
@@ -139,12 +139,12 @@ class Simulator:
         return (clean + math.sqrt(variance) * noise).to(torch.complex64)[None]
 
     def sample_noise(self, scenario: Scenario, variance: float, index: int) -> Tensor:
-        """White noise [time, Na] whose bodies demodulate to the noise of the burst's y."""
+        """White noise [time, Na] whose useful parts demodulate to the noise of the burst's y."""
         noise = white_noise(
             self._generator(Stream.PREFIX_NOISE, index), variance, scenario.burst_samples, scenario.antennas
         )
-        body = bodies(scenario, noise)
-        body.copy_(y_to_bodies(scenario, self.add_noise(torch.zeros_like(body), variance, index)[0]))
+        useful = useful_parts(scenario, noise)
+        useful.copy_(y_to_useful_parts(scenario, self.add_noise(torch.zeros_like(useful), variance, index)[0]))
         return noise
 
     def _generator(self, stream: Stream, index: int) -> np.random.Generator:
@@ -165,7 +165,7 @@ class Simulator:
         levels: Tensor | None,
         variance: float,
     ) -> Tensor:
-        """Add the strangers, each with a new code in every burst, then the tone and DC."""
+        """Add the interfering devices, each with a new code in every burst, then the tone and DC."""
         if scenario.strangers:
             rng = self._generator(Stream.STRANGERS, index)
             others = replace(scenario, devices=scenario.strangers, activity=1)

@@ -33,7 +33,7 @@ class Channel:
         )
         self.delay_response = phasor(-delay[..., None] * index / bins)  # [D, P, subcarrier]
         self._by_symbol = self.delay_response[:, :, None]
-        if scenario.dilation:  # each body at the delay of its middle, which is close but not exact
+        if scenario.dilation:  # each symbol at the delay of its middle, which is close but not exact
             gained = (stretch(scenario, sent.doppler_hz[self.devices, :, None]) - 1) * (time.mean(1) - delay[..., None])
             self._by_symbol = self._by_symbol * phasor(gained[..., None] * index / bins)
         self.signature = to_angles(array_response(scenario, sent)[self.devices], scenario.array_z)  # [D, Na]

@@ -40,8 +40,10 @@ def modulate(scenario: Scenario, frames: Tensor, delay_samples: float = 0.0, pac
     count = len(subcarriers) * scenario.symbol_samples
     time = (torch.arange(count, dtype=torch.float64, device=frames.device) - delay_samples) * pace
     symbol = (time / scenario.symbol_samples).floor().long()
-    in_body = time - symbol * scenario.symbol_samples - scenario.prefix
-    tones = phasor(in_body[:, None] * torch.arange(scenario.delay_bins, device=frames.device) / scenario.delay_bins)
+    in_useful_part = time - symbol * scenario.symbol_samples - scenario.prefix
+    tones = phasor(
+        in_useful_part[:, None] * torch.arange(scenario.delay_bins, device=frames.device) / scenario.delay_bins
+    )
     inside = symbol.clamp(0, len(subcarriers) - 1)
     return (subcarriers[inside] * tones).sum(-1) * (symbol == inside) / math.sqrt(scenario.delay_bins)
 
@@ -73,20 +75,20 @@ def propagate(scenario: Scenario, codes: Tensor, sent: Transmission) -> Tensor:
     return samples
 
 
-def bodies(scenario: Scenario, samples: Tensor) -> Tensor:
-    """A view of samples [..., time, Na] without their prefixes, [..., Q, N, M, Na]."""
+def useful_parts(scenario: Scenario, samples: Tensor) -> Tensor:
+    """The OFDM symbols of samples [..., time, Na] without their prefixes, as a view [..., Q, N, M, Na]."""
     return samples.unflatten(-2, (-1, scenario.doppler_bins, scenario.symbol_samples))[..., scenario.prefix :, :]
 
 
-def bodies_to_y(scenario: Scenario, body: Tensor) -> Tensor:
-    # The OFDM demodulator's DFT over the body and the SFFT's inverse DFT over subcarriers cancel.
-    return to_angles(torch.fft.fft(body, dim=-3, norm="ortho"), scenario.array_z)
+def useful_parts_to_y(scenario: Scenario, useful: Tensor) -> Tensor:
+    # The OFDM demodulator's DFT over the useful part and the SFFT's inverse DFT over subcarriers cancel.
+    return to_angles(torch.fft.fft(useful, dim=-3, norm="ortho"), scenario.array_z)
 
 
-def y_to_bodies(scenario: Scenario, y: Tensor) -> Tensor:
+def y_to_useful_parts(scenario: Scenario, y: Tensor) -> Tensor:
     return torch.fft.ifft(to_antennas(y, scenario.array_z), dim=-3, norm="ortho")
 
 
 def demodulate(scenario: Scenario, samples: Tensor) -> Tensor:
     """From samples [..., time, Na] to y [..., Q, N, M, Na] in the delay-Doppler-angle domain."""
-    return bodies_to_y(scenario, bodies(scenario, samples))
+    return useful_parts_to_y(scenario, useful_parts(scenario, samples))

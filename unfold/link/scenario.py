@@ -50,7 +50,7 @@ class Scenario:
         antenna_phase_deg: Each antenna has an unknown phase within plus and minus this.
         tone_db: A stray carrier from one direction, over the noise on one antenna.
         dc_db: Each antenna's own DC offset, over its noise.
-        strangers: Senders in every burst whose codes the receiver lacks.
+        strangers: Interfering devices in every burst, whose codes the receiver lacks.
         codes: gaussian, or flat: unit modulus in delay-time, which lowers the peaks.
     """
 

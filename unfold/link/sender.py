@@ -22,13 +22,13 @@ def packet_samples(band: Band, codes: Tensor, device: int, payload: str) -> Tens
     require_count("device", device, 0, len(codes) - 1)
     if not codes[device].any():
         raise InputError(f"the code of device {device} is all zeros")
-    if band.misfit and (band.oversampling, band.offset_hz) != (1, 0):  # that one is what `detect` reads
-        raise InputError(band.misfit)
+    if band.aliasing and (band.oversampling, band.offset_hz) != (1, 0):  # that one is what `detect` reads
+        raise InputError(band.aliasing)
     symbols = from_hex(payload, scenario.delay_bins, len(scenario.alphabet))
-    if twin := _lookalike(scenario, symbols):
+    if lookalike := _lookalike(scenario, symbols):
         warn(
-            f"a receiver may take the payload {payload} for {to_hex(twin, len(scenario.alphabet))}, since only the "
-            "gain differs; scramble your payloads, or use every level in each"
+            f"a receiver may take the payload {payload} for {to_hex(lookalike, len(scenario.alphabet))}, since only "
+            "the gain differs; scramble your payloads, or use every level in each"
         )
     frames = spread(scenario, codes[device].to(torch.complex128), torch.tensor(symbols))
     index = torch.arange(math.ceil(scenario.burst_samples * band.oversampling - 1e-6))

@@ -85,7 +85,7 @@ def at_antennas(scenario: Scenario, sent: Transmission, waveforms: Tensor) -> Te
 
 
 def envelope(frames: Tensor, oversampling: int = 16) -> Tensor:
-    """|s| over the bodies of frames [..., Q, N, M], between the samples too. The prefixes only repeat the bodies."""
+    """|s| over the useful parts of frames [..., Q, N, M], between the samples too. The prefixes only repeat them."""
     bins = frames.shape[-1]
     return torch.fft.ifft(to_subcarriers(frames), n=oversampling * bins, norm="forward").abs().flatten(-2) / bins**0.5
 

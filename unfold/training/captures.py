@@ -15,10 +15,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from unfold.errors import InputError, require_count, require_range
-from unfold.io import recording
-from unfold.io.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
-from unfold.io.codebook import relabelling, simplest
-from unfold.io.shapes import as_read
+from unfold.io.captures.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
+from unfold.io.captures.codebook import relabelling, simplest
+from unfold.io.captures.shapes import as_read
+from unfold.io.recordings import recording
 from unfold.link.bursts import Bursts, SampledBursts, Truth
 from unfold.link.scenario import Scenario
 

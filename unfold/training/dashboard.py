@@ -11,17 +11,17 @@ from lightning.pytorch.loggers import WandbLogger
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from unfold.core.bounded import Bounded
+from unfold.receivers.common.bounded import Bounded
 from unfold.training.module import ReceiverModule
 
 CURVES = {
     "loss": ("loss", "loss_nmse", "loss_symbols"),
-    "lost packets": ("lost", "map_lost"),
+    "packet error rate": ("lost", "map_lost"),
     "SER": ("ser", "map_ser"),
     "AER": ("aer",),
     "NMSE, dB": ("nmse_db", "map_nmse_db"),
 }
-RATES = ("lost packets", "SER", "AER")
+RATES = ("packet error rate", "SER", "AER")
 TRAIL_STEPS = 5
 
 

@@ -11,28 +11,28 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 from torchmetrics.classification import MulticlassConfusionMatrix
 
-from unfold.core.detection import Detection
-from unfold.core.losses import total
 from unfold.errors import InputError, require_range, warn
 from unfold.evaluation.metrics import (
     ActivityErrorRate,
     ErrorsByBurst,
     MeanByLayer,
     NormalisedMeanSquaredError,
-    PacketLossRate,
+    PacketErrorRate,
     SymbolErrorRate,
 )
 from unfold.io.checkpoint import FORMAT_VERSION, load_weights, read_checkpoint, receiver_weights, require_fit
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
-from unfold.models import ModelSpec
-from unfold.refined.receiver import PathConfig
+from unfold.receivers.common.detection import Detection
+from unfold.receivers.common.losses import total
+from unfold.receivers.refined.receiver import PathConfig
+from unfold.receivers.registry import ModelSpec
+from unfold.receivers.unrolled.config import NetworkConfig
+from unfold.receivers.unrolled.head.heads import HeadConfig
+from unfold.receivers.whole.config import WholeConfig
 from unfold.training.alphabet import LearnedAlphabet
 from unfold.training.data import Batch, Order
 from unfold.training.resuming import settle_progress
-from unfold.unrolled.config import NetworkConfig
-from unfold.unrolled.head.heads import HeadConfig
-from unfold.whole.config import WholeConfig
 
 
 class ReceiverModule(LightningModule):
@@ -246,7 +246,7 @@ def _metrics() -> dict[str, Metric]:
         "nmse_db": NormalisedMeanSquaredError(),
         "ser": SymbolErrorRate(),
         "ser_active": SymbolErrorRate(active_only=True),
-        "lost": PacketLossRate(),
+        "lost": PacketErrorRate(),
     }
 
 

@@ -53,7 +53,7 @@ def stored_settings(
     if checkpoint["global_step"] >= trainer.get("max_steps", -1):
         trainer.pop("max_steps", None)  # that limit is spent, so a resume must mean to go past it
     for key, value in list(trainer.items()):
-        if names := unasked(value) or _paths(value) * (not allow_import):
+        if names := unasked(value) or ([] if allow_import else _paths(value)):
             del trainer[key]
             if own["trainer"][key] in (None, "auto"):
                 warn(f"{import_refusal(source, names)}. This run goes on without its trainer.{key}")
@@ -63,7 +63,8 @@ def stored_settings(
 def require_unchanged(source: str, command: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> None:
     """Refuse a flag that the stored weights or optimiser would silently override."""
     held = [f"model.{key}" for key in HELD_BY_WEIGHTS + (HELD_BY_OPTIMISER if command == "fit" else ())]
-    held += ["scenario.alphabet"] * after["model"]["learn_alphabet"]
+    if after["model"]["learn_alphabet"]:
+        held.append("scenario.alphabet")
     before, after = flatten(before), flatten(after)
     for key in sorted(after):
         if any(f"{key}.".startswith(f"{name}.") for name in held) and _plain(before.get(key)) != _plain(after[key]):

@@ -9,7 +9,7 @@ from unfold.evaluation.intervals import error_rate, paired_ratio
 from unfold.training.module import ReceiverModule
 
 FIGURES = {
-    "lost": "lost packets {:.3g} -> {:.3g}",
+    "lost": "packet error rate {:.3g} -> {:.3g}",
     "nmse_db": "NMSE {:.1f} -> {:.1f} dB",
     "loss": "loss {:.3g} -> {:.3g}",
 }

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, get_args, get_type_hints
 import numpy as np
 
 from unfold.errors import InputError, require_range
-from unfold.io.meaning import settings_as_meant
+from unfold.io.coercion import coerce_settings
 from unfold.link.scenario import Scenario
 
 Ranges = Mapping[str, Sequence[float]]
@@ -74,7 +74,7 @@ def _draw(rng: np.random.Generator, ranges: Ranges) -> dict[str, Any]:
 
 def _cases(scenario: Scenario, given: Sequence[Mapping[str, Any]]) -> list[Case]:
     """What the shares leave goes evenly to the cases that have none, or else to the scenario as it is."""
-    given = [settings_as_meant(case, CASE_HINTS) for case in given]
+    given = [coerce_settings(case, CASE_HINTS) for case in given]
     for index, case in enumerate(given):
         require_range(f"data.cases[{index}].share", case.get("share", 0), 0, 1)
     left, unshared = 1 - sum(case.get("share", 0) for case in given), sum("share" not in case for case in given)

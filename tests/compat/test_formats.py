@@ -1,0 +1,76 @@
+"""Files as each format version wrote them still open. Never rewrite a folder in formats/: add one for a new version."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import unfold
+from unfold.io.captures.codebook import read_codes
+from unfold.io.checkpoint import read_checkpoint
+from unfold.io.recordings.recording import open_recording
+from unfold.link.traffic import Traffic
+
+
+def holding(name):
+    """Run a test in a copy of each version's folder that holds this file."""
+    folders = sorted(path.parent for path in Path(__file__).parent.glob(f"formats/*/{name}"))
+    assert folders
+    return pytest.mark.parametrize("stored", folders, ids=lambda path: path.name, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def stored(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "stored"))
+
+
+@holding("result.npz")
+def test_a_capture_and_a_checkpoint_give_the_stored_result():
+    unfold("detect", "capture.npz", "--model=model.ckpt", "--out=again.npz")
+    old, new = np.load("result.npz"), np.load("again.npz")
+    assert old["active"].any()
+    assert set(old) <= set(new)
+    np.testing.assert_array_equal(new["symbols"], old["symbols"])
+    np.testing.assert_allclose(new["channel"].sum(1), old["channel"].sum(1), atol=0.02)
+
+
+@holding("config.yaml")
+def test_a_checkpoint_resumes_with_its_config():
+    unfold("fit", "--config=config.yaml", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--run_name=again")
+    assert Path("runs/again/checkpoints/last.ckpt").is_file()
+
+
+@holding("model.ckpt")
+def test_a_checkpoint_resumes_alone():
+    stored = read_checkpoint("model.ckpt")
+    unfold("fit", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--trainer.logger=false", "--run_name=again")
+    resumed = read_checkpoint("runs/again/checkpoints/last.ckpt")
+    data, trainer = (stored["unfold"]["settings"][key] for key in ("data", "trainer"))
+    steps = 2 * data["train_bursts"] // (data["batch_size"] * trainer.get("accumulate_grad_batches", 1))
+    assert stored["global_step"] < resumed["global_step"] == steps
+
+
+@holding("sweep")
+def test_a_sweep_folder_resumes():
+    log = Path("sweep/bursts.jsonl").read_bytes()
+    unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", "--out=sweep")
+    assert Path("sweep/bursts.jsonl").read_bytes() == log
+    assert Path("sweep/results.png").is_file()
+
+
+@holding("air.sigmf-meta")
+def test_a_recording_opens_and_its_seed_draws_it_again():
+    recording, scenario = open_recording(Path("air.sigmf-meta")), read_codes(Path("air.codes.npz")).scenario
+    traffic = Traffic(scenario, 0.006, 500, recording.rate_hz, recording.notes["offset_hz"])
+    np.testing.assert_allclose(next(recording.blocks(10**4)), next(traffic.blocks()) / traffic.peak(), atol=0.015)
+    payloads = [line.split(",")[2] for line in Path("air.truth.csv").read_text().splitlines()[1:]]
+    assert payloads == [packet.payload for packet in traffic.packets()] != []
+
+
+@holding("labelled.npz")
+def test_a_labelled_capture_decodes_to_its_labels():
+    unfold("detect", "labelled.npz", "--out=again.npz")
+    labels, result = np.load("labelled.npz")["true_symbols"], np.load("again.npz")
+    assert (labels.max(), result["probabilities"].shape[-1]) == (1, 2)
+    np.testing.assert_array_equal(result["symbols"], labels)

@@ -1,0 +1,1 @@
+"""Captures: bursts in array files, with their codes and labels."""

@@ -1,0 +1,1 @@
+"""Pictures of bursts, sweeps and recordings."""

@@ -1,0 +1,1 @@
+"""The receivers. Each has a folder, and `common` holds what they share."""

@@ -1,0 +1,126 @@
+"""Find the taps that hold a path, with their Doppler, before anything iterates on them.
+
+A path rotates as exp(j 2 pi (f n' + g l)), with f = nu*Tsym mod 1 and g = nu*Ts. A cheap scan ranks all U*M taps
+whatever g and the symbols are. A coherent search over (f, g) then measures the best of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfold.link.array import antenna_positions, steering
+from unfold.link.scenario import Scenario
+from unfold.numerics import centred, phasor, power, vertex
+from unfold.receivers.common.lag_scan import lag_table, scan
+from unfold.receivers.common.observation import NOISE_FLOOR, tap_codes
+
+
+class Peak(NamedTuple):
+    """The best Doppler of a despread signal."""
+
+    height: Tensor  # |correlation|^2
+    f: Tensor  # cycles per OFDM symbol
+    g: Tensor  # cycles per sample
+
+
+class Candidates(NamedTuple):
+    """C taps that may hold a path."""
+
+    taps: Tensor  # [B, C], each u*M + l'
+    score: Tensor  # [B, C], the path's energy over the noise and interference in its beam
+    f: Tensor  # [B, C]
+    g: Tensor  # [B, C]
+    signature: Tensor  # [B, C, Na]: the gain on each antenna at the burst's centre, times the mean symbol
+
+
+def doppler_peak(spectrum: Tensor, frequencies: Tensor) -> Peak:
+    """The highest point of a power spectrum [..., G, F] over g and f, placed between bins by parabolas."""
+    rows, size = spectrum.shape[-2], spectrum.shape[-1]
+    row = spectrum.amax(-1).argmax(-1, keepdim=True)
+    line = spectrum.gather(-2, row[..., None].expand(list(row.shape) + [size])).squeeze(-2)
+    height, column = line.max(-1, keepdim=True)
+    around = torch.arange(-1, 2, device=spectrum.device)
+    along_f = vertex(line.gather(-1, (column + around) % size))
+    along_g = vertex(spectrum.flatten(-2).gather(-1, (row + around).clamp(0, rows - 1) * size + column))
+    row, column = row[..., 0], column[..., 0]
+    along_g = along_g * ((row > 0) & (row < rows - 1))
+    g = frequencies[row] + along_g * (frequencies[-1] - frequencies[0]) / max(rows - 1, 1)
+    return Peak(height[..., 0], (column + along_f) / size, g)
+
+
+class Acquisition(nn.Module):
+    """The search that the message-passing and the path-refinement layers share. It has nothing to learn."""
+
+    def __init__(self, scenario: Scenario, beams: int = 6, lags: int = 24) -> None:
+        super().__init__()
+        self.array_z, self.array_y = scenario.array_z, scenario.array_y
+        self.beams, self.lags = min(beams, scenario.antennas), lags
+        self.max_g = scenario.max_doppler_hz * scenario.sample_s
+        self.noise_floor = NOISE_FLOOR
+
+    def frequencies(self, bins: int, like: Tensor) -> Tensor:
+        """The values of g to try, [G]: none is further than a third of a cycle per M samples from the truth."""
+        count = int(3.2 * self.max_g * bins) + 1
+        return centred(count, like) * (2 * self.max_g / count)
+
+    def directions(self, oversampling: int, like: Tensor) -> Tensor:
+        """A grid of cosines [oversampling^2 * Na, 2] over [0, 2), one period of the array's response."""
+        along_z, along_y = oversampling * self.array_z, oversampling * self.array_y
+        index = antenna_positions(along_z, along_y, like)
+        return torch.stack([2 * index[:, 0] / along_z, 2 * index[:, 1] / along_y], dim=-1)
+
+    def code_table(self, codes: Tensor) -> Tensor:
+        return lag_table(codes, min(self.lags, codes.shape[1] - 1))
+
+    def strongest_beams(self, signal: Tensor) -> Tensor:
+        """A signal [B, T, M, Na] on the antennas, through its strongest beams, each of unit power: [B, beam, T, M]."""
+        flat = signal.flatten(1, 2)
+        positions = antenna_positions(self.array_z, self.array_y, signal.real)
+        weights = steering(self.directions(2, positions), positions).conj().resolve_conj()
+        covariance = weights @ (flat.mT @ flat.conj()) @ weights.mH / flat.shape[1]  # between beams
+        level = covariance.diagonal(0, 1, 2).real.clamp(min=self.noise_floor)
+        # Pivoted Cholesky: each beam is the one that those before it explain least, so no device takes them all.
+        burst = torch.arange(signal.shape[0], device=signal.device)
+        picks: list[Tensor] = []
+        for _ in range(self.beams):
+            unexplained, pick = covariance.diagonal(0, 1, 2).real.max(1)
+            row = covariance[burst, pick] * unexplained.clamp(min=self.noise_floor).rsqrt()[:, None]
+            covariance = covariance - row.conj()[:, :, None] * row[:, None]
+            picks.append(pick)
+        chosen = torch.stack(picks, dim=1)
+        weights = weights[chosen] * level.gather(1, chosen).rsqrt()[..., None]
+        return (weights @ flat.mT).unflatten(-1, (signal.shape[1], signal.shape[2]))
+
+    def scan(self, beams: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Each tap's periodogram peak, summed over l, and the beam that gave it: two of [B, U*M]."""
+        peaks = scan(beams.flatten(0, 1), table, 3 * table.shape[1] + 3)
+        height, beam = peaks.view(beams.shape[0], beams.shape[1], -1).max(1)
+        return height, beam
+
+    def measure(self, signal: Tensor, beams: Tensor, codes: Tensor, taps: Tensor, beam: Tensor) -> Candidates:
+        """Search taps [B, C] coherently, each in its beam. The symbols are positive, so the sum over l is too."""
+        times, bins = codes.shape[1], codes.shape[2]
+        matched = tap_codes(codes, taps).conj().resolve_conj()  # [B, C, M, T]
+        burst = torch.arange(taps.shape[0], device=taps.device)[:, None]
+        time, delay = centred(times, codes.real), centred(bins, codes.real)
+        frequencies = self.frequencies(bins, time)
+        summed = phasor(-torch.outer(frequencies, delay)) @ (matched * beams.mT[burst, beam])
+        peak = doppler_peak(power(torch.fft.fft(summed, n=4 * times)), frequencies)
+        energy = power(matched).sum((2, 3)).clamp(min=self.noise_floor)
+        rotation = phasor(-peak.g[..., None] * delay)[..., None] * phasor(-peak.f[..., None] * time)[..., None, :]
+        signature = (matched * rotation).flatten(2) @ signal.transpose(1, 2).flatten(1, 2) / energy[..., None]
+        return Candidates(taps, peak.height / energy, peak.f, peak.g, signature)
+
+    def forward(self, signal: Tensor, codes: Tensor, table: Tensor, known: Tensor, count: int) -> Candidates:
+        """The best `count` taps of a signal [B, T, M, Na] on the antennas, in order.
+
+        The taps `known` [B, any], in which U*M stands for none, come last and score 0.
+        """
+        beams = self.strongest_beams(signal.detach())
+        height, beam = self.scan(beams, table)
+        new = height.new_ones(height.shape[0], height.shape[1] + 1).scatter(1, known, 0.0)[:, :-1]
+        taps = height.masked_fill(new == 0, -math.inf).topk(count).indices.sort().values
+        found = self.measure(signal.detach(), beams, codes, taps, beam.gather(1, taps))
+        return Candidates(taps, found.score * new.gather(1, taps), found.f, found.g, found.signature)

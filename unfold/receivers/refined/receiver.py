@@ -1,0 +1,220 @@
+"""The `refined` receiver: searches and refinement layers, unrolled on fixed slots."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfold.errors import require_count
+from unfold.link.array import antenna_positions, to_antennas
+from unfold.link.bursts import Truth
+from unfold.link.scenario import Scenario
+from unfold.receivers.common.acquisition import Acquisition, Candidates
+from unfold.receivers.common.bounded import Bounded, Range
+from unfold.receivers.common.detection import Beliefs, Detection, PathReport, decide
+from unfold.receivers.common.interface import Receiver, Trace
+from unfold.receivers.common.losses import belief_losses, nmse
+from unfold.receivers.common.observation import observe, observe_codes
+from unfold.receivers.common.residual_power import unexplained_db
+from unfold.receivers.common.sizes import warn_of_few_chips
+from unfold.receivers.common.slots import fixed_shapes, slots_needed
+from unfold.receivers.refined.layer import RefinementLayer
+from unfold.receivers.refined.report import channel_on_taps, describe
+from unfold.receivers.refined.search import as_devices, detached, drop_weak, merge_paths, propose_paths
+from unfold.receivers.refined.signal import AntennaBurst, Devices, render, select, with_paths
+
+# The strongest path of an active device exceeds log(cells searched) by the margin. Its floor keeps noise out even if
+# training meets too few empty bursts to learn that.
+DETECTOR_CONSTANTS = {"activity_margin": Range(28, 25, 50), "activity_slope": Range(8, 2, 20)}
+
+
+@dataclass(frozen=True)
+class PathConfig:
+    """The path-refinement layers.
+
+    Args:
+        layers: Refinement layers.
+        devices: D, the most devices that one burst can hold.
+        paths: P, the most paths of a device.
+        candidates: The most devices that one search can add.
+        find_devices_before: The layers before which the residual is searched for devices, besides the first.
+        find_paths_before: The layers before which each device's beam is searched for more paths.
+    """
+
+    layers: int = 12
+    devices: int = 24
+    paths: int = 6
+    candidates: int = 12
+    find_devices_before: tuple[int, ...] = (3, 6)
+    find_paths_before: tuple[int, ...] = (2, 4, 7, 9)
+
+    def __post_init__(self) -> None:
+        for name in ("layers", "devices", "paths", "candidates"):
+            require_count(f"paths.{name}", getattr(self, name), 1, 1000)
+        for name in ("find_devices_before", "find_paths_before"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+            for layer in getattr(self, name):
+                require_count(f"an entry of paths.{name}", layer, 2)
+
+
+class Fit(NamedTuple):
+    """A burst, and the devices found in it so far."""
+
+    problem: AntennaBurst
+    table: Tensor  # the acquisition's code table
+    devices: Devices
+
+
+class RefinedReceiver(Receiver):
+    """`(y, codes) -> Detection`, with each device's direction and paths. It assumes few paths and a known array."""
+
+    def __init__(self, scenario: Scenario, config: PathConfig) -> None:
+        super().__init__(scenario)
+        self.device_slots, self.path_slots, self.candidates = config.devices, config.paths, config.candidates
+        self.find_devices = [index + 1 in config.find_devices_before for index in range(config.layers)]
+        self.find_paths = [index + 1 in config.find_paths_before for index in range(config.layers)]
+        self.array_z, self.array_y = scenario.array_z, scenario.array_y
+        self.delay_bins, self.doppler_bins = scenario.delay_bins, scenario.doppler_bins
+        self.symbol_samples, self.symbol_s = scenario.symbol_samples, scenario.symbol_s
+        self.acquisition = Acquisition(scenario)
+        self.layers = nn.ModuleList(RefinementLayer(scenario) for _ in range(config.layers))
+        self.constants = Bounded(DETECTOR_CONSTANTS)
+        warn_of_few_chips(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
+
+    def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
+        if not torch.jit.is_scripting() and not fixed_shapes():
+            with self.fastest() as receiver:
+                beliefs, saturated, report, left = receiver.run(y, codes, table)
+            return decide(beliefs, saturated, PathReport(*report))._replace(unexplained_db=unexplained_db(left))
+        return self.detect(self.refine(self.start(y, codes, table)))
+
+    @torch.jit.export
+    def run(self, y: Tensor, codes: Tensor, table: Tensor | None) -> tuple[Beliefs, Tensor, PathReport, Tensor]:
+        """The `findings`, and what the active devices leave of y."""
+        fit = self.refine(self.start(y, codes, table))
+        beliefs, saturated, report = self.findings(fit)
+        found = drop_weak(fit.devices, self.threshold(fit.problem))
+        return beliefs, saturated, report, render(fit.problem, found).residual
+
+    def compile_kernels(self) -> None:
+        self.script()
+
+    def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
+        warn_of_few_chips(*codes.shape[1:])
+        return partial(self, codes=codes, table=self.acquisition.code_table(observe_codes(codes)[0]))
+
+    def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
+        return self.beliefs_of(self.refine(self.start(y, codes)))
+
+    def trace(self, y: Tensor, codes: Tensor, truth: Truth) -> Trace:
+        layer_nmse = []
+        for fit in self.iterate(y, codes):
+            detection = self.detect(fit)
+            layer_nmse.append(nmse(detection.taps, detection.channel, truth))
+        return Trace(belief_losses(self.beliefs_of(fit), truth), detection, None, layer_nmse)
+
+    def start(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Fit:
+        """The first devices, straight from acquisition."""
+        seen = observe(y, codes)
+        signal = to_antennas(seen.signal, self.array_z)
+        positions = antenna_positions(self.array_z, self.array_y, signal.real)
+        rows = seen.codes.mT.flatten(0, 1)
+        energy = torch.view_as_real(rows).square().sum((1, 2))
+        problem = AntennaBurst(
+            signal.transpose(1, 2).flatten(1, 2), rows, energy, positions - positions.mean(0), seen.unit
+        )
+        if table is None:
+            table = self.acquisition.code_table(seen.codes)
+        found = self.candidates_in(problem, table, problem.y, torch.zeros_like(seen.unit, dtype=torch.bool))
+        return Fit(problem, table, self.occupied(found, found, found.paths.strength[..., 0]))
+
+    def refine(self, fit: Fit) -> Fit:
+        for index, layer in enumerate(self.layers):
+            fit = Fit(fit.problem, fit.table, layer(fit.problem, self.search(fit, index)))
+        return fit
+
+    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[Fit]:
+        """The fit after each layer."""
+        fit = self.start(y, codes)
+        for index, layer in enumerate(self.layers):
+            fit = fit._replace(devices=layer(fit.problem, self.search(fit, index)))
+            yield fit
+
+    def search(self, fit: Fit, index: int) -> Devices:
+        """The searches that are due before a layer."""
+        problem, devices = fit.problem, fit.devices
+        if self.find_devices[index]:
+            devices = drop_weak(devices, 0.7 * self.threshold(problem))
+            known = self.by_device(problem, devices, devices.paths.used.any(-1).to(problem.unit.dtype)) > 0
+            found = self.candidates_in(problem, fit.table, render(problem, detached(devices)).residual, known)
+            strength = torch.cat([devices.paths.strength.amax(-1), found.paths.strength[..., 0]], dim=1)
+            devices = self.occupied(devices, found, strength)
+        if self.find_paths[index]:
+            frequencies = self.acquisition.frequencies(self.delay_bins, self.levels)
+            devices = with_paths(
+                devices, merge_paths(devices.paths, propose_paths(problem, detached(devices), frequencies, 2))
+            )
+        return devices
+
+    def candidates_in(self, problem: AntennaBurst, table: Tensor, residual: Tensor, known: Tensor) -> Devices:
+        """The likeliest devices in a residual, other than those `known` [B, U]."""
+        signal = residual.unflatten(1, (self.delay_bins, -1)).transpose(1, 2)
+        beams = self.acquisition.strongest_beams(signal)
+        height, beam = self.acquisition.scan(beams, table)
+        height, tap = height.unflatten(1, (-1, self.delay_bins)).max(-1)
+        index = height.masked_fill(known, -math.inf).topk(min(self.candidates, known.shape[1])).indices
+        taps = index * self.delay_bins + tap.gather(1, index)
+        codes = problem.codes.unflatten(0, (-1, self.delay_bins)).mT
+        found = self.acquisition.measure(signal, beams, codes, taps, beam.gather(1, taps))
+        return self.admit(problem, found, ~known.gather(1, index) & (found.score > 0.5 * self.threshold(problem)))
+
+    def admit(self, problem: AntennaBurst, found: Candidates, admitted: Tensor) -> Devices:
+        grid = self.acquisition.directions(4, self.levels)
+        return as_devices(found, admitted, grid, problem.positions, self.levels, self.delay_bins, self.path_slots)
+
+    def occupied(self, first: Devices, second: Devices, strength: Tensor) -> Devices:
+        """The strongest devices of both, in at most D slots."""
+        count = slots_needed(strength > 0, self.device_slots)
+        return select(first, second, strength.argsort(dim=1, descending=True, stable=True)[:, :count])
+
+    def threshold(self, problem: AntennaBurst) -> Tensor:
+        """The strength above which a device is active. Noise peaks grow as the logarithm of the cells searched."""
+        return self.constants.get("activity_margin") + math.log(problem.codes.numel())
+
+    def by_device(self, problem: AntennaBurst, devices: Devices, values: Tensor) -> Tensor:
+        """From slots [B, D, ...] to devices [B, U, ...]; zero for a device without a slot."""
+        trailing = list(values.shape[2:])
+        shape = list(devices.identity.shape) + [1] * len(trailing)
+        index = devices.identity.view(shape).expand_as(values)
+        present = devices.paths.used.any(-1).view(shape)
+        return values.new_zeros(list(problem.unit.shape) + trailing).scatter_add(1, index, values * present)
+
+    def listed_paths(self, fit: Fit) -> Tensor:
+        """The paths [B, D, P] of active devices that stand above the last layer's threshold."""
+        strength = fit.devices.paths.strength
+        active = strength.amax(-1, keepdim=True) > self.threshold(fit.problem)
+        return active & (strength > self.layers[-1].path_threshold())  # type: ignore[operator]
+
+    def beliefs_of(self, fit: Fit) -> Beliefs:
+        problem, devices = fit.problem, fit.devices
+        strength = self.by_device(problem, devices, devices.paths.strength.amax(-1))
+        activity = self.constants.get("activity_slope") * (strength.clamp(min=1.0) / self.threshold(problem)).log()
+        slots = 3 * self.device_slots
+        taps, channel = channel_on_taps(
+            problem, devices, self.listed_paths(fit), self.doppler_bins, self.array_z, slots
+        )
+        return Beliefs(activity, self.by_device(problem, devices, devices.symbol_logits), taps, channel)
+
+    def detect(self, fit: Fit) -> Detection:
+        return decide(*self.findings(fit))
+
+    def findings(self, fit: Fit) -> tuple[Beliefs, Tensor, PathReport]:
+        """The beliefs, whether each burst filled every slot, and the paths."""
+        listed = self.listed_paths(fit)
+        report = describe(fit.problem, fit.devices, listed, self.symbol_samples, self.symbol_s, self.device_slots)
+        found = listed.any(-1).sum(1)
+        return self.beliefs_of(fit), (found == self.device_slots) & (found < fit.problem.unit.shape[1]), report

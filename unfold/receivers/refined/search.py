@@ -1,0 +1,79 @@
+"""Fill slots from the residual: new devices, and further paths of known ones."""
+
+import torch
+from torch import Tensor
+
+from unfold.numerics import centred, phasor, power
+from unfold.receivers.common.acquisition import Candidates, doppler_peak
+from unfold.receivers.common.observation import symbol_index
+from unfold.receivers.refined.signal import AntennaBurst, Devices, Paths, beam_toward, listen, render, with_paths
+
+
+def as_devices(
+    found: Candidates, admitted: Tensor, grid: Tensor, positions: Tensor, levels: Tensor, bins: int, slots: int
+) -> Devices:
+    """One device of one path for each candidate, with `slots` path slots; empty where not `admitted` [B, C]."""
+    response = found.signature @ beam_toward(grid, positions).mH
+    best = power(response).argmax(-1, keepdim=True)
+    used = admitted[..., None] & (torch.arange(slots, device=admitted.device) == 0)
+    shape = list(admitted.shape) + [bins]
+    paths = Paths(
+        used,
+        (found.taps % bins)[..., None] * used,
+        found.f[..., None] * used,
+        found.g[..., None] * used,
+        response.gather(2, best) / levels.mean() * used,
+        found.score[..., None] * used,
+    )
+    logits = levels.new_zeros(shape + [levels.shape[0]])
+    return Devices(found.taps // bins, grid[best[..., 0]], levels.mean().expand(shape), logits, paths)
+
+
+def drop_weak(devices: Devices, threshold: Tensor) -> Devices:
+    """Empty the slots of devices that stayed weak. One that was real, but began badly, can then be found afresh."""
+    paths = devices.paths
+    used = paths.used & (paths.strength.amax(-1, keepdim=True) > threshold)
+    return with_paths(devices, Paths(used, paths.tap, paths.f, paths.g, paths.gain * used, paths.strength * used))
+
+
+def propose_paths(problem: AntennaBurst, devices: Devices, frequencies: Tensor, count: int) -> Paths:
+    """Each device's `count` best taps in the residual of its beam, with no gain yet."""
+    paths, bins, times = devices.paths, devices.amplitudes.shape[-1], problem.codes.shape[1]
+    heard, noise = listen(render(problem, devices))
+    sent = problem.codes.unflatten(0, (-1, bins))[devices.identity] * devices.amplitudes[..., None]
+    taps = torch.arange(bins, device=heard.device)
+    shifted = sent.conj().resolve_conj().index_select(2, symbol_index(taps, bins).flatten())
+    despread = shifted.unflatten(2, (bins, bins)) * heard[:, :, None]  # [B, D, l', l, T]
+    summed = phasor(-torch.outer(frequencies, centred(bins, frequencies))) @ despread
+    peak = doppler_peak(power(torch.fft.fft(summed, n=2 * times)), frequencies)
+
+    # A peak on top of a known path is that path's own error, which the layers remove.
+    apart = ((peak.f[..., None] - paths.f[:, :, None] + 0.5) % 1 - 0.5).abs() * times
+    apart = torch.maximum(apart, 2 * bins * (peak.g[..., None] - paths.g[:, :, None]).abs())
+    known = (paths.used[:, :, None] & (paths.tap[:, :, None] == taps[:, None]) & (apart < 1)).any(-1)
+    scores = peak.height * ~known / (noise * power(sent).sum((2, 3))[..., None] + 1e-12)
+    strength, tap = (scores * paths.used.any(-1, keepdim=True)).topk(count)
+    return Paths(strength > 0, tap, peak.f.gather(2, tap), peak.g.gather(2, tap), heard.new_zeros(tap.shape), strength)
+
+
+def merge_paths(old: Paths, new: Paths) -> Paths:
+    """Keep the strongest of both, in as many slots as `old` has."""
+    strength, order = torch.cat([old.strength, new.strength], dim=2).sort(dim=2, descending=True, stable=True)
+    order = order[..., : old.tap.shape[2]]
+    return Paths(
+        torch.cat([old.used, new.used], dim=2).gather(2, order),
+        torch.cat([old.tap, new.tap], dim=2).gather(2, order),
+        torch.cat([old.f, new.f], dim=2).gather(2, order),
+        torch.cat([old.g, new.g], dim=2).gather(2, order),
+        torch.cat([old.gain, new.gain], dim=2).gather(2, order),
+        strength[..., : old.tap.shape[2]],
+    )
+
+
+def detached(devices: Devices) -> Devices:
+    """Searches make discrete choices, so no gradient needs to pass through them."""
+    old = devices.paths
+    paths = Paths(old.used, old.tap, old.f.detach(), old.g.detach(), old.gain.detach(), old.strength.detach())
+    return Devices(
+        devices.identity, devices.cosines.detach(), devices.amplitudes.detach(), devices.symbol_logits, paths
+    )

@@ -1,0 +1,99 @@
+"""A learned receiver's description, as checkpoints and exports store it. Only this module knows the kinds."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
+
+from unfold.errors import InputError, require_count
+from unfold.link.scenario import Scenario
+from unfold.plugins import build_part, names_a_class, require_choice
+from unfold.receivers.common.interface import Receiver
+from unfold.receivers.refined.receiver import PathConfig, RefinedReceiver
+from unfold.receivers.unrolled.config import NetworkConfig
+from unfold.receivers.unrolled.head.heads import HeadConfig
+from unfold.receivers.unrolled.receiver import UnrolledReceiver
+from unfold.receivers.whole.config import WholeConfig
+from unfold.receivers.whole.receiver import WholeReceiver
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """All that is needed to build a receiver.
+
+    `unrolled` reads `network` and `head`, `refined` reads `paths`, `whole` reads `whole`, and a user's class
+    reads `args`.
+    """
+
+    scenario: Scenario = field(default_factory=Scenario)
+    kind: str = "unrolled"
+    network: NetworkConfig = field(default_factory=NetworkConfig)
+    head: HeadConfig = field(default_factory=HeadConfig)
+    paths: PathConfig = field(default_factory=PathConfig)
+    args: dict[str, Any] = field(default_factory=dict)
+    whole: WholeConfig = field(default_factory=WholeConfig)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", require_choice("model.kind", self.kind, tuple(KINDS), self.args))
+
+    @property
+    def classes(self) -> list[str]:
+        """The users' classes that `build` may import."""
+        names = (self.kind, self.head.kind, self.network.layer, self.network.denoiser)
+        return [name for name in names if name and names_a_class(name)]
+
+    def build(self) -> Receiver:
+        if self.kind in KINDS:
+            return KINDS[self.kind].build(self)
+        return build_part(Receiver, self.kind, (self.scenario,), self.args)
+
+    def with_slots(self, slots: int) -> "ModelSpec":
+        """The same weights with more or less room: tap slots for `unrolled`, device slots for the others."""
+        require_count("slots", slots, 1, 1000)
+        if self.kind not in KINDS:
+            raise InputError(f"slots: {self.kind} has none that can be set")
+        return KINDS[self.kind].with_slots(self, slots)
+
+    def without_stopping(self) -> "ModelSpec":
+        """The same weights with every layer run, since no export format can stop each burst on its own."""
+        return replace(self, network=replace(self.network, tolerance=None, rest=0, warm_up=0, predict_undamped=False))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Built-in types only, so that `weights_only=True` can load it."""
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "ModelSpec":
+        """Keys that an earlier format lacks take their defaults."""
+        return cls(**{key: SECTIONS[key](**value) if key in SECTIONS else value for key, value in stored.items()})
+
+
+class Kind(NamedTuple):
+    build: Callable[[ModelSpec], Receiver]
+    with_slots: Callable[[ModelSpec, int], ModelSpec]
+
+
+SECTIONS: dict[str, Any] = {
+    "scenario": Scenario,
+    "network": NetworkConfig,
+    "head": HeadConfig,
+    "paths": PathConfig,
+    "whole": WholeConfig,
+}
+KINDS = {
+    "unrolled": Kind(
+        lambda spec: UnrolledReceiver(spec.scenario, spec.network, spec.head),
+        lambda spec, slots: replace(spec, network=replace(spec.network, taps=slots)),
+    ),
+    "refined": Kind(
+        lambda spec: RefinedReceiver(spec.scenario, spec.paths),
+        lambda spec, slots: replace(
+            spec, paths=replace(spec.paths, devices=slots, candidates=max(spec.paths.candidates, slots // 2))
+        ),
+    ),
+    "whole": Kind(
+        lambda spec: WholeReceiver(spec.scenario, spec.whole),
+        lambda spec, slots: replace(
+            spec, whole=replace(spec.whole, devices=slots, tracks=max(spec.whole.tracks, 4 * slots // 3))
+        ),
+    ),
+}

@@ -1,0 +1,123 @@
+"""The message passing's result, tap by tap, as the detectors read it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.numerics import power
+from unfold.receivers.common.observation import symbol_index
+from unfold.receivers.unrolled.denoiser import variance_of
+from unfold.receivers.unrolled.layer import Output
+from unfold.receivers.unrolled.operator import apply, on_doppler_grid
+
+
+class Estimate(NamedTuple):
+    """Unless noted, [B, S, M(l), N, Na], at frame 0, in units of the burst's typical device."""
+
+    taps: Tensor  # [B, S]; -1 for an empty slot, whose means are zero
+    offset: Tensor  # [B, S], the shift of each tap's Doppler axis
+    w: Tensor
+    w_variance: Tensor
+    h: Tensor
+    h_variance: Tensor
+    r: Tensor  # W as GAMP sees it, before the prior shrinks it
+    r_variance: Tensor  # [B, S, M, 1, Na]
+    energy: Tensor  # [B, S]: each tap's W over its noise and interference
+    symbol_logits: Tensor  # [B, U, M, |A|], the MAP rule's
+    unit: Tensor  # [B, U]: multiply by it for the capture's units
+    chips: Tensor  # [B, S, M(l), N(n), Q]: each tap's code in delay-time, with its phase from frame to frame
+    y: Tensor  # [B, N(n), M(l), Q, Na], in delay-time
+
+
+def summarise(output: Output, unit: Tensor) -> Estimate:
+    """Only phi_q * H is identified, so phi_0 moves into the means here."""
+    posterior, tau = output.posterior, output.observed.variance
+    used = output.operator.taps < unit.shape[1] * tau.shape[1]
+    phi = (output.operator.phi[:, :, 0] * used)[..., None, None, None]
+    energy = (torch.addcmul(posterior.w_real.square(), posterior.w_imag, posterior.w_imag).sum(1) / tau).sum((1, 3))
+    return Estimate(
+        torch.where(used, output.operator.taps, -1),
+        output.operator.offset,
+        _by_tap(torch.complex(posterior.w_real, posterior.w_imag)) * phi,
+        _by_tap(variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)),
+        _by_tap(torch.complex(posterior.h_real, posterior.h_imag)) * phi,
+        _by_tap(variance_of(posterior.h_real, posterior.h_imag, posterior.h_power)),
+        _by_tap(output.observed.mean) * phi,
+        _by_tap(tau[:, None]),
+        energy * used,
+        output.symbol_logits.permute(1, 2, 0).unflatten(1, (-1, tau.shape[1]))[:, : unit.shape[1]],
+        unit,
+        output.operator.codes.transpose(1, 4).transpose(3, 4) * (output.operator.phi[:, :, None, None] * phi.conj()),
+        output.y,
+    )
+
+
+def residual(y: Tensor, output: Output, active: Tensor) -> Tensor:
+    """What the devices `active` [B, U] leave of y, both in the operator's layout."""
+    devices = output.operator.taps // y.shape[2]
+    used = pad(active, [0, 1]).gather(1, devices)[:, None, None, :, None]  # empty slots name one device more
+    return y - apply(output.operator, torch.complex(output.posterior.w_real, output.posterior.w_imag) * used)
+
+
+def predicted(estimate: Estimate, w: Tensor) -> Tensor:
+    """What `w` on the estimate's taps adds to its y."""
+    return torch.einsum("bsmnq,bsmna->bnmqa", estimate.chips, torch.fft.ifft(w, dim=3, norm="forward"))
+
+
+def trusted_share(y: Tensor, left: Tensor) -> Tensor:
+    """1 for each burst [B], unless subtracting its estimate from y leaves more than y: GAMP has then diverged.
+
+    Such a burst gets the factor, below 1, by which its estimate would fit y best.
+    """
+    energy, fitted = power(y).sum((1, 2, 3, 4)), y - left
+    best = (fitted.conj() * y).real.sum((1, 2, 3, 4)) / power(fitted).sum((1, 2, 3, 4)).clamp(min=1e-30)
+    return torch.where(power(left).sum((1, 2, 3, 4)) <= 1.02 * energy, 1.0, best.nan_to_num(0.0).clamp(0.0, 0.5))
+
+
+def device_energy(estimate: Estimate) -> Tensor:
+    """The sum in `detectA`, [B, U], with each entry over its own noise and interference."""
+    devices = estimate.taps.clamp(min=0) // estimate.w.shape[2]
+    return torch.zeros_like(estimate.unit).scatter_add(1, devices, estimate.energy)
+
+
+def device_gain(estimate: Estimate) -> Tensor:
+    """The sum in `detectA` as printed, [B, U], over the M*Na that a device of unit gain has on average."""
+    devices = estimate.taps.clamp(min=0) // estimate.w.shape[2]
+    energy = power(estimate.w).sum(3).mean((2, 3))
+    return torch.zeros_like(estimate.unit).scatter_add(1, devices, energy) * estimate.unit.square()
+
+
+def in_capture_units(estimate: Estimate, channel: Tensor) -> Tensor:
+    """A channel on the estimate's taps, with the capture's gain and Doppler axis."""
+    unit = estimate.unit.gather(1, estimate.taps.clamp(min=0) // channel.shape[2])
+    return on_doppler_grid(channel, estimate.offset) * unit[..., None, None, None]
+
+
+def tap_amplitudes(estimate: Estimate, amplitudes: Tensor) -> Tensor:
+    """From the symbols' amplitudes [B, U, M] to the one that each tap carries to each l, [B, S, M]."""
+    index = symbol_index(estimate.taps.clamp(min=0), amplitudes.shape[-1])
+    return amplitudes.flatten(1).gather(1, index.flatten(1)).view_as(index)
+
+
+def refine_channel(estimate: Estimate, amplitudes: Tensor) -> Tensor:
+    """`hrefine`: W over the amplitudes [B, U, M] of the detected symbols, in the capture's units."""
+    return in_capture_units(estimate, estimate.w * tap_amplitudes(estimate, amplitudes).reciprocal()[..., None, None])
+
+
+def smooth_over_delay(channel: Tensor, amplitudes: Tensor, max_g: float, noise: float = 0.1) -> Tensor:
+    """A Wiener filter along l, where H turns by at most `max_g` cycles a sample, whatever its paths.
+
+    The paper estimates each l alone, so an l that carried a low symbol stays noisy. Here each counts by the
+    `amplitudes` [B, S, M] that it carried. The filter's gain is restored, since the denoiser has already shrunk W.
+    """
+    index = torch.arange(channel.shape[2], dtype=amplitudes.dtype, device=channel.device)
+    correlation = torch.sinc(2 * max_g * (index[:, None] - index))
+    weights = correlation @ torch.linalg.inv_ex(correlation + torch.diag_embed(noise / amplitudes.square()))[0]
+    weights = weights / (weights * correlation).sum(-1, keepdim=True)
+    return torch.view_as_complex((weights @ torch.view_as_real(channel).flatten(3)).view(list(channel.shape) + [2]))
+
+
+def _by_tap(x: Tensor) -> Tensor:
+    return x.transpose(1, 3).contiguous()

@@ -1,0 +1,67 @@
+"""The shortlist of taps in the message passing's state: its start, and the exchange of weak taps for new ones.
+
+An empty slot holds the tap U*M of a spare device whose code is zero, so no step of a layer needs a mask.
+"""
+
+import torch
+from torch import Tensor
+
+from unfold.link.array import to_angles
+from unfold.numerics import phasor, power
+from unfold.receivers.common.acquisition import Candidates
+from unfold.receivers.unrolled.denoiser import Mixture
+from unfold.receivers.unrolled.gamp import Gaussian, first_residual
+from unfold.receivers.unrolled.layer import Messages, State
+from unfold.receivers.unrolled.operator import Operator, build_operator
+
+
+def acquired_phi(found: Candidates, frames: int, doppler_bins: int) -> Tensor:
+    """`phiq`, [B, C, Q], from each candidate's Doppler."""
+    return phasor((found.f * doppler_bins % 1)[..., None] * torch.arange(frames, device=found.f.device))
+
+
+def acquired_offset(found: Candidates, doppler_bins: int, centre: bool) -> Tensor:
+    """Each candidate's fractional Doppler, [B, C], or zeros if taps are not centred on it."""
+    position = found.f * doppler_bins
+    return position - position.round() if centre else torch.zeros_like(position)
+
+
+def acquired_variance(found: Candidates, array_z: int, doppler_bins: int) -> Tensor:
+    """The variance of an entry of W, [B, C, Na], if each candidate's power is spread evenly over Doppler."""
+    return power(to_angles(found.signature, array_z)) / doppler_bins
+
+
+def first_state(operator: Operator, variance: Tensor, mixture: Mixture, noise_variance: Tensor, levels: int) -> State:
+    """Line 1 of Algorithm 1, for a starting variance [B, S, Na] of W."""
+    batch, doppler_bins, delay_bins, _, slots = operator.codes.shape
+    shape = [batch, doppler_bins, delay_bins, slots, variance.shape[-1]]
+    w = Gaussian(operator.codes.new_zeros(shape), variance[:, None].repeat(1, delay_bins, 1, 1))
+    residual = first_residual(operator, w, noise_variance)
+    messages = Messages(
+        variance.new_ones([levels] + shape), variance.new_zeros(batch, 6, doppler_bins * shape[4], slots)
+    )
+    return State(operator, w, residual, messages, mixture, noise_variance)
+
+
+def take_slots(codes: Tensor, states: list[State], slots: Tensor, used: Tensor) -> State:
+    """The first state with the slots [B, S] of all the states laid end to end; emptied where not `used` [B, S]."""
+    taps = torch.where(
+        used, _take([state.operator.taps for state in states], 1, slots), (codes.shape[0] - 1) * codes.shape[2]
+    )
+    phi = _take([state.operator.phi for state in states], 1, slots)
+    operator = build_operator(codes, taps, phi, _take([state.operator.offset for state in states], 1, slots))
+    w = Gaussian(
+        _take([state.w.mean for state in states], 3, slots), _take([state.w.variance for state in states], 2, slots)
+    )
+    messages = Messages(
+        _take([state.messages.from_symbols.transpose(0, 1) for state in states], 4, slots).transpose(0, 1).contiguous(),
+        _take([state.messages.support for state in states], 3, slots),
+    )
+    return State(operator, w, states[0].residual, messages, states[0].mixture, states[0].noise_variance)
+
+
+def _take(parts: list[Tensor], axis: int, slots: Tensor) -> Tensor:
+    joined = torch.cat(parts, axis)
+    shape, view = list(joined.shape), [1] * joined.dim()
+    shape[axis], view[0], view[axis] = slots.shape[1], slots.shape[0], slots.shape[1]
+    return joined.gather(axis, slots.view(view).expand(shape))

@@ -1,0 +1,59 @@
+"""The layers of one cancellation stage. They refit only the tracks that overlap what its search saw."""
+
+import torch
+from torch import Tensor, nn
+
+from unfold.numerics import power, rows_of, take
+from unfold.receivers.common.slots import fixed_shapes, used_first
+from unfold.receivers.whole import tuning
+from unfold.receivers.whole.combs import Combs
+from unfold.receivers.whole.grid import CodeTables, Grid
+from unfold.receivers.whole.layer import Fit, TrackingLayer
+from unfold.receivers.whole.tracks import Tracks, combs_of, join, only, pick
+
+
+class CancellationStage(nn.Module):
+    def __init__(self, layers: int, realigns: bool) -> None:
+        super().__init__()
+        margins = [tuning.KEEP_MARGIN_NATS] * layers
+        if realigns:  # its tracks are new
+            margins[0] = tuning.ROUGH_MARGIN_NATS
+        self.layers = nn.ModuleList(TrackingLayer(realigns, margin) for margin in margins)
+
+    def forward(self, signal: Tensor, fit: Fit, chosen: Tensor | None, tables: CodeTables, grid: Grid) -> Fit:
+        """Refit the tracks `chosen` [B, D], or all for None. The others stay as they are, and stay subtracted."""
+        used = fit.tracks.device >= 0
+        if chosen is None or (not fixed_shapes() and bool((chosen | ~used).all())):
+            return self.refit(signal, fit, None, tables, grid)
+        chosen = chosen & used
+        order = used_first(chosen)
+        some = only(pick(fit.tracks, order), take(chosen, order))
+        waveforms = waveforms_in(fit.waveforms, order) * (some.device >= 0)[..., None]
+        theirs = torch.baddbmm(fit.residual, some.beam.mT, waveforms)
+        part = self.refit(theirs, Fit(some, waveforms, fit.residual), only(fit.tracks, used & ~chosen), tables, grid)
+        slots = torch.arange(chosen.shape[1], device=chosen.device)
+        back = torch.where(chosen, chosen.shape[1] + chosen.cumsum(1) - 1, slots)
+        waveforms = waveforms_in(torch.cat([fit.waveforms, part.waveforms], dim=1), back)
+        return Fit(pick(join(fit.tracks, part.tracks), back), waveforms, part.residual)
+
+    def refit(self, signal: Tensor, fit: Fit, others: Tracks | None, tables: CodeTables, grid: Grid) -> Fit:
+        for layer in self.layers:
+            fit = layer(signal, fit, others, tables, grid)
+        return fit
+
+
+def disturbed(tracks: Tracks, combs: Combs, sigmas: Tensor, grid: Grid) -> Tensor:
+    """[B, D]: whether one of the residual's combs, `sigmas` [B, C] high, shows on a track's lines and in its beam.
+
+    It is either a new track that pulled this one's fit, or this one's own residue.
+    """
+    own = combs_of(tracks)
+    cycles = (own.frequency[..., None] - combs.frequency[:, None]) * grid.bins
+    lines = 1 / (1 + (2 * (cycles - cycles.round()) * grid.span / grid.bins).square())  # the envelope of sinc^2
+    return own.used & ((lines * power(own.beam @ combs.beam.mH) * sigmas[:, None]).amax(2) > tuning.DISTURBED_SIGMAS)
+
+
+def waveforms_in(waveforms: Tensor, slots: Tensor) -> Tensor:
+    """`take`, for rows that are long."""
+    first = waveforms.shape[1] * torch.arange(slots.shape[0], device=slots.device)
+    return rows_of(waveforms.flatten(0, 1), slots + first[:, None])

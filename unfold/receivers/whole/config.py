@@ -1,0 +1,49 @@
+"""The settings of `whole`."""
+
+from dataclasses import dataclass
+
+from unfold.errors import require_count, require_range
+
+
+@dataclass(frozen=True)
+class WholeConfig:
+    """The searches and layers of `whole`.
+
+    Args:
+        rounds: The most cancellation stages, each a search and its layers. They end at the first that finds nothing.
+        layers: The layers after each search.
+        last_layers: The layers after the last search.
+        devices: The most devices that one burst can hold.
+        tracks: The most paths of all devices together.
+        paths: P, the most paths of a device that are combined and reported.
+        combs: The most combs that one search examines.
+        comb_sigmas: A comb is searched if it stands this many deviations above the noise. Higher is faster.
+        carriers: The most stray carriers that are removed.
+        doppler_hz: The Doppler to search either way, unless the scenario needs more.
+        head_widths: The residual blocks of a head that corrects the amplitudes; [] for a head without its ResNet.
+            Unset, there is no head.
+    """
+
+    rounds: int = 6
+    layers: int = 2
+    last_layers: int = 2
+    devices: int = 48
+    tracks: int = 64
+    paths: int = 6
+    combs: int = 16
+    comb_sigmas: float = 2.3
+    carriers: int = 4
+    doppler_hz: float = 55e3
+    head_widths: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.head_widths is not None:
+            object.__setattr__(self, "head_widths", tuple(self.head_widths))
+            for width in self.head_widths:
+                require_count("an entry of whole.head_widths", width, 1, 1024)
+        for name in ("rounds", "layers", "last_layers", "devices", "paths", "combs"):
+            require_count(f"whole.{name}", getattr(self, name), 1, 1000)
+        require_count("whole.tracks", self.tracks, self.devices, 2000)
+        require_count("whole.carriers", self.carriers, 0, 100)
+        require_range("whole.comb_sigmas", self.comb_sigmas, 0)
+        require_range("whole.doppler_hz", self.doppler_hz, 0)

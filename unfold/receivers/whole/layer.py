@@ -1,0 +1,206 @@
+"""One layer: every track is refitted at once, on the residual plus its own signal, and subtracted again."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfold.numerics import centred, phasor, power, take
+from unfold.receivers.common.bounded import Bounded, Range
+from unfold.receivers.whole import phase_model, tuning
+from unfold.receivers.whole.beams import nearest_direction, plane_wave, shrink
+from unfold.receivers.whole.combining import (
+    combine_periods,
+    derotate,
+    faded,
+    modulated,
+    periods_of,
+    phase_rotation,
+    realign,
+    render,
+    samples_inside,
+)
+from unfold.receivers.whole.grid import CodeTables, Grid, evidence, noise_peak
+from unfold.receivers.whole.newton import fading_step, frequency_step, phase_step, prior_precision
+from unfold.receivers.whole.tracks import (
+    Tracks,
+    best_frequency,
+    combs_of,
+    energy,
+    is_echo,
+    join,
+    no_tracks,
+    only,
+    siblings,
+    strength,
+)
+
+LAYER_CONSTANTS = {
+    "residual_step": Range(0.95, 0.4, 1.2),
+    "crowding": Range(3.0, 0.5, 12.0),  # how much tracks that share a comb and a beam slow each other's steps
+    "curve_step": Range(1.0, 0.2, 1.6),  # of the phase model and the fading
+    "slope_step": Range(1.0, 0.2, 1.6),  # of the frequency offset
+    "beam_step": Range(0.95, 0.2, 1.4),
+    "beam_doubt": Range(1.3, 0.8, 4.0),  # a departure from a plane wave counts above this many times the noise's
+    "drift_samples": Range(0.3, 0.01, 1.0),  # the priors' deviations: the delay's drift over a burst,
+    "chirp_cycles": Range(0.03, 0.002, 0.2),  # the phase's bend from the Doppler rate,
+    "wander_cycles": Range(0.008, 0.0005, 0.05),  # and from phase noise and close paths;
+    "fading_depth": Range(0.06, 0.005, 0.3),  # and the amplitude's change
+}
+
+
+class Fit(NamedTuple):
+    """The tracks found so far, and what they leave of the signal."""
+
+    tracks: Tracks
+    waveforms: Tensor  # [B, D, time]
+    residual: Tensor  # [B, Na, time]
+
+
+def empty_fit(signal: Tensor, tables: CodeTables, grid: Grid) -> Fit:
+    return Fit(no_tracks(signal, tables, grid), signal.new_zeros(signal.shape[0], 1, signal.shape[2]), signal)
+
+
+def subtract(signal: Tensor, tracks: Tracks, tables: CodeTables, grid: Grid) -> Fit:
+    waveforms = render(tracks, tables, grid, signal.shape[2])
+    return Fit(tracks, waveforms, torch.baddbmm(signal, -tracks.beam.mT, waveforms))
+
+
+class TrackingLayer(nn.Module):
+    def __init__(self, realigns: bool, keep_margin: float) -> None:
+        super().__init__()
+        self.realigns, self.keep_margin = realigns, keep_margin
+        self.constants = Bounded(LAYER_CONSTANTS)
+
+    def forward(self, signal: Tensor, fit: Fit, others: Tracks | None, tables: CodeTables, grid: Grid) -> Fit:
+        """The `others` are already out of the signal, and only judge which tracks to keep."""
+        step, crowding, phase_rate, frequency_rate, beam_rate, doubt, drift, chirp, wander, depth = self.constants()
+        tracks, symbols = fit.tracks, tables.codes.shape[1]
+        step = step / (1 + crowding * load(tracks, symbols, grid))
+        beam = update_beam(fit, beam_rate * step, doubt, grid)
+        own = (tracks.beam * beam.conj()).sum(-1, keepdim=True) * fit.waveforms
+        streams = torch.baddbmm(own, step * beam.conj(), fit.residual)
+
+        start, frequency, phase, fading = tracks.start, best_frequency(tracks), tracks.phase, tracks.fading
+        codes, rotation = faded(tracks.device, fading, tables), phase_rotation(phase, tables, grid)
+        spare = (grid.span // grid.bins + 1) // tuning.STARTS_PER_SYMBOL if self.realigns else 0
+        periods, move = periods_of(streams, start, symbols, spare, grid), torch.zeros_like(start)
+        if spare > 0:
+            move, frequency = realign(periods.detach(), frequency.detach(), codes.detach(), rotation.detach(), grid)
+        start = start + move * grid.bins
+        combined, weighted = combine_periods(periods, move, frequency, grid)
+        share = samples_inside(start, symbols, signal.shape[2], grid).to(frequency.dtype) / grid.span
+
+        prior = prior_precision(drift, chirp, wander)
+        for _ in range(tuning.NEWTON_STEPS):
+            seen = derotate(combined, rotation)
+            model = codes * least_squares(seen, codes, share).unsqueeze(-2)
+            noise = power(seen - share * model).mean((2, 3))[..., None] / step.square()
+            phase = phase + phase_rate * phase_step(seen, model, share, phase, noise * prior, tables)
+            fading = fading + phase_rate * fading_step(seen, model, share, fading, noise / depth.square(), tables)
+            codes, rotation = faded(tracks.device, fading, tables), phase_rotation(phase, tables, grid)
+
+        change = shifts(frequency, phase[..., phase_model.DOPPLER], grid)
+        if grid.span > grid.bins:
+            model = modulated(codes, least_squares(derotate(combined, rotation), codes, share), rotation)
+            frequency = frequency + frequency_rate * frequency_step(weighted, model, share, grid)
+        change, amplitudes, variance = solve(combined, change, codes, rotation, share, grid)
+        frequencies, variance = frequency[..., None] + change, variance / step.square()
+        tracks = retimed(Tracks(tracks.device, start, phase, fading, beam, frequencies, amplitudes, variance), grid)
+        return subtract(
+            signal, only(tracks, self.worth_keeping(tracks, others, step[..., 0], tables, grid)), tables, grid
+        )
+
+    def worth_keeping(
+        self, tracks: Tracks, others: Tracks | None, step: Tensor, tables: CodeTables, grid: Grid
+    ) -> Tensor:
+        """Which tracks are not noise, an echo, or residue from cancelling a stronger track."""
+        clear = evidence(strength(tracks) / step.clamp(max=1.0), tables) > noise_peak(tables, self.keep_margin)
+        if others is not None:
+            tracks = join(tracks, others)
+        level, beam = energy(tracks), tracks.beam.detach()
+        shadow = (
+            torch.where(
+                siblings(tracks, grid), tuning.RESIDUE_WITH_CODE, tuning.RESIDUE_IN_BEAM * power(beam @ beam.mH)
+            )
+            * level[:, None]
+        )
+        return clear & ((level > shadow.amax(2)) & ~is_echo(tracks, level, tables, grid))[:, : clear.shape[1]]
+
+
+def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
+    """The share [B, D, 1] of a track's T M values that other tracks' amplitudes also fit. All move at once, and
+    would overshoot together."""
+    used, frequency, beam = combs_of(tracks)
+    offset = frequency * grid.bins
+    apart = offset[..., None] - offset[:, None]
+    lines = ((apart - apart.round()) * grid.span / grid.bins).sinc().square()
+    together = (1 - (tracks.start[..., None] - tracks.start[:, None]).abs() / (symbols * grid.length)).clamp(min=0.0)
+    overlap = lines * together * power(beam @ beam.mH) * used[:, None]
+    return (overlap.sum(2, keepdim=True) - 1).clamp(min=0.0) / symbols
+
+
+def update_beam(fit: Fit, step: Tensor, doubt: Tensor, grid: Grid) -> Tensor:
+    """Correlate each antenna's residual with each waveform. A track that is still silent keeps its beam."""
+    tracks, total = fit.tracks, torch.view_as_real(fit.waveforms).square().sum((2, 3))[..., None]
+    response = tracks.beam + step * (fit.waveforms @ fit.residual.mH).conj() / (total + 1e-12)
+    wave = plane_wave(nearest_direction(response.detach(), grid), grid)
+    return torch.where(total > 0, shrink(response, wave, doubt / (strength(tracks) + 1)), tracks.beam)
+
+
+def least_squares(seen: Tensor, codes: Tensor, share: Tensor) -> Tensor:
+    """The amplitudes [..., M] in derotated periods [..., T, M], of which each symbol has a `share`."""
+    return (seen * codes.conj()).sum(-2) / ((share * power(codes)).sum(-2) + 1e-6)
+
+
+def shifts(frequency: Tensor, doppler: Tensor, grid: Grid) -> Tensor:
+    """The K changes of frequency [B, D, K] that prefix combining cannot see."""
+    whole = centred(2 * grid.reach + 1, frequency)
+    if grid.span > grid.bins:
+        return (whole - (frequency.detach()[..., None] * grid.bins).round()) / grid.bins
+    # One period does not show its frequency offset, so take that from the rotation between symbols.
+    return (whole + (doppler - doppler.round())[..., None]) / grid.length - frequency[..., None]
+
+
+def solve(
+    combined: Tensor, change: Tensor, codes: Tensor, rotation: Tensor, share: Tensor, grid: Grid
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The changes of frequency with the best fitting first, the amplitudes under each, and their variance."""
+    place = (torch.arange(grid.bins, device=change.device) - grid.guard) % grid.bins + grid.guard - (grid.span - 1) / 2
+    seen = derotate(combined[:, :, None] * phasor(-change[..., None] * place)[:, :, :, None], rotation[:, :, None])
+    amplitudes = least_squares(seen, codes[:, :, None], share[:, :, None])
+    weight = (share * power(codes)).sum(2) + 1e-6
+    order = (power(amplitudes.detach()) * weight[:, :, None]).sum(-1).argsort(dim=2, descending=True, stable=True)
+    amplitudes = amplitudes.gather(2, order[..., None].expand_as(amplitudes))
+    seen = take(seen.flatten(0, 1), order[..., :1].flatten(0, 1)).view_as(combined)
+    left = (
+        power(seen - share * codes * amplitudes[:, :, :1]).sum(2) + tuning.VARIANCE_FLOOR * power(seen).sum(2) + 1e-12
+    )
+    return change.gather(2, order), amplitudes, pooled(left, (share.sum(2) - 1).clamp(min=1.0)) / weight
+
+
+def pooled(left: Tensor, count: Tensor) -> Tensor:
+    """The noise at each l from `count` values: the mean over l, unless they differ by more than chance."""
+    mean = left.mean(2, keepdim=True)
+    trust = (1 - tuning.POOLING_MARGIN / (count * (left / mean - 1).square().mean(2, keepdim=True) + 1e-6)).clamp(
+        min=0.0
+    )
+    return torch.lerp(mean, left, trust) / count
+
+
+def retimed(tracks: Tracks, grid: Grid) -> Tracks:
+    """Move each start to the first sample after the delay, and keep the phase."""
+    move = (tracks.phase[..., phase_model.DELAY].detach() - tuning.ON_SAMPLE).ceil()
+    phase = tracks.phase - move[..., None] * phase_model.only_term(phase_model.DELAY, tracks.phase)
+    rotation = phasor(move[..., None] * (tracks.frequencies + (grid.bins - 1) / (2 * grid.bins)))
+    amplitudes = tracks.amplitudes * rotation[..., None]
+    return Tracks(
+        tracks.device,
+        tracks.start + move.long(),
+        phase,
+        tracks.fading,
+        tracks.beam,
+        tracks.frequencies,
+        amplitudes,
+        tracks.variance,
+    )

@@ -1,0 +1,165 @@
+"""The `whole` receiver: cancellation stages of a search and tracking layers, then the demapper."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from unfold.link.bursts import Truth
+from unfold.link.scenario import Scenario
+from unfold.numerics import power, take
+from unfold.receivers.common.detection import Beliefs, Detection, decide
+from unfold.receivers.common.interface import Receiver, Trace
+from unfold.receivers.common.losses import belief_losses
+from unfold.receivers.common.slots import fixed_shapes
+from unfold.receivers.whole import tuning
+from unfold.receivers.whole.cancellation import CancellationStage, disturbed
+from unfold.receivers.whole.config import WholeConfig
+from unfold.receivers.whole.excision import clean
+from unfold.receivers.whole.grid import CodeTables, Grid, code_tables, grid_of
+from unfold.receivers.whole.head import AmplitudeHead
+from unfold.receivers.whole.layer import Fit, empty_fit
+from unfold.receivers.whole.packets import PacketDecoder, Packets, confidence
+from unfold.receivers.whole.report import Paths, channel_on_taps, describe, paths_of
+from unfold.receivers.whole.search import Search
+from unfold.receivers.whole.tracks import Tracks, only
+from unfold.receivers.whole.weak_paths import with_weak_paths
+
+
+class Result(NamedTuple):
+    fit: Fit
+    packets: Packets
+    paths: Paths
+    noise: Tensor  # [B]
+
+
+class WholeReceiver(Receiver):
+    """`(samples, codes) -> Detection`. It is told nothing of the noise, the gain or the array's calibration."""
+
+    reads = "samples"
+    takes_complex_alphabet = True
+    grid: Grid
+
+    def __init__(self, scenario: Scenario, config: WholeConfig) -> None:
+        super().__init__(scenario)
+        self.doppler_hz = max(config.doppler_hz, scenario.search_doppler_hz)
+        self.grid = grid_of(scenario, self.doppler_hz)
+        self.device_slots, self.track_slots, self.path_slots = config.devices, config.tracks, config.paths
+        self.combs, self.comb_sigmas, self.carriers = config.combs, config.comb_sigmas, config.carriers
+        self.doppler_bins, self.symbol_s = scenario.doppler_bins, scenario.symbol_s
+        self.rounds = nn.ModuleList(CancellationStage(config.layers, realigns=True) for _ in range(config.rounds))
+        self.last = CancellationStage(config.last_layers, realigns=False)
+        self.reader = PacketDecoder(config.devices, config.paths)
+        self.head = None if config.head_widths is None else AmplitudeHead(config.head_widths)
+
+    def forward(self, samples: Tensor, codes: Tensor, tables: CodeTables | None = None) -> Detection:
+        if tables is None:
+            tables = code_tables(codes)
+        if torch.jit.is_scripting():
+            return self.detect(self.run(samples, tables), tables)
+        else:
+            with self.fastest() as receiver:
+                return self.detect(receiver.run(samples, tables), tables)
+
+    def compile_kernels(self) -> None:
+        self.script()
+
+    def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
+        return partial(self, codes=codes, tables=code_tables(codes))
+
+    def beliefs(self, samples: Tensor, codes: Tensor) -> Beliefs:
+        tables = code_tables(codes)
+        return self.beliefs_of(self.run(samples, tables), tables)
+
+    def losses(self, samples: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
+        tables = code_tables(codes)
+        return self._losses(self.run(samples, tables), tables, truth)
+
+    def trace(self, samples: Tensor, codes: Tensor, truth: Truth) -> Trace:
+        tables = code_tables(codes)
+        result = self.run(samples, tables)
+        return Trace(self._losses(result, tables, truth), self.detect(result, tables), None, [])
+
+    def run(self, samples: Tensor, tables: CodeTables) -> Result:
+        """Clean, cancel in stages, refit, add the weak paths, and decode. A listener takes the same steps."""
+        signal, gain = clean(samples, self.grid, self.carriers)
+        noise = gain.new_ones(gain.shape[0])
+        search = Search(tables, self.grid, self.combs, self.comb_sigmas, self.track_slots, noise)
+        fit = self.cancel(signal, empty_fit(signal, tables, self.grid), search)
+        fit, tracks = self.finish(signal, fit, fit.tracks.device >= 0, tables)
+        packets = self.read(tracks, tables)
+        paths = paths_of(tracks, packets, gain, tables, self.grid, self.doppler_bins)
+        return Result(fit, packets, paths, search.noise)
+
+    def cancel(self, signal: Tensor, fit: Fit, search: Search) -> Fit:
+        """Search the residual, refit the tracks that this disturbs and subtract them, until nothing new is found."""
+        searching = torch.ones(signal.shape[0], dtype=torch.bool, device=signal.device)
+        for stage in self.rounds:
+            if fixed_shapes() or bool(searching.any()):
+                fit, new, survey = search.run(fit, searching)
+                searching = new.any(1)
+                if fixed_shapes() or bool(searching.any()):
+                    chosen = (new | disturbed(fit.tracks, survey.combs, survey.sigmas, search.grid)) & searching[
+                        :, None
+                    ]
+                    fit = stage(signal, fit, chosen, search.tables, search.grid)
+                    searching = (new & (fit.tracks.device >= 0)).any(1)
+        return fit
+
+    def finish(self, signal: Tensor, fit: Fit, due: Tensor, tables: CodeTables) -> tuple[Fit, Tracks]:
+        """The last layers on the tracks `due` [B, D]. Also gives those tracks alone, with their weak paths."""
+        if fixed_shapes() or bool(due.any()):
+            fit = self.last(signal, fit, due, tables, self.grid)
+        finished = Fit(only(fit.tracks, due), fit.waveforms, fit.residual)
+        return fit, with_weak_paths(finished, tables, self.grid, self.device_slots)
+
+    def read(self, tracks: Tracks, tables: CodeTables, onsets: int = 1) -> Packets:
+        """`onsets` counts the symbols at which a packet could have begun. Noise has that many more chances."""
+        levels = self.levels
+        levels = torch.view_as_complex(levels) if levels.dim() == 2 else torch.complex(levels, torch.zeros_like(levels))
+        packets = self.reader(tracks, levels, tables, self.grid, onsets)
+        if self.head is not None:
+            amplitudes, variance = self.head(packets, tables.codes[packets.device])
+            packets = self.reader.reread(packets, amplitudes, variance, levels)
+        return packets
+
+    def beliefs_of(self, result: Result, tables: CodeTables) -> Beliefs:
+        packets, devices = result.packets, tables.codes.shape[0]
+        taps, channel = channel_on_taps(result.paths, packets.device, self.grid, 2 * self.device_slots)
+        activity = by_device(packets.device, packets.activity_logits, devices, tuning.SILENT_LOGIT)
+        return Beliefs(activity, by_device(packets.device, packets.symbol_logits, devices, 0.0), taps, channel)
+
+    def detect(self, result: Result, tables: CodeTables) -> Detection:
+        packets, devices = result.packets, tables.codes.shape[0]
+        report, delays = describe(result.paths, packets, self.grid, self.symbol_s, self.device_slots, self.path_slots)
+        found, tracked = result.paths.listed.any(-1).sum(1), (result.fit.tracks.device >= 0).sum(1)
+        saturated = ((found == self.device_slots) | (tracked == self.track_slots)) & (found < devices)
+        detection = decide(self.beliefs_of(result, tables), saturated, report)
+        if not torch.jit.is_scripting():
+            detection = detection._replace(
+                confidence=by_device(packets.device, confidence(packets), devices, 0.0) * detection.active,
+                unexplained_db=10 * ((power(result.fit.residual).mean((1, 2)) + 1e-12) / result.noise).log10(),
+                paths=report._replace(path_delays=delays),
+            )
+        return detection
+
+    def _losses(self, result: Result, tables: CodeTables, truth: Truth) -> dict[str, Tensor]:
+        beliefs, packets = self.beliefs_of(result, tables), result.packets
+        losses = belief_losses(beliefs, truth)
+        if self.levels.requires_grad:
+            del losses["nmse"]  # an alphabet is judged by its symbols alone
+        sent = take(truth.active, packets.device) & (packets.device >= 0)
+        right = (packets.symbol_logits.argmax(-1) == take(truth.symbols, packets.device)).all(-1)[sent]
+        odds = packets.confidence_logits[sent]
+        calibration = binary_cross_entropy_with_logits(odds, right.to(odds.dtype), reduction="sum") / max(len(odds), 1)
+        return losses | {"confidence": calibration}
+
+
+def by_device(device: Tensor, values: Tensor, devices: int, default: float) -> Tensor:
+    """From packet slots [B, E, ...] to devices [B, U, ...]. Of two slots with one device, the first counts."""
+    owns = device[:, None] == torch.arange(devices, device=device.device)[:, None]
+    present = owns.any(2).view([device.shape[0], devices] + [1] * (values.dim() - 2))
+    return torch.where(present, take(values, owns.long().argmax(2)), default)

@@ -1,0 +1,101 @@
+"""Where in a stretch of recording to look for packets: which combs, and from which samples."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.numerics import power
+from unfold.receivers.whole.combs import Combs, covariance_by_offset, strongest_combs
+from unfold.receivers.whole.grid import Grid
+from unfold.receivers.whole.stream import tuning
+from unfold.receivers.whole.tuning import STARTS_PER_SYMBOL
+
+
+class Candidates(NamedTuple):
+    """C combs of one stretch, strongest first."""
+
+    combs: Combs  # a batch of one
+    sigmas: Tensor  # [C]
+    near: Tensor  # [C], the first sample of the window that showed it
+    noise: Tensor  # a scalar
+
+
+class Stretch(NamedTuple):
+    """Windows of one burst, half a burst apart."""
+
+    firsts: list[int]
+    size: int
+    covariance: Tensor  # [window, O, Na, Na], from `covariance_by_offset`
+
+
+class Windows:
+    """Measures a view's windows. While no packet is tracked, those of the view before still hold, and are kept."""
+
+    def __init__(self, burst: int, grid: Grid) -> None:
+        self.burst, self.grid = burst, grid
+        self.kept: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}  # by first sample and size, each with its scale
+
+    def __call__(self, residual: Tensor, origin: int, scale: Tensor, untouched: bool) -> Stretch:
+        """The residual [Na, time] begins at sample `origin`. If `untouched`, it is the recording over `scale` [Na]."""
+        size = min(self.burst, residual.shape[1])
+        firsts = sorted({*range(0, residual.shape[1] - size, max(self.burst // 2, 1)), residual.shape[1] - size})
+        measured = {}
+        for first in firsts:
+            if untouched and (origin + first, size) in self.kept:
+                covariance, before = self.kept[origin + first, size]
+                covariance = covariance * torch.outer(before / scale, before / scale)
+            else:
+                covariance = covariance_by_offset(residual[None, :, first : first + size], self.grid)[0]
+            measured[origin + first, size] = covariance, scale
+        self.kept = measured if untouched else {}
+        return Stretch(firsts, size, torch.stack([covariance for covariance, _ in measured.values()]))
+
+
+def find_candidates(stretch: Stretch, known: Combs, burst: int, grid: Grid) -> Candidates:
+    firsts, size, covariance = stretch
+    known = Combs(*(part.expand(len(firsts), *part.shape[1:]) for part in known))
+    survey = strongest_combs(covariance, size, known, grid, tuning.COMBS_PER_WINDOW, 0.0)
+    sigmas, order = survey.sigmas.flatten().sort(descending=True)
+    frequency, beam = survey.combs.frequency.flatten()[order], survey.combs.beam.flatten(0, 1)[order]
+    near = order.new_tensor(firsts)[order // survey.sigmas.shape[1]]
+
+    # A packet shows in three windows. Keep the clearest.
+    cycles = (frequency[:, None] - frequency) * grid.bins
+    alike = (cycles - cycles.round()).abs() * grid.length / grid.bins < tuning.SAME_COMB_LINES
+    alike &= power(beam @ beam.mH) > tuning.SAME_COMB_BEAM
+    apart = (near[:, None] - near).abs()
+    kept = ~(alike & (apart > 0) & (apart < burst)).tril(-1).any(1)
+    combs = Combs(kept[None, kept], frequency[None, kept], beam[None, kept])
+    return Candidates(combs, sigmas[kept], near[kept], survey.noise.median())
+
+
+def likely_starts(sums: Tensor, near: Tensor, span: range, symbols: int, grid: Grid, count: int | None) -> Tensor:
+    """The `count` starts [C, count] in `span`, a third of a symbol apart, after which a burst's length of each comb
+    holds the most energy; or all of them, for None.
+
+    `sums` [C, time] are the running sums of a stretch with zeros on both sides.
+    """
+    places = torch.arange(
+        (sums.shape[1] - grid.span - grid.bins) // grid.length * STARTS_PER_SYMBOL, device=sums.device
+    )
+    places = places * grid.length // STARTS_PER_SYMBOL
+    index = places[:, None] + torch.arange(grid.bins, device=sums.device)
+    level = power(sums[:, index + grid.span] - sums[:, index]).sum(2).unflatten(1, (-1, STARTS_PER_SYMBOL))
+    present = level > 0
+    quiet = torch.where(present, level, torch.nan).flatten(1).nanquantile(tuning.QUIET_QUANTILE, dim=1).nan_to_num()
+
+    def over_a_burst(values: Tensor) -> Tensor:
+        total = pad(values, [0, 0, 1, symbols - 1]).cumsum(1)
+        return (total[:, symbols:] - total[:, :-symbols]).flatten(1)
+
+    excess = (
+        over_a_burst(level - tuning.QUIET_TO_MEAN * quiet[:, None, None] * present)
+        / over_a_burst(present.float()).clamp(min=1).sqrt()
+    )
+    allowed = (places >= span.start) & (places < span.stop)
+    allowed = allowed & ((places - near[:, None]).abs() < tuning.START_REACH_BURSTS * symbols * grid.length)
+    most = max(int(allowed.sum(1).max()), 1)
+    best = excess.masked_fill(~allowed, -torch.inf).topk(most if count is None else min(count, most)).indices
+    return places[best].clamp(span.start, span.stop - 1)

@@ -1,0 +1,46 @@
+"""The hand-set numbers of the sliding search. A "sigma" is one standard deviation of a comb's height in noise alone."""
+
+from typing import NamedTuple
+
+
+class Effort(NamedTuple):
+    """How hard one pass of a search looks."""
+
+    sigmas: float  # the least height of a comb
+    combs: int  # the most combs
+    starts: int | None  # the likeliest starts of each; None tries them all
+    lags: int
+    waits: bool  # it leaves the newest window to the next view, which sees all of those packets
+
+
+# Each pass runs only if those before it found nothing.
+EFFORTS = (
+    Effort(sigmas=7.0, combs=8, starts=12, lags=3, waits=False),  # clear packets, cheaply
+    Effort(sigmas=8.0, combs=2, starts=None, lags=3, waits=True),  # packets in one comb hide each other's onsets
+    Effort(sigmas=3.7, combs=5, starts=18, lags=6, waits=True),  # weak packets; most lower combs are noise
+)
+
+# Where to search
+VIEW_BURSTS = 2.5  # when a packet leaves, at least half of every packet that overlaps it has been seen
+COMBS_PER_WINDOW = 6  # at 40 packets a second, a window holds about three packets
+SAME_COMB_LINES = 0.6  # two windows show one packet if their combs are closer than this, in units of 1/Tsym,
+SAME_COMB_BEAM = 0.6  # and their beams have this squared correlation
+QUIET_QUANTILE = 0.2  # of a comb's energy by symbol. A packet fills at most 40% of the view, so this is noise
+QUIET_TO_MEAN = 1.2  # that quantile lies below the noise's mean by about this
+START_REACH_BURSTS = 0.75  # a packet that starts further from a window hardly overlaps it
+FAMILIAR_PACKETS = 4  # the latest ones, near whose offset and direction weak combs are favoured
+MIN_CLEANED_SYMBOLS = 4  # a shorter piece is no measure of a carrier
+
+# What is reported
+REMEMBERED_PACKETS = 32  # more than can leave in one step at the loads that can be decoded
+SURE_CONFIDENCE = 0.5  # the payload is more likely right than wrong
+MISREAD_LEVEL_ERROR = 3.0  # noise alone gives 1, so such a packet is strong and does not fit the alphabet
+UNEXPLAINED_SIGMAS = 15.0  # a packet with such a comb is always acquired, if its code is known
+
+# The tuner's filter
+DOPPLER_MEMORY_S = 5.0  # a pass moves the Doppler by under 3 kHz in this time
+DOPPLER_PACKETS = 16  # enough to show the spread of a spot's Dopplers,
+DOPPLER_CONFIDENCE = 0.9  # counting only these, since a doubtful packet may be a whole spacing off
+FREE_DOPPLER_SPACINGS = 0.7  # the outer subcarriers lie half a spacing inside the band, so this spread needs no more
+MAX_WIDENING = 0.75  # of the band, which the doubled rate holds with room for its own filter
+EDGE_SPACINGS = 0.2  # the filter's transition. Its impulse response then fits within the overlap of the blocks
