@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit test test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
+.PHONY: setup fit test test-fast test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
 
 setup: .venv/.installed
 
@@ -21,8 +21,10 @@ test: setup
 	$(BIN)/mypy
 	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile $(ARGS)
 
+test-fast: setup
+	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile -m "not slow" $(ARGS)
+
 test-sionna: setup
-	$(INSTALL) --editable ".[sionna]"
 	$(BIN)/pytest -q tests/link/test_sionna.py
 
 test-skyfield: setup
@@ -31,7 +33,6 @@ test-skyfield: setup
 
 # OpenNTN asks for all of Sionna, whose ray tracer it does not use. So it is in no extra.
 test-openntn: setup
-	$(INSTALL) --editable ".[sionna]"
 	$(INSTALL) --no-deps openntn
 	$(BIN)/pytest -q tests/link/test_openntn.py
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from torch import Tensor
@@ -16,10 +16,11 @@ from unfold.io.captures.capture import scenario_notes
 from unfold.io.captures.codebook import as_alphabet, as_codebook, relabelling, simplest
 from unfold.io.captures.shapes import conform, name_by_shape
 from unfold.io.checkpoint import load_receiver
+from unfold.io.own_link import simulator_for
 from unfold.io.recordings.recorder import write_recording
 from unfold.io.recordings.recording import open_blocks, open_recording
 from unfold.link.band import Band
-from unfold.link.bursts import Bursts, Simulator
+from unfold.link.bursts import Bursts, SampledBursts, stack
 from unfold.link.scenario import Scenario
 from unfold.link.sender import packet_samples
 from unfold.receivers.common.detection import Detection
@@ -48,11 +49,23 @@ def load_model(
     return receiver
 
 
-def simulate(scenario: Scenario | None = None, bursts: int = 1, seed: int = 0) -> Bursts:
-    """Random bursts of the test split, as `y`, `codes` and `truth`. Unset, the scenario is the paper's."""
+@overload
+def simulate(scenario: Scenario | None = None, bursts: int = 1, seed: int = 0) -> Bursts: ...
+@overload
+def simulate(
+    scenario: Scenario | None = None, bursts: int = 1, seed: int = 0, *, samples: bool
+) -> Bursts | SampledBursts: ...
+def simulate(
+    scenario: Scenario | None = None, bursts: int = 1, seed: int = 0, *, samples: bool = False
+) -> Bursts | SampledBursts:
+    """Random bursts of the test split, as `y`, `codes` and `truth`. Unset, the scenario is the paper's.
+
+    With `samples`, raw samples [B, time, Na] take the place of `y`. They demodulate to the same `y`, noise included.
+    """
     require_count("bursts", bursts)
     require_count("seed", seed, 0)
-    return Simulator(scenario or Scenario(), seed).bursts(range(bursts))
+    simulator = simulator_for(scenario or Scenario(), seed)
+    return stack([simulator.sampled(index) for index in range(bursts)]) if samples else simulator.bursts(range(bursts))
 
 
 def detect(

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -38,6 +38,10 @@ def build_part(base: type[Part], name: str | None, first: Sequence[Any], args: M
     chosen = base if name is None else load_class(name)
     if not (isinstance(chosen, type) and issubclass(chosen, base)):
         raise InputError(f"{name}: must be a subclass of unfold.parts.{base.__name__}")
+    return instantiate(chosen, name, first, args)
+
+
+def instantiate(chosen: Callable[..., Part], name: str | None, first: Sequence[Any], args: Mapping[str, Any]) -> Part:
     try:
         inspect.signature(chosen).bind(*first, **args)
     except TypeError as error:

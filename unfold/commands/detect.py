@@ -123,7 +123,9 @@ def table(detection: Detection) -> str:
     for burst, device in found[:TABLE_ROWS]:
         taps = detection.taps[burst]
         energy = power(detection.channel[burst].to(torch.complex128)).sum(2).mean((1, 2)) * (taps // bins == device)
-        line = f"{burst:5}  {device:6}  {10 * math.log10(energy.sum() + 1e-300):7.1f}  {taps[energy.argmax()] % bins:3}"
+        line = f"{burst:5}  {device:6}  {'-':>7}  {'-':>3}"  # the receiver may estimate no channel
+        if energy.any():
+            line = f"{burst:5}  {device:6}  {10 * math.log10(energy.sum()):7.1f}  {taps[energy.argmax()] % bins:3}"
         if paths:
             slot = paths.devices[burst].tolist().index(device)
             path = burst, slot, int(paths.path_gains[burst, slot].abs().argmax())

@@ -4,11 +4,9 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from jsonargparse import Namespace
-
+from unfold.commands.launching import launch
 from unfold.commands.parsing import add_compile_switch, add_import_switch, add_switch, new_parser, parse
-from unfold.errors import require_count
-from unfold.evaluation.sweep import Ranks, Sweep, run_sweep
+from unfold.evaluation.sweep import Sweep, run_sweep
 from unfold.link.scenario import Scenario
 from unfold.plots.sweep import plot_sweep
 
@@ -28,27 +26,13 @@ def run(arguments: list[str]) -> None:
     settings: dict[str, Any] = {field.name: args[field.name] for field in fields(Sweep)}
     settings["scenario"] = Scenario(**args.scenario.as_dict())
     sweep, out = Sweep(**settings), Path(args.out)
-    ranks = _launch(args)
+    ranks = launch(args)
     rows = run_sweep(sweep, out, ranks, args.compile, args.allow_import)
     if ranks.rank == 0:
         pictures = plot_sweep(rows, sweep.axis, sweep.scenario, out)
         if args.wandb:
             _log(sweep, rows, pictures, out)
         print(f"Wrote {out / 'results.csv'} and its plots.")
-
-
-def _launch(args: Namespace) -> Ranks:
-    require_count("devices", args.devices)
-    require_count("num_nodes", args.num_nodes)
-    if (args.devices, args.num_nodes, args.accelerator, args.strategy) == (1, 1, "cpu", "auto"):
-        return Ranks()
-    from lightning import Fabric  # slow to import, and one CPU process has no use for it
-
-    fabric = Fabric(
-        accelerator=args.accelerator, strategy=args.strategy, devices=args.devices, num_nodes=args.num_nodes
-    )
-    fabric.launch()
-    return Ranks(fabric.device)
 
 
 def _log(sweep: Sweep, rows: list[dict[str, Any]], pictures: list[Path], out: Path) -> None:

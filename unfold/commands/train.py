@@ -21,6 +21,7 @@ from unfold.errors import InputError, require_count
 from unfold.evaluation.tracking import wandb_logger
 from unfold.io.checkpoint import locate, read_checkpoint
 from unfold.io.config import FORMAT_VERSION, as_argument, inline_configs
+from unfold.io.own_link import settings_of_codes
 from unfold.link.scenario import Scenario
 from unfold.training.captures import CaptureDataModule, captured_link
 from unfold.training.dashboard import Dashboard
@@ -59,6 +60,9 @@ class TrainingCLI(LightningCLI):
         assert isinstance(args, list)
         command, *flags = inline_configs(args, self._parser(args[0]))
         self.config = parser.parse_args([command, *flags])
+        if link := settings_of_codes(self.config[command].scenario.as_dict()):
+            flags = [as_argument({"scenario": link}), *flags]
+            self.config = parser.parse_args([command, *flags])
         if (data := self.config[command].data).captures is not None:
             link = captured_link(data.captures, Scenario(**self.config[command].scenario.as_dict()), data.codes)
             flags = [as_argument({"scenario": link}), *flags]

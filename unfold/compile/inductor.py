@@ -19,7 +19,11 @@ OPTIONS: dict[str, Any] = {
     "cpp.dynamic_threads": True,
     # These only make compiling shorter.
     "aot_inductor.compile_wrapper_opt_level": "O0",
+    "aot_inductor.precompile_headers": False,
     "cpp.enable_loop_tail_vec": False,
+    "cpp.vec_isa_ok": True,
+    "cpp_cache_precompile_headers": False,
+    "pattern_matcher": False,
 }
 
 

@@ -53,7 +53,8 @@ def decode(
         for start, detection in zip(starts, detections, strict=True):
             parts = detection.tensors()
             if not outputs:
-                require_size("the channel estimate", (count, *parts["channel"].shape[1:]), MAX_RESULT_VALUES)
+                shape, cure = (count, *parts["channel"].shape[1:]), "decode at most {most:,} bursts at a time"
+                require_size("the channel estimate", shape, MAX_RESULT_VALUES, cure)
                 outputs = {key: torch.empty(count, *part.shape[1:], dtype=part.dtype) for key, part in parts.items()}
             for key, part in parts.items():
                 outputs[key][start : start + batch_size] = part

@@ -48,9 +48,11 @@ class Variable(NamedTuple):
         return self.load()
 
 
-def require_size(name: str, shape: Sequence[int], limit: int = MAX_VALUES) -> None:
+def require_size(name: str, shape: Sequence[int], limit: int = MAX_VALUES, cure: str = "split it up") -> None:
+    """`cure` may name `{most}`, the longest first axis that fits."""
     if math.prod(shape) > limit:
-        raise InputError(f"{name} of shape {list(shape)} is past the limit of {limit:,} values; split it up")
+        cure = cure.format(most=limit // math.prod(shape[1:]))
+        raise InputError(f"{name} of shape {list(shape)} is past the limit of {limit:,} values; {cure}")
 
 
 def require_suffix(path: Path, suffixes: Collection[str]) -> str:

@@ -14,7 +14,7 @@ from unfold.io.files import reading, require_version, shipped
 from unfold.receivers.common.interface import Receiver
 from unfold.receivers.registry import ModelSpec
 
-FORMAT_VERSION = 2  # 2 adds keys, whose defaults are what 1 meant
+FORMAT_VERSION = 3  # 2 and 3 add keys, whose defaults are what the earlier versions meant
 PREFIX = "receiver."
 
 

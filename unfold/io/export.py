@@ -77,7 +77,7 @@ def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
 
 
 def _program(model: RealPairs, spec: ModelSpec) -> torch.export.ExportedProgram:
-    simulator = Simulator(spec.scenario)
+    simulator = Simulator(spec.scenario.without_own_files())
     signal = torch.cat([(simulator.sampled if model.reads_samples else simulator.burst)(i)[0] for i in range(2)])
     inputs = (torch.view_as_real(signal).clone(), torch.view_as_real(simulator.codes).clone())
     program = torch.export.export(model, inputs, dynamic_shapes=({0: torch.export.Dim.DYNAMIC}, None))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
+from unfold.link.channels import ChannelModel
 from unfold.link.direct import Channel, is_exact
 from unfold.link.draw import (
     Split,
@@ -64,8 +65,8 @@ Batch = TypeVar("Batch", Bursts, SampledBursts)
 
 def noise_variance(scenario: Scenario, clean: Tensor) -> float:
     """The paper's sigma^2 for a noiseless y, or its useful parts. An empty burst counts as one device of unit power."""
-    if scenario.ebn0_db is not None:
-        return scenario.bit_energy * 10 ** (-scenario.ebn0_db / 10)
+    if scenario.fixed_noise_variance is not None:
+        return scenario.fixed_noise_variance
     power = float(torch.view_as_real(clean.detach()).square().mean()) * 2
     return (power or 1 / (scenario.frames * scenario.doppler_bins)) * 10 ** (-scenario.snr_db / 10)
 
@@ -77,15 +78,28 @@ def stack(batches: Sequence[Batch]) -> Batch:
 
 
 class Simulator:
-    """Draws the bursts of one seed and split, all with one codebook."""
+    """Draws the bursts of one seed and split, all with one codebook.
 
-    def __init__(self, scenario: Scenario, seed: int = 0, split: Split = Split.TEST) -> None:
-        self.scenario, self.seed, self.split = scenario, seed, split
-        self.codes = draw_codes(scenario, generator(seed, split, Stream.CODES)).to(torch.complex64)
+    If the scenario names a user's channel or codes, `io.own_link.simulator_for` opens them and passes them here.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        seed: int = 0,
+        split: Split = Split.TEST,
+        channel: ChannelModel | None = None,
+        codes: Tensor | None = None,
+    ) -> None:
+        if (scenario.channel and channel is None) or (scenario.codes_file and codes is None):
+            raise ValueError("this scenario names a channel or codes of its own: call `simulator_for`")
+        self.scenario, self.seed, self.split, self.channel = scenario, seed, split, channel
+        codes = draw_codes(scenario, generator(seed, split, Stream.CODES)) if codes is None else codes
+        self.codes = codes.to(torch.complex64)
 
     def transmission(self, index: int, scenario: Scenario | None = None) -> Transmission:
         """The devices and paths of a burst."""
-        return draw_transmission(scenario or self.scenario, self._generator(Stream.DEVICES, index))
+        return draw_transmission(scenario or self.scenario, self._generator(Stream.DEVICES, index), self.channel)
 
     def phase_noise(self, index: int, scenario: Scenario, sent: Transmission) -> Tensor | None:
         """The phase noise of a burst's active devices, for `path_waveforms`."""
@@ -169,7 +183,7 @@ class Simulator:
         if scenario.strangers:
             rng = self._generator(Stream.STRANGERS, index)
             others = replace(scenario, devices=scenario.strangers, activity=1)
-            theirs = draw_transmission(others, rng)._replace(antenna_gain=sent.antenna_gain)
+            theirs = draw_transmission(others, rng, self.channel)._replace(antenna_gain=sent.antenna_gain)
             codes, phase_noise = draw_codes(others, rng), draw_phase_noise(others, rng, others.devices)
             samples = samples + _receive(others, codes, theirs, phase_noise, time, levels)
         if carriers := draw_carriers(scenario, self._generator(Stream.CARRIERS, index), sent.antenna_gain):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.link.channels import ChannelModel, draw_links
 from unfold.link.geometry import Sight
 from unfold.link.profiles import PROFILES
 from unfold.link.scenario import Scenario
@@ -78,8 +79,10 @@ def draw_codes(scenario: Scenario, rng: np.random.Generator) -> Tensor:
     return codes / math.sqrt(scenario.frames * scenario.doppler_bins)
 
 
-def draw_transmission(scenario: Scenario, rng: np.random.Generator) -> Transmission:
-    """Draw activity, symbols, directions and paths for every device."""
+def draw_transmission(
+    scenario: Scenario, rng: np.random.Generator, channel: ChannelModel | None = None
+) -> Transmission:
+    """Draw activity, symbols, directions and paths for every device. A user's `channel` gives the last two."""
     count = scenario.devices
     active = torch.from_numpy(rng.random(count) < scenario.activity)
     symbols = torch.from_numpy(rng.integers(len(scenario.alphabet), size=(count, scenario.delay_bins)))
@@ -93,6 +96,10 @@ def draw_transmission(scenario: Scenario, rng: np.random.Generator) -> Transmiss
     rate = _uniform(rng, *DOPPLER_RATE_HZ_PER_S, count) * scenario.physical
     if sight:
         cosines, rate = torch.from_numpy(sight.cosines), torch.from_numpy(sight.doppler_rate_hz_per_s)
+    if channel is not None:
+        gain, delay_s, doppler, cosines, rate = map(torch.from_numpy, draw_links(channel, scenario, places))
+        gain, delay = gain * _draw_power_spread(scenario, rng), delay_s / scenario.sample_s
+        doppler = _as_the_grid_allows(scenario, doppler)
     doppler += scenario.clock_hz * _uniform(clocks, -1, 1, count, 1)
     error = complex_normal(rng, scenario.antennas) * math.sqrt(ANTENNA_GAIN_VARIANCE) * scenario.physical_paths
     rotation = phasor(scenario.antenna_phase_deg / 360 * _uniform(phases, -1, 1, scenario.antennas))
@@ -109,8 +116,11 @@ def _draw_gains(scenario: Scenario, rng: np.random.Generator) -> Tensor:
     line_of_sight = 10 ** (profile.line_of_sight_db / 10)
     gain = complex_normal(rng, count, len(rayleigh)) * rayleigh.sqrt()
     gain[:, 0] += math.sqrt(line_of_sight) * torch.exp(1j * _uniform(rng, 0, 2 * math.pi, count))
-    power_db = scenario.power_spread_db * _uniform(rng, -0.5, 0.5, count, 1)
-    return gain * 10 ** (power_db / 20) / (rayleigh.sum() + line_of_sight).sqrt()
+    return gain * _draw_power_spread(scenario, rng) / (rayleigh.sum() + line_of_sight).sqrt()
+
+
+def _draw_power_spread(scenario: Scenario, rng: np.random.Generator) -> Tensor:
+    return 10 ** (scenario.power_spread_db * _uniform(rng, -0.5, 0.5, scenario.devices, 1) / 20)
 
 
 def _draw_dopplers(scenario: Scenario, rng: np.random.Generator, sight: Sight | None) -> Tensor:
@@ -119,6 +129,10 @@ def _draw_dopplers(scenario: Scenario, rng: np.random.Generator, sight: Sight | 
     if scenario.physical_paths:
         shared = torch.from_numpy(sight.doppler_hz)[:, None] if sight else doppler[:, :1]
         doppler = shared + PATH_DOPPLER_HZ * _uniform(rng, -1, 1, *shape)
+    return _as_the_grid_allows(scenario, doppler)
+
+
+def _as_the_grid_allows(scenario: Scenario, doppler: Tensor) -> Tensor:
     if scenario.on_grid:
         doppler = (doppler / scenario.doppler_resolution_hz).round() * scenario.doppler_resolution_hz
     return doppler

@@ -1,7 +1,7 @@
 """Everything that defines the link."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from unfold.errors import InputError, require_count, require_range
@@ -11,6 +11,7 @@ from unfold.link.profiles import PROFILES
 
 PHYSICAL_DELAY_SPREAD_S = 35e-9
 CODE_KINDS = ("gaussian", "flat")
+CODES_SUFFIXES = (".npz", ".npy", ".mat")
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ class Scenario:
         tone_db: A stray carrier from one direction, over the noise on one antenna.
         dc_db: Each antenna's own DC offset, over its noise.
         strangers: Interfering devices in every burst, whose codes the receiver lacks.
-        codes: gaussian, or flat: unit modulus in delay-time, which lowers the peaks.
+        codes: gaussian; flat, of unit modulus in delay-time, which lowers the peaks; or your own codes file.
+        channel: Your own channel file (.npz or .mat), or a class as FILE.py:Class. It gives the paths and directions.
+        cn0_dbhz: A unit-gain device's power on all antennas over the noise density. If set, it replaces snr_db.
     """
 
     devices: int = 40
@@ -86,11 +89,14 @@ class Scenario:
     dc_db: float | None = None
     strangers: int = 0
     codes: str = "gaussian"
+    channel: str | None = None
+    cn0_dbhz: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alphabet", stored_alphabet(self.alphabet))
         object.__setattr__(self, "profile", str(self.profile).upper())
-        object.__setattr__(self, "codes", str(self.codes).lower())
+        object.__setattr__(self, "codes", str(self.codes) if self.codes_file else str(self.codes).lower())
+        object.__setattr__(self, "channel", None if self.channel is None else str(self.channel))
         require_count("scenario.devices", self.devices, 1, 10_000)
         require_count("scenario.frames", self.frames, 1, 1024)
         require_count("scenario.prefix", self.prefix, 0, 65_536)
@@ -108,7 +114,7 @@ class Scenario:
         self._check_spot()
 
     def _check_radio(self) -> None:
-        optional = {"ebn0_db": (-100, 200), "elevation_deg": (0, 90), "backoff_db": (-30, 100)}
+        optional = {"ebn0_db": (-100, 200), "cn0_dbhz": (-100, 250), "elevation_deg": (0, 90), "backoff_db": (-30, 100)}
         for name, bounds in (optional | dict.fromkeys(("tone_db", "dc_db"), (-100, 100))).items():
             if getattr(self, name) is not None:
                 require_range(f"scenario.{name}", getattr(self, name), *bounds)
@@ -123,12 +129,19 @@ class Scenario:
             raise InputError(f"scenario.dilation must be true or false, found {self.dilation!r}")
         if self.dilation and self.search_doppler_hz > 0.1 * self.carrier_hz:
             raise InputError(f"scenario.carrier_hz is {self.carrier_hz:g}: dilation needs ten times the Doppler")
-        if self.codes not in CODE_KINDS:
-            raise InputError(f"scenario.codes must be {' or '.join(CODE_KINDS)}, found {self.codes!r}")
+        if self.codes not in CODE_KINDS and not self.codes_file:
+            raise InputError(
+                f"scenario.codes must be {' or '.join(CODE_KINDS)}, or a {', '.join(CODES_SUFFIXES)} file; "
+                f"found {self.codes!r}"
+            )
+        if self.ebn0_db is not None and self.cn0_dbhz is not None:
+            raise InputError("scenario.ebn0_db and scenario.cn0_dbhz both set the noise: set one to null")
 
     def _check_spot(self) -> None:
         if self.spot is None:
             return
+        if self.channel is not None:
+            raise InputError("scenario.channel and scenario.elevation_deg both give the devices' paths: drop one")
         if not self.spot.in_view:
             raise InputError(
                 f"at scenario.elevation_deg={self.elevation_deg:g}, the satellite is below the horizon of part of the "
@@ -201,6 +214,22 @@ class Scenario:
     def bit_energy(self) -> float:
         """A unit-gain device's energy per bit, on all antennas and with the prefixes."""
         return self.symbol_samples * self.antennas / self.packet_bits
+
+    @property
+    def fixed_noise_variance(self) -> float | None:
+        """That of one sample on one antenna, unless `snr_db` makes it follow each burst's power."""
+        if self.cn0_dbhz is not None:
+            power = self.antennas / (self.frames * self.doppler_bins)
+            return power / self.sample_s * 10 ** (-self.cn0_dbhz / 10)
+        return None if self.ebn0_db is None else self.bit_energy * 10 ** (-self.ebn0_db / 10)
+
+    @property
+    def codes_file(self) -> str | None:
+        return str(self.codes) if str(self.codes).lower().endswith(CODES_SUFFIXES) else None
+
+    def without_own_files(self) -> "Scenario":
+        """The same sizes on the built-in channel and codes, which is all that a receiver needs."""
+        return replace(self, channel=None, codes="gaussian" if self.codes_file else self.codes)
 
     @property
     def spot(self) -> Spot | None:

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -58,6 +58,7 @@ class Traffic:
         offset_hz: float = 0.0,
         seed: int = 0,
         split: Split = Split.TEST,
+        simulator_for: Callable[[Scenario, int, Split], Simulator] = Simulator,
     ) -> None:
         self.band = Band.of(scenario, rate_hz, offset_hz)
         require_range("seconds", seconds, 1 / self.band.rate_hz, 1e6)
@@ -68,7 +69,8 @@ class Traffic:
             raise InputError(f"seconds is {seconds:g}, too short for a packet of {self.packet_s:.4g} s")
         self.scenario, self.seconds, self.packets_per_second = scenario, seconds, packets_per_second
         self.seed, self.split, self.length = seed, split, round(seconds * self.band.rate_hz)
-        simulator, self._one = Simulator(scenario, seed, split), replace(scenario, devices=1, activity=1)
+        simulator, self._one = simulator_for(scenario, seed, split), replace(scenario, devices=1, activity=1)
+        self._channel = simulator.channel
         self.codes, self.antenna_gain = simulator.codes, simulator.transmission(0).antenna_gain
         self._in_band_noise = noise_variance(scenario, torch.zeros(1, dtype=torch.complex64))
         self.noise_variance = self._in_band_noise * self.band.oversampling
@@ -122,9 +124,9 @@ class Traffic:
             yield self._packet(time_s, -1, number)
 
     def _packet(self, time_s: float, device: int, number: int) -> SentPacket:
-        sent = draw_transmission(self._one, self._generator(Stream.PACKETS, 2 * number + (device < 0)))
+        sent = draw_transmission(self._one, self._generator(Stream.PACKETS, 2 * number + (device < 0)), self._channel)
         sent = sent._replace(
-            delay_samples=sent.delay_samples - sent.delay_samples[0, 0], antenna_gain=self.antenna_gain
+            delay_samples=sent.delay_samples - sent.delay_samples[sent.gain != 0].min(), antenna_gain=self.antenna_gain
         )
         return SentPacket(time_s, device, to_hex(sent.symbols[0].tolist(), len(self.scenario.alphabet)), sent, number)
 

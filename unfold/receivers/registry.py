@@ -41,6 +41,11 @@ class ModelSpec:
         names = (self.kind, self.head.kind, self.network.layer, self.network.denoiser)
         return [name for name in names if name and names_a_class(name)]
 
+    @property
+    def adds_weights(self) -> bool:
+        """Whether a shipped model can start only some of the weights."""
+        return bool(self.classes or self.network.denoiser)
+
     def build(self) -> Receiver:
         if self.kind in KINDS:
             return KINDS[self.kind].build(self)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from unfold.errors import InputError, require_count
+from unfold.io.own_link import simulator_for
 from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
 from unfold.link.draw import Split, Stream, generator
 from unfold.link.modem import demodulate
@@ -151,7 +152,7 @@ class BurstDataModule(LightningDataModule):
 
     def dataset(self, split: Split) -> BurstDataset:
         variation = self.variation if split == Split.TRAIN else None
-        return BurstDataset(Simulator(self.scenario, self.seed, split), variation, self.reads, self.deferred)
+        return BurstDataset(simulator_for(self.scenario, self.seed, split), variation, self.reads, self.deferred)
 
     def train_dataloader(self) -> DataLoader[Any]:
         epoch = done = 0

@@ -206,8 +206,8 @@ class ReceiverModule(LightningModule):
         if not heads[0].items() <= heads[1].items():  # a head that only adds parts keeps the stored ones
             stored = {key: value for key, value in stored.items() if key not in heads[0]}
         stored = {key: own[key] for key in heads[1]} | stored
-        # The weights that a user's class adds keep the start that it gave them.
-        load_weights(self.receiver, own | stored if self.spec.classes else stored, model)
+        # The weights that a user's class or a denoiser adds keep the start that it gave them.
+        load_weights(self.receiver, own | stored if self.spec.adds_weights else stored, model)
 
     def _evaluate(self, bursts: Batch, stage: str) -> None:
         result, truth = self.receiver.trace(*bursts), bursts.truth

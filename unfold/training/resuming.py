@@ -41,7 +41,7 @@ def stored_settings(
     stored = checkpoint["unfold"].get("settings")
     if not isinstance(stored, dict) or not all(isinstance(stored.get(key), dict) for key in (*SECTIONS, "trainer")):
         raise InputError(f"{source}: holds no settings of a run; use --model.start_from instead")
-    trusted = {*_classes(own["model"]), *_classes(own["data"]), *_classes(own["trainer"]), *PLAIN_CALLBACKS}
+    trusted = {*_classes([own[key] for key in (*SECTIONS, "trainer")]), *PLAIN_CALLBACKS}
 
     def unasked(value: Any) -> list[str]:
         return [] if allow_import else [name for name in _classes(value) if name not in trusted]
@@ -102,7 +102,7 @@ def _classes(value: Any, key: str = "") -> Iterator[str]:
         for inner in value:
             yield from _classes(inner, key)
     elif isinstance(value, str):
-        ours = key in ("kind", "layer", "denoiser") and names_a_class(value)
+        ours = key in ("kind", "layer", "denoiser", "channel") and names_a_class(value)
         if ours or key == "class_path" or re.search(r"[{\n]|:\s", value):
             yield value
 

@@ -17,7 +17,7 @@ TYPES = {name: get_args(hint) or (hint,) for name, hint in HINTS.items()}
 CASE_HINTS = HINTS | {"share": float, "ranges": dict[str, list[float]]}
 # The receiver is built for these, or a batch shares them through its codebook.
 SIZES = ("devices", "delay_bins", "doppler_bins", "frames", "spacing_hz", "prefix", "array_z", "array_y")
-FIXED = (*SIZES, "alphabet", "codes")
+FIXED = (*SIZES, "alphabet", "codes", "channel")
 
 
 class Case(NamedTuple):

@@ -96,7 +96,8 @@ def _only(options: list[tuple[int, ...]], found: Sequence[int], scenario: Scenar
             raise InputError(
                 f"the first axis of codes {list(found)} could be devices or frames: give --scenario.frames"
             )
-    require_size("codes", options[0], MAX_CODE_VALUES)
+    cure = "keep at most {most:,} devices in one codebook, and decode the capture once with each"
+    require_size("codes", options[0], MAX_CODE_VALUES, cure)
     return options[0]
 
 

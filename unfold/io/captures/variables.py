@@ -17,7 +17,8 @@ from unfold.io.captures.matlab import list_matlab
 from unfold.io.files import reading, require_version
 from unfold.link.scenario import Scenario
 
-FORMAT_VERSION = 2  # of captures and codes files. 2 adds `alphabet`, and scenario keys whose defaults are what 1 meant.
+# Of captures and codes files. 2 adds `alphabet`, and 3 the true channel. Their new scenario keys are off by default.
+FORMAT_VERSION = 3
 NAMES_SHOWN = 20
 
 

@@ -1,0 +1,77 @@
+"""The channel and the codes that a scenario names, opened for the simulator."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from unfold.errors import InputError, warn
+from unfold.io.arrays import WRITABLE
+from unfold.io.captures.codebook import read_codes
+from unfold.io.captures.variables import find, holdings, list_variables
+from unfold.io.files import reading
+from unfold.link.bursts import Simulator
+from unfold.link.channels import ChannelModel, ChannelTable, Links, as_links, check_units
+from unfold.link.draw import Split
+from unfold.link.scenario import Scenario
+from unfold.numerics import power
+from unfold.plugins import instantiate, load_class, names_a_class
+
+POWER_TOLERANCE_DB = 1.0  # the mean power of random codes strays less, so they are used exactly as they are
+GRID = ("delay_bins", "doppler_bins")
+
+
+def simulator_for(scenario: Scenario, seed: int = 0, split: Split = Split.TEST) -> Simulator:
+    """The simulator of any scenario. A channel class is imported, so the caller must trust the scenario."""
+    return Simulator(scenario, seed, split, _channel(scenario, split), _codes(scenario))
+
+
+def own_files(scenario: Scenario) -> list[Path]:
+    channel = None if names_a_class(scenario.channel) else scenario.channel
+    return [Path(name) for name in (channel, scenario.codes_file) if name]
+
+
+def settings_of_codes(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What the codes file in these scenario settings brings: its sizes, and its alphabet if it has one."""
+    scenario = Scenario(**settings)
+    if scenario.codes_file is None:
+        return {}
+    book = read_codes(Path(scenario.codes_file), {key: getattr(scenario, key) for key in GRID})
+    alphabet = {} if book.alphabet is None else {"alphabet": book.alphabet}
+    return {"devices": book.scenario.devices, "frames": book.scenario.frames} | alphabet
+
+
+def _codes(scenario: Scenario) -> Tensor | None:
+    if scenario.codes_file is None:
+        return None
+    path = Path(scenario.codes_file)
+    codes = read_codes(path, {key: getattr(scenario, key) for key in (*GRID, "devices", "frames")}).codes
+    powers = power(codes).double().mean((1, 2, 3)) * scenario.frames * scenario.doppler_bins
+    if not powers.all():
+        raise InputError(f"{path}: the code of device {int(powers.argmin())} is all zeros")
+    if abs(level := 10 * math.log10(powers.mean())) <= POWER_TOLERANCE_DB:
+        return codes
+    warn(f"{path}: its codes are scaled by {-level:.1f} dB to a mean power of 1/(QN), on which Eb/N0 rests")
+    return codes / math.sqrt(powers.mean())
+
+
+def _channel(scenario: Scenario, split: Split) -> ChannelModel | None:
+    if (name := scenario.channel) is None:
+        return None
+    if names_a_class(name):
+        model = instantiate(load_class(name), name, (scenario,), {})
+        if not callable(getattr(model, "draw", None)):
+            raise InputError(f"{name}: a channel class needs a method draw(rng, count)")
+        return model
+    if not name.lower().endswith(WRITABLE):
+        raise InputError(f"scenario.channel must be a .npz or .mat file, FILE.py:Class or module:Class; found {name!r}")
+    variables = list_variables(Path(name))
+    with reading(Path(name), "a channel file"):
+        found = {key: find(variables, [key], lambda one: one.numeric) for key in Links._fields}
+        if missing := [key for key, one in found.items() if one is None and key != "doppler_rate_hz_per_s"]:
+            raise InputError(f"lacks {' and '.join(missing)}; {holdings(variables)}")
+        links = as_links({key: one.read() for key, one in found.items() if one}, scenario)
+        check_units(links, name)
+        return ChannelTable(links, split)

@@ -1,0 +1,159 @@
+"""Channel models that users bring: a table of links, or a class that draws them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from unfold.errors import InputError, warn
+from unfold.link.scenario import Scenario
+
+MAX_GAIN_DB = 30.0  # of a table's mean power, either way. Shadowing stays within this, and a path loss does not
+MAX_DOPPLER_RATE_HZ_PER_S = 1e5  # ten times that of the lowest orbit in the Ka band
+LEAST_DOPPLER_HZ = 100.0  # no orbit keeps every link below this, so such values are probably in kHz
+HELD_OUT = 10  # validation and test each get one row in this many
+
+
+class Links(NamedTuple):
+    """D links with P paths each."""
+
+    gain: np.ndarray  # [D, P] complex
+    delay_s: np.ndarray  # [D, P], from the burst's first sample
+    doppler_hz: np.ndarray  # [D, P]
+    cosines: np.ndarray  # [D, 2], of the direction along the array's z and y
+    doppler_rate_hz_per_s: np.ndarray  # [D]
+
+
+class ChannelModel(Protocol):
+    """What `scenario.channel` may name as FILE.py:Class. It is built as `Class(scenario)`, and needs no base class."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> Mapping[str, Any]:
+        """The fields of a channel file for `count` links. Take all randomness from `rng`, so that bursts repeat."""
+
+
+class ChannelTable:
+    """Draws rows of a table. `part` is 0 for training, 1 for validation and 2 for test, and the parts share no row."""
+
+    def __init__(self, links: Links, part: int) -> None:
+        count = len(links.gain)
+        if count < 3:
+            raise InputError(f"has {count} links; training, validation and test each need one of their own")
+        held = max(count // HELD_OUT, 1)
+        order = np.random.RandomState(0).permutation(count)  # a stream that NumPy never changes, and no run's seed
+        self.links, self.rows = links, np.split(order, [count - 2 * held, count - held])[part]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Mapping[str, Any]:
+        rows = rng.choice(self.rows, count, replace=count > len(self.rows))
+        return {name: values[rows] for name, values in self.links._asdict().items()}
+
+
+def draw_links(model: ChannelModel, scenario: Scenario, rng: np.random.Generator) -> Links:
+    """A checked link for each of the scenario's devices."""
+    fields = model.draw(rng, scenario.devices)
+    try:
+        links = as_links(fields, scenario)
+        if len(links.gain) != scenario.devices:
+            raise InputError(f"drew {len(links.gain)} links, where {scenario.devices} were asked for")
+    except InputError as error:
+        raise InputError(f"{scenario.channel}: {error}") from error
+    return links
+
+
+def as_links(fields: Any, scenario: Scenario) -> Links:
+    """The fields in their full shapes, if the scenario's link can carry them."""
+    if not isinstance(fields, Mapping):
+        raise InputError(f"expected a dict of {', '.join(Links._fields)}, found {type(fields).__name__}")
+    if missing := [name for name in Links._fields if name not in fields and name != "doppler_rate_hz_per_s"]:
+        raise InputError(f"lacks {' and '.join(missing)}; it has {', '.join(fields) or 'nothing'}")
+    gain = _numbers(fields, "gain", complex)
+    gain = gain[:, None] if gain.ndim == 1 else gain
+    if gain.ndim != 2 or not gain.size:
+        raise InputError(f"gain: expected shape [links, paths], found {list(gain.shape)}")
+    count, paths = gain.shape
+    has_rate = "doppler_rate_hz_per_s" in fields
+    links = Links(
+        gain,
+        _shaped(fields, "delay_s", (count, paths)) * (gain != 0),  # padding may carry any delay
+        _shaped(fields, "doppler_hz", (count, paths), (count, 1)) * (gain != 0),
+        _shaped(fields, "cosines", (count, 2)),
+        _shaped(fields, "doppler_rate_hz_per_s", (count, 1))[:, 0] if has_rate else np.zeros(count),
+    )
+    _check_delays(links.delay_s, scenario)
+    _check_motion(links, scenario)
+    return links
+
+
+def check_units(links: Links, source: str) -> None:
+    """What only many links together can show."""
+    gain, power = links.gain, np.square(np.abs(links.gain)).sum(1)
+    if not power.all():
+        raise InputError(f"gain: link {power.argmin()} is all zeros")
+    if not gain.imag.any() and gain.real.max() <= 0:
+        raise InputError("gain: has only real values of at most 0, so it seems to be in dB; give complex amplitudes")
+    if abs(level := 10 * math.log10(power.mean())) > MAX_GAIN_DB:
+        raise InputError(
+            f"gain: the links' mean power is {level:.0f} dB. Scale it to about 1: the path loss belongs in "
+            "scenario.snr_db or scenario.ebn0_db"
+        )
+    if 0 < (largest := np.abs(links.doppler_hz).max()) < LEAST_DOPPLER_HZ:
+        warn(f"{source}: its largest doppler_hz is {largest:.3g}, which is very little for a satellite. Is it in kHz?")
+
+
+def _numbers(fields: Mapping[str, Any], name: str, kind: type) -> np.ndarray:
+    try:
+        values = np.asarray(fields[name])
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name}: is not an array of numbers ({error})") from error
+    if values.dtype.kind not in ("iufc" if kind is complex else "iuf"):
+        raise InputError(f"{name}: expected {'complex' if kind is complex else 'real'} numbers, found {values.dtype}")
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"{name}: holds NaN or infinity, first at index {np.argwhere(~np.isfinite(values))[0].tolist()}"
+        )
+    return values.astype(kind)
+
+
+def _shaped(fields: Mapping[str, Any], name: str, *shapes: tuple[int, int]) -> np.ndarray:
+    """Axes of length 1 may be missing or moved, as MATLAB does to vectors."""
+    values = _numbers(fields, name, float)
+    for shape in shapes:
+        if values.squeeze().shape == tuple(size for size in shape if size > 1):
+            return values.reshape(shape)
+    expected = " or ".join(str([size for size in shape if size > 1] or [1]) for shape in shapes)
+    hint = ": transpose it, so that each link is a row" if values.shape[::-1] in shapes else ""
+    raise InputError(f"{name}: expected shape {expected}, to go with gain, found {list(values.shape)}{hint}")
+
+
+def _check_delays(delay_s: np.ndarray, scenario: Scenario) -> None:
+    if delay_s.min() < 0:
+        raise InputError(f"delay_s: has a delay of {delay_s.min():.3g} s; add a constant, so that none is negative")
+    prefix_s, longest = scenario.prefix * scenario.sample_s, delay_s.max()
+    if longest <= prefix_s * (1 + 1e-6):
+        return
+    cure = f"Raise scenario.prefix to {math.ceil(longest / scenario.sample_s)}"
+    if longest > 0.5:  # longer than the way to any satellite
+        cure = "It must be in seconds, not in samples or microseconds"
+    elif longest - (earliest := delay_s[delay_s > 0].min()) <= prefix_s:
+        cure = f"Subtract what all links share, {earliest:.3g} s"
+    raise InputError(
+        f"delay_s: link {delay_s.max(1).argmax()} has a delay of {longest:.3g} s, "
+        f"past the prefix of {prefix_s:.3g} s. {cure}"
+    )
+
+
+def _check_motion(links: Links, scenario: Scenario) -> None:
+    if (largest := np.abs(links.doppler_hz).max()) > scenario.max_doppler_hz * (1 + 1e-6):
+        cure = f"Set scenario.max_doppler_hz={math.ceil(largest)}"
+        if largest > 0.5 / scenario.sample_s:
+            cure = "It must be the shift in Hz, without the carrier"
+        raise InputError(
+            f"doppler_hz: reaches {largest:.6g}, but receivers search {scenario.max_doppler_hz:g} either way. {cure}"
+        )
+    if (largest := np.abs(links.doppler_rate_hz_per_s).max()) > MAX_DOPPLER_RATE_HZ_PER_S:
+        raise InputError(f"doppler_rate_hz_per_s: reaches {largest:.3g}, which no orbit gives. It must be in Hz/s")
+    if (norms := np.linalg.norm(links.cosines, axis=1)).max() > 1 + 1e-6:
+        raise InputError(
+            f"cosines: link {norms.argmax()} has {links.cosines[norms.argmax()].round(3).tolist()}, whose squares "
+            "add up to more than 1. Give direction cosines, not angles"
+        )
