@@ -1,6 +1,6 @@
 """The figures of docs/listening.md, as Markdown.
 
-    python scripts/listening.py packets|noise|scaling
+    python scripts/listening.py packets|steps|noise|scaling
 
 The recordings are those of `unfold simulate --seconds`, in a spot. `scaling` runs `unfold listen` in new processes.
 """
@@ -10,7 +10,10 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+from contextlib import nullcontext
 from typing import Any
+from unittest.mock import patch
 
 from scipy import stats
 
@@ -20,6 +23,8 @@ from unfold.link.draw import Split
 from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
+from unfold.receivers.whole import receiver as whole
+from unfold.receivers.whole.tracks import only
 
 WAVEFORMS: dict[str, dict[str, Any]] = {
     "NPAM, 29 dB": SPOT | {"ebn0_db": 29},
@@ -58,6 +63,43 @@ def packets(args: argparse.Namespace) -> None:
             print("|", *(f"{cell} |" for cell in cells), flush=True)
 
 
+def steps(args: argparse.Namespace) -> None:
+    """What the last two steps of `whole` add, on the same recordings. The p-value is a sign test against the first row."""
+    variants = {
+        "neither": patch.object(
+            whole.WholeReceiver, "finish", lambda _, __, fit, due, ___: (fit, only(fit.tracks, due))
+        ),
+        "last layers": patch.object(whole, "with_weak_paths", lambda fit, *_: fit.tracks),
+        "last layers and weak paths": nullcontext(),
+    }
+    links = {"spot, learned, 12.5 dB": SET_3, "the paper's multipath, NPAM, 20 dB": {"ebn0_db": 20}}
+    print("| link | steps | packets | right, % | gained | lost | p | CPU time |\n" + "|---" * 8 + "|")
+    for name, link in links.items():
+        first: tuple[set[int], float] | None = None
+        for variant, context in variants.items():
+            start = time.process_time()
+            with context:
+                sent, rows = heard(link, {}, args.seconds or 14, 40, args)
+            seconds, rows = time.process_time() - start, [row for row in rows if row.confidence >= 0.5]
+            right = {
+                one.number for one in sent if any(matches(row, one) and row.payload == one.payload for row in rows)
+            }
+            before, base = first = first or (right, seconds)
+            gained, lost = len(right - before), len(before - right)
+            chance = f"{stats.binomtest(gained, gained + lost).pvalue:.2g}" if gained + lost else ""
+            cells = [
+                name,
+                variant,
+                len(sent),
+                share(len(right), len(sent)),
+                gained,
+                lost,
+                chance,
+                f"{seconds / base:.2f}",
+            ]
+            print("|", *(f"{cell} |" for cell in cells), flush=True)
+
+
 def noise(args: argparse.Namespace) -> None:
     for name, link in {"noise": {}, "noise and a tone at 20 dB": {"tone_db": 20}}.items():
         rows = heard(WAVEFORMS["learned, 12.5 dB"] | link, {}, args.seconds or 60, 0, args)[1]
@@ -86,7 +128,7 @@ def scaling(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tables = {"packets": packets, "noise": noise, "scaling": scaling}
+    tables = {"packets": packets, "steps": steps, "noise": noise, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--seconds", type=float, help="of each recording")

@@ -14,6 +14,7 @@ from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.receivers.common.detection import Beliefs, Detection, decide
 from unfold.receivers.common.losses import belief_losses
+from unfold.receivers.common.slots import fixed_shapes
 
 
 class Trace(NamedTuple):
@@ -33,6 +34,7 @@ class Receiver(nn.Module):
 
     reads = "y"  # [B, Q, N, M, Na]; or "samples", [B, time, Na]
     takes_complex_alphabet = False
+    estimates_channel = True  # `without_channel` clears it, and NMSE is then left out of logs and plots
     levels: Tensor  # the alphabet at unit mean power: [|A|], or [|A|, 2] if it is complex
 
     def __init__(self, scenario: Scenario) -> None:
@@ -54,6 +56,8 @@ class Receiver(nn.Module):
 
     def without_channel(self, activity_logits: Tensor, symbol_logits: Tensor) -> Beliefs:
         """The beliefs of a receiver that estimates no channel."""
+        if not torch.jit.is_scripting() and not fixed_shapes():
+            self.estimates_channel = False
         taps = torch.full([activity_logits.shape[0], 1], -1, device=activity_logits.device)
         zeros = activity_logits.new_zeros(list(taps.shape) + self.channel_shape)
         return Beliefs(activity_logits, symbol_logits, taps, torch.complex(zeros, zeros))
