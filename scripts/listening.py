@@ -64,8 +64,8 @@ def packets(args: argparse.Namespace) -> None:
 
 
 def steps(args: argparse.Namespace) -> None:
-    """What the last two steps of `whole` add, on the same recordings. The p-value is a sign test against the first row."""
-    variants = {
+    """What the last two steps of `whole` add, on the same recordings. p is a sign test against the first row."""
+    variants: dict[str, Any] = {
         "neither": patch.object(
             whole.WholeReceiver, "finish", lambda _, __, fit, due, ___: (fit, only(fit.tracks, due))
         ),

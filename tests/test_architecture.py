@@ -9,14 +9,16 @@ from tests.support import ROOT, python
 from unfold.compat.imports import moved
 
 PACKAGE = ROOT / "unfold"
-OWN_FOLDERS = {f"receivers.{name}" for name in ("unrolled", "refined", "whole", "textbook", "message")}
+OWN_FOLDERS = {f"receivers.{name}" for name in ("unrolled", "refined", "whole", "message")}
 ORDER = [  # each imports only from its own row and those before it
     {"errors", "numerics"},
     {"link", "plugins"},
     {"compile"},
     {"receivers.common", "receivers.__init__"},
     OWN_FOLDERS,
-    {"receivers.baselines", "receivers.registry", "parts", "compat"},
+    {"parts"},
+    {"receivers.textbook"},
+    {"receivers.baselines", "receivers.registry", "compat"},
     {"io"},
     {"plots"},
     {"evaluation"},
@@ -51,6 +53,11 @@ def test_imports_point_one_way():
                 assert other != "compat" or own == other or path.relative_to(PACKAGE).as_posix() in OPEN_OLD_FILES, path
             if LEVEL[own] < LEVEL["io"] and own not in ("plugins", "compile"):
                 assert package not in ("lightning", "wandb", "torchmetrics", "pathlib"), path
+
+
+def test_the_textbook_receivers_import_only_public_names():
+    modules = {name for path in (PACKAGE / "receivers/textbook").glob("*.py") for name in imports(path)}
+    assert {name for name in modules if name.startswith("unfold")} == {"unfold.parts"}
 
 
 def test_the_project_uses_no_old_path():

@@ -1,30 +1,62 @@
-"""What your own head, layer, denoiser or receiver subclasses and calls. These names are public."""
+"""The parts from which to build your own receiver, or a piece of one of ours. These names are public."""
 
+from unfold.link.bursts import Bursts, SampledBursts, Truth
+from unfold.link.channels import ChannelModel
+from unfold.link.differentiable import transmit
+from unfold.link.draw import Transmission, draw_transmission
+from unfold.link.modem import demodulate
+from unfold.link.scenario import Scenario
+from unfold.numerics import power
+from unfold.receivers.common.acquisition import Acquisition, Candidates
 from unfold.receivers.common.bounded import Bounded, Range
-from unfold.receivers.common.detection import Beliefs
-from unfold.receivers.common.interface import Receiver
+from unfold.receivers.common.detection import Beliefs, decide
+from unfold.receivers.common.interface import Receiver, Trace
+from unfold.receivers.common.losses import belief_losses, nmse
+from unfold.receivers.common.operator import SensingOperator
 from unfold.receivers.common.scale_fit import fit_scale
+from unfold.receivers.common.unfolded import Iterate, Problem, UnfoldedReceiver
 from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.denoiser import Posterior
 from unfold.receivers.unrolled.estimate import Estimate
 from unfold.receivers.unrolled.head.features import device_features
-from unfold.receivers.unrolled.head.heads import Head
+from unfold.receivers.unrolled.head.heads import Head, HeadConfig
 from unfold.receivers.unrolled.layer import Denoiser, MessagePassingLayer, Messages, Output, State
 
 __all__ = [
+    "Acquisition",
     "Beliefs",
     "Bounded",
+    "Bursts",
+    "Candidates",
+    "ChannelModel",
     "Denoiser",
     "Estimate",
     "Head",
+    "HeadConfig",
+    "Iterate",
     "MessagePassingLayer",
     "Messages",
     "NetworkConfig",
     "Output",
     "Posterior",
+    "Problem",
     "Range",
     "Receiver",
+    "SampledBursts",
+    "Scenario",
+    "SensingOperator",
     "State",
+    "Trace",
+    "Transmission",
+    "Truth",
+    "UnfoldedReceiver",
+    "belief_losses",
+    "decide",
+    "demodulate",
     "device_features",
+    "draw_transmission",
     "fit_scale",
+    "nmse",
+    "power",
+    "transmit",
 ]

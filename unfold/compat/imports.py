@@ -57,6 +57,7 @@ MOVED = {
     "training.cli": Moved("commands.train"),
     "training.notices": Moved("training.lightning_warnings"),
     "unrolled": Moved("receivers.unrolled"),
+    "unrolled.operator": Moved("receivers.common.operator", {"Operator": "SensingOperator"}),
     "unrolled.resting": Moved("receivers.unrolled.active_set", {"busy_slots": "active_slots"}),
     "unrolled.settling": Moved("receivers.unrolled.early_stopping", {"SettlingNetwork": "EarlyStoppingNetwork"}),
     "whole": Moved("receivers.whole"),

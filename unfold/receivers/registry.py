@@ -2,13 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from inspect import signature
 from typing import Any, NamedTuple
 
 from unfold.errors import InputError, require_count
 from unfold.link.scenario import Scenario
-from unfold.plugins import build_part, names_a_class, require_choice
+from unfold.plugins import build_part, instantiate, names_a_class, require_choice
 from unfold.receivers.common.interface import Receiver
+from unfold.receivers.common.unfolded import UnfoldedReceiver
 from unfold.receivers.refined.receiver import PathConfig, RefinedReceiver
+from unfold.receivers.textbook.lamp import Lamp
+from unfold.receivers.textbook.lista import Lista
+from unfold.receivers.textbook.oamp import Oamp
+from unfold.receivers.unrolled.attention.receiver import AttentionReceiver
 from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.head.heads import HeadConfig
 from unfold.receivers.unrolled.receiver import UnrolledReceiver
@@ -20,8 +26,8 @@ from unfold.receivers.whole.receiver import WholeReceiver
 class ModelSpec:
     """All that is needed to build a receiver.
 
-    `unrolled` reads `network` and `head`, `refined` reads `paths`, `whole` reads `whole`, and a user's class
-    reads `args`.
+    `unrolled` reads `network` and `head`, `refined` reads `paths`, and `whole` reads `whole`. `attention` reads what
+    `unrolled` does, and `args`. The textbook receivers and a user's class read `args` alone.
     """
 
     scenario: Scenario = field(default_factory=Scenario)
@@ -33,7 +39,10 @@ class ModelSpec:
     whole: WholeConfig = field(default_factory=WholeConfig)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "kind", require_choice("model.kind", self.kind, tuple(KINDS), self.args))
+        kind = require_choice("model.kind", self.kind, tuple(KINDS), {})
+        if kind in KINDS and not KINDS[kind].takes_args:
+            require_choice("model.kind", kind, tuple(KINDS), self.args)
+        object.__setattr__(self, "kind", kind)
 
     @property
     def classes(self) -> list[str]:
@@ -44,7 +53,7 @@ class ModelSpec:
     @property
     def adds_weights(self) -> bool:
         """Whether a shipped model can start only some of the weights."""
-        return bool(self.classes or self.network.denoiser)
+        return bool(self.classes) or self.kind == "attention"
 
     def build(self) -> Receiver:
         if self.kind in KINDS:
@@ -52,7 +61,7 @@ class ModelSpec:
         return build_part(Receiver, self.kind, (self.scenario,), self.args)
 
     def with_slots(self, slots: int) -> "ModelSpec":
-        """The same weights with more or less room: tap slots for `unrolled`, device slots for the others."""
+        """The same weights with more or less room: device slots for `refined` and `whole`, tap slots for the others."""
         require_count("slots", slots, 1, 1000)
         if self.kind not in KINDS:
             raise InputError(f"slots: {self.kind} has none that can be set")
@@ -75,6 +84,22 @@ class ModelSpec:
 class Kind(NamedTuple):
     build: Callable[[ModelSpec], Receiver]
     with_slots: Callable[[ModelSpec, int], ModelSpec]
+    takes_args: bool = False
+
+
+def _with_taps(spec: ModelSpec, slots: int) -> ModelSpec:
+    return replace(spec, network=replace(spec.network, taps=slots))
+
+
+def _textbook(receiver: type[UnfoldedReceiver]) -> Kind:
+    def build(spec: ModelSpec) -> Receiver:
+        known = ["layers", *list(signature(UnfoldedReceiver).parameters)[2:]]
+        if unknown := [name for name in spec.args if name not in known]:
+            raise InputError(f"model.args: {spec.kind} takes {', '.join(known)}; found {', '.join(unknown)}")
+        require_count("model.args.layers", spec.args.get("layers", 1), 1, 1000)
+        return receiver(spec.scenario, **spec.args)
+
+    return Kind(build, lambda spec, slots: replace(spec, args=spec.args | {"taps": slots}), takes_args=True)
 
 
 SECTIONS: dict[str, Any] = {
@@ -87,8 +112,16 @@ SECTIONS: dict[str, Any] = {
 KINDS = {
     "unrolled": Kind(
         lambda spec: UnrolledReceiver(spec.scenario, spec.network, spec.head),
-        lambda spec, slots: replace(spec, network=replace(spec.network, taps=slots)),
+        _with_taps,
     ),
+    "attention": Kind(
+        lambda spec: instantiate(AttentionReceiver, "attention", (spec.scenario, spec.network, spec.head), spec.args),
+        _with_taps,
+        takes_args=True,
+    ),
+    "lista": _textbook(Lista),
+    "lamp": _textbook(Lamp),
+    "oamp": _textbook(Oamp),
     "refined": Kind(
         lambda spec: RefinedReceiver(spec.scenario, spec.paths),
         lambda spec, slots: replace(

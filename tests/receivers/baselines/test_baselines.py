@@ -10,7 +10,7 @@ from unfold.evaluation.under_test import BUILT_IN, DENSE, build_under_test, inpu
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.data_detectors import gamp_detector, mp_detector
-from unfold.receivers.baselines.own_estimate import blanked
+from unfold.compat.version1 import blanked
 from unfold.receivers.baselines.paper import MrfMpGamp
 
 EASY = Scenario(devices=4, activity=0.4, on_grid=True, snr_db=20)

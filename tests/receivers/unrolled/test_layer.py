@@ -7,11 +7,11 @@ from torch.func import functional_call
 
 from tests.receivers.unrolled.literal import Literal, LiteralInDoppler
 from unfold.link.scenario import Scenario
+from unfold.receivers.common.operator import SensingOperator, by_frame
 from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.denoiser import Mixture
 from unfold.receivers.unrolled.estimate import summarise
 from unfold.receivers.unrolled.layer import LAYER_CONSTANTS, MessagePassingLayer
-from unfold.receivers.unrolled.operator import build_operator, by_frame
 from unfold.receivers.unrolled.shortlist import first_state
 
 U, M, N, Q = 2, 3, 3, 2
@@ -27,7 +27,7 @@ def tiny(array, flat=False):
         codes = torch.exp(2j * np.pi * (n * (n + 1) / (2 * N) + turn)) / (Q * N) ** 0.5
     signal = torch.randn(1, Q * N, M, scenario.antennas, dtype=torch.complex128)
     phi = torch.exp(1j * torch.randn(1, U * M, Q).double())
-    operator = build_operator(codes, torch.arange(U * M)[None], phi, torch.zeros(1, U * M).double())
+    operator = SensingOperator.in_delay_time(codes, torch.arange(U * M)[None], phi, torch.zeros(1, U * M).double())
     mixture = Mixture(
         torch.rand(2, 1, U).double().softmax(0),
         0.5 * torch.randn(2, 1, U, dtype=torch.complex128),
@@ -106,7 +106,9 @@ def test_gradients_flow_through_every_update(ramp):
 def test_a_ramp_stays_a_ramp():
     scenario, codes, _, state = tiny((2, 2))
     codes, y = codes.repeat(1, 2, 1), torch.randn(1, N, M, 2 * Q, 4, dtype=torch.complex128)
-    operator = build_operator(codes, state.operator.taps, y.new_ones(1, U * M, 2 * Q), state.operator.offset)
+    operator = SensingOperator.in_delay_time(
+        codes, state.operator.taps, y.new_ones(1, U * M, 2 * Q), state.operator.offset
+    )
     state = first_state(operator, state.w.variance[:, 0], state.mixture, state.noise_variance, 4)
     phi = MessagePassingLayer(scenario, NetworkConfig(phi_taps=4)).double()(y, state)[0].operator.phi
     steps = phi[..., 1:] / phi[..., :-1]

@@ -16,7 +16,8 @@ from unfold.receivers.baselines.own_estimate import with_whole_channel
 from unfold.receivers.baselines.priors import BernoulliGaussian, PatternCoupled
 from unfold.receivers.common.detection import Beliefs, Detection
 from unfold.receivers.common.interface import Receiver
-from unfold.receivers.common.observation import NOISE_FLOOR, Observation, observe
+from unfold.receivers.common.observation import NOISE_FLOOR, Observation, observe, weakest_angles
+from unfold.receivers.common.operator import SensingOperator, along_doppler, by_frame
 from unfold.receivers.unrolled.estimate import trusted_share
 from unfold.receivers.unrolled.gamp import (
     Gaussian,
@@ -25,9 +26,7 @@ from unfold.receivers.unrolled.gamp import (
     first_residual,
     input_step,
     output_step,
-    weakest_angles,
 )
-from unfold.receivers.unrolled.operator import along_doppler, apply, build_operator, by_frame
 
 
 class PilotEstimate(NamedTuple):
@@ -110,7 +109,9 @@ class TwoPhaseReceiver(Receiver):
         """GAMP with the baseline's prior, until H changes by less than 1e-5 of its energy."""
         _, doppler_bins, bins, frames, angles = y.shape
         taps = torch.arange(len(codes) * bins, device=y.device)[None]
-        operator = build_operator(codes, taps, y.new_ones(*taps.shape, frames), y.real.new_zeros(taps.shape))
+        operator = SensingOperator.in_delay_time(
+            codes, taps, y.new_ones(*taps.shape, frames), y.real.new_zeros(taps.shape)
+        )
         column_power = power(y).mean((1, 3), keepdim=True)
         noise = weakest_angles(column_power.mean(2).flatten(1), NOISE_FLOOR).view(1, 1, 1, 1, 1)
         variance = torch.maximum(column_power - noise, 0.1 * noise) * frames / taps.shape[1]
@@ -133,7 +134,7 @@ class TwoPhaseReceiver(Receiver):
             # From a flat prior, H hardly moves at first: that is not yet convergence.
             if iteration >= 30 and _energy(h.mean - previous) <= 1e-5 * _energy(previous):
                 break
-        return PilotEstimate(h, tau, noise, operator.dft), trusted_share(y, y - apply(operator, h.mean))
+        return PilotEstimate(h, tau, noise, operator.dft), trusted_share(y, y - operator.forward(h.mean))
 
 
 def data_system(pilots: PilotEstimate, devices: Tensor, y: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:

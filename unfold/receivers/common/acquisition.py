@@ -10,11 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfold.link.array import antenna_positions, steering
+from unfold.link.array import antenna_positions, steering, to_angles, to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import centred, phasor, power, vertex
 from unfold.receivers.common.lag_scan import lag_table, scan
-from unfold.receivers.common.observation import NOISE_FLOOR, tap_codes
+from unfold.receivers.common.observation import NOISE_FLOOR, observe, tap_codes
+
+# Noise seldom scores above this, and a weaker path is lost on layers that estimate each l alone.
+ADMIT_ABOVE = 15.0
 
 
 class Peak(NamedTuple):
@@ -35,6 +38,22 @@ class Candidates(NamedTuple):
     signature: Tensor  # [B, C, Na]: the gain on each antenna at the burst's centre, times the mean symbol
 
 
+def acquired_phi(found: Candidates, frames: int, doppler_bins: int) -> Tensor:
+    """`phiq`, [B, C, Q], from each candidate's Doppler."""
+    return phasor((found.f * doppler_bins % 1)[..., None] * torch.arange(frames, device=found.f.device))
+
+
+def acquired_offset(found: Candidates, doppler_bins: int, centre: bool) -> Tensor:
+    """Each candidate's fractional Doppler, [B, C], or zeros if taps are not centred on it."""
+    position = found.f * doppler_bins
+    return position - position.round() if centre else torch.zeros_like(position)
+
+
+def acquired_variance(found: Candidates, array_z: int, doppler_bins: int) -> Tensor:
+    """The variance of an entry of W, [B, C, Na], if each candidate's power is spread evenly over Doppler."""
+    return power(to_angles(found.signature, array_z)) / doppler_bins
+
+
 def doppler_peak(spectrum: Tensor, frequencies: Tensor) -> Peak:
     """The highest point of a power spectrum [..., G, F] over g and f, placed between bins by parabolas."""
     rows, size = spectrum.shape[-2], spectrum.shape[-1]
@@ -51,7 +70,7 @@ def doppler_peak(spectrum: Tensor, frequencies: Tensor) -> Peak:
 
 
 class Acquisition(nn.Module):
-    """The search that the message-passing and the path-refinement layers share. It has nothing to learn."""
+    """Ranks every device's taps in a burst, and measures the Doppler of the best. It has nothing to learn."""
 
     def __init__(self, scenario: Scenario, beams: int = 6, lags: int = 24) -> None:
         super().__init__()
@@ -112,6 +131,13 @@ class Acquisition(nn.Module):
         rotation = phasor(-peak.g[..., None] * delay)[..., None] * phasor(-peak.f[..., None] * time)[..., None, :]
         signature = (matched * rotation).flatten(2) @ signal.transpose(1, 2).flatten(1, 2) / energy[..., None]
         return Candidates(taps, peak.height / energy, peak.f, peak.g, signature)
+
+    def find(self, y: Tensor, codes: Tensor, count: int) -> Candidates:
+        """The likeliest `count` taps of bursts y [B, Q, N, M, Na] with codes [U, Q, N, M], in the order of the taps."""
+        seen, none = observe(y, codes), torch.zeros(y.shape[0], 0, dtype=torch.long, device=y.device)
+        return self.forward(
+            to_antennas(seen.signal, self.array_z), seen.codes, self.code_table(seen.codes), none, count
+        )
 
     def forward(self, signal: Tensor, codes: Tensor, table: Tensor, known: Tensor, count: int) -> Candidates:
         """The best `count` taps of a signal [B, T, M, Na] on the antennas, in order.

@@ -10,6 +10,8 @@ from unfold.receivers.common.detection import Beliefs
 
 # Symbol and activity errors are rare, so their losses need weight to be heard beside log NMSE. Other names weigh 1.
 WEIGHTS = {"map_symbols": 0.2, "symbols": 3.0, "activity": 10.0}
+# Training meets few bursts of noise alone. Asking silent devices to stay this far below zero keeps such bursts empty.
+SILENCE_MARGIN = 2.5
 
 
 def total(losses: dict[str, Tensor]) -> Tensor:

@@ -24,14 +24,14 @@ def observe(y: Tensor, codes: Tensor) -> Observation:
     """Remove the gain of each burst of y [B, Q, N, M, Na] and of each code [U, Q, N, M]."""
     y, y_rms = unit_power(y)
     codes, code_gain = observe_codes(codes)
-    return Observation(_delay_time(y), codes, y_rms[:, None] / code_gain)
+    return Observation(delay_time(y), codes, y_rms[:, None] / code_gain)
 
 
 def observe_codes(codes: Tensor) -> tuple[Tensor, Tensor]:
     """Codes [U, Q, N, M] in delay-time, [U, T, M] of mean power 1/T, and the gain [U] that was taken out."""
     codes, rms = unit_power(codes)
     root = math.sqrt(codes.shape[1] * codes.shape[2])
-    return _delay_time(codes) / root, rms * root
+    return delay_time(codes) / root, rms * root
 
 
 def tap_codes(codes: Tensor, taps: Tensor) -> Tensor:
@@ -45,7 +45,8 @@ def symbol_index(taps: Tensor, bins: int) -> Tensor:
     return taps // bins * bins + (torch.arange(bins, device=taps.device) - taps) % bins
 
 
-def _delay_time(x: Tensor) -> Tensor:
+def delay_time(x: Tensor) -> Tensor:
+    """From [any, Q, N, M, ...] in delay-Doppler to [any, T, M, ...]."""
     return torch.fft.ifft(x, dim=2, norm="ortho").flatten(1, 2).contiguous()
 
 
@@ -57,3 +58,8 @@ def unit_power(x: Tensor) -> tuple[Tensor, Tensor]:
     rms = (2 * (pairs / peak).square().mean(1, keepdim=True)).sqrt()
     rms = peak * torch.where(rms > 0, rms, 1.0)
     return torch.view_as_complex((pairs / rms).reshape(list(x.shape) + [2])), rms[:, 0]
+
+
+def weakest_angles(angle_power: Tensor, floor: float) -> Tensor:
+    """A first noise estimate [B]: the mean of the weakest quarter of the angles' powers [B, Na]."""
+    return angle_power.topk(max(angle_power.shape[1] // 4, 1), largest=False).values.mean(1).clamp(min=floor)

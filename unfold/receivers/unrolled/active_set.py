@@ -6,7 +6,6 @@ from torch import Tensor
 from unfold.receivers.unrolled.em import tap_energy
 from unfold.receivers.unrolled.gamp import Gaussian
 from unfold.receivers.unrolled.layer import Messages, Output, State
-from unfold.receivers.unrolled.operator import with_phi
 
 # A tap is idle while all its entries together hold less than this share of the noise on one entry.
 IDLE = 0.1
@@ -42,7 +41,7 @@ def only(state: State, slots: Tensor) -> State:
 
 def rejoined(whole: State, part: State, slots: Tensor) -> State:
     """`part`, which went on with these slots, and the other slots as `whole` left them."""
-    operator = with_phi(whole.operator, whole.operator.phi.index_copy(1, slots, part.operator.phi))
+    operator = whole.operator.with_phi(whole.operator.phi.index_copy(1, slots, part.operator.phi))
     w = Gaussian._make(old.index_copy(-2, slots, new) for old, new in zip(whole.w, part.w, strict=True))
     messages = Messages(
         whole.messages.from_symbols.index_copy(-2, slots, part.messages.from_symbols),

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import centred, damp, power
+from unfold.receivers.common.operator import SensingOperator, along_doppler
 from unfold.receivers.unrolled.denoiser import Mixture, Posterior
 from unfold.receivers.unrolled.gamp import Gaussian
-from unfold.receivers.unrolled.operator import Operator, along_doppler
 
 
-def solve_phi(operator: Operator, y: Tensor, w: Gaussian, noise_variance: Tensor, slots: Tensor) -> Tensor:
+def solve_phi(operator: SensingOperator, y: Tensor, w: Gaussian, noise_variance: Tensor, slots: Tensor) -> Tensor:
     """A_q^-1 b_q of `phiqupdate` on the slots [B, P], as [B, P, Q]."""
     doppler_bins, delay_bins, angles = w.mean.shape[1], w.mean.shape[2], w.mean.shape[4]
     mean = w.mean.gather(3, slots[:, None, None, :, None].expand(-1, doppler_bins, delay_bins, -1, angles))
@@ -33,7 +33,7 @@ def _samples_last(x: Tensor) -> Tensor:
 
 
 def update_phi(
-    operator: Operator, y: Tensor, w: Gaussian, noise_variance: Tensor, count: int, ramp: bool, step: Tensor
+    operator: SensingOperator, y: Tensor, w: Gaussian, noise_variance: Tensor, count: int, ramp: bool, step: Tensor
 ) -> Tensor:
     """Turn phi toward `phiqupdate` on the `count` strongest taps.
 

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.numerics import power
-from unfold.receivers.common.observation import symbol_index
+from unfold.receivers.common.operator import on_doppler_grid
+from unfold.receivers.common.smoothing import tap_amplitudes
 from unfold.receivers.unrolled.denoiser import variance_of
 from unfold.receivers.unrolled.layer import Output
-from unfold.receivers.unrolled.operator import apply, on_doppler_grid
 
 
 class Estimate(NamedTuple):
@@ -58,7 +58,7 @@ def residual(y: Tensor, output: Output, active: Tensor) -> Tensor:
     """What the devices `active` [B, U] leave of y, both in the operator's layout."""
     devices = output.operator.taps // y.shape[2]
     used = pad(active, [0, 1]).gather(1, devices)[:, None, None, :, None]  # empty slots name one device more
-    return y - apply(output.operator, torch.complex(output.posterior.w_real, output.posterior.w_imag) * used)
+    return y - output.operator.forward(torch.complex(output.posterior.w_real, output.posterior.w_imag) * used)
 
 
 def predicted(estimate: Estimate, w: Tensor) -> Tensor:
@@ -95,28 +95,11 @@ def in_capture_units(estimate: Estimate, channel: Tensor) -> Tensor:
     return on_doppler_grid(channel, estimate.offset) * unit[..., None, None, None]
 
 
-def tap_amplitudes(estimate: Estimate, amplitudes: Tensor) -> Tensor:
-    """From the symbols' amplitudes [B, U, M] to the one that each tap carries to each l, [B, S, M]."""
-    index = symbol_index(estimate.taps.clamp(min=0), amplitudes.shape[-1])
-    return amplitudes.flatten(1).gather(1, index.flatten(1)).view_as(index)
-
-
 def refine_channel(estimate: Estimate, amplitudes: Tensor) -> Tensor:
     """`hrefine`: W over the amplitudes [B, U, M] of the detected symbols, in the capture's units."""
-    return in_capture_units(estimate, estimate.w * tap_amplitudes(estimate, amplitudes).reciprocal()[..., None, None])
-
-
-def smooth_over_delay(channel: Tensor, amplitudes: Tensor, max_g: float, noise: float = 0.1) -> Tensor:
-    """A Wiener filter along l, where H turns by at most `max_g` cycles a sample, whatever its paths.
-
-    The paper estimates each l alone, so an l that carried a low symbol stays noisy. Here each counts by the
-    `amplitudes` [B, S, M] that it carried. The filter's gain is restored, since the denoiser has already shrunk W.
-    """
-    index = torch.arange(channel.shape[2], dtype=amplitudes.dtype, device=channel.device)
-    correlation = torch.sinc(2 * max_g * (index[:, None] - index))
-    weights = correlation @ torch.linalg.inv_ex(correlation + torch.diag_embed(noise / amplitudes.square()))[0]
-    weights = weights / (weights * correlation).sum(-1, keepdim=True)
-    return torch.view_as_complex((weights @ torch.view_as_real(channel).flatten(3)).view(list(channel.shape) + [2]))
+    return in_capture_units(
+        estimate, estimate.w * tap_amplitudes(estimate.taps, amplitudes).reciprocal()[..., None, None]
+    )
 
 
 def _by_tap(x: Tensor) -> Tensor:

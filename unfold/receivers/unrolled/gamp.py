@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import power
-from unfold.receivers.unrolled.operator import Operator, adjoint, adjoint_power, apply, apply_power
+from unfold.receivers.common.operator import SensingOperator
 
 
 class Gaussian(NamedTuple):
@@ -23,17 +23,19 @@ class Residual(NamedTuple):
     precision: Tensor
 
 
-def output_step(operator: Operator, y: Tensor, w: Gaussian, previous: Tensor, noise_variance: Tensor) -> Residual:
+def output_step(
+    operator: SensingOperator, y: Tensor, w: Gaussian, previous: Tensor, noise_variance: Tensor
+) -> Residual:
     """Lines 3 to 8. With Gaussian noise they reduce to g = (y - p) / (tau^p + sigma^2)."""
-    variance = apply_power(operator, w.variance * w.mean.shape[1])
+    variance = operator.forward_power(w.variance * w.mean.shape[1])
     precision = (variance + noise_variance).reciprocal().contiguous()
-    return Residual((y - apply(operator, w.mean) + variance * previous) * precision, precision)
+    return Residual((y - operator.forward(w.mean) + variance * previous) * precision, precision)
 
 
-def input_step(operator: Operator, mean: Tensor, residual: Residual) -> Gaussian:
+def input_step(operator: SensingOperator, mean: Tensor, residual: Residual) -> Gaussian:
     """Lines 9 and 10: each entry of W, as if seen alone in Gaussian noise (`gampout`)."""
-    variance = adjoint_power(operator, residual.precision).clamp(min=1e-8).reciprocal()
-    return Gaussian(torch.addcmul(mean, adjoint(operator, residual.scaled), variance[:, None].to(mean.dtype)), variance)
+    variance = operator.adjoint_power(residual.precision).clamp(min=1e-8).reciprocal()
+    return Gaussian(torch.addcmul(mean, operator.adjoint(residual.scaled), variance[:, None].to(mean.dtype)), variance)
 
 
 def estimate_noise(residual: Residual, noise_variance: Tensor) -> Tensor:
@@ -45,12 +47,7 @@ def estimate_noise(residual: Residual, noise_variance: Tensor) -> Tensor:
     return noise_variance + noise_variance.square() * excess / residual.scaled.shape[1]
 
 
-def first_residual(operator: Operator, w: Gaussian, noise_variance: Tensor) -> Residual:
+def first_residual(operator: SensingOperator, w: Gaussian, noise_variance: Tensor) -> Residual:
     """g = 0, with the precision that the first iteration will find, so that damping has something to start from."""
-    spread = apply_power(operator, w.variance * w.mean.shape[1]) + noise_variance
+    spread = operator.forward_power(w.variance * w.mean.shape[1]) + noise_variance
     return Residual(w.mean.new_zeros(spread.shape), spread.reciprocal().contiguous())
-
-
-def weakest_angles(angle_power: Tensor, floor: float) -> Tensor:
-    """A first noise estimate [B]: the mean of the weakest quarter of the angles' powers [B, Na]."""
-    return angle_power.topk(max(angle_power.shape[1] // 4, 1), largest=False).values.mean(1).clamp(min=floor)

@@ -10,13 +10,13 @@ from unfold.numerics import damp, planes
 from unfold.plugins import build_part
 from unfold.receivers.common.bounded import Bounded, Range
 from unfold.receivers.common.observation import NOISE_FLOOR, symbol_index
+from unfold.receivers.common.operator import SensingOperator
 from unfold.receivers.unrolled import denoiser
 from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.denoiser import Mixture, Posterior
 from unfold.receivers.unrolled.em import update_mixture, update_noise, update_phi
 from unfold.receivers.unrolled.gamp import Gaussian, Residual, estimate_noise, input_step, output_step
 from unfold.receivers.unrolled.mrf import neighbours
-from unfold.receivers.unrolled.operator import Operator, with_phi
 
 # A damping or a step is the weight of the new value. With those, the pooling, the scale and the temperatures at 1,
 # and no pseudo-count, a layer is the paper's iteration as printed.
@@ -50,7 +50,7 @@ class Messages(NamedTuple):
 class State(NamedTuple):
     """What one iteration hands to the next."""
 
-    operator: Operator
+    operator: SensingOperator
     w: Gaussian
     residual: Residual
     messages: Messages
@@ -61,7 +61,7 @@ class State(NamedTuple):
 class Output(NamedTuple):
     """What an iteration believes, before damping."""
 
-    operator: Operator
+    operator: SensingOperator
     observed: Gaussian  # r and tau
     posterior: Posterior
     symbol_logits: Tensor  # [|A|, B, U*M]
@@ -169,4 +169,4 @@ class MessagePassingLayer(nn.Module):
         )
         mixture = update_mixture(state.mixture, posterior.sums, devices, pseudo_count, mixture_step)
         w = Gaussian(damp(state.w.mean, w.mean, on_mean), damp(state.w.variance, w.variance, on_variance))
-        return State(with_phi(operator, phi), w, residual, messages, mixture, noise.clamp(min=self.noise_floor)), output
+        return State(operator.with_phi(phi), w, residual, messages, mixture, noise.clamp(min=self.noise_floor)), output

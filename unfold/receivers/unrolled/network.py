@@ -13,32 +13,30 @@ from unfold.link.array import to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.plugins import build_part
-from unfold.receivers.common.acquisition import Acquisition, Candidates
+from unfold.receivers.common.acquisition import (
+    ADMIT_ABOVE,
+    Acquisition,
+    Candidates,
+    acquired_offset,
+    acquired_phi,
+    acquired_variance,
+)
 from unfold.receivers.common.bounded import Bounded, Range
-from unfold.receivers.common.observation import NOISE_FLOOR, observe, observe_codes
+from unfold.receivers.common.observation import NOISE_FLOOR, observe, observe_codes, weakest_angles
+from unfold.receivers.common.operator import SensingOperator, by_frame, by_time
 from unfold.receivers.common.slots import slots_needed
 from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.denoiser import Mixture
 from unfold.receivers.unrolled.em import tap_energy
 from unfold.receivers.unrolled.estimate import Estimate, device_energy, device_gain, summarise
-from unfold.receivers.unrolled.gamp import weakest_angles
 from unfold.receivers.unrolled.layer import MessagePassingLayer, Output, State, part_way
-from unfold.receivers.unrolled.operator import apply, build_operator, by_frame, by_time
-from unfold.receivers.unrolled.shortlist import (
-    acquired_offset,
-    acquired_phi,
-    acquired_variance,
-    first_state,
-    take_slots,
-)
+from unfold.receivers.unrolled.shortlist import first_state, take_slots
 
 START_CONSTANTS = {"start_variance": Range(1.5, 0, 8), "start_noise": Range(1, 0, 2), "start_mixture": Range(1, 0, 16)}
 DETECTOR_CONSTANTS = {
     "activity_threshold": Range(3, 1, 12),  # per delay bin
     "map_temperature": Range(0.8, 0, 3),
 }
-# Acquisition seldom scores noise above this, and a weaker path is lost on layers that estimate each l alone.
-ADMIT_ABOVE = 15.0
 
 
 class ScaledBurst(NamedTuple):
@@ -169,7 +167,9 @@ class MessagePassingNetwork(nn.Module):
         doppler_bins, frames = burst.y.shape[1], burst.y.shape[3]
         phi = acquired_phi(found, frames, doppler_bins)
         phi = phi if self.acquire_phi else torch.ones_like(phi)
-        operator = build_operator(burst.codes, found.taps, phi, acquired_offset(found, doppler_bins, self.centre))
+        operator = SensingOperator.in_delay_time(
+            burst.codes, found.taps, phi, acquired_offset(found, doppler_bins, self.centre)
+        )
         return first_state(operator, variance, mixture, noise, self.alphabet_size)
 
     def shortlist(self, burst: ScaledBurst, states: list[State], priority: Tensor) -> State:
@@ -185,7 +185,7 @@ class MessagePassingNetwork(nn.Module):
         energy = tap_energy(mean) / state.noise_variance.detach().flatten(1).mean(1, keepdim=True)
         busy = (energy > 1) & (taps < spare)
         count = min(max(self.slots // 3, 1), spare)
-        residual = to_antennas(by_time(burst.y - apply(state.operator, mean)), self.array_z)
+        residual = to_antennas(by_time(burst.y - state.operator.forward(mean)), self.array_z)
         found = self.acquisition(residual, codes, burst.table, torch.where(busy, taps, spare), count)
         variance = self.start_constants.get("start_variance") * acquired_variance(found, self.array_z, mean.shape[1])
         fresh = self.state_on(burst, found, variance, state.mixture, state.noise_variance)

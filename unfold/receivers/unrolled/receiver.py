@@ -12,10 +12,11 @@ from unfold.link.scenario import Scenario
 from unfold.numerics import padded
 from unfold.receivers.common.detection import Beliefs, Detection, decide
 from unfold.receivers.common.interface import Receiver, Trace
-from unfold.receivers.common.losses import activity_loss, log_nmse, nmse, symbol_loss
+from unfold.receivers.common.losses import SILENCE_MARGIN, activity_loss, log_nmse, nmse, symbol_loss
 from unfold.receivers.common.residual_power import unexplained_db
 from unfold.receivers.common.sizes import warn_of_few_chips
 from unfold.receivers.common.slots import fixed_shapes
+from unfold.receivers.common.smoothing import smooth_over_delay, tap_amplitudes
 from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.early_stopping import EarlyStoppingNetwork
 from unfold.receivers.unrolled.estimate import (
@@ -23,9 +24,7 @@ from unfold.receivers.unrolled.estimate import (
     in_capture_units,
     refine_channel,
     residual,
-    smooth_over_delay,
     summarise,
-    tap_amplitudes,
     trusted_share,
 )
 from unfold.receivers.unrolled.fused import fuse
@@ -34,8 +33,6 @@ from unfold.receivers.unrolled.layer import Denoiser
 from unfold.receivers.unrolled.memo import Memo
 from unfold.receivers.unrolled.network import MessagePassingNetwork
 
-# Training meets few bursts of noise alone. Asking silent devices to stay this far below zero keeps such bursts empty.
-SILENCE_MARGIN = 2.5
 # Each tap has N unknowns in a column of QN observations, so with few frames a few paths outnumber them.
 FEWEST_FRAMES = 3
 
@@ -126,12 +123,20 @@ class UnrolledReceiver(Receiver):
         """Run the head on the devices that the energy detector found."""
         activity = self.network.activity_logits(estimate)
         logits = self.symbol_logits(estimate, activity > 0)
-        amplitudes = self.levels[logits.argmax(-1)]
-        channel = refine_channel(estimate, amplitudes)
-        if self.smooth:
-            channel = smooth_over_delay(channel, tap_amplitudes(estimate, amplitudes), self.max_g)
+        channel = self.channel(estimate, self.levels[logits.argmax(-1)])
         slots = max(self.network.slots, estimate.taps.shape[1])
         return Beliefs(activity, logits, padded(estimate.taps, slots, -1), padded(channel, slots, 0))
+
+    def channel(self, estimate: Estimate, amplitudes: Tensor) -> Tensor:
+        """The channel that is reported, given the symbols' amplitudes [B, U, M]."""
+        channel = refine_channel(estimate, amplitudes)
+        if self.smooth:
+            channel = smooth_over_delay(channel, tap_amplitudes(estimate.taps, amplitudes), self.max_g)
+        return channel
+
+    def trained_channel(self, estimate: Estimate, amplitudes: Tensor) -> Tensor:
+        """The channel that the loss sees."""
+        return refine_channel(estimate, amplitudes)
 
     def decisions(self, beliefs: Beliefs) -> Detection:
         # Weak paths often fill the shortlist. Only when it holds little but first paths may devices be left out.
@@ -163,7 +168,7 @@ class UnrolledReceiver(Receiver):
         plain = self.map_rule(estimate)
         found = truth.active & (plain.activity_logits > 0)
         # `hrefine` with the symbols that were sent: the decided ones would give the layers no gradient toward them.
-        refined = refine_channel(estimate, self.levels[truth.symbols])
+        refined = self.trained_channel(estimate, self.levels[truth.symbols])
         return {
             "nmse": 0.3 * log_nmse(plain.taps, plain.channel, truth) + 0.7 * log_nmse(plain.taps, refined, truth),
             "map_symbols": symbol_loss(plain.symbol_logits, truth, found),

@@ -6,32 +6,15 @@ An empty slot holds the tap U*M of a spare device whose code is zero, so no step
 import torch
 from torch import Tensor
 
-from unfold.link.array import to_angles
-from unfold.numerics import phasor, power
-from unfold.receivers.common.acquisition import Candidates
+from unfold.receivers.common.operator import SensingOperator
 from unfold.receivers.unrolled.denoiser import Mixture
 from unfold.receivers.unrolled.gamp import Gaussian, first_residual
 from unfold.receivers.unrolled.layer import Messages, State
-from unfold.receivers.unrolled.operator import Operator, build_operator
 
 
-def acquired_phi(found: Candidates, frames: int, doppler_bins: int) -> Tensor:
-    """`phiq`, [B, C, Q], from each candidate's Doppler."""
-    return phasor((found.f * doppler_bins % 1)[..., None] * torch.arange(frames, device=found.f.device))
-
-
-def acquired_offset(found: Candidates, doppler_bins: int, centre: bool) -> Tensor:
-    """Each candidate's fractional Doppler, [B, C], or zeros if taps are not centred on it."""
-    position = found.f * doppler_bins
-    return position - position.round() if centre else torch.zeros_like(position)
-
-
-def acquired_variance(found: Candidates, array_z: int, doppler_bins: int) -> Tensor:
-    """The variance of an entry of W, [B, C, Na], if each candidate's power is spread evenly over Doppler."""
-    return power(to_angles(found.signature, array_z)) / doppler_bins
-
-
-def first_state(operator: Operator, variance: Tensor, mixture: Mixture, noise_variance: Tensor, levels: int) -> State:
+def first_state(
+    operator: SensingOperator, variance: Tensor, mixture: Mixture, noise_variance: Tensor, levels: int
+) -> State:
     """Line 1 of Algorithm 1, for a starting variance [B, S, Na] of W."""
     batch, doppler_bins, delay_bins, _, slots = operator.codes.shape
     shape = [batch, doppler_bins, delay_bins, slots, variance.shape[-1]]
@@ -49,7 +32,9 @@ def take_slots(codes: Tensor, states: list[State], slots: Tensor, used: Tensor) 
         used, _take([state.operator.taps for state in states], 1, slots), (codes.shape[0] - 1) * codes.shape[2]
     )
     phi = _take([state.operator.phi for state in states], 1, slots)
-    operator = build_operator(codes, taps, phi, _take([state.operator.offset for state in states], 1, slots))
+    operator = SensingOperator.in_delay_time(
+        codes, taps, phi, _take([state.operator.offset for state in states], 1, slots)
+    )
     w = Gaussian(
         _take([state.w.mean for state in states], 3, slots), _take([state.w.variance for state in states], 2, slots)
     )

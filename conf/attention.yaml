@@ -1,0 +1,16 @@
+# Trains checkpoints/attention.ckpt. It starts as the paper's layers, with every gate nearly shut.
+format_version: 1
+model:
+  kind: attention
+  network: {layers: 6}
+  rate_decay: 0.7
+data:
+  batch_size: 2
+  train_bursts: 320
+  validation_bursts: 32
+  snr_db: [-11, 11]
+  activity: [0.02, 0.3]
+  on_grid_share: 0.15
+  physical_share: 0.25
+trainer:
+  max_epochs: 8
