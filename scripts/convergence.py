@@ -27,7 +27,8 @@ from unfold.io.checkpoint import load_receiver
 from unfold.io.files import atomic
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
-from unfold.plots.sweep import STYLES, save_figure
+from unfold.plots.styles import STYLES
+from unfold.plots.sweep import save_figure
 from unfold.receivers.baselines.paper import MrfMpGamp
 from unfold.receivers.common.interface import Receiver
 from unfold.receivers.common.losses import nmse

@@ -1,6 +1,6 @@
 """The figures of docs/listening.md, as Markdown.
 
-    python scripts/listening.py packets|steps|noise|scaling
+    python scripts/listening.py packets|paths|noise|scaling
 
 The recordings are those of `unfold simulate --seconds`, in a spot. `scaling` runs `unfold listen` in new processes.
 """
@@ -23,8 +23,7 @@ from unfold.link.draw import Split
 from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
-from unfold.receivers.whole import receiver as whole
-from unfold.receivers.whole.tracks import only
+from unfold.receivers.whole.stream import listener
 
 WAVEFORMS: dict[str, dict[str, Any]] = {
     "NPAM, 29 dB": SPOT | {"ebn0_db": 29},
@@ -63,17 +62,14 @@ def packets(args: argparse.Namespace) -> None:
             print("|", *(f"{cell} |" for cell in cells), flush=True)
 
 
-def steps(args: argparse.Namespace) -> None:
-    """What the last two steps of `whole` add, on the same recordings. p is a sign test against the first row."""
+def paths(args: argparse.Namespace) -> None:
+    """What the search for weak paths adds, on the same recordings. p is a sign test against the first row."""
     variants: dict[str, Any] = {
-        "neither": patch.object(
-            whole.WholeReceiver, "finish", lambda _, __, fit, due, ___: (fit, only(fit.tracks, due))
-        ),
-        "last layers": patch.object(whole, "with_weak_paths", lambda fit, *_: fit.tracks),
-        "last layers and weak paths": nullcontext(),
+        "no": patch.object(listener, "with_weak_paths", lambda fit, *_: fit.tracks),
+        "yes": nullcontext(),
     }
     links = {"spot, learned, 12.5 dB": SET_3, "the paper's multipath, NPAM, 20 dB": {"ebn0_db": 20}}
-    print("| link | steps | packets | right, % | gained | lost | p | CPU time |\n" + "|---" * 8 + "|")
+    print("| link | weak paths | packets | right, % | gained | lost | p | CPU time |\n" + "|---" * 8 + "|")
     for name, link in links.items():
         first: tuple[set[int], float] | None = None
         for variant, context in variants.items():
@@ -128,7 +124,7 @@ def scaling(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tables = {"packets": packets, "steps": steps, "noise": noise, "scaling": scaling}
+    tables = {"packets": packets, "paths": paths, "noise": noise, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("--seconds", type=float, help="of each recording")

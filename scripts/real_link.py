@@ -2,162 +2,123 @@
 
     python scripts/real_link.py [--only TEXT] [--capture openntn.npz] [--packets 1000]
 
-Every row runs `whole` and its rivals on the same test bursts, whose codebook no training saw. Finished rows are kept in
---out, so a run that was stopped goes on where it was.
+Each row is a sweep of one point, in a folder of its own under --out. So a run that was stopped goes on where it was.
 """
 
 import argparse
-import hashlib
-import itertools
-import json
+import math
 import re
-from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 from scipy import stats
-from torch import Tensor
 
 from unfold.compile.allocator import keep_freed_memory
-from unfold.evaluation.intervals import Interval, error_rate, mean_db, paired_ratio
-from unfold.evaluation.scores import score
-from unfold.io.captures.shapes import as_read
-from unfold.io.checkpoint import load_receiver, locate
-from unfold.io.files import atomic
-from unfold.link.bursts import SampledBursts, Simulator, Truth
-from unfold.link.draw import Split, Transmission
+from unfold.evaluation.summary import Record, compare_records, summarise_records
+from unfold.evaluation.sweep import Source, run_sweep
+from unfold.evaluation.sweep_folder import SweepFolder
+from unfold.evaluation.sweep_settings import Sweep
+from unfold.evaluation.under_test import UNTRAINED
+from unfold.link.bursts import Simulator, Truth
+from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
-from unfold.receivers.baselines.whole_genie import WholeGenie
-from unfold.receivers.common.detection import Detection
-from unfold.receivers.common.scale_fit import fit_scale
 
-SPOT: dict[str, Any] = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
 PHYSICAL: dict[str, Any] = {"physical": True, "snr_db": -10}
-LEARNED: dict[str, Any] = SPOT | {"ebn0_db": 12.5, "alphabet": "learned", "codes": "flat"}
-Columns = dict[str, list[float]]
+AMPLIFIER: dict[str, Any] = {"backoff_db": 3, "linewidth_hz": 2}
+GENIE, CLOSE_SAMPLES = "whole-genie", 0.1
 
 
 class Case(NamedTuple):
     link: dict[str, Any]
     rivals: tuple[str, ...] = ("refined",)
+    capture: str | None = None
+
+
+class Result(NamedTuple):
+    scenario: Scenario
+    records: dict[str, list[Record]]  # the model's come first
 
 
 CASES = {
     "paper, -11 dB": Case({"snr_db": -11}),
-    "paper, -17 dB": Case({"snr_db": -17}, ("refined", "untrained", "whole-genie", "genie without the gain")),
+    "paper, -17 dB": Case({"snr_db": -17}, ("refined", UNTRAINED, GENIE, "whole-genie-unknown-gain")),
     "paper, -22 dB": Case({"snr_db": -22}),
     "paper, 60 dB": Case({"snr_db": 60}),
-    "physical, -10 dB": Case(PHYSICAL, ("refined", "whole-genie")),
+    "physical, -10 dB": Case(PHYSICAL, ("refined", GENIE)),
     "physical, -10 dB, antenna phases 180": Case(PHYSICAL | {"antenna_phase_deg": 180}),
     "physical, -10 dB, tone and DC at 20 dB": Case(PHYSICAL | {"tone_db": 20, "dc_db": 20}),
-    "physical, -10 dB, 4 strangers": Case(PHYSICAL | {"strangers": 4}),
+    "physical, -10 dB, 4 interferers": Case(PHYSICAL | {"strangers": 4}),
     "physical, all 40 active, 2 dB": Case({"physical": True, "activity": 1}),
-    "spot, -10 dB": Case(SPOT | {"snr_db": -10}, ("refined", "untrained")),
+    "spot, -10 dB": Case(SPOT | {"snr_db": -10}, ("refined", UNTRAINED)),
     "spot, 60 dB": Case(SPOT | {"snr_db": 60}),
-    "spot, activity 0.3, 0 dB": Case(SPOT | {"snr_db": 0, "activity": 0.3}, ("refined", "untrained")),
-    "learned alphabet, spot, Eb/N0 12.5 dB": Case(LEARNED, ("untrained", "whole-genie")),
-    "learned alphabet, amplifier and phase noise too": Case(LEARNED | {"backoff_db": 3, "linewidth_hz": 2}, ()),
+    "spot, activity 0.3, 0 dB": Case(SPOT | {"snr_db": 0, "activity": 0.3}, ("refined", UNTRAINED)),
+    "learned alphabet, spot, Eb/N0 12.5 dB": Case(SET_3, (UNTRAINED, GENIE)),
+    "learned alphabet, amplifier and phase noise too": Case(SET_3 | AMPLIFIER, ()),
     "noise alone": Case({"activity": 0}, ()),
-    "noise alone, read with the learned alphabet": Case(LEARNED | {"activity": 0}, ()),
+    "noise alone, read with the learned alphabet": Case(SET_3 | {"activity": 0}, ()),
     "a tone alone, at 20 dB": Case({"activity": 0, "tone_db": 20}, ()),
 }
-COMPRESSED = SPOT | {"ebn0_db": 29, "backoff_db": 3, "linewidth_hz": 2}  # the link of conf/whole-head.yaml
+COMPRESSED = SPOT | AMPLIFIER | {"ebn0_db": 29}  # the link of conf/whole-head.yaml
 
 
-class GenieWithoutGain(WholeGenie):
-    """Told all but each device's gain, which it fits to a real alphabet. No blind receiver is told as much."""
-
-    def symbol_logits(self, sent: Transmission, samples: Tensor, codes: Tensor, noise_variance: Tensor) -> Tensor:
-        estimate, variance = (
-            part.view(-1, codes.shape[-1]).float() for part in self.amplitudes(sent, samples, codes, noise_variance)
-        )
-        return fit_scale(estimate, variance, self.levels).flatten(0, 1)
-
-
-def simulated(scenario: Scenario, args: argparse.Namespace) -> Iterator[tuple[SampledBursts, Transmission | None]]:
-    """Enough bursts for --packets; or that many, if nobody sends."""
-    simulator, packets = Simulator(scenario, args.seed, Split[args.split.upper()]), 0
-    for index in itertools.count():
-        sent = simulator.transmission(index)
-        yield simulator.sampled(index, sent=sent), sent
-        packets += int(sent.active.sum()) if scenario.activity else 1
-        if packets >= args.packets:
-            return
-
-
-def captured(path: Path) -> Iterator[tuple[SampledBursts, Transmission | None]]:
-    with np.load(path) as arrays:
-        samples, codes, symbols = (torch.from_numpy(arrays[key]) for key in ("samples", "codes", "true_symbols"))
-    for burst, labels in zip(samples.split(1), symbols.split(1), strict=True):
-        truth = Truth(labels[..., 0] >= 0, labels, torch.zeros(1, 0), torch.zeros(1, 0), torch.zeros(1))
-        yield SampledBursts(burst, codes, truth), None
-
-
-def measure(
-    scenario: Scenario, bursts: Iterator[tuple[SampledBursts, Transmission | None]], rivals: tuple[str, ...], model: str
-) -> dict[str, Columns]:
-    """Each receiver's counts burst by burst; and for `whole`, its confidences and the errors of its delays."""
-    whole, spec = load_receiver(model, **vars(scenario))
-    builders = {
-        "untrained": lambda: spec.build().eval(),
-        "whole-genie": lambda: WholeGenie(scenario),
-        "genie without the gain": lambda: GenieWithoutGain(scenario),
-    }
-    receivers: dict[str, Any] = {"whole": whole}
-    for name in rivals:
-        receivers[name] = builders[name]() if name in builders else load_receiver(name, **vars(scenario))[0]
-    columns: dict[str, Columns] = {name: defaultdict(list) for name in receivers}
-    for (samples, codes, truth), sent in bursts:
-        for name, receiver in receivers.items():
-            if "genie" in name:
-                receiver.reveal([sent], truth)
-            detection = receiver(as_read("samples", samples, receiver.reads, scenario), codes)
-            assert all(value.isfinite().all() for value in detection.tensors().values()), name
-            found = score(detection, truth)._asdict() | (
-                packet_columns(detection, truth, sent) if name == "whole" else {}
-            )
-            for key, values in found.items():
-                columns[name][key] += values.tolist()
-    return columns
-
-
-def packet_columns(detection: Detection, truth: Truth, sent: Transmission | None) -> dict[str, Tensor]:
-    assert detection.paths is not None
+def packet_notes(name: str, detection: Any, source: Source, index: int, truth: Truth) -> dict[str, Any] | None:
+    """The confidence of each packet found, whether it is right, and how many first paths have nearly the true delay."""
+    if detection.paths is None or detection.paths.path_delays is None:
+        return None
     right, devices = (detection.symbols == truth.symbols).all(-1), detection.paths.devices[0]
-    found = {"confidence": detection.confidence[detection.active], "right": right[detection.active]}
-    if sent is not None:
-        close = (detection.paths.path_delays[0, :, 0] - sent.delay_samples[devices, 0]).abs() < 0.1
-        found["delays_close"] = (close & (devices >= 0) & sent.active[devices]).sum()[None]
-    return found
+    notes = {"confidence": detection.confidence[detection.active].tolist(), "right": right[detection.active].tolist()}
+    if isinstance(source, Simulator):
+        sent = source.transmission(index)
+        close = (detection.paths.path_delays[0, :, 0] - sent.delay_samples[devices, 0]).abs() < CLOSE_SAMPLES
+        notes["close"] = int((close & (devices >= 0) & sent.active[devices]).sum())
+    return notes
 
 
-def percent(interval: Interval, errors: float) -> str:
-    value, low, high = (f"{100 * part:.1f}" for part in interval)
-    return f"{value} [{low}, {high}]" if errors else f"0 [0, {high}]"
+def measure(name: str, case: Case, args: argparse.Namespace) -> Result:
+    receivers = [args.model, *(args.model + rival if rival == UNTRAINED else rival for rival in case.rivals)]
+    scenario = Scenario(**case.link)
+    point: dict[str, Any] = {"axis": "activity", "values": [scenario.activity]}
+    point |= {"packets": args.packets} if scenario.activity else {"max_bursts": args.packets}
+    if case.capture:
+        point = {"captures": case.capture, "max_bursts": 10**9, "target_errors": 10**9}
+    sweep = Sweep(receivers, scenario=scenario, seed=args.seed, split=args.split, **point)
+    out = args.out / re.sub(r"\W+", "_", f"{name} {args.model} {args.split} {args.seed} {args.packets}")
+    run_sweep(sweep, out, observer=packet_notes)
+    (value,), records = sweep.values, SweepFolder(out).read()[1]
+    return Result(sweep.at(value), {receiver: records[receiver, value] for receiver in receivers})
 
 
-def rate(columns: Columns, key: str, per_packet: int = 1) -> Interval:
-    return error_rate(
-        [int(count) for count in columns[key]], int(sum(columns["active_devices"])) * per_packet, per_packet
-    )
+def rate(row: dict[str, float], name: str, scale: float = 100, digits: int = 1) -> str:
+    value, low, high = (f"{scale * row[name + end]:.{digits}f}" for end in ("", "_low", "_high"))
+    return f"0 [0, {high}]" if row[f"{name}_is_bound"] else f"{value} [{low}, {high}]"
 
 
-def lost(columns: Columns | None) -> str:
-    return percent(rate(columns, "lost_packets"), sum(columns["lost_packets"])) if columns else ""
+def main_row(case: str, result: Result) -> list[str]:
+    records = next(iter(result.records.values()))
+    row = summarise_records(records, result.scenario)
+    counts = [case, *(str(row[key]) for key in ("bursts", "packets", "false_errors"))]
+    if not row["packets"]:
+        return counts + [""] * 5
+    close = [record.notes["close"] for record in records if record.notes and "close" in record.notes]
+    delays = f"{100 * sum(close) / row['packets']:.1f}" if close else ""
+    refined = result.records.get("refined")
+    rival = rate(summarise_records(refined, result.scenario), "lost") if refined else ""
+    return [*counts, rate(row, "lost"), rate(row, "missed"), rate(row, "ser_active", 1, 4), delays, rival]
 
 
-def ser(columns: Columns) -> str:
-    value, low, high = rate(columns, "active_symbol_errors", Scenario().delay_bins)
-    return f"{value:.4f} [{low:.4f}, {high:.4f}]" if sum(columns["active_symbol_errors"]) else f"0 [0, {high:.4f}]"
-
-
-def nmse_db(columns: Columns) -> str:
-    value, _, high = mean_db([ratio for ratio in columns["nmse"] if ratio])
-    return f"{value:.1f} ± {high - value:.1f}"
+def rival_rows(case: str, result: Result) -> list[list[str]]:
+    compared = {name: records for name, records in result.records.items() if name != "refined"}
+    model, rows = next(iter(compared.values())), []
+    for name, records in compared.items() if len(compared) > 1 else ():
+        row = summarise_records(records, result.scenario)
+        nmse = f"{row['nmse_db']:.1f} ± {row['nmse_db_high'] - row['nmse_db']:.1f}"
+        (pair,) = (one for one in compare_records(model, records, result.scenario) if one["metric"] == "lost")
+        ratio = "" if records is model else "{ratio:.2f} [{ratio_low:.2f}, {ratio_high:.2f}]".format(**pair)
+        cells = [rate(row, "lost"), rate(row, "ser_active", 1, 4), nmse if math.isfinite(row["nmse_db"]) else "", ratio]
+        rows.append([case if records is model else "", name, *cells])
+    return rows
 
 
 def show(header: str, rows: list[list[str]]) -> None:
@@ -165,35 +126,9 @@ def show(header: str, rows: list[list[str]]) -> None:
     print("", *(f"| {' | '.join(row)} |" for row in (names, ["---"] * len(names), *rows)), sep="\n")
 
 
-def report(results: dict[str, dict[str, Columns]]) -> None:
-    main_rows, rival_rows = [], []
-    for case, columns in results.items():
-        whole = columns["whole"]
-        packets, counts = int(sum(whole["active_devices"])), [str(len(whole["nmse"])), f"{sum(whole['false_packets'])}"]
-        cells = [""] * 5
-        if packets:
-            delays = f"{100 * sum(whole['delays_close']) / packets:.1f}" if "delays_close" in whole else ""
-            missed = percent(rate(whole, "missed_packets"), sum(whole["missed_packets"]))
-            cells = [lost(whole), missed, ser(whole), delays, lost(columns.get("refined"))]
-        main_rows.append([case, counts[0], str(packets), counts[1], *cells])
-        if compared := [name for name in columns if name not in ("whole", "refined")]:
-            for name in ("whole", *compared):
-                rival = columns[name]
-                ratio = paired_ratio(whole["lost_packets"], rival["lost_packets"])
-                paired = "" if name == "whole" else "{:.2f} [{:.2f}, {:.2f}]".format(*ratio)
-                channel = "" if "genie" in name else nmse_db(rival)
-                rival_rows.append([case * (name == "whole"), name, lost(rival), ser(rival), channel, paired])
-    show(
-        "case; bursts; packets; false; lost, %; missed, %; active SER; delays within 0.1, %; `refined` lost, %",
-        main_rows,
-    )
-    show("case; receiver; lost, %; active SER; NMSE, dB; `whole`'s lost over its", rival_rows)
-
-
-def plot_reliability(results: dict[str, dict[str, Columns]], path: Path) -> None:
-    confidence, right = (
-        np.concatenate([one["whole"][key] for one in results.values()]) for key in ("confidence", "right")
-    )
+def plot_reliability(results: list[Result], path: Path) -> None:
+    notes = [record.notes for result in results for record in next(iter(result.records.values())) if record.notes]
+    confidence, right = (np.array([value for one in notes for value in one[key]]) for key in ("confidence", "right"))
     place = np.digitize(confidence, [*np.arange(0.1, 1, 0.1), 0.99])
     figure, error = Figure(figsize=(4.8, 4.6), layout="constrained"), 0.0
     axes = figure.subplots()
@@ -216,26 +151,26 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--split", choices=["validation", "test"], default="test")
     parser.add_argument("--only", default="", help="a regular expression for the cases to run")
-    parser.add_argument("--capture", type=Path, help="a labelled .npz of the paper's sizes, for one more row")
+    parser.add_argument("--capture", type=Path, help="a labelled capture of raw samples, for one more row")
     parser.add_argument("--heads", nargs="+", help="in place of the table, hold --model against these checkpoints")
     parser.add_argument("--out", type=Path, default=Path("runs/real-link"))
     args = parser.parse_args()
     keep_freed_memory()
-    cases = CASES | ({args.capture.stem: Case({})} if args.capture else {})
+    cases = CASES | ({args.capture.stem: Case({}, capture=str(args.capture))} if args.capture else {})
     if args.heads:
         cases = {"NPAM through an amplifier": Case(COMPRESSED, tuple(args.heads))}
-    weights, results = hashlib.sha256(locate(args.model).read_bytes()).hexdigest(), {}
-    for name, case in cases.items():
-        if re.search(args.only, name):
-            settings = repr((name, case, weights, args.packets, args.seed, args.split)).encode()
-            path, scenario = args.out / f"{hashlib.sha256(settings).hexdigest()[:12]}.json", Scenario(**case.link)
-            if not path.exists():
-                bursts = simulated(scenario, args) if name in CASES or args.heads else captured(args.capture)
-                with torch.inference_mode(), atomic(path) as partial:
-                    partial.write_text(json.dumps(measure(scenario, bursts, case.rivals, args.model)), encoding="utf-8")
-            results[name] = json.loads(path.read_text(encoding="utf-8"))
-    report(results)
-    plot_reliability(results, args.out / "reliability.png")
+    results = {name: measure(name, case, args) for name, case in cases.items() if re.search(args.only, name)}
+    if not results:
+        parser.error(f"--only matches none of: {'; '.join(cases)}")
+    show(
+        "case; bursts; packets; false; PER, %; missed, %; active SER; delays within 0.1, %; `refined`'s PER, %",
+        [main_row(*item) for item in results.items()],
+    )
+    show(
+        "case; receiver; PER, %; active SER; NMSE, dB; PER of `whole`, divided by this receiver's",
+        [row for item in results.items() for row in rival_rows(*item)],
+    )
+    plot_reliability(list(results.values()), args.out / "reliability.png")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from unfold.evaluation.intervals import crossing
 from unfold.link.scenario import Scenario
-from unfold.plots.sweep import STYLES, mark_satellites
+from unfold.plots.styles import STYLES
+from unfold.plots.sweep import mark_satellites
 
 SWEEPS = {"learned": ("learned alphabet", "#CC3311"), "npam": ("NPAM", None)}
 TARGET = 0.05

@@ -42,6 +42,7 @@ def imports(path):
             yield from [node.module] if isinstance(node, ast.ImportFrom) else (alias.name for alias in node.names)
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     for path in PACKAGE.rglob("*.py"):
         own = part_of(path.relative_to(PACKAGE).with_suffix("").parts)
@@ -82,6 +83,7 @@ def test_callers_know_no_receiver_by_its_class():
         ),
     ],
 )
+@pytest.mark.slow
 def test_commands_import_no_more_than_they_need(commands, absent, tmp_path):
     program = f"import sys; from unfold.cli import main; assert not any(map(main, {commands})); print(*sys.modules)"
     assert not absent & set(python("-c", program, cwd=tmp_path).splitlines()[-1].split())

@@ -9,6 +9,7 @@ import torch
 
 from tests.support import EXTENDING, QUIET, SMALL_FLAGS, TINY_FIT, examples, logged, unfold, weights, write_examples
 
+pytestmark = pytest.mark.slow
 COMMANDS = [shlex.split(line)[1:] for kind, text in examples(EXTENDING) if kind == "sh" for line in text.splitlines()]
 FITS = {command[-1].removeprefix("--run_name="): command for command in COMMANDS[:3]}
 SHORT = [*SMALL_FLAGS, *TINY_FIT, "--data.train_bursts=16", "--data.validation_bursts=8", "--trainer.max_epochs=1"]

@@ -36,12 +36,14 @@ def test_a_capture_and_a_checkpoint_give_the_stored_result():
 
 
 @holding("config.yaml")
+@pytest.mark.slow
 def test_a_checkpoint_resumes_with_its_config():
     unfold("fit", "--config=config.yaml", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--run_name=again")
     assert Path("runs/again/checkpoints/last.ckpt").is_file()
 
 
 @holding("model.ckpt")
+@pytest.mark.slow
 def test_a_checkpoint_resumes_alone():
     stored = read_checkpoint("model.ckpt")
     unfold("fit", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--trainer.logger=false", "--run_name=again")
@@ -52,6 +54,7 @@ def test_a_checkpoint_resumes_alone():
 
 
 @holding("sweep")
+@pytest.mark.slow
 def test_a_sweep_folder_resumes():
     log = Path("sweep/bursts.jsonl").read_bytes()
     unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", "--out=sweep")

@@ -27,6 +27,7 @@ def resume(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_it_goes_on_with_the_algorithm_that_began_it(resume):
     first, second = resume()
     assert [first] == json.loads((SAMPLE / "curves.json").read_text())["mrf-mp-gamp, K=2"]

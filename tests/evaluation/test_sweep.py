@@ -41,6 +41,7 @@ def finished(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_rows_stops_bounds_and_files(finished):
     noisy, clean, *others = results(finished)
     assert (noisy["stopped_by"], clean["stopped_by"], clean["bursts"]) == ("target_errors", "max_bursts", "9")
@@ -57,6 +58,7 @@ def test_rows_stops_bounds_and_files(finished):
     assert list(finished.glob("wandb/offline-run-*/files/media/table/results*"))
 
 
+@pytest.mark.slow
 def test_pairs_compare_the_same_bursts(finished):
     (_, genie, _, refined), pairs = results(finished), table(finished / "pairs.csv")
     (pair,) = (row for row in pairs if (row["snr_db"], row["metric"]) == ("30", "lost"))
@@ -66,6 +68,7 @@ def test_pairs_compare_the_same_bursts(finished):
     assert {row["metric"] for row in pairs} == {"nmse_db", "ser", "aer", "ser_active", "lost", "missed", "false"}
 
 
+@pytest.mark.slow
 def test_samples_and_y_are_of_one_burst(tmp_path):
     (tmp_path / "raw.py").write_text(RAW)
     flags = [f"--receivers=[refined,{tmp_path}/raw.py:Raw]", "--axis=ebn0_db", "--values=[24]", "--packets=20"]
@@ -78,6 +81,7 @@ def test_samples_and_y_are_of_one_burst(tmp_path):
     assert (tmp_path / "lost.png").is_file()
 
 
+@pytest.mark.slow
 def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
     folder = shutil.copytree(ROOT / "tests/compat/formats/1/sweep", tmp_path / "sweep")
     lines, (before,) = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
@@ -88,6 +92,7 @@ def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
     assert "before sweeps counted packet errors" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_papers_receivers_go_on_as_they_were_in_a_first_format_folder(tmp_path):
     folder = shutil.copytree(ROOT / "tests/compat/formats/1/dense-sweep", tmp_path / "sweep")
     lines, before = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
@@ -99,12 +104,14 @@ def test_the_papers_receivers_go_on_as_they_were_in_a_first_format_folder(tmp_pa
         assert float(new["nmse_db"]) == pytest.approx(float(old["nmse_db"]), abs=0.02)
 
 
+@pytest.mark.slow
 def test_some_points_get_more_bursts(tmp_path):
     unfold(*SWEEP, "--max_bursts_for={refined: 1}", "--more_at=[30]", "--more_bursts=2", f"--out={tmp_path}")
     *_, genie, few, more = results(tmp_path)
     assert [(row["bursts"], row["stopped_by"]) for row in (few, more, genie)] == [(n, "max_bursts") for n in "129"]
 
 
+@pytest.mark.slow
 def test_resumes_after_a_kill(finished, tmp_path, monkeypatch):
     append, calls = SweepFolder.append, []
 
@@ -123,12 +130,14 @@ def test_resumes_after_a_kill(finished, tmp_path, monkeypatch):
     assert len(calls) == sum(int(row["bursts"]) for row in results(finished)) + 1
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_rows(finished, tmp_path):
     python("-m", "unfold", *SWEEP, f"--out={tmp_path}", "--devices=2", "--strategy=ddp")
     assert results(tmp_path) == results(finished)
 
 
 @pytest.mark.parametrize("flag", ["seed=1", "scenario.on_grid=true", "max_bursts=10"])
+@pytest.mark.slow
 def test_refuses_a_folder_of_other_settings(flag, finished, refused):
     before = (finished / "results.csv").read_bytes()
     assert flag.split("=")[0] in refused(*SWEEP, f"--out={finished}", f"--{flag}")
@@ -157,6 +166,7 @@ def test_bad_settings_write_nothing(flags, cause, tmp_path, refused):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_checkpoint_by_path_along_frames(tiny_run, tmp_path):
     flags = [f"--receivers=[{tiny_run}/checkpoints/last.ckpt]", "--axis=frames", "--values=[2,12]", "--max_bursts=4"]
     unfold(*SWEEP, *flags, f"--out={tmp_path}")

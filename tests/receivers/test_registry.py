@@ -16,6 +16,7 @@ from unfold.receivers.common.losses import total
 pytestmark = pytest.mark.parametrize("name", ["unrolled", "refined"])
 
 
+@pytest.mark.slow
 def test_shipped_accuracy(name):
     y, codes, truth = unfold.simulate(bursts=24, seed=7)
     scores = score(unfold.detect(y, codes, name), truth)
@@ -38,6 +39,7 @@ def test_outputs_follow_the_contract(name):
         assert (used // 16).unique().tolist() == active[burst].nonzero().flatten().tolist()
 
 
+@pytest.mark.slow
 def test_gain_batching_and_fixed_slots_change_nothing(name, monkeypatch):
     y, codes, truth = unfold.simulate(bursts=3, seed=1)
     model = unfold.load_model(name)
@@ -74,6 +76,7 @@ def test_makes_no_tensor_on_the_default_device(name):
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_outputs_and_gradients_stay_finite(name, seed):
     rng = np.random.default_rng(seed)
     scenario = Scenario(
@@ -102,6 +105,7 @@ def test_outputs_and_gradients_stay_finite(name, seed):
 
 @pytest.mark.filterwarnings("ignore:message passing is unreliable")
 @pytest.mark.parametrize("link", [{"frames": 1}, {"frames": 1, "on_grid": True}, {"frames": 2, "activity": 0.3}])
+@pytest.mark.slow
 def test_no_estimate_diverges_with_few_frames(name, link, monkeypatch):
     y, codes, truth = unfold.simulate(Scenario(snr_db=20, **link), bursts=6)
     assert score(unfold.detect(y, codes, name), truth).nmse.nan_to_num().max() < 1
@@ -118,6 +122,7 @@ def test_a_grid_too_small_to_find_anyone_is_named(name):
 
 
 @pytest.mark.parametrize("snr_db", [-6, 2])
+@pytest.mark.slow
 def test_confidence_is_the_chance_of_a_right_packet(name, snr_db):
     y, codes, truth = unfold.simulate(Scenario(snr_db=snr_db), bursts=16)
     detection = unfold.detect(y, codes, name)

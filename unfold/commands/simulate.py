@@ -7,15 +7,17 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm, trange
 
-from unfold.commands.parsing import add_band_arguments, add_switch, new_parser, parse
+from unfold.commands.parsing import add_band_arguments, add_switch, given_scenario, new_parser, parse
 from unfold.errors import InputError, require_count, warn
 from unfold.io.arrays import require_size, require_suffix, write_arrays
 from unfold.io.captures.capture import SUFFIXES, codes_beside, scenario_notes, write_capture
 from unfold.io.captures.shapes import MAX_CODE_VALUES
 from unfold.io.files import atomic, require_writable
+from unfold.io.own_link import own_files, settings_of_codes, simulator_for
 from unfold.io.recordings import recording
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.recorder import write_recording
+from unfold.io.truth import burst_truth, truth_arrays
 from unfold.link.bursts import SampledBursts, Simulator
 from unfold.link.direct import is_exact
 from unfold.link.modem import propagate
@@ -36,19 +38,34 @@ def run(arguments: list[str]) -> None:
     args = parse(parser, arguments)
     require_count("bursts", args.bursts)
     require_count("seed", args.seed, 0)
-    out, scenario, datatype = Path(args.out), Scenario(**args.scenario.as_dict()), Datatype.named(args.datatype)
+    given = given_scenario(parser, arguments)
+    out, scenario, datatype = (
+        Path(args.out),
+        Scenario(**settings_of_codes(given) | given),
+        Datatype.named(args.datatype),
+    )
+    cure = "at these sizes, --scenario.devices can be at most {most}. Fewer --scenario.frames leave room for more"
     require_size(
-        "codes", (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins), MAX_CODE_VALUES
+        "codes", (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins), MAX_CODE_VALUES, cure
     )
     is_recording = require_suffix(out, SUFFIXES if args.seconds is None else recording.SUFFIXES) in recording.SUFFIXES
     if args.datatype != "cf32" and not is_recording:
         raise InputError(f"{out}: --datatype applies to SigMF recordings only")
-    require_writable(out)
+    for path in (out, codes_beside(out)) if is_recording else (out,):
+        require_writable(path, own_files(scenario))
 
     if args.seconds is not None:
         if args.bursts != parser.get_default("bursts"):
             raise InputError("give --bursts or --seconds, not both")
-        traffic = Traffic(scenario, args.seconds, args.packets_per_second, args.rate_hz, args.offset_hz, args.seed)
+        traffic = Traffic(
+            scenario,
+            args.seconds,
+            args.packets_per_second,
+            args.rate_hz,
+            args.offset_hz,
+            args.seed,
+            simulator_for=simulator_for,
+        )
         _record(out, traffic, datatype)
         return
     for key in ("packets_per_second", "rate_hz", "offset_hz"):
@@ -62,8 +79,7 @@ def run(arguments: list[str]) -> None:
 
 def _record(out: Path, traffic: Traffic, datatype: Datatype) -> None:
     codes, truth, notes, count = codes_beside(out), out.with_suffix(".truth.csv"), scenario_notes(traffic.scenario), 0
-    for path in (codes, truth):
-        require_writable(path)
+    require_writable(truth)
     if traffic.band.oversampling > 1 and traffic.band.aliasing:
         warn(traffic.band.aliasing)
     scale = 1.0 if datatype.part.kind == "f" else traffic.peak()
@@ -90,7 +106,12 @@ def _with_progress(traffic: Traffic) -> Iterator[np.ndarray]:
 
 def _sampled(simulator: Simulator, index: int) -> SampledBursts:
     scenario = simulator.scenario
-    if not is_exact(scenario) or scenario.spot or scenario.ebn0_db is not None:
+    if (
+        not is_exact(scenario)
+        or scenario.spot
+        or scenario.fixed_noise_variance is not None
+        or scenario != scenario.without_own_files()
+    ):
         return simulator.sampled(index)
     # On the paper's links a seed's samples are fixed for good, with noise that is not that of its y.
     _, codes, truth = simulator.burst(index)
@@ -101,16 +122,17 @@ def _sampled(simulator: Simulator, index: int) -> SampledBursts:
 def _draw(scenario: Scenario, count: int, seed: int, raw: bool) -> dict[str, np.ndarray]:
     name, grid = "samples" if raw else "y", (scenario.frames, scenario.doppler_bins, scenario.delay_bins)
     shape = (count, *((grid[0] * grid[1] * scenario.symbol_samples,) if raw else grid), scenario.antennas)
-    require_size(name, shape)
-    simulator, signal = Simulator(scenario, seed), np.empty(shape, np.complex64)
-    symbols = np.empty((count, scenario.devices, scenario.delay_bins), np.int64)
+    require_size(name, shape, cure="write at most --bursts={most} to a file, each with a --seed of its own")
+    simulator, signal = simulator_for(scenario, seed), np.empty(shape, np.complex64)
+    symbols, channels = np.empty((count, scenario.devices, scenario.delay_bins), np.int64), []
     for index in trange(count, unit="burst", delay=2, leave=False):
         y, _, truth = _sampled(simulator, index) if raw else simulator.burst(index)
         signal[index], symbols[index] = y[0].numpy(), truth.symbols[0].numpy()
+        channels.append(burst_truth(truth, simulator.transmission(index)))
     return {
         name: signal,
         "codes": simulator.codes.numpy(),
         "alphabet": np.array(scenario.levels),
         "true_active": symbols[..., 0] >= 0,
         "true_symbols": symbols,
-    }
+    } | truth_arrays(channels)

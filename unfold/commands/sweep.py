@@ -1,12 +1,14 @@
 """`unfold sweep`."""
 
+import sys
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 from unfold.commands.launching import launch
-from unfold.commands.parsing import add_compile_switch, add_import_switch, add_switch, new_parser, parse
+from unfold.commands.parsing import add_compile_switch, add_import_switch, add_switch, given_scenario, new_parser, parse
 from unfold.evaluation.sweep import Sweep, run_sweep
+from unfold.io.own_link import settings_of_codes
 from unfold.link.scenario import Scenario
 from unfold.plots.sweep import plot_sweep
 
@@ -24,12 +26,17 @@ def run(arguments: list[str]) -> None:
     add_import_switch(parser)
     args = parse(parser, arguments)
     settings: dict[str, Any] = {field.name: args[field.name] for field in fields(Sweep)}
-    settings["scenario"] = Scenario(**args.scenario.as_dict())
+    given, link = parse(parser, arguments, defaults=False), given_scenario(parser, arguments)
+    if args.captures is None:
+        link = settings_of_codes(link) | link
+    else:  # a stored set is run to its end, unless the user says otherwise
+        settings |= {key: sys.maxsize for key in ("max_bursts", "target_errors") if key not in given}
+    settings["scenario"] = Scenario(**link)
     sweep, out = Sweep(**settings), Path(args.out)
     ranks = launch(args)
     rows = run_sweep(sweep, out, ranks, args.compile, args.allow_import)
     if ranks.rank == 0:
-        pictures = plot_sweep(rows, sweep.axis, sweep.scenario, out)
+        pictures = plot_sweep(rows, sweep.axis, sweep.at(sweep.values[0]), out)
         if args.wandb:
             _log(sweep, rows, pictures, out)
         print(f"Wrote {out / 'results.csv'} and its plots.")

@@ -10,7 +10,7 @@ from typing import Any
 from unfold.link.scenario import Scenario
 from unfold.receivers.common.detection import Detection, of_active_devices
 
-UNCOUNTED: dict[str, Any] = dict.fromkeys(("lost_packets", "missed_packets", "false_packets"))
+UNCOUNTED: dict[str, Any] = dict.fromkeys(("lost_packets", "missed_packets", "false_packets", "notes"))
 
 ALGORITHM_1 = {"damping": 0.5, "alpha": 4.0, "beta": 0.15, "evidence_temperature": 1.0, "symbol_temperature": 2.0}
 ALGORITHM_1 |= {"start_mixture": 0.7, "pseudo_count": 1.0, "activity_threshold": 3.0, "tolerance": 2e-4}

@@ -17,11 +17,12 @@ class Record(NamedTuple):
     activity_errors: int
     symbol_errors: int
     active_symbol_errors: int
-    nmse: float
+    nmse: float  # NaN if the receiver estimates no channel, or the true one is not known
     seconds: float
     lost_packets: int | None = None
     missed_packets: int | None = None
     false_packets: int | None = None
+    notes: dict[str, Any] | None = None  # of a script's own
 
 
 class Tally(NamedTuple):
@@ -62,8 +63,10 @@ def compare_records(first: Sequence[Record], second: Sequence[Record], scenario:
     """A row for each metric: one receiver against another, on the bursts that both have run."""
     bursts = min(len(first), len(second))
     first, second = first[:bursts], second[:bursts]
-    ratio, theirs = paired_ratio(_nmse(first), _nmse(second)), _tallies(second, scenario)
-    found = {"nmse_db": (Interval(*map(decibels, ratio)), ratio)}
+    found, theirs = {}, _tallies(second, scenario)
+    if _has_nmse(first) and _has_nmse(second):
+        ratio = paired_ratio(_nmse(first), _nmse(second))
+        found["nmse_db"] = Interval(*map(decibels, ratio)), ratio
     for name, ours in _tallies(first, scenario).items():
         if ours.counted and theirs[name].counted:
             errors = ours.errors, theirs[name].errors
@@ -88,7 +91,14 @@ def _tallies(records: Sequence[Record], scenario: Scenario) -> dict[str, Tally]:
 
 
 def _nmse(records: Sequence[Record]) -> list[float]:
-    return [record.nmse for record in records if record.active_devices]
+    return [record.nmse for record in records if record.active_devices] if _has_nmse(records) else []
+
+
+def _has_nmse(records: Sequence[Record]) -> bool:
+    """A receiver that finds devices, and yet has an NMSE of exactly 1 in every burst, has returned no channel."""
+    busy = [record for record in records if record.active_devices]
+    found = any(record.activity_errors < record.active_devices for record in busy)
+    return not any(math.isnan(record.nmse) for record in busy) and not (found and all(one.nmse == 1 for one in busy))
 
 
 def _columns(name: str, interval: Interval) -> dict[str, float]:

@@ -1,141 +1,30 @@
 """Run receivers on the same bursts along one axis, resumably, on one process or many."""
 
+import hashlib
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field, fields, replace
-from itertools import combinations
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from unfold.compat import version1
-from unfold.errors import InputError, require_count, warn
+from unfold.errors import InputError, warn
 from unfold.evaluation.scores import score
-from unfold.evaluation.summary import Record, compare_records, records_of, summarise_records
+from unfold.evaluation.stored_set import StoredSet
+from unfold.evaluation.summary import Record, records_of
 from unfold.evaluation.sweep_folder import Records, SweepFolder
+from unfold.evaluation.sweep_settings import Sweep
 from unfold.evaluation.under_test import DENSE, ReceiverUnderTest, build_under_test, checked, fingerprint, inputs_for
-from unfold.link.bursts import Simulator
-from unfold.link.scenario import Scenario
+from unfold.link.bursts import Simulator, Truth
 
 SAVE_EVERY_S = 20.0
-AXES = {key.name: kind for key in fields(Scenario) for kind in (int, float) if kind in (key.type, *get_args(key.type))}
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """All that decides a sweep's results.
-
-    Args:
-        receivers: Built-in names, shipped models, checkpoints, or your own classes as FILE.py:Class.
-        values: The points on the axis.
-        axis: The key of the scenario that changes: any that is a number.
-        scenario: The link.
-        seed: Chooses the codebook and the bursts, all from the test split.
-        max_bursts: The most bursts at a point.
-        max_bursts_for: A lower limit for slow receivers, by name.
-        target_errors: A point stops early once it has this many symbol errors.
-        min_bursts: It does not stop early before this many bursts, since one bad burst can hold all the errors.
-        packets: Run each point until it has at least this many packets, whatever max_bursts and target_errors say.
-        more_at: The points that matter most. There, more_bursts replaces every limit of max_bursts_for.
-        more_bursts: The limit for slow receivers at those points.
-    """
-
-    receivers: list[str]
-    values: list[float]
-    axis: str = "snr_db"
-    scenario: Scenario = field(default_factory=Scenario)
-    seed: int = 0
-    max_bursts: int = 500
-    max_bursts_for: dict[str, int] = field(default_factory=dict)
-    target_errors: int = 500
-    min_bursts: int = 50
-    packets: int | None = None
-    more_at: list[float] | None = None
-    more_bursts: int | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("receivers", "values"):
-            if not getattr(self, name) or len(set(getattr(self, name))) < len(getattr(self, name)):
-                raise InputError(f"{name} must list at least one entry, and none twice; found {getattr(self, name)}")
-        require_count("seed", self.seed, 0)
-        for name in ("max_bursts", "target_errors", "min_bursts"):
-            require_count(name, getattr(self, name))
-        for name, limit in self.max_bursts_for.items():
-            require_count(f"max_bursts_for.{name}", limit)
-        self._check_axis()
-        self._check_more()
-        if self.packets is not None:
-            require_count("packets", self.packets)
-            if not all(self.at(value).activity for value in self.values):
-                raise InputError("packets cannot be reached where scenario.activity is 0: use max_bursts")
-
-    def _check_more(self) -> None:
-        if self.more_at or self.more_bursts is not None:
-            if not self.more_at or self.more_bursts is None or not self.max_bursts_for:
-                raise InputError("more_at and more_bursts need each other, and max_bursts_for to name the receivers")
-            require_count("more_bursts", self.more_bursts)
-            if not set(self.more_at) <= set(self.values):
-                raise InputError(f"more_at must be among the values {self.values}, found {self.more_at}")
-
-    def _check_axis(self) -> None:
-        if self.axis not in AXES:
-            raise InputError(f"axis must be one of {', '.join(AXES)}, found {self.axis!r}")
-        first, *_ = (self.at(value) for value in self.values)
-        idle = {"snr_db": "scenario.ebn0_db replaces it"} if first.ebn0_db is not None else {}
-        if first.spot:
-            idle |= dict.fromkeys(("max_doppler_hz", "max_delay_samples"), "in a spot, the orbit decides")
-        else:
-            idle |= dict.fromkeys(("spot_radius_km", "altitude_km"), "it needs scenario.elevation_deg")
-        if self.axis in idle:
-            raise InputError(f"the axis {self.axis} would change nothing: {idle[self.axis]}. Choose another --axis")
-
-    def at(self, value: float) -> Scenario:
-        change: dict[str, Any] = {self.axis: int(value) if AXES[self.axis] is int and value % 1 == 0 else value}
-        return replace(self.scenario, **change)
-
-    def limit(self, receiver: str, value: float | None = None) -> float:
-        own = self.max_bursts_for.get(receiver, math.inf)
-        if receiver in self.max_bursts_for and self.more_bursts and value in (self.more_at or ()):
-            own = self.more_bursts
-        return min(math.inf if self.packets else self.max_bursts, own)
-
-    def expected_bursts(self, value: float) -> int:
-        """For the progress bar."""
-        scenario = self.at(value)
-        enough = self.packets / (scenario.devices * scenario.activity) if self.packets else math.inf
-        return math.ceil(min(enough, max(self.limit(name, value) for name in self.receivers)))
-
-    def stopped_by(self, receiver: str, records: list[Record], value: float | None = None) -> str:
-        """Why a point is finished; empty if it is not."""
-        if self.packets:
-            if sum(record.active_devices for record in records) >= self.packets:
-                return "packets"
-        elif len(records) >= self.min_bursts and sum(record.symbol_errors for record in records) >= self.target_errors:
-            return "target_errors"
-        return "max_bursts" if len(records) >= self.limit(receiver, value) else ""
-
-    def rows(self, records: Records) -> list[dict[str, Any]]:
-        return [
-            {"receiver": name, self.axis: value}
-            | summarise_records(records[name, value], self.at(value))
-            | {"stopped_by": self.stopped_by(name, records[name, value], value) or "unfinished"}
-            for name in self.receivers
-            for value in self.values
-            if records[name, value]
-        ]
-
-    def pairs(self, records: Records) -> list[dict[str, Any]]:
-        """Each receiver against each one that is listed after it."""
-        return [
-            {"receiver": name, "versus": other, self.axis: value} | row
-            for name, other in combinations(self.receivers, 2)
-            for value in self.values
-            if records[name, value] and records[other, value]
-            for row in compare_records(records[name, value], records[other, value], self.at(value))
-        ]
+Source = Simulator | StoredSet
+Observer = Callable[[str, Any, Source, int, Truth], dict[str, Any] | None]
 
 
 class Ranks:
@@ -154,19 +43,34 @@ class Ranks:
 
 
 def run_sweep(
-    sweep: Sweep, out: Path, ranks: Ranks | None = None, compiled: bool = False, allow_import: bool = False
+    sweep: Sweep,
+    out: Path,
+    ranks: Ranks | None = None,
+    compiled: bool = False,
+    allow_import: bool = False,
+    observer: Observer | None = None,
 ) -> list[dict[str, Any]]:
-    """Finish the sweep in the folder `out`, and return its rows."""
+    """Finish the sweep in the folder `out`, and return its rows.
+
+    An `observer` gets a receiver's name and result, and the burst's source, index and truth. What it returns is kept
+    in that burst's record, as `notes`.
+    """
     ranks, folder = ranks or Ranks(), SweepFolder(out)
-    for value in sweep.values:
-        _under_test(sweep, value, allow_import)  # refuse a bad one before anything is written
+    for value in sweep.values:  # refuse a bad receiver or file before anything is written
+        _under_test(sweep, value, sweep.source(value), allow_import)
     records = _open(sweep, folder, ranks)
     saved, expected = time.monotonic(), [sweep.expected_bursts(value) for value in sweep.values]
     with tqdm(total=sum(expected), unit="burst", disable=ranks.rank > 0) as bar:
         for position, value in enumerate(sweep.values):
             bar.set_description(f"{sweep.axis}={value:g}")
-            receivers, before = _under_test(sweep, value, allow_import, folder.version == 1), sum(expected[:position])
-            for name, index, record in _run_point(sweep, value, receivers, records, ranks, compiled):
+            source, before = sweep.source(value), sum(expected[:position])
+            receivers = _under_test(sweep, value, source, allow_import, folder.version == 1)
+            for tested in receivers.values():
+                tested.receiver.to(ranks.device)
+                if compiled:
+                    tested.receiver.compile_kernels()
+            run_burst = partial(_run_burst, source=source, ranks=ranks, observer=observer)
+            for name, index, record in _run_point(sweep, value, receivers, records, ranks, run_burst):
                 records[name, value].append(folder.as_stored(record))
                 if ranks.rank == 0:
                     folder.append(name, value, index, records[name, value][-1])
@@ -181,17 +85,25 @@ def run_sweep(
 
 
 def _under_test(
-    sweep: Sweep, value: float, allow_import: bool, first_release: bool = False
+    sweep: Sweep, value: float, source: Source, allow_import: bool, first_release: bool = False
 ) -> dict[str, ReceiverUnderTest]:
-    tested = {}
+    receivers = {}
     for name in sweep.receivers:
         try:
-            tested[name] = build_under_test(name, sweep.at(value), allow_import, first_release)
+            receivers[name] = tested = build_under_test(name, sweep.at(value), allow_import, first_release)
+            if isinstance(source, StoredSet):
+                source.require_serves(tested.receiver.reads, tested.reveal is not None)
         except InputError as error:
             if str(error).startswith(name.partition(":")[0]):
                 raise
             raise InputError(f"{name}: {error}") from error
-    return tested
+    return receivers
+
+
+def _digest(path: Path) -> str:
+    """So that a sweep does not resume on other bursts."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
@@ -199,7 +111,9 @@ def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
     if ranks.rank == 0:
         weights = {name: digest for name in sweep.receivers if (digest := fingerprint(name))}
         try:
-            opened = folder.open(asdict(sweep) | {"weights": weights})
+            opened = folder.open(
+                asdict(sweep) | {"weights": weights, "files": [_digest(path) for path in sweep.files()] or None}
+            )
         except InputError as error:
             opened = error  # every rank must hear of it, or the others would wait for ever
     first, folder.version = ranks.gather((opened, folder.version))[0]
@@ -211,21 +125,21 @@ def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
 
 
 def _run_point(
-    sweep: Sweep, value: float, receivers: dict[str, ReceiverUnderTest], records: Records, ranks: Ranks, compiled: bool
+    sweep: Sweep,
+    value: float,
+    receivers: dict[str, ReceiverUnderTest],
+    records: Records,
+    ranks: Ranks,
+    run_burst: Callable[[dict[str, ReceiverUnderTest], int], dict[str, Record]],
 ) -> Iterator[tuple[str, int, Record]]:
     """What the caller must add to `records` until every receiver has stopped: in order, however many ranks ran."""
-    simulator = Simulator(sweep.at(value), sweep.seed)
-    for tested in receivers.values():
-        tested.receiver.to(ranks.device)
-        if compiled:
-            tested.receiver.compile_kernels()
     while done := {
         name: len(records[name, value]) for name in receivers if not sweep.stopped_by(name, records[name, value], value)
     }:
         first = min(done.values())
         own = first + ranks.rank
         due = {name: receivers[name] for name, count in done.items() if count <= own < sweep.limit(name, value)}
-        for index, results in enumerate(ranks.gather(_run_burst(due, simulator, own, ranks)), start=first):
+        for index, results in enumerate(ranks.gather(run_burst(due, own) if due else {}), start=first):
             for name, record in results.items():
                 if not sweep.stopped_by(name, records[name, value], value):
                     yield name, index, record
@@ -233,14 +147,14 @@ def _run_point(
 
 @torch.no_grad()
 def _run_burst(
-    receivers: dict[str, ReceiverUnderTest], simulator: Simulator, index: int, ranks: Ranks
+    receivers: dict[str, ReceiverUnderTest], index: int, source: Source, ranks: Ranks, observer: Observer | None
 ) -> dict[str, Record]:
-    bursts, results = simulator.burst(index), {}
+    bursts, results = source.burst(index), {}
     sampled = any(tested.receiver.reads == "samples" for tested in receivers.values())
-    samples = simulator.sampled(index).samples if sampled else None
+    samples = source.sampled(index).samples if sampled else None
     shared: dict[str, tuple[Any, float]] = {}
     for name, tested in receivers.items():
-        signal, codes = (tensor.to(ranks.device) for tensor in inputs_for(tested, simulator, [index], bursts, samples))
+        signal, codes = (tensor.to(ranks.device) for tensor in inputs_for(tested, source, [index], bursts, samples))
         start = time.perf_counter()
         if stages := tested.stages:
             if stages.key not in shared:
@@ -250,7 +164,11 @@ def _run_burst(
             detection = stages.second(halfway)
         else:
             detection = tested.receiver(signal, codes)
-        detection = checked(name, detection, bursts)
-        seconds = time.perf_counter() - start
-        (results[name],) = records_of(score(detection, bursts.truth), seconds)
+        plain = checked(name, detection, bursts)
+        (record,) = records_of(score(plain, bursts.truth), time.perf_counter() - start)
+        if not (tested.receiver.estimates_channel and bursts.truth.response.shape[1]):
+            record = record._replace(nmse=math.nan)
+        results[name] = record._replace(
+            notes=observer(name, detection, source, index, bursts.truth) if observer else None
+        )
     return results

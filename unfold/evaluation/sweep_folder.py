@@ -15,7 +15,8 @@ from unfold.io.config import flatten
 from unfold.io.files import atomic, reading, require_version
 from unfold.link.scenario import Scenario
 
-FORMAT_VERSION = 2  # 2 adds settings, whose defaults are what 1 meant, and the counts of packets to each burst
+# 2 adds the counts of packets to each burst, and 3 its notes. Both add settings, which are off by default.
+FORMAT_VERSION = 3
 Records = dict[tuple[str, float], list[Record]]
 
 
@@ -67,6 +68,7 @@ class SweepFolder:
         stored = flatten(json.loads(json.dumps({"scenario": asdict(Scenario())}))) | stored  # keys added since
         if self.version == 1:
             asked = version1.comparable_settings(asked, stored)
+        stored |= {"split": "test"} if "split" in asked and "split" not in stored else {}
         for key in asked | stored:
             if stored.get(key) != asked.get(key):
                 raise InputError(

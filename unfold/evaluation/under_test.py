@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfold.compat.version1 import blanked, first_release_constants
 from unfold.errors import InputError
+from unfold.evaluation.stored_set import StoredSet
 from unfold.io.checkpoint import load_receiver, locate
 from unfold.link.bursts import Bursts, Simulator, Truth
 from unfold.link.direct import is_exact
@@ -29,7 +30,7 @@ from unfold.receivers.baselines.two_phase import (
     convsbl_gamp,
     gmmv_amp,
 )
-from unfold.receivers.baselines.whole_genie import WholeGenie
+from unfold.receivers.baselines.whole_genie import GenieOfUnknownGain, WholeGenie
 from unfold.receivers.common.detection import Detection
 from unfold.receivers.common.interface import Receiver
 from unfold.receivers.unrolled.head.heads import Head
@@ -100,7 +101,9 @@ BUILT_IN: dict[str, Callable[..., ReceiverUnderTest]] = DENSE | {
     "oracle-lmmse": lambda scenario: _told(OracleLmmse(scenario)),
     "genie": lambda scenario: _told(Genie(scenario)),
     "whole-genie": lambda scenario: _told(WholeGenie(scenario)),
+    "whole-genie-unknown-gain": lambda scenario: _told(GenieOfUnknownGain(scenario)),
 }
+UNTRAINED = "@untrained"  # after a model's name, for the weights with which its training starts
 
 
 def build_under_test(
@@ -119,7 +122,12 @@ def build_under_test(
     elif names_a_class(name):
         tested = ReceiverUnderTest(Adapter(scenario, load_class(name)(scenario)))
     else:
-        tested = ReceiverUnderTest(load_receiver(_checkpoint(name), allow_import=allow_import, **vars(scenario))[0])
+        receiver, spec = load_receiver(_checkpoint(name), allow_import=allow_import, **vars(scenario))
+        if name.endswith(UNTRAINED):
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(0)
+                receiver = spec.build().requires_grad_(False)
+        tested = ReceiverUnderTest(receiver)
     if tested.receiver.reads not in ("y", "samples", "two_phase"):
         raise InputError(f"{name}: `reads` must be 'y' or 'samples', found {tested.receiver.reads!r}")
     if tested.receiver.reads == "two_phase" and not is_exact(scenario):
@@ -141,7 +149,7 @@ def fingerprint(name: str) -> str:
 
 def inputs_for(
     tested: ReceiverUnderTest,
-    simulator: Simulator,
+    simulator: Simulator | StoredSet,
     indices: Sequence[int],
     bursts: Bursts,
     samples: Tensor | None = None,
@@ -157,6 +165,7 @@ def inputs_for(
     if tested.receiver.reads == "samples":
         signal = torch.cat([simulator.sampled(index).samples for index in indices] if samples is None else [samples])
         return signal, bursts.codes.clone()
+    assert isinstance(simulator, Simulator)
     codes, variances = two_phase_codes(simulator), bursts.truth.noise_variance.tolist()
     return torch.cat([two_phase_y(simulator, codes, *pair) for pair in zip(indices, variances, strict=True)]), codes
 
@@ -188,6 +197,6 @@ def checked(name: str, result: Sequence[Any], bursts: Bursts) -> Detection:
 
 def _checkpoint(name: str) -> Path:
     try:
-        return locate(name)
+        return locate(name.removesuffix(UNTRAINED))
     except InputError as error:
         raise InputError(f"{error}, a built-in receiver ({', '.join(BUILT_IN)}) or FILE.py:Class") from error

@@ -13,29 +13,17 @@ from matplotlib.lines import Line2D
 from unfold.io.files import atomic
 from unfold.link.budget import SATELLITES, Budget, spot_of
 from unfold.link.scenario import Scenario
+from unfold.plots.styles import STYLES as STYLES
+from unfold.plots.styles import labels_of, styles_of
 
 Row = Mapping[str, Any]
 AXIS_LABELS = {"snr_db": "SNR (dB)", "frames": "Frames, Q", "activity": "Device activity", "ebn0_db": "Eb/N0 (dB)"}
+AXIS_LABELS |= {"cn0_dbhz": "C/N0 (dB-Hz)", "capture": "Capture, in the order given"}
 METRIC_LABELS = {
     "nmse_db": "NMSE (dB)",
     "ser": "Symbol error rate",
     "aer": "Activity error rate",
     "lost": "Packet error rate",
-}
-STYLES = {  # colours that stay apart for colour-blind readers, and markers for print
-    "whole": ("#332288", "h", "-"),
-    "whole-genie": ("#44AA99", "1", "--"),
-    "refined": ("#D55E00", "o", "-"),
-    "unrolled": ("#0072B2", "s", "-"),
-    "mrf-mp-gamp": ("#009E73", "D", "-"),
-    "mrf-mp-gamp-cnn": ("#56B4E9", "P", "-"),
-    "mrf-mp-gamp-printed": ("#882255", "X", ":"),
-    "convsbl-gamp+mp": ("#E69F00", "^", "-."),
-    "gmmv-amp+gamp": ("#CC79A7", ">", "-."),
-    "convsbl-published": ("#997700", "2", ":"),
-    "gmmv-published": ("#AA4499", "<", ":"),
-    "oracle-lmmse": ("#888888", "x", "--"),
-    "genie": ("#000000", "+", "--"),
 }
 
 
@@ -43,6 +31,7 @@ def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) ->
     """Write each metric alone, and all side by side, as PNG and PDF. Returns the PNG files."""
     measured = [metric for metric in METRIC_LABELS if metric in rows[0]]
     names = list(dict.fromkeys(row["receiver"] for row in rows))
+    labels, styles = labels_of(names), styles_of(names)
     for stem, metrics in {"results": measured, **{metric: [metric] for metric in measured}}.items():
         figure = Figure(figsize=(1.2 + 3.6 * len(metrics), 4.6), layout="constrained")
         for axes, metric in zip(figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True):
@@ -52,6 +41,7 @@ def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) ->
                     sorted((row for row in rows if row["receiver"] == name), key=lambda row: row[axis]),
                     axis,
                     metric,
+                    styles[name],
                     position,
                 )
             axes.set(
@@ -61,12 +51,12 @@ def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) ->
             )
             axes.set_xticks(sorted({row[axis] for row in rows}))
             axes.grid(alpha=0.3)
+            if metric == "nmse_db":
+                _mark_absent(axes, rows, labels)
             if axis == "ebn0_db":
                 mark_satellites(axes, scenario)
         figure.suptitle(_title(scenario, axis), fontsize="medium", wrap=True)
-        handles = [
-            Line2D([], [], label=Path(name).name, **_style(name, position)) for position, name in enumerate(names)
-        ]
+        handles = [Line2D([], [], label=labels[name], **styles[name]) for name in names]
         handles.append(Line2D([], [], color="grey", marker="v", mfc="white", ls="", label="no errors: upper bound"))
         figure.legend(
             handles=handles,
@@ -96,7 +86,10 @@ def save_figure(figure: Figure, stem: Path) -> None:
 
 def _title(scenario: Scenario, axis: str) -> str:
     """The case, and every other key that is not at its default."""
-    noise = {"snr_db": "{} dB"} if scenario.ebn0_db is None and axis != "ebn0_db" else {"ebn0_db": "Eb/N0 {} dB"}
+    if axis == "capture":  # their scenarios may differ, or be unknown
+        return "Stored bursts"
+    noises = {"ebn0_db": "Eb/N0 {} dB", "cn0_dbhz": "C/N0 {} dB-Hz", "snr_db": "{} dB"}
+    noise = next({key: text} for key, text in noises.items() if getattr(scenario, key) is not None)
     always = noise | {"frames": "Q = {}", "activity": "activity {}"}
     case = ["spot"] if scenario.spot else ["physical"] if scenario.physical else []
     case += ["on-grid" if scenario.on_grid else "off-grid"]
@@ -108,14 +101,20 @@ def _title(scenario: Scenario, axis: str) -> str:
     return ", ".join(case + [text.format(values[key]) for key, text in (always | others).items() if key != axis])
 
 
-def _style(name: str, position: int) -> dict[str, Any]:
-    colour, marker, line = STYLES.get(name, (f"C{position}", "*", "-"))
-    return {"color": colour, "marker": marker, "linestyle": line, "markersize": 4.5, "linewidth": 1.3}
+def _mark_absent(axes: Axes, rows: Sequence[Row], labels: Mapping[str, str]) -> None:
+    absent = [
+        label
+        for name, label in labels.items()
+        if all(math.isnan(row["nmse_db"]) for row in rows if row["receiver"] == name)
+    ]
+    if absent:
+        axes.set_title(f"no NMSE: {', '.join(absent)}", fontsize="small", color="dimgrey", wrap=True)
+    if not any(math.isfinite(row["nmse_db"]) for row in rows):
+        axes.set_yticks([])
 
 
-def _curve(axes: Axes, rows: Sequence[Row], axis: str, metric: str, position: int) -> None:
+def _curve(axes: Axes, rows: Sequence[Row], axis: str, metric: str, style: dict[str, Any], position: int) -> None:
     """Measured points are joined and carry their 95% intervals. Bounds stand alone, as open triangles."""
-    style = _style(rows[0]["receiver"], position)
     bounds = [row for row in rows if row.get(f"{metric}_is_bound")]
     measured = [row for row in rows if row not in bounds and math.isfinite(row[metric])]
     axes.plot([row[axis] for row in rows], [row[metric] if row in measured else math.nan for row in rows], **style)

@@ -66,6 +66,7 @@ def test_says_when_every_slot_is_taken(slots, full):
     assert (detection.saturated.item(), detection.active.sum()) == (full, min(slots, 5))
 
 
+@pytest.mark.slow
 def test_layer_gradients():
     (y, codes, _), _ = burst_of(Scenario(**vars(SMALL) | {"snr_db": -3}), [1, 4])
     receiver = RefinedReceiver(SMALL, PathConfig()).double()

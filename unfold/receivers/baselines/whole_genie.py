@@ -10,6 +10,7 @@ from unfold.link.modem import array_response, level_tensor
 from unfold.link.waveform import path_waveforms
 from unfold.numerics import power
 from unfold.receivers.baselines.oracles import Genie, unbiased_lmmse
+from unfold.receivers.common.scale_fit import fit_scale
 
 
 class WholeGenie(Genie):
@@ -38,3 +39,14 @@ class WholeGenie(Genie):
         if not levels.is_complex():
             gram, matched = 2 * gram.real, 2 * matched.real
         return unbiased_lmmse(gram, matched, levels.mean(), levels.var(correction=0))
+
+
+class GenieOfUnknownGain(WholeGenie):
+    """Told all but each device's gain, which it fits to a real alphabet. No blind receiver is told as much."""
+
+    takes_complex_alphabet = False
+
+    def symbol_logits(self, sent: Transmission, samples: Tensor, codes: Tensor, noise_variance: Tensor) -> Tensor:
+        parts = self.amplitudes(sent, samples, codes, noise_variance)
+        estimate, variance = (part.view(-1, codes.shape[-1]).float() for part in parts)
+        return fit_scale(estimate, variance, self.levels).flatten(0, 1)

@@ -25,7 +25,7 @@ from unfold.receivers.whole.layer import Fit, empty_fit
 from unfold.receivers.whole.packets import PacketDecoder, Packets, confidence
 from unfold.receivers.whole.report import Paths, channel_on_taps, describe, paths_of
 from unfold.receivers.whole.search import Search
-from unfold.receivers.whole.tracks import Tracks, only
+from unfold.receivers.whole.tracks import Tracks
 from unfold.receivers.whole.weak_paths import with_weak_paths
 
 
@@ -84,12 +84,14 @@ class WholeReceiver(Receiver):
         return Trace(self._losses(result, tables, truth), self.detect(result, tables), None, [])
 
     def run(self, samples: Tensor, tables: CodeTables) -> Result:
-        """Clean, cancel in stages, refit, add the weak paths, and decode. A listener takes the same steps."""
+        """Clean, cancel in stages, refit, add the weak paths, and decode."""
         signal, gain = clean(samples, self.grid, self.carriers)
         noise = gain.new_ones(gain.shape[0])
         search = Search(tables, self.grid, self.combs, self.comb_sigmas, self.track_slots, noise)
         fit = self.cancel(signal, empty_fit(signal, tables, self.grid), search)
-        fit, tracks = self.finish(signal, fit, fit.tracks.device >= 0, tables)
+        if fixed_shapes() or bool((fit.tracks.device >= 0).any()):
+            fit = self.last(signal, fit, None, tables, self.grid)
+        tracks = with_weak_paths(fit, fit.tracks.device >= 0, tables, self.grid, self.device_slots)
         packets = self.read(tracks, tables)
         paths = paths_of(tracks, packets, gain, tables, self.grid, self.doppler_bins)
         return Result(fit, packets, paths, search.noise)
@@ -108,13 +110,6 @@ class WholeReceiver(Receiver):
                     fit = stage(signal, fit, chosen, search.tables, search.grid)
                     searching = (new & (fit.tracks.device >= 0)).any(1)
         return fit
-
-    def finish(self, signal: Tensor, fit: Fit, due: Tensor, tables: CodeTables) -> tuple[Fit, Tracks]:
-        """The last layers on the tracks `due` [B, D]. Also gives those tracks alone, with their weak paths."""
-        if fixed_shapes() or bool(due.any()):
-            fit = self.last(signal, fit, due, tables, self.grid)
-        finished = Fit(only(fit.tracks, due), fit.waveforms, fit.residual)
-        return fit, with_weak_paths(finished, tables, self.grid, self.device_slots)
 
     def read(self, tracks: Tracks, tables: CodeTables, onsets: int = 1) -> Packets:
         """`onsets` counts the symbols at which a packet could have begun. Noise has that many more chances."""

@@ -16,12 +16,12 @@ from unfold.receivers.whole.layer import Fit, shifts, solve
 from unfold.receivers.whole.tracks import Tracks, best_frequency, join, leading, only, pick, strength
 
 
-def with_weak_paths(fit: Fit, tables: CodeTables, grid: Grid, slots: int) -> Tracks:
-    """The fit's tracks, and the strongest path near each device that could use more energy.
+def with_weak_paths(fit: Fit, wanted: Tensor, tables: CodeTables, grid: Grid, slots: int) -> Tracks:
+    """The fit's tracks, and the strongest path near each of those `wanted` [B, D] that could use more energy.
 
     These paths lend their energy to the symbols. They are too weak to be worth refitting or subtracting.
     """
-    needy = leading(fit.tracks, grid) & (strength(fit.tracks) < tuning.AMPLE_SYMBOL_SNR * grid.bins)
+    needy = wanted & leading(fit.tracks, grid) & (strength(fit.tracks) < tuning.AMPLE_SYMBOL_SNR * grid.bins)
     if not fixed_shapes() and not bool(needy.any()):
         return fit.tracks
     order = used_first(needy, slots)

@@ -16,7 +16,7 @@ from unfold.receivers.common.slots import used_first
 from unfold.receivers.whole.excision import at_unit_peak, clean
 from unfold.receivers.whole.grid import code_tables
 from unfold.receivers.whole.layer import Fit, empty_fit, subtract
-from unfold.receivers.whole.packets import confidence
+from unfold.receivers.whole.packets import Packets, confidence
 from unfold.receivers.whole.receiver import WholeReceiver
 from unfold.receivers.whole.report import paths_of
 from unfold.receivers.whole.stream import tuning
@@ -25,6 +25,7 @@ from unfold.receivers.whole.stream.resampling import Tuner, reblocked
 from unfold.receivers.whole.stream.search import Place, SlidingSearch
 from unfold.receivers.whole.tracks import Tracks, combs_of, join, leading, no_tracks, only, pick, siblings
 from unfold.receivers.whole.tuning import PACKET_SYMBOLS
+from unfold.receivers.whole.weak_paths import with_weak_paths
 
 
 class Packet(NamedTuple):
@@ -97,14 +98,13 @@ class Listener:
         with self.receiver.fastest() as receiver:
             # The loop itself runs in Python, since a scripted one takes no search but its own.
             fit = WholeReceiver.cancel(receiver, signal, self._carried_over(receiver, signal), search)
-            self.quiet = not (fit.tracks.device >= 0).any()
-            due = leading(fit.tracks, self.grid) & (fit.tracks.start < hop)
-            leaving = (siblings(fit.tracks, self.grid) & due[:, None]).any(2)
-            if leaving.any():
-                fit, finished = receiver.finish(signal, fit, leaving, self.tables)
-                found = self._read(finished, search.noise)
-                self.view[:, :length] -= (fit.tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving]
-                self.windows.kept.clear()
+        self.quiet = not (fit.tracks.device >= 0).any()
+        due = leading(fit.tracks, self.grid) & (fit.tracks.start < hop)
+        leaving = (siblings(fit.tracks, self.grid) & due[:, None]).any(2)
+        if leaving.any():
+            found = self._rows(*self._decoded(fit._replace(tracks=only(fit.tracks, leaving))), search.noise)
+            self.view[:, :length] -= (fit.tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving]
+            self.windows.kept.clear()
         left = search.candidates
         self.unexplained += bool(((left.near == 0) & (left.sigmas > tuning.UNEXPLAINED_SIGMAS)).any())
         self.view, self.first = self.view[:, hop:], self.first + hop
@@ -139,9 +139,22 @@ class Listener:
         windows = self.windows(fit.residual[0], self.first, self.scale, not (fit.tracks.device >= 0).any())
         return find_candidates(windows, combs_of(familiar), self.burst, self.grid)
 
-    def _read(self, tracks: Tracks, noise: Tensor) -> list[Packet]:
+    def _decoded(self, fit: Fit) -> tuple[Tracks, Packets]:
+        """Weak paths are sought only for packets in doubt, since the search costs a fifth of a step.
+
+        The last layers of `whole` are not run: each view has refitted these tracks already.
+        """
+        tracks, packets = fit.tracks, self.receiver.read(fit.tracks, self.tables, self.symbols)
+        doubted = packets.device[(packets.device >= 0) & (confidence(packets) < tuning.CERTAIN_CONFIDENCE)]
+        if len(doubted):
+            wanted = (tracks.device[..., None] == doubted).any(-1)
+            tracks = with_weak_paths(fit, wanted, self.tables, self.grid, self.receiver.device_slots)
+        if (tracks.device >= 0).sum() > (fit.tracks.device >= 0).sum():
+            packets = self.receiver.read(tracks, self.tables, self.symbols)
+        return tracks, packets
+
+    def _rows(self, tracks: Tracks, packets: Packets, noise: Tensor) -> list[Packet]:
         scenario, found = self.scenario, []
-        packets = self.receiver.read(tracks, self.tables, self.symbols)
         paths = paths_of(tracks, packets, self.scale[None], self.tables, self.grid, 1)
         energy = power(packets.gains * paths.listed).sum(2) * self.burst * self.tuner.noise_gain / noise
         for slot in paths.listed[0, :, 0].nonzero().flatten().tolist():

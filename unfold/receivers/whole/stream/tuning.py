@@ -33,6 +33,7 @@ MIN_CLEANED_SYMBOLS = 4  # a shorter piece is no measure of a carrier
 
 # What is reported
 REMEMBERED_PACKETS = 32  # more than can leave in one step at the loads that can be decoded
+CERTAIN_CONFIDENCE = 0.95  # more energy would change at most one such payload in twenty
 SURE_CONFIDENCE = 0.5  # the payload is more likely right than wrong
 MISREAD_LEVEL_ERROR = 3.0  # noise alone gives 1, so such a packet is strong and does not fit the alphabet
 UNEXPLAINED_SIGMAS = 15.0  # a packet with such a comb is always acquired, if its code is known

@@ -1,0 +1,200 @@
+"""What a sweep runs, when each point stops, and the rows that it gives."""
+
+import math
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from itertools import combinations
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, get_args
+
+from unfold.errors import InputError, require_count
+from unfold.evaluation.stored_set import StoredSet
+from unfold.evaluation.summary import Record, compare_records, summarise_records
+from unfold.evaluation.sweep_folder import Records
+from unfold.io.own_link import own_files, simulator_for
+from unfold.link.bursts import Simulator
+from unfold.link.draw import Split
+from unfold.link.scenario import Scenario
+
+AXES = {key.name: kind for key in fields(Scenario) for kind in (int, float) if kind in (key.type, *get_args(key.type))}
+BY_FILE = "capture"  # the axis of stored sets that no key of their scenarios tells apart
+
+
+class StoredPoint(NamedTuple):
+    path: Path
+    scenario: Scenario
+    bursts: int
+    value: float | None  # on the sweep's axis, if the file or the user gives it
+    files: list[Path]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """All that decides a sweep's results.
+
+    Args:
+        receivers: Built-in names, shipped models, checkpoints, or your own classes as FILE.py:Class.
+        values: The points on the axis. Stored sets bring their own.
+        axis: The key of the scenario that changes: any that is a number.
+        scenario: The link.
+        seed: Chooses the codebook and the bursts.
+        max_bursts: The most bursts at a point.
+        max_bursts_for: A lower limit for slow receivers, by name.
+        target_errors: A point stops early once it has this many symbol errors.
+        min_bursts: It does not stop early before this many bursts, since one bad burst can hold all the errors.
+        packets: Run each point until it has at least this many packets, whatever max_bursts and target_errors say.
+        more_at: The points that matter most. There, more_bursts replaces every limit of max_bursts_for.
+        more_bursts: The limit for slow receivers at those points.
+        captures: Labelled captures, in place of the simulator. Each file is one point.
+        split: Tune on validation bursts, and report on test bursts.
+    """
+
+    receivers: list[str]
+    values: list[float] = field(default_factory=list)
+    axis: str = "snr_db"
+    scenario: Scenario = field(default_factory=Scenario)
+    seed: int = 0
+    max_bursts: int = 500
+    max_bursts_for: dict[str, int] = field(default_factory=dict)
+    target_errors: int = 500
+    min_bursts: int = 50
+    packets: int | None = None
+    more_at: list[float] | None = None
+    more_bursts: int | None = None
+    captures: str | list[str] | None = None
+    split: Literal["validation", "test"] = "test"
+
+    def __post_init__(self) -> None:
+        if self.captures is not None:
+            self._take_points_from_files()
+        for name in ("receivers", "values"):
+            if not getattr(self, name) or len(set(getattr(self, name))) < len(getattr(self, name)):
+                raise InputError(f"{name} must list at least one entry, and none twice; found {getattr(self, name)}")
+        require_count("seed", self.seed, 0)
+        for name in ("max_bursts", "target_errors", "min_bursts"):
+            require_count(name, getattr(self, name))
+        for name, limit in self.max_bursts_for.items():
+            require_count(f"max_bursts_for.{name}", limit)
+        if self.captures is None:
+            self._check_axis()
+        self._check_more()
+        if self.packets is not None:
+            require_count("packets", self.packets)
+            if self.captures is None and not all(self.at(value).activity for value in self.values):
+                raise InputError("packets cannot be reached where scenario.activity is 0: use max_bursts")
+
+    @cached_property
+    def stored(self) -> list[StoredPoint]:
+        """Each capture is read and checked once here, and again when its turn comes, so only one is in memory."""
+        names = [self.captures] if isinstance(self.captures, str) else self.captures or []
+        sets = (StoredSet(Path(name), self._given) for name in names)
+        return [StoredPoint(one.path, one.scenario, len(one.signal), self._value_of(one), one.files) for one in sets]
+
+    def _value_of(self, one: StoredSet) -> float | None:
+        replaced = self.axis == "snr_db" and one.scenario.fixed_noise_variance is not None
+        return None if replaced else one.settings.get(self.axis)
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self.scenario).items() if value != getattr(Scenario(), key)}
+
+    def _take_points_from_files(self) -> None:
+        if self.values:
+            raise InputError("values cannot go with captures: each file is one point")
+        if self.axis not in (*AXES, BY_FILE):
+            raise InputError(f"axis must be one of {', '.join(AXES)}, found {self.axis!r}")
+        if self.scenario.channel is not None:
+            raise InputError("scenario.channel cannot go with captures, whose bursts have met their channel already")
+        if not self.stored:
+            raise InputError("captures names no file")
+        values = [point.value for point in self.stored]
+        if None in values or len(set(values)) < len(values):
+            values = list(range(len(values)))
+            object.__setattr__(self, "axis", BY_FILE)
+        object.__setattr__(self, "values", values)
+
+    def _check_more(self) -> None:
+        if self.more_at or self.more_bursts is not None:
+            if not self.more_at or self.more_bursts is None or not self.max_bursts_for:
+                raise InputError("more_at and more_bursts need each other, and max_bursts_for to name the receivers")
+            require_count("more_bursts", self.more_bursts)
+            if not set(self.more_at) <= set(self.values):
+                raise InputError(f"more_at must be among the values {self.values}, found {self.more_at}")
+
+    def _check_axis(self) -> None:
+        if self.axis not in AXES:
+            raise InputError(f"axis must be one of {', '.join(AXES)}, found {self.axis!r}")
+        first, *_ = (self.at(value) for value in self.values)
+        idle = {}
+        if first.fixed_noise_variance is not None:
+            idle["snr_db"] = f"scenario.{'cn0_dbhz' if first.ebn0_db is None else 'ebn0_db'} replaces it"
+        if first.channel:
+            idle |= dict.fromkeys(("delay_spread_s", "max_delay_samples"), "scenario.channel gives the delays")
+        if first.spot:
+            idle |= dict.fromkeys(("max_doppler_hz", "max_delay_samples"), "in a spot, the orbit decides")
+        else:
+            idle |= dict.fromkeys(("spot_radius_km", "altitude_km"), "it needs scenario.elevation_deg")
+        if self.axis in idle:
+            raise InputError(f"the axis {self.axis} would change nothing: {idle[self.axis]}. Choose another --axis")
+
+    def source(self, value: float) -> Simulator | StoredSet:
+        """The bursts of a point."""
+        if self.stored:
+            return StoredSet(self.stored[self.values.index(value)].path, self._given)
+        return simulator_for(self.at(value), self.seed, Split[self.split.upper()])
+
+    def files(self) -> list[Path]:
+        """Those from which the bursts come."""
+        return [file for point in self.stored for file in point.files] or own_files(self.scenario)
+
+    def at(self, value: float) -> Scenario:
+        if self.stored:
+            return self.stored[self.values.index(value)].scenario
+        change: dict[str, Any] = {self.axis: int(value) if AXES[self.axis] is int and value % 1 == 0 else value}
+        return replace(self.scenario, **change)
+
+    def limit(self, receiver: str, value: float | None = None) -> float:
+        own = self.max_bursts_for.get(receiver, math.inf)
+        if receiver in self.max_bursts_for and self.more_bursts and value in (self.more_at or ()):
+            own = self.more_bursts
+        return min(math.inf if self.packets else self.max_bursts, own, self._held(value))
+
+    def _held(self, value: float | None) -> float:
+        return self.stored[self.values.index(value)].bursts if self.stored and value is not None else math.inf
+
+    def expected_bursts(self, value: float) -> int:
+        """For the progress bar."""
+        scenario = self.at(value)
+        enough = self.packets / (scenario.devices * scenario.activity) if self.packets and not self.stored else math.inf
+        return math.ceil(min(enough, max(self.limit(name, value) for name in self.receivers)))
+
+    def stopped_by(self, receiver: str, records: list[Record], value: float | None = None) -> str:
+        """Why a point is finished; empty if it is not."""
+        if self.packets:
+            if sum(record.active_devices for record in records) >= self.packets:
+                return "packets"
+        elif len(records) >= self.min_bursts and sum(record.symbol_errors for record in records) >= self.target_errors:
+            return "target_errors"
+        if len(records) >= self._held(value):
+            return "end of file"
+        return "max_bursts" if len(records) >= self.limit(receiver, value) else ""
+
+    def rows(self, records: Records) -> list[dict[str, Any]]:
+        return [
+            {"receiver": name, self.axis: value}
+            | summarise_records(records[name, value], self.at(value))
+            | {"stopped_by": self.stopped_by(name, records[name, value], value) or "unfinished"}
+            for name in self.receivers
+            for value in self.values
+            if records[name, value]
+        ]
+
+    def pairs(self, records: Records) -> list[dict[str, Any]]:
+        """Each receiver against each one that is listed after it."""
+        return [
+            {"receiver": name, "versus": other, self.axis: value} | row
+            for name, other in combinations(self.receivers, 2)
+            for value in self.values
+            if records[name, value] and records[other, value]
+            for row in compare_records(records[name, value], records[other, value], self.at(value))
+        ]
