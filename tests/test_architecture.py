@@ -42,7 +42,6 @@ def imports(path):
             yield from [node.module] if isinstance(node, ast.ImportFrom) else (alias.name for alias in node.names)
 
 
-@pytest.mark.slow
 def test_imports_point_one_way():
     for path in PACKAGE.rglob("*.py"):
         own = part_of(path.relative_to(PACKAGE).with_suffix("").parts)

@@ -5,8 +5,8 @@ from tests.support import SMALL, burst_of
 from unfold import load_model, simulate
 from unfold.link.scenario import Scenario
 from unfold.receivers.common.complex_layers import ComplexBatchNorm, ComplexConv, ConvNorm
+from unfold.receivers.common.smoothing import smooth_over_delay
 from unfold.receivers.unrolled.config import NetworkConfig
-from unfold.receivers.unrolled.estimate import smooth_over_delay
 from unfold.receivers.unrolled.head.chips import chip_maps
 from unfold.receivers.unrolled.head.features import symbol_maps
 from unfold.receivers.unrolled.head.heads import DeviceHead, EnergyRule, HeadConfig
