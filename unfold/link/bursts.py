@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
+from unfold.link.band import Band
 from unfold.link.channels import ChannelModel
 from unfold.link.direct import Channel, is_exact
 from unfold.link.draw import (
@@ -23,6 +24,7 @@ from unfold.link.draw import (
     white_noise,
 )
 from unfold.link.impairments import draw_carriers, draw_phase_noise
+from unfold.link.interferers import Interferers
 from unfold.link.modem import spread, useful_parts, useful_parts_to_y, y_to_useful_parts
 from unfold.link.scenario import Scenario
 from unfold.link.waveform import at_antennas, path_waveforms
@@ -179,7 +181,7 @@ class Simulator:
         levels: Tensor | None,
         variance: float,
     ) -> Tensor:
-        """Add the interfering devices, each with a new code in every burst, then the tone and DC."""
+        """Add the interfering devices, each with a new code in every burst, then the tone, DC and the rest."""
         if scenario.strangers:
             rng = self._generator(Stream.STRANGERS, index)
             others = replace(scenario, devices=scenario.strangers, activity=1)
@@ -188,6 +190,10 @@ class Simulator:
             samples = samples + _receive(others, codes, theirs, phase_noise, time, levels)
         if carriers := draw_carriers(scenario, self._generator(Stream.CARRIERS, index), sent.antenna_gain):
             samples = samples.add(carriers.at(time.double() * scenario.sample_s), alpha=math.sqrt(variance))
+        if scenario.interferers:
+            interferers = Interferers(Band.of(scenario), self._generator(Stream.INTERFERERS, index), sent.antenna_gain)
+            silence = samples.new_zeros(scenario.burst_samples, scenario.antennas)
+            samples = samples + interferers.add_to(silence, 0, variance)[time]
         return samples
 
 

@@ -13,7 +13,8 @@ from unfold.numerics import dft_matrix, phasor
 def is_exact(scenario: Scenario) -> bool:
     """Whether Proposition 1 gives all of y. If not, the link must be simulated sample by sample."""
     levels_db = (scenario.backoff_db, scenario.tone_db, scenario.dc_db)
-    return not (scenario.dilation or scenario.linewidth_hz or scenario.strangers) and levels_db == (None, None, None)
+    impaired = scenario.dilation or scenario.linewidth_hz or scenario.strangers or scenario.interferers
+    return not impaired and levels_db == (None, None, None)
 
 
 class Channel:

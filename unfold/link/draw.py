@@ -40,6 +40,7 @@ class Stream(IntEnum):
     STRANGERS = 7
     STARTS = 8
     PACKETS = 9
+    INTERFERERS = 10
 
 
 class Transmission(NamedTuple):

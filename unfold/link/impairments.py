@@ -46,12 +46,17 @@ def draw_carriers(scenario: Scenario, rng: np.random.Generator, antenna_gain: Te
     if scenario.tone_db is None and scenario.dc_db is None:
         return None
     place, area, turn, phase = rng.random(4)
-    direction = torch.view_as_real(math.sqrt(area) * phasor(torch.tensor(turn)))
-    response = steering(direction, antenna_positions(scenario.array_z, scenario.array_y, direction)) * antenna_gain
+    response = response_from(scenario, area, turn) * antenna_gain
     tone = _amplitude(scenario.tone_db) * phasor(torch.tensor(phase)) * response
     dc = _amplitude(scenario.dc_db) * phasor(torch.from_numpy(rng.random(scenario.antennas)))
     tone_hz = float(place * scenario.delay_bins - 0.5) * scenario.spacing_hz
     return Carriers(tone_hz, tone.to(torch.complex64), dc.to(torch.complex64))
+
+
+def response_from(scenario: Scenario, area: float, turn: float) -> Tensor:
+    """The array's response [Na] to the direction that two uniform numbers give, anywhere in front of it."""
+    direction = torch.view_as_real(math.sqrt(area) * phasor(torch.tensor(turn)))
+    return steering(direction, antenna_positions(scenario.array_z, scenario.array_y, direction))
 
 
 def _amplitude(power_db: float | None) -> float:

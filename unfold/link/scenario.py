@@ -11,6 +11,7 @@ from unfold.link.profiles import PROFILES
 
 PHYSICAL_DELAY_SPREAD_S = 35e-9
 CODE_KINDS = ("gaussian", "flat")
+INTERFERER_KEYS = ("impulse_db", "noise_burst_db", "fm_db", "hopper_db", "chirp_db", "jammer_db", "hump_db")
 CODES_SUFFIXES = (".npz", ".npy", ".mat")
 
 
@@ -55,6 +56,17 @@ class Scenario:
         codes: gaussian; flat, of unit modulus in delay-time, which lowers the peaks; or your own codes file.
         channel: Your own channel file (.npz or .mat), or a class as FILE.py:Class. It gives the paths and directions.
         cn0_dbhz: A unit-gain device's power on all antennas over the noise density. If set, it replaces snr_db.
+        impulse_db: Impulses of 20 microseconds from one direction. Like the levels below, it is their power while they
+            last, over the noise on one antenna.
+        impulses_per_second: Their mean rate.
+        noise_burst_db: Bursts of wideband noise from one direction, each of 2 ms, 25 a second.
+        fm_db: A narrow FM signal from one direction, anywhere in the band.
+        fm_width_hz: The span of its frequency.
+        hopper_db: Narrow bursts from one direction, each of 5 ms and 40 kHz, anywhere in the band, 100 a second.
+        chirp_db: A carrier from one direction that sweeps the band.
+        chirp_period_s: The time of one sweep.
+        jammer_db: Steady wideband noise from one direction.
+        hump_db: A hump in every antenna's noise floor, 20 kHz wide, whose peak adds this much.
     """
 
     devices: int = 40
@@ -91,6 +103,16 @@ class Scenario:
     codes: str = "gaussian"
     channel: str | None = None
     cn0_dbhz: float | None = None
+    impulse_db: float | None = None
+    impulses_per_second: float = 100.0
+    noise_burst_db: float | None = None
+    fm_db: float | None = None
+    fm_width_hz: float = 12e3
+    hopper_db: float | None = None
+    chirp_db: float | None = None
+    chirp_period_s: float = 0.01
+    jammer_db: float | None = None
+    hump_db: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alphabet", stored_alphabet(self.alphabet))
@@ -115,7 +137,7 @@ class Scenario:
 
     def _check_radio(self) -> None:
         optional = {"ebn0_db": (-100, 200), "cn0_dbhz": (-100, 250), "elevation_deg": (0, 90), "backoff_db": (-30, 100)}
-        for name, bounds in (optional | dict.fromkeys(("tone_db", "dc_db"), (-100, 100))).items():
+        for name, bounds in (optional | dict.fromkeys(("tone_db", "dc_db", *INTERFERER_KEYS), (-100, 100))).items():
             if getattr(self, name) is not None:
                 require_range(f"scenario.{name}", getattr(self, name), *bounds)
         require_range("scenario.spot_radius_km", self.spot_radius_km, 0, 5000)
@@ -125,6 +147,9 @@ class Scenario:
         require_range("scenario.linewidth_hz", self.linewidth_hz, 0, 1 / self.sample_s)
         require_range("scenario.antenna_phase_deg", self.antenna_phase_deg, 0, 180)
         require_count("scenario.strangers", self.strangers, 0, 1000)
+        require_range("scenario.impulses_per_second", self.impulses_per_second, 0, 1e5)
+        require_range("scenario.fm_width_hz", self.fm_width_hz, 0, 1e9)
+        require_range("scenario.chirp_period_s", self.chirp_period_s, 1e-6, 1e3)
         if not isinstance(self.dilation, bool):
             raise InputError(f"scenario.dilation must be true or false, found {self.dilation!r}")
         if self.dilation and self.search_doppler_hz > 0.1 * self.carrier_hz:
@@ -222,6 +247,11 @@ class Scenario:
             power = self.antennas / (self.frames * self.doppler_bins)
             return power / self.sample_s * 10 ** (-self.cn0_dbhz / 10)
         return None if self.ebn0_db is None else self.bit_energy * 10 ** (-self.ebn0_db / 10)
+
+    @property
+    def interferers(self) -> tuple[str, ...]:
+        """The keys of those that are switched on."""
+        return tuple(key for key in INTERFERER_KEYS if getattr(self, key) is not None)
 
     @property
     def codes_file(self) -> str | None:

@@ -15,6 +15,7 @@ from unfold.link.band import Band
 from unfold.link.bursts import Simulator, noise_variance
 from unfold.link.draw import Split, Stream, Transmission, draw_codes, draw_transmission, generator, white_noise
 from unfold.link.impairments import draw_carriers, draw_phase_noise
+from unfold.link.interferers import Interferers
 from unfold.link.modem import array_response, stretch
 from unfold.link.payload import to_hex
 from unfold.link.scenario import Scenario
@@ -44,8 +45,8 @@ class Traffic:
     """The packets of one seed, with the codebook of that seed's `Simulator`.
 
     Starts are a Poisson process, and every packet lies wholly inside the recording. Each comes from a device that is
-    not already sending, with a channel of its own; the antennas' gains, the tone and DC last throughout. The noise's
-    density, and the tone and DC, are those of a burst at the scenario's own rate. `activity` plays no part, and
+    not already sending, with a channel of its own; the antennas' gains and the interference last throughout. Their
+    levels, and the noise's density, are those of a burst at the scenario's own rate. `activity` plays no part, and
     `snr_db` is that of one device of unit power.
     """
 
@@ -97,6 +98,7 @@ class Traffic:
     def _blocks(self, size: int, noisy: bool) -> Iterator[Tensor]:
         noise, antennas = self._generator(Stream.NOISE), self.scenario.antennas
         carriers = draw_carriers(self.scenario, self._generator(Stream.CARRIERS), self.antenna_gain)
+        interferers = Interferers(self.band, self._generator(Stream.INTERFERERS), self.antenna_gain)
         coming = map(self._arrival, heapq.merge(self.packets(), self._interferers(), key=lambda packet: packet.time_s))
         following, in_the_air = next(coming, None), list[Arrival]()
         for start in range(0, self.length, size):
@@ -113,7 +115,7 @@ class Traffic:
             if carriers:
                 time_s = torch.arange(start, stop, dtype=torch.float64) / self.band.rate_hz
                 block.add_(carriers.at(time_s, self.band.offset_hz), alpha=math.sqrt(self._in_band_noise))
-            yield block
+            yield interferers.add_to(block, start, self._in_band_noise)
 
     def _interferers(self) -> Iterator[SentPacket]:
         """On average, `scenario.strangers` of them are in the air at any time."""
