@@ -1,0 +1,30 @@
+"""Signals that fill few subcarriers at a time: steady, hopping or swept. A floor that is not flat is one of them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfold.receivers.common.interference import tuning
+from unfold.receivers.common.interference.levels import weights_for
+
+
+def has_narrowband(ratios: Tensor) -> Tensor:
+    """[R]: whether any frequency, or any one cell, of `ratios` [R, T, F] is louder than noise and packets make it."""
+    steady = ratios.mean(1)
+    shape = (steady / steady.median(1, keepdim=True).values.clamp(min=1.0)).clamp(min=1.0)
+    gate = tuning.FLOOR_RIPPLE * (1 + tuning.STEADY_GATE_SIGMAS * _deviation(ratios))
+    return (steady.amax(1) > gate) | ((ratios.amax(1) / shape).amax(1) > tuning.CELL_GATE)
+
+
+def cell_weights(ratios: Tensor) -> Tensor:
+    """[R, T, F]. A steady level is measured over all frames, so that a mild one is weighted down too."""
+    steady = ratios.median(1, keepdim=True).values
+    steady = torch.where(steady > 1 + tuning.STEADY_SIGMAS * _deviation(ratios), steady, 1.0)
+    loud = ratios > tuning.CELL_THRESHOLD * steady.clamp(max=tuning.FLOOR_RIPPLE)
+    return weights_for(torch.where(loud, torch.maximum(ratios, steady), steady))
+
+
+def _deviation(ratios: Tensor) -> float:
+    """Of noise's mean over the frames."""
+    return 1 / math.sqrt(tuning.CELLS_PER_FRAME * ratios.shape[1])
