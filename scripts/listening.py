@@ -23,7 +23,7 @@ from unfold.link.draw import Split
 from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
-from unfold.receivers.whole.stream import listener
+from unfold.receivers.whole.stream import rows as stream_rows
 
 WAVEFORMS: dict[str, dict[str, Any]] = {
     "NPAM, 29 dB": SPOT | {"ebn0_db": 29},
@@ -65,7 +65,7 @@ def packets(args: argparse.Namespace) -> None:
 def paths(args: argparse.Namespace) -> None:
     """What the search for weak paths adds, on the same recordings. p is a sign test against the first row."""
     variants: dict[str, Any] = {
-        "no": patch.object(listener, "with_weak_paths", lambda fit, *_: fit.tracks),
+        "no": patch.object(stream_rows, "with_weak_paths", lambda fit, *_: fit.tracks),
         "yes": nullcontext(),
     }
     links = {"spot, learned, 12.5 dB": SET_3, "the paper's multipath, NPAM, 20 dB": {"ebn0_db": 20}}

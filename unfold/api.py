@@ -11,14 +11,14 @@ from torch import Tensor
 from unfold.errors import InputError, require_count, warn
 from unfold.inference.decoding import decode, default_model
 from unfold.inference.diagnostics import Diagnostics, is_plainly_good
-from unfold.inference.listening import Listening
+from unfold.inference.listening import listening_for_packets
 from unfold.io.captures.capture import scenario_notes
 from unfold.io.captures.codebook import as_alphabet, as_codebook, relabelling, simplest
 from unfold.io.captures.shapes import conform, name_by_shape
 from unfold.io.checkpoint import load_receiver
 from unfold.io.own_link import simulator_for
 from unfold.io.recordings.recorder import write_recording
-from unfold.io.recordings.recording import open_blocks, open_recording
+from unfold.io.recordings.recording import RawFormat, open_blocks, open_recording
 from unfold.link.band import Band
 from unfold.link.bursts import Bursts, SampledBursts, stack
 from unfold.link.scenario import Scenario
@@ -114,13 +114,14 @@ def send(
     *,
     rate_hz: float | None = None,
     offset_hz: float = 0.0,
-    datatype: str = "cf32",
+    datatype: str | None = None,
     **scenario: Any,
 ) -> Tensor:
-    """The samples [time] of one device's packet, with a peak of 0.9. With `out`, also write them as SigMF.
+    """The samples [time] of one device's packet, with a peak of 0.9. With `out`, also write them.
 
     `codes` is an array [U, Q, N, M] or a codes file, which may bring its alphabet and scenario; keyword arguments
-    describe a link that differs. `payload` is in hex. Subcarrier m lies at `m * spacing + offset_hz`.
+    describe a link that differs. `payload` is in hex. Subcarrier m lies at `m * spacing + offset_hz`. `out` is
+    SigMF, WAV or headerless, by its suffix. Unset, `datatype` is what a suffix such as .cs8 says, or cf32.
 
     Raises:
         InputError: The device, the payload or the band does not fit.
@@ -140,29 +141,48 @@ def listen(
     *,
     rate_hz: float | None = None,
     offset_hz: float | None = None,
-    model: str | Path = "whole",
+    model: str | Path | Receiver = "whole",
     slots: int | None = None,
     swap_iq: bool = False,
     min_confidence: float = 0.5,
     compile: bool = False,
+    datatype: str | None = None,
+    channels: int | None = None,
+    workers: int = 1,
+    accelerator: str | None = None,
     **scenario: Any,
 ) -> Iterator[Packet]:
     """The packets in a recording, in time order, each as soon as it is sure, with `unfold listen`'s columns.
 
-    `recording` is a SigMF file, samples [time, Na], or any iterable of such blocks; samples are at the link's own rate
-    unless `rate_hz` is given. `codes` and keyword arguments are as for `send`, and `compile` as for `load_model`.
+    `recording` is a SigMF, WAV or headerless file, samples [time, Na], or any iterable of such blocks; samples are at
+    the link's own rate unless `rate_hz` is given. `datatype` and `channels` describe a headerless file. `codes` and
+    keyword arguments are as for `send`, and `compile` as for `load_model`. A `model` that is already loaded brings its
+    link, and stays on its device unless `accelerator` names another. `workers` processes give the same rows as one.
 
     Raises:
         InputError: The recording does not fit the link, or is not finite.
     """
     if isinstance(recording, str | Path):
-        source = open_recording(Path(recording))
+        source = open_recording(Path(recording), RawFormat(datatype, channels, rate_hz))
+    elif datatype or channels:
+        raise InputError("datatype and channels describe a headerless file; an array gives its own")
     else:
         source = open_blocks(map(_array, [recording] if isinstance(recording, Tensor | np.ndarray) else recording))
-    options: dict[str, Any] = {"rate_hz": rate_hz, "offset_hz": offset_hz, "swap_iq": swap_iq, "compile": compile}
-    return Listening(
-        source, _path_or_array(codes), scenario, model=model, slots=slots, min_confidence=min_confidence, **options
-    ).packets()
+    listening = listening_for_packets(
+        source,
+        _path_or_array(codes),
+        scenario,
+        model=model,
+        slots=slots,
+        rate_hz=rate_hz,
+        offset_hz=offset_hz,
+        swap_iq=swap_iq,
+        min_confidence=min_confidence,
+        compile=compile,
+        workers=workers,
+        accelerator=accelerator,
+    )
+    return listening.rows()
 
 
 def _path_or_array(codes: str | Path | Tensor | np.ndarray) -> Path | np.ndarray:

@@ -10,15 +10,19 @@ import torch
 from jsonargparse import ArgumentParser
 
 from unfold.commands.parsing import (
+    add_accelerator_argument,
     add_compile_switch,
     add_model_arguments,
+    add_raw_format_arguments,
     add_switch,
     given_scenario,
     new_parser,
     out_and_plot,
     parse,
+    raw_format,
 )
 from unfold.errors import InputError, require_count, warn
+from unfold.inference.accelerator import device_for
 from unfold.inference.decoding import decode, default_model
 from unfold.inference.diagnostics import Diagnostics
 from unfold.io.arrays import WRITABLE
@@ -40,16 +44,26 @@ def run(arguments: list[str]) -> None:
     out, picture = out_and_plot(args, WRITABLE, [source, codes])
     correction = Correction(**{field.name: args[field.name] for field in fields(Correction)})
 
+    device = device_for(args.accelerator)
     load = partial(load_receiver, allow_import=args.allow_import)
     stock, given = load(args.model or default_model("y"))[0], given_scenario(parser, arguments)
     capture = read_capture(
-        source, codes, stock.scenario, given, correction=correction, variable=args.variable, prefer=stock.reads
+        source,
+        codes,
+        stock.scenario,
+        given,
+        correction=correction,
+        variable=args.variable,
+        prefer=stock.reads,
+        raw=raw_format(args),
     )
+    if capture.recording and capture.recording.description:
+        print(f"Reading {source} as {capture.recording.description}")
     require_writable(out, inputs=capture.files)
     require_count("plot_burst", args.plot_burst, 0, len(capture.signal) - 1)
     levels = simplest(capture.scenario.alphabet)
     link: dict[str, Any] = capture.settings | {"alphabet": levels}
-    receiver = load(args.model or default_model(capture.name), args.slots, **link)[0]
+    receiver = load(args.model or default_model(capture.name), args.slots, **link)[0].to(device)
     if args.compile:
         receiver.compile_kernels()
     try:
@@ -65,8 +79,12 @@ def run(arguments: list[str]) -> None:
 
         plot_burst(result, args.plot_burst, capture.scenario, picture)
     print(table(result))
+    diagnostics = Diagnostics(receiver, capture.name, capture.signal, capture.codes, correction)
+    suppressed = diagnostics.suppressed(detection) if args.check else ""
     print(
-        f"{int(detection.active.sum())} devices in {len(capture.signal)} bursts. Wrote {out}"
+        f"{int(detection.active.sum())} devices in {len(capture.signal)} bursts. "
+        + (f"Suppressed {suppressed}. " if suppressed else "")
+        + f"Wrote {out}"
         + (f" and {picture}" if picture else "")
     )
     if detection.saturated is not None and detection.saturated.any():
@@ -75,10 +93,10 @@ def run(arguments: list[str]) -> None:
             f"{len(full)} bursts filled every slot, so devices may be missing. Raise --slots. "
             f"The first is burst {full[0]}; `saturated` in the result marks them all."
         )
-    if args.check and (
-        message := Diagnostics(receiver, capture.name, capture.signal, capture.codes, correction).warning(detection)
-    ):
+    if args.check and (message := diagnostics.warning(detection)):
         warn(f"{source}: {message}")
+    if (recording := capture.recording) and recording.assumptions and not detection.active.any():
+        warn(f"{source}: no device was found. It was read as {recording.description}: check --datatype and --channels")
 
 
 def _parser() -> ArgumentParser:
@@ -88,7 +106,7 @@ def _parser() -> ArgumentParser:
         "With no --model, raw samples go to whole, and y to refined.",
     )
     add = parser.add_argument
-    add("capture", type=str, help="A .npz, .npy or .mat file, or a SigMF recording, collection or archive.")
+    add("capture", type=str, help="A .npz, .npy or .mat file, or a SigMF, WAV or headerless recording.")
     add("--out", type=str, required=True, help="The result, .npz or .mat.")
     add("--codes", type=str | None, help="A .npz, .npy or .mat codebook, in place of the capture's.")
     add("--variable", type=str | None, help="The array to decode, such as rx or run2.samples.")
@@ -104,6 +122,8 @@ def _parser() -> ArgumentParser:
     add_switch(parser, "--antennas", "The last axis of y is antennas, not angles.")
     add("--axes", type=str | None, help="The array's axes in their order, such as B,Q,N,Na,M or time,Na,B.")
     add("--triggered", type=bool | None, nargs="?", const=True, help="Whether each SigMF segment begins a burst.")
+    add_raw_format_arguments(parser)
+    add_accelerator_argument(parser)
     add_model_arguments(parser, default=None)
     return parser
 

@@ -11,6 +11,7 @@ from unfold.errors import InputError
 from unfold.io.arrays import require_suffix
 from unfold.io.config import inline_configs
 from unfold.io.files import require_writable
+from unfold.io.recordings.recording import RawFormat
 from unfold.link.scenario import Scenario
 
 
@@ -27,11 +28,32 @@ def add_model_arguments(parser: ArgumentParser, default: str | None = "refined")
     parser.add_class_arguments(Scenario, "scenario")
 
 
-def add_band_arguments(parser: ArgumentParser) -> None:
-    """How a SigMF recording is written."""
+def add_band_arguments(parser: ArgumentParser, datatype: str | None = "cf32") -> None:
+    """How a recording is written. With no default `datatype`, the file's suffix may give it."""
     parser.add_argument("--rate_hz", type=float | None, help="The sample rate. Unset, M times the spacing.")
     parser.add_argument("--offset_hz", type=float, default=0.0, help="Where subcarrier 0 lies.")
-    parser.add_argument("--datatype", type=str, default="cf32", help="Any complex one of SigMF, such as ci16 or ci8.")
+    parser.add_argument(
+        "--datatype",
+        type=str if datatype else str | None,
+        default=datatype,
+        help="Any complex one, such as ci16 or ci8." + ("" if datatype else " Unset, what the suffix says, or cf32."),
+    )
+
+
+def add_raw_format_arguments(parser: ArgumentParser, default_channels: str = "Unset, 1.") -> None:
+    """How a recording is read that does not describe itself."""
+    add = parser.add_argument
+    add("--rate_hz", type=float | None, help="The sample rate. Unset, what the recording or its name says.")
+    add("--datatype", type=str | None, help="Of headerless samples, such as cu8, cs16 or cf32. Unset, the suffix's.")
+    add("--channels", type=int | None, help=f"Of headerless samples, interleaved sample by sample. {default_channels}")
+
+
+def raw_format(args: Namespace) -> RawFormat:
+    return RawFormat(args.datatype, args.channels, args.rate_hz)
+
+
+def add_accelerator_argument(parser: ArgumentParser) -> None:
+    parser.add_argument("--accelerator", type=str, default="cpu", help="cpu, gpu, auto, or a device such as cuda:1.")
 
 
 def add_import_switch(parser: ArgumentParser) -> None:
@@ -66,9 +88,16 @@ def given_scenario(parser: ArgumentParser, arguments: list[str]) -> dict[str, An
 def out_and_plot(args: Namespace, suffixes: Collection[str], inputs: Sequence[Path | None]) -> tuple[Path, Path | None]:
     """The paths of `--out` and `--plot`, checked before any work is done."""
     out = Path(args.out)
-    picture = None if args.plot is None else Path(args.plot or out.with_suffix(".png"))
-    for path, allowed in ((out, suffixes), (picture, (".png", ".pdf", ".svg"))):
-        if path is not None:
-            require_suffix(path, allowed)
-            require_writable(path, inputs=inputs)
-    return out, picture
+    require_suffix(out, suffixes)
+    require_writable(out, inputs=inputs)
+    return out, plot_path(args, out, inputs)
+
+
+def plot_path(args: Namespace, beside: Path | None, inputs: Sequence[Path | None]) -> Path | None:
+    if args.plot is None:
+        return None
+    if not (name := args.plot or (beside and beside.with_suffix(".png"))):
+        raise InputError("with --out=-, --plot needs the name of a file")
+    require_suffix(Path(name), (".png", ".pdf", ".svg"))
+    require_writable(Path(name), inputs=inputs)
+    return Path(name)

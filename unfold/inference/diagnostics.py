@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.inference.decoding import decoder
+from unfold.inference.interference import InterferenceTally
 from unfold.inference.signal_level import MIN_ENERGY, SignalLevel, arrivals, seems_on_antennas, signal_level
 from unfold.io.captures.codebook import is_ambiguous
 from unfold.io.captures.corrections import AXES, Correction
@@ -19,6 +20,10 @@ from unfold.link.array import to_antennas
 from unfold.numerics import power
 from unfold.receivers.common.detection import Detection
 from unfold.receivers.common.interface import Receiver
+from unfold.receivers.common.interference.frames import Numerology
+from unfold.receivers.common.interference.front_end import Cleaned, amounts_of, suppress
+from unfold.receivers.whole.config import WholeConfig
+from unfold.receivers.whole.receiver import WholeReceiver
 
 EXAMINED = 6  # bursts with the most left over, and as many spread through the capture
 # Shares of a burst's clear signal that a result explains:
@@ -91,11 +96,45 @@ class Diagnostics:
             return "it holds only zeros"
         if detection.unexplained_db is None:  # such a receiver may estimate no channel either
             return None
-        count = len(self.signal)
-        worst = detection.unexplained_db.nan_to_num(0.0).topk(min(EXAMINED, count)).indices.tolist()
-        chosen = dict.fromkeys([*worst, *range(0, count, -(-count // EXAMINED))])
-        checks = {index: self.judge(self.signal[index], detection, index) for index in chosen}
-        return self.of_signal(checks, detection) or self.of_symbols(checks)
+        checks = {index: self.judge(self.signal[index], detection, index) for index in self.examined(detection)}
+        return self.of_signal(checks, detection) or self.of_symbols(checks) or self.of_silence(detection)
+
+    def suppressed(self, detection: Detection) -> str:
+        """What the receiver's front end took out of the bursts that are examined, in words."""
+        if not isinstance(self.receiver, WholeReceiver):
+            return ""
+        bursts = self.examined(detection)
+        words = self.interference(bursts).words(len(bursts))
+        return f"{words}, in the {len(bursts)} bursts examined" if words and len(bursts) < len(self.signal) else words
+
+    def examined(self, detection: Detection) -> list[int]:
+        count, left = len(self.signal), detection.unexplained_db
+        worst = [] if left is None else left.nan_to_num(0.0).topk(min(EXAMINED, count)).indices.tolist()
+        return list(dict.fromkeys([*worst, *range(0, count, -(-count // EXAMINED))]))
+
+    def interference(self, bursts: list[int]) -> InterferenceTally:
+        """What the front end of `whole` finds in these bursts, each counted as one second."""
+        tally = InterferenceTally()
+        for index in bursts if self.name == "samples" else ():
+            tally.add(amounts_of(self.cleaned(self.signal[index]).suppressed), 1.0)
+        return tally
+
+    def cleaned(self, burst: Tensor) -> Cleaned:
+        numerology = Numerology(self.scenario.delay_bins, self.scenario.symbol_samples)
+        with torch.no_grad():
+            return suppress(burst[None], numerology, WholeConfig.carriers)
+
+    def blame_interference(self, bursts: list[int]) -> str:
+        """If these bursts hold any."""
+        if not (tally := self.interference(bursts)).disturbed:
+            return ""
+        cure = "Not all of it could be suppressed" if isinstance(self.receiver, WholeReceiver) else "Try --model=whole"
+        return f"Interference is the likely cause: {tally.words(len(bursts))}. {cure}"
+
+    def of_silence(self, detection: Detection) -> str | None:
+        """Interference can hide every packet, and leave no clear signal."""
+        cause = "" if detection.active.any() else self.blame_interference(self.examined(detection))
+        return f"no device was found. {cause}" if cause else None
 
     def of_signal(self, checks: dict[int, BurstCheck], detection: Detection) -> str | None:
         """Signal that was not found."""
@@ -120,7 +159,7 @@ class Diagnostics:
             return f"antenna {antennas} is dead, or far louder or fainter than the rest; {WHOLE_COPES}"
         if poor and detection.saturated is not None and detection.saturated[index] and known is not False:
             return f"{fact}. It filled every slot: raise --slots, or check the codebook"
-        return f"{fact}. {self.what_remains(known)}" if poor else None
+        return f"{fact}. {self.blame_interference([index]) or self.what_remains(known)}" if poor else None
 
     def of_symbols(self, checks: dict[int, BurstCheck]) -> str | None:
         """Packets that were found, but fit the alphabet badly. A wrong tuning turns each symbol by its own angle."""

@@ -1,112 +1,226 @@
-"""Run the sliding search over a recording, and say what it could not explain."""
+"""Run a listener over a recording, and say what it could not explain."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing
+from copy import deepcopy
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from unfold.errors import InputError, require_range, warn
-from unfold.io.captures.codebook import Codebook, as_codebook
+from unfold.errors import InputError, require_count, warn
+from unfold.inference.accelerator import device_for
+from unfold.inference.channels import ChannelCheck
+from unfold.inference.interference import InterferenceTally
+from unfold.inference.processes import MAX_WORKERS, Workers
+from unfold.inference.repeats import RepeatFilter
+from unfold.inference.stretches import Span, Tape, in_this_process
+from unfold.io.captures.capture import LINK_KEYS
+from unfold.io.captures.codebook import Codebook, as_codebook, relabelling
 from unfold.io.captures.variables import settings_of
 from unfold.io.checkpoint import load_receiver
 from unfold.io.recordings.recording import Recording
+from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
-from unfold.receivers.whole.stream.listener import Listener, Packet
-
-BLOCK = 2**14
+from unfold.link.scenario import Scenario
+from unfold.receivers.common.interface import Receiver
+from unfold.receivers.common.interference.stream import Interference
+from unfold.receivers.common.listening import UNEXPLAINED, Row, StreamListener
+from unfold.receivers.whole.stream.listener import Listener
 
 
 class Listening:
-    """One pass over a recording. All that can be checked before it is checked here."""
+    """One pass of any listener over a recording. All that can be checked before it is checked here.
+
+    `antennas` is how many the user's link has, where the recording's channels may have overruled that.
+    """
 
     def __init__(
         self,
         recording: Recording,
-        codes: Path | np.ndarray | Codebook,
-        given: Mapping[str, Any],
+        listener: StreamListener,
         *,
-        model: str | Path = "whole",
-        slots: int | None = None,
-        rate_hz: float | None = None,
-        offset_hz: float | None = None,
         swap_iq: bool = False,
-        min_confidence: float = 0.5,
-        compile: bool = False,
+        workers: int = 1,
+        antennas: int | None = None,
     ) -> None:
-        require_range("min_confidence", min_confidence, 0, 1)
-        book, settings = _codes_and_link(recording, codes, given)
-        receiver = load_receiver(model, slots, **settings)[0]
-        scenario = receiver.scenario
-        if recording.channels != scenario.antennas:
-            raise InputError(
-                f"{recording.name}: has {recording.channels} channels, but the array has {scenario.antennas} antennas: "
-                "give --scenario.array_z and --scenario.array_y"
-            )
-        if (rate_hz := recording.rate_hz if rate_hz is None else rate_hz) is None and recording.files:
-            raise InputError(f"{recording.name}: does not say its sample rate: give --rate_hz")
-        self.band = Band.of(
-            scenario, rate_hz, recording.notes.get("offset_hz", 0.0) if offset_hz is None else offset_hz
-        )
-        self.listener = Listener(receiver, book, self.band)
-        self.recording, self.swap_iq, self.min_confidence = recording, swap_iq, min_confidence
+        require_count("workers", workers, 1, MAX_WORKERS)
+        self.recording, self.listener, self.band = recording, listener, listener.band
+        self.tuned, self.workers = TunedRecording(recording, self.band, swap_iq), workers
+        self.antennas = antennas or recording.channels
         self.samples = self.reported = self.doubtful = 0
+        self.counts, self.interference = Counter[str](), InterferenceTally()
         self.heard = False  # anything but zeros
+        self.repeats = RepeatFilter(listener)
+        self.channel_check = ChannelCheck(self.band, recording.channels) if recording.assumptions else None
         if recording.length is not None:
-            self._require_half_a_packet(recording.length)
-        if compile:
-            receiver.compile_kernels()
-        if gaps := [segment.start for segment in recording.segments[1:] if segment.follows is False]:
-            warn(f"{recording.name}: has {len(gaps)} gaps, the first at sample {gaps[0]}; time_s does not count them")
+            self._require_half_an_airtime(recording.length)
+            self.workers = min(workers, math.ceil(recording.length / Span.numbered(0, listener).end))
+        self.tuned.warn_of_gaps()
+        self.tuned.warn_of_lost_band()
 
-    def packets(self, watch: Callable[[np.ndarray], object] | None = None) -> Iterator[Packet]:
-        """The packets that are sure enough, in time order. `watch` sees each block as it is read."""
-        for packet in self.listener.packets(self._blocks(watch)):
-            if packet.confidence >= self.min_confidence:
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.band.rate_hz
+
+    @property
+    def suppressed(self) -> str:
+        """What the front end has taken out so far, in words."""
+        return self.interference.words(self.seconds)
+
+    def rows(
+        self,
+        watch: Callable[[np.ndarray], object] | None = None,
+        mark: Callable[[Interference], object] | None = None,
+    ) -> Generator[Row, None, None]:
+        """The sure rows in time order. `watch` sees each block as it is read, and `mark` what was suppressed.
+
+        If the run is stopped, or the recording turns out to be damaged, the rows found so far still come first.
+        """
+        tape = Tape(self.tuned, lambda block: self._watch(block, watch))
+        if self.workers > 1:
+            steps = Workers(self.listener, self.tuned, tape, self.workers).findings()
+        else:
+            steps = in_this_process(self.listener, tape)
+        try:
+            with closing(steps):
+                for findings in steps:
+                    self.repeats.add(findings.rows)
+                    self.counts.update(findings.counts)
+                    for block in findings.interference:
+                        self.interference.add(block.amounts, block.seconds)
+                        if mark:
+                            mark(block)
+                    yield from self._released(findings.until_s)
+        except (KeyboardInterrupt, SystemExit, InputError):
+            yield from self._released(math.inf)
+            raise
+        yield from self._released(math.inf)
+        self._conclude()
+
+    def _watch(self, block: np.ndarray, watch: Callable[[np.ndarray], object] | None) -> None:
+        self.samples, self.heard = self.samples + len(block), self.heard or bool(block.any())
+        if self.channel_check and not self.reported:
+            self.channel_check.add(block)
+        if watch:
+            watch(block)
+
+    def _released(self, until_s: float) -> Iterator[Row]:
+        while (row := self.repeats.release(until_s)) is not None:
+            if self.listener.is_sure(row):
                 self.reported += 1
-                yield packet
+                yield row
             else:
                 self.doubtful += 1
-        self._require_half_a_packet(self.samples)
-        if warning := self._warning():
-            warn(f"{self.recording.name}: {warning}")
 
-    def _blocks(self, watch: Callable[[np.ndarray], object] | None) -> Iterator[Tensor]:
-        for block in self.recording.blocks(BLOCK):
-            block = 1j * block.conj() if self.swap_iq else block
-            self.samples, self.heard = self.samples + len(block), self.heard or bool(block.any())
-            if watch:
-                watch(block)
-            yield torch.from_numpy(np.array(block, np.complex64))
-
-    def _require_half_a_packet(self, samples: int) -> None:
-        needed = self.band.scenario.airtime_s * self.band.rate_hz
+    def _require_half_an_airtime(self, samples: int) -> None:
+        needed, assumed = self.listener.airtime_s * self.band.rate_hz, self.recording.assumptions
         if samples < needed / 2:
-            raise InputError(f"{self.recording.name}: holds {samples} samples, and a packet takes {needed:.0f}")
-
-    def _warning(self) -> str:
-        if not self.heard:
-            return "holds only zeros"
-        sure, misread, unexplained = self.listener.sure, self.listener.misread, self.listener.unexplained
-        centred_hz = (self.band.scenario.spacing_hz - self.band.width_hz) / 2
-        tuning = f"--offset_hz (now {self.band.offset_hz:g}; {centred_hz:g} if the radio was tuned to mid-band)"
-        if misread > sure:
-            return f"{misread} strong packets have a known code but fit no payload. Check {tuning}, and the alphabet"
-        if unexplained > sure:
-            return (
-                f"{unexplained} stretches hold clear signal that no code explains. Unless others share the band, "
-                f"check the codes, --swap_iq, {tuning}, and the sample rate"
+            hint = f". It was read as {self.recording.description}: check --datatype and --channels" if assumed else ""
+            raise InputError(
+                f"{self.recording.name}: holds {samples} samples, and a {self.listener.noun} takes {needed:.0f}{hint}"
             )
+
+    def _conclude(self) -> None:
+        name = self.recording.name
+        if not self.reported and (cause := self._misreading()):
+            raise InputError(f"{name}: no {self.listener.noun} was found. {cause}")
+        self._require_half_an_airtime(self.samples)
+        repeats, advice = self.repeats.warning(self.recording.channels), self.listener.advice(self.counts)
+        for warning in filter(None, (self._doubt(), repeats, advice)):
+            warn(f"{name}: {warning}")
+
+    def _misreading(self) -> str:
+        """Clear evidence that samples without a header were read in the wrong way."""
+        assumed = self.recording.assumptions
+        if assumed and assumed.misfit:
+            return assumed.misfit
+        if self.channel_check and (count := self.channel_check.likelier_count(self.antennas)):
+            return f"It was read as {self.recording.description}, but shows signal on {count}: give --channels={count}"
         return ""
 
+    def _doubt(self) -> str:
+        if not self.heard:
+            return "holds only zeros"
+        doubt, assumed, noun = self.listener.doubt(self.counts), self.recording.assumptions, self.listener.noun
+        if self.reported and not doubt:
+            return ""
+        # Each block of interference may leave some signal in the two places that it overlaps.
+        if 2 * self.interference.disturbed >= max(self.counts[UNEXPLAINED], 1) and not self._is_misread(doubt):
+            doubt = (
+                f"interference is the likely reason why {'so few' if self.reported else 'no'} {noun}s were found. "
+                f"Suppressed: {self.suppressed}. --plot shows where; try another frequency, a filter or less gain"
+            )
+        if assumed and not assumed.channels_given and max(self.antennas, self.recording.channels) > 1:
+            read = f"It was read as {self.recording.description}"
+            return f"{doubt or f'no {noun} was found'}. {read}: if that is wrong, give --channels (1 for one radio)"
+        return doubt
 
-def _codes_and_link(
-    recording: Recording, codes: Path | np.ndarray | Codebook, given: Mapping[str, Any]
-) -> tuple[Tensor, dict[str, Any]]:
-    """The user's settings outrank the codes file's, and those the recording's."""
+    def _is_misread(self, doubt: str) -> bool:
+        """Whether the listener's doubt stands even without the signal that interference could have left."""
+        return bool(doubt and self.listener.doubt(Counter({**self.counts, UNEXPLAINED: 0})))
+
+
+def band_of(recording: Recording, scenario: Scenario, rate_hz: float | None, offset_hz: float | None) -> Band:
+    """Where a link lies in a recording. Unset, the rate and the offset are the recording's."""
+    if recording.channels != scenario.antennas:
+        raise InputError(
+            f"{recording.name}: has {recording.channels} channels, but the array has {scenario.antennas} antennas: "
+            "give --scenario.array_z and --scenario.array_y"
+        )
+    if (rate_hz := recording.rate_hz if rate_hz is None else rate_hz) is None and recording.files:
+        raise InputError(f"{recording.name}: does not say its sample rate: give --rate_hz")
+    return Band.of(scenario, rate_hz, recording.notes.get("offset_hz", 0.0) if offset_hz is None else offset_hz)
+
+
+def listening_for_packets(
+    recording: Recording,
+    codes: Path | np.ndarray | Codebook,
+    given: Mapping[str, Any],
+    *,
+    model: str | Path | Receiver = "whole",
+    slots: int | None = None,
+    rate_hz: float | None = None,
+    offset_hz: float | None = None,
+    swap_iq: bool = False,
+    min_confidence: float = 0.5,
+    compile: bool = False,
+    workers: int = 1,
+    accelerator: str | None = None,
+) -> Listening:
+    """The user's settings outrank the codes file's, and those the recording's. A loaded model brings its own."""
+    device = None if accelerator is None else device_for(accelerator)
     stored = settings_of(Path(recording.name), recording.notes)
+    if isinstance(model, Receiver):
+        stored = stored | asdict(model.scenario)
     book = codes if isinstance(codes, Codebook) else as_codebook(codes, given, stored)
     single = {key: given.get(key, 1) for key in ("array_z", "array_y") if recording.channels == 1}
-    return book.codes, book.settings | single
+    if isinstance(model, Receiver):
+        _require_same_link(model.scenario, book.settings, given, slots)
+        receiver = model if device in (None, model.levels.device) else deepcopy(model).to(device)
+    else:
+        receiver = load_receiver(model, slots, **book.settings | single)[0].to(device)
+    listener = Listener(receiver, book.codes, band_of(recording, receiver.scenario, rate_hz, offset_hz), min_confidence)
+    listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=book.scenario.antennas)
+    if compile:
+        receiver.compile_kernels()
+    return listening
+
+
+def _require_same_link(
+    loaded: Scenario, settings: Mapping[str, Any], given: Mapping[str, Any], slots: int | None
+) -> None:
+    """A loaded model cannot change. Its array is checked against the recording, and not against the codes' file."""
+    keys = {*LINK_KEYS, "alphabet"} - {key for key in ("array_z", "array_y") if key not in given}
+    wanted = replace(loaded, **{key: settings[key] for key in keys if key in settings})
+    differing = [key for key in sorted(keys - {"alphabet"}) if getattr(wanted, key) != getattr(loaded, key)]
+    levels = relabelling(wanted.alphabet, loaded.alphabet)
+    if levels is None or levels.order.tolist() != sorted(levels.order.tolist()):
+        differing.append("alphabet")
+    if differing := differing + ([] if slots is None else ["slots"]):
+        raise InputError(
+            f"this model was loaded with other values of {', '.join(differing)}: give them to `load_model`"
+        )

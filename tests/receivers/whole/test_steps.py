@@ -71,7 +71,7 @@ def test_carriers_between_bins_are_removed_and_noise_is_kept():
     grid, time = grid_of(Scenario(), 55e3), torch.arange(19712, dtype=torch.float64)[:, None]
     noise = torch.randn(1, 19712, 16, dtype=torch.complex64)
     tones = 100 * phasor(0.12345 * time + torch.rand(16)) + 3 * phasor(-0.3021 * time) + 50
-    signal, gain = clean(noise + tones.to(noise.dtype), grid, 4)
+    signal, gain = clean(noise + tones.to(noise.dtype), grid, 4)[:2]
     assert power((signal * gain[..., None]).mT - noise).mean() < 2e-3
 
 

@@ -19,14 +19,17 @@ from unfold.io.captures.variables import FORMAT_VERSION, find, holdings, list_va
 from unfold.io.files import reading
 from unfold.io.recordings import recording
 from unfold.io.recordings.recorder import write_recording
-from unfold.io.recordings.recording import Recording, open_recording
+from unfold.io.recordings.recording import RawFormat, Recording, open_recording
+from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.alphabet import stored_alphabet
+from unfold.link.band import Band
 from unfold.link.scenario import Scenario
 from unfold.receivers.common.detection import Detection
 
 RESULT_VERSION = 1  # keys have been added since, but none has changed its meaning
 SUFFIXES = (*WRITABLE, *recording.SUFFIXES)
-READABLE = (*WRITABLE, ".npy", *recording.READABLE)
+ARRAYS = (*WRITABLE, ".npy")
+READABLE = (*ARRAYS, *recording.READABLE)  # by their suffix alone
 LINK_KEYS = ("delay_bins", "doppler_bins", "prefix", "array_z", "array_y", "spacing_hz")
 
 
@@ -38,6 +41,7 @@ class Capture(NamedTuple):
     settings: dict[str, Any]  # the scenario keys that the files and the user gave; a model brings the rest
     labels: Tensor | None  # [B, U, M], if they were asked for
     files: tuple[Path, ...]  # of the signal
+    recording: Recording | None = None  # if it is one
 
 
 def read_capture(
@@ -50,14 +54,17 @@ def read_capture(
     variable: str | None = None,
     labels_path: Path | None = None,
     prefer: str = "y",
+    raw: RawFormat | None = None,
 ) -> Capture:
     """Read and check a capture. Its scenario is `base`, then what the files store, then the settings `given`.
 
     `variable` names the signal, where its own name does not. `labels_path` is the file that has `true_symbols`.
-    Of a file with both `y` and `samples`, `prefer` is read.
+    Of a file with both `y` and `samples`, `prefer` is read. A file that is neither arrays nor SigMF is read as WAV, or
+    as the `raw` format says; one channel of it is one antenna.
     """
-    is_recording = require_suffix(path, READABLE) in recording.READABLE
-    source = open_recording(path) if is_recording else None
+    source = _open_recording(path, raw or RawFormat())
+    if source and source.description and source.channels == 1:
+        given = {"array_z": 1, "array_y": 1} | dict(given)
     variables = list_variables(path, "signal") if source is None else [_as_variable(source)]
     variable = variable or ("signal" if path.suffix.lower() == ".npy" else None)
     book, book_link = (None, {}) if codes_path is None else _find_codebook(codes_path, given)
@@ -75,7 +82,7 @@ def read_capture(
         chosen = _choose(options, prefer)
         if source is not None:
             _check_rate(source, chosen.scenario)
-        array = chosen.signal.read()
+        array = chosen.signal.read() if source is None else _samples_of(source, chosen)
     with reading(codes_path or path, "a codebook"):
         code_array = chosen.codes.read()
     with reading(path, "a capture"):
@@ -89,7 +96,8 @@ def read_capture(
     if labels_path is not None:
         shape = (len(bursts), scenario.devices, scenario.delay_bins)
         labels = _read_labels(labels_path, chosen.signal.scope, shape, len(scenario.alphabet))
-    return Capture(chosen.name, bursts, book_tensor, scenario, settings, labels, source.files if source else (path,))
+    files = source.files if source else (path,)
+    return Capture(chosen.name, bursts, book_tensor, scenario, settings, labels, files, source)
 
 
 def write_capture(path: Path, arrays: Mapping[str, np.ndarray], scenario: Scenario, datatype: str = "cf32") -> None:
@@ -130,16 +138,36 @@ class _Option(NamedTuple):
     scenario: Scenario
 
 
-def _as_variable(source: Recording) -> Variable:
+def _open_recording(path: Path, raw: RawFormat) -> Recording | None:
+    if not path.name.lower().endswith(ARRAYS):
+        if path.is_fifo():
+            raise InputError(f"{path}: is a pipe, which only `unfold listen` reads")
+        return open_recording(path, raw)
+    if raw != RawFormat():
+        raise InputError(f"{path}: --datatype, --channels and --rate_hz describe a recording, not a file of arrays")
+    return None
+
+
+def _as_variable(source: Recording, band: Band | None = None) -> Variable:
+    """Given the link's `band`, segments that were tuned elsewhere are moved back to it."""
     shape = (source.length or 0, source.channels)
 
     def load() -> np.ndarray:
-        samples, size = np.empty(shape, np.complex64), 2**18 // source.channels
-        for index, block in enumerate(source.blocks(size)):
-            samples[index * size : (index + 1) * size] = block
+        samples, first = np.empty(shape, np.complex64), 0
+        for block in TunedRecording(source, band).blocks() if band else source.blocks(2**18 // source.channels):
+            samples[first : first + len(block)] = block
+            first += len(block)
         return samples
 
     return Variable("samples", "complex", shape, load)
+
+
+def _samples_of(source: Recording, option: _Option) -> np.ndarray:
+    if not source.retunings:
+        return option.signal.read()
+    band = Band.of(option.scenario)
+    TunedRecording(source, band).warn_of_lost_band()
+    return _as_variable(source, band).read()
 
 
 def _find_codebook(path: Path, given: Mapping[str, Any]) -> tuple[Variable, dict[str, Any]]:

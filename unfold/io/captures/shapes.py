@@ -169,7 +169,11 @@ def _mismatch(name: str, signal: np.ndarray, frames: int, scenario: Scenario, re
         return (
             f"expected whole bursts of {expected[0]} samples on {expected[1]} channels, "
             f"found {found[0]} samples on {found[1]}. {SIZE_HINT}"
-            + (". For a file on each antenna, name their .sigmf-collection" if found[1] < expected[1] else "")
+            + (
+                ". For a file on each antenna, name their .sigmf-collection; for a headerless one, give --channels"
+                if found[1] < expected[1]
+                else ""
+            )
         )
     axes = "[B, Q, N, M, Na]" if name == "y" else "[B, Q*N*(prefix+M), Na]"
     hint = SIZE_HINT

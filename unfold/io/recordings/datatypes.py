@@ -8,6 +8,28 @@ import numpy as np
 from unfold.errors import InputError
 
 KINDS = ("cf32", "cf64", "ci32", "ci16", "ci8", "cu32", "cu16", "cu8")
+# What SoapySDR, UHD, GNU Radio, bladeRF, SatDump, URH and NumPy call them. Each of these can only mean I and Q.
+OTHER_NAMES = {
+    "cf32": ("fc32", "cfile", "cfloat", "complex", "complex64", "gr_complex"),
+    "cf64": ("fc64", "cdouble", "complex128"),
+    "ci32": ("cs32", "sc32"),
+    "ci16": ("cs16", "sc16", "sc16q11", "c16", "cshort", "complex32s"),
+    "ci8": ("cs8", "sc8", "c8", "complex16s"),
+    "cu16": ("complex32u",),
+    "cu8": ("uc8", "complex16u"),
+}
+# The names of one part. As a datatype they mean I and Q in turn; as a suffix they may mean real samples.
+PART_NAMES = {
+    "cf32": ("f32", "float32", "float"),
+    "cf64": ("f64", "float64", "double"),
+    "ci32": ("s32", "i32", "int32"),
+    "ci16": ("s16", "i16", "int16", "short"),
+    "ci8": ("s8", "i8", "int8"),
+    "cu16": ("u16", "uint16"),
+    "cu8": ("u8", "uint8"),
+}
+COMPLEX_NAMES = {name: kind for kind in KINDS for name in (kind, *OTHER_NAMES.get(kind, ()))}
+ALL_NAMES = COMPLEX_NAMES | {name: kind for kind, names in PART_NAMES.items() for name in names}
 
 
 class Datatype(NamedTuple):
@@ -15,8 +37,11 @@ class Datatype(NamedTuple):
 
     @classmethod
     def named(cls, name: object) -> "Datatype":
-        """From a name such as `ci16_be`, in any letter case. Without `_le` or `_be`, it is little-endian."""
-        match = re.fullmatch(r"([cr])([fiu])(\d+)(_le|_be)?", str(name).strip().lower())
+        """From a name such as `ci16_be` or `cs16`, in any letter case. Without `_be`, it is little-endian."""
+        text = str(name).strip().lower()
+        if ordered := re.fullmatch(r"(.*\d)_?([lb]e)", text):
+            text = f"{ALL_NAMES.get(ordered[1], ordered[1])}_{ordered[2]}"
+        match = re.fullmatch(r"([cr])([fiu])(\d+)(_le|_be)?", ALL_NAMES.get(text, text))
         if match is None or f"c{match[2]}{match[3]}" not in KINDS:
             raise InputError(f"unknown datatype {name!r}; expected one of {', '.join(KINDS)}, then _le or _be")
         if match[1] == "r":

@@ -1,9 +1,10 @@
-"""Write SigMF: a recording block by block, or new annotations for one that exists."""
+"""Write a recording block by block, or new SigMF annotations for one that exists."""
 
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,12 @@ import numpy as np
 from unfold.errors import InputError, require_range, warn
 from unfold.io.arrays import require_suffix
 from unfold.io.files import atomic, require_writable
-from unfold.io.recordings.datatypes import Datatype
+from unfold.io.recordings import wav
+from unfold.io.recordings.datatypes import COMPLEX_NAMES, Datatype
 from unfold.io.recordings.recording import DATA, META, NAMESPACE, SUFFIXES, Recording
 
+BARE = (".iq", ".raw", ".bin", ".dat")  # these name no datatype
+WRITABLE = (*SUFFIXES, *wav.SUFFIXES, *(f".{name}" for name in COMPLEX_NAMES), *BARE)
 SPECIFICATION = "1.2.0"
 EXTENSION = {"name": NAMESPACE, "version": "1.0.0", "optional": True}
 
@@ -23,56 +27,91 @@ def write_recording(
     path: Path,
     blocks: Iterable[np.ndarray],
     rate_hz: float,
-    datatype: str = "cf32",
+    datatype: str | None = None,
     notes: Mapping[str, Any] | None = None,
     *,
     full_scale: float = 1.0,
     starts: Sequence[int] = (0,),
     frequency_hz: float | None = None,
 ) -> int:
-    """Write blocks [time, channels] or [time] as a pair of files, whole or not at all, and return the length.
+    """Write blocks [time, channels] or [time], whole or not at all, and return the length.
 
     Args:
-        path: Either file of the pair.
+        path: Either file of a SigMF pair; or a WAV or headerless file, which keeps no notes, starts or frequency.
         blocks: Read once, one at a time.
         rate_hz: The sample rate.
-        datatype: Any complex one of SigMF; little-endian unless it says otherwise.
+        datatype: Any complex one of SigMF; little-endian unless it says otherwise. Unset, the suffix's, or cf32.
         notes: Global fields for our own namespace, without its prefix.
         full_scale: The I or Q that becomes an integer type's largest value. Beyond it they clip, with a warning.
         starts: The first sample of each segment.
         frequency_hz: The radio frequency of 0 Hz.
     """
-    kind, hashed, channels, length, clipped = Datatype.named(datatype), hashlib.sha512(), 0, 0, 0
     require_range("rate_hz", rate_hz, 1e-9)
     require_range("full_scale", full_scale, 1e-300)
-    meta_path, data_path = pair(path)
-    for target in (meta_path, data_path):
+    suffix, kind = require_suffix(path, WRITABLE), datatype_for(path, datatype)
+    for target in pair(path) if suffix in SUFFIXES else [path]:
         require_writable(target)
+    encoder = _Encoder(path, iter(blocks), kind, full_scale)
+    if suffix in SUFFIXES:
+        tuning = {} if frequency_hz is None else {"core:frequency": frequency_hz}
+        _write_sigmf(path, encoder, rate_hz, notes or {}, [{"core:sample_start": start} | tuning for start in starts])
+    elif suffix in wav.SUFFIXES:
+        wav.require_wav_format(kind, rate_hz)
+        with atomic(path) as partial:
+            wav.write_wav(partial, encoder.chunks(), kind, encoder.channels, rate_hz)
+    else:
+        with atomic(path) as partial, partial.open("wb") as file:
+            file.writelines(encoder.chunks())
+    if encoder.clipped:
+        count = 2 * encoder.length * encoder.channels
+        warn(f"{path}: {encoder.clipped} of {count} values were clipped to the range of {kind.name}")
+    return encoder.length
+
+
+def datatype_for(path: Path, datatype: str | None) -> Datatype:
+    """What to write to this file. Readers trust a suffix such as .cs8, so no other datatype may go there."""
+    named = COMPLEX_NAMES.get(path.suffix.lower().removeprefix("."))
+    kind = Datatype.named(datatype or named or "cf32")
+    if named and kind != Datatype.named(named):
+        raise InputError(f"{path}: its suffix means {named}, but the datatype is {datatype}")
+    return kind
+
+
+class _Encoder:
+    """Checks and counts the blocks as it turns them into bytes. The first is read at once, for its channels."""
+
+    def __init__(self, path: Path, blocks: Iterator[np.ndarray], kind: Datatype, full_scale: float) -> None:
+        first = np.asarray(next(blocks, np.zeros(0)))
+        self.path, self.blocks, self.kind, self.full_scale = path, chain([first], blocks), kind, full_scale
+        self.channels, self.length, self.clipped = first.shape[1] if first.ndim == 2 else 1, 0, 0
+
+    def chunks(self) -> Iterator[bytes]:
+        for block in map(np.asarray, self.blocks):
+            if block.ndim not in (1, 2) or block.size != len(block) * self.channels or not np.isfinite(block).all():
+                raise InputError(f"{self.path}: every block must be finite, [time, channels], and on the same channels")
+            encoded, clipped = self.kind.encode(block, self.full_scale)
+            self.length, self.clipped = self.length + len(block), self.clipped + clipped
+            yield encoded
+        if not self.length:
+            raise InputError(f"{self.path}: there are no samples to write")
+
+
+def _write_sigmf(path: Path, encoder: _Encoder, rate_hz: float, notes: Mapping[str, Any], captures: list[Any]) -> None:
+    (meta_path, data_path), hashed = pair(path), hashlib.sha512()
     with atomic(meta_path) as meta, atomic(data_path) as data:
         with data.open("wb") as file:  # closed before it is renamed, as Windows demands
-            for block in map(np.asarray, blocks):
-                width = block.shape[1] if block.ndim == 2 else 1
-                if block.ndim not in (1, 2) or channels not in (0, width) or not np.isfinite(block).all():
-                    raise InputError(f"{path}: every block must be finite, [time, channels], and on the same channels")
-                encoded, count = kind.encode(block, full_scale)
-                file.write(encoded)
-                hashed.update(encoded)
-                channels, length, clipped = width, length + len(block), clipped + count
-        if not length:
-            raise InputError(f"{path}: there are no samples to write")
+            for chunk in encoder.chunks():
+                file.write(chunk)
+                hashed.update(chunk)
         fields = {
-            "core:datatype": kind.name,
+            "core:datatype": encoder.kind.name,
             "core:version": SPECIFICATION,
             "core:sample_rate": rate_hz,
-            "core:num_channels": channels,
+            "core:num_channels": encoder.channels,
             "core:sha512": hashed.hexdigest(),
             "core:extensions": [EXTENSION],
-        } | {f"{NAMESPACE}:{key}": value for key, value in (notes or {}).items()}
-        tuning = {} if frequency_hz is None else {"core:frequency": frequency_hz}
-        _dump(meta, fields, [{"core:sample_start": start} | tuning for start in starts], [])
-    if clipped:
-        warn(f"{path}: {clipped} of {2 * length * channels} values were clipped to the range of {kind.name}")
-    return length
+        }
+        _dump(meta, fields | {f"{NAMESPACE}:{key}": value for key, value in notes.items()}, captures, [])
 
 
 def pair(path: Path) -> tuple[Path, Path]:
@@ -104,6 +143,9 @@ def write_annotations(path: Path, recording: Recording, annotations: Iterable[Ma
     fields = {"core:version": SPECIFICATION} | {key: one for key, one in stored["global"].items() if key not in dropped}
     extensions = [one for one in fields.get("core:extensions") or () if isinstance(one, dict) and one != EXTENSION]
     fields["core:extensions"] = [*extensions, EXTENSION]
+    if fields.get("core:datatype") == wav.SUBTYPES["PCM_24"][0]:
+        fields["core:datatype"], dataset = "ci32_le", None
+        warn(f"{path}: viewers will not find its samples, since SigMF has no datatype of 24 bits")
     if dataset is not None and os.path.realpath(dataset.parent) == os.path.realpath(path.parent):
         fields["core:dataset"] = dataset.name
     else:

@@ -1,4 +1,4 @@
-"""The sizes that every step needs, and all that follows from the codes alone."""
+"""All that follows from the codes alone."""
 
 import math
 from typing import NamedTuple
@@ -6,28 +6,12 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.link.scenario import Scenario
+from unfold.receivers.common.grid import Grid as Grid
+from unfold.receivers.common.grid import grid_of as grid_of
 from unfold.receivers.common.lag_scan import lag_table
 from unfold.receivers.common.observation import observe_codes
 from unfold.receivers.whole import tuning
 from unfold.receivers.whole.phase_model import phase_modes, polynomials
-
-
-class Grid(NamedTuple):
-    bins: int  # M
-    length: int  # the samples of an OFDM symbol with its prefix
-    span: int  # those that are summed: its whole periods
-    guard: int  # those left out before them. The rest are split between the ends, where other symbols reach
-    reach: int  # the Doppler is within this many spacings, or multiples of 1/Tsym if there is one period
-    array_z: int
-    array_y: int
-
-
-def grid_of(scenario: Scenario, doppler_hz: float) -> Grid:
-    bins, length = scenario.delay_bins, scenario.symbol_samples
-    span, step = length // bins * bins, bins if length >= 2 * bins else length
-    reach = min(math.ceil(doppler_hz * scenario.sample_s * step - 0.5), (step - 1) // 2)
-    return Grid(bins, length, span, (length - span) // 2, reach, scenario.array_z, scenario.array_y)
 
 
 class Regression(NamedTuple):

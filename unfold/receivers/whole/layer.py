@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from unfold.numerics import centred, phasor, power, take
+from unfold.receivers.common.beams import nearest_direction, plane_wave, shrink
 from unfold.receivers.common.bounded import Bounded, Range
 from unfold.receivers.whole import phase_model, tuning
-from unfold.receivers.whole.beams import nearest_direction, plane_wave, shrink
 from unfold.receivers.whole.combining import (
     combine_periods,
     derotate,

@@ -13,6 +13,7 @@ from unfold.link.scenario import Scenario
 from unfold.numerics import power, take
 from unfold.receivers.common.detection import Beliefs, Detection, decide
 from unfold.receivers.common.interface import Receiver, Trace
+from unfold.receivers.common.interference.front_end import is_changed
 from unfold.receivers.common.losses import belief_losses
 from unfold.receivers.common.slots import fixed_shapes
 from unfold.receivers.whole import tuning
@@ -85,7 +86,7 @@ class WholeReceiver(Receiver):
 
     def run(self, samples: Tensor, tables: CodeTables) -> Result:
         """Clean, cancel in stages, refit, add the weak paths, and decode."""
-        signal, gain = clean(samples, self.grid, self.carriers)
+        signal, gain, response, suppressed = clean(samples, self.grid, self.carriers)
         noise = gain.new_ones(gain.shape[0])
         search = Search(tables, self.grid, self.combs, self.comb_sigmas, self.track_slots, noise)
         fit = self.cancel(signal, empty_fit(signal, tables, self.grid), search)
@@ -93,7 +94,8 @@ class WholeReceiver(Receiver):
             fit = self.last(signal, fit, None, tables, self.grid)
         tracks = with_weak_paths(fit, fit.tracks.device >= 0, tables, self.grid, self.device_slots)
         packets = self.read(tracks, tables)
-        paths = paths_of(tracks, packets, gain, tables, self.grid, self.doppler_bins)
+        changed = fixed_shapes() or bool(is_changed(suppressed).any())
+        paths = paths_of(tracks, packets, gain, response if changed else None, tables, self.grid, self.doppler_bins)
         return Result(fit, packets, paths, search.noise)
 
     def cancel(self, signal: Tensor, fit: Fit, search: Search) -> Fit:

@@ -8,9 +8,9 @@ from torch.nn.functional import pad
 
 from unfold.link.array import to_angles, visible
 from unfold.numerics import padded, phasor, power, take
+from unfold.receivers.common.beams import nearest_direction, restored
 from unfold.receivers.common.detection import PathReport
 from unfold.receivers.whole import phase_model, tuning
-from unfold.receivers.whole.beams import nearest_direction
 from unfold.receivers.whole.grid import CodeTables, Grid
 from unfold.receivers.whole.packets import Packets
 from unfold.receivers.whole.tracks import Tracks
@@ -29,9 +29,15 @@ class Paths(NamedTuple):
 
 
 def paths_of(
-    tracks: Tracks, packets: Packets, gain: Tensor, tables: CodeTables, grid: Grid, doppler_bins: int
+    tracks: Tracks,
+    packets: Packets,
+    gain: Tensor,
+    response: Tensor | None,
+    tables: CodeTables,
+    grid: Grid,
+    doppler_bins: int,
 ) -> Paths:
-    """`gain` [B, Na] is what the front end took out of each antenna."""
+    """The front end took `gain` [B, Na] out of each antenna, and bent the beams by `response` [B, Na, Na]."""
     slots, symbols, bins = packets.slots, tables.codes.shape[1], grid.bins
     listed = (slots >= 0) & (packets.activity_logits > 0)[..., None]
     coefficients = take(tracks.phase, slots.flatten(1)).unflatten(1, (slots.shape[1], -1))
@@ -51,14 +57,15 @@ def paths_of(
     )
     within = phasor(packets.frequencies[..., None] * place)
     scale = packets.gains * (beams * beams[:, :, :1].conj()).sum(-1) * listed / tables.gain[packets.device][..., None]
+    beam = beams[:, :, 0] if response is None else restored(beams[:, :, 0], response, grid)
     return Paths(
         listed,
         start,
         fraction,
         doppler + (packets.frequencies * grid.length - doppler).round(),
         (scale[..., None] * fading.exp() * phasor(phase[..., :doppler_bins]))[..., None] * within[..., None, :],
-        beams[:, :, 0] * gain[:, None],
-        visible(nearest_direction(beams[:, :, 0].detach(), grid)),
+        beam * gain[:, None],
+        visible(nearest_direction(beam.detach(), grid)),
     )
 
 

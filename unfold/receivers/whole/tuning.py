@@ -4,14 +4,7 @@ Write `tuning.NAME` in the code: TorchScript reads a module's attribute, but not
 deviation of a comb's height in noise alone, and a "line" is 1/Tsym.
 """
 
-# Excision of carriers
-CARRIER_RATIO = 25.0  # a bin's power over the same offset's in other subcarriers. A device stays near 1 at any SNR
-MIN_FLOOR_BINS = 8  # averaged for that comparison, so that a short burst's noise cannot pass the ratio
-
 # The search for combs
-DIRECTIONS_PER_BEAMWIDTH = 4  # a plane wave between two of them loses under 0.5 dB
-DIRECTION_STEPS = 2  # Newton steps from that grid,
-MAX_DIRECTION_STEP = 0.1  # each within the main lobe
 FAMILIAR_BONUS_SIGMAS = 2.5  # for a peak at the known devices' offset and direction: in a spot, all are near there
 PEAKS_PER_COMB = 6  # examined for each comb that is kept, since most peaks are sidelobes of stronger ones
 BEAM_ITERATIONS = 3  # power iterations; a comb that is clear enough to gain from them converges that fast

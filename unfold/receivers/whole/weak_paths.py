@@ -10,7 +10,7 @@ from unfold.numerics import power, take
 from unfold.receivers.common.slots import fixed_shapes, used_first
 from unfold.receivers.whole import phase_model, tuning
 from unfold.receivers.whole.cancellation import waveforms_in
-from unfold.receivers.whole.combining import combine_periods, faded, periods_of, phase_rotation, samples_inside
+from unfold.receivers.whole.combining import combine_periods, faded, periods_of, phase_rotation, samples_inside, window
 from unfold.receivers.whole.grid import CodeTables, Grid
 from unfold.receivers.whole.layer import Fit, shifts, solve
 from unfold.receivers.whole.tracks import Tracks, best_frequency, join, leading, only, pick, strength
@@ -27,9 +27,10 @@ def with_weak_paths(fit: Fit, wanted: Tensor, tables: CodeTables, grid: Grid, sl
     order = used_first(needy, slots)
     main, symbols = pick(fit.tracks, order), tables.codes.shape[1]
     streams = main.beam.conj() @ fit.residual
-    clear, later, faster = strongest_copy(
-        streams.detach(), waveforms_in(fit.waveforms.detach(), order), tuning.WEAK_PATH_REACH
-    )
+    heard, sent = streams.detach(), waveforms_in(fit.waveforms.detach(), order)
+    if streams.shape[2] > symbols * grid.length:  # a view of a recording: only the packet's own part counts
+        heard, sent = window(heard, main.start, symbols * grid.length), window(sent, main.start, symbols * grid.length)
+    clear, later, faster = strongest_copy(heard, sent, tuning.WEAK_PATH_REACH)
 
     start, frequency = main.start + later, best_frequency(main) + faster
     doppler = (main.phase[..., phase_model.DOPPLER] + faster * grid.length) % 1

@@ -66,6 +66,18 @@ def suppress(samples: Tensor, numerology: Numerology, carriers: int) -> Cleaned:
     return cleaned
 
 
+def amounts_of(suppressed: Suppressed) -> dict[str, float]:
+    """Those of one burst that are not 0, by name."""
+    return {
+        name: value for name, value in zip(Suppressed._fields, torch.cat(suppressed).tolist(), strict=True) if value
+    }
+
+
+def is_changed(suppressed: Suppressed) -> Tensor:
+    """[B]: whether more than carriers was taken, so that the `response` is not the identity."""
+    return suppressed.narrowband + suppressed.impulses + suppressed.bursts + suppressed.directions > 0
+
+
 def _inspect(signal: Tensor, numerology: Numerology) -> Inspection:
     directions = eigen_directions(signal.detach())
     combiners = directions.probe

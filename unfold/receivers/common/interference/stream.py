@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d
 
 from unfold.link.scenario import Scenario
 from unfold.receivers.common.interference.frames import Numerology, pooled_power, to_frames
-from unfold.receivers.common.interference.front_end import Suppressed, suppress
+from unfold.receivers.common.interference.front_end import amounts_of, suppress
 
 BLOCK_SYMBOLS = 56  # 41 ms in the paper's link: enough frames to measure a floor, and an interferer hardly moves
 MARGIN_PERIODS = 24  # on either side of a block: more than half a long frame, which the cut spoils
@@ -76,10 +76,8 @@ class FrontEnd:
         cleaned = suppress(samples[None], self.numerology, self.carriers)
         gain = cleaned.gain[0, :, None]
         signal = torch.view_as_complex(torch.view_as_real(cleaned.signal[0, :, lead : lead + count]) * gain[..., None])
-        values = torch.cat(cleaned.suppressed).tolist()
-        amounts = {name: value for name, value in zip(Suppressed._fields, values, strict=True) if value}
         found = None
-        if amounts:
+        if amounts := amounts_of(cleaned.suppressed):
             cells = _lost_cells(samples[lead : lead + count].T / gain, cleaned.signal[0, :, lead : lead + count])
             found = Interference(first * self.sample_s, count * self.sample_s, amounts, cells)
         return Block(signal, cleaned.response[0] * (gain / gain.T), found)

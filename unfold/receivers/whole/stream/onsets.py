@@ -1,4 +1,4 @@
-"""Where in a stretch of recording to look for packets: which combs, and from which samples."""
+"""Where in a view of recording to look for packets: which combs, and from which samples."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.numerics import power
-from unfold.receivers.whole.combs import Combs, covariance_by_offset, strongest_combs
+from unfold.receivers.common.offsets import covariance_by_offset
+from unfold.receivers.whole.combs import Combs, strongest_combs
 from unfold.receivers.whole.grid import Grid
 from unfold.receivers.whole.stream import tuning
 from unfold.receivers.whole.tuning import STARTS_PER_SYMBOL
 
 
 class Candidates(NamedTuple):
-    """C combs of one stretch, strongest first."""
+    """C combs of one view, strongest first."""
 
     combs: Combs  # a batch of one
     sigmas: Tensor  # [C]
@@ -22,39 +23,53 @@ class Candidates(NamedTuple):
     noise: Tensor  # a scalar
 
 
-class Stretch(NamedTuple):
-    """Windows of one burst, half a burst apart."""
+class Covariances(NamedTuple):
+    """Of windows of one burst, half a burst apart."""
 
     firsts: list[int]
     size: int
     covariance: Tensor  # [window, O, Na, Na], from `covariance_by_offset`
 
 
+class Measured(NamedTuple):
+    """One window."""
+
+    covariance: Tensor  # [O, Na, Na]
+    energy: Tensor  # [Na]
+    scale: Tensor  # [Na], by which the recording had been divided
+
+
 class Windows:
-    """Measures a view's windows. While no packet is tracked, those of the view before still hold, and are kept."""
+    """Measures a view's windows. One whose energy has hardly changed since the last time is not measured again."""
 
     def __init__(self, burst: int, grid: Grid) -> None:
         self.burst, self.grid = burst, grid
-        self.kept: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}  # by first sample and size, each with its scale
+        self.kept: dict[tuple[int, int], Measured] = {}  # by first sample and size
 
-    def __call__(self, residual: Tensor, origin: int, scale: Tensor, untouched: bool) -> Stretch:
-        """The residual [Na, time] begins at sample `origin`. If `untouched`, it is the recording over `scale` [Na]."""
-        size = min(self.burst, residual.shape[1])
+    def __call__(self, residual: Tensor, origin: int, scale: Tensor) -> Covariances:
+        """The residual [Na, time] begins at sample `origin`, and is of the recording over `scale` [Na]."""
+        size, kept = min(self.burst, residual.shape[1]), {}
         firsts = sorted({*range(0, residual.shape[1] - size, max(self.burst // 2, 1)), residual.shape[1] - size})
-        measured = {}
         for first in firsts:
-            if untouched and (origin + first, size) in self.kept:
-                covariance, before = self.kept[origin + first, size]
-                covariance = covariance * torch.outer(before / scale, before / scale)
-            else:
-                covariance = covariance_by_offset(residual[None, :, first : first + size], self.grid)[0]
-            measured[origin + first, size] = covariance, scale
-        self.kept = measured if untouched else {}
-        return Stretch(firsts, size, torch.stack([covariance for covariance, _ in measured.values()]))
+            window = residual[:, first : first + size]
+            energy = torch.view_as_real(window).flatten(1).norm(dim=1).square()
+            before = self.kept.get((origin + first, size))
+            if before is None or not _is_unchanged(before, energy, scale, size):
+                before = Measured(covariance_by_offset(window[None], self.grid)[0], energy, scale)
+            kept[origin + first, size] = before
+        self.kept = kept
+        ratios = torch.stack([one.scale for one in kept.values()]) / scale
+        covariance = torch.stack([one.covariance for one in kept.values()])
+        return Covariances(firsts, size, covariance * (ratios[:, None, :, None] * ratios[:, None, None]))
 
 
-def find_candidates(stretch: Stretch, known: Combs, burst: int, grid: Grid) -> Candidates:
-    firsts, size, covariance = stretch
+def _is_unchanged(before: Measured, energy: Tensor, scale: Tensor, size: int) -> bool:
+    change = (before.energy * (before.scale / scale).square() - energy).sum().abs()
+    return bool(change <= tuning.UNCHANGED_ENERGY * energy.mean() / size)
+
+
+def find_candidates(windows: Covariances, known: Combs, burst: int, grid: Grid) -> Candidates:
+    firsts, size, covariance = windows
     known = Combs(*(part.expand(len(firsts), *part.shape[1:]) for part in known))
     survey = strongest_combs(covariance, size, known, grid, tuning.COMBS_PER_WINDOW, 0.0)
     sigmas, order = survey.sigmas.flatten().sort(descending=True)
@@ -75,7 +90,7 @@ def likely_starts(sums: Tensor, near: Tensor, span: range, symbols: int, grid: G
     """The `count` starts [C, count] in `span`, a third of a symbol apart, after which a burst's length of each comb
     holds the most energy; or all of them, for None.
 
-    `sums` [C, time] are the running sums of a stretch with zeros on both sides.
+    `sums` [C, time] are the running sums of a view with zeros on both sides.
     """
     places = torch.arange(
         (sums.shape[1] - grid.span - grid.bins) // grid.length * STARTS_PER_SYMBOL, device=sums.device

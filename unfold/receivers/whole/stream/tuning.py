@@ -21,7 +21,11 @@ EFFORTS = (
 )
 
 # Where to search
-VIEW_BURSTS = 2.5  # when a packet leaves, at least half of every packet that overlaps it has been seen
+HOP_BURSTS = 2  # by which the view moves. Most of a step's cost is the same for any count of tracks
+AHEAD_BURSTS = 1.5  # in view beyond that: when a packet leaves, half of every packet that overlaps it has been seen
+STRETCH_HOPS = 12  # of a stretch with its lead. What it shares with its neighbours then adds a tenth to the work
+SPARE_BURSTS = 0.25  # so that its last step passes its end, and no further one is needed
+UNCHANGED_ENERGY = 25.0  # over the noise: a window whose energy moved less keeps its combs, to within one sigma
 COMBS_PER_WINDOW = 6  # at 40 packets a second, a window holds about three packets
 SAME_COMB_LINES = 0.6  # two windows show one packet if their combs are closer than this, in units of 1/Tsym,
 SAME_COMB_BEAM = 0.6  # and their beams have this squared correlation
@@ -29,7 +33,6 @@ QUIET_QUANTILE = 0.2  # of a comb's energy by symbol. A packet fills at most 40%
 QUIET_TO_MEAN = 1.2  # that quantile lies below the noise's mean by about this
 START_REACH_BURSTS = 0.75  # a packet that starts further from a window hardly overlaps it
 FAMILIAR_PACKETS = 4  # the latest ones, near whose offset and direction weak combs are favoured
-MIN_CLEANED_SYMBOLS = 4  # a shorter piece is no measure of a carrier
 
 # What is reported
 REMEMBERED_PACKETS = 32  # more than can leave in one step at the loads that can be decoded
@@ -37,11 +40,7 @@ CERTAIN_CONFIDENCE = 0.95  # more energy would change at most one such payload i
 SURE_CONFIDENCE = 0.5  # the payload is more likely right than wrong
 MISREAD_LEVEL_ERROR = 3.0  # noise alone gives 1, so such a packet is strong and does not fit the alphabet
 UNEXPLAINED_SIGMAS = 15.0  # a packet with such a comb is always acquired, if its code is known
-
-# The tuner's filter
-DOPPLER_MEMORY_S = 5.0  # a pass moves the Doppler by under 3 kHz in this time
-DOPPLER_PACKETS = 16  # enough to show the spread of a spot's Dopplers,
-DOPPLER_CONFIDENCE = 0.9  # counting only these, since a doubtful packet may be a whole spacing off
-FREE_DOPPLER_SPACINGS = 0.7  # the outer subcarriers lie half a spacing inside the band, so this spread needs no more
-MAX_WIDENING = 0.75  # of the band, which the doubled rate holds with room for its own filter
-EDGE_SPACINGS = 0.2  # the filter's transition. Its impulse response then fits within the overlap of the blocks
+DOPPLER_CONFIDENCE = 0.9  # only such packets show the Dopplers, since a doubtful one may be a whole spacing off
+SAME_DOPPLER_HZ = 100.0  # a device's overlapping packets that are this close are parts of one
+MISTUNED_SHARE = 0.05  # of the sure packets must lie beyond the search before the tuning is blamed
+CRYSTAL_HZ = 110e3  # a doubtful packet is tried this much further off: a radio's crystal at 2 GHz and 55 ppm

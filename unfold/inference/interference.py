@@ -1,0 +1,44 @@
+"""What the front end suppressed, in words."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+CARRIERS = "carriers"
+MIN_CARRIER_SHARE = 0.25  # of the time. A very strong packet's sharpest line is sometimes taken for a carrier
+
+
+class InterferenceTally:
+    """The amounts that were suppressed, by the fields of `Suppressed`, over any time."""
+
+    def __init__(self) -> None:
+        self.sums, self.present_s = defaultdict[str, float](float), defaultdict[str, float](float)
+        self.disturbed = 0  # blocks with more than carriers, which are subtracted without loss
+
+    def add(self, amounts: Mapping[str, float], seconds: float) -> None:
+        for kind, amount in amounts.items():
+            self.sums[kind] += amount * seconds
+            self.present_s[kind] += seconds
+        self.disturbed += any(kind != CARRIERS for kind in amounts)
+
+    def words(self, seconds: float) -> str:
+        """For so many seconds of samples in all. Empty if there was none."""
+        mean = {kind: total / seconds for kind, total in self.sums.items()}
+        present = {kind: min(time_s / seconds, 1.0) for kind, time_s in self.present_s.items()}
+        parts = []
+        if present.get(CARRIERS, 0) >= MIN_CARRIER_SHARE:
+            parts.append("carriers")
+        if "narrowband" in mean:
+            parts.append(f"narrowband or swept signals ({_percent(mean['narrowband'])} of the band)")
+        if "impulses" in mean:
+            parts.append(f"impulses ({_percent(mean['impulses'])} of the time)")
+        if "bursts" in mean:
+            parts.append(f"wideband bursts ({_percent(mean['bursts'])} of the time)")
+        if "directions" in mean:
+            count = round(self.sums["directions"] / self.present_s["directions"])
+            where = "one direction" if count == 1 else f"{count} directions"
+            parts.append(f"wideband noise from {where} ({_percent(present['directions'])} of the time)")
+        return ", ".join(parts[:-1]) + " and " + parts[-1] if len(parts) > 1 else "".join(parts)
+
+
+def _percent(share: float) -> str:
+    return "under 0.1%" if share < 1e-3 else f"{share:.1%}" if share < 0.1 else f"{share:.0%}"

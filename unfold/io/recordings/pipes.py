@@ -1,0 +1,96 @@
+"""Samples from a pipe, bare or with a WAV header. They can be read only once."""
+
+import select
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import IO
+
+from unfold.errors import InputError, warn
+from unfold.io.recordings import wav
+from unfold.io.recordings.datatypes import Datatype
+from unfold.io.recordings.interleaved import RawFormat, describe, describe_wav, require_bare
+from unfold.io.recordings.sniffing import SNIFFED_BYTES, misfit
+from unfold.io.recordings.source import READ_BYTES, Assumptions, Coding, Recording, bare_metadata, decoded
+
+HEADER_WAIT_S = 10.0  # for a pipe that can be read only if it begins with a WAV header
+
+
+def open_pipe(
+    stream: IO[bytes],
+    datatype: str | None,
+    channels: int | None,
+    rate_hz: float | None,
+    name: str = "stdin",
+    default_channels: int = 1,
+) -> Recording:
+    """Interleaved samples from a binary stream such as `sys.stdin.buffer`. Its first bytes are read now."""
+    given = RawFormat(datatype, channels, rate_hz)
+    missing = [f"--{key}" for key in ("datatype", "rate_hz") if getattr(given, key) is None]
+    try:
+        kind = None if datatype is None else Datatype.named(datatype)
+        start = _first_bytes(stream) if missing else _take(stream, wav.MAGIC_BYTES)
+        if wav.is_wav(start):  # its size is ignored: a writer cannot go back to put it in
+            header = wav.read_header(partial(_take, stream))
+            recording = _recording(name, _arrivals(stream), header.coding, header.channels, rate_hz or header.rate_hz)
+            return replace(recording, description=describe_wav(name, header, given))
+        if kind is None or missing:
+            raise InputError(f"samples from a pipe need {' and '.join(missing)}")
+        require_bare(start)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    assumptions, count = Assumptions(kind.name, channels is not None), channels or default_channels
+    recording = _recording(name, _sniffed(name, start, stream, kind, assumptions), kind, count, rate_hz)
+    return replace(recording, description=describe(kind, "", count, rate_hz, ""), assumptions=assumptions)
+
+
+def _recording(name: str, chunks: Iterator[bytes], coding: Coding, channels: int, rate_hz: float | None) -> Recording:
+    metadata = bare_metadata(coding, channels, rate_hz)
+    return Recording(
+        name, rate_hz, channels, None, metadata, lambda size, _: decoded(name, chunks, coding, channels, size)
+    )
+
+
+def _sniffed(name: str, start: bytes, stream: IO[bytes], kind: Datatype, assumptions: Assumptions) -> Iterator[bytes]:
+    """The stream's bytes. The first that are not zeros are checked at once, since a live pipe never ends."""
+    data = start + _take(stream, SNIFFED_BYTES - len(start))
+    while len(data) == SNIFFED_BYTES and data.count(0) > 0.9 * SNIFFED_BYTES:
+        yield data
+        data = _take(stream, SNIFFED_BYTES)
+    assumptions.misfit = misfit(data, kind)
+    if assumptions.misfit:
+        warn(f"{name}: {assumptions.misfit}")
+    yield data
+    yield from _arrivals(stream)
+
+
+def _first_bytes(stream: IO[bytes]) -> bytes:
+    """Nothing, if nobody writes to the stream."""
+    try:
+        if stream.isatty() or not select.select([stream], [], [], HEADER_WAIT_S)[0]:
+            return b""
+    except (OSError, ValueError):
+        pass  # it is not a stream that can be waited for
+    try:
+        return _take(stream, wav.MAGIC_BYTES)
+    except OSError:
+        return b""
+
+
+def _take(stream: IO[bytes], count: int) -> bytes:
+    """Fewer only at the stream's end."""
+    data = b""
+    while len(data) < count and (chunk := _next_bytes(stream, count - len(data))):
+        data += chunk
+    return data
+
+
+def _arrivals(stream: IO[bytes]) -> Iterator[bytes]:
+    return iter(partial(_next_bytes, stream, READ_BYTES), b"")
+
+
+def _next_bytes(stream: IO[bytes], most: int) -> bytes:
+    """What has come, without waiting for more."""
+    while (chunk := getattr(stream, "read1", stream.read)(most)) is None:  # it does not block, and has nothing yet
+        select.select([stream], [], [])
+    return chunk

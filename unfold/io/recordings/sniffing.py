@@ -1,0 +1,63 @@
+"""Which datatype bytes look like. Under the right one, samples are near to Gaussian, and so take the fewest bits."""
+
+import numpy as np
+
+from unfold.io.recordings.datatypes import Datatype
+
+SNIFFED_BYTES = 2**16
+CANDIDATES = ("cf32", "ci16", "ci8", "cu8", "cf64", "ci32", "cu16", "cf32_be", "ci16_be")  # the commoner first
+RUN_BYTES = 256  # each run has a level of its own, since bursts come and go
+MIN_RUNS = 8
+CLEAR_BITS = 0.5  # a byte: this many fewer rule the given datatype out
+TIE_BITS = 0.1  # and a rarer datatype must save this many more than a commoner one
+CONTAINERS = {
+    b"\x1f\x8b\x08": "compressed with gzip",
+    b"\xfd7zXZ": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"PK\x03\x04": "a zip archive",
+    b"\x93NUMPY": "a NumPy file",
+    b"MATLAB": "a MATLAB file",
+    b"ZIQ_": "a ZIQ file",
+    b"fLaC": "a FLAC file",
+    b"RIFX": "a big-endian WAV file",
+    b"riff\x2e\x91": "a Wave64 file",
+}
+
+
+def container(start: bytes) -> str | None:
+    """What a file is that begins with these bytes, if it is plainly not bare samples."""
+    return next((words for magic, words in CONTAINERS.items() if start.startswith(magic)), None)
+
+
+def likeliest_datatype(data: bytes, given: Datatype | None = None) -> str | None:
+    """The datatype that these bytes fit clearly better than the one `given`, or than random bytes do."""
+    runs = np.frombuffer(data, np.uint8, len(data) // RUN_BYTES * RUN_BYTES).reshape(-1, RUN_BYTES)
+    runs = runs[(runs[:, 16:] != runs[:, :-16]).mean(1) > 0.25]  # silence fits anything
+    if len(runs) < MIN_RUNS:
+        return None
+    bits = {name: _bits_per_byte(runs, Datatype.named(name).part) for name in CANDIDATES}
+    best = next(name for name in bits if bits[name] < min(bits.values()) + TIE_BITS)
+    return best if bits[best] < (8.0 if given is None else _bits_per_byte(runs, given.part)) - CLEAR_BITS else None
+
+
+def misfit(data: bytes, given: Datatype) -> str:
+    """Why these bytes are not of the datatype given, or nothing."""
+    if likelier := likeliest_datatype(data, given):
+        return f"Its bytes look like {likelier}, not {given.name.removesuffix('_le')}: give --datatype={likelier}"
+    return ""
+
+
+def _bits_per_byte(runs: np.ndarray, part: np.dtype) -> float:
+    """The length of a code for Gaussian values that have each run's mean and deviation, at the type's precision."""
+    with np.errstate(all="ignore"):
+        values = runs.view(part)
+        if part.kind == "f":
+            step = np.spacing(np.abs(values)).astype(float)
+        else:  # a converter of 12 bits may fill the upper ones
+            used = int(np.bitwise_or.reduce(values, axis=None))
+            step = np.full(values.shape, float(used & -used or 1))
+        pairs = values.astype(float).reshape(len(values), -1, 2)
+        deviation = np.sqrt(pairs.var(1).mean(1, keepdims=True))
+        bits = np.log2(1 + np.sqrt(2 * np.pi * np.e) * deviation / step) / part.itemsize
+        worst = 16.0  # a value that fits so badly, or is not a number, is no worse evidence than this
+        return float(np.where(values == 0, np.minimum(bits, 8), np.nan_to_num(bits, nan=worst).clip(max=worst)).mean())

@@ -1,0 +1,139 @@
+"""From the tracks that leave a view to the rows of `listen`."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.link.array import visible
+from unfold.link.payload import to_hex
+from unfold.link.scenario import Scenario
+from unfold.numerics import power
+from unfold.receivers.common.beams import nearest_direction, restored
+from unfold.receivers.common.grid import grid_of
+from unfold.receivers.common.resampling import Tuner
+from unfold.receivers.whole.combining import combine_periods, faded, periods_of, phase_rotation, samples_inside
+from unfold.receivers.whole.grid import CodeTables
+from unfold.receivers.whole.layer import Fit, shifts, solve
+from unfold.receivers.whole.packets import Packets, confidence
+from unfold.receivers.whole.phase_model import DOPPLER
+from unfold.receivers.whole.receiver import WholeReceiver
+from unfold.receivers.whole.report import paths_of
+from unfold.receivers.whole.stream import tuning
+from unfold.receivers.whole.tracks import Tracks, best_frequency, only, pick
+from unfold.receivers.whole.tuning import PACKET_SYMBOLS
+from unfold.receivers.whole.weak_paths import with_weak_paths
+
+# What is counted. The last is a sum, of the sure packets' Dopplers in hertz.
+SURE, MISREAD, MISTUNED, DOPPLERS = "sure", "misread", "mistuned", "dopplers"
+
+
+class Packet(NamedTuple):
+    """A row of `listen`'s output."""
+
+    time_s: float  # the arrival of the first sample of the first prefix, from the recording's start
+    device: int
+    payload: str
+    doppler_hz: float
+    cos_z: float
+    cos_y: float
+    ebn0_db: float
+    confidence: float
+
+
+class Heard(NamedTuple):
+    packet: Packet
+    track: Tracks  # its strongest path
+    counts: Counter[str]
+
+
+class Context(NamedTuple):
+    """Of a view."""
+
+    first: int  # its first sample
+    scale: Tensor  # [Na], by which its samples were divided
+    noise: Tensor  # [1]
+    responses: list[Tensor | None]  # the front end's, for each burst's length that it changed
+
+
+def is_one_packet(one: Packet, other: Packet, scenario: Scenario) -> bool:
+    return one.device == other.device and abs(one.time_s - other.time_s) < PACKET_SYMBOLS * scenario.symbol_s
+
+
+class RowReader:
+    """The last layers of `whole` are not run: each view has refitted these tracks already."""
+
+    def __init__(self, receiver: WholeReceiver, tables: CodeTables, tuner: Tuner) -> None:
+        self.receiver, self.tables, self.tuner = receiver, tables, tuner
+        self.grid, self.scenario, self.symbols = receiver.grid, tuner.band.scenario, tables.codes.shape[1]
+        self.wide_grid = grid_of(self.scenario, receiver.doppler_hz + tuning.CRYSTAL_HZ)
+
+    def read(self, fit: Fit, context: Context) -> list[Heard]:
+        """Only packets in doubt pay for the search for weak paths, and then for that over a radio's crystal."""
+        tracks, packets = fit.tracks, self._packets(fit.tracks)
+        if (doubted := self._doubted(tracks, packets, tuning.CERTAIN_CONFIDENCE)).any():
+            tracks = with_weak_paths(fit, doubted, self.tables, self.grid, self.receiver.device_slots)
+            if (tracks.device >= 0).sum() > (fit.tracks.device >= 0).sum():
+                packets = self._packets(tracks)
+        heard = self._heard(tracks, packets, context)
+        if any(one.packet.confidence < tuning.CERTAIN_CONFIDENCE for one in heard):
+            wide = only(self._with_more_shifts(fit), doubted)
+            for far in self._heard(wide, self._packets(wide), context):
+                if far.counts[MISTUNED] and far.packet.confidence > tuning.CERTAIN_CONFIDENCE:
+                    track = pick(fit.tracks, (fit.tracks.device == far.packet.device).long().argmax(1, keepdim=True))
+                    heard = [one for one in heard if not is_one_packet(one.packet, far.packet, self.scenario)]
+                    heard.append(far._replace(track=track))  # a track of the usual shape
+        return heard
+
+    def _packets(self, tracks: Tracks) -> Packets:
+        return self.receiver.read(tracks, self.tables, self.symbols)
+
+    def _doubted(self, tracks: Tracks, packets: Packets, below: float) -> Tensor:
+        devices = packets.device[(packets.device >= 0) & (confidence(packets) < below)]
+        return (tracks.device[..., None] == devices).any(-1)
+
+    def _with_more_shifts(self, fit: Fit) -> Tracks:
+        """A packet is tracked at any multiple of the spacing, but only the right one gives its payload."""
+        tracks, grid = fit.tracks, self.wide_grid
+        streams, frequency = torch.baddbmm(fit.waveforms, tracks.beam.conj(), fit.residual), best_frequency(tracks)
+        periods = periods_of(streams, tracks.start, self.symbols, 0, grid)
+        combined = combine_periods(periods, torch.zeros_like(tracks.start), frequency, grid)[0]
+        codes, rotation = (
+            faded(tracks.device, tracks.fading, self.tables),
+            phase_rotation(tracks.phase, self.tables, grid),
+        )
+        share = samples_inside(tracks.start, self.symbols, streams.shape[2], grid).to(frequency.dtype) / grid.span
+        change = shifts(frequency, tracks.phase[..., DOPPLER], grid)
+        change, amplitudes, variance = solve(combined, change, codes, rotation, share, grid)
+        return tracks._replace(frequencies=frequency[..., None] + change, amplitudes=amplitudes, variance=variance)
+
+    def _heard(self, tracks: Tracks, packets: Packets, context: Context) -> list[Heard]:
+        scenario, burst, heard = self.scenario, self.symbols * self.grid.length, []
+        paths = paths_of(tracks, packets, context.scale[None], None, self.tables, self.grid, 1)
+        energy = power(packets.gains * paths.listed).sum(2) * burst * self.tuner.noise_gain / context.noise
+        for slot in paths.listed[0, :, 0].nonzero().flatten().tolist():
+            start, track = int(paths.start[0, slot, 0]), pick(tracks, packets.slots[:, slot, :1])
+            cosines = paths.cosines[0, slot]
+            response = context.responses[min(max(start + burst // 2, 0) // burst, len(context.responses) - 1)]
+            if response is not None:
+                beam = restored(track.beam, (response * context.scale / context.scale[:, None])[None], self.grid)
+                cosines = visible(nearest_direction(beam, self.grid))[0, 0]
+            packet = Packet(
+                (context.first + start + float(paths.fraction[0, slot, 0])) * scenario.sample_s,
+                int(packets.device[0, slot]),
+                to_hex(packets.symbol_logits[0, slot].argmax(-1).tolist(), len(scenario.alphabet)),
+                float(paths.doppler_cycles[0, slot, 0]) / scenario.symbol_s,
+                float(cosines[0]),
+                float(cosines[1]),
+                10 * float((energy[0, slot] / scenario.packet_bits).log10()),
+                float(confidence(packets)[0, slot]),
+            )
+            heard.append(Heard(packet, track, self._counts(packet, float(packets.level_error[0, slot]))))
+        return heard
+
+    def _counts(self, packet: Packet, level_error: float) -> Counter[str]:
+        if packet.confidence <= tuning.SURE_CONFIDENCE:
+            return Counter({MISREAD: int(level_error > tuning.MISREAD_LEVEL_ERROR)})
+        far = abs(packet.doppler_hz) > self.receiver.doppler_hz
+        return Counter({SURE: 1, MISTUNED: int(far), DOPPLERS: round(packet.doppler_hz)})

@@ -1,0 +1,123 @@
+"""The sliding search. Packets are tracked while they are in view, and reported and subtracted as they leave it."""
+
+from collections import Counter, deque
+
+import torch
+from torch import Tensor
+
+from unfold.receivers.common import tuning as shared
+from unfold.receivers.common.interference.carriers import at_unit_peak
+from unfold.receivers.common.interference.stream import Block
+from unfold.receivers.common.listening import UNEXPLAINED, Findings, Stretch
+from unfold.receivers.common.resampling import Tuner
+from unfold.receivers.common.slots import used_first
+from unfold.receivers.whole.grid import CodeTables
+from unfold.receivers.whole.layer import Fit, empty_fit, subtract
+from unfold.receivers.whole.receiver import WholeReceiver
+from unfold.receivers.whole.stream import tuning
+from unfold.receivers.whole.stream.onsets import Candidates, Windows, find_candidates
+from unfold.receivers.whole.stream.rows import Context, Heard, Packet, RowReader, is_one_packet
+from unfold.receivers.whole.stream.search import Place, SlidingSearch
+from unfold.receivers.whole.tracks import combs_of, join, leading, no_tracks, only, pick, siblings
+
+
+class View:
+    """The stages of `whole` on a few bursts' length of cleaned samples, which moves through one stretch."""
+
+    def __init__(self, receiver: WholeReceiver, tables: CodeTables, tuner: Tuner, stretch: Stretch) -> None:
+        self.receiver, self.tables, self.tuner, self.stretch = receiver, tables, tuner, stretch
+        self.grid, self.scenario = receiver.grid, tuner.band.scenario
+        self.burst = tables.codes.shape[1] * self.grid.length
+        self.hop = tuning.HOP_BURSTS * self.burst
+        self.size = self.hop + int(tuning.AHEAD_BURSTS * self.burst)
+        self.samples = tables.codes.new_zeros(self.scenario.antennas, 0)  # less the packets that have left
+        self.responses: list[Tensor | None] = []  # the front end's, for each burst's length of them
+        self.first = 0  # their first's place in the stretch
+        self.scale = tables.gain.new_ones(self.scenario.antennas)
+        self.tracks = no_tracks(self.samples[None], tables, self.grid)
+        self.windows, self.reader = Windows(self.burst, self.grid), RowReader(receiver, tables, tuner)
+        self.recent: deque[Heard] = deque(maxlen=tuning.REMEMBERED_PACKETS)
+        self.quiet = False  # the view before held no track
+
+    def take_in(self, block: Block) -> None:
+        """One burst's length, unless it is the last."""
+        self.samples = torch.cat([self.samples, block.signal], dim=1)
+        self.responses.append(block.response if block.interference else None)
+
+    def step(self, ended: bool) -> Findings:
+        """Search the view, and move it on. If the samples have `ended`, the last step takes all that are left."""
+        length = min(self.size, self.samples.shape[1])
+        last = ended and length == self.samples.shape[1]
+        signal, hop = self._levelled(self.samples[:, :length]), length if last else self.hop
+        place = Place(first=self.first == 0, last=last, after_silence=self.quiet)
+        search, counts, rows = SlidingSearch(self.receiver, self.tables, place, self._candidates), Counter[str](), []
+        with self.receiver.fastest() as receiver:
+            # The loop itself runs in Python, since a scripted one takes no search but its own.
+            fit = WholeReceiver.cancel(receiver, signal, self._carried_over(receiver, signal), search)
+        self.quiet = not (fit.tracks.device >= 0).any()
+        due = leading(fit.tracks, self.grid) & (fit.tracks.start < hop)
+        leaving = (siblings(fit.tracks, self.grid) & due[:, None]).any(2)
+        if leaving.any():
+            context = Context(self.first, self.scale, search.noise, self.responses)
+            rows = self._new(self.reader.read(fit._replace(tracks=only(fit.tracks, leaving)), context), counts)
+            self.samples[:, hop:length] -= (fit.tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving][:, hop:]
+        counts[UNEXPLAINED] = self._unexplained(search.candidates, hop)
+
+        self.samples, self.first = self.samples[:, hop:], self.first + hop
+        del self.responses[: tuning.HOP_BURSTS]
+        tracks = only(fit.tracks._replace(start=fit.tracks.start - hop), ~leaving & (fit.tracks.device >= 0))
+        self.tracks = pick(tracks, used_first(tracks.device >= 0))
+        now_s = self.first * self.scenario.sample_s
+        self.tuner.follow(sure_dopplers([one.packet for one in self.recent], now_s))
+        # A packet that began just before the view may yet be found.
+        return Findings(rows, torch.inf if last else now_s - self.scenario.symbol_s, counts, [])
+
+    def _levelled(self, view: Tensor) -> Tensor:
+        """The view [1, Na, time] with unit power on each antenna. The tracks follow the change of scale."""
+        pairs, peak = at_unit_peak(view)
+        rms = pairs.flatten(1).norm(dim=1) / view.shape[1] ** 0.5
+        scale = torch.where(rms > 0, peak * rms, self.scale)
+        beam = self.tracks.beam * (self.scale / scale).clamp(1e-6, 1e6)
+        norm = beam.norm(dim=2, keepdim=True).clamp(min=1e-6)
+        amplitudes, variance = self.tracks.amplitudes * norm[..., None], self.tracks.variance * norm.square()
+        self.tracks = self.tracks._replace(beam=beam / norm, amplitudes=amplitudes, variance=variance)
+        self.scale = scale
+        return torch.view_as_complex(pairs.div_(torch.where(rms > 0, rms, 1.0)[:, None, None]))[None]
+
+    def _carried_over(self, receiver: WholeReceiver, signal: Tensor) -> Fit:
+        """The tracks of the view before, refitted now that more of their packets is in view."""
+        if not (self.tracks.device >= 0).any():
+            return empty_fit(signal, self.tables, self.grid)
+        fit = subtract(signal, self.tracks, self.tables, self.grid)
+        return receiver.rounds[0](signal, fit, None, self.tables, self.grid)
+
+    def _candidates(self, fit: Fit) -> Candidates:
+        familiar = fit.tracks
+        for heard in list(self.recent)[-tuning.FAMILIAR_PACKETS :]:
+            familiar = join(familiar, heard.track)
+        windows = self.windows(fit.residual[0], self.first, self.scale)
+        return find_candidates(windows, combs_of(familiar), self.burst, self.grid)
+
+    def _new(self, heard: list[Heard], counts: Counter[str]) -> list[Packet]:
+        """What a strong packet leaves behind at the edge of the view still has its code."""
+        rows = []
+        for one in heard:
+            if not any(is_one_packet(one.packet, other.packet, self.scenario) for other in self.recent):
+                self.recent.append(one)
+                rows.append(one.packet)
+                if self.stretch.holds(one.packet.time_s):
+                    counts.update(one.counts)
+        return rows
+
+    def _unexplained(self, left: Candidates, hop: int) -> int:
+        """The bursts' lengths that leave the view with a clear comb."""
+        firsts = set(left.near[(left.near < hop) & (left.sigmas > tuning.UNEXPLAINED_SIGMAS)].tolist())
+        times = {(self.first + first // self.burst * self.burst) * self.scenario.sample_s for first in firsts}
+        return sum(self.stretch.holds(time_s + self.scenario.symbol_s) for time_s in times)
+
+
+def sure_dopplers(packets: list[Packet], now_s: float) -> list[float]:
+    """Of the latest packets."""
+    since_s = now_s - shared.DOPPLER_MEMORY_S
+    latest = packets[-tuning.REMEMBERED_PACKETS :]
+    return [one.doppler_hz for one in latest if one.confidence > tuning.DOPPLER_CONFIDENCE and one.time_s > since_s]
