@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Prints Markdown.
 
-python scripts/benchmark.py [speed] [listening] [stages] [training] [scaling] [memory] [compiling] [agreement]
+python scripts/benchmark.py [PART ...]
 """
 
 import argparse
@@ -10,12 +10,15 @@ import torch
 
 from bench.compiling import agreement, compiling
 from bench.measure import in_new_process, peak_mb
-from bench.speed import listening, speed
+from bench.speed import listening, speed, unfolded
 from bench.stages import scaling, stages
 from bench.training import memory, training
 from unfold.compile.allocator import keep_freed_memory
 
-PARTS = {part.__name__: part for part in (speed, listening, stages, training, scaling, memory, compiling, agreement)}
+PARTS = {
+    part.__name__: part
+    for part in (speed, unfolded, listening, stages, training, scaling, memory, compiling, agreement)
+}
 
 
 def main() -> None:

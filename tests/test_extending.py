@@ -47,3 +47,9 @@ def test_every_command_takes_the_checkpoint_but_only_with_allow_import(name, ref
     )
     np.testing.assert_array_equal(exported[1], result["symbols"])
     assert (result["symbols"] == capture["true_symbols"])[capture["true_active"]].mean() > 0.5
+
+
+def test_the_example_of_the_physics_runs():
+    scope = {}
+    exec(next(text for _, text in examples(EXTENDING) if "transmit(" in text), scope)
+    assert scope["codes"].grad.abs().sum() > 0

@@ -67,6 +67,24 @@ def speed(rounds: int) -> None:
         row(model, form, "one" if alone else "batches", *against(floor, values), round(peak))
 
 
+def unfolded(rounds: int) -> None:
+    """The other unfolded receivers against `unrolled`, eager. The ratio is taken within each round."""
+    names, (y, codes) = ("unrolled", "attention", "lista", "lamp", "oamp"), bursts_for("unrolled", 16)
+    jobs = {
+        (name, alone): (partial(runner(name, "eager", alone), y, codes), len(y))
+        for alone in (True, False)
+        for name in names
+    }
+    results = timings(jobs, rounds)
+    header("time over `unrolled`'s", "one burst at a time", "in batches")
+    for name in names[1:]:
+        ratios = [
+            [a / b for a, b in zip(results[name, alone], results["unrolled", alone], strict=True)]
+            for alone in (True, False)
+        ]
+        row(f"`{name}`", *(f"{statistics.median(each):.2f} ({min(each):.2f} to {max(each):.2f})" for each in ratios))
+
+
 def listening(rounds: int) -> None:
     jobs: dict[Any, Job] = {"floor": floor_job()}
     receivers = {form: load_model("whole", compile=form == "compiled", **vars(SPOT)) for form in ("eager", "compiled")}

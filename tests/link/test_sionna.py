@@ -1,10 +1,14 @@
-"""An independent check of the link. It needs the `sionna` extra: `make test-sionna`."""
+"""An independent check of the link. It needs the `sionna` extra, which `make setup` installs."""
 
 import math
+import runpy
 
+import numpy as np
 import pytest
 import torch
 
+import unfold
+from tests.support import ROOT
 from unfold.link.bursts import Simulator
 from unfold.link.direct import Channel
 from unfold.link.modem import modulate, spread
@@ -40,3 +44,11 @@ def test_sionnas_channel_and_demodulator_give_our_y():
     y = torch.fft.fftn(torch.fft.ifft(grid, dim=-1, norm="ortho"), dim=(0, 1, 3), norm="ortho")
     expected = Channel(scenario, sent, 2).receive(frames)
     torch.testing.assert_close(y.flatten(0, 1).permute(1, 2, 3, 0), expected, atol=1e-9, rtol=0)
+
+
+@pytest.mark.slow
+def test_a_channel_file_from_sionna_is_decoded(tmp_path):
+    np.savez(tmp_path / "paths.npz", **runpy.run_path(str(ROOT / "scripts/sionna_channel.py"))["links"](200, 35e-9, 0))
+    y, codes, truth = unfold.simulate(unfold.Scenario(channel=str(tmp_path / "paths.npz"), snr_db=10), 2)
+    assert truth.active.any()
+    assert torch.equal(unfold.detect(y, codes).active, truth.active)
