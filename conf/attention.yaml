@@ -3,7 +3,7 @@ format_version: 1
 model:
   kind: attention
   network: {layers: 6}
-  rate_decay: 0.7
+  rate_decay: 0.65
 data:
   batch_size: 2
   train_bursts: 320
@@ -12,5 +12,6 @@ data:
   activity: [0.02, 0.3]
   on_grid_share: 0.15
   physical_share: 0.25
+  cases: [{share: 0.1, activity: 0}]
 trainer:
-  max_epochs: 8
+  max_epochs: 6

@@ -4,7 +4,7 @@ model:
   kind: oamp
   args: {layers: 8, layer_loss: 0.2}
   layer_rate: 0.04
-  rate_decay: 0.7
+  rate_decay: 0.65
 data:
   batch_size: 4
   train_bursts: 320
@@ -13,5 +13,6 @@ data:
   activity: [0.02, 0.3]
   on_grid_share: 0.15
   physical_share: 0.25
+  cases: [{share: 0.1, activity: 0}]
 trainer:
-  max_epochs: 8
+  max_epochs: 6

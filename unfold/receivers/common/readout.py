@@ -12,8 +12,9 @@ from unfold.receivers.common.scale_fit import fit_scale
 from unfold.receivers.common.smoothing import smooth_over_delay, tap_amplitudes
 
 READOUT_CONSTANTS = {
-    "activity_threshold": Range(2, 0.3, 12),  # a device's energy over the noise, per delay bin
-    "activity_slope": Range(4, 1, 12),
+    # On the matched filter's SNR for a symbol. Noise seldom reaches the floor, which training cannot trade away.
+    "activity_threshold": Range(6.2, 5.8, 12),
+    "activity_slope": Range(8, 1, 24),
     "symbol_temperature": Range(1.3, 0.5, 6),
     "smoothing_noise": Range(0.1, 0.005, 1),  # of the Wiener filter along l, relative to a tap's power
 }
@@ -46,14 +47,14 @@ class Readout(nn.Module):
             pattern * ((profile.sum(-1, keepdim=True) + 1e-12) / (power(pattern).sum(-1, keepdim=True) + 1e-12)).sqrt()
         )
         matched = (power((unbiased * pattern.conj()).sum(-1)) + 1e-12).sqrt()
-        per_tap = torch.stack([matched, (power(pattern) * weight).sum(-1), (power(w) * weight).sum(-1)]).flatten(2)
+        per_tap = torch.stack([matched, (power(pattern) * weight).sum(-1)]).flatten(2)
         index = symbol_index(operator.taps, bins).flatten(1).expand_as(per_tap)
-        totals = per_tap.new_zeros(3, y.shape[0], (devices + 1) * bins).scatter_add(2, index, per_tap)
-        matched, information, energy = totals.unflatten(2, (-1, bins))[:, :, :devices].unbind()
+        totals = per_tap.new_zeros(2, y.shape[0], (devices + 1) * bins).scatter_add(2, index, per_tap)
+        matched, information = totals.unflatten(2, (-1, bins))[:, :, :devices].unbind()
 
         information = information + 1e-4
         symbols = fit_scale(matched / information, 0.5 * temperature / information, levels)
-        return slope * (energy.mean(-1) / threshold + 1e-3).log(), symbols
+        return slope * ((matched.square() / information).mean(-1) / threshold + 1e-3).log(), symbols
 
     def channel(self, operator: SensingOperator, w: Tensor, amplitudes: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
         """The taps [B, S] and H [B, S, M, N, Na] in the capture's units, given the symbols' amplitudes [B, U, M]."""

@@ -4,13 +4,18 @@ from torch import Tensor
 
 from unfold.errors import InputError, require_range
 from unfold.link.scenario import Scenario
+from unfold.receivers.common.bounded import Bounded, Range
 from unfold.receivers.common.smoothing import tap_amplitudes
 from unfold.receivers.unrolled.attention.denoiser import AttentionDenoiser
 from unfold.receivers.unrolled.attention.smoother import ToneSmoother
 from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.estimate import Estimate, refine_channel
 from unfold.receivers.unrolled.head.heads import HeadConfig
+from unfold.receivers.unrolled.network import DETECTOR_CONSTANTS
 from unfold.receivers.unrolled.receiver import UnrolledReceiver
+
+# The projections keep more of a false tap's noise than the paper's prior does. It seldom reaches this floor.
+THRESHOLD = Range(3.2, 2.9, 12)
 
 
 class AttentionReceiver(UnrolledReceiver):
@@ -27,6 +32,8 @@ class AttentionReceiver(UnrolledReceiver):
             raise InputError("network.denoiser is for model.kind=unrolled: `attention` has a denoiser of its own")
         for layer in self.network.layers:
             layer.add_module("denoiser", AttentionDenoiser(scenario, network, blend))
+        starts = {name: value for name, value in network.constants.items() if name in DETECTOR_CONSTANTS}
+        self.network.detector_constants = Bounded(DETECTOR_CONSTANTS | {"activity_threshold": THRESHOLD}, starts)
         self.smoother = ToneSmoother(scenario, blend)
 
     def channel(self, estimate: Estimate, amplitudes: Tensor) -> Tensor:
