@@ -25,6 +25,7 @@ from unfold.receivers.unrolled import denoiser, fused
 from unfold.receivers.unrolled.config import NetworkConfig
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.usefixtures("in_scratch_folder"),
     pytest.mark.filterwarnings("error:.*runs? eager"),  # or a failure to compile would pass for agreement
 ]
@@ -90,6 +91,15 @@ def test_inputs_of_another_type_run_eager(compiled_unrolled):
     inputs = fused._example(one, Scenario(), 2)
     inputs[6] = (torch.rand_like(inputs[6]) + 1).bfloat16()
     torch.testing.assert_close(one.fused(inputs), denoiser.denoise(inputs, one.sweeps), atol=0, rtol=0)
+
+
+def test_a_loaded_kernel_leaves_nothing_in_the_temporary_folder(compiled_unrolled):
+    """Linux lists the files that a process has loaded."""
+    maps = Path("/proc/self/maps")
+    if not maps.exists():
+        pytest.skip("needs /proc")
+    libraries = [line for line in maps.read_text().splitlines() if "/aotinductor/" in line]
+    assert libraries and all(line.endswith("(deleted)") for line in libraries)
 
 
 def test_the_cache_needs_no_compiler(compiled_unrolled, no_compiler):

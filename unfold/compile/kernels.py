@@ -9,12 +9,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import zipfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -50,7 +51,20 @@ def compile_in_place(module: nn.Module) -> None:
     """`torch.compile`, for a module that meets few shapes and runs long enough to pay for being traced."""
     if has_compiler():
         announce("Compiling kernels as the first bursts need them. Later runs find them in torch's cache.")
-        module.compile(dynamic=False)
+        module.compile(dynamic=False, backend=_inductor_or_eager)
+
+
+def _inductor_or_eager(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
+    """A compiler that is there may still fail, and only once the first burst needs it."""
+    from torch._dynamo.exc import RestartAnalysis  # slow to import
+
+    try:
+        return torch._dynamo.lookup_backend("inductor")(graph, inputs)
+    except RestartAnalysis:  # not a failure: it asks for another trace
+        raise
+    except Exception as error:
+        warn(f"the kernels run eager, since compiling failed: {' '.join(str(error).split())[:300]}")
+        return graph.forward
 
 
 def cache_folder() -> Path:
@@ -72,7 +86,7 @@ def ahead_of_time(jobs: Sequence[Job], uses: Sequence[ModuleType]) -> list[Kerne
             with ThreadPoolExecutor() as pool:
                 list(pool.map(_build, missing.values(), missing))
         return [_load(path) for path in paths]
-    except (OSError, RuntimeError) as error:
+    except (OSError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
         names, cause = " or ".join(map(str, paths)), " ".join(str(error).split())[:300]
         warn(f"the kernels run eager, since {names} could not be made or loaded; if it exists, delete it: {cause}")
         return []
@@ -87,8 +101,11 @@ def _path(job: Job, uses: Sequence[ModuleType]) -> Path:
 
 @cache
 def _load(path: Path) -> Kernel:
-    # The documented `aoti_load_package` imports all of Inductor, which takes longer than decoding most captures.
-    return torch._C._aoti.AOTIModelPackageLoader(str(path), "model", False, 1, -1).run
+    # The documented `aoti_load_package` imports all of Inductor, which takes longer than decoding most captures. It
+    # also leaves its copy of the package in the temporary folder. Once a library is loaded, its file can go.
+    with zipfile.ZipFile(path) as package, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        (library,) = (name for name in package.namelist() if name.endswith((".so", ".pyd")))
+        return torch._C._aoti.AOTIModelContainerRunnerCpu(package.extract(library, folder), 1).run
 
 
 def _build(job: Job, path: Path) -> None:

@@ -1,6 +1,9 @@
 """A scripted module that shares an eager one's weights. It calls torch faster than Python, and frees the lock."""
 
+import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +11,7 @@ import torch
 from torch import nn
 
 from unfold.compile.kernels import announce
-from unfold.errors import InputError, warn
+from unfold.errors import warn
 
 
 @dataclass
@@ -21,13 +24,32 @@ class Scripted:
         return type(None), ()  # so that a copy is eager, and can be saved or exported
 
 
+@contextmanager
+def quiet_torchscript() -> Iterator[None]:
+    """torch warns at every call that TorchScript is deprecated."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*torch.jit.* is (deprecated|not supported)")
+        yield
+
+
+def has_torchscript() -> bool:
+    """Whether this torch can script and save anything at all. A coming release may refuse."""
+    try:
+        with quiet_torchscript():
+            torch.jit.save(torch.jit.script(nn.Identity()), io.BytesIO())
+    except Exception:
+        return False
+    return True
+
+
 def scripted_copy(module: nn.Module) -> Scripted | None:
     """None, with a warning, if the module does not script. A user's own parts need not."""
-    announce(f"Compiling {type(module).__name__} to TorchScript.")
+    name = type(module).__name__
+    announce(f"Compiling {name} to TorchScript.")
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*torch.jit.* is deprecated")
+        with quiet_torchscript():
             return Scripted(torch.jit.script(module).eval())
-    except (InputError, OSError, RuntimeError, torch.jit.frontend.FrontendError) as error:
-        warn(f"{type(module).__name__} runs eager, since it does not script: {' '.join(str(error).split())[:300]}")
+    except Exception as error:  # scripting raises many kinds
+        cause = "it does not script" if has_torchscript() else f"torch {torch.__version__} refuses TorchScript"
+        warn(f"{name} runs eager, since {cause}: {' '.join(str(error).split())[:300]}")
         return None

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold import __version__
+from unfold.compile.scripted import has_torchscript, quiet_torchscript
 from unfold.errors import InputError, warn
 from unfold.io.arrays import require_suffix
 from unfold.io.files import atomic
@@ -52,6 +52,8 @@ class RealPairs(nn.Module):
 def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
     """Write TorchScript (.pt) or a torch.export program (.pt2), with the scenario, alphabet and version inside."""
     suffix = require_suffix(path, SUFFIXES)
+    if suffix == ".pt" and not has_torchscript():
+        raise InputError(f"{path}: torch {torch.__version__} refuses TorchScript; export to {path.with_suffix('.pt2')}")
     if (plain := spec.without_stopping()) != spec:
         warn(f"{path}: runs every layer, without network.tolerance and what needs it, so its results may differ")
         weights, spec, receiver = receiver.state_dict(), plain, plain.build()
@@ -60,8 +62,7 @@ def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
     about = {"format_version": FORMAT_VERSION, "version": __version__, "alphabet": levels, "reads": receiver.reads}
     extra = {METADATA: json.dumps(about | spec.to_dict())}
     model = RealPairs(copy.deepcopy(receiver), spec).eval().requires_grad_(False)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*torch.jit.* is deprecated")
+    with quiet_torchscript():
         try:
             compiled: Any = torch.jit.script(model) if suffix == ".pt" else _program(model, spec)
         except Exception as error:
