@@ -38,13 +38,24 @@ def main(arguments: list[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(f"leo-unfold {__version__}" if command == "--version" else USAGE)
         return 0
+    status, callers_run = 1, _wandb_run()
     with _warnings_as_lines(), _stop_signals() as received:
         try:
             status = _run(command, arguments)
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, SystemExit) and isinstance(error.code, int):
+                status = error.code
             if not received:  # else a library has turned the signal's exception into another
                 raise
-    return 128 + received[0] if received else status
+        finally:
+            status = 128 + received[0] if received else status
+            if (run := _wandb_run()) not in (None, callers_run):
+                run.finish(exit_code=status)  # left to itself, wandb records 0, and a sweep counts the run as finished
+    return status
+
+
+def _wandb_run() -> Any:
+    return getattr(sys.modules.get("wandb"), "run", None)
 
 
 def _run(command: str, arguments: list[str]) -> int:

@@ -1,5 +1,6 @@
 """Users' classes, named as FILE.py:Class or module:Class."""
 
+import ast
 import hashlib
 import inspect
 import sys
@@ -14,6 +15,9 @@ from unfold.errors import InputError
 
 Part = TypeVar("Part")
 Choice = TypeVar("Choice", str, str | None)
+
+FILE_PREFIX = "unfold_user_"  # of the modules made from FILE.py
+_GIVEN: dict[str, type] = {}  # classes that were given as objects, and that their names alone would not find
 
 
 def names_a_class(name: str | None) -> bool:
@@ -49,9 +53,41 @@ def instantiate(chosen: Callable[..., Part], name: str | None, first: Sequence[A
     return chosen(*first, **args)
 
 
+def name_of(given: type) -> str:
+    """The name under which a checkpoint stores a class. `load_class` gives that very class back in this process."""
+    source = given.__module__
+    file = _file_of(given)
+    if file and (source.startswith(FILE_PREFIX) or (source == "__main__" and _has_main_guard(file))):
+        source = str(file.relative_to(Path.cwd()) if file.is_relative_to(Path.cwd()) else file)
+    name = f"{source}:{given.__name__}"
+    _GIVEN.pop(name, None)
+    if loaded_class(name) is not given:
+        _GIVEN[name] = given
+    return name
+
+
+def loaded_class(name: str) -> type | None:
+    """The class that `name` names, if this process has it already. No code is run."""
+    source, _, class_name = name.rpartition(":")
+    if name in _GIVEN:
+        return _GIVEN[name]
+    in_file = source.endswith(".py")  # the running script may have defined it, or imported it
+    found = getattr(sys.modules.get("__main__" if in_file else source), "__dict__", {}).get(class_name)
+    if not isinstance(found, type) or (in_file and _file_of(found) != Path(source).resolve()):
+        return None
+    return found
+
+
 def load_class(name: str) -> Any:
     """Import what `name` names. This runs the user's code."""
+    if found := loaded_class(name):
+        return found
     source, _, class_name = name.rpartition(":")
+    if source == "__main__":
+        raise InputError(
+            f"{name}: was defined in a notebook, or in a script with no `if __name__ == '__main__':`. "
+            f"Define or import {class_name} before loading the model in Python"
+        )
     if "" not in sys.path:
         sys.path.append("")  # as `python` would, find modules in the current folder
     try:
@@ -63,12 +99,23 @@ def load_class(name: str) -> Any:
     return getattr(module, class_name)
 
 
+def _file_of(given: type) -> Path | None:
+    file = getattr(sys.modules.get(given.__module__), "__file__", None)
+    return Path(file).resolve() if file and file.endswith(".py") and Path(file).is_file() else None
+
+
+def _has_main_guard(script: Path) -> bool:
+    """Without one, importing the script for its class would train again."""
+    tests = [ast.unparse(node.test) for node in ast.parse(script.read_bytes()).body if isinstance(node, ast.If)]
+    return "__name__ == '__main__'" in tests
+
+
 def _load_file(path: Path) -> ModuleType:
     """Run a file once for each content, as a real module: TorchScript and pickle look classes up by their module."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     source = path.read_bytes()
-    name = "user_" + hashlib.sha256(bytes(path.resolve()) + source).hexdigest()[:12]
+    name = FILE_PREFIX + hashlib.sha256(bytes(path.resolve()) + source).hexdigest()[:12]
     if name not in sys.modules:
         spec = spec_from_file_location(name, path.resolve())
         assert spec is not None

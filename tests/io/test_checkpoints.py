@@ -2,10 +2,10 @@ import sys
 
 import pytest
 import torch
-from tests.io.test_captures import Bomb
 
+from tests.io.captures.test_captures import Bomb
 from tests.support import unfold
-from unfold.io.checkpoint import locate
+from unfold.io.checkpoint import FORMAT_VERSION, locate
 
 
 def shipped():
@@ -21,8 +21,8 @@ def edited(**entries):
 BAD = {
     "not a leo-unfold checkpoint": lambda: {"state_dict": {}},
     "more than tensors": lambda: shipped() | {"extra": Bomb()},
-    "format version 3": lambda: edited(format_version=3),
-    "must be unrolled, refined": lambda: edited(spec=shipped()["unfold"]["spec"] | {"kind": "os.system"}),
+    f"format version {FORMAT_VERSION + 1}": lambda: edited(format_version=FORMAT_VERSION + 1),
+    "model.kind must be unrolled": lambda: edited(spec=shipped()["unfold"]["spec"] | {"kind": "os.system"}),
     "do not fit": lambda: shipped() | {"state_dict": {}},
     "NaN": lambda: shipped() | {"state_dict": {"receiver.constants.raw": torch.tensor(torch.nan)}},
 }

@@ -24,7 +24,7 @@ def test_it_takes_the_captures_link_and_reports_the_gain(adapt, capsys):
     unfold(*adapt, "--trainer.max_epochs=6", "--trainer.check_val_every_n_epoch=6", "--run_name=a")
     line = capsys.readouterr().out.splitlines()[-1]
     before, after = map(float, re.search(r"16 held-out bursts.*SER (\S+) \[.*?\] -> (\S+) \[", line).groups())
-    assert after < before / 2 and "Nothing was gained" not in line and "NMSE" not in line
+    assert after < before / 2 and line.startswith("Active SER fell by") and "NMSE" not in line
     assert logged("runs/a", "val/ser_active") == pytest.approx([before, after], rel=0.01)
     scenario = load_model("runs/a/checkpoints/last.ckpt").scenario
     assert (scenario.delay_bins, scenario.antennas, scenario.prefix) == (8, 6, 24)

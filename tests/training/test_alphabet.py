@@ -8,7 +8,7 @@ import torch
 from tests.support import QUIET, SMALL_FLAGS, TINY_RECEIVER, logged, unfold, weights
 from unfold import load_model
 from unfold.link.bursts import Simulator, stack
-from unfold.training import dashboard
+from unfold.training import figures
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 LEARN = ["fit", *TINY_RECEIVER, "--model.learn_alphabet=true"]
@@ -78,4 +78,4 @@ def test_what_it_needs_is_named(refused, tmp_path):
 
 def test_only_panels_with_data_are_drawn():
     row = {"step": 0, "val/loss": 1.0, "val/lost": 0.5, "val/aer": 0.0, "val/nmse_db": float("nan")}
-    assert [axes.get_title() for axes in dashboard._curves([row], "val").axes] == ["loss", "packet error rate"]
+    assert [axes.get_title() for axes in figures.plot_curves([row], "val").axes] == ["loss", "packet error rate"]

@@ -80,6 +80,8 @@ def test_any_number_has_a_range_and_cases_have_shares():
         ({"ranges": {"strangers": (0, 1.5)}}, "whole number"),
         ({"ranges": {"snr_db": (0, 1)}, "snr_db": (0, 1)}, "both given"),
         ({"ranges": {"ebn0_db": (0, 1)}, "snr_db": (0, 1)}, "would do nothing"),
+        ({"ranges": {"cn0_dbhz": (40, 50)}, "snr_db": (0, 1)}, "cn0_dbhz replaces it"),
+        ({"ranges": {"cn0_dbhz": (40, 50)}, "cases": [{"ebn0_db": 9}]}, "both ebn0_db and cn0_dbhz"),
         ({"cases": [{"alphabet": [1, 2, 3, 5]}]}, "alphabet cannot vary"),
         ({"cases": [{}, {"activity": 2}]}, r"cases\[1\]: scenario.activity"),
         ({"cases": [{"physical": "no"}]}, "true or false"),

@@ -1,17 +1,15 @@
 """`fit`, `validate` and `test` through the command line."""
 
-import json
+import multiprocessing
 import signal
-import struct
-import subprocess
-import sys
+from itertools import count
 
 import pytest
 import torch
 import yaml
-from wandb.proto.wandb_internal_pb2 import Record
 
 from tests.support import EXTENDING, QUIET, ROOT, SMALL_FLAGS, TINY_FIT, logged, python, unfold, weights, write_examples
+from tests.training.helpers import wandb_history
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import flatten
 from unfold.receivers.unrolled.receiver import UnrolledReceiver
@@ -23,23 +21,6 @@ pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 def fit(name, *flags):
     unfold("fit", *SMALL_FLAGS, *TINY_FIT, *QUIET, f"--run_name={name}", *flags)
     return weights(f"runs/{name}")
-
-
-def wandb_history(path):
-    """Records are split into chunks inside 32 KiB blocks; chunk types 1 and 4 end one."""
-    data, position, record, rows = path.read_bytes(), 7, b"", []
-    while position + 7 <= len(data):
-        if 32768 - position % 32768 < 7:
-            position += 32768 - position % 32768
-            continue
-        _, length, kind = struct.unpack_from("<IHB", data, position)
-        record += data[position + 7 : position + 7 + length]
-        position += 7 + length
-        if kind in (1, 4):
-            items = Record.FromString(record).history.item
-            rows.append({item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items})
-            record = b""
-    return rows
 
 
 def test_offline_wandb_run_and_folder_hold_the_dashboard(tiny_run):
@@ -79,35 +60,25 @@ def test_a_shipped_model_cannot_be_resumed_but_can_be_started_from(refused):
     torch.testing.assert_close(started, read_checkpoint("refined")["state_dict"])
 
 
-KILLED = """
-import os, signal, sys, torch
-from unfold.cli import main
-save, calls = torch.save, []
-def dying_save(checkpoint, file):
-    calls.append(1)
-    if len(calls) == int(sys.argv[1]):
-        file.write(b"half a checkpoint"), file.flush()
-        os.kill(os.getpid(), signal.SIGKILL)
-    save(checkpoint, file)
-torch.save = dying_save
-main(sys.argv[2:])
-"""
+def fit_and_die_while_saving(number):
+    save, calls = torch.save, count(1)
+
+    def dying_save(checkpoint, file):
+        if next(calls) == number:
+            file.write(b"half a checkpoint"), file.flush()
+            signal.raise_signal(signal.SIGKILL)
+        save(checkpoint, file)
+
+    torch.save = dying_save
+    fit("killed")
 
 
 @pytest.mark.parametrize("epoch", [1, 2])
 def test_a_kill_while_saving_resumes_to_the_unbroken_weights(epoch, tiny_run):
-    command = [
-        sys.executable,
-        "-c",
-        KILLED,
-        str(epoch + 1),
-        "fit",
-        *SMALL_FLAGS,
-        *TINY_FIT,
-        *QUIET,
-        "--run_name=killed",
-    ]
-    assert subprocess.run(command, capture_output=True, timeout=300).returncode == -signal.SIGKILL
+    process = multiprocessing.get_context("fork").Process(target=fit_and_die_while_saving, args=[epoch + 1])
+    process.start()
+    process.join(300)
+    assert process.exitcode == -signal.SIGKILL
     unfold("fit", "--ckpt_path=runs/killed/checkpoints/last.ckpt", *QUIET, "--data.workers=1", "--run_name=resumed")
     torch.testing.assert_close(weights("runs/resumed"), weights(tiny_run), atol=0, rtol=0)
 
@@ -157,18 +128,15 @@ def test_two_processes_train_and_agree_with_one_on_the_metrics(tmp_path):
     flags = [*SMALL_FLAGS, *TINY_FIT, "--scenario.activity=0.1", "--data.batch_size=1", "--data.validation_bursts=7"]
     write_examples(EXTENDING)
     flags += ["--model.network.denoiser=my_layers.py:Pooled", "--model.network.layer=my_layers.py:Louder"]
-    python(
-        ROOT / "scripts/train.py",
-        "fit",
-        *flags,
-        "--run_name=two",
-        "--trainer.devices=2",
-        "--trainer.strategy=ddp",
-        "--trainer.accelerator=cpu",
-    )
+    two = ["--trainer.devices=2", "--trainer.strategy=ddp_spawn", "--trainer.accelerator=cpu", "--run_name=two"]
+    said = python(ROOT / "scripts/train.py", "fit", *flags, *two, "--trainer.enable_progress_bar=false", both=True)
+    closing, *others = (line for line in said.splitlines() if not line.startswith("[Gloo]") and "as ddp" not in line)
+    assert "Validation on 7" in closing and [line.split()[0] for line in others] == ["Run", "Training"]
     unfold("validate", "--ckpt_path=runs/two/checkpoints/last.ckpt", "--allow_import", "--run_name=one")
     assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["one", "two"]
-    assert read_checkpoint("runs/two/checkpoints/last.ckpt")["global_step"] == 4
+    checkpoint = read_checkpoint("runs/two/checkpoints/last.ckpt")
+    assert checkpoint["global_step"] == 4
+    assert int(checkpoint["unfold"]["settings"]["trainer"]["devices"]) == 2  # a resume takes as many
     for key in ("val/ser", "val/nmse_db", "val/aer"):
         assert logged(tmp_path / "runs/two", key)[-1] == pytest.approx(logged(tmp_path / "runs/one", key)[0], rel=1e-4)
 

@@ -2,11 +2,15 @@
 
 import re
 import sys
+from pathlib import Path
 
+import fsspec
 import pytest
 import torch
+import yaml
+from lightning.pytorch.cli import LightningCLI
 
-from tests.support import QUIET, ROOT, TINY_RECEIVER, logged, python, unfold, weights
+from tests.support import QUIET, TINY_RECEIVER, logged, unfold, weights
 from unfold.io.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
@@ -55,7 +59,7 @@ def test_a_fit_ends_with_its_figures_and_a_resume_keeps_the_first(capsys):
     unfold(*FIT, "--trainer.logger=false", "--trainer.enable_progress_bar=false", "--run_name=whole")
     line = capsys.readouterr().out
     assert re.fullmatch(
-        r"Validation on 12 held-out bursts, before -> after: active SER .* -> .*, packet error rate .*\n", line
+        r"[^.]*\. Validation on 12 held-out bursts, before -> after: active SER .* -> .*, packet error rate .*\n", line
     )
     unfold(*FIT, "--trainer.max_steps=3", "--run_name=part")
     before, after = logged("runs/part", "val/loss")
@@ -76,7 +80,10 @@ STOPPING = ["--trainer.callbacks=EarlyStopping", "--trainer.callbacks.monitor=va
         (["--trainer.precision=64-true"], "trainer.precision"),
         (["--trainer.accelerator=tpu" if torch.cuda.is_available() else "--trainer.accelerator=gpu"], "pu"),
         (["--trainer.accelerator=abacus"], "abacus"),
+        (["--trainer.accelerator=mps"], "double precision"),
         (["--trainer.strategy=deepspeed"], "deepspeed"),
+        (["--trainer.strategy=DDPStrategy", "--trainer.strategy.start_method=spawn"], "start_method"),
+        (["--trainer.default_root_dir=memory://runs"], "local or mounted"),
         (["--trainer.devices=0"], "devices"),
         (["--trainer.accumulate_grad_batches=0"], "accumulate_grad_batches"),
         (["--trainer.limit_train_batches=1.5"], "limit_train_batches"),
@@ -98,46 +105,49 @@ def test_apples_gpu_is_not_picked_by_itself(monkeypatch):
     unfold(*FIT, *QUIET, "--trainer.max_steps=1")
 
 
-def test_two_processes_train_an_alphabet_and_print_only_our_lines():
-    script = [ROOT / "scripts/train.py"]
-    two = ["--model.learn_alphabet=true", "--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.accelerator=cpu"]
-    quiet = "--trainer.enable_progress_bar=false"
-    lines = python(*script, *FIT, *two, quiet, "--trainer.max_steps=2", "--run_name=part", both=True).splitlines()
-    assert [line.split()[0] for line in lines if not line.startswith("[Gloo]")] == ["Validation", "Run"]
-    checkpoint = read_checkpoint(LAST)
-    assert int(checkpoint["unfold"]["settings"]["trainer"]["devices"]) == 2  # a resume takes as many
-    assert checkpoint["optimizer_states"][0]["state"][4]["exp_avg"].all()  # the levels', after four other weights
+@pytest.mark.parametrize(("text", "batches"), [("1", 1), ("1.0", 6), ("0.5", 3)])
+def test_a_whole_number_of_batches_is_a_count(text, batches, capsys):
+    limits = [f"--trainer.limit_{split}_batches={text}" for split in ("train", "val")]
+    unfold(*FIT, *limits, "--trainer.logger=false", "--trainer.max_epochs=1")
+    said = capsys.readouterr()
+    assert f"1 x cpu. Bursts in a step: 2 (the global batch). Steps: {batches} an epoch" in said.err
+    assert f"Validation on {2 * batches} held-out" in said.out
 
 
-PLANTED = {"class_path": "planted.Thing"}
+def test_so_it_is_in_a_config_and_for_every_such_setting(capsys):
+    keys = [*(f"limit_{split}_batches" for split in ("train", "val", "test")), "overfit_batches", "val_check_interval"]
+    Path("a.yaml").write_text(yaml.safe_dump({"trainer": dict.fromkeys(keys, 1)}))
+    with pytest.raises(SystemExit):
+        unfold("fit", "--config=a.yaml", "--print_config")
+    printed = yaml.safe_load(capsys.readouterr().out)["trainer"]
+    assert [repr(printed[key]) for key in keys] == ["1"] * len(keys)
 
 
-@pytest.mark.parametrize("command", ["fit", "validate", "test"])
-def test_a_checkpoint_imports_nothing_by_itself(command, tiny_run, tmp_path, monkeypatch, refused, capsys):
-    (tmp_path / "planted.py").write_text("class Thing: ...")
-    monkeypatch.syspath_prepend(tmp_path)
-
-    def plant(section, **settings):
-        checkpoint = read_checkpoint(tiny_run / "checkpoints/last.ckpt")
-        checkpoint["unfold"]["settings"][section] |= settings
-        hyper = {"_class_path": "planted.Thing", "_instantiator": "planted.Thing", "args": {"a": PLANTED}}
-        torch.save(checkpoint | {"hyper_parameters": hyper, "datamodule_hyper_parameters": hyper}, "a.ckpt")
-        return [command, "--ckpt_path=a.ckpt", "--trainer.logger=false"]
-
-    for settings in (
-        {"kind": "planted:Thing"},
-        {"head": {"kind": "planted.py:Thing"}},
-        {"network.denoiser": "planted:Thing"},
-        {"args": {"a": PLANTED}},
-        {"args": "{a: {class_path: planted.Thing}}"},
-    ):
-        assert re.search("planted.*Thing.*--allow_import", refused(*plant("model", **settings)))
-    unfold(*plant("trainer", callbacks=[PLANTED], strategy="planted.Thing", logger=PLANTED))
-    assert ("--allow_import" in capsys.readouterr().err) == (command == "fit")
-    assert "planted" not in sys.modules
+def test_a_users_own_checkpoints_may_go_to_any_file_system():
+    unfold(*FIT, *QUIET, "--trainer.callbacks=ModelCheckpoint", "--trainer.callbacks.dirpath=memory://kept")
+    assert fsspec.filesystem("memory").ls("kept") and [path.name for path in Path().iterdir()] == ["runs"]
 
 
-def test_a_class_in_the_users_own_flags_needs_no_leave(refused):
+def test_on_a_gpu_deterministic_warns_and_does_not_stop_the_run(monkeypatch, capsys):
+    given = {}
+    monkeypatch.setattr("unfold.commands.launching.device_for", lambda _: torch.device("cuda"))
+    monkeypatch.setattr(LightningCLI, "instantiate_trainer", lambda _, **options: given.update(options) or sys.exit())
+    with pytest.raises(SystemExit):
+        unfold(*FIT, *QUIET, "--trainer.deterministic=true")
+    assert given["deterministic"] == "warn" and "two runs may differ" in capsys.readouterr().err
+
+
+def test_a_run_that_started_from_a_model_resumes_twice_with_its_own_flags():
+    flags = [*FIT, *QUIET, "--trainer.max_steps=1", "--model.start_from=runs/first/checkpoints/last.ckpt"]
+    unfold(*flags[:-1], "--run_name=first")
+    unfold(*flags, "--run_name=1")
+    for step in (2, 3):
+        source = f"--ckpt_path=runs/{step - 1}/checkpoints/last.ckpt"
+        unfold(*flags, source, f"--trainer.max_steps={step}", f"--run_name={step}")
+    assert read_checkpoint("runs/3/checkpoints/last.ckpt")["global_step"] == 3
+
+
+def test_a_class_in_the_users_own_flags_needs_no_allow_import(refused):
     unfold(*FIT, *QUIET, "--trainer.max_steps=1", "--run_name=part")
     assert "tiny.py:Tiny" in refused("fit", f"--ckpt_path={LAST}")
     unfold("fit", f"--ckpt_path={LAST}", TINY_RECEIVER[0], "--trainer.logger=false", "--trainer.max_steps=2")

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from unfold.commands.launching import require_local
 from unfold.commands.parsing import add_model_arguments, given_scenario, new_parser, parse
 from unfold.io.checkpoint import load_receiver, locate
 from unfold.io.export import export
@@ -13,6 +14,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--out", type=str, required=True, help="MODEL.pt for TorchScript, MODEL.pt2 for torch.export.")
     add_model_arguments(parser)
     args = parse(parser, arguments)
+    require_local("out", args.out)
     require_writable(Path(args.out), inputs=[locate(args.model)])
     export(
         *load_receiver(args.model, args.slots, allow_import=args.allow_import, **given_scenario(parser, arguments)),

@@ -1,20 +1,58 @@
-"""The devices and processes that a command runs on."""
+"""The devices and processes that a command runs on. `fit` and `sweep` share these guards."""
+
+import re
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
-from unfold.errors import require_count
-from unfold.evaluation.sweep import Ranks
+from unfold.errors import InputError, require_count, warn
+from unfold.inference.accelerator import device_for
+
+if TYPE_CHECKING:
+    from unfold.evaluation.sweep import Ranks
+
+SPAWNING = re.compile(r"^ddp_(spawn|fork|notebook)")
 
 
-def launch(args: Namespace) -> Ranks:
+def hardware(accelerator: Any, strategy: Any, devices: Any) -> dict[str, Any]:
+    """These three arguments of Lightning's Trainer or Fabric, checked, and as a command can run with them."""
+    if isinstance(accelerator, str):
+        device = device_for(accelerator)
+        if device.type != "cpu" and device.index is not None:
+            if str(devices) not in ("auto", "1"):
+                raise InputError(f"the accelerator {accelerator} is one device, but devices is {devices}")
+            devices = [device.index]
+        accelerator = device.type
+    # Spawned processes hand back only the weights. A command can be started again for each process, as ddp does.
+    if isinstance(strategy, str) and SPAWNING.match(strategy):
+        asked, strategy = strategy, SPAWNING.sub("ddp", strategy)
+        warn(f"the strategy {asked} runs as {strategy}, which computes the same")
+    elif getattr(strategy, "_start_method", "popen") != "popen":
+        raise InputError("a command starts its processes as the strategy ddp does: leave out start_method")
+    return {"accelerator": accelerator, "strategy": strategy, "devices": devices}
+
+
+def require_local(key: str, path: object) -> None:
+    """`Path` would turn s3://bucket into a local folder named `s3:`."""
+    if "://" in str(path):
+        raise InputError(f"{key} is {path}, but must be a path on a local or mounted disk; copy the results from there")
+
+
+def launch(args: Namespace) -> "Ranks":
+    """Start a sweep's processes, and return this one's place among them."""
+    from unfold.evaluation.sweep import Ranks
+
     require_count("devices", args.devices)
     require_count("num_nodes", args.num_nodes)
-    if (args.devices, args.num_nodes, args.accelerator, args.strategy) == (1, 1, "cpu", "auto"):
-        return Ranks()
-    from lightning import Fabric  # slow to import, and one CPU process has no use for it
+    require_local("out", args.get("out"))
+    options = hardware(args.accelerator, args.strategy, args.devices)
+    if (args.devices, args.num_nodes, args.strategy) == (1, 1, "auto"):
+        return Ranks(device_for(args.accelerator))
+    from lightning import Fabric  # slow to import, and one process has no use for it
 
-    fabric = Fabric(
-        accelerator=args.accelerator, strategy=args.strategy, devices=args.devices, num_nodes=args.num_nodes
-    )
-    fabric.launch()
+    from unfold.training.lightning_warnings import quiet_lightning, refusals_as_input_errors
+
+    with quiet_lightning(), refusals_as_input_errors("the launcher's"):
+        fabric = Fabric(num_nodes=args.num_nodes, **options)
+        fabric.launch()
     return Ranks(fabric.device)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from unfold.evaluation.scores import score
 from unfold.link.bursts import Truth
 from unfold.receivers.common.detection import Detection
 from unfold.receivers.common.losses import nmse
@@ -74,8 +75,9 @@ class NormalisedMeanSquaredError(_Ratio):
 
 
 class ErrorsByBurst(Metric):
-    """Each burst's wrong symbols of active devices, and its symbols sent: what an interval needs."""
+    """Each burst's wrong symbols of active devices, symbols sent, packet errors and NMSE: what an interval needs."""
 
+    COLUMNS = ("errors", "sent", "packet_errors", "nmse")
     counts: list[Tensor]
 
     def __init__(self) -> None:
@@ -83,8 +85,9 @@ class ErrorsByBurst(Metric):
         self.add_state("counts", [], dist_reduce_fx="cat")
 
     def update(self, detection: Detection, truth: Truth) -> None:
-        sent = truth.symbols >= 0
-        self.counts.append(torch.stack([(detection.symbols != truth.symbols) & sent, sent], dim=1).sum((2, 3)))
+        scores, sent = score(detection, truth), (truth.symbols >= 0).sum((1, 2))
+        columns = [scores.active_symbol_errors, sent, scores.lost_packets, scores.nmse]
+        self.counts.append(torch.stack([column.float() for column in columns], dim=1))
 
     def compute(self) -> Tensor:
         return dim_zero_cat(self.counts).T

@@ -1,9 +1,15 @@
-"""A wandb logger that never prompts."""
+"""A wandb logger that never prompts, and never waits for a server that it cannot reach."""
 
 import os
+import ssl
 import sys
+import threading
+import urllib.request
+from http import HTTPStatus
+from http.client import HTTPException
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+from urllib.error import HTTPError
 
 import wandb
 from lightning.pytorch.loggers import WandbLogger
@@ -11,6 +17,8 @@ from lightning.pytorch.utilities import rank_zero_only
 from wandb.sdk.lib.wbauth import read_netrc_auth
 
 from unfold.errors import warn
+
+PATIENCE_S = 10.0  # for a first answer from the server; wandb itself waits 90 s, and then raises
 
 
 def wandb_settings() -> wandb.Settings:
@@ -31,16 +39,42 @@ def logged_in() -> bool:
         return False
 
 
-def wandb_logger(folder: Path) -> WandbLogger:
-    """Online if the user is logged in, else offline with a hint."""
-    mode = wandb_settings().mode
-    if mode not in ("offline", "dryrun", "disabled") and not logged_in():
-        mode = "offline"
-        hint = f"wandb is offline: run `wandb login` to watch live, or `wandb sync {folder}/wandb/latest-run`."
+def server_answers(settings: wandb.Settings) -> bool:
+    """Whether wandb's host answers at all, through the proxy that wandb would use. No key is sent."""
+    own = {"http": settings.http_proxy, "https": settings.https_proxy}
+    proxies = urllib.request.getproxies() | {scheme: url for scheme, url in own.items() if url}
+    opener, answers = urllib.request.build_opener(urllib.request.ProxyHandler(proxies)), list[bool]()
+
+    def ask() -> None:
+        try:
+            opener.open(urllib.request.Request(settings.base_url, method="HEAD"), timeout=PATIENCE_S).close()
+            answers.append(True)
+        except HTTPError as error:
+            answers.append(error.code < HTTPStatus.INTERNAL_SERVER_ERROR)
+        except (OSError, HTTPException) as error:  # wandb may trust a certificate that Python does not
+            answers.append(isinstance(getattr(error, "reason", None), ssl.SSLCertVerificationError))
+
+    asking = threading.Thread(target=ask, daemon=True)  # the timeout does not cover looking up the host's name
+    asking.start()
+    asking.join(PATIENCE_S)
+    return any(answers)
+
+
+def wandb_logger(folder: Path, log_model: Literal["all"] | bool = False) -> WandbLogger:
+    """Online if the user is logged in and the server answers, else offline with a hint."""
+    settings, cause = wandb_settings(), ""
+    mode = settings.mode
+    if mode not in ("offline", "dryrun", "disabled"):
+        if not logged_in():
+            cause = ": run `wandb login` to watch live, or"
+        elif not server_answers(settings):
+            cause = f", since {settings.base_url} does not answer: from a machine that reaches it, run"
+    if cause:
+        mode, hint = "offline", f"wandb is offline{cause} `wandb sync {folder}/wandb/offline-run-*`."
         rank_zero_only(lambda: print(hint, file=sys.stderr))()
     options: dict[str, Any] = {"mode": mode, "settings": {"quiet": True, "silent": mode == "offline"}}
-    logger = WandbLogger(
-        name=folder.name, save_dir=folder, project=os.environ.get("WANDB_PROJECT", "leo-unfold"), **options
-    )
+    project = os.environ.get("WANDB_PROJECT", "leo-unfold")
+    folder = folder.absolute()  # wandb's service keeps the working folder that it was started in
+    logger = WandbLogger(name=folder.name, save_dir=folder, project=project, log_model=log_model, **options)
     logger._wandb_init.pop("anonymous", None)  # Lightning always passes it, and wandb warns that it is obsolete
     return logger

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from unfold.errors import InputError
 from unfold.io.files import reading, require_version, shipped
+from unfold.plugins import loaded_class, names_a_class
 from unfold.receivers.common.interface import Receiver
 from unfold.receivers.registry import ModelSpec
 
@@ -73,14 +74,22 @@ def import_refusal(source: str | Path, classes: Sequence[str]) -> InputError:
     )
 
 
+def require_loaded(source: str | Path, classes: Sequence[str]) -> None:
+    """Refuse the classes that would have to be imported."""
+    if missing := [name for name in classes if loaded_class(name) is None]:
+        raise import_refusal(source, missing)
+
+
 def load_receiver(
     model: str | Path, slots: int | None = None, *, allow_import: bool = False, **scenario: Any
 ) -> tuple[Receiver, ModelSpec]:
     """A receiver ready to decode. Keyword arguments replace fields of the scenario that it was trained in."""
     checkpoint = read_checkpoint(model)
     spec = ModelSpec.from_dict(checkpoint["unfold"]["spec"])
-    if spec.classes and not allow_import:
-        raise import_refusal(model, spec.classes)
+    if not allow_import:
+        require_loaded(model, spec.classes)
+        if names_a_class(spec.scenario.channel):  # decoding does not need it, and simulating would import it
+            scenario = {"channel": None} | scenario
     spec = replace(spec, scenario=replace(spec.scenario, **scenario))
     if slots is not None:
         spec = spec.with_slots(slots)

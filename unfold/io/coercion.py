@@ -1,8 +1,8 @@
-"""Type coercion of settings whose meaning is plain: "3" for a number, 1e3 for a count, HEAD for head."""
+"""Type coercion of settings whose meaning is plain: "3" for a number, 1e3 for a count, HEAD for head, None for null."""
 
 import re
 from collections.abc import Mapping
-from types import UnionType
+from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -10,8 +10,10 @@ NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 def coerce(value: Any, hint: Any) -> Any:
     """`value` in the type `hint`, where that loses nothing. All else is left for the parser to judge."""
-    options = _options(hint)
+    options = union_members(hint)
     if isinstance(value, str):
+        if value == "None" and NoneType in options:
+            return None
         for choice in (choice for option in options if get_origin(option) is Literal for choice in get_args(option)):
             if str(choice).lower() == value.strip().lower():
                 return choice
@@ -39,5 +41,5 @@ def coerce_settings(settings: Mapping[str, Any], hints: Mapping[str, Any], prefi
     }
 
 
-def _options(hint: Any) -> tuple[Any, ...]:
+def union_members(hint: Any) -> tuple[Any, ...]:
     return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)

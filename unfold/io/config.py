@@ -1,19 +1,22 @@
 """YAML configs, in whatever encoding an editor saved them, checked for the slips that YAML lets pass."""
 
+import ast
 import codecs
 import json
 import math
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, get_loader
 
 from unfold.errors import InputError
-from unfold.io.coercion import coerce, coerce_settings
+from unfold.io.coercion import coerce, coerce_settings, union_members
 from unfold.io.files import reading, require_version, shipped
 
 FORMAT_VERSION = 1
@@ -49,7 +52,7 @@ def read_config(path: Path) -> dict[str, Any]:
 
 def inline_configs(arguments: Sequence[str], parser: ArgumentParser | None = None) -> list[str]:
     """Replace the file after each --config by its checked content, which the `parser` then reads as text."""
-    hints = {action.dest: vars(action).get("_typehint") for action in parser._actions} if parser else {}
+    hints = type_hints(parser) if parser else {}
     result: list[str] = []
     for argument in arguments:
         joined = argument.startswith("--") and "=" in argument
@@ -58,11 +61,40 @@ def inline_configs(arguments: Sequence[str], parser: ArgumentParser | None = Non
             result[len(result) - (not joined) :] = [as_argument(coerce_settings(read_config(Path(value)), hints))]
             continue
         _count_text(value)
-        meant = coerce(value, hints.get(flag[2:])) if flag.startswith("--") else value
-        if isinstance(meant, str) or type(meant) is int:
-            argument = f"{flag}={meant}" if joined else str(meant)
+        if flag.startswith("--") and "=" not in flag:
+            text = _as_yaml(value, hints.get(flag[2:]))
+            argument = f"{flag}={text}" if joined else text
         result.append(argument)
     return result
+
+
+def type_hints(parser: ArgumentParser) -> dict[str, Any]:
+    return {action.dest: vars(action).get("_typehint") for action in parser._actions}
+
+
+def keep_counts(parser: ArgumentParser) -> None:
+    """Where a setting is a count or a share, make 1 the count.
+
+    The parser tries a union's types in order, and `typing` may hand out a cached union with float first.
+    """
+    for action in parser._actions:
+        members = union_members(vars(action).get("_typehint"))
+        if int in members and float in members:
+            vars(action)["_typehint"] = reduce(or_, sorted(members, key=lambda member: member is not int))
+
+
+def expanded(value: Any) -> Any:
+    """A setting as the parser may come to see it: text that holds a YAML list or mapping is read as one."""
+    if isinstance(value, Mapping):
+        return {key: expanded(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [expanded(inner) for inner in value]
+    if isinstance(value, str):
+        _count_text(value)
+        with suppress(yaml.YAMLError, ValueError):
+            if isinstance(loaded := get_loader("yaml")(value), dict | list):
+                return expanded(loaded)
+    return value
 
 
 def as_argument(settings: dict[str, Any]) -> str:
@@ -75,6 +107,17 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in settings.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
+
+
+def _as_yaml(text: str, hint: Any) -> str:
+    """A flag's value for the parser. A wandb agent writes values as Python does, so None stands for null."""
+    if "None" in text and text.startswith(("[", "{")):
+        with suppress(ValueError, SyntaxError, TypeError):
+            return json.dumps(ast.literal_eval(text))
+    meant = coerce(text, hint)
+    if meant is None or (text == "None" and hint is None):
+        return "null"
+    return str(meant) if isinstance(meant, str) or type(meant) is int else text
 
 
 def _decode(data: bytes) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset
 
 from unfold.errors import InputError, require_count, require_range
 from unfold.io.captures.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
@@ -21,6 +21,7 @@ from unfold.io.captures.shapes import as_read
 from unfold.io.recordings import recording
 from unfold.link.bursts import Bursts, SampledBursts, Truth
 from unfold.link.scenario import Scenario
+from unfold.training.sampling import RankSampler, epoch_and_batches_done, rank_and_ranks
 
 FILES_HELD = 4  # in memory at a time, by each loader process
 
@@ -115,25 +116,24 @@ class CaptureDataset(Dataset[Bursts | SampledBursts]):
         return Loaded(signal, capture.codes, order.of_labels(capture.labels))
 
 
-class GroupSampler(Sampler[list[Place]]):
+class GroupSampler(RankSampler):
     """One rank's batches, a group of files at a time. With a seed, each epoch shuffles the groups and their bursts."""
 
     def __init__(self, groups: list[list[Place]], batch_size: int, rank: int, ranks: int, seed: int | None) -> None:
-        self.groups, self.batch_size, self.rank, self.ranks, self.seed = groups, batch_size, rank, ranks, seed
-        self.epoch, self.done = 0, dict[int, int]()  # the batches that a resumed epoch has behind it
+        super().__init__(rank, ranks)
+        self.groups, self.batch_size, self.order_seed = groups, batch_size, seed
+        self.done = dict[int, int]()  # the batches that a resumed epoch has behind it
         self.total = sum(-(-len(group) // batch_size) for group in groups)
 
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
-
     def __len__(self) -> int:
-        # In training, equal on all ranks, or DDP would hang.
-        return len(range(self.rank, self.total, self.ranks)) if self.seed is None else self.total // self.ranks
+        if self.order_seed is not None:  # in training, equal on all ranks, or DDP would hang
+            return self.total // self.ranks
+        return len(range(self.rank, self.total, self.ranks))
 
     def __iter__(self) -> Iterator[list[Place]]:
         groups, size = self.groups, self.batch_size
-        if self.seed is not None:
-            rng = np.random.default_rng([self.seed, 1, self.epoch])
+        if self.order_seed is not None:
+            rng = np.random.default_rng([self.order_seed, 1, self.epoch])
             groups = [[groups[g][i] for i in rng.permutation(len(groups[g]))] for g in rng.permutation(len(groups))]
         batches = [group[start : start + size] for group in groups for start in range(0, len(group), size)]
         return iter(batches[self.rank :: self.ranks][self.done.get(self.epoch, 0) : len(self)])
@@ -185,10 +185,14 @@ class CaptureDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             module: Any = self.trainer.lightning_module
-            self.serve(module.receiver.reads)
+            self.serve(module.receiver.reads, module.alphabet is not None)
+            if module.learn == "head":
+                module.receiver.keep_frozen_work()
 
-    def serve(self, reads: str) -> None:
+    def serve(self, reads: str, learns_alphabet: bool = False) -> None:
         """Give `y` or `samples`."""
+        if learns_alphabet:
+            raise InputError("model.learn_alphabet needs the simulator: data.captures were sent with a fixed alphabet")
         if self.dataset is not None and self.dataset.reads == reads:
             return
         dataset = CaptureDataset(self.sources, self.scenario, reads)
@@ -204,10 +208,8 @@ class CaptureDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         sampler = self._sampler(self.training, self.seed)
-        if self.trainer:  # workers prefetch before Lightning calls set_epoch, so a resumed run must start in place
-            loop: Any = self.trainer.fit_loop
-            sampler.epoch, batches = loop.epoch_progress.current.processed, loop.epoch_loop.batch_progress
-            sampler.done[sampler.epoch] = 0 if batches.is_last_batch else batches.current.completed
+        sampler.epoch, batches = epoch_and_batches_done(self.trainer)
+        sampler.done[sampler.epoch] = batches
         return self._loader(sampler)
 
     def val_dataloader(self) -> DataLoader[Any]:
@@ -232,7 +234,7 @@ class CaptureDataModule(LightningDataModule):
         return [group for groups in by_codes.values() for group in groups]
 
     def _sampler(self, groups: list[list[Place]], seed: int | None) -> GroupSampler:
-        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        rank, ranks = rank_and_ranks(self.trainer)
         sampler = GroupSampler(groups, self.batch_size, rank, ranks, seed)
         if self.dataset is not None and sampler.total < ranks:
             raise InputError(f"data.captures: {sampler.total} batches are too few for {ranks} processes")

@@ -6,7 +6,7 @@ from typing import Any
 
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset
 
 from unfold.errors import InputError, require_count
 from unfold.io.own_link import simulator_for
@@ -15,6 +15,7 @@ from unfold.link.draw import Split, Stream, generator
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
 from unfold.training.captures import CaptureDataModule
+from unfold.training.sampling import FixedSampler, RankSampler, epoch_and_batches_done, rank_and_ranks
 from unfold.training.variation import Variation
 
 Batch = Bursts | SampledBursts
@@ -45,14 +46,12 @@ class BurstDataset(Dataset[Batch | Order]):
         return burst
 
 
-class EpochSampler(Sampler[int]):
+class EpochSampler(RankSampler):
     """One rank's share of the indices [epoch * length, (epoch + 1) * length). The first epoch has `done` behind it."""
 
     def __init__(self, length: int, rank: int, ranks: int, epoch: int = 0, done: int = 0) -> None:
-        self.length, self.rank, self.ranks, self.epoch, self.done = length, rank, ranks, epoch, {epoch: done}
-
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
+        super().__init__(rank, ranks)
+        self.length, self.epoch, self.done = length, epoch, {epoch: done}
 
     def __len__(self) -> int:
         return self.length // self.ranks  # equal on all ranks, or DDP would hang
@@ -132,21 +131,20 @@ class BurstDataModule(LightningDataModule):
         if self.captured is None:
             self.serve(reads, learns_alphabet)
             return self
-        if learns_alphabet:
-            raise InputError("model.learn_alphabet needs the simulator: data.captures were sent with a fixed alphabet")
-        self.captured.serve(reads)
+        self.captured.serve(reads, learns_alphabet)
         return self.captured
 
     def serve(self, reads: str, learns_alphabet: bool) -> None:
         """Give `y` or `samples`. While the alphabet is learned, give orders, which the training step renders."""
         if learns_alphabet and not self.variation.fixes_noise:
-            raise InputError("model.learn_alphabet needs scenario.ebn0_db, also in each of data.cases")
+            raise InputError("model.learn_alphabet needs scenario.ebn0_db or cn0_dbhz, also in each of data.cases")
         self.reads, self.deferred = reads, learns_alphabet
 
     def setup(self, stage: str) -> None:
         if self.captured is not None:
-            raise InputError("give the trainer this module's `source`, which reads the captures")
-        if self.trainer is not None:
+            self.captured.trainer = self.trainer
+            self.captured.setup(stage)
+        elif self.trainer is not None:
             module: Any = self.trainer.lightning_module
             self.serve(module.receiver.reads, module.alphabet is not None)
 
@@ -155,12 +153,10 @@ class BurstDataModule(LightningDataModule):
         return BurstDataset(simulator_for(self.scenario, self.seed, split), variation, self.reads, self.deferred)
 
     def train_dataloader(self) -> DataLoader[Any]:
-        epoch = done = 0
-        if self.trainer:  # workers prefetch before Lightning calls set_epoch, so a resumed run must start in place
-            loop: Any = self.trainer.fit_loop
-            epoch, batches = loop.epoch_progress.current.processed, loop.epoch_loop.batch_progress
-            done = 0 if batches.is_last_batch else batches.current.completed * self.batch_size
-        sampler = EpochSampler(self.lengths[Split.TRAIN], *self._rank(Split.TRAIN), epoch, done)
+        if self.captured is not None:
+            return self.captured.train_dataloader()
+        epoch, batches = epoch_and_batches_done(self.trainer)
+        sampler = EpochSampler(self.lengths[Split.TRAIN], *self._rank(Split.TRAIN), epoch, batches * self.batch_size)
         return self._loader(Split.TRAIN, sampler)
 
     def val_dataloader(self) -> DataLoader[Any]:
@@ -170,15 +166,16 @@ class BurstDataModule(LightningDataModule):
         return self._fixed_loader(Split.TEST)
 
     def _rank(self, split: Split) -> tuple[int, int]:
-        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        rank, ranks = rank_and_ranks(self.trainer)
         require_count(f"data.{split.name.lower()}_bursts", self.lengths[split], ranks)
         return rank, ranks
 
     def _fixed_loader(self, split: Split) -> DataLoader[Any]:
-        rank, ranks = self._rank(split)
-        return self._loader(split, range(rank, self.lengths[split], ranks))
+        if self.captured is not None:
+            return self.captured.val_dataloader()
+        return self._loader(split, FixedSampler(self.lengths[split], *self._rank(split)))
 
-    def _loader(self, split: Split, sampler: Sampler[int] | range) -> DataLoader[Any]:
+    def _loader(self, split: Split, sampler: RankSampler) -> DataLoader[Any]:
         collate: Any = list if self.deferred else stack
         return DataLoader(
             self.dataset(split), self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.workers

@@ -23,6 +23,7 @@ HARMLESS = (
     ".*smaller than the logging interval",
     ".*in eval mode at the start of training",  # frozen parts are
     ".*your dataloader is not resumable",  # its sampler is
+    "Using `DistributedSampler` with the dataloaders",  # ours repeat no burst
     ".*callbacks used to create the checkpoint",
 )
 
@@ -43,7 +44,7 @@ def quiet_lightning() -> Iterator[None]:
 
 
 @contextmanager
-def refusals_as_input_errors() -> Iterator[None]:
+def refusals_as_input_errors(whose: str = "the trainer's") -> Iterator[None]:
     """An error that Lightning itself raises is about a setting. One from a receiver keeps its traceback."""
     try:
         yield
@@ -55,4 +56,4 @@ def refusals_as_input_errors() -> Iterator[None]:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if not frame.f_globals["__name__"].startswith(("lightning.", "jsonargparse.")):
             raise
-        raise InputError(f"the trainer's settings: {' '.join(str(error).split())}") from error
+        raise InputError(f"{whose} settings: {' '.join(str(error).split())}") from error

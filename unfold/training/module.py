@@ -1,13 +1,16 @@
 """The LightningModule: a thin wrapper that trains a receiver and logs its metrics."""
 
-from dataclasses import replace
-from typing import Any, Literal
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
+from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ExponentialLR, ReduceLROnPlateau
 from torchmetrics import Metric
 from torchmetrics.classification import MulticlassConfusionMatrix
 
@@ -20,10 +23,23 @@ from unfold.evaluation.metrics import (
     PacketErrorRate,
     SymbolErrorRate,
 )
-from unfold.io.checkpoint import FORMAT_VERSION, load_weights, read_checkpoint, receiver_weights, require_fit
+from unfold.inference.accelerator import device_for
+from unfold.io.checkpoint import (
+    FORMAT_VERSION,
+    import_refusal,
+    load_weights,
+    locate,
+    read_checkpoint,
+    receiver_weights,
+    require_fit,
+    require_loaded,
+)
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
+from unfold.plugins import loaded_class, name_of, names_a_class
+from unfold.receivers.common.complex_layers import synchronise_norms
 from unfold.receivers.common.detection import Detection
+from unfold.receivers.common.interface import Receiver
 from unfold.receivers.common.losses import total
 from unfold.receivers.refined.receiver import PathConfig
 from unfold.receivers.registry import ModelSpec
@@ -31,8 +47,12 @@ from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.head.heads import HeadConfig
 from unfold.receivers.whole.config import WholeConfig
 from unfold.training.alphabet import LearnedAlphabet
+from unfold.training.dashboard import Dashboard
 from unfold.training.data import Batch, Order
+from unfold.training.plateau import plateau_config, step_plateau
 from unfold.training.resuming import settle_progress
+
+TRAINING_KEYS = ("learn", "layer_rate", "head_rate", "alphabet_rate", "rate_decay", "clip_norm", "learn_alphabet")
 
 
 class ReceiverModule(LightningModule):
@@ -41,7 +61,7 @@ class ReceiverModule(LightningModule):
     def __init__(
         self,
         scenario: Scenario,
-        kind: str = "unrolled",
+        kind: str | type[Receiver] = "unrolled",
         network: NetworkConfig = NetworkConfig(),
         head: HeadConfig = HeadConfig(),
         paths: PathConfig = PathConfig(),
@@ -56,15 +76,18 @@ class ReceiverModule(LightningModule):
         alphabet_rate: float = 0.02,
         whole: WholeConfig = WholeConfig(),
         compile: bool = False,
+        optimizer: OptimizerCallable | None = None,
+        lr_scheduler: LRSchedulerCallable | None = None,
     ) -> None:
         """Build the receiver.
 
         Args:
             scenario: The link.
-            kind: `unrolled` is message passing with a head; `refined` is path refinement; `whole` reads every
-                sample. Or your own subclass of `Receiver`, as FILE.py:Class or module:Class.
-            network: The layers of `unrolled`.
-            head: The head of `unrolled`.
+            kind: `unrolled` is message passing with a head, and `attention` that with a learned denoiser; `lista`,
+                `lamp` and `oamp` are the textbook networks; `refined` is path refinement; `whole` reads every sample.
+                Or your own subclass of `Receiver`, as FILE.py:Class or module:Class; in Python, the class too.
+            network: The layers of `unrolled` and `attention`.
+            head: Their head.
             paths: The layers of `refined`.
             learn: What to train of the receiver; the rest is frozen. `alphabet` freezes all of it.
             layer_rate: Adam's learning rate for the layers' constants.
@@ -72,11 +95,14 @@ class ReceiverModule(LightningModule):
             rate_decay: The rates are multiplied by this after each epoch.
             clip_norm: The largest gradient norm, for the layers, the head and the alphabet separately.
             start_from: A checkpoint or shipped model whose weights start the layers, and the head where they fit it.
-            args: The arguments of your own receiver, after the scenario.
-            learn_alphabet: Train complex levels too, from the scenario's, through the link. It needs ebn0_db.
+            args: The arguments of `attention`, a textbook network or your own receiver, after the scenario.
+            learn_alphabet: Train complex levels too, from the scenario's, through the link. It needs ebn0_db
+                or cn0_dbhz.
             alphabet_rate: Adam's learning rate for the levels.
             whole: The searches and layers of `whole`.
-            compile: Compile the denoiser of `unrolled`, which speeds up each step. It needs a C++ compiler.
+            compile: Compile the denoiser of `unrolled`, which speeds up each step on a CPU. It needs a C++ compiler.
+            optimizer: Makes an optimiser from the weights, in place of Adam and the rates above.
+            lr_scheduler: Makes a scheduler from the optimiser, in place of `rate_decay`. It steps after each epoch.
         """
         super().__init__()
         require_range("model.layer_rate", layer_rate, 0)
@@ -85,11 +111,13 @@ class ReceiverModule(LightningModule):
         require_range("model.rate_decay", rate_decay, 0, 1)
         if clip_norm is not None:
             require_range("model.clip_norm", clip_norm, 1e-9)
+        kind = name_of(kind) if isinstance(kind, type) else kind
         self.spec = ModelSpec(scenario, kind, network, head, paths, args or {}, whole)
         self.receiver = self.spec.build()
         self.alphabet = self._learned_alphabet() if learn_alphabet else None
         self.rates = {"layers": layer_rate, "head": head_rate, "alphabet": alphabet_rate}
         self.rate_decay, self.clip_norm, self.learn, self.skipped_steps = rate_decay, clip_norm, learn, 0
+        self.make_optimizer, self.make_scheduler, self.to_compile = optimizer, lr_scheduler, compile
         self.seed = torch.initial_seed()
         if start_from is not None:
             self._start_from(start_from)
@@ -99,15 +127,66 @@ class ReceiverModule(LightningModule):
             cure = ": set model.learn_alphabet" if learn == "alphabet" else ""
             raise InputError(f"model.learn is {learn}, but this model has no such weights{cure}")
 
-        if compile:
-            self.receiver.compile_training()
-
         self.metrics = nn.ModuleDict(_metrics())
         self.map_metrics = nn.ModuleDict(_metrics())
         self.layer_nmse = MeanByLayer()
         self.confusion = MulticlassConfusionMatrix(len(scenario.alphabet) + 1)  # silence is class 0
         self.errors = ErrorsByBurst()
-        self.burst_errors, self.symbols_sent = list[int](), 0  # of the last evaluation
+        self.by_burst: dict[str, list[float]] = {}  # of the last evaluation
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: Any = None,
+        *,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        allow_import: bool = False,
+        **changes: Any,
+    ) -> Self:
+        """The module of a checkpoint or a shipped model. Keyword arguments replace those that it was built with.
+
+        A class that this process does not have yet needs `allow_import`. Nothing but tensors and plain values is ever
+        read, whatever `weights_only` says. `optimizer` and `lr_scheduler` are functions, so they are not stored.
+        """
+        stored = stored_arguments(read_checkpoint(checkpoint_path))
+        if not allow_import:
+            _require_trusted(checkpoint_path, stored, changes)
+        # Lightning passes on a checkpoint's hyperparameters, which may be a subclass's. None may stand in for ours.
+        arguments = stored | {"start_from": None, "compile": False, "_instantiator": None} | changes
+        module = super().load_from_checkpoint(locate(checkpoint_path), map_location, None, strict, True, **arguments)
+        if module.alphabet is not None:
+            module.receiver.scenario = module._with_levels(module.alphabet).scenario
+            module.receiver.use_levels(module.alphabet().detach())
+        return module
+
+    def settings(self) -> dict[str, Any]:
+        """The sections `scenario` and `model` of a config that builds this module."""
+        model = self.spec.to_dict()
+        return {"scenario": model.pop("scenario"), "model": model | self._training_settings()}
+
+    def configure_callbacks(self) -> list[Callback]:
+        """A trainer that logs gets the dashboard."""
+        trainer: Any = self.trainer
+        has_one = any(isinstance(one, Dashboard) for one in trainer.callbacks)
+        return [Dashboard()] if trainer.loggers and not has_one and not trainer.fast_dev_run else []
+
+    def setup(self, stage: str) -> None:
+        trainer, device = self.trainer, self.trainer.strategy.root_device
+        device_for(device.type)
+        require_single_precision(trainer.precision)
+        # Lightning's `sync_batchnorm` converts only torch's own layers.
+        synchronised = getattr(trainer.strategy, "_layer_sync", None) is not None and trainer.world_size > 1
+        synchronise_norms(self, synchronised and stage == "fit")
+        if self.to_compile and device.type == "cpu":
+            self.receiver.compile_training()
+        elif self.to_compile:
+            warn(f"model.compile builds kernels for the CPU alone, so this run trains eager on {device.type}")
+        self.to_compile = False
+
+    def teardown(self, stage: str) -> None:
+        synchronise_norms(self, False)  # the other processes may be gone when it is next used
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
         return self.receiver(y, codes)
@@ -121,18 +200,19 @@ class ReceiverModule(LightningModule):
         torch.manual_seed(int(place.generate_state(1)[0]))
 
     def training_step(self, batch: Batch | list[Order]) -> Tensor:
-        losses = self.receiver.losses(*self._rendered(batch))
+        bursts = self._rendered(batch)
+        losses = self.receiver.losses(*bursts)
         loss = total(losses)
         if self.trainer.world_size > 1 or not loss.requires_grad:  # DDP refuses a weight that a batch left unused
             loss = loss + 0 * sum(value.sum() for value in self.parameters() if value.requires_grad)
-        self.log_dict({f"train/loss_{name}": value for name, value in losses.items()})
+        self.log_dict(self._named_losses(losses, "train", bursts))
         self.log("train/loss", loss, prog_bar=True)
         # NaN gradients reach every rank, so that all of them skip the step.
         return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         limit = self.clip_norm or torch.inf
-        norms = [nn.utils.clip_grad_norm_(group["params"], limit) for group in optimizer.param_groups]
+        norms = [nn.utils.clip_grad_norm_(weights, limit) for weights in self._learned_parts().values()]
         if not all(norm.isfinite() for norm in norms):
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
@@ -143,6 +223,19 @@ class ReceiverModule(LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self.alphabet is not None:
             self.receiver.use_levels(self.alphabet().detach())
+
+    def on_train_epoch_end(self) -> None:
+        step_plateau(self.trainer)
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):  # `step_plateau` has stepped that one
+            scheduler.step()
+
+    def on_validation_epoch_start(self) -> None:
+        self._reset_metrics()
+
+    def on_test_epoch_start(self) -> None:
+        self._reset_metrics()
 
     def validation_step(self, batch: Batch | list[Order]) -> None:
         self._evaluate(self._rendered(batch), "val")
@@ -157,26 +250,45 @@ class ReceiverModule(LightningModule):
         self._log_metrics("test")
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        learned = [(_part(name), value) for name, value in self.receiver.named_parameters() if value.requires_grad]
-        learned += [("alphabet", self.alphabet.pairs)] if self.alphabet else []
-        groups = [
-            {"params": [value for owner, value in learned if owner == part], "lr": rate}
-            for part, rate in self.rates.items()
-        ]
-        optimizer = torch.optim.Adam([group for group in groups if group["params"]])
-        # The schedule does not depend on max_epochs, so a run can be extended and still match an unbroken one.
-        return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.rate_decay)]
+        parts = self._learned_parts()
+        optimizer: torch.optim.Optimizer
+        if self.make_optimizer is None:
+            optimizer = torch.optim.Adam([{"params": parts[part], "lr": self.rates[part]} for part in parts])
+        else:
+            optimizer = self.make_optimizer([weight for weights in parts.values() for weight in weights])
+        if self.make_scheduler is not None:
+            scheduler = self.make_scheduler(optimizer)
+            is_plateau = isinstance(scheduler, ReduceLROnPlateau)
+            return [optimizer], [plateau_config(scheduler, self.trainer) if is_plateau else scheduler]
+        # This schedule does not depend on max_epochs, so a run can be extended and still match an unbroken one.
+        return optimizer if self.make_optimizer else ([optimizer], [ExponentialLR(optimizer, self.rate_decay)])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         spec = self._with_levels(self.alphabet) if self.alphabet else self.spec
         checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, spec=spec.to_dict())
-        checkpoint["skipped_steps"] = self.skipped_steps
+        checkpoint["unfold"]["training"] = self._training_settings()
+        checkpoint.update(skipped_steps=self.skipped_steps, seed=self.seed)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        require_fit(self, checkpoint["state_dict"], self.trainer.ckpt_path or "the checkpoint")
-        self.skipped_steps = checkpoint.get("skipped_steps", 0)
+        self.skipped_steps, self.seed = checkpoint.get("skipped_steps", 0), checkpoint.get("seed", self.seed)
+        if self._trainer is None:  # `load_from_checkpoint`
+            return
+        if self.strict_loading:
+            require_fit(self, checkpoint["state_dict"], self.trainer.ckpt_path or "the checkpoint")
         if "loops" in checkpoint:
             settle_progress(checkpoint, self.trainer.accumulate_grad_batches)
+
+    def _training_settings(self) -> dict[str, Any]:
+        rates = {"layer_rate": self.rates["layers"], "head_rate": self.rates["head"]}
+        rates |= {"alphabet_rate": self.rates["alphabet"], "rate_decay": self.rate_decay}
+        return rates | {"learn": self.learn, "clip_norm": self.clip_norm, "learn_alphabet": self.alphabet is not None}
+
+    def _learned_parts(self) -> dict[str, list[nn.Parameter]]:
+        """The weights that train, under the names of their rates."""
+        learned = [(_part(name), value) for name, value in self.receiver.named_parameters() if value.requires_grad]
+        learned += [("alphabet", self.alphabet.pairs)] if self.alphabet else []
+        parts = {part: [value for owner, value in learned if owner == part] for part in self.rates}
+        return {part: weights for part, weights in parts.items() if weights}
 
     def _learned_alphabet(self) -> LearnedAlphabet:
         """Also builds the receiver anew, for a complex alphabet."""
@@ -211,22 +323,39 @@ class ReceiverModule(LightningModule):
 
     def _evaluate(self, bursts: Batch, stage: str) -> None:
         result, truth = self.receiver.trace(*bursts), bursts.truth
-        losses = {f"{stage}/loss_{name}": value for name, value in result.losses.items()}
+        losses = self._named_losses(result.losses, stage, bursts)
         self.log_dict(losses | {f"{stage}/loss": total(result.losses)}, batch_size=len(truth.active), sync_dist=True)
-        knows_channel = truth.response.shape[1] > 0  # a labelled capture does not
+        has_nmse = self._has_nmse(bursts)
         for metrics, detection in ((self.metrics, result.detection), (self.map_metrics, result.map_detection)):
             for name, metric in zip(metrics, _members(metrics), strict=True):
-                if detection and (knows_channel or name != "nmse_db"):
+                if detection and (has_nmse or name != "nmse_db"):
                     metric.update(detection, truth)
         self.errors.update(result.detection, truth)
-        if result.layer_nmse and knows_channel:
+        if result.layer_nmse and has_nmse:
             self.layer_nmse.update(torch.stack(result.layer_nmse, dim=1)[truth.active.any(1)])
         self.confusion.update(result.detection.symbols + 1, truth.symbols + 1)
 
+    def _has_nmse(self, bursts: Batch) -> bool:
+        """NMSE needs an estimate of the channel, and the true one, which a labelled capture lacks."""
+        return self.receiver.estimates_channel and bursts.truth.response.shape[1] > 0
+
+    def _named_losses(self, losses: dict[str, Tensor], stage: str, bursts: Batch) -> dict[str, Tensor]:
+        shown = [name for name in losses if name != "nmse" or self._has_nmse(bursts)]
+        return {f"{stage}/loss_{name}": losses[name] for name in shown}
+
+    def _reset_metrics(self) -> None:
+        """At the start, not the end: counts that were made in inference mode cannot be added to outside it."""
+        for metric in (
+            *_members(self.metrics),
+            *_members(self.map_metrics),
+            self.layer_nmse,
+            self.confusion,
+            self.errors,
+        ):
+            metric.reset()
+
     def _log_metrics(self, stage: str) -> None:
-        errors, sent = self.errors.compute()
-        self.burst_errors, self.symbols_sent = errors.tolist(), int(sent.sum())
-        self.errors.reset()
+        self.by_burst = dict(zip(ErrorsByBurst.COLUMNS, self.errors.compute().tolist(), strict=True))
         named = dict(zip(self.metrics, _members(self.metrics), strict=True))
         named |= {
             f"map_{name}": metric for name, metric in zip(self.map_metrics, _members(self.map_metrics), strict=True)
@@ -237,7 +366,31 @@ class ReceiverModule(LightningModule):
         if self.layer_nmse.update_called:
             for index, ratio in enumerate(self.layer_nmse.compute().view(-1), start=1):
                 self.log(f"{stage}_nmse_db/layer_{index:02}", 10 * ratio.log10(), sync_dist=True)
-            self.layer_nmse.reset()
+
+
+def require_single_precision(precision: Any) -> None:
+    if str(precision) not in ("None", "32", "32-true"):
+        raise InputError(f"trainer.precision is {precision}, but the receivers work in complex64: use 32-true")
+
+
+def stored_arguments(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `ReceiverModule` that a checkpoint's weights fit."""
+    about = checkpoint["unfold"]
+    spec, training = (
+        ModelSpec.from_dict(about["spec"]),
+        about.get("training") or about.get("settings", {}).get("model", {}),
+    )
+    arguments = {field.name: getattr(spec, field.name) for field in fields(spec)}
+    return arguments | {key: training[key] for key in TRAINING_KEYS if key in training}
+
+
+def _require_trusted(source: str | Path, stored: dict[str, Any], changes: dict[str, Any]) -> None:
+    """Refuse to import a class that the checkpoint names, and that the caller has not replaced."""
+    kept = ModelSpec(**{key: stored[key] for key in vars(ModelSpec()) if key not in changes and key != "args"})
+    require_loaded(source, kept.classes)
+    channel = kept.scenario.channel
+    if channel and names_a_class(channel) and not hasattr(loaded_class(channel), "draw"):
+        raise import_refusal(source, [channel])
 
 
 def _metrics() -> dict[str, Metric]:

@@ -12,6 +12,8 @@ from unfold.errors import InputError
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.files import atomic
 
+LAST = Path("checkpoints/last.ckpt")  # in a run's folder
+
 
 class SafeCheckpointIO(TorchCheckpointIO):
     """Writes beside the target and renames, refuses non-finite weights, and never unpickles."""
@@ -25,11 +27,15 @@ class SafeCheckpointIO(TorchCheckpointIO):
                 f"{path}: left as it was, since the weights are no longer finite; lower the learning rates"
             )
         checkpoint["unfold"]["settings"] = self.settings
+        if "://" in str(path):  # a user's own ModelCheckpoint may name any file system of fsspec
+            return super().save_checkpoint(checkpoint, path, storage_options)
         with atomic(Path(path)) as partial, partial.open("wb") as file:
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
+        checkpoint = read_checkpoint(path)
+        checkpoint.pop("seed", None)  # --seed_everything decides
+        return checkpoint
 
 
 class LastCheckpoint(ModelCheckpoint):
@@ -37,7 +43,7 @@ class LastCheckpoint(ModelCheckpoint):
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, "last", save_on_train_epoch_end=True, enable_version_counter=False)
-        self.path = folder / "last.ckpt"
+        self.path = folder / LAST.name
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         super().on_train_start(trainer, module)

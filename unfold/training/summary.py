@@ -1,11 +1,13 @@
-"""The line that ends a fit: the validation figures before and after."""
+"""The line that ends a fit: what moved, and the validation figures before and after."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
 from unfold.evaluation.intervals import error_rate, paired_ratio
+from unfold.training.figures import plain
 from unfold.training.module import ReceiverModule
 
 FIGURES = {
@@ -13,6 +15,10 @@ FIGURES = {
     "nmse_db": "NMSE {:.1f} -> {:.1f} dB",
     "loss": "loss {:.3g} -> {:.3g}",
 }
+RATES = {"errors": "active SER", "packet_errors": "the packet error rate"}
+SMALLEST_CHANGE_DB = 0.05  # less would print as 0.0
+LARGE_CHANGE_DB = 1.0  # worth leading with, even if the bursts are too few to be sure of it
+FEWEST_ERRORS = 0.01  # an interval's lower end that stands for fewer is printed as 0
 
 
 class Summary(Callback):
@@ -35,7 +41,7 @@ class Summary(Callback):
         if not trainer.sanity_checking:
             logged = trainer.callback_metrics
             self.latest = {name: float(logged.get(f"val/{name}", math.nan)) for name in FIGURES}
-            self.latest |= {"step": trainer.global_step, "errors": module.burst_errors, "sent": module.symbols_sent}
+            self.latest |= module.by_burst | {"step": trainer.global_step, "sent": int(sum(module.by_burst["sent"]))}
             self.first = self.first or self.latest
 
     def line(self) -> str:
@@ -43,15 +49,39 @@ class Summary(Callback):
             return "Validation was off, so there are no figures from before and after."
         before, after = self.first, self.latest
         figures = [f"active SER {_rate(before)} -> {_rate(after)}"] if after["sent"] else []
-        for name, form in FIGURES.items():
-            # A receiver that estimates no channel has an NMSE of exactly 0 dB.
-            if math.isfinite(after[name]) and (name != "nmse_db" or before[name] or after[name]):
-                figures.append(form.format(before[name], after[name]))
-        gained = paired_ratio(after["errors"], before["errors"]).high < 1
-        verdict = "" if gained else " Nothing was gained in SER, beyond chance."
-        return f"Validation on {len(after['errors'])} held-out bursts, before -> after: {', '.join(figures)}.{verdict}"
+        figures += [
+            form.format(before[name], after[name]) for name, form in FIGURES.items() if math.isfinite(after[name])
+        ]
+        moved = [*_nmse_change(before, after), *_rate_changes(before, after)]
+        lead = "; ".join(moved) or "nothing was gained, beyond chance"
+        return (
+            f"{lead[0].upper()}{lead[1:]}. "
+            f"Validation on {len(after['errors'])} held-out bursts, before -> after: {', '.join(figures)}."
+        )
+
+
+def _nmse_change(before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
+    change = after["nmse_db"] - before["nmse_db"]
+    if not math.isfinite(change) or abs(change) < SMALLEST_CHANGE_DB:
+        return
+    ratio = paired_ratio(after["nmse"], before["nmse"]) if "nmse" in before else None  # older runs kept only the mean
+    sure = ratio is not None and not ratio.low <= 1 <= ratio.high
+    if sure or abs(change) >= LARGE_CHANGE_DB:
+        doubt = "" if sure or ratio is None else ", which so few bursts cannot confirm"
+        yield f"NMSE {'improved' if change < 0 else 'worsened'} by {abs(change):.1f} dB{doubt}"
+
+
+def _rate_changes(before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
+    for key, name in RATES.items():
+        if key in before:
+            ratio = paired_ratio(after[key], before[key])
+            if ratio.high < 1:
+                yield f"{name} fell by {1 - ratio.value:.0%}"
+            elif ratio.low > 1:
+                yield f"{name} rose"
 
 
 def _rate(row: dict[str, Any]) -> str:
     rate = error_rate(row["errors"], row["sent"])
-    return f"{sum(row['errors']) / row['sent']:.3g} [{rate.low:.2g}, {rate.high:.2g}]"
+    low = rate.low if rate.low * row["sent"] >= FEWEST_ERRORS else 0
+    return f"{plain(sum(row['errors']) / row['sent'])} [{plain(low, 2)}, {plain(rate.high, 2)}]"

@@ -18,6 +18,7 @@ CASE_HINTS = HINTS | {"share": float, "ranges": dict[str, list[float]]}
 # The receiver is built for these, or a batch shares them through its codebook.
 SIZES = ("devices", "delay_bins", "doppler_bins", "frames", "spacing_hz", "prefix", "array_z", "array_y")
 FIXED = (*SIZES, "alphabet", "codes", "channel")
+NOISE_KEYS = ("ebn0_db", "cn0_dbhz")  # either one replaces snr_db
 
 
 class Case(NamedTuple):
@@ -45,13 +46,17 @@ class Variation:
         _check_ranges("data", scenario, ranges)
         _check_ranges("data.ranges", scenario, more_ranges)
         self.cases = _cases(scenario, cases)
-        if any("snr_db" in keys for keys in (ranges, more_ranges)) and all(self._sets_ebn0(c) for c in self.cases):
-            raise InputError("a range of snr_db would do nothing, since ebn0_db replaces it: use data.ranges.ebn0_db")
+        noise = [self._noise_keys(case) for case in self.cases]
+        if any(len(keys) > 1 for keys in noise):
+            raise InputError("data.ranges and data.cases would give a burst both ebn0_db and cn0_dbhz: set one to null")
+        if any("snr_db" in keys for keys in (ranges, more_ranges)) and all(noise):
+            (key,) = noise[0]
+            raise InputError(f"a range of snr_db would do nothing, since {key} replaces it: use data.ranges.{key}")
 
     @property
     def fixes_noise(self) -> bool:
-        """Whether every burst's noise comes from `ebn0_db`, and so does not follow the power that was sent."""
-        return self.scenario.ebn0_db is not None and all(self._sets_ebn0(case) for case in self.cases)
+        """Whether every burst's noise is fixed, and so does not follow the power that was sent."""
+        return self.scenario.fixed_noise_variance is not None and all(map(self._noise_keys, self.cases))
 
     def draw(self, rng: np.random.Generator) -> Scenario:
         changes = _draw(rng, self.ranges)
@@ -60,9 +65,9 @@ class Variation:
         case = self.cases[rng.choice(len(self.cases), p=[case.share for case in self.cases])]
         return replace(self.scenario, **changes | case.changes | _draw(rng, case.ranges))
 
-    def _sets_ebn0(self, case: Case) -> bool:
-        general = self.more_ranges.get("ebn0_db", self.scenario.ebn0_db)
-        return case.ranges.get("ebn0_db", case.changes.get("ebn0_db", general)) is not None
+    def _noise_keys(self, case: Case) -> list[str]:
+        settings = {**vars(self.scenario), **self.more_ranges, **case.changes, **case.ranges}
+        return [key for key in NOISE_KEYS if settings[key] is not None]
 
 
 def _draw(rng: np.random.Generator, ranges: Ranges) -> dict[str, Any]:

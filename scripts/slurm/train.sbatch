@@ -1,0 +1,22 @@
+#!/bin/bash
+# Train on SLURM, and go on in the same run after the time limit or a preemption. Arguments go to `unfold fit`:
+#   sbatch scripts/slurm/train.sbatch --config=conf/unrolled.yaml --run_name=unrolled
+# Activate the environment first. Options of sbatch, before the script's name, replace those below.
+#SBATCH --job-name=unfold-fit
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=1
+#SBATCH --gpus-per-node=1
+#SBATCH --cpus-per-task=4
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+# The warning must come more than one validation and one step before the limit.
+#SBATCH --signal=USR1@300
+set -euo pipefail
+
+srun unfold fit \
+    --trainer.num_nodes="$SLURM_NNODES" \
+    --trainer.devices="$SLURM_NTASKS_PER_NODE" \
+    --trainer.enable_progress_bar=false \
+    --data.workers=$((SLURM_CPUS_PER_TASK - 1)) \
+    "$@"

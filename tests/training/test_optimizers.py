@@ -1,0 +1,60 @@
+"""--optimizer and --lr_scheduler."""
+
+from functools import partial
+
+import pytest
+import torch
+
+from tests.support import QUIET, unfold
+from tests.training.helpers import FEW, FIT, STILL, assert_same_weights, few_bursts, plain_trainer
+from tests.training.tiny import Tiny
+from unfold.io.checkpoint import read_checkpoint
+from unfold.training import ReceiverModule
+
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
+SGD = ["--optimizer=SGD", "--optimizer.lr=0.01", "--optimizer.momentum=0.9"]
+COSINE = ["--lr_scheduler=CosineAnnealingLR", "--lr_scheduler.T_max=6"]
+# No loss falls by 99%, so every epoch after the first lowers the rates.
+PLATEAU = [
+    f"--lr_scheduler{text}" for text in ("=ReduceLROnPlateau", ".monitor=val/loss", ".patience=0", ".threshold=0.99")
+]
+RESUME = ["fit", "--ckpt_path=runs/part/checkpoints/last.ckpt", FIT[1], "--trainer.logger=false"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "stop", "rates"),
+    [
+        ([*SGD, *COSINE, *QUIET], "max_steps=4", [0.005]),
+        (["--optimizer=AdamW", *QUIET], "max_steps=2", [0.001]),
+        ([*PLATEAU, "--trainer.logger=false"], "max_steps=6", [0.02 / 100, 0.002 / 100]),
+        ([*SGD, *PLATEAU, "--trainer.logger=false"], "max_steps=4", [0.01 / 100]),
+    ],
+)
+def test_they_set_the_rates_and_resume_exactly_without_allow_import(flags, stop, rates):
+    fit = [*FIT, *FEW, "--trainer.max_epochs=3", *flags]
+    unfold(*fit, "--run_name=whole")
+    unfold(*fit, f"--trainer.{stop}", "--run_name=part")
+    unfold(*RESUME, "--run_name=rest")
+    assert_same_weights("rest", "whole")
+    whole, rest = (read_checkpoint(f"runs/{name}/checkpoints/last.ckpt") for name in ("whole", "rest"))
+    assert [group["lr"] for group in whole["optimizer_states"][0]["param_groups"]] == pytest.approx(rates)
+    assert whole["lr_schedulers"] == rest["lr_schedulers"]
+
+
+@pytest.mark.slow
+def test_settings_that_cannot_apply_are_named(refused, capsys):
+    unfold(*FIT, *QUIET, *SGD, "--model.head_rate=0.5", "--trainer.max_steps=1", "--run_name=part")
+    assert "--optimizer replaces model.head_rate\n" in capsys.readouterr().err
+    assert "optimizer.init_args.lr=0.01" in refused(*RESUME, *SGD, "--optimizer.lr=0.5")
+    assert "lr_scheduler" in refused(*RESUME, *COSINE)
+    assert "learning rate" in refused(*FIT, *QUIET, "--optimizer=SGD", "--optimizer.lr=-1")
+    assert "val/lost" in refused(*FIT, *FEW, QUIET[0], *PLATEAU, "--lr_scheduler.monitor=val/nothing")
+
+
+def test_in_python_they_are_functions_and_a_plateau_counts_only_new_validations():
+    plateau = partial(torch.optim.lr_scheduler.ReduceLROnPlateau, patience=0, threshold=0.99)
+    module = ReceiverModule(STILL, kind=Tiny, optimizer=partial(torch.optim.SGD, lr=0.01), lr_scheduler=plateau)
+    trainer = plain_trainer(max_epochs=5, check_val_every_n_epoch=2, enable_checkpointing=False)
+    trainer.fit(module, few_bursts(train_bursts=2))
+    assert trainer.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.001)

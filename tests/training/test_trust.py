@@ -1,0 +1,81 @@
+"""A checkpoint's settings import nothing, and make the parser read no file."""
+
+import copy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.support import unfold
+from unfold.io.checkpoint import read_checkpoint
+
+pytestmark = [pytest.mark.usefixtures("in_scratch_folder"), pytest.mark.slow]
+PLANTED = {"class_path": "planted.Thing"}
+LAMBDA = {"class_path": "torch.optim.lr_scheduler.LambdaLR", "init_args": {"lr_lambda": "planted.Thing"}}
+
+
+@pytest.fixture
+def plant(tiny_run, tmp_path, monkeypatch):
+    """Gives the arguments that open a checkpoint with one setting changed. Importing `planted` fails the test."""
+    Path("planted.py").write_text("open('imported', 'w').close()\nclass Thing: ...")
+    Path("head.yaml").write_text("kind: planted.py:Thing")
+    Path("cbs").write_text("class_path: planted.Thing")
+    monkeypatch.syspath_prepend(tmp_path)
+    original = read_checkpoint(tiny_run / "checkpoints/last.ckpt")
+
+    def arguments(key, value, command="fit"):
+        checkpoint, (section, _, name) = copy.deepcopy(original), key.partition(".")
+        settings = checkpoint["unfold"]["settings"]
+        settings[section] = settings[section] | {name: value} if name else value
+        hyper = {"_class_path": "planted.Thing", "_instantiator": "planted.Thing", "args": {"a": PLANTED}}
+        torch.save(checkpoint | {"hyper_parameters": hyper, "datamodule_hyper_parameters": hyper}, "a.ckpt")
+        return [command, "--ckpt_path=a.ckpt", "--trainer.logger=false"]
+
+    yield arguments
+    assert "planted" not in sys.modules and not Path("imported").exists()
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "command"),
+    [
+        ("model.kind", "planted:Thing", "fit"),
+        ("model.head", {"kind": "planted.py:Thing"}, "validate"),
+        ("model.network.denoiser", "planted:Thing", "test"),
+        ("scenario.channel", "planted:Thing", "test"),
+        ("model.args", {"a": PLANTED}, "validate"),
+        ("model.args", "{a: {class_path: planted.Thing}}", "fit"),
+        ("data.cases", '["class_path":"planted.Thing"]', "fit"),
+        ("optimizer", PLANTED, "fit"),
+        ("lr_scheduler", LAMBDA, "fit"),
+    ],
+)
+def test_a_class_needs_allow_import(key, value, command, plant, refused):
+    message = refused(*plant(key, value, command))
+    assert "planted" in message and "--allow_import" in message
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("model.head", "head.yaml"),
+        ("trainer.callbacks", "cbs"),
+        ("trainer.callbacks", ["cbs"]),
+        ("trainer.callbacks", "[cbs]"),
+        ("trainer.strategy", "cbs"),
+        ("trainer.accelerator", "planted.Thing"),
+        ("optimizer", "cbs"),
+    ],
+)
+def test_text_in_place_of_a_section_is_refused_even_with_allow_import(key, value, plant, refused):
+    assert f"its {key} " in refused(*plant(key, value), "--allow_import")
+
+
+def test_a_run_goes_on_without_the_trainers_classes(plant, capsys):
+    unfold(*plant("trainer.callbacks", [PLANTED]))
+    assert "without its trainer.callbacks" in capsys.readouterr().err
+    unfold(*plant("trainer.logger", PLANTED))
+
+
+def test_a_kind_with_a_dot_is_not_the_parsers_to_import(plant, refused):
+    assert "model.kind must be" in refused(*plant("model.kind", "planted.Thing"))

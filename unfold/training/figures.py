@@ -1,0 +1,113 @@
+"""The dashboard's pictures."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+from torch import Tensor
+
+CURVES = {
+    "loss": ("loss", "loss_nmse", "loss_symbols"),
+    "packet error rate": ("lost", "map_lost"),
+    "SER": ("ser", "map_ser"),
+    "AER": ("aer",),
+    "NMSE, dB": ("nmse_db", "map_nmse_db"),
+}
+RATES = ("packet error rate", "SER", "AER")
+MOST_DECADES = 6  # on a logarithmic axis; smaller values lie in its linear part around zero
+FINE_DECADES = 3  # up to this many, 2 and 5 are labelled too
+
+
+def plain(value: float, digits: int = 3) -> str:
+    """A number to a few significant digits, with no exponent."""
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def plot_curves(history: list[dict[str, float]], stage: str) -> Figure:
+    """A panel for each figure that has been anything but zero."""
+    panels: dict[str, dict[str, dict[float, float]]] = {}
+    for title, names in CURVES.items():
+        keys = [f"{stage}/{name}" for name in names]
+        lines = {key: {row["step"]: row[key] for row in history if key in row} for key in keys}
+        if any(map(_has_data, lines.values())):
+            panels[title] = {key: line for key, line in lines.items() if _has_data(line)}
+    by_layer = dict(enumerate((value for key, value in history[-1].items() if key.startswith(f"{stage}_nmse_db/")), 1))
+    count = max(len(panels) + _has_data(by_layer), 1)
+    figure = Figure(figsize=(3.4 * count, 3.4), layout="constrained")
+    for index, (title, lines) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(1, count, index, title=title, xlabel="step")
+        for key, line in lines.items():
+            axes.plot(list(line), list(line.values()), ".-", label=key)
+        _label_axes(axes, may_be_logarithmic=title in RATES)
+        axes.legend()
+    if _has_data(by_layer):
+        axes = figure.add_subplot(1, count, count, title="NMSE by layer, dB", xlabel="layer")
+        axes.plot(list(by_layer), list(by_layer.values()), ".-")
+        _label_axes(axes)
+    return figure
+
+
+def _has_data(line: dict[Any, float]) -> bool:
+    return any(value and math.isfinite(value) for value in line.values())
+
+
+def plot_constellation(trail: list[list[list[float]]]) -> Figure:
+    figure = Figure(figsize=(4.6, 4.4), layout="constrained")
+    axes = figure.add_subplot(title="the alphabet, from hollow to full", xlabel="real", ylabel="imaginary")
+    for index, path in enumerate(zip(*trail, strict=True)):
+        (line,) = axes.plot(*zip(*path, strict=True), linewidth=1, alpha=0.6)
+        axes.plot(*path[0], "o", color=line.get_color(), fillstyle="none")
+        axes.plot(*path[-1], "o", color=line.get_color(), markersize=9)
+        axes.annotate(str(index), tuple(path[-1]), xytext=(6, 6), textcoords="offset points")
+    axes.plot(0, 0, "k+")  # silence
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.grid(alpha=0.3)
+    return figure
+
+
+def plot_constants(constants: dict[str, dict[int, float]]) -> Figure:
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    axes = figure.subplots()
+    for index, (name, by_layer) in enumerate(constants.items()):
+        axes.plot(list(by_layer), list(by_layer.values()), marker="os^"[index // 10 % 3], label=name)
+    axes.set(title="learned constants", xlabel="layer (0: outside the layers)")
+    _label_axes(axes, may_be_logarithmic=True)
+    figure.legend(loc="outside right upper", fontsize="small")
+    return figure
+
+
+def plot_confusion(counts: Tensor) -> Figure:
+    figure = Figure(figsize=(4.6, 4.4), layout="constrained")
+    axes = figure.subplots()
+    axes.imshow((counts / counts.sum(1, keepdim=True).clamp(min=1)).numpy(), cmap="Blues", vmin=0, vmax=1.6)
+    for row, line in enumerate(counts.tolist()):
+        for column, count in enumerate(line):
+            axes.text(column, row, str(count), ha="center", va="center", fontsize="small")
+    labels = ["silent", *map(str, range(len(counts) - 1))]
+    axes.set_xticks(range(len(counts)), labels)
+    axes.set_yticks(range(len(counts)), labels)
+    axes.set(title="symbols", xlabel="detected", ylabel="sent")
+    return figure
+
+
+def _label_axes(axes: Axes, may_be_logarithmic: bool = False) -> None:
+    """Whole numbers along x, and several plain ones along y, which is logarithmic only over a decade or more."""
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    axes.ticklabel_format(style="plain", useOffset=False)
+    values = np.concatenate([line.get_ydata() for line in axes.lines])
+    values = values[np.isfinite(values)]
+    sizes = np.abs(values[values != 0])
+    if not may_be_logarithmic or not sizes.size or sizes.max() < 10 * sizes.min():
+        return
+    highest = math.ceil(math.log10(sizes.max()))
+    lowest = max(math.floor(math.log10(sizes.min())), highest - MOST_DECADES)
+    axes.set_yscale("symlog", linthresh=10.0**lowest, linscale=0.5)
+    steps = (1, 2, 5) if highest - lowest <= FINE_DECADES else (1,)
+    ticks = [step * 10.0**decade for decade in range(lowest, highest + 1) for step in steps]
+    low, high = axes.get_ylim()
+    ticks = [tick for tick in sorted([0, *ticks, *(-tick for tick in ticks)]) if low <= tick <= high]
+    axes.set_yticks(ticks, [plain(tick) for tick in ticks])
+    axes.yaxis.set_minor_locator(NullLocator())
