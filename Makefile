@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit test test-fast test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
+.PHONY: setup fit test test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
 
 setup: .venv/.installed
 
@@ -23,6 +23,15 @@ test: setup
 
 test-fast: setup
 	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile -m "not slow" $(ARGS)
+
+# The fast tests on the lowest versions that pyproject.toml allows, in a venv that is deleted afterwards.
+# Sionna is left out, since it needs a newer NumPy, SciPy and Matplotlib than we do.
+test-lowest:
+	venv=$$(mktemp -d) && trap 'rm -rf "$$venv"' EXIT && $(PYTHON) -m venv "$$venv" && \
+	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' | \
+		grep -v hatchling > "$$venv/lowest.txt" && \
+	"$$venv/bin/pip" install --quiet --constraint "$$venv/lowest.txt" --editable ".[matlab]" sigmf pytest pytest-xdist && \
+	"$$venv/bin/pytest" -q --numprocesses=2 --dist=loadfile -m "not slow" $(ARGS)
 
 test-sionna: setup
 	$(BIN)/pytest -q tests/link/test_sionna.py
