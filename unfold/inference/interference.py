@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 CARRIERS = "carriers"
+TRACE = 2e-3  # a share this small, beside a larger one, is what the edges of that other signal left
 MIN_CARRIER_SHARE = 0.25  # of the time. A very strong packet's sharpest line is sometimes taken for a carrier
 
 
@@ -24,6 +25,8 @@ class InterferenceTally:
         """For so many seconds of samples in all. Empty if there was none."""
         mean = {kind: total / seconds for kind, total in self.sums.items()}
         present = {kind: min(time_s / seconds, 1.0) for kind, time_s in self.present_s.items()}
+        if max((mean[kind] for kind in mean if kind != CARRIERS), default=0) > TRACE:
+            mean = {kind: amount for kind, amount in mean.items() if amount > TRACE}
         parts = []
         if present.get(CARRIERS, 0) >= MIN_CARRIER_SHARE:
             parts.append("carriers")

@@ -31,17 +31,20 @@ def find_impulses(power: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor
     return _exceeds(chunks, usual), usual[..., None].expand(-1, -1, chunk).flatten(1)[:, :count] + 1e-30
 
 
-def find_bursts(levels: Levels, numerology: Numerology) -> tuple[Tensor, Tensor]:
-    """The frames [R, T] whose white noise stands above the floor, and that floor [R, 1]."""
+def floor_of(levels: Levels) -> Tensor:
+    """[R, 1]: the white noise of the quieter frames."""
     base = levels.base
     silent = base < tuning.SILENCE * base.amax(1, keepdim=True)
     rank = (silent.sum(1, keepdim=True) * 3 + base.shape[1]) // 4  # the lower quartile of the others
-    floor = base.sort(1).values.gather(1, rank.clamp(max=base.shape[1] - 1)) / tuning.QUARTILE_TO_MEAN
-    loud = base > tuning.BURST_GATE * (floor + tuning.BURST_SKIRT_SHARE * levels.combs.mean(2))
+    return base.sort(1).values.gather(1, rank.clamp(max=base.shape[1] - 1)) / tuning.FRAME_QUARTILE
+
+
+def find_bursts(levels: Levels, floor: Tensor, ratio: float, numerology: Numerology) -> Tensor:
+    """The frames [R, T] whose white noise is over `ratio` times the floor, unless a crowd of packets makes it so."""
+    loud = levels.base > ratio * (floor + tuning.BURST_SKIRT_SHARE * levels.combs.mean(2))
     if not has_combs(numerology):
-        return torch.zeros_like(loud), floor
-    profile = ((loud / base)[:, None] @ levels.across)[:, 0]
-    return loud & is_flat(profile, loud.sum(1), numerology)[:, None], floor
+        return torch.zeros_like(loud)
+    return loud & is_flat((levels.contrast * loud[..., None]).sum(1), loud.sum(1), numerology)[:, None]
 
 
 def samples_of(frames: Tensor, size: int, count: int) -> Tensor:

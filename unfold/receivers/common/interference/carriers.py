@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.numerics import centred, phasor
+from unfold.numerics import centred, phasor, power
 from unfold.receivers.common.interference import tuning
 from unfold.receivers.common.interference.frames import Numerology
 from unfold.receivers.common.slots import fixed_shapes
@@ -21,8 +21,12 @@ def without_carriers(samples: Tensor, numerology: Numerology, most: int) -> tupl
             line, size, present = sharpest_line(signal.detach(), numerology)
             found = fixed_shapes() or bool(present.any())
             if found:
-                signal, rms = levelled(without(signal, tone_near(signal.detach(), line, size) * present[:, None]))
-                gain, count = gain * rms, count + present
+                tone = tone_near(signal.detach(), line, size)
+                present = present & is_steady(signal.detach(), tone)
+                found = fixed_shapes() or bool(present.any())
+                if found:
+                    signal, rms = levelled(without(signal, tone * present[:, None]))
+                    gain, count = gain * rms, count + present
     return signal, gain, count
 
 
@@ -61,6 +65,14 @@ def tone_near(signal: Tensor, line: Tensor, size: int) -> Tensor:
     halves = (signal * phasor(-coarse)[:, None])[..., : 2 * half].unflatten(2, (2, half)).sum(-1)
     fine = (halves[..., 1] * halves[..., 0].conj()).sum(1, keepdim=True).angle() / (2 * torch.pi * half)
     return phasor(coarse + fine * time)
+
+
+def is_steady(signal: Tensor, tone: Tensor) -> Tensor:
+    """[B]: whether the signal holds this tone from its start to its end."""
+    part = torch.arange(tone.shape[1], device=tone.device) * tuning.CARRIER_PARTS // tone.shape[1]
+    parts = tone.conj()[..., None] * (part[:, None] == torch.arange(tuning.CARRIER_PARTS, device=tone.device))
+    level = power(signal @ parts).sum(1)
+    return level.amin(1) > tuning.STEADY_SHARE * level.amax(1)
 
 
 def without(signal: Tensor, tone: Tensor) -> Tensor:

@@ -14,9 +14,10 @@ class Levels(NamedTuple):
     """Of R spectrograms with T long frames, whose bins are M subcarriers of K offsets."""
 
     cells: Tensor  # [R, T, M * K], smoothed
-    across: Tensor  # [R, T, K]: what most subcarriers have at each offset
-    base: Tensor  # [R, T]: what most offsets have, which is the frame's white noise
-    combs: Tensor  # [R, T, K]: what stands above that, which is packets
+    bands: Tensor  # [R, T, M]: what most offsets of each subcarrier have, which is no packet
+    base: Tensor  # [R, T]: what most subcarriers have of that, which is the frame's white noise
+    contrast: Tensor  # [R, T, K]: by how much each offset stands above that in most subcarriers
+    combs: Tensor  # [R, T, K]: the power that it then has beyond noise, which is packets
 
 
 def has_combs(numerology: Numerology) -> bool:
@@ -25,10 +26,11 @@ def has_combs(numerology: Numerology) -> bool:
 
 def measure(cells: Tensor, numerology: Numerology) -> Levels:
     """Of `smoothed` spectrograms."""
-    across = cells.unflatten(2, (numerology.bins, -1)).median(2).values / tuning.MEDIAN_TO_MEAN + 1e-30
-    base = across.kthvalue(across.shape[2] // 4 + 1, dim=2).values / tuning.QUARTILE_TO_MEAN
-    combs = (across - tuning.NOISE_RIPPLE * base[..., None]).clamp(min=0.0) if has_combs(numerology) else across
-    return Levels(cells, across, base, combs)
+    lines = cells.unflatten(2, (numerology.bins, -1))
+    bands = lines[..., ::2].kthvalue(lines.shape[3] // 8 + 1, dim=3).values / tuning.CELL_QUARTILE + 1e-30
+    base, contrast = bands.median(2).values, (lines / bands[..., None]).median(2).values / tuning.MEDIAN_TO_MEAN
+    combs = (contrast - tuning.NOISE_RIPPLE).clamp(min=0.0) if has_combs(numerology) else contrast
+    return Levels(cells, bands, base, contrast, combs * base[..., None])
 
 
 def smoothed(spectrogram: Tensor) -> Tensor:
@@ -38,17 +40,21 @@ def smoothed(spectrogram: Tensor) -> Tensor:
     return (rows + rows.roll(1, 2) + rows.roll(-1, 2)) / 9
 
 
-def long_ratios(levels: Levels) -> Tensor:
-    """Each cell [R, T, F] over what its frame's noise and packets allow."""
-    base = levels.base[..., None]
-    noise = torch.maximum(torch.minimum(levels.across, tuning.NOISE_RIPPLE * base), base)
-    allowed = noise + tuning.COMB_MARGIN * levels.combs + tuning.SKIRT_SHARE * levels.combs.mean(2, keepdim=True)
+def long_ratios(levels: Levels, noise: Tensor) -> Tensor:
+    """Each cell [R, T, F] over what its frame's packets and `noise` [R, T] allow."""
+    allowed = noise[..., None] * levels.contrast.clamp(1.0, tuning.NOISE_RIPPLE) + tuning.COMB_MARGIN * levels.combs
+    allowed = allowed + tuning.SKIRT_SHARE * levels.combs.mean(2, keepdim=True)
     return (levels.cells.unflatten(2, (-1, allowed.shape[2])) / allowed[:, :, None]).flatten(2)
 
 
-def short_ratios(cells: Tensor, levels: Levels) -> Tensor:
-    """The same for smoothed short frames. They resolve no comb, so the long ones' `levels` say what packets add."""
-    own = cells[..., :: tuning.SHORT_PERIODS].median(2, keepdim=True).values / tuning.MEDIAN_TO_MEAN + 1e-30
+def short_level(cells: Tensor) -> Tensor:
+    """[R, T]: what most subcarriers of each smoothed short frame have."""
+    return cells[..., :: tuning.SHORT_PERIODS].median(2).values / tuning.MEDIAN_TO_MEAN + 1e-30
+
+
+def short_ratios(cells: Tensor, level: Tensor, levels: Levels) -> Tensor:
+    """As `long_ratios`. Short frames resolve no comb, so the long ones' `levels` say what packets add."""
+    own = level[..., None]
     packets = torch.minimum(own, levels.combs.mean(2).amax(1)[:, None, None])
     return cells / (torch.maximum(own, own.median(1, keepdim=True).values) + 2 * tuning.COMB_MARGIN * packets)
 

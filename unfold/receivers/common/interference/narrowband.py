@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.receivers.common.interference import tuning
-from unfold.receivers.common.interference.levels import weights_for
+from unfold.receivers.common.interference.levels import Levels, weights_for
 
 
 def has_narrowband(ratios: Tensor) -> Tensor:
@@ -23,6 +23,17 @@ def cell_weights(ratios: Tensor) -> Tensor:
     steady = torch.where(steady > 1 + tuning.STEADY_SIGMAS * _deviation(ratios), steady, 1.0)
     loud = ratios > tuning.CELL_THRESHOLD * steady.clamp(max=tuning.FLOOR_RIPPLE)
     return weights_for(torch.where(loud, torch.maximum(ratios, steady), steady))
+
+
+def with_loud_bands(ratios: Tensor, levels: Levels, noise: Tensor) -> Tensor:
+    """The ratios [R, T, F] of cells that are loud alone or with their whole subcarrier, and 1 for the others.
+
+    The skirts of a burst are too weak to show cell by cell. `noise` [R, T] is what each frame should have.
+    """
+    bands = levels.bands / (noise + tuning.SKIRT_SHARE * levels.combs.mean(2))[..., None]
+    bands = torch.where(bands > tuning.BAND_THRESHOLD, bands, 1.0)[..., None]
+    cells = torch.where(ratios > tuning.CELL_THRESHOLD, ratios, 1.0).unflatten(2, (bands.shape[2], -1))
+    return torch.maximum(cells, bands).flatten(2)
 
 
 def _deviation(ratios: Tensor) -> float:

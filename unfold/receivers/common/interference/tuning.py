@@ -7,6 +7,8 @@ behind it. All are ratios of powers.
 # Carriers
 CARRIER_RATIO = 25.0  # a bin's power over the same offset's in other subcarriers. A device stays near 1 at any SNR
 CARRIER_SHARE = 0.2  # of the power near it must be in that bin. A modulated signal is left to the excision
+CARRIER_PARTS = 4  # of a burst, in the weakest of which
+STEADY_SHARE = 0.2  # a carrier has this much of its power in the strongest. Subtracting any other would add a tone
 MIN_FLOOR_BINS = 8  # averaged for that comparison, so that a short burst's noise cannot pass the ratio
 
 # Frames, in periods of M samples. That is also their count of bins in a subcarrier spacing
@@ -18,7 +20,8 @@ SHORT_ADVANTAGE = 0.8  # short frames are used if their geometric mean power is 
 # What packets may add to a cell
 MIN_COMB_PERIODS = 6  # in a symbol. With fewer, a few packets fill every offset, as noise does
 MEDIAN_TO_MEAN = 0.9  # of smoothed cells of noise, over the subcarriers
-QUARTILE_TO_MEAN = 0.9  # of those medians, over the offsets or the frames
+CELL_QUARTILE = 0.68  # their lower quartile, over their mean
+FRAME_QUARTILE = 0.92  # the same for the frames' levels
 NOISE_RIPPLE = 1.8  # in noise, no offset's median stands further above its frame's level
 COMB_MARGIN = 6.0  # multipath lifts one line of a comb this far above the median line
 SKIRT_SHARE = 1.0  # of the combs' mean power: twenty times their sidelobes, half a spacing away
@@ -40,6 +43,8 @@ PULSE_SAMPLES = 5  # the shortest stretch that is blanked,
 PULSE_THRESHOLD = 4.0  # if it is this loud. No part of a period of 16 is
 CHUNK_THRESHOLD = 2.2  # then any chunk that is still this loud
 BURST_GATE = 2.5  # a frame's level over the floor
+BURST_THRESHOLD = 1.5  # behind a gate, a frame this loud is held against the floor, and not against its own level
+BAND_THRESHOLD = 2.2  # and so a whole subcarrier this loud is weighted down
 BURST_SKIRT_SHARE = 0.2  # of the combs' mean power, which joins that floor
 SILENCE = 1e-8  # of the loudest frame. Below it lie zeros, which are no measure of the floor
 WHITE_RIPPLE = 0.12  # the quieter offsets of white noise differ by no more than this,
