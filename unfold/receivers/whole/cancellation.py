@@ -7,8 +7,9 @@ from unfold.numerics import power, rows_of, take
 from unfold.receivers.common.slots import fixed_shapes, used_first
 from unfold.receivers.whole import tuning
 from unfold.receivers.whole.combs import Combs
-from unfold.receivers.whole.grid import CodeTables, Grid
+from unfold.receivers.whole.grid import CodeTables, Grid, burst_samples
 from unfold.receivers.whole.layer import Fit, TrackingLayer
+from unfold.receivers.whole.products import with_waveforms
 from unfold.receivers.whole.tracks import Tracks, combs_of, join, only, pick
 
 
@@ -29,7 +30,7 @@ class CancellationStage(nn.Module):
         order = used_first(chosen)
         some = only(pick(fit.tracks, order), take(chosen, order))
         waveforms = waveforms_in(fit.waveforms, order) * (some.device >= 0)[..., None]
-        theirs = torch.baddbmm(fit.residual, some.beam.mT, waveforms)
+        theirs = with_waveforms(fit.residual, some.beam, waveforms, some, burst_samples(tables, grid))
         part = self.refit(theirs, Fit(some, waveforms, fit.residual), only(fit.tracks, used & ~chosen), tables, grid)
         slots = torch.arange(chosen.shape[1], device=chosen.device)
         back = torch.where(chosen, chosen.shape[1] + chosen.cumsum(1) - 1, slots)

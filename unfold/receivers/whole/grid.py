@@ -42,6 +42,10 @@ def code_tables(codes: Tensor) -> CodeTables:
     return CodeTables(codes, gain / root, lag_table(codes, tuning.LAGS), modes, trends, on_modes, on_trends)
 
 
+def burst_samples(tables: CodeTables, grid: Grid) -> int:
+    return tables.codes.shape[1] * grid.length
+
+
 def regression_on(modes: Tensor) -> Regression:
     size = (modes.square().mean((1, 2)) + 1e-9).sqrt()
     basis = pad(modes.flatten(1) / size[:, None], [0, 0, 0, 1], value=1.0)

@@ -20,8 +20,9 @@ from unfold.receivers.whole.combining import (
     render,
     samples_inside,
 )
-from unfold.receivers.whole.grid import CodeTables, Grid, evidence, noise_peak
+from unfold.receivers.whole.grid import CodeTables, Grid, burst_samples, evidence, noise_peak
 from unfold.receivers.whole.newton import fading_step, frequency_step, phase_step, prior_precision
+from unfold.receivers.whole.products import correlations, with_waveforms
 from unfold.receivers.whole.tracks import (
     Tracks,
     best_frequency,
@@ -63,7 +64,7 @@ def empty_fit(signal: Tensor, tables: CodeTables, grid: Grid) -> Fit:
 
 def subtract(signal: Tensor, tracks: Tracks, tables: CodeTables, grid: Grid) -> Fit:
     waveforms = render(tracks, tables, grid, signal.shape[2])
-    return Fit(tracks, waveforms, torch.baddbmm(signal, -tracks.beam.mT, waveforms))
+    return Fit(tracks, waveforms, with_waveforms(signal, -tracks.beam, waveforms, tracks, burst_samples(tables, grid)))
 
 
 class TrackingLayer(nn.Module):
@@ -77,7 +78,7 @@ class TrackingLayer(nn.Module):
         step, crowding, phase_rate, frequency_rate, beam_rate, doubt, drift, chirp, wander, depth = self.constants()
         tracks, symbols = fit.tracks, tables.codes.shape[1]
         step = step / (1 + crowding * load(tracks, symbols, grid))
-        beam = update_beam(fit, beam_rate * step, doubt, grid)
+        beam = update_beam(fit, beam_rate * step, doubt, tables, grid)
         own = (tracks.beam * beam.conj()).sum(-1, keepdim=True) * fit.waveforms
         streams = torch.baddbmm(own, step * beam.conj(), fit.residual)
 
@@ -140,10 +141,11 @@ def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
     return (overlap.sum(2, keepdim=True) - 1).clamp(min=0.0) / symbols
 
 
-def update_beam(fit: Fit, step: Tensor, doubt: Tensor, grid: Grid) -> Tensor:
+def update_beam(fit: Fit, step: Tensor, doubt: Tensor, tables: CodeTables, grid: Grid) -> Tensor:
     """Correlate each antenna's residual with each waveform. A track that is still silent keeps its beam."""
     tracks, total = fit.tracks, torch.view_as_real(fit.waveforms).square().sum((2, 3))[..., None]
-    response = tracks.beam + step * (fit.waveforms @ fit.residual.mH).conj() / (total + 1e-12)
+    left = correlations(fit.residual, fit.waveforms, tracks, burst_samples(tables, grid))
+    response = tracks.beam + step * left / (total + 1e-12)
     wave = plane_wave(nearest_direction(response.detach(), grid), grid)
     return torch.where(total > 0, shrink(response, wave, doubt / (strength(tracks) + 1)), tracks.beam)
 

@@ -45,16 +45,13 @@ class Inspection(NamedTuple):
 
 def suppress(samples: Tensor, numerology: Numerology, carriers: int) -> Cleaned:
     """Clean samples [B, time, Na] at the link's rate, of at most so many `carriers` and any other interference."""
-    signal, gain, count = without_carriers(samples, numerology, carriers)
-    none, identity = torch.zeros_like(count), torch.diag_embed(torch.ones_like(signal[..., 0].detach()))
-    cleaned = Cleaned(signal, gain, identity, Suppressed(count, none, none, none, none))
-
+    cleaned = only_carriers(samples, numerology, carriers)
     seen = _inspect(cleaned.signal, numerology)
     disturbed = _disturbed(seen, numerology)
     if fixed_shapes() or bool(disturbed.any()):
         cleaned = _excised(cleaned, seen, disturbed, numerology)
         seen = _inspect(cleaned.signal, numerology)
-    if signal.shape[1] > 1 and has_combs(numerology) and (fixed_shapes() or bool(seen.directions.loud.any())):
+    if samples.shape[2] > 1 and has_combs(numerology) and (fixed_shapes() or bool(seen.directions.loud.any())):
         weights = _whitening(seen, numerology)
         jammed = (weights < 1).any(1)
         if fixed_shapes() or bool(jammed.any()):
@@ -64,6 +61,13 @@ def suppress(samples: Tensor, numerology: Numerology, carriers: int) -> Cleaned:
             if fixed_shapes() or bool(disturbed.any()):
                 cleaned = _excised(cleaned, seen, disturbed, numerology)
     return cleaned
+
+
+def only_carriers(samples: Tensor, numerology: Numerology, carriers: int) -> Cleaned:
+    """The first step alone."""
+    signal, gain, count = without_carriers(samples, numerology, carriers)
+    none, identity = torch.zeros_like(count), torch.diag_embed(torch.ones_like(signal[..., 0].detach()))
+    return Cleaned(signal, gain, identity, Suppressed(count, none, none, none, none))
 
 
 def amounts_of(suppressed: Suppressed) -> dict[str, float]:

@@ -32,7 +32,7 @@ class Covariances(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """One window."""
+    """Half a window."""
 
     covariance: Tensor  # [O, Na, Na]
     energy: Tensor  # [Na]
@@ -40,7 +40,7 @@ class Measured(NamedTuple):
 
 
 class Windows:
-    """Measures a view's windows. One whose energy has hardly changed since the last time is not measured again."""
+    """Measures a view's windows by their halves. A half whose energy has hardly changed is not measured again."""
 
     def __init__(self, burst: int, grid: Grid) -> None:
         self.burst, self.grid = burst, grid
@@ -48,19 +48,24 @@ class Windows:
 
     def __call__(self, residual: Tensor, origin: int, scale: Tensor) -> Covariances:
         """The residual [Na, time] begins at sample `origin`, and is of the recording over `scale` [Na]."""
-        size, kept = min(self.burst, residual.shape[1]), {}
-        firsts = sorted({*range(0, residual.shape[1] - size, max(self.burst // 2, 1)), residual.shape[1] - size})
-        for first in firsts:
-            window = residual[:, first : first + size]
-            energy = torch.view_as_real(window).flatten(1).norm(dim=1).square()
-            before = self.kept.get((origin + first, size))
-            if before is None or not _is_unchanged(before, energy, scale, size):
-                before = Measured(covariance_by_offset(window[None], self.grid)[0], energy, scale)
-            kept[origin + first, size] = before
+        half, kept = max(min(self.burst, residual.shape[1]) // 2, 1), {}
+        last = max(residual.shape[1] - 2 * half, 0)
+        firsts = sorted({*range(0, last, half), last})
+        places = sorted({*firsts, *(first + half for first in firsts)})
+        for place in places:
+            part = residual[:, place : place + half]
+            energy = torch.view_as_real(part).flatten(1).norm(dim=1).square()
+            before = self.kept.get((origin + place, half))
+            if before is None or not _is_unchanged(before, energy, scale, half):
+                before = Measured(covariance_by_offset(part[None], self.grid)[0], energy, scale)
+            kept[origin + place, half] = before
         self.kept = kept
         ratios = torch.stack([one.scale for one in kept.values()]) / scale
-        covariance = torch.stack([one.covariance for one in kept.values()])
-        return Covariances(firsts, size, covariance * (ratios[:, None, :, None] * ratios[:, None, None]))
+        halves = (
+            torch.stack([one.covariance for one in kept.values()]) * (ratios[..., None] * ratios[:, None] / 2)[:, None]
+        )
+        earlier, later = ([places.index(first + step) for first in firsts] for step in (0, half))
+        return Covariances(firsts, 2 * half, halves[earlier] + halves[later])
 
 
 def _is_unchanged(before: Measured, energy: Tensor, scale: Tensor, size: int) -> bool:

@@ -85,11 +85,12 @@ class View:
         return torch.view_as_complex(pairs.div_(torch.where(rms > 0, rms, 1.0)[:, None, None]))[None]
 
     def _carried_over(self, receiver: WholeReceiver, signal: Tensor) -> Fit:
-        """The tracks of the view before, refitted now that more of their packets is in view."""
+        """The tracks of the view before. Those of which more is now in view are refitted."""
         if not (self.tracks.device >= 0).any():
             return empty_fit(signal, self.tables, self.grid)
         fit = subtract(signal, self.tracks, self.tables, self.grid)
-        return receiver.rounds[0](signal, fit, None, self.tables, self.grid)
+        grown = (self.tracks.device >= 0) & (self.tracks.start + self.burst > self.size - self.hop)
+        return receiver.rounds[0](signal, fit, grown, self.tables, self.grid) if grown.any() else fit
 
     def _candidates(self, fit: Fit) -> Candidates:
         familiar = fit.tracks

@@ -1,0 +1,190 @@
+"""The figures of docs/interference.md, as Markdown.
+
+    python scripts/interference.py packets|bursts|alone|cost
+    python scripts/interference.py real FILE:DATATYPE:RATE_HZ ...
+
+The link is a spot at an Eb/N0 of 12.5 dB, with 40 packets a second. Every row has the same packets and the same noise.
+`real` puts that traffic, on one antenna, over headerless recordings of your own.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from scipy import signal
+
+import unfold
+from listening import matches, share
+from unfold.compile.allocator import keep_freed_memory
+from unfold.io.recordings.recording import RawFormat, open_recording
+from unfold.link.bursts import Simulator
+from unfold.link.draw import Split
+from unfold.link.presets import SET_3, SPOT
+from unfold.link.scenario import Scenario
+from unfold.link.traffic import Traffic
+from unfold.receivers.common.interference.front_end import only_carriers
+
+ARRAYS: dict[str, dict[str, Any]] = {"1": {"array_z": 1, "array_y": 1}, "16": {}}
+INTERFERERS: dict[str, dict[str, Any]] = {
+    "none": {},
+    "impulses": {"impulse_db": 40},
+    "dense impulses": {"impulse_db": 25, "impulses_per_second": 1000},
+    "wideband bursts": {"noise_burst_db": 20},
+    "narrow FM": {"fm_db": 20},
+    "hopping bursts": {"hopper_db": 20},
+    "a sweep": {"chirp_db": 10},
+    "a hump in the floor": {"hump_db": 10},
+    "a jammer": {"jammer_db": 20},
+    "several at once": {"impulse_db": 30, "fm_db": 10, "hump_db": 6, "jammer_db": 10},
+}
+OFFSET_HZ = -225e3  # of the packets in a real recording
+REAL_EBN0_DB = 14.0
+
+
+def cases(args: argparse.Namespace) -> Iterator[tuple[str, str, Scenario]]:
+    """On one antenna a jammer is only more noise, so it is left out there."""
+    for antennas in args.antennas or ARRAYS:
+        for name, keys in INTERFERERS.items():
+            kept = {key: value for key, value in keys.items() if key != "jammer_db" or antennas != "1"}
+            if name == "none" or (kept and (not args.only or any(word in name for word in args.only))):
+                yield name, antennas, Scenario(**SET_3 | ARRAYS[antennas] | kept)
+
+
+def traffic_of(scenario: Scenario, seconds: float, per_second: float, args: argparse.Namespace, **band: Any) -> Traffic:
+    return Traffic(scenario, seconds, per_second, seed=args.seed, split=Split[args.split.upper()], **band)
+
+
+def listen(samples: Any, traffic: Traffic, **options: Any) -> list[Any]:
+    band = {"rate_hz": traffic.band.rate_hz, "offset_hz": traffic.band.offset_hz}
+    return list(unfold.listen(samples, traffic.codes, alphabet=traffic.scenario.alphabet, **band, **options))
+
+
+def count_right(rows: list[Any], traffic: Traffic) -> int:
+    return sum(any(matches(row, one) and row.payload == one.payload for row in rows) for one in traffic.packets())
+
+
+def without_front_end() -> Any:
+    """Only DC and carriers are then removed."""
+    return patch("unfold.receivers.common.interference.stream.suppress", only_carriers)
+
+
+def header(*names: str) -> None:
+    row(*names)
+    print("|---" * len(names) + "|")
+
+
+def row(*cells: Any) -> None:
+    print("|", *(f"{cell} |" for cell in cells), flush=True)
+
+
+def packets(args: argparse.Namespace) -> None:
+    header("interferer", "antennas", "packets", "right, %", "of those without it, %", "wrong rows")
+    for name, antennas, scenario in cases(args):
+        traffic = traffic_of(scenario, args.seconds or 6, 40, args)
+        rows, sent = listen(traffic.blocks(), traffic), len(list(traffic.packets()))
+        right = count_right(rows, traffic)
+        if name == "none":
+            clean = right
+        row(name, antennas, sent, share(right, sent), f"{100 * right / clean:.0f}", len(rows) - right)
+
+
+def bursts(args: argparse.Namespace) -> None:
+    header("interferer", "antennas", "packets", "right, %", "of those without it, %", "wrong devices")
+    for name, antennas, scenario in cases(args):
+        simulator, model = (
+            Simulator(scenario, args.seed, Split[args.split.upper()]),
+            unfold.load_model("whole", **vars(scenario)),
+        )
+        sent = right = found = 0
+        for samples, codes, truth in map(simulator.sampled, range(args.bursts)):
+            result = unfold.detect(samples, codes, model, check=False)
+            right += int(((result.symbols == truth.symbols).all(-1) & truth.active).sum())
+            sent, found = sent + int(truth.active.sum()), found + int((result.active & ~truth.active).sum())
+        if name == "none":
+            clean = right
+        row(name, antennas, sent, share(right, sent), f"{100 * right / clean:.0f}", found)
+
+
+def alone(args: argparse.Namespace) -> None:
+    header("interferer", "antennas", "seconds", "rows", "doubtful, and left out")
+    for name, antennas, scenario in cases(args):
+        if name != "none":
+            traffic = traffic_of(scenario, args.seconds or 60, 0, args)
+            rows = listen(traffic.blocks(), traffic, min_confidence=0)
+            written = sum(one.confidence >= 0.5 for one in rows)
+            row(name, antennas, f"{traffic.seconds:g}", written, len(rows) - written)
+
+
+def cost(args: argparse.Namespace) -> None:
+    """With and without take turns, and the least CPU time of each counts."""
+    header("recording", "antennas", "CPU s for each second", "without the front end", "more, %", "the same rows")
+    links = {"12.5 dB": (SET_3, 40), "NPAM, 29 dB": (SPOT | {"ebn0_db": 29}, 40), "noise": (SET_3, 0)}
+    for name, (link, per_second) in links.items():
+        for antennas in args.antennas or ARRAYS:
+            traffic = traffic_of(Scenario(**link | ARRAYS[antennas]), args.seconds or 0.9, per_second, args)
+            samples, times, rows = np.concatenate(list(traffic.blocks())), np.zeros((args.rounds, 2)), dict[int, Any]()
+            model = unfold.load_model("whole", **vars(traffic.scenario))
+            for turn, plain in np.ndindex(times.shape):
+                with without_front_end() if plain else nullcontext():
+                    start = time.process_time()
+                    rows[plain] = listen(samples, traffic, model=model)
+                    times[turn, plain] = (time.process_time() - start) / traffic.seconds
+            full, bare = times.min(0)
+            row(name, antennas, f"{full:.2f}", f"{bare:.2f}", f"{100 * (full / bare - 1):.0f}", rows[0] == rows[1])
+
+
+def real(args: argparse.Namespace) -> None:
+    """Each file is repeated to the length needed. Its quietest fifth of the time gives the noise's density."""
+    header(
+        "recording", "seconds", "rows from it alone", "packets", "right, %", "without the front end, %", "wrong rows"
+    )
+    for entry in args.files:
+        name, datatype, rate = entry.rsplit(":", 2)
+        recording = open_recording(Path(name), RawFormat(datatype, 1, float(rate)))
+        background = np.concatenate(list(recording.blocks(2**20)))
+        link, band = SET_3 | ARRAYS["1"], {"rate_hz": float(rate), "offset_hz": OFFSET_HZ}
+        traffic = traffic_of(Scenario(**link | {"ebn0_db": 100}), args.seconds or 6, 40, args, **band)
+        noise_variance = traffic.noise_variance * 10 ** ((100 - REAL_EBN0_DB) / 10)
+        ghosts = listen(background, traffic)
+        background *= (noise_variance / floor_of(background[:, 0], float(rate))) ** 0.5
+        samples = np.concatenate(list(traffic.blocks())) + np.resize(background, (traffic.length, 1))
+        rows, sent = listen(samples, traffic), len(list(traffic.packets()))
+        with without_front_end():
+            plain = count_right(listen(samples, traffic), traffic)
+        right, seconds = count_right(rows, traffic), f"{len(background) / float(rate):.2f}"
+        row(Path(name).name, seconds, len(ghosts), sent, share(right, sent), share(plain, sent), len(rows) - right)
+
+
+def floor_of(samples: np.ndarray, rate_hz: float) -> float:
+    """The variance of white noise with the density that the band has while it is quiet."""
+    hz, _, density = signal.spectrogram(samples, rate_hz, "hann", int(rate_hz / 1e3), 0, return_onesided=False)
+    density = density[np.abs(hz) < -OFFSET_HZ] * rate_hz
+    return float(np.median(density[:, density.mean(0) <= np.quantile(density.mean(0), 0.2)]) / np.log(2))
+
+
+def main() -> None:
+    tables = {"packets": packets, "bursts": bursts, "alone": alone, "cost": cost, "real": real}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("files", nargs="*", help="for `real`")
+    parser.add_argument("--seconds", type=float, help="of each recording")
+    parser.add_argument("--bursts", type=int, default=60, help="of each row")
+    parser.add_argument("--rounds", type=int, default=5, help="of `cost`")
+    parser.add_argument("--antennas", nargs="+", choices=ARRAYS)
+    parser.add_argument("--only", nargs="+", help="words in the names of the interferers to measure")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--split", choices=["validation", "test"], default="test")
+    args = parser.parse_args()
+    keep_freed_memory()
+    warnings.simplefilter("ignore", unfold.InputWarning)
+    tables[args.table](args)
+
+
+if __name__ == "__main__":
+    main()
