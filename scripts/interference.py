@@ -12,6 +12,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -61,7 +62,7 @@ def traffic_of(scenario: Scenario, seconds: float, per_second: float, args: argp
 
 
 def listen(samples: Any, traffic: Traffic, **options: Any) -> list[Any]:
-    band = {"rate_hz": traffic.band.rate_hz, "offset_hz": traffic.band.offset_hz}
+    band: dict[str, Any] = {"rate_hz": traffic.band.rate_hz, "offset_hz": traffic.band.offset_hz}
     return list(unfold.listen(samples, traffic.codes, alphabet=traffic.scenario.alphabet, **band, **options))
 
 
@@ -148,8 +149,8 @@ def real(args: argparse.Namespace) -> None:
         name, datatype, rate = entry.rsplit(":", 2)
         recording = open_recording(Path(name), RawFormat(datatype, 1, float(rate)))
         background = np.concatenate(list(recording.blocks(2**20)))
-        link, band = SET_3 | ARRAYS["1"], {"rate_hz": float(rate), "offset_hz": OFFSET_HZ}
-        traffic = traffic_of(Scenario(**link | {"ebn0_db": 100}), args.seconds or 6, 40, args, **band)
+        noiseless = replace(Scenario(**SET_3 | ARRAYS["1"]), ebn0_db=100)
+        traffic = traffic_of(noiseless, args.seconds or 6, 40, args, rate_hz=float(rate), offset_hz=OFFSET_HZ)
         noise_variance = traffic.noise_variance * 10 ** ((100 - REAL_EBN0_DB) / 10)
         ghosts = listen(background, traffic)
         background *= (noise_variance / floor_of(background[:, 0], float(rate))) ** 0.5

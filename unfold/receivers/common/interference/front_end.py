@@ -98,7 +98,7 @@ def _disturbed(seen: Inspection, numerology: Numerology) -> Tensor:
 
 
 def _excised(cleaned: Cleaned, seen: Inspection, disturbed: Tensor, numerology: Numerology) -> Cleaned:
-    signal, (loud, combiners, responses, _) = cleaned.signal, seen.directions
+    signal, (loud, _, combiners, responses, _) = cleaned.signal, seen.directions
     beams = combiners @ signal
     shares = signal.real.new_zeros(signal.shape[0], 1 + loud.shape[1], 3)  # the quiet directions come first
     everywhere = disturbed
@@ -134,6 +134,7 @@ def _whitening(seen: Inspection, numerology: Numerology) -> Tensor:
     ratio = level[:, 1:] / level[:, :1]
     gate = loud_ratio(seen.directions.probe.shape[2], seen.beams.shape[2])
     jammed = seen.directions.loud & (white[:, 1:] > gate * level[:, :1])
+    ratio = torch.where(ratio > tuning.STRONG_JAMMER, torch.maximum(ratio, seen.directions.powers), ratio)
     return torch.where(jammed, 1 + tuning.WHITENING_MARGIN * (ratio - 1), 1.0).rsqrt()
 
 

@@ -15,6 +15,7 @@ class Directions(NamedTuple):
     """The loudest C eigen-directions of each burst, and one probe of all that are not loud."""
 
     loud: Tensor  # [B, C] bool: it holds more than noise
+    powers: Tensor  # [B, C], over the median direction's
     combiners: Tensor  # [B, C, Na], from the antennas to each direction; zero unless it is loud
     responses: Tensor  # [B, Na, C], and back
     probe: Tensor  # [B, 1, Na]
@@ -29,8 +30,8 @@ def eigen_directions(signal: Tensor) -> Directions:
     # An antenna's own noise is what the others cannot predict of it. Strong signals do not change that.
     scale = torch.linalg.inv(covariance).diagonal(dim1=1, dim2=2).real.clamp(min=1.0).sqrt()
     powers, vectors = torch.linalg.eigh(covariance * scale[:, None] * scale[..., None])
-    powers, vectors = powers.flip(1), vectors.flip(2)
-    loud = powers > loud_ratio(antennas, count) * powers[:, antennas // 2, None]
+    powers, vectors = powers.flip(1) / powers[:, (antennas - 1) // 2, None], vectors.flip(2)
+    loud = powers > loud_ratio(antennas, count)
     slots = slots_needed(loud, max(antennas // 2, 1))
     loud, vectors = loud[:, :slots], (vectors * loud[:, None])[..., :slots]
 
@@ -38,7 +39,8 @@ def eigen_directions(signal: Tensor) -> Directions:
     chirp = phasor(index.square() / (2 * antennas))[:, None]  # it favours no angle
     probe = chirp - vectors @ (vectors.mH @ chirp)
     probe = probe / torch.linalg.vector_norm(probe, dim=1, keepdim=True).clamp(min=1e-6)
-    return Directions(loud, vectors.mH * scale[:, None], vectors / scale[..., None], probe.mH * scale[:, None])
+    combiners, responses = vectors.mH * scale[:, None], vectors / scale[..., None]
+    return Directions(loud, powers[:, :slots], combiners, responses, probe.mH * scale[:, None])
 
 
 def gram(signal: Tensor) -> Tensor:

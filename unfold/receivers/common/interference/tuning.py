@@ -54,4 +54,5 @@ WHITE_RIPPLE_SIGMAS = 3.0  # and this many deviations. Those of a crowd of packe
 RIDGE = 1e-5  # of an antenna's power: single precision shows no noise below it
 LOUD_SPREADS = 5.0  # times sqrt(Na / samples), over the median eigenvalue. Noise alone reaches 2
 PACKET_PEDESTAL = 1.0  # a crowd of packets fills even its quieter offsets with up to this much of its combs' power
+STRONG_JAMMER = 3.0  # above this, all of a direction's power counts, since the noise need not be flat over the band
 WHITENING_MARGIN = 1.1  # on a direction's excess, since any that is left looks like a comb at every offset
