@@ -24,6 +24,7 @@ def test_each_warning_of_ours_is_one_line(monkeypatch, capsys):
     assert capsys.readouterr().err == "unfold: warning: two lines\nunfold: warning: another\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
 @pytest.mark.parametrize("command", ["simulate", "fit", "test"])
 def test_a_signal_gives_the_usual_status(command, number, status, monkeypatch, tmp_path, request):

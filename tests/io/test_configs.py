@@ -50,6 +50,7 @@ def printed(capsys, *flags):
     return capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_settings_whose_meaning_is_plain_are_taken(tmp_path, capsys):
     loose = """{format_version: "1", run_name: "007", scenario: {frames: 4.0, alphabet: ["1", "3"], ebn0_db: "1e1"},
         model: {learn: HEAD, network: {phi_start: One, search_after: ["2.0"]}}, data: {train_bursts: 1e3}}"""

@@ -16,6 +16,7 @@ from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.head.heads import HeadConfig
 from unfold.receivers.whole.config import WholeConfig
 
+pytestmark = pytest.mark.slow
 CHIPS = HeadConfig(chip_widths=(2,))
 ALONE = """
 import json, sys, torch

@@ -20,6 +20,7 @@ def adapt(tmp_path_factory):
     return ["fit", "--config=conf/adapt.yaml", f"--data.captures={path}", "--data.held_out=0.4"]
 
 
+@pytest.mark.slow
 def test_it_takes_the_captures_link_and_reports_the_gain(adapt, capsys):
     unfold(*adapt, "--trainer.max_epochs=6", "--trainer.check_val_every_n_epoch=6", "--run_name=a")
     line = capsys.readouterr().out.splitlines()[-1]
@@ -31,6 +32,7 @@ def test_it_takes_the_captures_link_and_reports_the_gain(adapt, capsys):
     assert scenario.levels == pytest.approx([level / 7**0.5 for level in (1, 2, 4)])
 
 
+@pytest.mark.slow
 def test_it_resumes_exactly_within_an_epoch(adapt):
     unfold(*adapt, *QUIET, "--trainer.max_steps=8", "--run_name=whole")
     unfold(*adapt, *QUIET, "--trainer.max_steps=3", "--run_name=part")
@@ -38,6 +40,7 @@ def test_it_resumes_exactly_within_an_epoch(adapt):
     torch.testing.assert_close(weights("runs/rest"), weights("runs/whole"), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_settings_that_captures_would_ignore_are_refused(adapt, refused):
     assert "data.captures" in refused(*adapt, "--data.snr_db=[0,5]")
     assert "data.captures" in refused("fit", "--data.codes=a.npz")

@@ -23,6 +23,7 @@ def run(tmp_path_factory):
     return root / "a"
 
 
+@pytest.mark.slow
 def test_the_levels_move_to_lower_the_loss_and_travel_in_the_checkpoint(run):
     losses = logged(run, "val/loss_symbols")
     assert losses[-1] < losses[0] - 0.03
@@ -34,6 +35,7 @@ def test_the_levels_move_to_lower_the_loss_and_travel_in_the_checkpoint(run):
     assert logged("runs/again", "val/loss_symbols") == pytest.approx(losses[-1:])
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_levels_through_the_link_alone(monkeypatch):
     monkeypatch.setattr("unfold.receivers.common.interface.Receiver.use_levels", lambda *_: None)
     for rate in (0, 0.02):
@@ -41,6 +43,7 @@ def test_gradients_reach_the_levels_through_the_link_alone(monkeypatch):
     assert (weights("runs/rate0")["alphabet.pairs"] - weights("runs/rate0.02")["alphabet.pairs"]).abs().max() > 0.05
 
 
+@pytest.mark.slow
 def test_it_resumes_exactly(refused):
     unfold(*LEARN, *QUIET, "--run_name=whole")
     unfold(*LEARN, *QUIET, "--run_name=part", "--trainer.max_steps=8")
@@ -50,6 +53,7 @@ def test_it_resumes_exactly(refused):
     assert "scenario.alphabet" in refused(*resume, "--scenario.alphabet=[1,2,3,5]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["model.pt", "model.pt2"])
 def test_exports_read_samples_in_either_precision_and_hold_the_levels(name, run):
     checkpoint, about = run / "checkpoints/last.ckpt", {"unfold.json": ""}
@@ -68,6 +72,7 @@ def test_exports_read_samples_in_either_precision_and_hold_the_levels(name, run)
             model(torch.view_as_real(samples[:, 1:]), torch.view_as_real(codes))
 
 
+@pytest.mark.slow
 def test_what_it_needs_is_named(refused, tmp_path):
     assert "complex alphabet" in refused("fit", *SMALL_FLAGS, "--model.learn_alphabet=true")
     assert "ebn0_db" in refused(*LEARN, "--scenario.ebn0_db=null")

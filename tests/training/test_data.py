@@ -14,6 +14,7 @@ def marks(loader):
     return [complex(burst.flatten()[0]) for batch in loader for burst in batch.y]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 2])
 def test_training_is_fresh_and_the_other_splits_are_fixed_and_disjoint(workers):
     data = BurstDataModule(SMALL, train_bursts=6, validation_bursts=6, test_bursts=6, workers=workers)

@@ -15,7 +15,7 @@ from unfold.io.config import flatten
 from unfold.receivers.unrolled.receiver import UnrolledReceiver
 from unfold.training.dashboard import Dashboard
 
-pytestmark = pytest.mark.usefixtures("in_scratch_folder")
+pytestmark = [pytest.mark.usefixtures("in_scratch_folder"), pytest.mark.slow]
 
 
 def fit(name, *flags):

@@ -69,6 +69,7 @@ def test_epochs_differ_and_ranks_share_one():
     assert list(samplers[0]) != first
 
 
+@pytest.mark.slow
 def test_a_receiver_trains_without_a_true_channel(folder):
     link = replace(Scenario(), **captured_link(folder[0], Scenario()))
     assert link.prefix == SMALL.prefix

@@ -21,14 +21,13 @@ PLATEAU = [
 RESUME = ["fit", "--ckpt_path=runs/part/checkpoints/last.ckpt", FIT[1], "--trainer.logger=false"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "stop", "rates"),
     [
         ([*SGD, *COSINE, *QUIET], "max_steps=4", [0.005]),
-        (["--optimizer=AdamW", *QUIET], "max_steps=2", [0.001]),
-        ([*PLATEAU, "--trainer.logger=false"], "max_steps=6", [0.02 / 100, 0.002 / 100]),
-        ([*SGD, *PLATEAU, "--trainer.logger=false"], "max_steps=4", [0.01 / 100]),
+        pytest.param(["--optimizer=AdamW", *QUIET], "max_steps=2", [0.001], marks=pytest.mark.slow),
+        pytest.param([*PLATEAU, QUIET[0]], "max_steps=6", [0.02 / 100, 0.002 / 100], marks=pytest.mark.slow),
+        pytest.param([*SGD, *PLATEAU, QUIET[0]], "max_steps=4", [0.01 / 100], marks=pytest.mark.slow),
     ],
 )
 def test_they_set_the_rates_and_resume_exactly_without_allow_import(flags, stop, rates):

@@ -92,7 +92,6 @@ def test_a_requeued_job_goes_on_in_its_own_folder_and_wandb_run(slurm, capsys):
     assert any(record.HasField("preempting") for path in parts for record in wandb_records(path))
 
 
-@pytest.mark.slow
 def test_it_is_exact_after_two_signals_with_accumulation(slurm):
     job = [*JOB, *QUIET, "--trainer.accumulate_grad_batches=2", "--trainer.max_epochs=3"]
     unfold(*job, "--run_name=whole")

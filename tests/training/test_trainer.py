@@ -23,6 +23,7 @@ def resume(*flags, source=LAST):
     return weights("runs/rest")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "stop", "rest"),
     [
@@ -46,6 +47,7 @@ def test_a_resume_is_exact_from_any_step_and_keeps_the_trainers_settings(setting
     torch.testing.assert_close(resume(*rest), weights("runs/whole"), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [4, 6])
 def test_so_is_one_from_a_users_own_checkpoint(step):
     saver = {"dirpath": "mine", "every_n_train_steps": 2, "save_top_k": -1}
@@ -55,6 +57,7 @@ def test_so_is_one_from_a_users_own_checkpoint(step):
     torch.testing.assert_close(resume(source=source), weights("runs/whole"), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_fit_ends_with_its_figures_and_a_resume_keeps_the_first(capsys):
     unfold(*FIT, "--trainer.logger=false", "--trainer.enable_progress_bar=false", "--run_name=whole")
     line = capsys.readouterr().out
@@ -73,6 +76,7 @@ def test_a_fit_ends_with_its_figures_and_a_resume_keeps_the_first(capsys):
 STOPPING = ["--trainer.callbacks=EarlyStopping", "--trainer.callbacks.monitor=val/nothing"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -99,12 +103,14 @@ def test_settings_that_cannot_work_are_refused_in_one_line(flags, cause, refused
     assert cause in message.lower() and message.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_apples_gpu_is_not_picked_by_itself(monkeypatch):
     monkeypatch.setattr("lightning.fabric.accelerators.mps.MPSAccelerator.is_available", lambda *_: True)
     monkeypatch.setattr("lightning.pytorch.accelerators.MPSAccelerator.is_available", lambda *_: True)
     unfold(*FIT, *QUIET, "--trainer.max_steps=1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("text", "batches"), [("1", 1), ("1.0", 6), ("0.5", 3)])
 def test_a_whole_number_of_batches_is_a_count(text, batches, capsys):
     limits = [f"--trainer.limit_{split}_batches={text}" for split in ("train", "val")]
@@ -137,6 +143,7 @@ def test_on_a_gpu_deterministic_warns_and_does_not_stop_the_run(monkeypatch, cap
     assert given["deterministic"] == "warn" and "two runs may differ" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_that_started_from_a_model_resumes_twice_with_its_own_flags():
     flags = [*FIT, *QUIET, "--trainer.max_steps=1", "--model.start_from=runs/first/checkpoints/last.ckpt"]
     unfold(*flags[:-1], "--run_name=first")
@@ -147,6 +154,7 @@ def test_a_run_that_started_from_a_model_resumes_twice_with_its_own_flags():
     assert read_checkpoint("runs/3/checkpoints/last.ckpt")["global_step"] == 3
 
 
+@pytest.mark.slow
 def test_a_class_in_the_users_own_flags_needs_no_allow_import(refused):
     unfold(*FIT, *QUIET, "--trainer.max_steps=1", "--run_name=part")
     assert "tiny.py:Tiny" in refused("fit", f"--ckpt_path={LAST}")

@@ -7,22 +7,22 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.support import unfold
+from tests.support import QUIET, ROOT, unfold
 from unfold.io.checkpoint import read_checkpoint
 
-pytestmark = [pytest.mark.usefixtures("in_scratch_folder"), pytest.mark.slow]
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 PLANTED = {"class_path": "planted.Thing"}
 LAMBDA = {"class_path": "torch.optim.lr_scheduler.LambdaLR", "init_args": {"lr_lambda": "planted.Thing"}}
 
 
 @pytest.fixture
-def plant(tiny_run, tmp_path, monkeypatch):
+def plant(tmp_path, monkeypatch):
     """Gives the arguments that open a checkpoint with one setting changed. Importing `planted` fails the test."""
     Path("planted.py").write_text("open('imported', 'w').close()\nclass Thing: ...")
     Path("head.yaml").write_text("kind: planted.py:Thing")
     Path("cbs").write_text("class_path: planted.Thing")
     monkeypatch.syspath_prepend(tmp_path)
-    original = read_checkpoint(tiny_run / "checkpoints/last.ckpt")
+    original = read_checkpoint(ROOT / "tests/compat/formats/2/model.ckpt")
 
     def arguments(key, value, command="fit"):
         checkpoint, (section, _, name) = copy.deepcopy(original), key.partition(".")
@@ -30,12 +30,13 @@ def plant(tiny_run, tmp_path, monkeypatch):
         settings[section] = settings[section] | {name: value} if name else value
         hyper = {"_class_path": "planted.Thing", "_instantiator": "planted.Thing", "args": {"a": PLANTED}}
         torch.save(checkpoint | {"hyper_parameters": hyper, "datamodule_hyper_parameters": hyper}, "a.ckpt")
-        return [command, "--ckpt_path=a.ckpt", "--trainer.logger=false"]
+        return [command, "--ckpt_path=a.ckpt", *QUIET, "--trainer.limit_train_batches=0"]
 
     yield arguments
     assert "planted" not in sys.modules and not Path("imported").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "value", "command"),
     [
@@ -71,11 +72,13 @@ def test_text_in_place_of_a_section_is_refused_even_with_allow_import(key, value
     assert f"its {key} " in refused(*plant(key, value), "--allow_import")
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_without_the_trainers_classes(plant, capsys):
     unfold(*plant("trainer.callbacks", [PLANTED]))
     assert "without its trainer.callbacks" in capsys.readouterr().err
     unfold(*plant("trainer.logger", PLANTED))
 
 
+@pytest.mark.slow
 def test_a_kind_with_a_dot_is_not_the_parsers_to_import(plant, refused):
     assert "model.kind must be" in refused(*plant("model.kind", "planted.Thing"))

@@ -83,7 +83,6 @@ def test_a_login_whose_server_does_not_answer_goes_offline(answer, mode, monkeyp
     assert ("wandb sync" in capsys.readouterr().err) == (mode == "offline")
 
 
-@pytest.mark.slow
 def test_the_command_that_an_agent_builds_from_the_shipped_sweep():
     sweep = yaml.safe_load((ROOT / "conf/wandb/rates.yaml").read_text())
     chosen = {key: one["values"][0] if "values" in one else one["min"] for key, one in sweep["parameters"].items()}
