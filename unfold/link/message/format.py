@@ -1,0 +1,138 @@
+"""The format's keys, and the sizes that follow from them. What version 1 means must never change."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+from unfold.errors import InputError, require_count, require_range
+from unfold.link.scenario import Scenario
+
+VERSION = 1
+# The paper's waveform. It is written out, so that it cannot follow a change of `Scenario`'s defaults.
+BINS, FRAME_SYMBOLS, PREFIX, SPACING_HZ = 16, 7, 336, 30e3
+WAVEFORM: dict[str, Any] = {
+    "delay_bins": BINS,
+    "doppler_bins": FRAME_SYMBOLS,
+    "prefix": PREFIX,
+    "spacing_hz": SPACING_HZ,
+}
+SYMBOL_SAMPLES, RATE_HZ = PREFIX + BINS, BINS * SPACING_HZ
+SYMBOL_S = SYMBOL_SAMPLES / RATE_HZ
+
+PILOTS = 2  # of a block's QPSK symbols
+BLOCK_BITS = 2 * (BINS - PILOTS)
+LENGTH_BYTES, CRC_BYTES = 1, 3
+
+MOST_BYTES = 100
+MOST_FRAMES = 16  # a block of 82 ms. Fading and phase noise turn a longer one too far
+CODE_RATES = Fraction(1, 5), Fraction(2, 3)  # those of the 5G LDPC code's base graph 2
+LONGEST_S = 4.0  # for this long, a Doppler and its rate describe a pass
+
+
+@dataclass(frozen=True)
+class MessageFormat:
+    """What a device and its receiver must agree on.
+
+    Args:
+        max_bytes: The most bytes in a message, up to 100. Every message takes the airtime of the longest.
+        frames: The OTFS frames in a block, up to 16. Twice as many take twice the time, and 3 dB less C/N0.
+        code_rate: The highest rate of the channel code, from 0.2 to 2/3. It is lowered to fill whole blocks.
+        network: Seeds the spreading code, from 0 to 2^32 - 1. A receiver hears only its own network.
+        version: Of the format.
+    """
+
+    max_bytes: int = 20
+    frames: int = 4
+    code_rate: float = 0.24
+    network: int = 0
+    version: int = VERSION
+
+    def __post_init__(self) -> None:
+        require_count("format.version", self.version)
+        if self.version != VERSION:
+            raise InputError(f"format.version is {self.version}, but this release knows only {VERSION}")
+        require_count("format.max_bytes", self.max_bytes, 1, MOST_BYTES)
+        require_count("format.frames", self.frames, 1, MOST_FRAMES)
+        require_count("format.network", self.network, 0)
+        if self.network >= 2**32:
+            raise InputError(f"format.network must be at most {2**32 - 1}, found {self.network}")
+        lowest, highest = CODE_RATES
+        require_range("format.code_rate", self.code_rate, float(lowest), float(highest))
+        if Fraction(self.word_bits, self.coded_bits) < lowest:
+            enough = math.ceil(100 * self.word_bits / (self.coded_bits - BLOCK_BITS)) / 100
+            raise InputError(
+                f"format.code_rate is {self.code_rate:g}, which in whole blocks is {self.word_bits} bits in "
+                f"{self.coded_bits}. The code gives no rate under 1/5: raise it to {enough:g}"
+            )
+        if self.airtime_s > LONGEST_S:
+            raise InputError(
+                f"a message would take {self.airtime_s:.3g} s, and {LONGEST_S:g} s is the most: lower format.frames "
+                "or format.max_bytes, or raise format.code_rate"
+            )
+
+    @classmethod
+    def of(cls, **keys: Any) -> "MessageFormat":
+        """From a user's keywords, of which an unknown one is refused by name."""
+        known = [field.name for field in fields(cls)]
+        if unknown := [key for key in keys if key not in known]:
+            raise InputError(f"format.{unknown[0]} is not a key of the format; they are {', '.join(known)}")
+        return cls(**keys)
+
+    @property
+    def word_bits(self) -> int:
+        """What the channel code protects: the length, the padded message and the CRC."""
+        return 8 * (LENGTH_BYTES + self.max_bytes + CRC_BYTES)
+
+    @cached_property
+    def blocks(self) -> int:
+        """The bursts of a message. The rate is taken as a fraction, so that rounding cannot add one."""
+        return math.ceil(self.word_bits / (BLOCK_BITS * Fraction(self.code_rate).limit_denominator(10**6)))
+
+    @property
+    def coded_bits(self) -> int:
+        return self.blocks * BLOCK_BITS
+
+    @property
+    def block_symbols(self) -> int:
+        """The OFDM symbols of a block."""
+        return self.frames * FRAME_SYMBOLS
+
+    @property
+    def symbols(self) -> int:
+        """The OFDM symbols of a message."""
+        return self.blocks * self.block_symbols
+
+    @property
+    def samples(self) -> int:
+        """Those of a message, at the link's own rate."""
+        return self.symbols * SYMBOL_SAMPLES
+
+    @property
+    def airtime_s(self) -> float:
+        return self.samples / RATE_HZ
+
+    @property
+    def bit_rate_db(self) -> float:
+        """C/N0 less Eb/N0, counting the bits of a full message alone."""
+        return 10 * math.log10(8 * self.max_bytes / self.airtime_s)
+
+    def flags(self, every: bool = False) -> str:
+        """The keys as the command line takes them: those that are not at their defaults, or all that a user sets."""
+        keys = [field for field in fields(self) if field.name != "version"]
+        shown = [key.name for key in keys if every or getattr(self, key.name) != key.default]
+        return " ".join(f"--format.{key}={getattr(self, key)}" for key in shown)
+
+    def as_one_burst(self, scenario: Scenario) -> Scenario:
+        """The scenario in which a whole message is one device's burst, and `ebn0_db` counts the message's bits."""
+        require_waveform(scenario)
+        cn0_dbhz = scenario.cn0_dbhz if scenario.ebn0_db is None else scenario.ebn0_db + self.bit_rate_db
+        frames = self.blocks * self.frames
+        return replace(scenario, devices=1, frames=frames, codes="flat", ebn0_db=None, cn0_dbhz=cn0_dbhz)
+
+
+def require_waveform(scenario: Scenario) -> None:
+    for key, value in WAVEFORM.items():
+        if getattr(scenario, key) != value:
+            raise InputError(f"scenario.{key} is {getattr(scenario, key):g}, but the message format fixes {value:g}")
