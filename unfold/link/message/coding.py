@@ -1,4 +1,4 @@
-"""From a message's bytes to the QPSK symbols of its blocks: the word with its CRC, the LDPC code and the interleaver."""
+"""From a message's bytes to the QPSK symbols of its blocks: the CRC, the LDPC code and the interleaver."""
 
 import math
 from functools import cache, lru_cache
