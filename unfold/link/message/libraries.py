@@ -1,7 +1,8 @@
 """The libraries of the `messages` extra. They are imported on first use, since Sionna takes seconds."""
 
-import importlib
 from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 import torch
@@ -21,11 +22,16 @@ def anycrc() -> ModuleType:
     return _imported("anycrc")
 
 
+def require() -> None:
+    """Refuse at once if one is missing, without the time that importing takes."""
+    for name in ("sionna", "anycrc"):
+        if find_spec(name) is None:
+            raise InputError(
+                f"messages need the `messages` extra, and its {name} is not installed. "
+                "In the project's folder, run `make setup` or `pip install '.[messages]'`"
+            )
+
+
 def _imported(name: str) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise InputError(
-            f"messages need the `messages` extra, which brings {name.partition('.')[0]} ({error}). "
-            "In the project's folder, run `make setup` or `pip install '.[messages]'`"
-        ) from error
+    require()
+    return import_module(name)

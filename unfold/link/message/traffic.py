@@ -114,7 +114,9 @@ class MessageTraffic(Traffic):
 def _tone(cycles_per_sample: float, count: int) -> Tensor:
     """In single precision, with its phases worked out in double."""
     rows = math.isqrt(count) + 1
-    fine, coarse = (phasor(cycles_per_sample * step * torch.arange(rows).double()).cfloat() for step in (1, rows))
+    fine, coarse = (
+        phasor(cycles_per_sample * step * torch.arange(rows).double()).to(torch.complex64) for step in (1, rows)
+    )
     return torch.outer(coarse, fine).flatten()[:count]
 
 

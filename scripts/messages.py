@@ -1,0 +1,204 @@
+"""The figures of docs/messages.md.
+
+    python scripts/messages.py table|noise|ebn0|load [--only=WORD]    # measure, and print each case as Markdown
+    python scripts/messages.py report                                 # write docs/figures/messages.csv and .png
+
+A case takes recordings of `MessageTraffic`, seed after seed, until it has its count of messages. Each recording's counts
+are stored in --out as it ends, so a run that is stopped goes on from there. The receiver is told the format, the array
+and the band, and nothing else. scripts/messages_speed.py measures time and memory, and scripts/lr_fhss.py LR-FHSS.
+"""
+
+import argparse
+import csv
+import itertools
+import json
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import stats
+
+from unfold.compile.allocator import keep_freed_memory
+from unfold.inference.listening import Listening
+from unfold.io.recordings.recording import open_blocks
+from unfold.link.band import Band
+from unfold.link.draw import Split
+from unfold.link.message.format import MessageFormat
+from unfold.link.message.traffic import MessageTraffic
+from unfold.link.presets import SPOT
+from unfold.link.scenario import Scenario
+from unfold.receivers.message.listener import MessageListener
+
+FIGURES = Path(__file__).parents[1] / "docs/figures"
+DEFAULT, SHORT, LONG = MessageFormat(), MessageFormat(frames=1), MessageFormat(frames=5, code_rate=0.21)
+SET_4, SET_3 = 35.6, 41.4
+USUAL_LOAD, CURVE_LOAD = 8.0, 25.0  # messages a second. The second gives a point in half the time
+LONGEST_S, SHORTEST_S = 35.0, 2.5  # of the part of a recording that counts. The second is two steps of the receiver
+ON_TIME_S = 1e-3  # a row is right if it has a message's bytes, and its start within this
+COLOURS = ("#332288", "#009E73", "#56B4E9", "#D55E00", "#E69F00")
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    cn0_dbhz: float = SET_4
+    format: MessageFormat = DEFAULT
+    load: float = USUAL_LOAD
+    link: dict[str, Any] = field(default_factory=dict)
+    traffic: dict[str, Any] = field(default_factory=dict)  # the band, and whether the satellite moves
+
+
+def curve(format: MessageFormat, *ebn0_db: int) -> list[Case]:
+    return [Case(f"{format.airtime_s:.2f} s", one + format.bit_rate_db, format, CURVE_LOAD) for one in ebn0_db]
+
+
+CASES = {
+    "table": [
+        Case("Set-4"),
+        Case("back-off 3 dB, linewidth 2 Hz", link={"backoff_db": 3, "linewidth_hz": 2}),
+        Case("overhead", link={"elevation_deg": 90}),
+        Case("one antenna, 1 MHz", link={"array_z": 1, "array_y": 1}, traffic={"rate_hz": 1e6, "offset_hz": -240e3}),
+        Case("200 a second", load=200),
+        Case("Set-3", SET_3, SHORT),
+        Case("3 dB under Set-4", SET_4 - 3, LONG),
+        Case("a pass from 65 degrees", link={"elevation_deg": 65}, traffic={"moving": True}),
+    ],
+    "noise": [Case("noise", load=0)],
+    "ebn0": [*curve(DEFAULT, 9, 8, 7, 5), *curve(LONG, 8, 7, 5), *curve(SHORT, 10, 9, 7, 5)],
+    "load": [Case("load", load=load) for load in (500, 50, 650)],
+}
+
+
+class Store:
+    """The counts of each recording, a line each."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.path = Path(args.out) / f"{args.split}.jsonl"
+        self.lines = [json.loads(line) for line in self.path.read_text().splitlines()] if self.path.exists() else []
+
+    def fill(self, key: dict[str, Any], unit: str, count: float, measure: Callable[[int], dict[str, float]]) -> None:
+        """Measure the seeds that a case still needs for this `count`, and print it."""
+        while (totals := self.totals(key))[unit] < count:
+            self.lines.append({"key": key, "counts": measure(totals["recordings"]) | {"recordings": 1}})
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.path.open("a") as file:
+                file.write(json.dumps(self.lines[-1]) + "\n")
+        row = self.row(key)
+        lost = f"{row['lost']} ({row['lost_percent']} [{row['low']}, {row['high']}])" if row["sent"] else "-"
+        cells = [key["case"], key["cn0_dbhz"], key["load"], row["seconds"], row["sent"], lost]
+        print("|", *(f"{cell} |" for cell in (*cells, row["wrong"], row["repeated"])), flush=True)
+
+    def totals(self, key: dict[str, Any]) -> Counter[str]:
+        totals = Counter[str]()
+        for line in self.lines:
+            totals.update(line["counts"] if line["key"] == key else {})
+        return totals
+
+    def row(self, key: dict[str, Any]) -> dict[str, Any]:
+        """With Wilson's 95% interval, in percent."""
+        totals = self.totals(key)
+        row = key | {name: round(totals[name]) for name in ("seconds", "sent", "lost", "wrong", "repeated")}
+        if not row["sent"]:
+            return row
+        shares = row["lost"] / row["sent"], *stats.binomtest(row["lost"], row["sent"]).proportion_ci(method="wilson")
+        return row | {
+            name: round(100 * one, 2) for name, one in zip(("lost_percent", "low", "high"), shares, strict=True)
+        }
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [self.row(key) for key in {json.dumps(line["key"]): line["key"] for line in self.lines}.values()]
+
+
+def key_of(group: str, name: str, airtime_s: float, cn0_dbhz: float, ebn0_db: float, load: float) -> dict[str, Any]:
+    levels = {"cn0_dbhz": round(cn0_dbhz, 1), "ebn0_db": round(ebn0_db, 1)}
+    return {"group": group, "case": name, "airtime_s": round(airtime_s, 3), **levels, "load": load}
+
+
+def heard(case: Case, seed: int, args: argparse.Namespace) -> dict[str, float]:
+    """One recording. Above the usual load, messages near its ends do not count, since fewer others overlap them."""
+    counted_s = min(max(1.05 * args.messages / case.load, SHORTEST_S), LONGEST_S) if case.load else LONGEST_S
+    edge_s, airtime_s = case.format.airtime_s if case.load > USUAL_LOAD else 0.0, case.format.airtime_s
+    scenario, seconds = Scenario(**SPOT | case.link, cn0_dbhz=case.cn0_dbhz), counted_s + 2 * edge_s + airtime_s
+    traffic = MessageTraffic(
+        scenario, case.format, seconds, case.load, seed=seed, split=Split[args.split.upper()], **case.traffic
+    )
+    array = Scenario(array_z=scenario.array_z, array_y=scenario.array_y)
+    listener = MessageListener(case.format, Band(array, traffic.band.rate_hz, traffic.band.offset_hz))
+    rows = list(Listening(open_blocks(traffic.blocks()), listener).rows())
+
+    starts = {one.payload: one.time_s for one in traffic.packets()}
+    right = [row.message for row in rows if abs(row.time_s - starts.get(row.message, -1)) < ON_TIME_S]
+    counted = {message for message, time_s in starts.items() if edge_s <= time_s < edge_s + counted_s}
+    counts = {"sent": len(counted), "lost": len(counted - set(right)), "wrong": len(rows) - len(right)}
+    return counts | {"repeated": len(rows) - len({row.message for row in rows}), "seconds": seconds}
+
+
+def measure(group: str, store: Store, args: argparse.Namespace) -> None:
+    print("| case | C/N0 | a second | seconds | sent | lost (%) | wrong | repeated |\n" + "|---" * 8 + "|")
+    for case in (case for case in CASES[group] if args.only in case.name):
+        ebn0_db = case.cn0_dbhz - case.format.bit_rate_db
+        key = key_of(group, case.name, case.format.airtime_s, case.cn0_dbhz, ebn0_db, case.load)
+        unit, count = ("sent", args.messages) if case.load else ("seconds", args.noise_s)
+        store.fill(key, unit, count, lambda seed, case=case: heard(case, seed, args))  # type: ignore[misc]
+
+
+def report(rows: list[dict[str, Any]]) -> None:
+    with (FIGURES / "messages.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, max(map(list, rows), key=len), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    colours: Iterator[str] = itertools.cycle(COLOURS)
+    curves = [row for row in rows if row["group"] in ("ebn0", "lr-fhss")]
+    for name in dict.fromkeys(row["case"] for row in curves):
+        _draw(left, [row for row in curves if row["case"] == name], "ebn0_db", name, next(colours))
+    loads = [row for row in rows if row["group"] == "load" or row["case"] in ("Set-4", "200 a second")]
+    _draw(right, loads, "load", f"{DEFAULT.airtime_s:.2f} s, at {SET_4} dB-Hz", COLOURS[0])
+    left.set(xlabel="Eb/N0 (dB)", ylabel="Messages lost (%)", yscale="log", ylim=(0.05, 100))
+    right.set(xlabel="Messages a second")
+    figure.savefig(FIGURES / "messages.png", dpi=110)
+
+
+def _draw(axes: Axes, rows: list[dict[str, Any]], axis: str, label: str, colour: str) -> None:
+    """A point without a loss shows only its interval."""
+    rows = sorted(rows, key=lambda row: row[axis])
+    x, lost, low, high = ([row[key] for row in rows] for key in (axis, "lost_percent", "low", "high"))
+    style = "s--" if rows[0]["group"] == "lr-fhss" else "o-"
+    axes.plot(x, [one or float("nan") for one in lost], style, color=colour, label=label)
+    axes.vlines(x, low, high, color=colour, alpha=0.5)
+    axes.grid(True, alpha=0.3)
+    axes.legend()
+
+
+def new_parser(description: str | None, messages: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--out", default="runs/messages", help="the folder of stored counts")
+    parser.add_argument("--split", choices=["validation", "test"], default="test")
+    parser.add_argument("--messages", type=int, default=messages, help="the least in each case")
+    return parser
+
+
+def main() -> None:
+    parser = new_parser(__doc__, 500)
+    parser.add_argument("groups", nargs="+", choices=[*CASES, "report"])
+    parser.add_argument("--only", default="", help="the cases whose names hold this")
+    parser.add_argument("--noise_s", type=float, default=300)
+    args = parser.parse_args()
+    keep_freed_memory()
+    store = Store(args)
+    for group in args.groups:
+        if group != "report":
+            measure(group, store, args)
+        elif store.lines:
+            report(store.rows())
+        else:
+            parser.error(f"{store.path} holds no counts: measure some first")
+
+
+if __name__ == "__main__":
+    main()

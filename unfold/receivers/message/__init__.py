@@ -1,0 +1,1 @@
+"""The receiver of messages: search, synchronise, demap, decode and cancel, on a view that slides."""

@@ -1,0 +1,177 @@
+"""Find when messages start, and their Doppler within the spacing. It needs neither their data nor their delay.
+
+Sum the periods of a symbol at a comb's offset, which gives z[t, m]. Within half a block, a message's z[t] is one vector
+times the code's a[t] and the Doppler's phase. So p_l[t] = sum_m z[t, m] conj(z[t - l, m]) is its power times
+a[t] conj(a[t - l]) exp(j 2 pi f l). Correlate each lag l with the code's own products, and add the lags coherently.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from unfold.link.message.format import BINS, RATE_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
+from unfold.link.message.sequences import spreading_code
+from unfold.numerics import centred, phasor, power, vertex
+from unfold.receivers.message import tuning
+from unfold.receivers.message.survey import Sector
+from unfold.receivers.message.view import View
+
+PERIODS = SYMBOL_SAMPLES // BINS
+PHASES = [round(index * PERIODS / tuning.STARTS_PER_SYMBOL) for index in range(tuning.STARTS_PER_SYMBOL)]  # periods
+
+
+class Hit(NamedTuple):
+    """What may be a message."""
+
+    height: float  # proportional to its power
+    start: int  # in the view, to a tenth of a symbol
+    frequency_hz: float  # at its middle, less whole spacings
+    rate_hz_per_s: float
+    beam: Tensor  # [Na]
+    folded: Tensor  # [M, symbols], its z
+
+
+class Search:
+    def __init__(self, format: MessageFormat, rates_hz_per_s: tuple[float, float]) -> None:
+        """The Doppler's rate lies between the two."""
+        self.format, code = format, spreading_code(format)
+        chips, halves = code.in_time.flatten(), (2 * torch.arange(format.blocks)[:, None] + code.half).flatten()
+        products = []
+        for lag in range(1, min(tuning.MOST_LAGS + 1, int((code.half == 0).sum()))):
+            products.append(pad(chips[lag:] * chips[:-lag].conj() * (halves[lag:] == halves[:-lag]), [lag, 0]))
+            self.pairs = sum(int(one.count_nonzero()) for one in products)
+            if lag >= tuning.LEAST_LAGS and self.pairs >= tuning.PAIRS * (format.symbols / format.word_bits) ** 2:
+                break
+        self.lags = torch.arange(1, len(products) + 1)
+
+        # Half a step of the rate turns the longest lag by a quarter of a cycle at the message's ends.
+        low, high = rates_hz_per_s
+        count = math.ceil((high - low) * format.airtime_s * len(self.lags) * SYMBOL_S - tuning.RATE_SLACK) or 1
+        self.rate_step = (high - low) / count
+        self.rates = (low + high) / 2 + self.rate_step * centred(count, torch.zeros(0))
+        self.time_s = (centred(format.symbols, self.rates) * SYMBOL_S).double()
+        turns = self.rates[:, None, None] * self.lags[:, None] * SYMBOL_S * self.time_s.float()
+        self.templates = torch.stack(products) * phasor(turns)  # [R, L, symbols]
+        self._spectra = self.templates[..., :0]
+
+        self.frequency_step = 1 / (tuning.FREQUENCIES_PER_LAG * max(len(self.lags), tuning.LEAST_LAGS) * SYMBOL_S)
+        count = math.ceil(2 * tuning.COMB_REACH / SYMBOL_S / self.frequency_step)
+        self.frequencies = self.frequency_step * centred(count, self.rates)  # about a comb's offset
+
+    def __call__(self, view: View, sectors: Sequence[Sector], starts: range) -> list[Hit]:
+        """The hits among `starts`, highest first."""
+        rows = (min(starts.stop + self.format.samples + 3 * SYMBOL_SAMPLES, len(view)) - starts.start) // SYMBOL_SAMPLES
+        hits: list[Hit] = []
+        for first in range(0, len(sectors) if rows > self.format.symbols else 0, tuning.BEAMS_AT_ONCE):
+            group = sectors[first : first + tuning.BEAMS_AT_ONCE]
+            signals = view.beams(torch.stack([sector.beam for sector in group]), starts.start, rows * SYMBOL_SAMPLES)
+            for (beam, offsets_hz), signal in zip(group, signals, strict=True):
+                parts = (one.split(tuning.COMBS_AT_ONCE) for one in (_folded(signal, offsets_hz), offsets_hz))
+                for folded, offsets in zip(*parts, strict=True):
+                    hits += self._hits(folded, offsets, beam, starts.start)
+            hits = distinct(hits)
+        return hits
+
+    def _hits(self, folded: Tensor, offsets_hz: Tensor, beam: Tensor, first: int) -> Iterator[Hit]:
+        correlations, deviation = self._correlated(folded)
+        turns = phasor((offsets_hz[:, None, None] + self.frequencies[:, None]) * self.lags * SYMBOL_S)
+        mixing = torch.cat([turns.real, turns.imag], dim=2)
+        stacked = torch.view_as_real(correlations).movedim(-1, 1).flatten(1, 2)
+        heights = (mixing @ stacked.flatten(2)).view(len(mixing), -1, *stacked.shape[-2:])  # [C, F * R, phase, start]
+
+        best = heights.amax(1).mT.flatten(1)  # in time order
+        peaks = best == max_pool1d(best[:, None], 2 * len(PHASES) - 1, 1, len(PHASES) - 1)[:, 0]
+        peaks &= best > tuning.HIT_SIGMAS * deviation.mT.flatten(1)
+        for comb, place in peaks.nonzero().tolist():
+            row, phase = divmod(place, len(PHASES))
+            frequency, rate = divmod(int(heights[comb, :, phase, row].argmax()), len(self.rates))
+            three = pad(best[comb], [1, 1])[place : place + 3].clamp(min=0)
+            yield Hit(
+                float(three[1]),
+                first + round((place + _apex(*three.sqrt().tolist())) * SYMBOL_SAMPLES / len(PHASES)),
+                float(offsets_hz[comb] + self.frequencies[frequency]),
+                float(self.rates[rate]),
+                beam,
+                folded[comb, phase, :, row : row + self.format.symbols].clone(),
+            )
+
+    def _correlated(self, folded: Tensor) -> tuple[Tensor, Tensor]:
+        """From z [C, phase, M, row], each lag's correlation [C, L, R, phase, start]; and the deviation that their sum
+        has in noise, [C, phase, start]. That is measured, since other messages raise it by more than their power.
+        """
+        rows, symbols, conjugate = folded.shape[-1], self.format.symbols, folded.conj().resolve_conj()
+        size = next_fast_len(rows, real=True)  # of the factors 2, 3 and 5
+        products = folded.new_zeros(len(folded), len(self.lags), len(PHASES), size)
+        for lag in self.lags.tolist():
+            products[:, lag - 1, :, lag:rows] = (folded[..., lag:] * conjugate[..., :-lag]).sum(2)
+        if self._spectra.shape[-1] != size:
+            self._spectra = torch.fft.fft(self.templates.transpose(0, 1), n=size).conj().resolve_conj()[:, :, None]
+        correlations = torch.fft.ifft(torch.fft.fft(products)[:, :, None] * self._spectra)
+
+        total = pad(power(products[:, 0, :, :rows]).double(), [1, 0]).cumsum(-1)
+        energy = total[..., symbols:] - total[..., :-symbols]
+        energy = energy + tuning.DYNAMIC_RANGE**2 * total[..., -1:] + 1e-30  # below that lies the FFT's rounding
+        return correlations[..., : rows - symbols + 1], (energy * (self.pairs / symbols / 2)).sqrt().float()
+
+    def refined(self, hit: Hit) -> Hit:
+        """With the Doppler and rate along whose line the periodograms of the half blocks hold most."""
+        code, format = spreading_code(self.format), self.format
+        cycles = hit.frequency_hz * self.time_s + hit.rate_hz_per_s * self.time_s.square() / 2
+        despread = (
+            hit.folded.view(BINS, format.blocks, -1) * (code.in_time * phasor(cycles).view_as(code.in_time)).conj()
+        )
+        halves = (
+            despread.to(torch.complex64).permute(1, 0, 2)[:, None] * (code.half == torch.arange(2)[:, None])[:, None]
+        )
+        size = tuning.LINE_OVERSAMPLING * format.block_symbols
+        periodograms = power(torch.fft.fft(halves, n=size)).sum(2).flatten(0, 1)
+
+        bin_hz, end_s = 1 / (size * SYMBOL_S), format.airtime_s / 2
+        shifts = centred(2 * math.ceil(self.frequency_step / bin_hz) + 3, self.rates)
+        slopes = centred(2 * math.ceil(self.rate_step * end_s / bin_hz) + 3, self.rates)  # in bins at the ends
+        along = centred(len(periodograms), self.rates) * 2 / len(periodograms)
+        bins = (shifts[:, None, None] + slopes[:, None] * along).round().long() % size
+        energy = periodograms[torch.arange(len(periodograms)), bins].sum(2)
+        shift, slope = divmod(int(energy[1:-1, 1:-1].argmax()), len(slopes) - 2)
+        near = energy[shift : shift + 3, slope : slope + 3]
+        between = vertex(torch.stack([near[:, 1], near[1]])).clamp(-1, 1)
+        return hit._replace(
+            frequency_hz=hit.frequency_hz + float(shifts[shift + 1] + between[0]) * bin_hz,
+            rate_hz_per_s=hit.rate_hz_per_s + float(slopes[slope + 1] + between[1]) * bin_hz / end_s,
+        )
+
+
+def _folded(signal: Tensor, offsets_hz: Tensor) -> Tensor:
+    """z [C, phase, M, row] of a signal that is one symbol longer than those rows."""
+    weights = phasor(-offsets_hz[:, None] * torch.arange(PERIODS) * (BINS / RATE_HZ)) / math.sqrt(PERIODS)
+    by_place = signal.new_zeros(len(signal) + PERIODS)
+    by_place[: len(signal)].view(BINS, -1).copy_(signal.view(-1, BINS).T)
+    sums = [weights @ by_place[phase : phase + len(signal)].view(-1, PERIODS).T for phase in PHASES]
+    return torch.stack(sums, dim=1).unflatten(2, (BINS, -1))[..., :-1]
+
+
+def _apex(left: float, middle: float, right: float) -> float:
+    """Where a triangle through three heights peaks, in steps from the middle one."""
+    return (right - left) / (2 * (middle - min(left, right)) or 1.0)
+
+
+def distinct(hits: list[Hit]) -> list[Hit]:
+    """A message shows in several combs and beams, at one start, and at Dopplers that differ by multiples of 1/Tsym."""
+    kept: list[Hit] = []
+    by_symbol: dict[int, list[Hit]] = {}
+    for hit in sorted(hits, key=lambda hit: -hit.height):
+        symbol = hit.start // SYMBOL_SAMPLES
+        if not any(_same(hit, other) for near in range(symbol - 1, symbol + 2) for other in by_symbol.get(near, ())):
+            kept.append(hit)
+            by_symbol.setdefault(symbol, []).append(hit)
+    return kept
+
+
+def _same(one: Hit, other: Hit) -> bool:
+    lines = (one.frequency_hz - other.frequency_hz) * SYMBOL_S
+    return abs(one.start - other.start) < SYMBOL_SAMPLES and abs(lines - round(lines)) < tuning.SAME_HIT_LINES

@@ -1,0 +1,176 @@
+"""The stages, on a view that slides along a recording:
+
+    survey -> search -> synchronise -> demap <-> decode -> cancel
+      ^------------------------------------------------------'
+
+Each step first tries the starts that have just come into view. It then tries again the oldest ones, now that the
+messages which overlap them are cancelled, and goes on for as long as that reveals more.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from unfold.link.budget import spot_of
+from unfold.link.message.format import RATE_HZ, SYMBOL_SAMPLES, MessageFormat
+from unfold.link.scenario import Scenario
+from unfold.numerics import power
+from unfold.receivers.common.grid import Grid, grid_of
+from unfold.receivers.common.interference.stream import Block
+from unfold.receivers.common.listening import Findings, Stretch
+from unfold.receivers.common.resampling import Tuner
+from unfold.receivers.message import tuning
+from unfold.receivers.message.cancel import cancel
+from unfold.receivers.message.decode import Decoder
+from unfold.receivers.message.demap import Despread
+from unfold.receivers.message.report import Decoded, describe, recent_dopplers
+from unfold.receivers.message.search import PERIODS, Hit, Search, distinct
+from unfold.receivers.message.survey import Cancelled, Familiar, Survey, crowded_combs
+from unfold.receivers.message.synchronise import MARGIN, Synchronised, Synchroniser
+from unfold.receivers.message.tally import Attempt, Tally
+from unfold.receivers.message.view import SLOT, Layout, View
+
+
+class Stages(NamedTuple):
+    grid: Grid
+    survey: Survey
+    search: Search
+    synchronise: Synchroniser
+    decode: Decoder
+
+    @classmethod
+    def of(cls, format: MessageFormat, scenario: Scenario, doppler_hz: float) -> "Stages":
+        overhead = spot_of(scenario)._replace(elevation_deg=90).sight(np.zeros(()), np.zeros(()))
+        steepest, grid = float(overhead.doppler_rate_hz_per_s), grid_of(scenario, doppler_hz)
+        reach_hz = min(doppler_hz + tuning.CRYSTAL_PPM * 1e-6 * scenario.carrier_hz, RATE_HZ / 2)
+        return cls(
+            grid,
+            Survey(format, grid),
+            Search(format, (tuning.STEEPEST_RATE * steepest, -tuning.RISING_RATE * steepest)),
+            Synchroniser(format, grid, reach_hz, scenario.carrier_hz),
+            Decoder(format),
+        )
+
+
+class SlidingReceiver:
+    """One pass over a stretch of a recording."""
+
+    def __init__(self, stages: Stages, tuner: Tuner, stretch: Stretch) -> None:
+        self.grid, self.survey, self.search, self.synchronise, self.decode = stages
+        self.format, self.tuner = stages.decode.format, tuner
+        self.layout, self.tally = Layout.of(self.format), Tally(self.format, stretch)
+        self.view = View(tuner.band.scenario.antennas, self.layout)
+        self.untried = SLOT  # the first start in the view that has not been searched
+        self.failures: list[Hit] = []  # to be tried again
+        self.cancelled: list[Cancelled] = []  # in the latest step
+        self.waiting: list[Decoded] = []
+        self.recent: deque[Decoded] = deque(maxlen=tuning.FAMILIAR_MESSAGES)
+
+    def take_in(self, block: Block) -> Findings | None:
+        """Add a slot, and make a step if that fills the view."""
+        self.view.append(block.signal, block.response)
+        return self._step(last=False) if self.view.full else None
+
+    def finish(self) -> Iterator[Findings]:
+        for _ in range(self.layout.silent):
+            self.view.append_silence()
+            if self.view.full:
+                yield self._step(last=False)
+        yield self._step(last=True)
+
+    @torch.no_grad()
+    def _step(self, last: bool) -> Findings:
+        view, hop = self.view, self.layout.hop * SLOT
+        stop = len(view) - self.format.samples - MARGIN - 2 * SYMBOL_SAMPLES
+        oldest = range(SLOT, stop if last else SLOT + hop)
+        view.level()
+        self._resolve(range(self.untried, stop), oldest, range(SLOT, stop))
+        comb_sigmas = float(self.survey.sigmas(view, oldest).max()) if oldest else 0.0
+        closed = range(view.first + oldest.start, view.first + (len(view) if last else oldest.stop))
+        counts = self.tally.close(closed, comb_sigmas)
+
+        # A message that is found later may arrive a little before the first start that is searched.
+        until_s = (closed.stop - SLOT // 2) / RATE_HZ
+        rows = sorted(one.finished(view, self.format) for one in self.waiting if one.row.time_s < until_s)
+        self.waiting = [one for one in self.waiting if one.row.time_s >= until_s]
+        if not last:
+            view.drop(self.layout.hop)
+            self.untried = stop - hop
+            self.failures = [hit._replace(start=hit.start - hop) for hit in self.failures if hit.start >= oldest.stop]
+            self.tuner.follow(recent_dopplers((one.row for one in self.recent), until_s))
+        return Findings(rows, until_s, counts, [])
+
+    def _resolve(self, new: range, oldest: range, every: range) -> None:
+        cold, earlier = not self._familiar(new), self.cancelled
+        self.cancelled = self._try(self._search(new))
+        removed = earlier + self.cancelled
+        if cold and removed:  # the first messages show where to look
+            self.cancelled += self._again(every, None)
+            removed = self.cancelled
+        starts = oldest
+        for _ in range(tuning.MOST_ROUNDS):
+            if not removed or not (revealed := self._again(starts, removed)):
+                break
+            self.cancelled += revealed
+            starts, removed = every, self.cancelled if starts is oldest else revealed
+
+    def _again(self, starts: range, removed: list[Cancelled] | None) -> list[Cancelled]:
+        """Search anew, and retry what failed."""
+        retried = [hit for hit in self.failures if hit.start in starts]
+        self.failures = [hit for hit in self.failures if hit.start not in starts]
+        return self._try(distinct(self._search(starts, removed) + retried))
+
+    def _search(self, starts: range, cancelled: list[Cancelled] | None = None) -> list[Hit]:
+        """Everywhere, or only in the combs in which these messages may have hidden others."""
+        starts = range(starts.start - SYMBOL_SAMPLES, starts.stop)  # so that no peak is cut in two
+        crowded = None if cancelled is None else crowded_combs(cancelled, self.format)
+        if not starts or (crowded is not None and not len(crowded[0])):
+            return []
+        sectors = self.survey.sectors(self.survey.sigmas(self.view, starts), self._familiar(starts))
+        sectors = [sector.near(*crowded) for sector in sectors] if crowded else sectors
+        return self.search(self.view, [sector for sector in sectors if len(sector.offsets_hz)], starts)
+
+    def _try(self, hits: list[Hit]) -> list[Cancelled]:
+        """Decode and cancel hits, strongest first. Returns the new messages."""
+        new: list[Cancelled] = []
+        while hits:
+            # Far weaker hits wait until these are cancelled, since many are only their sidelobes.
+            count = sum(hit.height >= tuning.BATCH_RANGE * hits[0].height for hit in hits[: tuning.BATCH])
+            found = [(hit, self.synchronise(self.view, self.search.refined(hit))) for hit in hits[:count]]
+            if batch := [(hit, one) for hit, one in found if one]:
+                new += self._decode_and_cancel(batch)
+            hits = hits[count:]
+        return new
+
+    def _decode_and_cancel(self, batch: list[tuple[Hit, Synchronised]]) -> Iterator[Cancelled]:
+        done: list[Attempt] = []
+        received = Despread(*map(torch.cat, zip(*(one.despread for _, one in batch), strict=True)))
+        snrs = (received.strength / received.noise.mean(1)).tolist()
+        for (hit, one), data, snr in zip(batch, self.decode(received), snrs, strict=True):
+            attempt = Attempt(self.view.first + one.timing.arrival, data, snr, one.evidence)
+            if data is None:
+                self.failures.append(hit)
+            elif not any(map(attempt.repeats, done)):  # a second copy was measured before the first was cancelled
+                channel = cancel(self.view, self.synchronise, one, data)
+                done.append(attempt)
+                strength = float(power(channel.gain).mean())
+                chip_snr = PERIODS * strength / max(one.noise, strength / tuning.HIGHEST_SNR)
+                if chip_snr > tuning.MASKING_SNR:
+                    self.view.forget_combs(one.timing.start, one.timing.start + self.format.samples)
+                if self.tally.is_new(attempt):
+                    row = describe(self.view, self.format, self.grid, channel, data)
+                    self.waiting.append(Decoded(row, channel.beam, self.view.scale, strength, self.tuner.noise_gain))
+                    self.recent.append(self.waiting[-1])
+                    yield Cancelled(row.time_s, channel.timing.frequency_hz, chip_snr)
+            self.tally.add(attempt)
+
+    def _familiar(self, starts: range) -> list[Familiar]:
+        now_s = (self.view.first + (starts.start + starts.stop + self.format.samples) / 2) / RATE_HZ
+        return [
+            Familiar(beam, row.doppler_hz + row.doppler_rate_hz_per_s * (now_s - row.time_s))
+            for row, beam, *_ in self.recent
+            if now_s - row.time_s < tuning.FAMILIAR_S
+        ]

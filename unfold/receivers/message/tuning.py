@@ -1,0 +1,84 @@
+"""The hand-set numbers of the message receiver. A "sigma" is one standard deviation of a statistic in noise alone."""
+
+from typing import NamedTuple
+
+
+class Turn(NamedTuple):
+    """One pass through the demapper and the decoder."""
+
+    iterations: int
+    information: float  # give up unless the demapper yields this many bits for each bit of the word
+
+
+# Tracking the gain
+CHIRP_DEVIATION = 0.08  # in cycles a block: the error in frequency of the weakest message that can be decoded
+CHIRP_REACH = 3.0  # deviations
+LINEWIDTHS_HZ = (0.03, 0.5, 2.0, 8.0)  # from a TCXO to the poorest oscillator whose blocks stay coherent
+SCATTER = ((0.0, 0.0), (0.15, 10.0), (0.5, 3.0), (0.7, 10.0))  # its share of the power, and its Doppler spread in Hz
+LEAST_STRENGTH = 0.05  # of the noise, and far below what can be decoded
+
+# Decoding. Most messages need only the first turn.
+TURNS = (Turn(3, 0.75), Turn(4, 0.8), Turn(6, 0.85), Turn(8, 0.9), *[Turn(8, 1.0)] * 5)
+
+# What is searched
+CRYSTAL_PPM = 25.0  # a cheap radio's error, on top of the orbit's Doppler
+STEEPEST_RATE, RISING_RATE = 1.3, 0.15  # times the rate overhead: room for a lower orbit, and for a warming oscillator
+
+# The view
+SLOT_SYMBOLS = 56  # 41 ms, the front end's block
+HOP_SLOTS = 30  # 1.2 s. A longer hop repeats less work, and takes more memory
+STRETCH_HOPS = 8  # for one worker: 9 s, of which a fifth is decoded twice
+LEVEL_STRIDE = 13  # samples between those that measure an antenna's power; prime to the period
+CROWDING = 0.6  # search a comb again if messages of this much power, over its noise, were cancelled from it
+MOST_ROUNDS = 12  # of searching again in one step
+DYNAMIC_RANGE = 1e-5  # of power. Single precision shows nothing further below the strongest signal
+
+# The survey
+COMB_SIGMAS = 3.7  # with the share below, noise passes this in one or two places in a step
+SIDELOBE_SHARE = 0.08  # of the highest comb at an offset. A uniform array's sidelobes stay under this
+SAME_BEAM = 0.7  # the squared correlation within which one beam serves, at a loss of 1.5 dB at most
+MOST_BEAMS = 20
+MASKING_SNR = 1.0  # of a chip. The sidelobes of a stronger message pass COMB_SIGMAS, so the survey is made again
+FAMILIAR_MESSAGES, FAMILIAR_S = 64, 20.0  # the latest ones, whose beams and Dopplers are always searched
+FAMILIAR_BEAMS = 4  # cover a spot of 110 km, seen from overhead
+FAMILIAR_MARGIN_HZ, FAMILIAR_REACH_HZ = 700.0, 5e3  # half a line; and half a spot's spread, for a lone message
+
+# The search
+STARTS_PER_SYMBOL = 3  # a message between two of them loses 1.6 dB, and 0.7 dB on average
+PAIRS = 245.0  # times (symbols / word bits)^2: the products that put the weakest decodable message at 7 sigmas
+LEAST_LAGS, MOST_LAGS = 3, 12
+FREQUENCIES_PER_LAG = 3  # half a step turns the longest lag by 60 degrees
+RATE_SLACK = 0.1  # of a step, by which the rates' grid may fall short before it takes another
+COMB_REACH = 0.3  # in lines of 1/Tsym. Combs are half a line apart
+HIT_SIGMAS = 5.0  # noise passes this a few times a second in one beam
+SAME_HIT_LINES = 0.1
+LINE_OVERSAMPLING = 4  # of a block's periodogram
+BEAMS_AT_ONCE, COMBS_AT_ONCE = 6, 2  # the first for memory, the second for the cache
+
+# Synchronising
+MARGIN_PERIODS = 5  # the search's start is within this many periods
+DELAYS_PER_SAMPLE = 4
+DRIFT_STEP = 0.5  # samples over a message
+SYNC_EVIDENCE = 12.0  # noise passes this in about one hit in 50; the weakest decodable message has 30
+DOPPLER_STEPS = 3
+NOISE_BLOCKS = 9  # over which the noise is averaged, unless a block's own is
+NOISE_OUTLIER = 2.0  # this many times as high
+LEAST_NOISE = 0.25  # of its mean over the message, where the recording is blank
+HIGHEST_SNR = 1e4  # assumed of a recording without noise
+BLOCK_PHASES = 16
+
+# Cancelling
+BATCH = 16  # messages that are decoded together
+BATCH_RANGE = 0.1  # of the strongest one's power
+GAIN_STRIDE = 32  # samples over which the gain and the Doppler are held
+
+# The rows
+NOISE_STRIDE = 29  # samples between those that measure the noise under a message: 10,000 give it to 0.06 dB
+
+# Counting
+ECHO_SYMBOLS = 2  # the same bytes within this many symbols are one message
+REPEAT_AIRTIMES, SAME_DOPPLER_HZ = 0.9, 20.0  # or within both of these, when the recorder has dropped samples
+FOUND_EVIDENCE = 22.0  # noise passes this in one hit in a million
+SIDELOBE_SNR_RATIO = 4.0
+CLEAR_SNR = 4.0  # 6 dB, at which every code rate decodes
+UNEXPLAINED_SIGMAS = 12.0  # a message with such a comb is always found

@@ -1,0 +1,97 @@
+"""The stretch of the recording that is being decoded, less the messages that have been cancelled."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.link.message.format import SYMBOL_SAMPLES, MessageFormat
+from unfold.receivers.message import tuning
+
+SLOT = tuning.SLOT_SYMBOLS * SYMBOL_SAMPLES
+
+
+class Layout(NamedTuple):
+    """The view's sizes, in slots."""
+
+    message: int
+    hop: int
+
+    @classmethod
+    def of(cls, format: MessageFormat) -> "Layout":
+        message = -(-format.samples // SLOT)
+        return cls(message, max(message, tuning.HOP_SLOTS))
+
+    @property
+    def slots(self) -> int:
+        """The messages that start in a hop, all that overlap them, and a slot at each end for their margins."""
+        return self.hop + 2 * self.message + 2
+
+    @property
+    def silent(self) -> int:
+        """Put before and after a recording, since half a message may still decode."""
+        return self.message // 2 + 2
+
+
+class Slot(NamedTuple):
+    """What is known of each SLOT samples."""
+
+    rms: Tensor  # [Na]
+    response: Tensor  # [Na, Na], by which the front end has bent every beam
+    combs: Tensor | None = None  # [O, G], the survey's sigmas at each offset and direction, once it has measured them
+
+
+class View:
+    """Samples [time, Na] at the link's rate. The receiver's beams apply to them after each antenna is levelled."""
+
+    def __init__(self, antennas: int, layout: Layout) -> None:
+        self.samples = torch.empty(layout.slots * SLOT, antennas, dtype=torch.complex64)
+        self.slots: list[Slot] = []
+        self.first = -layout.silent * SLOT  # in the recording
+        self.scale = torch.ones(antennas)  # each antenna's RMS
+        for _ in range(layout.silent):
+            self.append_silence()
+
+    def __len__(self) -> int:
+        return len(self.slots) * SLOT
+
+    @property
+    def full(self) -> bool:
+        return len(self) == len(self.samples)
+
+    def append(self, signal: Tensor, response: Tensor) -> None:
+        """Add a slot [Na, time]. A shorter one is filled with zeros."""
+        slot = self.samples[len(self) : len(self) + SLOT]
+        slot[: signal.shape[1]], slot[signal.shape[1] :] = signal.T, 0
+        glimpse = signal[:, :: tuning.LEVEL_STRIDE].to(torch.complex128)
+        self.slots.append(Slot((glimpse.norm(dim=1) / max(glimpse.shape[1], 1) ** 0.5).float(), response))
+
+    def append_silence(self) -> None:
+        antennas = len(self.scale)
+        self.append(self.samples.new_zeros(antennas, 0), torch.eye(antennas, dtype=torch.complex64))
+
+    def level(self) -> None:
+        """Measure the antennas anew. Equal powers keep a noisy one from drowning the others."""
+        rms = torch.stack([slot.rms for slot in self.slots]).double().square().mean(0).sqrt().float()
+        self.scale = torch.where(rms > 0, rms, rms.max() if rms.any() else 1.0)
+
+    def drop(self, slots: int) -> None:
+        """Move on by so many slots."""
+        count, kept = slots * SLOT, len(self) - slots * SLOT
+        for first in range(0, kept, count):  # in parts that do not overlap
+            part = self.samples[first + count : min(first + count, kept) + count]
+            self.samples[first : first + len(part)] = part
+        self.slots, self.first = self.slots[slots:], self.first + count
+
+    def beams(self, beams: Tensor, first: int, count: int) -> Tensor:
+        """What unit beams [B, Na] receive, [B, count]."""
+        return (beams.conj() / self.scale) @ self.samples[first : first + count].T
+
+    def forget_combs(self, first: int, stop: int) -> None:
+        for index in range(first // SLOT, min(-(-stop // SLOT), len(self.slots))):
+            self.slots[index] = self.slots[index]._replace(combs=None)
+
+    def response(self, first: int, stop: int) -> Tensor:
+        """[Na, Na], by which the front end has bent the beams of a stretch, on average."""
+        bent = torch.stack([slot.response for slot in self.slots[first // SLOT : -(-stop // SLOT)]]).mean(0)
+        return bent * (self.scale / self.scale[:, None])
