@@ -1,0 +1,146 @@
+"""The receiver, from the transmitter's samples to rows. Most of these channels are written here, not simulated."""
+
+import math
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from unfold.errors import InputWarning
+from unfold.inference.listening import Listening
+from unfold.io.recordings.recording import open_blocks
+from unfold.link.band import Band
+from unfold.link.message.format import MessageFormat
+from unfold.link.message.traffic import MessageTraffic
+from unfold.link.message.transmitter import message_samples
+from unfold.link.presets import SPOT
+from unfold.link.scenario import Scenario
+from unfold.receivers.message import tuning
+from unfold.receivers.message.listener import MessageListener
+from unfold.receivers.message.report import Message
+from unfold.receivers.message.tally import DECODED, FAILED
+
+pytestmark = pytest.mark.slow
+SHORT = MessageFormat(max_bytes=4, frames=2, code_rate=0.3)  # 82 ms
+ONE = Band.of(Scenario(array_z=1, array_y=1))
+
+
+def air(seconds, *messages, format=SHORT, band=ONE, noisy=True):
+    """Each message is its bytes, its start, its Doppler and its C/N0."""
+    samples = np.zeros(round(seconds * band.rate_hz), complex)
+    if noisy:
+        samples += np.random.default_rng(0).standard_normal(2 * len(samples)).view(complex) * (band.rate_hz / 2) ** 0.5
+    for data, time_s, doppler_hz, cn0_dbhz in messages:
+        sent, first = message_samples(format, band, data).numpy(), round(time_s * band.rate_hz)
+        sent = sent * 10 ** (cn0_dbhz / 20) / np.mean(abs(sent) ** 2) ** 0.5
+        sent = (sent * np.exp(2j * np.pi * doppler_hz / band.rate_hz * np.arange(len(sent))))[max(-first, 0) :]
+        samples[max(first, 0) :][: len(sent)] += sent[: len(samples) - max(first, 0)]
+    return samples.astype(np.complex64)
+
+
+def listen(samples, format=SHORT, band=ONE):
+    listening = Listening(open_blocks(iter([samples])), MessageListener(format, band))
+    return list(listening.rows()), listening.counts
+
+
+@pytest.mark.parametrize(
+    ("format", "data", "scale"),
+    [
+        (SHORT, bytes(4), 1e-15),
+        (SHORT, b"\xff", 1e15),
+        (MessageFormat(max_bytes=1, frames=1, code_rate=2 / 3), b"\0", 1),
+        (MessageFormat(max_bytes=100, frames=1, code_rate=0.66), bytes(range(100)), 1),
+        (MessageFormat(max_bytes=2, frames=15, code_rate=0.6, network=9), b"\x1b[", 1),
+    ],
+    ids=["zeros", "short", "least", "most", "long blocks"],
+)
+def test_what_is_sent_comes_back_without_noise_or_margins(format, data, scale):
+    (row,), counts = listen(message_samples(format, ONE, data).numpy() * np.float32(scale), format)
+    assert row.data == data and abs(row.time_s) < 1e-7 and +counts == {DECODED: 1}
+    assert MessageListener(format, ONE).label(row) == f"0x{data.hex()}"
+
+
+@pytest.mark.parametrize("band", [ONE, replace(ONE, rate_hz=1e6, offset_hz=-200e3)], ids=["native", "1 MHz"])
+def test_overlapping_messages_at_any_doppler_and_strength(band):
+    sent = [
+        (b"weak", 0.02, 11_000, 41),
+        (b"loud", 0.03, 11_100, 66),  # in the same comb
+        (b"same", 0.05, -47_000, 44),
+        (b"same", 0.06, 15_000, 44),  # half way between two subcarriers
+        (b"at", 0.1, 3_000, 44),
+        (b"once", 0.1, 3_400, 44),
+    ]
+    rows, counts = listen(air(0.2, *sent, band=band), band=band)
+    assert [row.time_s for row in rows] == sorted(row.time_s for row in rows) and not counts[FAILED]
+    rows.sort(key=lambda row: (round(row.time_s, 3), row.doppler_hz))
+    for row, (data, time_s, doppler_hz, cn0_dbhz) in zip(rows, sent, strict=True):
+        assert row.data == data and row.time_s == pytest.approx(time_s, abs=4e-5)
+        assert (row.doppler_hz, row.cn0_dbhz) == (pytest.approx(doppler_hz, abs=15), pytest.approx(cn0_dbhz, abs=1))
+
+
+def test_a_spot_at_the_weakest_satellite_on_an_array():
+    scenario = Scenario(**SPOT | {"elevation_deg": 70}, array_z=2, array_y=2, cn0_dbhz=35.6, linewidth_hz=2)
+    traffic = MessageTraffic(scenario, MessageFormat(), 0.9, 30, seed=1)
+    rows, _ = listen(np.concatenate(list(traffic.blocks())), traffic.format, Band.of(Scenario(array_z=2, array_y=2)))
+    assert len(rows) > 5
+    for row, (time_s, _, payload, sent, _) in zip(rows, traffic.packets(), strict=True):
+        assert (row.message, row.time_s) == (payload, pytest.approx(time_s, abs=1e-6))
+        assert row.doppler_hz == pytest.approx(float(sent.doppler_hz[0, 0]), abs=10)
+        assert row.doppler_rate_hz_per_s == pytest.approx(float(sent.doppler_rate_hz_per_s), abs=30)
+        assert [row.cos_z, row.cos_y] == pytest.approx(sent.cosines[0].tolist(), abs=0.08)
+
+
+def test_a_jammer_leaves_the_messages_and_their_directions():
+    scenario = Scenario(**SPOT, cn0_dbhz=50, jammer_db=20)
+    traffic = MessageTraffic(scenario, SHORT, 0.12, 80, seed=1)
+    rows, _ = listen(np.concatenate(list(traffic.blocks())), band=Band.of(Scenario()))
+    assert rows
+    for row, one in zip(rows, traffic.packets(), strict=True):
+        assert row.message == one.payload
+        assert [row.cos_z, row.cos_y] == pytest.approx(one.sent.cosines[0].tolist(), abs=0.04)
+
+
+def test_each_message_is_given_once_wherever_steps_and_stretches_cut(monkeypatch):
+    monkeypatch.setattr(tuning, "HOP_SLOTS", 3)
+    monkeypatch.setattr(tuning, "STRETCH_HOPS", 4)
+    slot_s, seam_s = 56 * 352 / 480e3, MessageListener(SHORT, ONE).stretch_s
+    times = sorted([seam_s - 1e-5, 2 * seam_s + 1e-5, *(slots * slot_s for slots in (0.5, 1, 3.5, 4, 7.001, 9.999))])
+    sent = [(bytes([index]), time_s, 5e3 * index, 46) for index, time_s in enumerate(times)]
+    rows, counts = listen(air(times[-1] + 0.1, *sent))
+    assert [row.data for row in rows] == [one[0] for one in sent] and not counts[FAILED]
+
+
+def test_a_message_sent_again_at_once_is_two_rows_and_one_cut_by_an_end_is_heard():
+    twice = [(b"a", 0.1 + count * SHORT.airtime_s, 0, 50) for count in (0, 1)]
+    rows, _ = listen(air(0.36, (b"cut", -0.02, 900, 50), *twice, (b"end", 0.3, -900, 50)))
+    assert [row.data for row in rows] == [b"cut", b"a", b"a", b"end"]
+
+
+def test_a_dropped_buffer_repeats_a_message_but_another_device_does_not():
+    listener, row = MessageListener(SHORT, ONE), Message(1.0, "0x61", 500.0, -300.0, 0, 0, 40)
+    assert listener.repeats(row, row._replace(time_s=1.01, doppler_hz=497.0))
+    assert not listener.repeats(row, row._replace(time_s=1.01, doppler_hz=900.0))
+    assert not listener.repeats(row, row._replace(message="0x62"))
+    assert pickle.loads(pickle.dumps(listener)).format == SHORT  # as workers need
+
+
+@pytest.mark.parametrize(
+    ("wrong", "failed"), [({"max_bytes": 3}, 1), ({"code_rate": 0.5}, 1), ({"frames": 3}, None), ({"network": 1}, 0)]
+)
+def test_clear_signal_in_another_format_names_the_keys(wrong, failed):
+    format = replace(SHORT, **wrong)
+    with pytest.warns(InputWarning, match="CRC.*format.max_bytes=.*format.frames=.*format.code_rate=.*format.network="):
+        rows, counts = listen(air(0.2, (b"abc", 0.05, 2e3, 55)), format)
+    assert not rows and failed in (None, counts[FAILED])
+    if failed:
+        assert MessageListener(format, ONE).totals(0, counts) == "1 messages found, 0 decoded and 1 failed"
+
+
+def test_noise_gives_no_row_and_no_count():
+    rows, counts = listen(air(0.5))
+    assert not rows and not +counts
+    assert not list(
+        MessageListener(SHORT, ONE).messages([torch.zeros(math.ceil(SHORT.samples), 1, dtype=torch.cfloat)])
+    )
