@@ -3,7 +3,7 @@
     python scripts/messages.py table|noise|ebn0|load [--only=WORD]    # measure, and print each case as Markdown
     python scripts/messages.py report                                 # write docs/figures/messages.csv and .png
 
-A case takes recordings of `MessageTraffic`, seed after seed, until it has its count of messages. Each recording's counts
+A case takes recordings of `MessageTraffic`, seed after seed, until it has enough messages. Each recording's counts
 are stored in --out as it ends, so a run that is stopped goes on from there. The receiver is told the format, the array
 and the band, and nothing else. scripts/messages_speed.py measures time and memory, and scripts/lr_fhss.py LR-FHSS.
 """
@@ -15,6 +15,7 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -68,8 +69,15 @@ CASES = {
         Case("a pass from 65 degrees", link={"elevation_deg": 65}, traffic={"moving": True}),
     ],
     "noise": [Case("noise", load=0)],
-    "ebn0": [*curve(DEFAULT, 9, 8, 7, 5), *curve(LONG, 8, 7, 5), *curve(SHORT, 10, 9, 7, 5)],
-    "load": [Case("load", load=load) for load in (500, 50, 650)],
+    "ebn0": [
+        *curve(DEFAULT, 9),
+        *curve(LONG, 8),
+        *curve(SHORT, 10),
+        *curve(DEFAULT, 7, 5),
+        *curve(LONG, 6),
+        *curve(SHORT, 8),
+    ],
+    "load": [Case("load", load=load) for load in (500, 50)],
 }
 
 
@@ -118,7 +126,7 @@ def key_of(group: str, name: str, airtime_s: float, cn0_dbhz: float, ebn0_db: fl
     return {"group": group, "case": name, "airtime_s": round(airtime_s, 3), **levels, "load": load}
 
 
-def heard(case: Case, seed: int, args: argparse.Namespace) -> dict[str, float]:
+def heard(case: Case, args: argparse.Namespace, seed: int) -> dict[str, float]:
     """One recording. Above the usual load, messages near its ends do not count, since fewer others overlap them."""
     counted_s = min(max(1.05 * args.messages / case.load, SHORTEST_S), LONGEST_S) if case.load else LONGEST_S
     edge_s, airtime_s = case.format.airtime_s if case.load > USUAL_LOAD else 0.0, case.format.airtime_s
@@ -143,7 +151,7 @@ def measure(group: str, store: Store, args: argparse.Namespace) -> None:
         ebn0_db = case.cn0_dbhz - case.format.bit_rate_db
         key = key_of(group, case.name, case.format.airtime_s, case.cn0_dbhz, ebn0_db, case.load)
         unit, count = ("sent", args.messages) if case.load else ("seconds", args.noise_s)
-        store.fill(key, unit, count, lambda seed, case=case: heard(case, seed, args))  # type: ignore[misc]
+        store.fill(key, unit, count, partial(heard, case, args))
 
 
 def report(rows: list[dict[str, Any]]) -> None:
