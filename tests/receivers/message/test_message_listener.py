@@ -68,7 +68,7 @@ def test_overlapping_messages_at_any_doppler_and_strength(band):
         (b"weak", 0.02, 11_000, 41),
         (b"loud", 0.03, 11_100, 66),  # in the same comb
         (b"same", 0.05, -47_000, 44),
-        (b"same", 0.06, 15_000, 44),  # half way between two subcarriers
+        (b"same", 0.051, 15_000, 44),  # half way between two subcarriers
         (b"at", 0.1, 3_000, 44),
         (b"once", 0.1, 3_400, 44),
     ]
@@ -92,6 +92,12 @@ def test_a_spot_at_the_weakest_satellite_on_an_array():
         assert [row.cos_z, row.cos_y] == pytest.approx(sent.cosines[0].tolist(), abs=0.08)
 
 
+def test_paths_of_their_own_dopplers_are_one_message():
+    traffic = MessageTraffic(Scenario(array_z=1, array_y=1, cn0_dbhz=65), SHORT, 0.12, 80, seed=1)
+    rows, counts = listen(np.concatenate(list(traffic.blocks())))
+    assert [row.message for row in rows] == [one.payload for one in traffic.packets()] != [] and not counts[FAILED]
+
+
 def test_a_jammer_leaves_the_messages_and_their_directions():
     scenario = Scenario(**SPOT, cn0_dbhz=50, jammer_db=20)
     traffic = MessageTraffic(scenario, SHORT, 0.12, 80, seed=1)
@@ -110,6 +116,15 @@ def test_each_message_is_given_once_wherever_steps_and_stretches_cut(monkeypatch
     sent = [(bytes([index]), time_s, 5e3 * index, 46) for index, time_s in enumerate(times)]
     rows, counts = listen(air(times[-1] + 0.1, *sent))
     assert [row.data for row in rows] == [one[0] for one in sent] and not counts[FAILED]
+    assert [row.time_s for row in rows] == pytest.approx(times, abs=2e-6)
+
+
+def test_a_message_just_past_the_starts_that_are_searched_waits_for_the_next_step(monkeypatch):
+    monkeypatch.setattr(tuning, "HOP_SLOTS", 3)
+    times = [(4 * 56 + symbols) * 352 / 480e3 for symbols in np.arange(-4, 1, 0.45)]
+    sent = [(bytes([index]), time_s, 2500 * index, 48) for index, time_s in enumerate(times)]
+    rows, _ = listen(air(0.3, *sent))
+    assert [row.time_s for row in rows] == pytest.approx(times, abs=2e-6)
 
 
 def test_a_message_sent_again_at_once_is_two_rows_and_one_cut_by_an_end_is_heard():

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.link.band import Band
 from unfold.link.budget import spot_of
 from unfold.link.message import libraries
-from unfold.link.message.format import RATE_HZ, SYMBOL_S, MessageFormat, require_waveform
+from unfold.link.message.format import RATE_HZ, MessageFormat, require_waveform
 from unfold.receivers.common.interference.stream import FrontEnd, Interference
 from unfold.receivers.common.listening import UNEXPLAINED, Findings, StreamListener, Stretch
 from unfold.receivers.common.resampling import Dopplers, Tuner
@@ -72,7 +72,7 @@ class MessageListener(StreamListener):
         if one.message != other.message or abs(apart_s) > tuning.REPEAT_AIRTIMES * self.airtime_s:
             return False
         moved_hz = other.doppler_hz - one.doppler_hz - one.doppler_rate_hz_per_s * apart_s
-        return abs(apart_s) < tuning.ECHO_SYMBOLS * SYMBOL_S or abs(moved_hz) < tuning.SAME_DOPPLER_HZ
+        return abs(apart_s) < tuning.ECHO_S or abs(moved_hz) < tuning.SAME_DOPPLER_HZ
 
     def quality(self, row: Message) -> float:
         return row.cn0_dbhz

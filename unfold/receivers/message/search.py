@@ -23,6 +23,7 @@ from unfold.receivers.message.view import View
 
 PERIODS = SYMBOL_SAMPLES // BINS
 PHASES = [round(index * PERIODS / tuning.STARTS_PER_SYMBOL) for index in range(tuning.STARTS_PER_SYMBOL)]  # periods
+GUARD = 3 * SYMBOL_SAMPLES  # looked at beyond the starts, so that a peak's flank is not taken for a peak
 
 
 class Hit(NamedTuple):
@@ -64,16 +65,17 @@ class Search:
         self.frequencies = self.frequency_step * centred(count, self.rates)  # about a comb's offset
 
     def __call__(self, view: View, sectors: Sequence[Sector], starts: range) -> list[Hit]:
-        """The hits among `starts`, highest first."""
-        rows = (min(starts.stop + self.format.samples + 3 * SYMBOL_SAMPLES, len(view)) - starts.start) // SYMBOL_SAMPLES
+        """The hits among `starts`, or just outside them, highest first. The view must reach GUARD beyond."""
+        origin = starts.start - GUARD
+        rows = (starts.stop + self.format.samples + GUARD - origin) // SYMBOL_SAMPLES
         hits: list[Hit] = []
-        for first in range(0, len(sectors) if rows > self.format.symbols else 0, tuning.BEAMS_AT_ONCE):
+        for first in range(0, len(sectors), tuning.BEAMS_AT_ONCE):
             group = sectors[first : first + tuning.BEAMS_AT_ONCE]
-            signals = view.beams(torch.stack([sector.beam for sector in group]), starts.start, rows * SYMBOL_SAMPLES)
+            signals = view.beams(torch.stack([sector.beam for sector in group]), origin, rows * SYMBOL_SAMPLES)
             for (beam, offsets_hz), signal in zip(group, signals, strict=True):
                 parts = (one.split(tuning.COMBS_AT_ONCE) for one in (_folded(signal, offsets_hz), offsets_hz))
                 for folded, offsets in zip(*parts, strict=True):
-                    hits += self._hits(folded, offsets, beam, starts.start)
+                    hits += self._hits(folded, offsets, beam, origin)
             hits = distinct(hits)
         return hits
 
@@ -87,10 +89,11 @@ class Search:
         best = heights.amax(1).mT.flatten(1)  # in time order
         peaks = best == max_pool1d(best[:, None], 2 * len(PHASES) - 1, 1, len(PHASES) - 1)[:, 0]
         peaks &= best > tuning.HIT_SIGMAS * deviation.mT.flatten(1)
+        peaks[:, : len(PHASES)] = peaks[:, -len(PHASES) :] = False
         for comb, place in peaks.nonzero().tolist():
             row, phase = divmod(place, len(PHASES))
             frequency, rate = divmod(int(heights[comb, :, phase, row].argmax()), len(self.rates))
-            three = pad(best[comb], [1, 1])[place : place + 3].clamp(min=0)
+            three = best[comb, place - 1 : place + 2].clamp(min=0)
             yield Hit(
                 float(three[1]),
                 first + round((place + _apex(*three.sqrt().tolist())) * SYMBOL_SAMPLES / len(PHASES)),

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from unfold.link.budget import spot_of
-from unfold.link.message.format import RATE_HZ, SYMBOL_SAMPLES, MessageFormat
+from unfold.link.message.format import RATE_HZ, MessageFormat
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.common.grid import Grid, grid_of
@@ -27,7 +27,7 @@ from unfold.receivers.message.cancel import cancel
 from unfold.receivers.message.decode import Decoder
 from unfold.receivers.message.demap import Despread
 from unfold.receivers.message.report import Decoded, describe, recent_dopplers
-from unfold.receivers.message.search import PERIODS, Hit, Search, distinct
+from unfold.receivers.message.search import GUARD, PERIODS, Hit, Search, distinct
 from unfold.receivers.message.survey import Cancelled, Familiar, Survey, crowded_combs
 from unfold.receivers.message.synchronise import MARGIN, Synchronised, Synchroniser
 from unfold.receivers.message.tally import Attempt, Tally
@@ -66,7 +66,7 @@ class SlidingReceiver:
         self.untried = SLOT  # the first start in the view that has not been searched
         self.failures: list[Hit] = []  # to be tried again
         self.cancelled: list[Cancelled] = []  # in the latest step
-        self.waiting: list[Decoded] = []
+        self.waiting: dict[Attempt, Decoded] = {}  # by the first try that decoded each
         self.recent: deque[Decoded] = deque(maxlen=tuning.FAMILIAR_MESSAGES)
 
     def take_in(self, block: Block) -> Findings | None:
@@ -84,7 +84,7 @@ class SlidingReceiver:
     @torch.no_grad()
     def _step(self, last: bool) -> Findings:
         view, hop = self.view, self.layout.hop * SLOT
-        stop = len(view) - self.format.samples - MARGIN - 2 * SYMBOL_SAMPLES
+        stop = len(view) - self.format.samples - GUARD - MARGIN
         oldest = range(SLOT, stop if last else SLOT + hop)
         view.level()
         self._resolve(range(self.untried, stop), oldest, range(SLOT, stop))
@@ -94,8 +94,8 @@ class SlidingReceiver:
 
         # A message that is found later may arrive a little before the first start that is searched.
         until_s = (closed.stop - SLOT // 2) / RATE_HZ
-        rows = sorted(one.finished(view, self.format) for one in self.waiting if one.row.time_s < until_s)
-        self.waiting = [one for one in self.waiting if one.row.time_s >= until_s]
+        due = [attempt for attempt, one in self.waiting.items() if one.row.time_s < until_s]
+        rows = sorted(self.waiting.pop(attempt).finished(view, self.format) for attempt in due)
         if not last:
             view.drop(self.layout.hop)
             self.untried = stop - hop
@@ -125,7 +125,6 @@ class SlidingReceiver:
 
     def _search(self, starts: range, cancelled: list[Cancelled] | None = None) -> list[Hit]:
         """Everywhere, or only in the combs in which these messages may have hidden others."""
-        starts = range(starts.start - SYMBOL_SAMPLES, starts.stop)  # so that no peak is cut in two
         crowded = None if cancelled is None else crowded_combs(cancelled, self.format)
         if not starts or (crowded is not None and not len(crowded[0])):
             return []
@@ -148,24 +147,31 @@ class SlidingReceiver:
     def _decode_and_cancel(self, batch: list[tuple[Hit, Synchronised]]) -> Iterator[Cancelled]:
         done: list[Attempt] = []
         received = Despread(*map(torch.cat, zip(*(one.despread for _, one in batch), strict=True)))
-        snrs = (received.strength / received.noise.mean(1)).tolist()
-        for (hit, one), data, snr in zip(batch, self.decode(received), snrs, strict=True):
-            attempt = Attempt(self.view.first + one.timing.arrival, data, snr, one.evidence)
+        levels = torch.stack([received.strength, received.noise.mean(1)], dim=1).tolist()
+        for (hit, one), level, data in zip(batch, levels, self.decode(received), strict=True):
+            arrival, (signal, noise) = self.view.first + one.timing.arrival, level
+            attempt = Attempt(arrival, one.timing.frequency_hz, signal, noise, one.evidence, data)
             if data is None:
                 self.failures.append(hit)
-            elif not any(map(attempt.repeats, done)):  # a second copy was measured before the first was cancelled
-                channel = cancel(self.view, self.synchronise, one, data)
+            # A second copy in a batch was measured before the first was cancelled.
+            elif not any(self.tally.repeats(attempt, other) for other in done):
                 done.append(attempt)
-                strength = float(power(channel.gain).mean())
-                chip_snr = PERIODS * strength / max(one.noise, strength / tuning.HIGHEST_SNR)
-                if chip_snr > tuning.MASKING_SNR:
-                    self.view.forget_combs(one.timing.start, one.timing.start + self.format.samples)
-                if self.tally.is_new(attempt):
-                    row = describe(self.view, self.format, self.grid, channel, data)
-                    self.waiting.append(Decoded(row, channel.beam, self.view.scale, strength, self.tuner.noise_gain))
-                    self.recent.append(self.waiting[-1])
-                    yield Cancelled(row.time_s, channel.timing.frequency_hz, chip_snr)
+                yield from self._cancel(one, data, attempt)
             self.tally.add(attempt)
+
+    def _cancel(self, message: Synchronised, data: bytes, attempt: Attempt) -> Iterator[Cancelled]:
+        """Subtract it, and keep its row unless it repeats one that was measured better."""
+        channel = cancel(self.view, self.synchronise, message, data)
+        strength = float(power(channel.gain).mean())
+        chip_snr = PERIODS * strength / max(message.noise, strength / tuning.HIGHEST_SNR)
+        if chip_snr > tuning.MASKING_SNR:
+            self.view.forget_combs(message.timing.start, message.timing.start + self.format.samples)
+        twin = self.tally.twin(attempt)
+        if twin is None or (twin in self.waiting and strength > self.waiting[twin].strength):
+            row = describe(self.view, self.format, self.grid, channel, data)
+            self.recent.append(Decoded(row, channel.beam, self.view.scale, strength, self.tuner.noise_gain))
+            self.waiting[twin or attempt] = self.recent[-1]
+            yield Cancelled(row.time_s, channel.timing.frequency_hz, chip_snr)
 
     def _familiar(self, starts: range) -> list[Familiar]:
         now_s = (self.view.first + (starts.start + starts.stop + self.format.samples) / 2) / RATE_HZ

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from unfold.link.message.format import RATE_HZ, SYMBOL_SAMPLES, MessageFormat
+from unfold.link.message.format import RATE_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
 from unfold.receivers.common.listening import UNEXPLAINED, Stretch
 from unfold.receivers.message import tuning
 
@@ -15,13 +15,17 @@ class Attempt(NamedTuple):
     """One try at decoding."""
 
     arrival: float  # in the link's samples, from the recording's start
-    data: bytes | None  # None if it failed
-    snr: float  # of a QPSK symbol
+    frequency_hz: float
+    strength: float  # the power of a QPSK symbol
+    noise: float  # on it
     evidence: float  # that it is a message of this network
+    data: bytes | None  # None if it failed
 
-    def repeats(self, other: "Attempt") -> bool:
-        """The same bytes at the same time: an echo, or what cancelling has left."""
-        return self.data == other.data and abs(self.arrival - other.arrival) < tuning.ECHO_SYMBOLS * SYMBOL_SAMPLES
+    def is_at(self, other: "Attempt") -> bool:
+        """Whether the two tried one signal. A poor try can be off by part of a symbol, and by multiples of 1/Tsym."""
+        lines = (self.frequency_hz - other.frequency_hz) * SYMBOL_S
+        same_line = abs(lines - round(lines)) < tuning.SAME_HIT_LINES
+        return same_line and abs(self.arrival - other.arrival) < 2 * SYMBOL_SAMPLES
 
 
 class Tally:
@@ -30,14 +34,22 @@ class Tally:
         self.open: list[Attempt] = []  # those in view
         self.counts = Counter[str]()  # within the stretch, since the last `close`
 
-    def is_new(self, attempt: Attempt) -> bool:
-        return not any(map(attempt.repeats, self.open))
+    def twin(self, attempt: Attempt) -> Attempt | None:
+        """The earlier try that decoded the same message, if any."""
+        return next((other for other in self.open if self.repeats(attempt, other)), None)
+
+    def repeats(self, attempt: Attempt, other: Attempt) -> bool:
+        """The same bytes again, from an echo or from what cancelling has left, and not from another device."""
+        if attempt.data != other.data:
+            return False
+        echo = abs(attempt.arrival - other.arrival) < tuning.ECHO_S * RATE_HZ
+        return echo or attempt.is_at(other) or self._is_sidelobe(attempt, other)
 
     def add(self, attempt: Attempt) -> None:
         if attempt.data is None:
             if attempt.evidence > tuning.FOUND_EVIDENCE:  # the latest try stands
-                self.open = [other for other in self.open if not attempt.repeats(other)] + [attempt]
-        elif self.is_new(attempt):
+                self.open = [other for other in self.open if other.data or not attempt.is_at(other)] + [attempt]
+        elif self.twin(attempt) is None:
             self.open.append(attempt)
             self.counts[DECODED] += self._ours(attempt.arrival)
 
@@ -50,7 +62,7 @@ class Tally:
             due = one.data is None and one.arrival < starts.stop and self._ours(one.arrival)
             if due and not any(self._explains(other, one) for other in self.open):
                 counts[FAILED] += 1
-                counts[CLEAR_FAILURES] += one.snr > tuning.CLEAR_SNR
+                counts[CLEAR_FAILURES] += one.strength > tuning.CLEAR_SNR * one.noise
         # A decoded message stays for as long as its comb and its residue do.
         self.open = [one for one in self.open if one.arrival >= starts.stop - (self.format.samples if one.data else 0)]
         return counts
@@ -59,8 +71,10 @@ class Tally:
         return self.stretch.holds(arrival / RATE_HZ)
 
     def _explains(self, other: Attempt, failure: Attempt) -> bool:
-        """A failure may be an early try at a message, or a sidelobe of a far stronger one that starts near it."""
-        symbols = abs(other.arrival - failure.arrival) / SYMBOL_SAMPLES
-        if other.data is not None and symbols < tuning.ECHO_SYMBOLS:
-            return True
-        return symbols < self.format.block_symbols and other.snr > tuning.SIDELOBE_SNR_RATIO * failure.snr
+        """A failure may be an early try at a message that was then decoded."""
+        return (other.data is not None and failure.is_at(other)) or self._is_sidelobe(failure, other)
+
+    def _is_sidelobe(self, weak: Attempt, strong: Attempt) -> bool:
+        """A message also shows, faintly, at any start within half a block of its own."""
+        near = abs(weak.arrival - strong.arrival) < self.format.block_symbols * SYMBOL_SAMPLES / 2
+        return near and weak.strength < tuning.SIDELOBE_STRENGTH * strong.strength

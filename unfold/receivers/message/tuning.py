@@ -76,9 +76,9 @@ GAIN_STRIDE = 32  # samples over which the gain and the Doppler are held
 NOISE_STRIDE = 29  # samples between those that measure the noise under a message: 10,000 give it to 0.06 dB
 
 # Counting
-ECHO_SYMBOLS = 2  # the same bytes within this many symbols are one message
-REPEAT_AIRTIMES, SAME_DOPPLER_HZ = 0.9, 20.0  # or within both of these, when the recorder has dropped samples
+ECHO_S = 1e-4  # the same bytes within this time are one message, at any Doppler;
+REPEAT_AIRTIMES, SAME_DOPPLER_HZ = 0.9, 20.0  # and within both of these too, since a recorder may drop samples
+SIDELOBE_STRENGTH = 0.1  # of a message's, which none of its sidelobes in time reaches
 FOUND_EVIDENCE = 22.0  # noise passes this in one hit in a million
-SIDELOBE_SNR_RATIO = 4.0
 CLEAR_SNR = 4.0  # 6 dB, at which every code rate decodes
 UNEXPLAINED_SIGMAS = 12.0  # a message with such a comb is always found
