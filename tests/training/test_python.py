@@ -5,6 +5,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from lightning import Callback
@@ -167,6 +168,12 @@ def test_a_receiver_without_a_channel_has_no_nmse():
         columns = next(csv.reader(file))
     assert {"val/ser", "train/loss_symbols"} <= set(columns)
     assert not [name for name in columns if "nmse" in name]
+
+
+def test_numpys_numbers_do_not_spoil_the_checkpoint():
+    value = np.float64(0.25)
+    fitted(ReceiverModule(replace(STILL, snr_db=value), Tiny, layer_rate=value, args={"dropout": value}), max_steps=1)
+    assert unfold.load_model("a.ckpt").dropout.p == value
 
 
 def test_half_precision_is_refused():

@@ -1,6 +1,6 @@
 """The LightningModule: a thin wrapper that trains a receiver and logs its metrics."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -26,17 +26,15 @@ from unfold.evaluation.metrics import (
 from unfold.inference.accelerator import device_for
 from unfold.io.checkpoint import (
     FORMAT_VERSION,
-    import_refusal,
     load_weights,
     locate,
     read_checkpoint,
     receiver_weights,
     require_fit,
-    require_loaded,
 )
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
-from unfold.plugins import loaded_class, name_of, names_a_class
+from unfold.plugins import name_of
 from unfold.receivers.common.complex_layers import synchronise_norms
 from unfold.receivers.common.detection import Detection
 from unfold.receivers.common.interface import Receiver
@@ -51,8 +49,7 @@ from unfold.training.dashboard import Dashboard
 from unfold.training.data import Batch, Order
 from unfold.training.plateau import plateau_config, step_plateau
 from unfold.training.resuming import settle_progress
-
-TRAINING_KEYS = ("learn", "layer_rate", "head_rate", "alphabet_rate", "rate_decay", "clip_norm", "learn_alphabet")
+from unfold.training.stored import built_in, stored_arguments
 
 
 class ReceiverModule(LightningModule):
@@ -115,8 +112,9 @@ class ReceiverModule(LightningModule):
         self.spec = ModelSpec(scenario, kind, network, head, paths, args or {}, whole)
         self.receiver = self.spec.build()
         self.alphabet = self._learned_alphabet() if learn_alphabet else None
-        self.rates = {"layers": layer_rate, "head": head_rate, "alphabet": alphabet_rate}
-        self.rate_decay, self.clip_norm, self.learn, self.skipped_steps = rate_decay, clip_norm, learn, 0
+        self.rates = built_in({"layers": layer_rate, "head": head_rate, "alphabet": alphabet_rate})
+        self.rate_decay, self.clip_norm = built_in((rate_decay, clip_norm))
+        self.learn, self.skipped_steps = learn, 0
         self.make_optimizer, self.make_scheduler, self.to_compile = optimizer, lr_scheduler, compile
         self.seed = torch.initial_seed()
         if start_from is not None:
@@ -150,11 +148,9 @@ class ReceiverModule(LightningModule):
         A class that this process does not have yet needs `allow_import`. Nothing but tensors and plain values is ever
         read, whatever `weights_only` says. `optimizer` and `lr_scheduler` are functions, so they are not stored.
         """
-        stored = stored_arguments(read_checkpoint(checkpoint_path))
-        if not allow_import:
-            _require_trusted(checkpoint_path, stored, changes)
-        # Lightning passes on a checkpoint's hyperparameters, which may be a subclass's. None may stand in for ours.
-        arguments = stored | {"start_from": None, "compile": False, "_instantiator": None} | changes
+        # Lightning adds the checkpoint's hyperparameters, for a subclass's sake. They must not set these.
+        arguments: dict[str, Any] = {"start_from": None, "compile": False, "_instantiator": None}
+        arguments |= stored_arguments(checkpoint_path, changes, allow_import)
         module = super().load_from_checkpoint(locate(checkpoint_path), map_location, None, strict, True, **arguments)
         if module.alphabet is not None:
             module.receiver.scenario = module._with_levels(module.alphabet).scenario
@@ -163,7 +159,7 @@ class ReceiverModule(LightningModule):
 
     def settings(self) -> dict[str, Any]:
         """The sections `scenario` and `model` of a config that builds this module."""
-        model = self.spec.to_dict()
+        model = built_in(self.spec.to_dict())
         return {"scenario": model.pop("scenario"), "model": model | self._training_settings()}
 
     def configure_callbacks(self) -> list[Callback]:
@@ -265,7 +261,7 @@ class ReceiverModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         spec = self._with_levels(self.alphabet) if self.alphabet else self.spec
-        checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, spec=spec.to_dict())
+        checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, spec=built_in(spec.to_dict()))
         checkpoint["unfold"]["training"] = self._training_settings()
         checkpoint.update(skipped_steps=self.skipped_steps, seed=self.seed)
 
@@ -371,26 +367,6 @@ class ReceiverModule(LightningModule):
 def require_single_precision(precision: Any) -> None:
     if str(precision) not in ("None", "32", "32-true"):
         raise InputError(f"trainer.precision is {precision}, but the receivers work in complex64: use 32-true")
-
-
-def stored_arguments(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `ReceiverModule` that a checkpoint's weights fit."""
-    about = checkpoint["unfold"]
-    spec, training = (
-        ModelSpec.from_dict(about["spec"]),
-        about.get("training") or about.get("settings", {}).get("model", {}),
-    )
-    arguments = {field.name: getattr(spec, field.name) for field in fields(spec)}
-    return arguments | {key: training[key] for key in TRAINING_KEYS if key in training}
-
-
-def _require_trusted(source: str | Path, stored: dict[str, Any], changes: dict[str, Any]) -> None:
-    """Refuse to import a class that the checkpoint names, and that the caller has not replaced."""
-    kept = ModelSpec(**{key: stored[key] for key in vars(ModelSpec()) if key not in changes and key != "args"})
-    require_loaded(source, kept.classes)
-    channel = kept.scenario.channel
-    if channel and names_a_class(channel) and not hasattr(loaded_class(channel), "draw"):
-        raise import_refusal(source, [channel])
 
 
 def _metrics() -> dict[str, Metric]:
