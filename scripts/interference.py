@@ -32,6 +32,7 @@ from unfold.link.traffic import Traffic
 from unfold.receivers.common.interference.front_end import only_carriers
 
 ARRAYS: dict[str, dict[str, Any]] = {"1": {"array_z": 1, "array_y": 1}, "16": {}}
+WAVEFORMS: dict[str, dict[str, Any]] = {"learned": SET_3, "npam": SPOT | {"ebn0_db": 29}}
 INTERFERERS: dict[str, dict[str, Any]] = {
     "none": {},
     "impulses": {"impulse_db": 40},
@@ -54,7 +55,7 @@ def cases(args: argparse.Namespace) -> Iterator[tuple[str, str, Scenario]]:
         for name, keys in INTERFERERS.items():
             kept = {key: value for key, value in keys.items() if key != "jammer_db" or antennas != "1"}
             if name == "none" or (kept and (not args.only or any(word in name for word in args.only))):
-                yield name, antennas, Scenario(**SET_3 | ARRAYS[antennas] | kept)
+                yield name, antennas, Scenario(**WAVEFORMS[args.waveform] | ARRAYS[antennas] | kept)
 
 
 def traffic_of(scenario: Scenario, seconds: float, per_second: float, args: argparse.Namespace, **band: Any) -> Traffic:
@@ -177,6 +178,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, help="of each recording")
     parser.add_argument("--bursts", type=int, default=60, help="of each row")
     parser.add_argument("--rounds", type=int, default=5, help="of `cost`")
+    parser.add_argument("--waveform", choices=WAVEFORMS, default="learned", help="npam is the paper's, at 29 dB")
     parser.add_argument("--antennas", nargs="+", choices=ARRAYS)
     parser.add_argument("--only", nargs="+", help="words in the names of the interferers to measure")
     parser.add_argument("--seed", type=int, default=0)

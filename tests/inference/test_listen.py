@@ -18,7 +18,7 @@ from unfold.link.band import Band
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
 from unfold.numerics import phasor, power
-from unfold.receivers.whole.stream.resampling import Tuner
+from unfold.receivers.common.resampling import Tuner
 
 LINK = {"devices": 8, "frames": 3, "prefix": 112, "array_z": 2, "array_y": 2, "physical": True, "ebn0_db": 36}
 FLAGS = [f"--scenario.{key}={value}" for key, value in LINK.items()]

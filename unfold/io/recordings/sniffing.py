@@ -8,8 +8,10 @@ SNIFFED_BYTES = 2**16
 CANDIDATES = ("cf32", "ci16", "ci8", "cu8", "cf64", "ci32", "cu16", "cf32_be", "ci16_be")  # the commoner first
 RUN_BYTES = 256  # each run has a level of its own, since bursts come and go
 MIN_RUNS = 8
-CLEAR_BITS = 0.5  # a byte: this many fewer rule the given datatype out
-TIE_BITS = 0.1  # and a rarer datatype must save this many more than a commoner one
+RANDOM_BITS, WORST_BITS = 8.0, 16.0  # a byte. A value that is not a number counts as the second
+RAIL_RATIO = 10  # the two outermost values are this much commoner than the next, if the converter clips
+CLEAR_BITS = 0.1  # a byte: this many fewer rule the given datatype out
+TIE_BITS = 0.05  # and a rarer datatype must save this many more than a commoner one
 CONTAINERS = {
     b"\x1f\x8b\x08": "compressed with gzip",
     b"\xfd7zXZ": "compressed with xz",
@@ -33,11 +35,12 @@ def likeliest_datatype(data: bytes, given: Datatype | None = None) -> str | None
     """The datatype that these bytes fit clearly better than the one `given`, or than random bytes do."""
     runs = np.frombuffer(data, np.uint8, len(data) // RUN_BYTES * RUN_BYTES).reshape(-1, RUN_BYTES)
     runs = runs[(runs[:, 16:] != runs[:, :-16]).mean(1) > 0.25]  # silence fits anything
-    if len(runs) < MIN_RUNS:
+    if len(runs) < MIN_RUNS or (given and _is_clipped(runs, given.part)):
         return None
     bits = {name: _bits_per_byte(runs, Datatype.named(name).part) for name in CANDIDATES}
     best = next(name for name in bits if bits[name] < min(bits.values()) + TIE_BITS)
-    return best if bits[best] < (8.0 if given is None else _bits_per_byte(runs, given.part)) - CLEAR_BITS else None
+    rival = RANDOM_BITS if given is None else min(_bits_per_byte(runs, given.part), RANDOM_BITS)
+    return best if bits[best] < rival - CLEAR_BITS else None
 
 
 def misfit(data: bytes, given: Datatype) -> str:
@@ -47,17 +50,28 @@ def misfit(data: bytes, given: Datatype) -> str:
     return ""
 
 
+def _is_clipped(runs: np.ndarray, part: np.dtype) -> bool:
+    """Whether whole numbers pile up at both ends of their range. They are then far from Gaussian."""
+    if part.kind == "f":
+        return False
+    values, limits = runs.view(part), np.iinfo(part)
+    ends = ((limits.min, limits.min + 2), (limits.max, limits.max - 2))
+    return all(
+        (abs(values.astype(float) - end) <= 1).sum() > RAIL_RATIO * (values == near).sum() + len(runs)
+        for end, near in ends
+    )
+
+
 def _bits_per_byte(runs: np.ndarray, part: np.dtype) -> float:
-    """The length of a code for Gaussian values that have each run's mean and deviation, at the type's precision."""
+    """The length of a code for Gaussian values that have each run's mean and deviation, at their own precision."""
+    used = int(np.bitwise_or.reduce(runs.view(f"{part.byteorder}u{part.itemsize}"), axis=None))
     with np.errstate(all="ignore"):
-        values = runs.view(part)
-        if part.kind == "f":
-            step = np.spacing(np.abs(values)).astype(float)
-        else:  # a converter of 12 bits may fill the upper ones
-            used = int(np.bitwise_or.reduce(values, axis=None))
-            step = np.full(values.shape, float(used & -used or 1))
-        pairs = values.astype(float).reshape(len(values), -1, 2)
-        deviation = np.sqrt(pairs.var(1).mean(1, keepdims=True))
+        values = runs.view(part).reshape(len(runs), -1, 2)
+        # A converter of few bits leaves the lowest ones at zero.
+        step = float(used & -used or 1) * (np.spacing(np.abs(values)).astype(float) if part.kind == "f" else 1)
+        deviation = values.astype(float).std(1, keepdims=True)
         bits = np.log2(1 + np.sqrt(2 * np.pi * np.e) * deviation / step) / part.itemsize
-        worst = 16.0  # a value that fits so badly, or is not a number, is no worse evidence than this
-        return float(np.where(values == 0, np.minimum(bits, 8), np.nan_to_num(bits, nan=worst).clip(max=worst)).mean())
+        if part.kind == "f":  # no radio writes floats this near to 0
+            bits[(values != 0) & (np.abs(values) < np.finfo(np.float32).tiny)] = np.nan
+    bits = np.nan_to_num(bits, nan=WORST_BITS).clip(max=WORST_BITS)
+    return float(np.where(values == 0, bits.clip(max=RANDOM_BITS), bits).mean())

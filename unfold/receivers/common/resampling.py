@@ -52,9 +52,9 @@ class Tuner:
 
     def follow(self, seen_hz: Sequence[float]) -> None:
         """Once the packets of the last DOPPLER_MEMORY_S show which Dopplers there are, keep out the noise beyond."""
-        known = [*seen_hz, *(self.prior or ())] if len(seen_hz) < tuning.DOPPLER_PACKETS else seen_hz
-        enough = self.prior or len(seen_hz) >= tuning.DOPPLER_PACKETS
-        self.doppler_hz = (min(known), max(known)) if enough else (-self.search_hz, self.search_hz)
+        if len(seen_hz) < tuning.DOPPLER_PACKETS:
+            seen_hz = [*seen_hz, *(self.prior or (-self.search_hz, self.search_hz))]
+        self.doppler_hz = min(seen_hz), max(seen_hz)
 
     def next_prior(self, seen_hz: Sequence[float]) -> Dopplers | None:
         """A later tuner's prior, given the packets of the last DOPPLER_MEMORY_S. It changes as seldom as it can."""

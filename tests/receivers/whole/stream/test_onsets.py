@@ -5,24 +5,24 @@ from unittest.mock import patch
 import pytest
 import torch
 
-from unfold.api import load_model
+from unfold.link.scenario import Scenario
+from unfold.receivers.common.grid import grid_of
 from unfold.receivers.whole.stream import onsets
 
 BURST = 1024
 
 
-@pytest.mark.parametrize(
-    ("untouched", "measured"), [((True, True), 2), ((True, False), 4), ((False, True), 4), ((False, False), 4)]
-)
-def test_kept_windows_equal_fresh_ones_and_are_used_only_where_nothing_was_subtracted(untouched, measured):
-    grid, generator = load_model("whole", prefix=112, array_z=2, array_y=2).grid, torch.Generator().manual_seed(0)
-    recording = torch.randn(4, BURST * 7 // 2, dtype=torch.complex64, generator=generator)
-    before, now = 0.5 + torch.rand(2, 4, generator=generator)
+@pytest.mark.parametrize(("subtracted", "measured"), [(False, 2), (True, 3)])
+def test_kept_halves_equal_fresh_ones_and_are_used_only_where_nothing_was_subtracted(subtracted, measured):
+    grid = grid_of(Scenario(prefix=112, array_z=2, array_y=2), 55e3)
+    recording = torch.randn(4, BURST * 7 // 2, dtype=torch.complex64)
+    before, now = 0.5 + torch.rand(2, 4)
     windows, view = onsets.Windows(BURST, grid), recording[:, BURST:] / now[:, None]
-    windows(recording[:, :-BURST] / before[:, None], 0, before, untouched[0])
+    view[:, 600:700] *= not subtracted
+    windows(recording[:, :-BURST] / before[:, None], 0, before)
     with patch.object(onsets, "covariance_by_offset", wraps=onsets.covariance_by_offset) as measure:
-        found = windows(view, BURST, now, untouched[1])
+        found = windows(view, BURST, now)
     assert measure.call_count == measured
-    fresh = onsets.Windows(BURST, grid)(view, BURST, now, False)
-    assert found.firsts == fresh.firsts
+    fresh = onsets.Windows(BURST, grid)(view, BURST, now)
+    assert found.firsts == fresh.firsts == [0, 512, 1024, 1536]
     assert (found.covariance - fresh.covariance).abs().max() < 1e-5 * fresh.covariance.abs().max()

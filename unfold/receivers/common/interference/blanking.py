@@ -34,7 +34,7 @@ def find_impulses(power: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor
 def floor_of(levels: Levels) -> Tensor:
     """[R, 1]: the white noise of the quieter frames."""
     base = levels.base
-    silent = base < tuning.SILENCE * base.amax(1, keepdim=True)
+    silent = base < tuning.SILENCE * levels.cells.mean((1, 2))[:, None]
     rank = (silent.sum(1, keepdim=True) * 3 + base.shape[1]) // 4  # the lower quartile of the others
     return base.sort(1).values.gather(1, rank.clamp(max=base.shape[1] - 1)) / tuning.FRAME_QUARTILE
 

@@ -84,12 +84,23 @@ def without(signal: Tensor, tone: Tensor) -> Tensor:
 
 def levelled(signal: Tensor) -> tuple[Tensor, Tensor]:
     """A signal [B, Na, time] without DC and at unit power, and the RMS [B, Na] that was taken out."""
-    signal = signal - signal.mean(2, keepdim=True)
+    signal = signal - _dc(signal)
     pairs = torch.view_as_real(signal)
     mean = torch.linalg.vector_norm(pairs.detach().flatten(2), dim=2).square() / signal.shape[2]
     alive = mean > 1e-12  # below that, a constant has left only its rounding
     rms = torch.where(alive, mean, 1.0).sqrt()
     return torch.view_as_complex(pairs * (alive / rms)[..., None, None]), rms
+
+
+def _dc(signal: Tensor) -> Tensor:
+    """The quiet parts count most. A strong packet's own mean, subtracted throughout, would be a carrier beside it."""
+    count = min(tuning.DC_PARTS, signal.shape[2])
+    parts = signal[..., : signal.shape[2] // count * count].unflatten(2, (count, -1))
+    means, pairs = parts.mean(3), torch.view_as_real(parts.detach()).flatten(3)
+    total = torch.linalg.vector_norm(pairs, dim=3).square() / parts.shape[3]
+    variance = (total - power(means.detach())).clamp(min=0.0) + tuning.RIDGE * total.mean(2, keepdim=True)
+    weights = 1 / (variance + 1e-20)
+    return (means * (weights / weights.sum(2, keepdim=True))).sum(2, keepdim=True)
 
 
 def _power_of_two(least: int) -> int:

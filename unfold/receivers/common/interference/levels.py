@@ -27,7 +27,7 @@ def has_combs(numerology: Numerology) -> bool:
 def measure(cells: Tensor, numerology: Numerology) -> Levels:
     """Of `smoothed` spectrograms."""
     lines = cells.unflatten(2, (numerology.bins, -1))
-    bands = lines[..., ::2].kthvalue(lines.shape[3] // 8 + 1, dim=3).values / tuning.CELL_QUARTILE + 1e-30
+    bands = lines[..., ::2].kthvalue(lines.shape[3] // 8 + 1, dim=3).values / tuning.CELL_QUARTILE + _silence(cells)
     base, contrast = bands.median(2).values, (lines / bands[..., None]).median(2).values / tuning.MEDIAN_TO_MEAN
     combs = (contrast - tuning.NOISE_RIPPLE).clamp(min=0.0) if has_combs(numerology) else contrast
     return Levels(cells, bands, base, contrast, combs * base[..., None])
@@ -49,7 +49,7 @@ def long_ratios(levels: Levels, noise: Tensor) -> Tensor:
 
 def short_level(cells: Tensor) -> Tensor:
     """[R, T]: what most subcarriers of each smoothed short frame have."""
-    return cells[..., :: tuning.SHORT_PERIODS].median(2).values / tuning.MEDIAN_TO_MEAN + 1e-30
+    return cells[..., :: tuning.SHORT_PERIODS].median(2).values / tuning.MEDIAN_TO_MEAN + _silence(cells)[..., 0]
 
 
 def short_ratios(cells: Tensor, level: Tensor, levels: Levels) -> Tensor:
@@ -82,3 +82,8 @@ def weights_for(ratio: Tensor) -> Tensor:
     """The amplitude weight of a value whose interference and noise are `ratio` times the noise."""
     inverse = 1 / ratio.clamp(min=1.0)
     return torch.minimum(inverse.sqrt(), math.sqrt(tuning.WHITENED_RATIO) * inverse)
+
+
+def _silence(cells: Tensor) -> Tensor:
+    """[R, 1, 1]: the least level of a frame, so that the rounding errors among zeros do not stand out."""
+    return 0.1 * tuning.SILENCE * cells.mean((1, 2), keepdim=True) + 1e-30

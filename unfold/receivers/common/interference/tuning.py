@@ -9,6 +9,7 @@ CARRIER_RATIO = 25.0  # a bin's power over the same offset's in other subcarrier
 CARRIER_SHARE = 0.2  # of the power near it must be in that bin. A modulated signal is left to the excision
 CARRIER_PARTS = 4  # of a burst, in the weakest of which
 STEADY_SHARE = 0.2  # a carrier has this much of its power in the strongest. Subtracting any other would add a tone
+DC_PARTS = 8  # of a burst, each weighted by its own variance
 MIN_FLOOR_BINS = 8  # averaged for that comparison, so that a short burst's noise cannot pass the ratio
 
 # Frames, in periods of M samples. That is also their count of bins in a subcarrier spacing
@@ -46,7 +47,7 @@ BURST_GATE = 2.5  # a frame's level over the floor
 BURST_THRESHOLD = 1.5  # behind a gate, a frame this loud is held against the floor, and not against its own level
 BAND_THRESHOLD = 2.2  # and so a whole subcarrier this loud is weighted down
 BURST_SKIRT_SHARE = 0.2  # of the combs' mean power, which joins that floor
-SILENCE = 1e-8  # of the loudest frame. Below it lie zeros, which are no measure of the floor
+SILENCE = 1e-8  # of the mean power. Below it lie zeros, which are no measure of the floor
 WHITE_RIPPLE = 0.12  # the quieter offsets of white noise differ by no more than this,
 WHITE_RIPPLE_SIGMAS = 3.0  # and this many deviations. Those of a crowd of packets do
 
