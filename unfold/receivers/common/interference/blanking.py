@@ -41,7 +41,7 @@ def floor_of(levels: Levels) -> Tensor:
 
 def find_bursts(levels: Levels, floor: Tensor, ratio: float, numerology: Numerology) -> Tensor:
     """The frames [R, T] whose white noise is over `ratio` times the floor, unless a crowd of packets makes it so."""
-    loud = levels.base > ratio * (floor + tuning.BURST_SKIRT_SHARE * levels.combs.mean(2))
+    loud = levels.base > ratio * (floor + tuning.SKIRT_SHARE * levels.combs.mean(2))
     if not has_combs(numerology):
         return torch.zeros_like(loud)
     return loud & is_flat((levels.contrast * loud[..., None]).sum(1), loud.sum(1), numerology)[:, None]

@@ -40,10 +40,10 @@ def smoothed(spectrogram: Tensor) -> Tensor:
     return (rows + rows.roll(1, 2) + rows.roll(-1, 2)) / 9
 
 
-def long_ratios(levels: Levels, noise: Tensor) -> Tensor:
-    """Each cell [R, T, F] over what its frame's packets and `noise` [R, T] allow."""
-    allowed = noise[..., None] * levels.contrast.clamp(1.0, tuning.NOISE_RIPPLE) + tuning.COMB_MARGIN * levels.combs
-    allowed = allowed + tuning.SKIRT_SHARE * levels.combs.mean(2, keepdim=True)
+def long_ratios(levels: Levels, noise: Tensor, margin: float) -> Tensor:
+    """Each cell [R, T, F] over its frame's `noise` [R, T], and `margin` times what its packets add."""
+    packets = levels.combs + tuning.SKIRT_SHARE * levels.combs.mean(2, keepdim=True)
+    allowed = noise[..., None] * levels.contrast.clamp(1.0, tuning.NOISE_RIPPLE) + margin * packets
     return (levels.cells.unflatten(2, (-1, allowed.shape[2])) / allowed[:, :, None]).flatten(2)
 
 
@@ -52,11 +52,11 @@ def short_level(cells: Tensor) -> Tensor:
     return cells[..., :: tuning.SHORT_PERIODS].median(2).values / tuning.MEDIAN_TO_MEAN + _silence(cells)[..., 0]
 
 
-def short_ratios(cells: Tensor, level: Tensor, levels: Levels) -> Tensor:
+def short_ratios(cells: Tensor, level: Tensor, levels: Levels, margin: float) -> Tensor:
     """As `long_ratios`. Short frames resolve no comb, so the long ones' `levels` say what packets add."""
     own = level[..., None]
     packets = torch.minimum(own, levels.combs.mean(2).amax(1)[:, None, None])
-    return cells / (torch.maximum(own, own.median(1, keepdim=True).values) + 2 * tuning.COMB_MARGIN * packets)
+    return cells / (torch.maximum(own, own.median(1, keepdim=True).values) + 2 * (margin - 1) * packets)
 
 
 def steady_levels(spectrograms: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,11 @@ def has_narrowband(ratios: Tensor) -> Tensor:
     return (steady.amax(1) > gate) | ((ratios.amax(1) / shape).amax(1) > tuning.CELL_GATE)
 
 
+def in_calm_frames(ratios: Tensor, level: Tensor) -> Tensor:
+    """Without the frames whose own `level` [R, T] is high: the spectrum of an impulse has peaks too."""
+    return torch.where((level < tuning.BURST_GATE * level.median(1, keepdim=True).values)[..., None], ratios, 1.0)
+
+
 def cell_weights(ratios: Tensor) -> Tensor:
     """[R, T, F]. A steady level is measured over all frames, so that a mild one is weighted down too."""
     steady = ratios.median(1, keepdim=True).values
@@ -30,7 +35,7 @@ def with_loud_bands(ratios: Tensor, levels: Levels, noise: Tensor) -> Tensor:
 
     The skirts of a burst are too weak to show cell by cell. `noise` [R, T] is what each frame should have.
     """
-    bands = levels.bands / (noise + tuning.SKIRT_SHARE * levels.combs.mean(2))[..., None]
+    bands = levels.bands / (noise + tuning.WEIGHT_MARGIN * tuning.SKIRT_SHARE * levels.combs.mean(2))[..., None]
     bands = torch.where(bands > tuning.BAND_THRESHOLD, bands, 1.0)[..., None]
     cells = torch.where(ratios > tuning.CELL_THRESHOLD, ratios, 1.0).unflatten(2, (bands.shape[2], -1))
     return torch.maximum(cells, bands).flatten(2)

@@ -16,6 +16,7 @@ MIN_FLOOR_BINS = 8  # averaged for that comparison, so that a short burst's nois
 LONG_PERIODS = 32  # 1 ms in the paper's link: it resolves a comb's lines
 SHORT_PERIODS = 4  # follows a sweep that crosses the band within a long frame
 CELLS_PER_FRAME = 1.7  # the independent values that each frame adds to a mean of smoothed cells
+SHORT_SAMPLING = 37  # a median of every so many short cells is enough. It shares no factor with a frame's size
 SHORT_ADVANTAGE = 0.8  # short frames are used if their geometric mean power is below this share of the long ones'
 
 # What packets may add to a cell
@@ -24,8 +25,9 @@ MEDIAN_TO_MEAN = 0.9  # of smoothed cells of noise, over the subcarriers
 CELL_QUARTILE = 0.68  # their lower quartile, over their mean
 FRAME_QUARTILE = 0.92  # the same for the frames' levels
 NOISE_RIPPLE = 1.8  # in noise, no offset's median stands further above its frame's level
-COMB_MARGIN = 6.0  # multipath lifts one line of a comb this far above the median line
-SKIRT_SHARE = 1.0  # of the combs' mean power: twenty times their sidelobes, half a spacing away
+GATE_MARGIN = 6.0  # multipath lifts one line of a comb this far above the median line
+WEIGHT_MARGIN = 1.5  # behind a gate, a few of a packet's cells are a small price for less interference
+SKIRT_SHARE = 0.17  # of the combs' mean power: three times their sidelobes, half a spacing away
 
 # Narrowband and swept signals
 CELL_GATE = 9.0  # a smoothed cell of noise passes this once in 1e11
@@ -46,7 +48,6 @@ CHUNK_THRESHOLD = 2.2  # then any chunk that is still this loud
 BURST_GATE = 2.5  # a frame's level over the floor
 BURST_THRESHOLD = 1.5  # behind a gate, a frame this loud is held against the floor, and not against its own level
 BAND_THRESHOLD = 2.2  # and so a whole subcarrier this loud is weighted down
-BURST_SKIRT_SHARE = 0.2  # of the combs' mean power, which joins that floor
 SILENCE = 1e-8  # of the mean power. Below it lie zeros, which are no measure of the floor
 WHITE_RIPPLE = 0.12  # the quieter offsets of white noise differ by no more than this,
 WHITE_RIPPLE_SIGMAS = 3.0  # and this many deviations. Those of a crowd of packets do

@@ -3,7 +3,6 @@
 from collections import Counter
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from unfold.link.array import visible
@@ -13,15 +12,14 @@ from unfold.numerics import power
 from unfold.receivers.common.beams import nearest_direction, restored
 from unfold.receivers.common.grid import grid_of
 from unfold.receivers.common.resampling import Tuner
-from unfold.receivers.whole.combining import combine_periods, faded, periods_of, phase_rotation, samples_inside
 from unfold.receivers.whole.grid import CodeTables
-from unfold.receivers.whole.layer import Fit, shifts, solve
+from unfold.receivers.whole.layer import Fit
 from unfold.receivers.whole.packets import Packets, confidence
-from unfold.receivers.whole.phase_model import DOPPLER
 from unfold.receivers.whole.receiver import WholeReceiver
 from unfold.receivers.whole.report import paths_of
 from unfold.receivers.whole.stream import tuning
-from unfold.receivers.whole.tracks import Tracks, best_frequency, only, pick
+from unfold.receivers.whole.stream.erasures import refilled
+from unfold.receivers.whole.tracks import Tracks, only, pick
 from unfold.receivers.whole.tuning import PACKET_SYMBOLS
 from unfold.receivers.whole.weak_paths import with_weak_paths
 
@@ -70,43 +68,38 @@ class RowReader:
         self.wide_grid = grid_of(self.scenario, receiver.doppler_hz + tuning.CRYSTAL_HZ)
 
     def read(self, fit: Fit, context: Context) -> list[Heard]:
-        """Only packets in doubt pay for the search for weak paths, and then for that over a radio's crystal."""
+        """Only packets in doubt pay for the search for weak paths, and then for a second look."""
         tracks, packets = fit.tracks, self._packets(fit.tracks)
-        if (doubted := self._doubted(tracks, packets, tuning.CERTAIN_CONFIDENCE)).any():
+        devices = packets.device[(packets.device >= 0) & (confidence(packets) < tuning.CERTAIN_CONFIDENCE)]
+        doubted = (tracks.device[..., None] == devices).any(-1)
+        if doubted.any():
             tracks = with_weak_paths(fit, doubted, self.tables, self.grid, self.receiver.device_slots)
             if (tracks.device >= 0).sum() > (fit.tracks.device >= 0).sum():
                 packets = self._packets(tracks)
         heard = self._heard(tracks, packets, context)
         if any(one.packet.confidence < tuning.CERTAIN_CONFIDENCE for one in heard):
-            wide = only(self._with_more_shifts(fit), doubted)
-            for far in self._heard(wide, self._packets(wide), context):
-                if far.counts[MISTUNED] and far.packet.confidence > tuning.CERTAIN_CONFIDENCE:
-                    track = pick(fit.tracks, (fit.tracks.device == far.packet.device).long().argmax(1, keepdim=True))
-                    heard = [one for one in heard if not is_one_packet(one.packet, far.packet, self.scenario)]
-                    heard.append(far._replace(track=track))  # a track of the usual shape
+            again = self._second_look(fit, doubted, context)
+            heard = [self._better(one, again) for one in heard]
         return heard
+
+    def _second_look(self, fit: Fit, doubted: Tensor, context: Context) -> list[Heard]:
+        """With any gaps filled, and as far off in frequency as a radio's crystal may be.
+
+        A packet is tracked at any multiple of the spacing, but only the right one gives its payload.
+        """
+        tracks = only(refilled(fit, self.tables, self.wide_grid), doubted)
+        return self._heard(tracks, self._packets(tracks), context)
+
+    def _better(self, first: Heard, again: list[Heard]) -> Heard:
+        """The second look counts only where it removes the doubt."""
+        for second in again:
+            removes = second.packet.confidence > tuning.CERTAIN_CONFIDENCE > first.packet.confidence
+            if removes and is_one_packet(first.packet, second.packet, self.scenario):
+                return second._replace(track=first.track)
+        return first
 
     def _packets(self, tracks: Tracks) -> Packets:
         return self.receiver.read(tracks, self.tables, self.symbols)
-
-    def _doubted(self, tracks: Tracks, packets: Packets, below: float) -> Tensor:
-        devices = packets.device[(packets.device >= 0) & (confidence(packets) < below)]
-        return (tracks.device[..., None] == devices).any(-1)
-
-    def _with_more_shifts(self, fit: Fit) -> Tracks:
-        """A packet is tracked at any multiple of the spacing, but only the right one gives its payload."""
-        tracks, grid = fit.tracks, self.wide_grid
-        streams, frequency = torch.baddbmm(fit.waveforms, tracks.beam.conj(), fit.residual), best_frequency(tracks)
-        periods = periods_of(streams, tracks.start, self.symbols, 0, grid)
-        combined = combine_periods(periods, torch.zeros_like(tracks.start), frequency, grid)[0]
-        codes, rotation = (
-            faded(tracks.device, tracks.fading, self.tables),
-            phase_rotation(tracks.phase, self.tables, grid),
-        )
-        share = samples_inside(tracks.start, self.symbols, streams.shape[2], grid).to(frequency.dtype) / grid.span
-        change = shifts(frequency, tracks.phase[..., DOPPLER], grid)
-        change, amplitudes, variance = solve(combined, change, codes, rotation, share, grid)
-        return tracks._replace(frequencies=frequency[..., None] + change, amplitudes=amplitudes, variance=variance)
 
     def _heard(self, tracks: Tracks, packets: Packets, context: Context) -> list[Heard]:
         scenario, burst, heard = self.scenario, self.symbols * self.grid.length, []

@@ -44,3 +44,8 @@ DOPPLER_CONFIDENCE = 0.9  # only such packets show the Dopplers, since a doubtfu
 SAME_DOPPLER_HZ = 100.0  # a device's overlapping packets that are this close are parts of one
 MISTUNED_SHARE = 0.05  # of the sure packets must lie beyond the search before the tuning is blamed
 CRYSTAL_HZ = 110e3  # a doubtful packet is tried this much further off: a radio's crystal at 2 GHz and 55 ppm
+
+# Erasures
+ERASURE_RATIO = 3.0  # a cell is missing if it lacks this much power over the noise: 2.4 deviations
+REFILL_STEPS = 4  # each leaves about the missing share of the error
+MAX_REFILLED = 0.9  # of a track's energy, which keeps the variance finite
