@@ -1,4 +1,4 @@
-"""What both learned receivers promise."""
+"""What every learned receiver of `y` promises."""
 
 import numpy as np
 import pytest
@@ -13,19 +13,23 @@ from unfold.link.bursts import Simulator, Truth
 from unfold.link.scenario import Scenario
 from unfold.receivers.common.losses import total
 
-pytestmark = pytest.mark.parametrize("name", ["unrolled", "refined"])
+NMSE_DB = {"unrolled": -12, "refined": -25, "attention": -20, "lista": -11, "lamp": -11, "oamp": -12}
+every_model = pytest.mark.parametrize("name", NMSE_DB)
+every_kind = pytest.mark.parametrize("name", ["unrolled", "refined", "attention", "oamp"])  # one of the textbook's
 
 
 @pytest.mark.slow
+@every_model
 def test_shipped_accuracy(name):
     y, codes, truth = unfold.simulate(bursts=24, seed=7)
     scores = score(unfold.detect(y, codes, name), truth)
     assert scores.activity_errors.sum() == 0
     assert scores.symbol_errors.sum() / truth.symbols.numel() < 0.002
-    assert 10 * scores.nmse.mean().log10() < {"unrolled": -12, "refined": -25}[name]
+    assert 10 * scores.nmse.mean().log10() < NMSE_DB[name]
     assert locate(name).stat().st_size < 5e6
 
 
+@every_kind
 def test_outputs_follow_the_contract(name):
     y, codes, _ = unfold.simulate(bursts=2)
     active, symbols, probabilities, taps, channel, *_ = unfold.detect(y, codes, name)
@@ -40,6 +44,7 @@ def test_outputs_follow_the_contract(name):
 
 
 @pytest.mark.slow
+@every_kind
 def test_gain_batching_and_fixed_slots_change_nothing(name, monkeypatch):
     y, codes, truth = unfold.simulate(bursts=3, seed=1)
     model = unfold.load_model(name)
@@ -53,6 +58,8 @@ def test_gain_batching_and_fixed_slots_change_nothing(name, monkeypatch):
     torch.testing.assert_close(*errors, rtol=0.02, atol=0)
 
 
+@pytest.mark.slow
+@every_model
 def test_noise_or_zeros_give_no_device(name):
     y, codes, _ = unfold.simulate(Scenario(activity=0), bursts=12)
     y[0] = 0
@@ -61,11 +68,13 @@ def test_noise_or_zeros_give_no_device(name):
     assert detection.probabilities.isfinite().all()
 
 
+@every_kind
 def test_low_power_mode_takes_only_the_active_codes(name):
     (y, codes, truth), _ = burst_of(Scenario(frames=5, snr_db=8), [9])
     assert torch.equal(unfold.detect(y, codes[[9]], name).symbols, truth.symbols[:, [9]])
 
 
+@every_kind
 def test_makes_no_tensor_on_the_default_device(name):
     y, codes, _ = unfold.simulate()
     model = unfold.load_model(name)
@@ -77,6 +86,7 @@ def test_makes_no_tensor_on_the_default_device(name):
 
 @pytest.mark.parametrize("seed", range(16))
 @pytest.mark.slow
+@every_kind
 def test_outputs_and_gradients_stay_finite(name, seed):
     rng = np.random.default_rng(seed)
     scenario = Scenario(
@@ -106,6 +116,7 @@ def test_outputs_and_gradients_stay_finite(name, seed):
 @pytest.mark.filterwarnings("ignore:message passing is unreliable")
 @pytest.mark.parametrize("link", [{"frames": 1}, {"frames": 1, "on_grid": True}, {"frames": 2, "activity": 0.3}])
 @pytest.mark.slow
+@every_kind
 def test_no_estimate_diverges_with_few_frames(name, link, monkeypatch):
     y, codes, truth = unfold.simulate(Scenario(snr_db=20, **link), bursts=6)
     assert score(unfold.detect(y, codes, name), truth).nmse.nan_to_num().max() < 1
@@ -113,6 +124,7 @@ def test_no_estimate_diverges_with_few_frames(name, link, monkeypatch):
     assert score(unfold.detect(y[:2], codes, name), Truth(*(part[:2] for part in truth))).nmse.nan_to_num().max() < 1.5
 
 
+@every_kind
 def test_a_grid_too_small_to_find_anyone_is_named(name):
     sizes = {"delay_bins": 4, "doppler_bins": 3}
     model, (y, codes, _) = unfold.load_model(name, **sizes), unfold.simulate(Scenario(frames=1, snr_db=30, **sizes))
@@ -123,6 +135,7 @@ def test_a_grid_too_small_to_find_anyone_is_named(name):
 
 @pytest.mark.parametrize("snr_db", [-6, 2])
 @pytest.mark.slow
+@every_kind
 def test_confidence_is_the_chance_of_a_right_packet(name, snr_db):
     y, codes, truth = unfold.simulate(Scenario(snr_db=snr_db), bursts=16)
     detection = unfold.detect(y, codes, name)
