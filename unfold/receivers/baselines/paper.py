@@ -11,9 +11,10 @@ from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.own_estimate import with_whole_channel
 from unfold.receivers.common.detection import Detection
 from unfold.receivers.common.interface import Receiver
+from unfold.receivers.common.residual_power import trusted_share
 from unfold.receivers.unrolled.config import NetworkConfig
 from unfold.receivers.unrolled.denoiser import Posterior
-from unfold.receivers.unrolled.estimate import Estimate, predicted, trusted_share
+from unfold.receivers.unrolled.estimate import Estimate, predicted
 from unfold.receivers.unrolled.head.heads import Head, HeadConfig
 from unfold.receivers.unrolled.layer import Denoiser, Messages, Output
 from unfold.receivers.unrolled.receiver import UnrolledReceiver, scaled_channel

@@ -18,7 +18,7 @@ from unfold.receivers.common.detection import Beliefs, Detection
 from unfold.receivers.common.interface import Receiver
 from unfold.receivers.common.observation import NOISE_FLOOR, Observation, observe, weakest_angles
 from unfold.receivers.common.operator import SensingOperator, along_doppler, by_frame
-from unfold.receivers.unrolled.estimate import trusted_share
+from unfold.receivers.common.residual_power import trusted_share
 from unfold.receivers.unrolled.gamp import (
     Gaussian,
     Residual,

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from unfold.numerics import power
 from unfold.receivers.common.observation import NOISE_FLOOR
 
 
@@ -14,3 +15,13 @@ def unexplained_db(residual: Tensor) -> Tensor:
     flat = residual.detach().flatten(1, -2).nan_to_num(0.0, 0.0, 0.0).to(torch.complex128)
     powers = torch.linalg.eigvalsh(flat.mH @ flat / flat.shape[1]).clamp(min=NOISE_FLOOR)
     return (10 * (powers.mean(1) / powers.median(1).values).log10()).to(residual.real.dtype)
+
+
+def trusted_share(y: Tensor, left: Tensor) -> Tensor:
+    """1 for each burst [B], unless subtracting its estimate from y leaves more than y: the layers have then diverged.
+
+    Such a burst gets the factor, below 1, by which its estimate would fit y best.
+    """
+    energy, fitted = power(y).sum((1, 2, 3, 4)), y - left
+    best = (fitted.conj() * y).real.sum((1, 2, 3, 4)) / power(fitted).sum((1, 2, 3, 4)).clamp(min=1e-30)
+    return torch.where(power(left).sum((1, 2, 3, 4)) <= 1.02 * energy, 1.0, best.nan_to_num(0.0).clamp(0.0, 0.5))

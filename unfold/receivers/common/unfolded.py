@@ -25,8 +25,8 @@ from unfold.receivers.common.losses import SILENCE_MARGIN, activity_loss, log_nm
 from unfold.receivers.common.observation import NOISE_FLOOR, observe, observe_codes, weakest_angles
 from unfold.receivers.common.operator import SensingOperator, by_frame, by_time
 from unfold.receivers.common.readout import Readout
-from unfold.receivers.common.residual_power import unexplained_db
-from unfold.receivers.common.sizes import warn_of_few_chips
+from unfold.receivers.common.residual_power import trusted_share, unexplained_db
+from unfold.receivers.common.sizes import warn_of_sizes
 from unfold.receivers.common.slots import fixed_shapes, used_first
 
 
@@ -87,7 +87,7 @@ class UnfoldedReceiver(Receiver):
         self.slots, self.layer_loss, self.array_z = taps, layer_loss, scenario.array_z
         self.admit_above, self.noise_floor = ADMIT_ABOVE, NOISE_FLOOR
         self.acquisition, self.readout = Acquisition(scenario), Readout(scenario)
-        warn_of_few_chips(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
+        warn_of_sizes(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
         if torch.jit.is_scripting() or fixed_shapes():
@@ -106,17 +106,20 @@ class UnfoldedReceiver(Receiver):
         self.script()
 
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
-        warn_of_few_chips(*codes.shape[1:])
+        warn_of_sizes(*codes.shape[1:])
         return partial(self, codes=codes, table=self.acquisition.code_table(observe_codes(codes)[0]))
 
     def run(self, y: Tensor, codes: Tensor, table: Tensor | None) -> tuple[Beliefs, Tensor]:
-        """The beliefs, and what the last estimate leaves of y."""
+        """The beliefs, and what the last estimate leaves of y. An estimate that diverged is scaled to fit y."""
         burst, problem, state = self.start(y, codes, table)
         for index, layer in enumerate(self.layers):
             if self.searches_before[index]:
                 problem, state = self.search(burst, problem, state, self.slots // 3)
             state = layer(problem, state)
-        return self.read(burst, problem, state), problem.y - problem.operator.forward(state.w)
+        residual = problem.y - problem.operator.forward(state.w)
+        share = trusted_share(problem.y, residual).view(-1, 1, 1, 1, 1)
+        w = torch.where(share > 0, state.w * share, torch.zeros_like(state.w))
+        return self.read(burst, problem, Iterate(w, state.variance, state.memory)), residual
 
     def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Burst, Problem, Iterate]]:
         """The state after each layer, for `read`."""

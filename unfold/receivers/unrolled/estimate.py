@@ -66,16 +66,6 @@ def predicted(estimate: Estimate, w: Tensor) -> Tensor:
     return torch.einsum("bsmnq,bsmna->bnmqa", estimate.chips, torch.fft.ifft(w, dim=3, norm="forward"))
 
 
-def trusted_share(y: Tensor, left: Tensor) -> Tensor:
-    """1 for each burst [B], unless subtracting its estimate from y leaves more than y: GAMP has then diverged.
-
-    Such a burst gets the factor, below 1, by which its estimate would fit y best.
-    """
-    energy, fitted = power(y).sum((1, 2, 3, 4)), y - left
-    best = (fitted.conj() * y).real.sum((1, 2, 3, 4)) / power(fitted).sum((1, 2, 3, 4)).clamp(min=1e-30)
-    return torch.where(power(left).sum((1, 2, 3, 4)) <= 1.02 * energy, 1.0, best.nan_to_num(0.0).clamp(0.0, 0.5))
-
-
 def device_energy(estimate: Estimate) -> Tensor:
     """The sum in `detectA`, [B, U], with each entry over its own noise and interference."""
     devices = estimate.taps.clamp(min=0) // estimate.w.shape[2]

@@ -6,15 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from unfold.errors import warn
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded
 from unfold.receivers.common.detection import Beliefs, Detection, decide
 from unfold.receivers.common.interface import Receiver, Trace
 from unfold.receivers.common.losses import SILENCE_MARGIN, activity_loss, log_nmse, nmse, symbol_loss
-from unfold.receivers.common.residual_power import unexplained_db
-from unfold.receivers.common.sizes import warn_of_few_chips
+from unfold.receivers.common.residual_power import trusted_share, unexplained_db
+from unfold.receivers.common.sizes import warn_of_sizes
 from unfold.receivers.common.slots import fixed_shapes
 from unfold.receivers.common.smoothing import smooth_over_delay, tap_amplitudes
 from unfold.receivers.unrolled.config import NetworkConfig
@@ -25,16 +24,12 @@ from unfold.receivers.unrolled.estimate import (
     refine_channel,
     residual,
     summarise,
-    trusted_share,
 )
 from unfold.receivers.unrolled.fused import fuse
 from unfold.receivers.unrolled.head.heads import HeadConfig, build_head
 from unfold.receivers.unrolled.layer import Denoiser
 from unfold.receivers.unrolled.memo import Memo
 from unfold.receivers.unrolled.network import MessagePassingNetwork
-
-# Each tap has N unknowns in a column of QN observations, so with few frames a few paths outnumber them.
-FEWEST_FRAMES = 3
 
 
 class UnrolledReceiver(Receiver):
@@ -47,7 +42,7 @@ class UnrolledReceiver(Receiver):
         self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
         self.memo: Memo | None = None
         self.smaller_steps = [0.5, 0.25, 0.1]
-        _warn_of_sizes(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
+        warn_of_sizes(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
         """A burst on which the layers diverge is run again in smaller steps. What still diverges is scaled to fit."""
@@ -82,7 +77,7 @@ class UnrolledReceiver(Receiver):
         return beliefs, left, trusted_share(burst.y, left)
 
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
-        _warn_of_sizes(*codes.shape[1:])
+        warn_of_sizes(*codes.shape[1:])
         return partial(self, codes=codes, table=self.network.code_table(codes))
 
     def compile_kernels(self) -> None:
@@ -182,9 +177,3 @@ def scaled_channel(beliefs: Beliefs, share: Tensor) -> Beliefs:
     factor = share.view(-1, 1, 1, 1, 1)
     channel = torch.where(factor > 0, beliefs.channel * factor, torch.zeros_like(beliefs.channel))
     return Beliefs(beliefs.activity_logits, beliefs.symbol_logits, beliefs.taps, channel)
-
-
-def _warn_of_sizes(frames: int, doppler_bins: int, delay_bins: int) -> None:
-    warn_of_few_chips(frames, doppler_bins, delay_bins)
-    if frames < FEWEST_FRAMES:
-        warn(f"message passing is unreliable with fewer than {FEWEST_FRAMES} frames; `refined` does better there")
