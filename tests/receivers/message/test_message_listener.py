@@ -98,6 +98,12 @@ def test_paths_of_their_own_dopplers_are_one_message():
     assert [row.message for row in rows] == [one.payload for one in traffic.packets()] != [] and not counts[FAILED]
 
 
+def test_a_low_carrier_whose_dopplers_span_less_than_the_spacing():
+    band = Band.of(Scenario(array_z=1, array_y=1, carrier_hz=137e6, max_doppler_hz=0))
+    rows, _ = listen(air(0.1, (b"near", 0.01, 3e3, 48), (b"far", 0.012, 14e3, 48)), band=band)
+    assert [row.data for row in rows] == [b"near", b"far"]
+
+
 def test_a_jammer_leaves_the_messages_and_their_directions():
     scenario = Scenario(**SPOT, cn0_dbhz=50, jammer_db=20)
     traffic = MessageTraffic(scenario, SHORT, 0.12, 80, seed=1)

@@ -25,6 +25,11 @@ class SpreadingCode(NamedTuple):
     half: Tensor  # [T], 0 or 1
 
     @property
+    def in_half(self) -> Tensor:
+        """[2, T]: 1 where a symbol lies in each half, and 0 elsewhere."""
+        return (self.half == torch.arange(2)[:, None]).float()
+
+    @property
     def chips(self) -> Tensor:
         """[K, T, M], of unit modulus."""
         return self.in_time[..., None] * self.in_delay[:, self.half]

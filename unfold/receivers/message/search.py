@@ -125,12 +125,9 @@ class Search:
         """With the Doppler and rate along whose line the periodograms of the half blocks hold most."""
         code, format = spreading_code(self.format), self.format
         cycles = hit.frequency_hz * self.time_s + hit.rate_hz_per_s * self.time_s.square() / 2
-        despread = (
-            hit.folded.view(BINS, format.blocks, -1) * (code.in_time * phasor(cycles).view_as(code.in_time)).conj()
-        )
-        halves = (
-            despread.to(torch.complex64).permute(1, 0, 2)[:, None] * (code.half == torch.arange(2)[:, None])[:, None]
-        )
+        reference = code.in_time * phasor(cycles).to(torch.complex64).view_as(code.in_time)
+        despread = (hit.folded.unflatten(1, reference.shape) * reference.conj()).transpose(0, 1)
+        halves = despread[:, None] * code.in_half[:, None]
         size = tuning.LINE_OVERSAMPLING * format.block_symbols
         periodograms = power(torch.fft.fft(halves, n=size)).sum(2).flatten(0, 1)
 

@@ -74,7 +74,7 @@ class Synchroniser:
     def __init__(self, format: MessageFormat, grid: Grid, doppler_hz: float, carrier_hz: float) -> None:
         """Dopplers lie within `doppler_hz` either way. The drift is measured freely, up to what they would imply."""
         self.format, self.grid, self.doppler_hz, self.code = format, grid, doppler_hz, spreading_code(format)
-        member = (self.code.half == torch.arange(2)[:, None]).float()
+        member = self.code.in_half
         self.lengths = member.sum(1)  # [2], in symbols
         self.weights = self.code.in_time.conj()[:, None] * member / self.lengths.sqrt()[:, None]  # [K, 2, T]
         self.symbol_s = centred(format.symbols, member.double()).view(format.blocks, -1) * SYMBOL_S
@@ -95,8 +95,8 @@ class Synchroniser:
         halves = self._halves(view, hit)
         central = halves.subcarriers(MARGIN)
         beam = self._beam(central, hit.beam)
-        reach = math.ceil(self.doppler_hz / SPACING_HZ) + 1
-        spacings = [j for j in range(-reach, reach + 1) if abs(hit.frequency_hz + j * SPACING_HZ) <= self.doppler_hz]
+        low, high = ((limit - hit.frequency_hz) / SPACING_HZ for limit in (-self.doppler_hz, self.doppler_hz))
+        spacings = range(min(math.ceil(low), 0), max(math.floor(high), 0) + 1)
         order = (torch.arange(BINS) + torch.tensor(spacings)[:, None]) % BINS  # where each puts the subcarriers
         delay, drift, evidence = self._delay((central @ beam.conj())[..., order].movedim(2, 0))
         if not evidence > tuning.SYNC_EVIDENCE:

@@ -37,7 +37,7 @@ DYNAMIC_RANGE = 1e-5  # of power. Single precision shows nothing further below t
 COMB_SIGMAS = 3.7  # with the share below, noise passes this in one or two places in a step
 SIDELOBE_SHARE = 0.08  # of the highest comb at an offset. A uniform array's sidelobes stay under this
 SAME_BEAM = 0.7  # the squared correlation within which one beam serves, at a loss of 1.5 dB at most
-MOST_BEAMS = 20
+MOST_BEAMS = 20  # in one search; a 4 x 4 array tells no more directions apart
 MASKING_SNR = 1.0  # of a chip. The sidelobes of a stronger message pass COMB_SIGMAS, so the survey is made again
 FAMILIAR_MESSAGES, FAMILIAR_S = 64, 20.0  # the latest ones, whose beams and Dopplers are always searched
 FAMILIAR_BEAMS = 4  # cover a spot of 110 km, seen from overhead
@@ -46,26 +46,26 @@ FAMILIAR_MARGIN_HZ, FAMILIAR_REACH_HZ = 700.0, 5e3  # half a line; and half a sp
 # The search
 STARTS_PER_SYMBOL = 3  # a message between two of them loses 1.6 dB, and 0.7 dB on average
 PAIRS = 245.0  # times (symbols / word bits)^2: the products that put the weakest decodable message at 7 sigmas
-LEAST_LAGS, MOST_LAGS = 3, 12
+LEAST_LAGS, MOST_LAGS = 3, 12  # fewer give no Doppler; the cost grows with the square
 FREQUENCIES_PER_LAG = 3  # half a step turns the longest lag by 60 degrees
 RATE_SLACK = 0.1  # of a step, by which the rates' grid may fall short before it takes another
 COMB_REACH = 0.3  # in lines of 1/Tsym. Combs are half a line apart
 HIT_SIGMAS = 5.0  # noise passes this a few times a second in one beam
-SAME_HIT_LINES = 0.1
+SAME_HIT_LINES = 0.1  # two steps of the grid of frequencies
 LINE_OVERSAMPLING = 4  # of a block's periodogram
 BEAMS_AT_ONCE, COMBS_AT_ONCE = 6, 2  # the first for memory, the second for the cache
 
 # Synchronising
 MARGIN_PERIODS = 5  # the search's start is within this many periods
-DELAYS_PER_SAMPLE = 4
+DELAYS_PER_SAMPLE = 4  # close enough for a parabola through three of them
 DRIFT_STEP = 0.5  # samples over a message
 SYNC_EVIDENCE = 12.0  # noise passes this in about one hit in 50; the weakest decodable message has 30
-DOPPLER_STEPS = 3
+DOPPLER_STEPS = 3  # of Newton's method
 NOISE_BLOCKS = 9  # over which the noise is averaged, unless a block's own is
 NOISE_OUTLIER = 2.0  # this many times as high
 LEAST_NOISE = 0.25  # of its mean over the message, where the recording is blank
 HIGHEST_SNR = 1e4  # assumed of a recording without noise
-BLOCK_PHASES = 16
+BLOCK_PHASES = 16  # half a step loses 2%, and a wrong count of spacings at least 6%
 
 # Cancelling
 BATCH = 16  # messages that are decoded together
