@@ -45,9 +45,9 @@ def test_the_codes_file_brings_its_link_and_alphabet(tmp_path, capsys):
     assert_proportional(unshifted, modulate(SMALL, frames), atol=1e-4)
 
 
-@pytest.mark.parametrize(("payload", "twin"), [("0000", "0x5555"), ("0011", "0x5577")])
-def test_a_payload_that_another_gain_turns_into_another_is_named(payload, scripted):
-    with pytest.warns(InputWarning, match=scripted):
+@pytest.mark.parametrize(("payload", "lookalike"), [("0000", "0x5555"), ("0011", "0x5577")])
+def test_a_payload_that_another_gain_turns_into_another_is_named(payload, lookalike):
+    with pytest.warns(InputWarning, match=lookalike):
         unfold.send(CODES, 0, payload, **SMALL_SIZES)
 
 

@@ -169,7 +169,8 @@ def test_missing_pickled_and_unknown_files(tmp_path, refusal):
     (tmp_path / "pickle.npz").write_bytes(pickle.dumps(Bomb()))
     assert "cannot be read" in refusal("pickle.npz")
     assert "no such file" in refusal("absent.npz")
-    assert ".sigmf-meta" in refusal("capture.wav")
+    (tmp_path / "capture.txt").write_text("no samples")
+    assert ".sigmf-meta" in refusal("capture.txt")
 
 
 def test_huge_arrays_are_refused_from_their_headers(tmp_path, refusal):

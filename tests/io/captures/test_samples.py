@@ -46,7 +46,7 @@ def padded(before, after):
 
 
 @pytest.mark.parametrize(
-    ("samples", "segments", "mend", "said"),
+    ("samples", "segments", "correction", "said"),
     [
         (STREAM, None, {}, None),
         (np.pad(STREAM, ((0, 77), (0, 0))), None, {}, "77 samples at its end make no whole burst of 960"),

@@ -13,7 +13,8 @@ from unfold.receivers.baselines.whole_genie import WholeGenie
 from unfold.receivers.common.losses import nmse, total
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.whole.config import WholeConfig
-from unfold.receivers.whole.grid import codebook
+from unfold.receivers.whole.grid import code_tables
+from unfold.receivers.whole.tracks import no_tracks
 
 SPOT = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
 SHORT = {"devices": 10, "activity": 0.3, "frames": 4, "prefix": 96, "physical": True, "snr_db": 10}
@@ -115,8 +116,8 @@ def test_nobody_is_found_in_an_empty_burst(link, edit):
 def test_a_peak_of_noise_is_no_packet_in_any_alphabet(alphabet):
     """The search lifts noise to a strength of 85 in one burst of some hundreds. A packet of twice that is found."""
     receiver, count = unfold.load_model("whole", alphabet=alphabet), 200
-    book = codebook(Simulator(receiver.scenario).codes, 1)
-    empty = receiver.nothing(torch.zeros(count, 16, 1, dtype=torch.complex64), book).tracks
+    book = code_tables(Simulator(receiver.scenario).codes)
+    empty = no_tracks(torch.zeros(count, 16, 1, dtype=torch.complex64), book, receiver.grid)
     noise, levels = torch.randn_like(empty.amplitudes), torch.tensor(receiver.scenario.levels, dtype=torch.complex64)
     packet = noise + (torch.arange(noise.shape[2]) == 0)[:, None] * 3 * levels[torch.randint(4, (count, 1, 1, 16))]
 

@@ -86,7 +86,7 @@ def _bare_file(path: Path, file: IO[bytes], given: RawFormat) -> Recording:
     if not (datatype := given.datatype or named.datatype):
         guess = likeliest_datatype(sample)
         raise InputError(
-            "is not SigMF, has no WAV header, and its suffix names no datatype. If it holds bare samples, give "
+            "is no .sigmf-meta file, has no WAV header, and its suffix names no datatype. For bare samples, give "
             + (f"--datatype={guess}, which its bytes look like" if guess else "--datatype, such as cu8, ci16 or cf32")
         )
     kind, channels, rate_hz = Datatype.named(datatype), given.channels or 1, given.rate_hz or named.rate_hz

@@ -7,6 +7,7 @@ import torch
 
 from unfold.link.scenario import Scenario
 from unfold.receivers.common.grid import grid_of
+from unfold.receivers.whole.combs import Combs
 from unfold.receivers.whole.stream import onsets
 
 BURST = 1024
@@ -26,3 +27,13 @@ def test_kept_halves_equal_fresh_ones_and_are_used_only_where_nothing_was_subtra
     fresh = onsets.Windows(BURST, grid)(view, BURST, now)
     assert found.firsts == fresh.firsts == [0, 512, 1024, 1536]
     assert (found.covariance - fresh.covariance).abs().max() < 1e-5 * fresh.covariance.abs().max()
+
+
+def test_a_packet_that_has_just_begun_does_not_hide_an_older_one_in_its_comb():
+    grid, burst = grid_of(Scenario(prefix=112, array_z=1, array_y=1), 55e3), 4096
+    symbols = torch.randn(3 * burst // 128, 1, 16, dtype=torch.complex64).expand(-1, 8, -1).flatten()
+    level = torch.tensor([0, 0, 0, 0.5, 0.5, 3]).repeat_interleave(burst // 2)
+    view = (torch.randn(3 * burst, dtype=torch.complex64) + level * symbols)[None]
+    unknown = Combs(torch.zeros(1, 1, dtype=torch.bool), torch.zeros(1, 1), torch.zeros(1, 1, 1, dtype=torch.complex64))
+    found = onsets.find_candidates(onsets.Windows(burst, grid)(view, 0, torch.ones(1)), unknown, burst, grid)
+    assert set(found.near[found.sigmas > 7].tolist()) == {3 * burst // 2, 2 * burst}

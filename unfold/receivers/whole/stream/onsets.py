@@ -81,12 +81,13 @@ def find_candidates(windows: Covariances, known: Combs, burst: int, grid: Grid) 
     frequency, beam = survey.combs.frequency.flatten()[order], survey.combs.beam.flatten(0, 1)[order]
     near = order.new_tensor(firsts)[order // survey.sigmas.shape[1]]
 
-    # A packet shows in three windows. Keep the clearest.
+    # A packet shows in three windows. Keep the clearest. But the newest may show one that has only just begun, which
+    # cannot be acquired yet, and must not hide an older one in the same comb.
     cycles = (frequency[:, None] - frequency) * grid.bins
     alike = (cycles - cycles.round()).abs() * grid.length / grid.bins < tuning.SAME_COMB_LINES
     alike &= power(beam @ beam.mH) > tuning.SAME_COMB_BEAM
     apart = (near[:, None] - near).abs()
-    kept = ~(alike & (apart > 0) & (apart < burst)).tril(-1).any(1)
+    kept = ~(alike & (apart > 0) & (apart < burst) & (near < firsts[-1])).tril(-1).any(1)
     combs = Combs(kept[None, kept], frequency[None, kept], beam[None, kept])
     return Candidates(combs, sigmas[kept], near[kept], survey.noise.median())
 

@@ -30,13 +30,13 @@ UNCHANGED_ENERGY = 15.0  # over the noise: half a window whose energy moved less
 COMBS_PER_WINDOW = 6  # at 40 packets a second, a window holds about three packets
 SAME_COMB_LINES = 0.6  # two windows show one packet if their combs are closer than this, in units of 1/Tsym,
 SAME_COMB_BEAM = 0.6  # and their beams have this squared correlation
-QUIET_QUANTILE = 0.2  # of a comb's energy by symbol. A packet fills at most 40% of the view, so this is noise
+QUIET_QUANTILE = 0.2  # of a comb's energy by symbol. A packet fills under a third of the view, so this is noise
 QUIET_TO_MEAN = 1.2  # that quantile lies below the noise's mean by about this
 START_REACH_BURSTS = 0.75  # a packet that starts further from a window hardly overlaps it
 FAMILIAR_PACKETS = 4  # the latest ones, near whose offset and direction weak combs are favoured
 
 # What is reported
-REMEMBERED_PACKETS = 32  # more than can leave in one step at the loads that can be decoded
+REMEMBERED_PACKETS = 32  # they show the Dopplers, and what a strong packet leaves at the view's edge
 CERTAIN_CONFIDENCE = 0.95  # more energy would change at most one such payload in twenty
 SURE_CONFIDENCE = 0.5  # the payload is more likely right than wrong
 MISREAD_LEVEL_ERROR = 3.0  # noise alone gives 1, so such a packet is strong and does not fit the alphabet
