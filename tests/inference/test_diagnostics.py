@@ -49,6 +49,7 @@ MISFITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", MISFITS)
 def test_the_flags_that_are_named_mend_the_capture(cause, tmp_path, capsys):
     signal = MISFITS[cause]
@@ -65,6 +66,7 @@ def test_the_flags_that_are_named_mend_the_capture(cause, tmp_path, capsys):
 OFFSET_QPSK = [-0.3 + 0.7j, -0.3 - 0.7j, 1 - 0.7j, 1 + 0.7j]
 
 
+@pytest.mark.slow
 def test_packets_that_are_found_with_wrong_symbols():
     samples, codes, truth = stack([Simulator(replace(LINK, alphabet=OFFSET_QPSK)).sampled(index) for index in range(3)])
     whole = api.load_model("whole", **SIZES, alphabet=OFFSET_QPSK)

@@ -107,6 +107,7 @@ def test_the_tuner_keeps_the_subcarriers_that_doppler_moves_out(doppler_hz):
     assert (tuned - expected)[500:-500].abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_the_command_writes_rows_a_picture_and_annotations(air):
     before = Path("air.sigmf-meta").read_bytes()
     command(*air, "--plot", "--annotations=found.sigmf-meta")
@@ -119,6 +120,7 @@ def test_the_command_writes_rows_a_picture_and_annotations(air):
     assert Path("out.png").stat().st_size > 10_000 and Path("air.sigmf-meta").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_pipe_that_is_stopped_keeps_its_rows(air, monkeypatch):
     class Stopped(io.BytesIO):
         def check(self):
@@ -139,6 +141,7 @@ def test_a_pipe_that_is_stopped_keeps_its_rows(air, monkeypatch):
     assert rows and rows == table("out.csv")[: len(rows)] and Path("pipe.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flag", "named"),
     [

@@ -96,7 +96,9 @@ def test_workers_give_the_same_rows_counts_and_priors(workers, piped):
 
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize(("value", "error"), [(-2, KeyboardInterrupt), (np.nan, InputError)])
-def test_a_stop_or_a_damaged_file_keeps_what_was_found_before(workers, value, error):
+def test_a_stop_or_a_damaged_file_keeps_what_was_found_before(workers, value, error, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     clicks({110_000: value})
     rows = []
     with pytest.raises(error):

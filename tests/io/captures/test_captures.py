@@ -89,6 +89,7 @@ def test_what_simulate_writes_detect_reads(name, flags, clean, tmp_path):
     np.testing.assert_array_equal(decode(tmp_path / name, *codes)["symbols"], clean["true_symbols"])
 
 
+@pytest.mark.slow
 def test_result_table_plot_and_warning(clean, tmp_path, capsys):
     np.savez(tmp_path / "a.npz", **clean)
     result = decode(tmp_path / "a.npz", "--plot")
@@ -129,7 +130,7 @@ BAD = {
     },
     "y holds NaN or infinity": lambda y, codes: {"y": spoiled(y, np.inf), "codes": codes},
     "pickled": lambda y, codes: {"y": np.array([Bomb()]), "codes": codes},
-    "format version 3": lambda y, codes: {"y": y, "codes": codes, "format_version": 3},
+    "format version 4": lambda y, codes: {"y": y, "codes": codes, "format_version": 4},
     "both Codes and CODES": lambda y, codes: {"y": y, "Codes": codes, "CODES": codes},
 }
 

@@ -149,6 +149,7 @@ def test_a_codes_file_gives_its_link(tmp_path):
     assert read_codes(tmp_path / "b.npy")[1:3] == (None, api.Scenario(devices=3, frames=2))
 
 
+@pytest.mark.slow
 def test_raw_samples_go_to_whole_and_every_flag_works(tmp_path, capsys, refused):
     levels = np.array([1 + 0.7j, -0.3 - 0.7j, 1 - 0.7j, -0.3 + 0.7j])
     samples, codes, truth = stack([Simulator(replace(LINK, alphabet=levels)).sampled(index) for index in range(2)])

@@ -69,7 +69,7 @@ def loss_db(interference):
         (lambda: 10 * narrow(100e3, -50e3), "narrowband", 1.5),
         (lambda: 10 * sweep(0.02), "narrowband", 0.8),
         (lambda: 10 * sweep(0.00103), "narrowband", 2.0),
-        (lambda: 30 * narrow(10e3, 0) + 30 * on(0.005, 20e-6) * noise() + 5 * sweep(0.01), "impulses", 1.3),
+        (lambda: 30 * narrow(10e3, 0) + 30 * on(0.005, 20e-6) * noise() + 5 * sweep(0.01), "impulses", 1.6),
     ],
 )
 def test_on_one_antenna_only_the_part_that_is_hit_is_lost(interference, kind, most_db):

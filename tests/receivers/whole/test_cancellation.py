@@ -28,6 +28,7 @@ def decoded():
     return receiver, clean(samples, receiver.grid, 0)[0], tracks, tables
 
 
+@pytest.mark.slow
 def test_a_stage_refits_the_chosen_tracks_and_leaves_the_others(decoded):
     receiver, signal, tracks, tables = decoded
     grid, chosen = receiver.grid, torch.arange(tracks.device.shape[1])[None] % 3 == 1

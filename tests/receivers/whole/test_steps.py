@@ -75,6 +75,7 @@ def test_carriers_between_bins_are_removed_and_noise_is_kept():
     assert power((signal * gain[..., None]).mT - noise).mean() < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alphabet", [(1, 2, 3, 4), "learned"])
 def test_the_blind_fit_is_close_to_the_exact_posterior(alphabet):
     levels, packets = torch.tensor(Scenario(alphabet=alphabet).levels, dtype=torch.complex64), 40

@@ -10,6 +10,7 @@ SMALL = {"devices": 6, "frames": 3, "prefix": 64, "array_z": 2, "array_y": 2, "s
 FLAGS = [f"--scenario.{key}={value}" for key, value in SMALL.items()]
 
 
+@pytest.mark.slow
 def test_the_waveform_config_learns_a_better_alphabet(tmp_path):
     unfold(
         "fit",
@@ -33,6 +34,7 @@ def test_the_waveform_config_learns_a_better_alphabet(tmp_path):
     assert trained.scenario.complex_alphabet and len(trained.levels) == 4
 
 
+@pytest.mark.slow
 def test_the_head_trains_behind_frozen_layers(tmp_path):
     short = ["--data.train_bursts=3", "--data.validation_bursts=1", "--trainer.max_epochs=1", "--run_name=head"]
     unfold("fit", "--config=conf/whole-head.yaml", *FLAGS, *short, f"--trainer.default_root_dir={tmp_path}")
