@@ -172,13 +172,24 @@ def test_bytes_show_their_datatype(true, full_scale):
     ("data", "given"),
     [
         (((20 * NOISE.view(float)).astype("<i2") * 256).tobytes(), "ci16"),
+        ((np.round(3 * NOISE.view(float)) * 257 + 154).astype("<i2").tobytes(), "ci16"),
+        ((((20 * NOISE.view(float)).round() + 0.5) / 127.5).astype("<f4").tobytes(), "cf32"),
         (((20 * NOISE.view(float)).round() / 128).astype("<f4").tobytes(), "cf32"),
         ((300 * NOISE.view(float) + 127.5).clip(0, 255).astype("u1").tobytes(), "cu8"),
         (np.exp(0.1j * np.arange(8192)).astype("<c8").tobytes(), "cf32"),
         (NOISE.real.astype("<c8").tobytes(), "cf32"),
         (bytes(2**15), "cu8"),
     ],
-    ids=["8 bits in 16", "8 bits as floats", "clipped", "a tone", "no Q", "zeros"],
+    ids=[
+        "8 bits in 16",
+        "stretched to 16",
+        "stretched to floats",
+        "8 bits as floats",
+        "clipped",
+        "a tone",
+        "no Q",
+        "zeros",
+    ],
 )
 def test_odd_samples_of_the_right_datatype_raise_no_doubt(data, given):
     assert not misfit(data, Datatype.named(given))

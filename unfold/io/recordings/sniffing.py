@@ -7,6 +7,7 @@ from unfold.io.recordings.datatypes import Datatype
 SNIFFED_BYTES = 2**16
 CANDIDATES = ("cf32", "ci16", "ci8", "cu8", "cf64", "ci32", "cu16", "cf32_be", "ci16_be")  # the commoner first
 RUN_BYTES = 256  # each run has a level of its own, since bursts come and go
+FEW_VALUES = 0.25  # of the values are distinct at most, if they lie on a coarser grid than the datatype's
 MIN_RUNS = 8
 RANDOM_BITS, WORST_BITS = 8.0, 16.0  # a byte. A value that is not a number counts as the second
 RAIL_RATIO = 10  # the two outermost values are this much commoner than the next, if the converter clips
@@ -64,11 +65,12 @@ def _is_clipped(runs: np.ndarray, part: np.dtype) -> bool:
 
 def _bits_per_byte(runs: np.ndarray, part: np.dtype) -> float:
     """The length of a code for Gaussian values that have each run's mean and deviation, at their own precision."""
-    used = int(np.bitwise_or.reduce(runs.view(f"{part.byteorder}u{part.itemsize}"), axis=None))
     with np.errstate(all="ignore"):
         values = runs.view(part).reshape(len(runs), -1, 2)
-        # A converter of few bits leaves the lowest ones at zero.
-        step = float(used & -used or 1) * (np.spacing(np.abs(values)).astype(float) if part.kind == "f" else 1)
+        step = np.spacing(np.abs(values)).astype(float) if part.kind == "f" else 1.0
+        distinct = np.unique(values).astype(float)
+        if 1 < len(distinct) < FEW_VALUES * values.size:  # from a converter of fewer bits, at any scale
+            step = np.fmax(step, np.median(np.diff(distinct)))
         deviation = values.astype(float).std(1, keepdims=True)
         bits = np.log2(1 + np.sqrt(2 * np.pi * np.e) * deviation / step) / part.itemsize
         if part.kind == "f":  # no radio writes floats this near to 0
