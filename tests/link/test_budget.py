@@ -1,7 +1,10 @@
+import csv
+
 import pytest
 
-from tests.support import unfold
+from tests.support import ROOT, unfold
 from unfold import InputError
+from unfold.link.message.thresholds import CLOSED_PERCENT, THRESHOLDS
 from unfold.link.scenario import Scenario
 
 
@@ -37,6 +40,22 @@ def test_the_four_3gpp_satellites(budget):
 )
 def test_each_setting_moves_ebn0_as_it_should(flags, ebn0_db, budget):
     assert row(budget(*flags), "Eb/N0") == [ebn0_db]
+
+
+def test_it_names_the_message_format_that_closes_the_link(budget):
+    text = budget()
+    assert row(text, "C/N0")[2:] == [41.4, 35.6]
+    assert "Set-3    --format.frames=1 (0.15 s), with" in text and "Set-4    the default (0.60 s), with" in text
+    assert "--format.frames=5 --format.code_rate=0.21 (0.85 s), with" in budget("--satellite=4", "--power_dbm=20")
+    assert "yours    none: " in budget("--gt_db=-30")
+
+
+def test_the_formats_thresholds_are_the_measured_ones():
+    with (ROOT / "docs/figures/messages.csv").open() as file:
+        rows = [one for one in csv.DictReader(file) if one["group"] in ("table", "ebn0")]
+    for format, cn0_dbhz in THRESHOLDS:
+        own = [one for one in rows if float(one["airtime_s"]) == round(format.airtime_s, 3)]
+        assert cn0_dbhz == min(float(one["cn0_dbhz"]) for one in own if float(one["lost_percent"]) <= CLOSED_PERCENT)
 
 
 def test_it_names_the_shortest_prefix_that_the_simulator_takes(budget):

@@ -11,13 +11,14 @@ from unfold.commands.parsing import new_parser, parse
 from unfold.errors import InputError, require_range
 from unfold.link.budget import ELEVATION_DEG, SATELLITES, Budget
 from unfold.link.geometry import Spot
+from unfold.link.message.thresholds import CLOSED_PERCENT, THRESHOLDS, closing
 from unfold.link.scenario import Scenario
 
 GEOMETRY = ("elevation_deg", "spot_radius_km", "altitude_km", "carrier_hz")
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("budget", "Work out a link's Eb/N0, and the delays and Dopplers in its spot.")
+    parser = new_parser("budget", "Work out a link's C/N0, the message format that closes it, and its spot's spread.")
     parser.add_argument("--satellite", type=str | None, help=f"{', '.join(SATELLITES)}. Unset, all of them.")
     parser.add_argument("--gt_db", type=float | None, help="Your own satellite's G/T in dB/K, for its whole array.")
     for key in GEOMETRY:
@@ -37,7 +38,8 @@ def run(arguments: list[str]) -> None:
     spot = Spot(elevation, scenario.spot_radius_km, scenario.altitude_km, scenario.carrier_hz)
     if not spot.in_view:
         raise InputError("the satellite is below the horizon of part of the spot: raise it, or lower spot_radius_km")
-    print(*_table(budget, scenario, spot, satellites), "", *_spread(scenario, spot), sep="\n")
+    table, messages = _table(budget, scenario, spot, satellites), _messages(budget, spot, satellites)
+    print(*table, "", *messages, "", *_spread(scenario, spot), sep="\n")
 
 
 def _satellites(name: str | None, gt_db: float | None) -> dict[str, float]:
@@ -68,6 +70,21 @@ def _table(budget: Budget, scenario: Scenario, spot: Spot, satellites: dict[str,
     yield "\n" + " " * 18 + "".join(f"{name:>9}" for name in satellites)
     for label, values in rows.items():
         yield f"{label:<18}" + "".join(f"{value:z9.1f}" for value in values)
+
+
+def _messages(budget: Budget, spot: Spot, satellites: dict[str, float]) -> Iterator[str]:
+    yield (
+        f"The shortest measured format that closes the link, losing at most {CLOSED_PERCENT:g}% of "
+        f"{THRESHOLDS[0].format.max_bytes}-byte messages:"
+    )
+    for name, gt_db in satellites.items():
+        cn0_dbhz = round(budget.cn0_dbhz(spot, gt_db), 1)  # as the table shows it
+        format, needed = closing(cn0_dbhz) or THRESHOLDS[-1]
+        named = f"{format.flags() or 'the default'} ({format.airtime_s:.2f} s)"
+        if cn0_dbhz >= needed:
+            yield f"  {name:<8} {named}, with {cn0_dbhz - needed:.1f} dB to spare"
+        else:
+            yield f"  {name:<8} none: {named} needs {needed - cn0_dbhz:.1f} dB more"
 
 
 def _spread(scenario: Scenario, spot: Spot) -> Iterator[str]:
