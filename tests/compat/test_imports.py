@@ -24,8 +24,9 @@ def test_every_row_gives_todays_objects():
         before, now = import_module(f"unfold.{old}"), import_module(f"unfold.{row.module}")
         assert before.__name__ == f"unfold.{old}"
         for name in before.__all__:
-            if name in row.renamed or not hasattr(getattr(now, name), "__spec__"):
-                assert getattr(before, name) is getattr(now, row.renamed.get(name, name))
+            elsewhere, _, today = row.renamed.get(name, name).rpartition(":")
+            value = getattr(import_module(f"unfold.{elsewhere}") if elsewhere else now, today)
+            assert getattr(before, name) is value or hasattr(value, "__spec__")
 
 
 def test_every_form_of_import_works():

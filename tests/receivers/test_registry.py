@@ -16,6 +16,8 @@ from unfold.link.scenario import Scenario
 from unfold.receivers.common.losses import total
 
 NMSE_DB = {"unrolled": -12, "refined": -25, "attention": -20, "lista": -11, "lamp": -11, "oamp": -12}
+FEW_FRAMES = [{"frames": 1}, {"frames": 1, "on_grid": True}, {"frames": 2, "activity": 0.3}]
+FITS_WRONGLY = pytest.mark.xfail(strict=True, reason="it fits y with a wrong W, and only warns")
 every_model = pytest.mark.parametrize("name", NMSE_DB)
 every_kind = pytest.mark.parametrize("name", ["unrolled", "refined", "attention", "oamp"])  # one of the textbook's
 
@@ -117,15 +119,13 @@ def test_outputs_and_gradients_stay_finite(name, seed):
 
 
 @pytest.mark.filterwarnings("ignore:message passing is unreliable")
-@pytest.mark.parametrize("link", [{"frames": 1}, {"frames": 1, "on_grid": True}, {"frames": 2, "activity": 0.3}])
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
+    ("name", "link"),
     [
-        "unrolled",
-        "refined",
-        "attention",
-        pytest.param("oamp", marks=pytest.mark.xfail(strict=True, reason="it fits y with a wrong W, and only warns")),
+        *product(["unrolled", "refined", "attention"], FEW_FRAMES),
+        ("oamp", FEW_FRAMES[0]),
+        *(pytest.param("oamp", link, marks=FITS_WRONGLY) for link in FEW_FRAMES[1:]),
     ],
 )
 def test_no_estimate_diverges_with_few_frames(name, link, monkeypatch):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 class Moved(NamedTuple):
     module: str  # below `unfold`
-    renamed: Mapping[str, str] = MappingProxyType({})  # from an old name in it to today's
+    renamed: Mapping[str, str] = MappingProxyType({})  # from an old name to today's, or to module:name
 
 
 # A package's row covers every module in it that has no row of its own.
@@ -59,6 +59,9 @@ MOVED = {
     "unrolled": Moved("receivers.unrolled"),
     "unrolled.operator": Moved("receivers.common.operator", {"Operator": "SensingOperator"}),
     "unrolled.resting": Moved("receivers.unrolled.active_set", {"busy_slots": "active_slots"}),
+    "unrolled.shortlist": Moved(
+        "receivers.unrolled.shortlist", {"acquired_phi": "receivers.common.acquisition:acquired_phi"}
+    ),
     "unrolled.settling": Moved("receivers.unrolled.early_stopping", {"SettlingNetwork": "EarlyStoppingNetwork"}),
     "whole": Moved("receivers.whole"),
     "whole.faint": Moved("receivers.whole.weak_paths", {"with_faint_paths": "with_weak_paths"}),
@@ -97,7 +100,8 @@ class OldPaths(MetaPathFinder, Loader):
         current = import_module(f"unfold.{row.module}")
 
         def forward(name: str) -> Any:
-            value = getattr(current, row.renamed.get(name, name))
+            elsewhere, _, today = row.renamed.get(name, name).rpartition(":")
+            value = getattr(import_module(f"unfold.{elsewhere}") if elsewhere else current, today)
             if isinstance(value, ModuleType) and value.__name__ == f"{current.__name__}.{name}":
                 return import_module(f"{module.__name__}.{name}")  # a submodule has old names of its own
             return value
