@@ -10,9 +10,31 @@ from unfold.compat import imports as _old_paths
 from unfold.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from unfold.api import Detection, Scenario, detect, listen, load_model, send, simulate
+    from unfold.api import (
+        Detection,
+        Scenario,
+        detect,
+        listen,
+        listen_messages,
+        load_model,
+        send,
+        send_message,
+        simulate,
+    )
 
-__all__ = ["Detection", "InputError", "InputWarning", "Scenario", "detect", "listen", "load_model", "send", "simulate"]
+__all__ = [
+    "Detection",
+    "InputError",
+    "InputWarning",
+    "Scenario",
+    "detect",
+    "listen",
+    "listen_messages",
+    "load_model",
+    "send",
+    "send_message",
+    "simulate",
+]
 __version__ = "0.1.0"
 
 _old_paths.install()

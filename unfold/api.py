@@ -1,7 +1,7 @@
 """The public functions, which `import unfold` offers."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, overload
 
@@ -12,19 +12,23 @@ from unfold.errors import InputError, require_count, warn
 from unfold.inference.decoding import decode, default_model
 from unfold.inference.diagnostics import Diagnostics, is_plainly_good
 from unfold.inference.listening import listening_for_packets
+from unfold.inference.messages import listening_for_messages
 from unfold.io.captures.capture import scenario_notes
 from unfold.io.captures.codebook import as_alphabet, as_codebook, relabelling, simplest
 from unfold.io.captures.shapes import conform, name_by_shape
 from unfold.io.checkpoint import load_receiver
 from unfold.io.own_link import simulator_for
 from unfold.io.recordings.recorder import write_recording
-from unfold.io.recordings.recording import RawFormat, open_blocks, open_recording
+from unfold.io.recordings.recording import RawFormat, Recording, open_blocks, open_recording
 from unfold.link.band import Band
 from unfold.link.bursts import Bursts, SampledBursts, stack
+from unfold.link.message.format import MessageFormat
+from unfold.link.message.transmitter import message_samples
 from unfold.link.scenario import Scenario
 from unfold.link.sender import packet_samples
 from unfold.receivers.common.detection import Detection
 from unfold.receivers.common.interface import Receiver
+from unfold.receivers.message.report import Message
 from unfold.receivers.whole.stream.listener import Packet
 
 
@@ -129,9 +133,7 @@ def send(
     book, _, link, _ = as_codebook(_path_or_array(codes), scenario)
     band = Band.of(link, rate_hz, offset_hz)
     samples = packet_samples(band, book, device, payload)
-    if out is not None:
-        notes = scenario_notes(replace(link, array_z=1, array_y=1)) | {"offset_hz": offset_hz}
-        write_recording(Path(out), [samples.numpy()], band.rate_hz, datatype, notes)
+    _write_sent(out, samples, band, datatype)
     return samples
 
 
@@ -162,14 +164,8 @@ def listen(
     Raises:
         InputError: The recording does not fit the link, or is not finite.
     """
-    if isinstance(recording, str | Path):
-        source = open_recording(Path(recording), RawFormat(datatype, channels, rate_hz))
-    elif datatype or channels:
-        raise InputError("datatype and channels describe a headerless file; an array gives its own")
-    else:
-        source = open_blocks(map(_array, [recording] if isinstance(recording, Tensor | np.ndarray) else recording))
     listening = listening_for_packets(
-        source,
+        _source(recording, RawFormat(datatype, channels, rate_hz)),
         _path_or_array(codes),
         scenario,
         model=model,
@@ -183,6 +179,73 @@ def listen(
         accelerator=accelerator,
     )
     return listening.rows()
+
+
+def send_message(
+    data: bytes,
+    out: str | Path | None = None,
+    *,
+    rate_hz: float | None = None,
+    offset_hz: float = 0.0,
+    datatype: str | None = None,
+    **format: Any,
+) -> Tensor:
+    """The samples [time] of one message. With `out`, also write them, as `send` does.
+
+    Keyword arguments are the format's keys: `max_bytes`, `frames`, `code_rate` and `network`.
+
+    Raises:
+        InputError: The message is empty or too long, or the format or the band cannot be used.
+    """
+    band = Band.of(Scenario(), rate_hz, offset_hz)
+    samples = message_samples(MessageFormat.of(**format), band, data)
+    _write_sent(out, samples, band, datatype)
+    return samples
+
+
+def listen_messages(
+    recording: str | Path | Tensor | np.ndarray | Iterable[Tensor | np.ndarray],
+    *,
+    rate_hz: float | None = None,
+    offset_hz: float | None = None,
+    swap_iq: bool = False,
+    datatype: str | None = None,
+    channels: int | None = None,
+    workers: int = 1,
+    **keys: Any,
+) -> Iterator[Message]:
+    """The messages in a recording that pass their CRC, in time order. A row's `data` has the bytes.
+
+    The arguments are as for `listen`. Other keywords are the format's keys, or else the scenario's, such as `array_z`.
+
+    Raises:
+        InputError: The recording does not fit the link, or is not finite.
+    """
+    of_link = vars(Scenario()).keys() - {field.name for field in fields(MessageFormat)}
+    format = MessageFormat.of(**{key: value for key, value in keys.items() if key not in of_link})
+    return listening_for_messages(
+        _source(recording, RawFormat(datatype, channels, rate_hz)),
+        format,
+        {key: value for key, value in keys.items() if key in of_link},
+        rate_hz=rate_hz,
+        offset_hz=offset_hz,
+        swap_iq=swap_iq,
+        workers=workers,
+    ).rows()
+
+
+def _write_sent(out: str | Path | None, samples: Tensor, band: Band, datatype: str | None) -> None:
+    if out is not None:
+        notes = scenario_notes(replace(band.scenario, array_z=1, array_y=1)) | {"offset_hz": band.offset_hz}
+        write_recording(Path(out), [samples.numpy()], band.rate_hz, datatype, notes)
+
+
+def _source(recording: Any, raw: RawFormat) -> Recording:
+    if isinstance(recording, str | Path):
+        return open_recording(Path(recording), raw)
+    if raw.datatype or raw.channels:
+        raise InputError("datatype and channels describe a headerless file; an array gives its own")
+    return open_blocks(map(_array, [recording] if isinstance(recording, Tensor | np.ndarray) else recording))
 
 
 def _path_or_array(codes: str | Path | Tensor | np.ndarray) -> Path | np.ndarray:

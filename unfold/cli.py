@@ -15,11 +15,11 @@ from unfold.compile.allocator import keep_freed_memory
 from unfold.errors import InputError, InputWarning
 
 COMMANDS = {
-    "budget": ("unfold.commands.budget", "work out a link's Eb/N0, delays and Dopplers"),
+    "budget": ("unfold.commands.budget", "work out a link's C/N0, delays and Dopplers, and which format closes it"),
     "simulate": ("unfold.commands.simulate", "write random bursts, or a recording with random starts"),
-    "send": ("unfold.commands.send", "write one device's packet as a recording that a radio can play"),
+    "send": ("unfold.commands.send", "write a message or a packet as a recording that a radio can play"),
     "detect": ("unfold.commands.detect", "find the devices in a capture, with their channels and symbols"),
-    "listen": ("unfold.commands.listen", "find the packets in a recording, whenever they start"),
+    "listen": ("unfold.commands.listen", "find the messages or packets in a recording, whenever they start"),
     "export": ("unfold.commands.export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
     "sweep": ("unfold.commands.sweep", "compare receivers along any numeric key of the scenario"),
     "fit": ("unfold.commands.train", "train a receiver"),

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 from tests.support import unfold
+from unfold.evaluation.stored_set import StoredSet
 from unfold.io.captures.codebook import read_codes
 from unfold.io.checkpoint import read_checkpoint
+from unfold.io.own_link import simulator_for
 from unfold.io.recordings.recording import open_recording
 from unfold.link.traffic import Traffic
 
@@ -77,3 +79,12 @@ def test_a_labelled_capture_decodes_to_its_labels():
     labels, result = np.load("labelled.npz")["true_symbols"], np.load("again.npz")
     assert (labels.max(), result["probabilities"].shape[-1]) == (1, 2)
     np.testing.assert_array_equal(result["symbols"], labels)
+
+
+@holding("paths.npz")
+def test_a_stored_set_keeps_its_channel_and_its_channel_file_draws_it_again():
+    stored = StoredSet(Path("capture.npz"), {})
+    drawn = simulator_for(read_codes(Path("capture.npz")).scenario).burst(0)
+    np.testing.assert_allclose(stored.burst(0).y, drawn.y, atol=1e-4)
+    np.testing.assert_allclose(stored.burst(0).truth.response, drawn.truth.response, atol=1e-5)
+    assert drawn.truth.response.any()

@@ -98,3 +98,21 @@ def test_whole_traces_with_its_head():
     expected = model(*inputs)
     assert expected[0].any()
     torch.testing.assert_close(_program(model, spec).module()(*inputs), expected, atol=2e-3, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "spec",
+    [
+        ModelSpec(SMALL, "attention", NetworkConfig(layers=2, taps=9, search_after=(1,)), args={"blend": 0.7}),
+        ModelSpec(SMALL, "lamp", args={"layers": 3, "taps": 9}),
+    ],
+    ids=lambda spec: spec.kind,
+)
+def test_torchscript_of_the_other_unfolded_kinds(spec, tmp_path):
+    receiver, (y, codes, _) = spec.build().eval().requires_grad_(False), simulate(SMALL, 3)
+    export(receiver, spec, tmp_path / "a.pt")
+    inputs = torch.view_as_real(y), torch.view_as_real(codes)
+    expected = RealPairs(receiver, spec)(*inputs)
+    assert expected[0].any()
+    torch.testing.assert_close(torch.jit.load(tmp_path / "a.pt")(*inputs), expected, atol=2e-3, rtol=0)

@@ -11,17 +11,22 @@ from jsonargparse import ArgumentParser, Namespace
 from unfold.commands.parsing import (
     add_accelerator_argument,
     add_compile_switch,
+    add_format_arguments,
     add_raw_format_arguments,
     add_switch,
     given_scenario,
+    message_format,
     new_parser,
     out_and_plot,
     parse,
     plot_path,
     raw_format,
+    refuse_given,
 )
 from unfold.commands.progress import progress_bar
+from unfold.errors import InputError
 from unfold.inference.listening import Listening, listening_for_packets
+from unfold.inference.messages import listening_for_messages
 from unfold.io.captures.codebook import Codebook, read_codes
 from unfold.io.recordings.packets import PacketTable, annotation
 from unfold.io.recordings.recorder import require_new_metadata, write_annotations
@@ -30,21 +35,35 @@ from unfold.link.scenario import Scenario
 from unfold.receivers.common.listening import Row
 
 STANDARD = "-"  # input, or output
-OPTIONS = ("model", "slots", "rate_hz", "offset_hz", "swap_iq", "min_confidence", "compile", "workers", "accelerator")
+OPTIONS = ("rate_hz", "offset_hz", "swap_iq", "workers")
+PACKET_OPTIONS = ("codes", "model", "slots", "min_confidence", "compile")
 
 
 def run(arguments: list[str]) -> None:
     parser = _parser()
     args, given = parse(parser, arguments), given_scenario(parser, arguments)
+    if args.messages:
+        refuse_given(parser, args, PACKET_OPTIONS, "is for packets, and cannot go with --messages")
+        if args.accelerator not in (None, "cpu", "auto"):
+            raise InputError(f"--accelerator is {args.accelerator}, but the receiver of messages runs on the CPU only")
+    else:
+        refuse_given(parser, args, ["format"], "needs --messages")
+        if not args.codes:
+            raise InputError("give --codes to listen for packets, or --messages")
     recording, codes = _open(args, given)
-    inputs = [Path(args.codes), *recording.files]
+    inputs = [Path(args.codes) if args.codes else None, *recording.files]
     out, picture = (
         (None, plot_path(args, None, inputs)) if args.out == STANDARD else out_and_plot(args, (".csv",), inputs)
     )
     annotations = Path(args.annotations) if args.annotations else None
     if annotations:
         require_new_metadata(annotations, recording)
-    listening = listening_for_packets(recording, codes, given, **{key: args[key] for key in OPTIONS})
+    options = {key: args[key] for key in OPTIONS}
+    if codes is None:
+        listening = listening_for_messages(recording, message_format(args), given, **options)
+    else:
+        options |= {key: args[key] for key in (*PACKET_OPTIONS, "accelerator") if key != "codes"}
+        listening = listening_for_packets(recording, codes, given, **options)
     _write(listening, out, picture, annotations)
 
 
@@ -81,7 +100,7 @@ def _write(listening: Listening, out: Path | None, picture: Path | None, annotat
                 write_annotations(annotations, recording, notes)
             if table.file and picture and waterfall:
                 waterfall.draw(kept, picture)
-    sentences = [f"{listening.reported} {listener.noun}s in {listening.seconds:.3g} s"]
+    sentences = [f"{listener.totals(listening.reported, listening.counts)} in {listening.seconds:.3g} s"]
     if listening.suppressed:
         sentences.append(f"Suppressed {listening.suppressed}")
     if written := ", ".join(str(path) for path in (out, picture, annotations) if path):
@@ -91,22 +110,23 @@ def _write(listening: Listening, out: Path | None, picture: Path | None, annotat
         print(f"{listening.doubtful} more have a doubtful payload; --min_confidence=0 lists them too.", file=console)
 
 
-def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Codebook]:
-    """The recording and its codes. Those of a pipe are read now, since they give its count of channels."""
+def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Codebook | None]:
+    """The recording and any codes. Those of a pipe are read now, since they give its count of channels."""
+    codes = Path(args.codes) if args.codes else None
     if args.recording != STANDARD:
-        return open_recording(Path(args.recording), raw_format(args)), Path(args.codes)
-    book = read_codes(Path(args.codes), given)
-    return open_pipe(
-        sys.stdin.buffer, args.datatype, args.channels, args.rate_hz, "stdin", book.scenario.antennas
-    ), book
+        return open_recording(Path(args.recording), raw_format(args)), codes
+    book = read_codes(codes, given) if codes else None
+    antennas = (book.scenario if book else Scenario(**given)).antennas
+    return open_pipe(sys.stdin.buffer, args.datatype, args.channels, args.rate_hz, "stdin", antennas), book
 
 
 def _parser() -> ArgumentParser:
-    parser = new_parser("listen", "Find the packets in a recording of any length, whenever they start.")
+    parser = new_parser("listen", "Find the packets or messages in a recording of any length, whenever they start.")
     add = parser.add_argument
     add("recording", type=str, help="A SigMF, WAV or headerless recording; or - for one on stdin.")
-    add("--codes", type=str, required=True, help="A file with `codes`, and perhaps `alphabet`.")
-    add("--out", type=str, required=True, help="The packets, .csv; or - for stdout.")
+    add("--codes", type=str | None, help="For packets: a file with `codes`, and perhaps `alphabet`.")
+    add_switch(parser, "--messages", "Listen for messages, which need no codes file, and not for packets.")
+    add("--out", type=str, required=True, help="The rows, .csv; or - for stdout.")
     add("--offset_hz", type=float | None, help="Where subcarrier 0 lies. Unset, what the recording says, or 0.")
     add_raw_format_arguments(parser, "Unset, 1 for a file, and the array's antennas for a pipe.")
     add_switch(parser, "--swap_iq", "The radio swapped I and Q, or mirrored the spectrum.")
@@ -118,5 +138,6 @@ def _parser() -> ArgumentParser:
     add("--slots", type=int | None, help="The most packets in view at once.")
     add_accelerator_argument(parser)
     add_compile_switch(parser)
+    add_format_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     return parser

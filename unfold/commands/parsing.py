@@ -12,6 +12,7 @@ from unfold.io.arrays import require_suffix
 from unfold.io.config import inline_configs
 from unfold.io.files import require_writable
 from unfold.io.recordings.recording import RawFormat
+from unfold.link.message.format import MessageFormat
 from unfold.link.scenario import Scenario
 
 
@@ -22,7 +23,7 @@ def new_parser(command: str, description: str) -> ArgumentParser:
 
 
 def add_model_arguments(parser: ArgumentParser, default: str | None = "refined") -> None:
-    parser.add_argument("--model", type=str | None, default=default, help="whole, refined, unrolled, or a checkpoint.")
+    parser.add_argument("--model", type=str | None, default=default, help="A shipped model's name, or a checkpoint.")
     parser.add_argument("--slots", type=int | None, help="For crowded bursts: refined's devices, or unrolled's taps.")
     add_import_switch(parser)
     parser.add_class_arguments(Scenario, "scenario")
@@ -101,3 +102,19 @@ def plot_path(args: Namespace, beside: Path | None, inputs: Sequence[Path | None
     require_suffix(Path(name), (".png", ".pdf", ".svg"))
     require_writable(Path(name), inputs=inputs)
     return Path(name)
+
+
+def add_format_arguments(parser: ArgumentParser) -> None:
+    parser.add_class_arguments(MessageFormat, "format")
+
+
+def message_format(args: Namespace) -> MessageFormat:
+    return MessageFormat(**args.format.as_dict())
+
+
+def refuse_given(parser: ArgumentParser, args: Namespace, keys: Collection[str], reason: str) -> None:
+    """A flag that would be ignored is an error. A key may name a whole section."""
+    defaults = parser.get_defaults()
+    for key, value in args.items():
+        if key.partition(".")[0] in keys and value != defaults.get(key):
+            raise InputError(f"--{key} {reason}")

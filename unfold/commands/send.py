@@ -2,27 +2,58 @@
 
 from pathlib import Path
 
-from unfold.api import send
-from unfold.commands.parsing import add_band_arguments, given_scenario, new_parser, parse
+from unfold.api import send, send_message
+from unfold.commands.parsing import (
+    add_band_arguments,
+    add_format_arguments,
+    given_scenario,
+    new_parser,
+    parse,
+    refuse_given,
+)
+from unfold.errors import InputError
 from unfold.io.recordings.recorder import datatype_for
 from unfold.io.recordings.recording import is_sigmf
 from unfold.link.scenario import Scenario
 
+PACKET_KEYS = ("codes", "device", "payload")
+
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("send", "Write one device's packet as a recording that a radio can play.")
-    parser.add_argument("--codes", type=str, required=True, help="A file with `codes`, and perhaps `alphabet`.")
-    parser.add_argument("--device", type=int, required=True, help="Its row in the codes, counted from 0.")
-    parser.add_argument("--payload", type=str, required=True, help="In hex: 8 digits in the paper's scenario.")
-    parser.add_argument(
-        "--out", type=str, required=True, help="A .sigmf-meta or .wav file, or a bare one such as .cs8."
-    )
+    parser = new_parser("send", "Write a message, or one device's packet, as a recording that a radio can play.")
+    add = parser.add_argument
+    add("--message", type=str, help="A message's bytes, in hex.")
+    add("--text", type=str, help="A message as text, which is sent in UTF-8.")
+    add("--codes", type=str, help="For a packet: a file with `codes`, and perhaps `alphabet`.")
+    add("--device", type=int, help="Its row in the codes, counted from 0.")
+    add("--payload", type=str, help="In hex: 8 digits in the paper's scenario.")
+    add("--out", type=str, required=True, help="A .sigmf-meta or .wav file, or a bare one such as .cs8.")
     add_band_arguments(parser, datatype=None)
+    add_format_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)
     recording = {key: args[key] for key in ("rate_hz", "offset_hz", "datatype")}
-    samples = send(args.codes, args.device, args.payload, args.out, **recording, **given_scenario(parser, arguments))
+    if args.message is not None or args.text is not None:
+        refuse_given(parser, args, (*PACKET_KEYS, "scenario"), "is for a packet, and cannot go with a message")
+        samples = send_message(_bytes(args.message, args.text), args.out, **recording, **args.format.as_dict())
+    else:
+        if missing := [f"--{key}" for key in PACKET_KEYS if args[key] is None]:
+            raise InputError(f"a packet needs {' and '.join(missing)}; for a message, give --message or --text")
+        refuse_given(parser, args, ["format"], "needs --message or --text")
+        link = given_scenario(parser, arguments)
+        samples = send(args.codes, args.device, args.payload, args.out, **recording, **link)
     kind = datatype_for(Path(args.out), args.datatype).name.removesuffix("_le")
     print(f"Wrote {len(samples)} samples to {args.out}" + ("" if is_sigmf(Path(args.out)) else f", as {kind}"))
     if args.rate_hz is None and not args.offset_hz:
         print("At this rate the upper subcarriers wrap round. For a radio, give --rate_hz or --offset_hz.")
+
+
+def _bytes(message: str | None, text: str | None) -> bytes:
+    if message is None:
+        return (text or "").encode(errors="surrogateescape")  # keeps the bytes of an argument that is not UTF-8
+    if text is not None:
+        raise InputError("give --message or --text, not both")
+    try:
+        return bytes.fromhex(message.strip().lower().removeprefix("0x"))
+    except ValueError as error:
+        raise InputError(f"--message must be pairs of hex digits, found {message!a}; for text, use --text") from error

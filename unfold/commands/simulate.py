@@ -1,13 +1,22 @@
 """`unfold simulate`."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm, trange
 
-from unfold.commands.parsing import add_band_arguments, add_switch, given_scenario, new_parser, parse
+from unfold.commands.parsing import (
+    add_band_arguments,
+    add_format_arguments,
+    add_switch,
+    given_scenario,
+    message_format,
+    new_parser,
+    parse,
+    refuse_given,
+)
 from unfold.errors import InputError, require_count, warn
 from unfold.io.arrays import require_size, require_suffix, write_arrays
 from unfold.io.captures.capture import SUFFIXES, codes_beside, scenario_notes, write_capture
@@ -20,6 +29,7 @@ from unfold.io.recordings.recorder import write_recording
 from unfold.io.truth import burst_truth, truth_arrays
 from unfold.link.bursts import SampledBursts, Simulator
 from unfold.link.direct import is_exact
+from unfold.link.message.traffic import MessageTraffic
 from unfold.link.modem import propagate
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
@@ -33,6 +43,10 @@ def run(arguments: list[str]) -> None:
     add_switch(parser, "--samples", "Write raw samples, not y.")
     parser.add_argument("--seconds", type=float | None, help="In place of bursts, a SigMF recording of this length.")
     parser.add_argument("--packets_per_second", type=float, default=40.0, help="With --seconds.")
+    add_switch(parser, "--messages", "With --seconds, send messages and not packets.")
+    parser.add_argument("--messages_per_second", type=float, default=8.0, help="With --messages.")
+    add_switch(parser, "--moving", "With --messages and a spot, the satellite flies on along its pass.")
+    add_format_arguments(parser)
     add_band_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)
@@ -54,47 +68,73 @@ def run(arguments: list[str]) -> None:
     for path in (out, codes_beside(out)) if is_recording else (out,):
         require_writable(path, own_files(scenario))
 
+    if not args.messages:
+        refuse_given(parser, args, ("format", "messages_per_second", "moving"), "needs --messages")
     if args.seconds is not None:
         if args.bursts != parser.get_default("bursts"):
             raise InputError("give --bursts or --seconds, not both")
-        traffic = Traffic(
-            scenario,
-            args.seconds,
-            args.packets_per_second,
-            args.rate_hz,
-            args.offset_hz,
-            args.seed,
-            simulator_for=simulator_for,
-        )
-        _record(out, traffic, datatype)
+        band = args.rate_hz, args.offset_hz, args.seed
+        if args.messages:
+            # Either flag gives the load, since messages are this recording's packets.
+            as_packets = "packets_per_second" in parse(parser, arguments, defaults=False)
+            load, format = args.packets_per_second if as_packets else args.messages_per_second, message_format(args)
+            messages = MessageTraffic(
+                scenario, format, args.seconds, load, *band, simulator_for=simulator_for, moving=args.moving
+            )
+            _record_messages(out, messages, scenario, datatype)
+        else:
+            _record_packets(
+                out,
+                Traffic(scenario, args.seconds, args.packets_per_second, *band, simulator_for=simulator_for),
+                datatype,
+            )
         return
-    for key in ("packets_per_second", "rate_hz", "offset_hz"):
-        if args[key] != parser.get_default(key):
-            raise InputError(f"--{key} needs --seconds")
+    refuse_given(parser, args, ("packets_per_second", "rate_hz", "offset_hz", "messages"), "needs --seconds")
     write_capture(out, _draw(scenario, args.bursts, args.seed, args.samples or is_recording), scenario, args.datatype)
     print(
         f"Wrote {args.bursts} bursts to {out}" + (f", and their codes to {codes_beside(out)}" if is_recording else "")
     )
 
 
-def _record(out: Path, traffic: Traffic, datatype: Datatype) -> None:
-    codes, truth, notes, count = codes_beside(out), out.with_suffix(".truth.csv"), scenario_notes(traffic.scenario), 0
+def _record_packets(out: Path, traffic: Traffic, datatype: Datatype) -> None:
+    rows = ([f"{one.time_s:.7f}", one.device, one.payload] for one in traffic.packets())
+    truth, count = _record(out, traffic, traffic.scenario, datatype, ["time_s", "device", "payload"], rows)
+    arrays = {"codes": traffic.codes.numpy(), "alphabet": np.array(traffic.scenario.levels)}
+    write_arrays(codes := codes_beside(out), arrays | scenario_notes(traffic.scenario))
+    print(
+        f"Wrote {count} packets in {traffic.seconds:g} s to {out}, their codes to {codes}, and what was sent to {truth}"
+    )
+
+
+def _record_messages(out: Path, traffic: Traffic, scenario: Scenario, datatype: Datatype) -> None:
+    rows = ([f"{one.time_s:.7f}", one.payload] for one in traffic.packets())
+    truth, count = _record(out, traffic, scenario, datatype, ["time_s", "message"], rows)
+    print(f"Wrote {count} messages in {traffic.seconds:g} s to {out}, and what was sent to {truth}")
+
+
+def _record(
+    out: Path,
+    traffic: Traffic,
+    scenario: Scenario,
+    datatype: Datatype,
+    columns: list[str],
+    rows: Iterator[Sequence[object]],
+) -> tuple[Path, int]:
+    """Write the samples, and beside them what was sent. Returns that file, and its count of rows."""
+    truth, count = out.with_suffix(".truth.csv"), 0
     require_writable(truth)
     if traffic.band.oversampling > 1 and traffic.band.aliasing:
         warn(traffic.band.aliasing)
     scale = 1.0 if datatype.part.kind == "f" else traffic.peak()
-    tuning = {"offset_hz": traffic.band.offset_hz}
-    write_recording(out, _with_progress(traffic), traffic.band.rate_hz, datatype.name, notes | tuning, full_scale=scale)
-    write_arrays(codes, {"codes": traffic.codes.numpy(), "alphabet": np.array(traffic.scenario.levels)} | notes)
+    notes = scenario_notes(scenario) | {"offset_hz": traffic.band.offset_hz}
+    write_recording(out, _with_progress(traffic), traffic.band.rate_hz, datatype.name, notes, full_scale=scale)
     with atomic(truth) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time_s", "device", "payload"])
-        for packet in traffic.packets():
-            writer.writerow([f"{packet.time_s:.7f}", packet.device, packet.payload])
+        writer.writerow(columns)
+        for row in rows:
+            writer.writerow(row)
             count += 1
-    print(
-        f"Wrote {count} packets in {traffic.seconds:g} s to {out}, their codes to {codes}, and what was sent to {truth}"
-    )
+    return truth, count
 
 
 def _with_progress(traffic: Traffic) -> Iterator[np.ndarray]:

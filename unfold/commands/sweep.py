@@ -19,7 +19,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--out", type=str, required=True, help="The folder for results.csv and the plots.")
     parser.add_argument("--devices", type=int, default=1, help="Processes on each machine.")
     parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
-    parser.add_argument("--accelerator", type=str, default="cpu", help="As in Lightning Fabric.")
+    parser.add_argument("--accelerator", type=str, default="cpu", help="cpu, gpu, auto, or one device such as cuda:1.")
     parser.add_argument("--strategy", type=str, default="auto", help="As in Lightning Fabric.")
     add_compile_switch(parser)
     add_switch(parser, "--wandb", "Log the table and the plots to wandb.")

@@ -136,8 +136,8 @@ class Listening:
     def _misreading(self) -> str:
         """Clear evidence that samples without a header were read in the wrong way."""
         assumed = self.recording.assumptions
-        if assumed and assumed.misfit:
-            return assumed.misfit
+        if assumed and assumed.datatype_doubt:
+            return assumed.datatype_doubt
         if self.channel_check and (count := self.channel_check.likelier_count(self.antennas)):
             return f"It was read as {self.recording.description}, but shows signal on {count}: give --channels={count}"
         return ""

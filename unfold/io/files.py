@@ -1,6 +1,7 @@
 """Where shipped files are, and how to write a file whole or not at all."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,8 @@ def require_file(path: Path) -> None:
 
 def require_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
     """Refuse an output that cannot be written, or would replace an input, before any work is done."""
+    if len(path.parts) > 1 and re.fullmatch(r"[a-z][a-z0-9+]+:", path.parts[0]):  # what Path leaves of s3://
+        raise InputError(f"{path}: is a URL, but must be a path on a local or mounted disk")
     if path.is_dir():
         raise InputError(f"{path}: is a folder, not a file")
     if path.exists() and any(other and other.exists() and path.samefile(other) for other in inputs):

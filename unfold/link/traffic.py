@@ -79,7 +79,7 @@ class Traffic:
     def packets(self) -> Iterator[SentPacket]:
         """The registered devices' packets, in time order."""
         rng, busy_until = self._generator(Stream.STARTS), np.zeros(self.scenario.devices)
-        for number, time_s in enumerate(_poisson(rng, self.packets_per_second, 0, self.seconds - self.packet_s)):
+        for number, time_s in enumerate(poisson_times(rng, self.packets_per_second, 0, self.seconds - self.packet_s)):
             if len(idle := np.flatnonzero(busy_until <= time_s)):
                 device = int(rng.choice(idle))
                 busy_until[device] = time_s + self.packet_s
@@ -121,7 +121,7 @@ class Traffic:
         """On average, `scenario.strangers` of them are in the air at any time."""
         rate = self.scenario.strangers / self.scenario.airtime_s
         for number, time_s in enumerate(
-            _poisson(self._generator(Stream.STARTS, 1), rate, -self.packet_s, self.seconds)
+            poisson_times(self._generator(Stream.STARTS, 1), rate, -self.packet_s, self.seconds)
         ):
             yield self._packet(time_s, -1, number)
 
@@ -147,6 +147,6 @@ class Traffic:
         return generator(self.seed, self.split, stream, index)
 
 
-def _poisson(rng: np.random.Generator, rate: float, start: float, stop: float) -> Iterator[float]:
+def poisson_times(rng: np.random.Generator, rate: float, start: float, stop: float) -> Iterator[float]:
     while rate and (start := start + rng.exponential(1 / rate)) < stop:
         yield start

@@ -19,7 +19,7 @@ from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.names import read_name
 from unfold.io.recordings.recorder import write_annotations, write_recording
 from unfold.io.recordings.recording import RawFormat, open_pipe, open_recording
-from unfold.io.recordings.sniffing import CANDIDATES, misfit
+from unfold.io.recordings.sniffing import CANDIDATES, datatype_doubt
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
 from unfold.link.scenario import Scenario
@@ -162,7 +162,7 @@ def test_a_headerless_file_says_what_was_inferred_and_flags_outrank_its_name():
 @pytest.mark.parametrize("full_scale", [5, 60])
 def test_bytes_show_their_datatype(true, full_scale):
     data = Datatype.named(true).encode(NOISE + 0.2, full_scale)[0]
-    said = {given: misfit(data, Datatype.named(given)) for given in CANDIDATES}
+    said = {given: datatype_doubt(data, Datatype.named(given)) for given in CANDIDATES}
     assert not said.pop(true)
     common = ("cf32", "ci16", "ci8", "cu8")
     assert all(said[given].endswith(f"--datatype={true}") for given in common if true in common and given != true)
@@ -192,7 +192,7 @@ def test_bytes_show_their_datatype(true, full_scale):
     ],
 )
 def test_odd_samples_of_the_right_datatype_raise_no_doubt(data, given):
-    assert not misfit(data, Datatype.named(given))
+    assert not datatype_doubt(data, Datatype.named(given))
 
 
 @pytest.mark.parametrize("name", ["a.wav", "a.cs16"])

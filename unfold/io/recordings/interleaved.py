@@ -13,7 +13,7 @@ from unfold.io.files import reading
 from unfold.io.recordings import wav
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.names import read_name
-from unfold.io.recordings.sniffing import SNIFFED_BYTES, container, likeliest_datatype, misfit
+from unfold.io.recordings.sniffing import SNIFFED_BYTES, container, datatype_doubt, likeliest_datatype
 from unfold.io.recordings.source import (
     MAX_CHANNELS,
     Assumptions,
@@ -90,9 +90,9 @@ def _bare_file(path: Path, file: IO[bytes], given: RawFormat) -> Recording:
             + (f"--datatype={guess}, which its bytes look like" if guess else "--datatype, such as cu8, ci16 or cf32")
         )
     kind, channels, rate_hz = Datatype.named(datatype), given.channels or 1, given.rate_hz or named.rate_hz
-    assumptions = Assumptions(kind.name, given.channels is not None, misfit(sample, kind))
-    if assumptions.misfit:
-        warn(f"{path}: {assumptions.misfit}")
+    assumptions = Assumptions(kind.name, given.channels is not None, datatype_doubt(sample, kind))
+    if assumptions.datatype_doubt:
+        warn(f"{path}: {assumptions.datatype_doubt}")
     why_kind, why_rate = ("" if value else " (from its name)" for value in (given.datatype, given.rate_hz))
     description = describe(kind, why_kind, channels, rate_hz, why_rate)
     return replace(_recording(path, kind, channels, rate_hz, 0, size), description=description, assumptions=assumptions)

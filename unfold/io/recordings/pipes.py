@@ -10,7 +10,7 @@ from unfold.errors import InputError, warn
 from unfold.io.recordings import wav
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.interleaved import RawFormat, describe, describe_wav, require_bare
-from unfold.io.recordings.sniffing import SNIFFED_BYTES, misfit
+from unfold.io.recordings.sniffing import SNIFFED_BYTES, datatype_doubt
 from unfold.io.recordings.source import READ_BYTES, Assumptions, Coding, Recording, bare_metadata, decoded
 
 HEADER_WAIT_S = 10.0  # for a pipe that can be read only if it begins with a WAV header
@@ -57,9 +57,9 @@ def _sniffed(name: str, start: bytes, stream: IO[bytes], kind: Datatype, assumpt
     while len(data) == SNIFFED_BYTES and data.count(0) > 0.9 * SNIFFED_BYTES:
         yield data
         data = _take(stream, SNIFFED_BYTES)
-    assumptions.misfit = misfit(data, kind)
-    if assumptions.misfit:
-        warn(f"{name}: {assumptions.misfit}")
+    assumptions.datatype_doubt = datatype_doubt(data, kind)
+    if assumptions.datatype_doubt:
+        warn(f"{name}: {assumptions.datatype_doubt}")
     yield data
     yield from _arrivals(stream)
 

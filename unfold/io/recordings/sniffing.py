@@ -8,6 +8,7 @@ SNIFFED_BYTES = 2**16
 CANDIDATES = ("cf32", "ci16", "ci8", "cu8", "cf64", "ci32", "cu16", "cf32_be", "ci16_be")  # the commoner first
 RUN_BYTES = 256  # each run has a level of its own, since bursts come and go
 FEW_VALUES = 0.25  # of the values are distinct at most, if they lie on a coarser grid than the datatype's
+EVEN_GAPS = 2.5  # on a grid, the usual gap between values is the least or twice that; off one, over six times
 MIN_RUNS = 8
 RANDOM_BITS, WORST_BITS = 8.0, 16.0  # a byte. A value that is not a number counts as the second
 RAIL_RATIO = 10  # the two outermost values are this much commoner than the next, if the converter clips
@@ -44,7 +45,7 @@ def likeliest_datatype(data: bytes, given: Datatype | None = None) -> str | None
     return best if bits[best] < rival - CLEAR_BITS else None
 
 
-def misfit(data: bytes, given: Datatype) -> str:
+def datatype_doubt(data: bytes, given: Datatype) -> str:
     """Why these bytes are not of the datatype given, or nothing."""
     if likelier := likeliest_datatype(data, given):
         return f"Its bytes look like {likelier}, not {given.name.removesuffix('_le')}: give --datatype={likelier}"
@@ -70,7 +71,9 @@ def _bits_per_byte(runs: np.ndarray, part: np.dtype) -> float:
         step = np.spacing(np.abs(values)).astype(float) if part.kind == "f" else 1.0
         distinct = np.unique(values).astype(float)
         if 1 < len(distinct) < FEW_VALUES * values.size:  # from a converter of fewer bits, at any scale
-            step = np.fmax(step, np.median(np.diff(distinct)))
+            least, usual = np.quantile(np.diff(distinct), [0.1, 0.5])
+            if usual < EVEN_GAPS * least:  # a periodic signal without noise has few values too, but on no grid
+                step = np.fmax(step, usual)
         deviation = values.astype(float).std(1, keepdims=True)
         bits = np.log2(1 + np.sqrt(2 * np.pi * np.e) * deviation / step) / part.itemsize
         if part.kind == "f":  # no radio writes floats this near to 0

@@ -41,7 +41,7 @@ class Assumptions:
 
     datatype: str
     channels_given: bool
-    misfit: str = ""  # why its bytes do not look like that datatype; a pipe knows once it has been read from
+    datatype_doubt: str = ""  # why its bytes do not look like that datatype; a pipe knows once it is read
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,9 @@ class Recording:
         for block in self.source(size, start):
             if not np.isfinite(block.view(np.float32)).all():
                 time, channel = np.argwhere(~np.isfinite(block))[0]
-                hint = self.assumptions and (self.assumptions.misfit or "Is --datatype right, with its byte order?")
+                hint = self.assumptions and (
+                    self.assumptions.datatype_doubt or "Is --datatype right, with its byte order?"
+                )
                 raise InputError(
                     f"{self.name}: holds NaN or infinity in single precision, first at sample {start + time} of "
                     f"channel {channel}. {hint or 'Are its datatype and byte order right?'}"

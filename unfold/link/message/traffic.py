@@ -19,7 +19,7 @@ from unfold.link.message.format import RATE_HZ, MessageFormat
 from unfold.link.message.transmitter import sample_message, to_frames
 from unfold.link.modem import array_response
 from unfold.link.scenario import Scenario
-from unfold.link.traffic import Arrival, SentPacket, Traffic, _poisson
+from unfold.link.traffic import Arrival, SentPacket, Traffic, poisson_times
 from unfold.numerics import phasor
 
 
@@ -57,7 +57,7 @@ class MessageTraffic(Traffic):
 
     def packets(self) -> Iterator[SentPacket]:
         """The messages in time order. A `payload` is the bytes in hex, after 0x, and `device` is `number`."""
-        starts = _poisson(self._generator(Stream.STARTS), self.packets_per_second, 0, self.seconds - self.packet_s)
+        starts = poisson_times(self._generator(Stream.STARTS), self.packets_per_second, 0, self.seconds - self.packet_s)
         for number, time_s in enumerate(starts):
             rng = self._generator(Stream.PACKETS, 2 * number)
             data, sent = rng.bytes(self.format.max_bytes), self._paths(rng, time_s)

@@ -82,3 +82,7 @@ class StreamListener(ABC):
     def advice(self, counts: Counter[str]) -> str:
         """What else the user should be warned of, whatever was found; or nothing."""
         return ""
+
+    def totals(self, written: int, counts: Counter[str]) -> str:
+        """For the closing line, given the count of rows."""
+        return f"{written} {self.noun}s"

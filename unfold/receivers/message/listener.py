@@ -94,6 +94,5 @@ class MessageListener(StreamListener):
             )
         return ""
 
-    def totals(self, decoded: int, counts: Counter[str]) -> str:
-        """For the closing line, given the count of rows."""
-        return f"{decoded + counts[FAILED]} messages found, {decoded} decoded and {counts[FAILED]} failed"
+    def totals(self, written: int, counts: Counter[str]) -> str:
+        return f"{written + counts[FAILED]} messages found, {written} decoded and {counts[FAILED]} failed"
