@@ -27,6 +27,17 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def unrendered_sweeps(monkeypatch):
+    """Build a sweep's figures, but do not render them, which takes longer than most sweeps here.
+
+    Returns the stems that they would be saved under.
+    """
+    stems = []
+    monkeypatch.setattr("unfold.plots.sweep.save_figure", lambda figure, stem: stems.append(stem))
+    return stems
+
+
+@pytest.fixture
 def two_threads():
     torch.set_num_threads(2)
     yield

@@ -28,7 +28,7 @@ def run_commands(text):
     "page", [page for page in PAGES if examples(page) and page != EXTENDING], ids=lambda page: page.stem
 )
 @pytest.mark.slow
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, unrendered_sweeps):
     monkeypatch.chdir(tmp_path)
     ran = 0
     for language, text in examples(page):

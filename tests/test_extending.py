@@ -32,7 +32,7 @@ def test_the_loss_falls_and_the_dashboard_shows_it(name):
             assert len(set(logged("runs/layers", f"constants_{constant}/layer_02"))) == 2
 
 
-def test_every_command_takes_the_checkpoint_but_only_with_allow_import(name, refused):
+def test_every_command_takes_the_checkpoint_but_only_with_allow_import(name, refused, unrendered_sweeps):
     short = {"fit": [*QUIET, "--trainer.max_steps=9", "--run_name=on"], "simulate": SMALL_FLAGS, "sweep": SMALL_FLAGS}
     for command in COMMANDS[3:]:
         command = [word.replace("runs/mine", f"runs/{name}") for word in command] + short.get(command[0], [])

@@ -164,7 +164,7 @@ def test_a_users_denoiser_still_runs(scripts):
     assert_same(compiled(y, codes), eager(y, codes))
 
 
-def test_the_commands_take_the_flag(capsys):
+def test_the_commands_take_the_flag(capsys, unrendered_sweeps):
     def outputs(name, *flags):
         command("detect", "a.npz", f"--out={name}.npz", *flags)
         command("listen", "air.sigmf-meta", "--codes=air.codes.npz", f"--out={name}.csv", *flags)

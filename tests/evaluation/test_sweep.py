@@ -8,6 +8,7 @@ from tests.support import ROOT, SMALL_FLAGS, python, unfold
 from unfold.evaluation.sweep_folder import SweepFolder
 from unfold.io.config import read_config
 
+pytestmark = pytest.mark.usefixtures("unrendered_sweeps")  # `finished` is made before it, and is rendered
 SWEEP = ["sweep", *SMALL_FLAGS, "--receivers=[genie,refined]", "--values=[-12,30]", "--max_bursts=9"]
 SWEEP += ["--min_bursts=3", "--target_errors=10"]
 RAW = """
@@ -69,7 +70,7 @@ def test_pairs_compare_the_same_bursts(finished):
 
 
 @pytest.mark.slow
-def test_samples_and_y_are_of_one_burst(tmp_path):
+def test_samples_and_y_are_of_one_burst(tmp_path, unrendered_sweeps):
     (tmp_path / "raw.py").write_text(RAW)
     flags = [f"--receivers=[refined,{tmp_path}/raw.py:Raw]", "--axis=ebn0_db", "--values=[24]", "--packets=20"]
     unfold(*SWEEP, *flags, "--scenario.linewidth_hz=5", f"--out={tmp_path}")
@@ -78,7 +79,7 @@ def test_samples_and_y_are_of_one_burst(tmp_path):
     assert 20 <= int(from_y["packets"]) < 26
     assert 0 < int(from_y["ser_errors"]) == int(from_samples["ser_errors"])
     assert float(from_samples["nmse_db"]) == pytest.approx(float(from_y["nmse_db"]), abs=0.05)
-    assert (tmp_path / "lost.png").is_file()
+    assert tmp_path / "lost" in unrendered_sweeps
 
 
 @pytest.mark.slow

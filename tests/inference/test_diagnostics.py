@@ -103,6 +103,7 @@ def refined():
     return api.load_model("refined", **SIZES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("signal", "codes", "cause"),
     [

@@ -44,6 +44,7 @@ def air(tmp_path, monkeypatch):
     return ["listen", "air.sigmf-meta", "--codes=air.codes.npz", "--out=out.csv"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("band", "changes"),
     [

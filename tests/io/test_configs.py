@@ -18,6 +18,7 @@ def test_windows_files_load_the_same(encoding, tmp_path):
     assert read_config(tmp_path / "a.yaml") == {"scenario": {"snr_db": -3.5}, "model": {"head_rate": 1e-4}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

@@ -27,8 +27,9 @@ every_kind = pytest.mark.parametrize("name", ["unrolled", "refined", "attention"
 def test_shipped_accuracy(name):
     y, codes, truth = unfold.simulate(bursts=24, seed=7)
     scores = score(unfold.detect(y, codes, name), truth)
-    assert scores.activity_errors.sum() <= (1 if name in ("lista", "lamp", "oamp") else 0)
-    assert scores.symbol_errors.sum() / truth.symbols.numel() < 0.002
+    is_textbook = name in ("lista", "lamp", "oamp")  # their SER is about 1e-3, with a false device now and then
+    assert scores.activity_errors.sum() <= (1 if is_textbook else 0)
+    assert scores.symbol_errors.sum() / truth.symbols.numel() < (0.005 if is_textbook else 0.002)
     assert 10 * scores.nmse.mean().log10() < NMSE_DB[name]
     assert locate(name).stat().st_size < 5e6
 

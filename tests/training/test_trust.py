@@ -56,6 +56,7 @@ def test_a_class_needs_allow_import(key, value, command, plant, refused):
     assert "planted" in message and "--allow_import" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "value"),
     [

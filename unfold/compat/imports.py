@@ -54,6 +54,7 @@ MOVED = {
     "runtime": Moved("compile.allocator"),
     "stream": Moved("receivers.whole.stream"),
     "stream.onsets": Moved("receivers.whole.stream.onsets", {"Leads": "Candidates", "find_leads": "find_candidates"}),
+    "stream.resampling": Moved("receivers.common.resampling"),
     "training.cli": Moved("commands.train"),
     "training.notices": Moved("training.lightning_warnings"),
     "unrolled": Moved("receivers.unrolled"),
@@ -64,6 +65,7 @@ MOVED = {
     ),
     "unrolled.settling": Moved("receivers.unrolled.early_stopping", {"SettlingNetwork": "EarlyStoppingNetwork"}),
     "whole": Moved("receivers.whole"),
+    "whole.beams": Moved("receivers.common.beams"),
     "whole.faint": Moved("receivers.whole.weak_paths", {"with_faint_paths": "with_weak_paths"}),
     "whole.fold": Moved(
         "receivers.whole.combining",

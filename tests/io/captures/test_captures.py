@@ -52,6 +52,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_the_same_capture(name, form, clean, tmp_path):
@@ -71,6 +72,7 @@ def test_dropped_singleton_axes(ones, tmp_path):
     np.testing.assert_array_equal(decode(tmp_path / "squeezed.mat", *flags)["symbols"], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags"),
     [

@@ -158,6 +158,7 @@ def test_a_headerless_file_says_what_was_inferred_and_flags_outrank_its_name():
     np.testing.assert_array_equal(read(recording, 4), X.reshape(-1, 3)[4:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("true", CANDIDATES)
 @pytest.mark.parametrize("full_scale", [5, 60])
 def test_bytes_show_their_datatype(true, full_scale):

@@ -25,6 +25,7 @@ def run(name, scenario, indices, **constants):
     return score(tested.receiver(*inputs_for(tested, simulator, indices, bursts)), bursts.truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_solves_an_easy_problem(name):
     ser, nmse = (0.02, 0.01) if name.startswith("mrf") else (0, 0.005)
@@ -35,6 +36,7 @@ def test_solves_an_easy_problem(name):
     assert scores.nmse.mean() < nmse
 
 
+@pytest.mark.slow
 def test_the_cnn_solves_it_at_a_low_snr_too():
     scores = run("mrf-mp-gamp-cnn", replace(EASY, snr_db=2), range(3))
     assert scores.activity_errors.sum() == 0
@@ -49,6 +51,7 @@ def test_oracles_are_exact_without_noise_in_the_physical_scenario(name):
     assert scores.nmse.sum() == 0
 
 
+@pytest.mark.slow
 def test_acquired_start_finds_an_off_grid_channel():
     assert run("mrf-mp-gamp", replace(EASY, on_grid=False, snr_db=10), range(2)).nmse.mean() < 0.15
 
@@ -90,6 +93,7 @@ def test_stopping_rule_ends_the_iterations():
     assert 1 < counts[0] < counts[1] == 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 @torch.no_grad()
 def test_makes_no_tensor_on_the_default_device(name):
@@ -102,6 +106,7 @@ def test_makes_no_tensor_on_the_default_device(name):
     torch.testing.assert_close(detection[:5], expected[:5])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:message passing is unreliable")
 @pytest.mark.parametrize("name", ["mrf-mp-gamp", "mrf-mp-gamp-printed", "gmmv-amp+gamp", "convsbl-gamp+mp"])
 def test_no_estimate_is_far_worse_than_none(name):
@@ -120,12 +125,14 @@ def test_nmse_scores_the_estimate_whatever_is_decided(name):
     assert score(blanked(detection), bursts.truth).nmse == 1
 
 
+@pytest.mark.slow
 def test_off_grid_a_high_snr_raises_no_false_alarm_and_shifts_no_scale():
     scores = run("mrf-mp-gamp", replace(EASY, on_grid=False), range(2), iterations=45)
     assert scores.activity_errors.sum() == 0
     assert scores.symbol_errors.sum() <= 0.1 * 16 * scores.active_devices.sum()  # the paper's 0.01 at its activity
 
 
+@pytest.mark.slow
 def test_resting_taps_change_little():
     scenario = replace(SMALL, devices=24, activity=0.1, on_grid=True, snr_db=2)
     resting, restless = (
