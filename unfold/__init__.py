@@ -1,6 +1,17 @@
 """Deep-unfolded receivers for grant-free OTFS access to low-orbit satellites.
 
-The names in `__all__` are the public API. They load on first use, so that `unfold --help` does not wait for torch.
+The names in `__all__` are the public API. They are imported on first use, so that `unfold --help` starts quickly.
+
+The shapes of tensors use these letters:
+
+- B: bursts in a batch.
+- U: registered devices.
+- Q: OTFS frames in a burst.
+- N: Doppler bins, or OFDM symbols in a frame.
+- M: delay bins, or symbols in a packet.
+- Na: antennas, or angle bins.
+- A: levels in the alphabet.
+- S: slots for taps. A tap is a device u with a delay l' modulo M. Its index is `u*M + l'`.
 """
 
 from importlib import import_module

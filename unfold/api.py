@@ -40,12 +40,19 @@ def load_model(
     compile: bool = False,
     **scenario: Any,
 ) -> Receiver:
-    """A shipped model or a checkpoint, as an `nn.Module`: `(y, codes) -> Detection`, or `(samples, codes)` for `whole`.
+    """Load a trained receiver.
 
-    Keyword arguments describe a link that differs from the model's, such as `array_z=2`. The counts of devices and
-    frames need no mention: they are read from the codes. `slots` raises the capacity for crowded bursts: the devices
-    of `refined` and `whole`, or the taps of `unrolled`. A checkpoint that names a class needs `allow_import`.
-    With `compile` it decodes faster on a CPU, with the same decisions.
+    Args:
+        model: The name of a shipped model, or the path of a checkpoint.
+        slots: The capacity for crowded bursts. It counts devices for `refined` and `whole`, and taps for the other
+            models. By default, the model keeps its own.
+        allow_import: Import the classes that the checkpoint names. This runs their code.
+        compile: Compile the receiver. It then decodes faster on a CPU, with the same decisions.
+        **scenario: Keys of `Scenario` in which your link differs from the model's, such as `array_z=2`. The numbers of
+            devices and frames are not needed, because they are read from the codes.
+
+    Returns:
+        An `nn.Module` that maps `(y, codes)` to a `Detection`. The model `whole` takes `(samples, codes)`.
     """
     receiver = load_receiver(model, slots, allow_import=allow_import, **scenario)[0]
     if compile:
@@ -62,9 +69,17 @@ def simulate(
 def simulate(
     scenario: Scenario | None = None, bursts: int = 1, seed: int = 0, *, samples: bool = False
 ) -> Bursts | SampledBursts:
-    """Random bursts of the test split, as `y`, `codes` and `truth`. Unset, the scenario is the paper's.
+    """Simulate random bursts of the test split.
 
-    With `samples`, raw samples [B, time, Na] take the place of `y`. They demodulate to the same `y`, noise included.
+    Args:
+        scenario: The link. The default is the paper's scenario.
+        bursts: B, the number of bursts.
+        seed: The random seed of the codebook and the bursts.
+        samples: Return raw samples `[B, time, Na]` instead of `y`. They demodulate to the same `y`, including the
+            noise.
+
+    Returns:
+        `Bursts`, with the fields `y`, `codes` and `truth`. With `samples=True`, the result is `SampledBursts`.
     """
     require_count("bursts", bursts)
     require_count("seed", seed, 0)
@@ -82,15 +97,26 @@ def detect(
     alphabet: Any = None,
     check: bool = True,
 ) -> Detection:
-    """Decode bursts with codes [U, Q, N, M], `batch_size` at a time.
+    """Find the active devices in bursts, with their channels and symbols.
 
-    They are y [B, Q, N, M, Na] or raw samples [B, time, Na], with or without B. Unset, the model is `refined` for y and
-    `whole` for samples. `alphabet` gives the levels that were sent, real or complex and at any scale, in the order of
-    their indices; unset, they are the model's. With `check`, clear signal that the result does not explain raises an
-    InputWarning that names the likely cause.
+    Args:
+        y: The delay-Doppler-angle signal `[B, Q, N, M, Na]`, or raw samples `[B, time, Na]`. A single burst needs no B
+            axis.
+        codes: The spreading codes `[U, Q, N, M]`.
+        model: The name of a shipped model, a checkpoint, or a result of `load_model`. The default is `refined` for `y`,
+            and `whole` for raw samples.
+        batch_size: The number of bursts to decode at a time. By default, it is chosen automatically.
+        progress: Show a progress bar.
+        alphabet: The transmitted levels, in the order of their indices. They may be real or complex, at any scale. The
+            default is the model's alphabet.
+        check: Look for strong signal that the result does not explain. If there is any, issue an `InputWarning` that
+            names the likely cause.
+
+    Returns:
+        The decisions and the channel estimates for all B bursts.
 
     Raises:
-        InputError: The arrays do not fit the model, or are not finite.
+        InputError: The arrays do not fit the model, or contain NaN or infinity.
     """
     array, code_array = _array(y), _array(codes)
     levels = None if alphabet is None else as_alphabet(alphabet)
@@ -121,14 +147,23 @@ def send(
     datatype: str | None = None,
     **scenario: Any,
 ) -> Tensor:
-    """The samples [time] of one device's packet, with a peak of 0.9. With `out`, also write them.
+    """Generate the baseband samples of one device's packet.
 
-    `codes` is an array [U, Q, N, M] or a codes file, which may bring its alphabet and scenario; keyword arguments
-    describe a link that differs. `payload` is in hex. Subcarrier m lies at `m * spacing + offset_hz`. `out` is
-    SigMF, WAV or headerless, by its suffix. Unset, `datatype` is what a suffix such as .cs8 says, or cf32.
+    Args:
+        codes: The spreading codes `[U, Q, N, M]`, or a codes file. A file may also give the alphabet and the scenario.
+        device: The index of the device in the codes, from 0.
+        payload: The packet's symbols, as one number in hex.
+        out: Also write the samples to this file. Its suffix selects SigMF, WAV or a headerless file.
+        rate_hz: The sample rate in Hz. The default is M times the subcarrier spacing.
+        offset_hz: The baseband frequency of subcarrier 0, in Hz. Subcarrier m is at `m * spacing_hz + offset_hz`.
+        datatype: The sample format of the file. The default follows from a suffix such as `.cs8`, or else is `cf32`.
+        **scenario: Keys of `Scenario` in which your link differs.
+
+    Returns:
+        Complex samples `[time]`, with a peak magnitude of 0.9.
 
     Raises:
-        InputError: The device, the payload or the band does not fit.
+        InputError: The device or the payload is not valid, or the band does not fit the sample rate.
     """
     book, _, link, _ = as_codebook(_path_or_array(codes), scenario)
     band = Band.of(link, rate_hz, offset_hz)
@@ -154,15 +189,32 @@ def listen(
     accelerator: str | None = None,
     **scenario: Any,
 ) -> Iterator[Packet]:
-    """The packets in a recording, in time order, each as soon as it is sure, with `unfold listen`'s columns.
+    """Find the packets in a recording, at any start times.
 
-    `recording` is a SigMF, WAV or headerless file, samples [time, Na], or any iterable of such blocks; samples are at
-    the link's own rate unless `rate_hz` is given. `datatype` and `channels` describe a headerless file. `codes` and
-    keyword arguments are as for `send`, and `compile` as for `load_model`. A `model` that is already loaded brings its
-    link, and stays on its device unless `accelerator` names another. `workers` processes give the same rows as one.
+    Args:
+        recording: A SigMF, WAV or headerless file, an array of samples `[time, Na]`, or an iterable of such arrays.
+        codes: The spreading codes `[U, Q, N, M]`, or a codes file. A file may also give the alphabet and the scenario.
+        rate_hz: The sample rate in Hz. By default, a file gives its rate, and an array has M times the subcarrier
+            spacing.
+        offset_hz: The baseband frequency of subcarrier 0, in Hz. The default is the value in the recording, or 0.
+        model: `whole`, a checkpoint of that kind, or a result of `load_model`, which keeps its own scenario.
+        slots: The largest number of packets that the receiver holds at one time.
+        swap_iq: Swap I and Q, for a radio that mirrors the spectrum.
+        min_confidence: Omit packets whose probability of being correct is below this.
+        compile: Compile the receiver, as in `load_model`.
+        datatype: The sample format of a headerless file, such as `cu8` or `cs16`.
+        channels: The number of interleaved channels in a headerless file.
+        workers: The number of processes. The packets do not depend on it.
+        accelerator: `cpu`, `gpu`, `auto`, or a torch device such as `cuda:1`. By default, a loaded model is not moved.
+        **scenario: Keys of `Scenario` in which your link differs.
+
+    Returns:
+        An iterator that yields each packet as soon as it is decoded, in time order. A packet is a named tuple with the
+        columns of `unfold listen`, which are `time_s`, `device`, `payload`, `doppler_hz`, `cos_z`, `cos_y`, `ebn0_db`
+        and `confidence`.
 
     Raises:
-        InputError: The recording does not fit the link, or is not finite.
+        InputError: The recording does not fit the link, or contains NaN or infinity.
     """
     listening = listening_for_packets(
         _source(recording, RawFormat(datatype, channels, rate_hz)),
@@ -190,12 +242,21 @@ def send_message(
     datatype: str | None = None,
     **format: Any,
 ) -> Tensor:
-    """The samples [time] of one message. With `out`, also write them, as `send` does.
+    """Generate the baseband samples of one message, with its channel code and CRC.
 
-    Keyword arguments are the format's keys: `max_bytes`, `frames`, `code_rate` and `network`.
+    Args:
+        data: The bytes of the message.
+        out: Also write the samples to this file, as in `send`.
+        rate_hz: The sample rate in Hz. The default is 480 kHz.
+        offset_hz: The baseband frequency of subcarrier 0, in Hz.
+        datatype: The sample format of the file, as in `send`.
+        **format: Keys of the message format, which are `max_bytes`, `frames`, `code_rate` and `network`.
+
+    Returns:
+        Complex samples `[time]`.
 
     Raises:
-        InputError: The message is empty or too long, or the format or the band cannot be used.
+        InputError: The message is empty or too long, the format is not valid, or the band does not fit the sample rate.
     """
     band = Band.of(Scenario(), rate_hz, offset_hz)
     samples = message_samples(MessageFormat.of(**format), band, data)
@@ -214,12 +275,25 @@ def listen_messages(
     workers: int = 1,
     **keys: Any,
 ) -> Iterator[Message]:
-    """The messages in a recording that pass their CRC, in time order. A row's `data` has the bytes.
+    """Find the messages in a recording that pass their CRC.
 
-    The arguments are as for `listen`. Other keywords are the format's keys, or else the scenario's, such as `array_z`.
+    Args:
+        recording: A SigMF, WAV or headerless file, an array of samples `[time, Na]`, or an iterable of such arrays.
+        rate_hz: The sample rate in Hz. By default, a file gives its rate, and an array has 480 kHz.
+        offset_hz: The baseband frequency of subcarrier 0, in Hz. The default is the value in the recording, or 0.
+        swap_iq: Swap I and Q, for a radio that mirrors the spectrum.
+        datatype: The sample format of a headerless file, such as `cu8` or `cs16`.
+        channels: The number of interleaved channels in a headerless file.
+        workers: The number of processes. The messages do not depend on it.
+        **keys: Keys of the message format, as in `send_message`, and keys of `Scenario`, such as `array_z`. The key
+            `frames` belongs to the format.
+
+    Returns:
+        An iterator of messages, in time order. A message is a named tuple of `time_s`, `message` (in hex),
+        `doppler_hz`, `doppler_rate_hz_per_s`, `cos_z`, `cos_y` and `cn0_dbhz`. Its attribute `data` gives the bytes.
 
     Raises:
-        InputError: The recording does not fit the link, or is not finite.
+        InputError: The recording does not fit the link, or contains NaN or infinity.
     """
     of_link = vars(Scenario()).keys() - {field.name for field in fields(MessageFormat)}
     format = MessageFormat.of(**{key: value for key, value in keys.items() if key not in of_link})

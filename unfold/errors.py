@@ -5,11 +5,11 @@ import warnings
 
 
 class InputError(ValueError):
-    """A setting or a file that cannot be used. The command line prints it without a traceback."""
+    """A setting, an array or a file cannot be used. The commands print the message without a traceback."""
 
 
 class InputWarning(UserWarning):
-    """Input that was used, though not all of it or not as it was meant. The command line prints it as one line."""
+    """The input was used, but the result may be incomplete or unexpected. The commands print this as one line."""
 
 
 def warn(message: str) -> None:

@@ -28,7 +28,7 @@ def dft_matrix(size: int, like: Tensor) -> Tensor:
 
 
 def power(z: Tensor) -> Tensor:
-    """|z|^2, with a finite gradient at zero."""
+    """Return the squared magnitude of each entry of the complex tensor `z`. The gradient is finite at zero."""
     pairs = torch.view_as_real(z.resolve_conj())
     real, imag = (pairs * pairs).unbind(-1)
     return real + imag

@@ -1,4 +1,8 @@
-"""The parts from which to build your own receiver, or a piece of one of ours. These names are public."""
+"""Public building blocks for your own receiver, or for your own part of a built-in receiver.
+
+The docstring of `unfold` defines the letters in the shapes. H is the channel, and W is the channel multiplied by the
+symbols. "Delay-time" is the delay-Doppler domain after an inverse DFT along Doppler.
+"""
 
 from unfold.link.bursts import Bursts, SampledBursts, Truth
 from unfold.link.channels import ChannelModel

@@ -30,23 +30,24 @@ class StoredPoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
-    """All that decides a sweep's results.
+    """The settings that determine the results of a sweep.
 
     Args:
-        receivers: Built-in names, shipped models, checkpoints, or your own classes as FILE.py:Class.
-        values: The points on the axis. Stored sets bring their own.
-        axis: The key of the scenario that changes: any that is a number.
+        receivers: The receivers to compare. Each is a built-in name, a shipped model, a checkpoint, or your own class
+            as FILE.py:Class.
+        values: The values of `axis`, one for each point. Omit this with `captures`.
+        axis: The numeric key of the scenario that the sweep varies.
         scenario: The link.
-        seed: Chooses the codebook and the bursts.
-        max_bursts: The most bursts at a point.
-        max_bursts_for: A lower limit for slow receivers, by name.
-        target_errors: A point stops early once it has this many symbol errors.
-        min_bursts: It does not stop early before this many bursts, since one bad burst can hold all the errors.
-        packets: Run each point until it has at least this many packets, whatever max_bursts and target_errors say.
-        more_at: The points that matter most. There, more_bursts replaces every limit of max_bursts_for.
-        more_bursts: The limit for slow receivers at those points.
-        captures: Labelled captures, in place of the simulator. Each file is one point.
-        split: Tune on validation bursts, and report on test bursts.
+        seed: The random seed of the codebook and the bursts.
+        max_bursts: The largest number of bursts at one point.
+        max_bursts_for: A smaller `max_bursts` for slow receivers, by the receiver's name.
+        target_errors: A point stops early when it has this many symbol errors.
+        min_bursts: A point does not stop early before this many bursts, because one bad burst can cause all the errors.
+        packets: Run each point until it has at least this many packets. This replaces `max_bursts` and `target_errors`.
+        more_at: The values at which `more_bursts` replaces the limits in `max_bursts_for`.
+        more_bursts: The largest number of bursts for slow receivers at the values in `more_at`.
+        captures: Labelled captures to use instead of simulated bursts. Each file is one point.
+        split: The set of simulated bursts. Use `validation` for tuning, and `test` for reported results.
     """
 
     receivers: list[str]

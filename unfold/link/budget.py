@@ -15,14 +15,14 @@ SATELLITES = {"Set-1": 1.1, "Set-2": -4.9, "Set-3": -12.8, "Set-4": -18.6}
 
 @dataclass(frozen=True)
 class Budget:
-    """The device, and what is lost on the way besides free space. The defaults are 3GPP's.
+    """The device's power, and the losses other than free-space loss. The defaults are from 3GPP.
 
     Args:
-        power_dbm: The device's radiated power, with its antenna's gain.
-        scintillation_db: The loss to the ionosphere.
-        atmosphere_db: The loss to absorption.
-        polarisation_db: The loss from a linear antenna to a circular one.
-        shadowing_db: The margin for obstacles.
+        power_dbm: The radiated power of the device, including its antenna gain, in dBm.
+        scintillation_db: The ionospheric scintillation loss, in dB.
+        atmosphere_db: The atmospheric absorption loss, in dB.
+        polarisation_db: The loss between a linearly and a circularly polarised antenna, in dB.
+        shadowing_db: The shadowing margin, in dB.
     """
 
     power_dbm: float = 23.0

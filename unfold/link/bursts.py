@@ -31,34 +31,56 @@ from unfold.link.waveform import at_antennas, path_waveforms
 
 
 class Truth(NamedTuple):
-    """What a receiver should find. H is kept as two factors, a sixteenth of its size."""
+    """The ground truth of a batch of bursts.
 
-    active: Tensor  # [B, U] bool
-    symbols: Tensor  # [B, U, M], the alphabet index or -1 for silence
-    response: Tensor  # [B, U*M, M(l), N], each tap u*M + l' before the array
-    signature: Tensor  # [B, U, Na], each device over the angles
-    noise_variance: Tensor  # [B]
+    To save memory, the channel H is stored as two factors, `response` and `signature`.
+
+    Attributes:
+        active: Whether each device transmitted, `[B, U]`.
+        symbols: The alphabet index of each symbol, `[B, U, M]`. It is -1 for a silent device.
+        response: The complex response of each tap over delay and Doppler, without the array, `[B, U*M, M, N]`.
+        signature: The complex response of each device over the angles, `[B, U, Na]`.
+        noise_variance: The noise variance of each burst, `[B]`.
+    """
+
+    active: Tensor
+    symbols: Tensor
+    response: Tensor
+    signature: Tensor
+    noise_variance: Tensor
 
     def channel(self, taps: Tensor) -> Tensor:
-        """H at frame 0 on taps [B, S], as [B, S, M, N, Na]; zero where a tap is -1."""
+        """Return the true channel H at frame 0, `[B, S, M, N, Na]`, on `taps` `[B, S]`. It is zero for a tap of -1."""
         burst = torch.arange(len(taps), device=taps.device)[:, None]
         signature = self.signature[burst, taps // self.symbols.shape[-1]] * (taps >= 0)[..., None]
         return self.response[burst, taps][..., None] * signature[:, :, None, None]
 
 
 class Bursts(NamedTuple):
-    """A batch of bursts that share a codebook."""
+    """A batch of demodulated bursts that share one codebook.
 
-    y: Tensor  # [B, Q, N, M, Na]
-    codes: Tensor  # [U, Q, N, M]
+    Attributes:
+        y: The complex received signal in the delay-Doppler-angle domain, `[B, Q, N, M, Na]`.
+        codes: The complex spreading codes, `[U, Q, N, M]`.
+        truth: What was transmitted, and through which channel.
+    """
+
+    y: Tensor
+    codes: Tensor
     truth: Truth
 
 
 class SampledBursts(NamedTuple):
-    """Bursts as the antennas receive them, with their prefixes."""
+    """A batch of bursts as raw antenna samples, including the cyclic prefixes.
 
-    samples: Tensor  # [B, Q*N*(prefix + M), Na]
-    codes: Tensor  # [U, Q, N, M]
+    Attributes:
+        samples: The complex samples, `[B, time, Na]`. The time axis has `Q * N * (prefix + M)` samples.
+        codes: The complex spreading codes, `[U, Q, N, M]`.
+        truth: What was transmitted, and through which channel.
+    """
+
+    samples: Tensor
+    codes: Tensor
     truth: Truth
 
 

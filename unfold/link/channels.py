@@ -26,10 +26,27 @@ class Links(NamedTuple):
 
 
 class ChannelModel(Protocol):
-    """What `scenario.channel` may name as FILE.py:Class. It is built as `Class(scenario)`, and needs no base class."""
+    """The interface of your own channel class, which `scenario.channel` names as `FILE.py:Class`.
+
+    The class is built as `Class(scenario)`. It needs no base class.
+    """
 
     def draw(self, rng: np.random.Generator, count: int) -> Mapping[str, Any]:
-        """The fields of a channel file for `count` links. Take all randomness from `rng`, so that bursts repeat."""
+        """Draw the channels of `count` devices, with P paths each.
+
+        Args:
+            rng: The random generator. Use no other source of randomness, so that a seed gives the same bursts.
+            count: D, the number of links to draw.
+
+        Returns:
+            A dict of arrays, with the same keys as a channel file.
+
+            - `gain`, `[D, P]`, is the complex gain of each path.
+            - `delay_s`, `[D, P]`, is the delay in seconds from the burst's first sample.
+            - `doppler_hz`, `[D, P]` or `[D]`, is the Doppler shift in Hz.
+            - `cosines`, `[D, 2]`, has the direction cosines along the array's z and y axes.
+            - `doppler_rate_hz_per_s`, `[D]`, is the Doppler rate in Hz/s. It is optional.
+        """
 
 
 class ChannelTable:

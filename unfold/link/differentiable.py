@@ -13,16 +13,20 @@ from unfold.link.waveform import at_antennas, path_waveforms
 def transmit(
     scenario: Scenario, codes: Tensor, sent: Transmission, amplitudes: Tensor | None = None, *, samples: bool = False
 ) -> Tensor:
-    """One burst without noise: y [Q, N, M, Na], or with `samples`, raw samples [time, Na].
+    """Compute the noiseless received signal of one burst, differentiably.
 
-    It applies the amplifier, the paths, dilation and the array. It draws nothing, so there is no phase noise and no
-    interference. Gradients reach `codes`, `amplitudes` and the paths' gains.
+    The function applies the amplifier, the paths, the time dilation and the array response. It draws no random numbers,
+    so there is no phase noise and no interference. Gradients reach `codes`, `amplitudes` and the path gains.
 
     Args:
         scenario: The link.
-        codes: The codebook [U, Q, N, M].
-        sent: Who is active, with their symbols and paths, as `draw_transmission` gives them.
-        amplitudes: Each device's M symbols [U, M], real or complex, in place of the alphabet's levels.
+        codes: The complex spreading codes `[U, Q, N, M]`.
+        sent: The active devices with their symbols and paths, as `draw_transmission` returns them.
+        amplitudes: Real or complex symbol values `[U, M]`, to transmit instead of the alphabet's levels.
+        samples: Return raw samples instead of `y`.
+
+    Returns:
+        The signal `y` `[Q, N, M, Na]`, or raw samples `[time, Na]`.
     """
     shape = [len(sent.active), scenario.frames, scenario.doppler_bins, scenario.delay_bins]
     if list(codes.shape) != shape or not codes.is_complex():

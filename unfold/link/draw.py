@@ -44,16 +44,27 @@ class Stream(IntEnum):
 
 
 class Transmission(NamedTuple):
-    """What U devices send in one burst, and the P paths that each one has."""
+    """The activity, symbols and channels of U devices in one burst. Each device has P paths.
 
-    active: Tensor  # [U] bool
-    symbols: Tensor  # [U, M] alphabet indices; ignored for silent devices
-    gain: Tensor  # [U, P] complex
-    delay_samples: Tensor  # [U, P]
-    doppler_hz: Tensor  # [U, P]
-    cosines: Tensor  # [U, 2], along z and y
-    doppler_rate_hz_per_s: Tensor  # [U]
-    antenna_gain: Tensor  # [Na] complex
+    Attributes:
+        active: Whether each device transmits, `[U]`.
+        symbols: The alphabet indices, `[U, M]`. They are ignored for silent devices.
+        gain: The complex gain of each path, `[U, P]`.
+        delay_samples: The delay of each path in samples, `[U, P]`.
+        doppler_hz: The Doppler shift of each path in Hz, `[U, P]`.
+        cosines: The direction cosines along the array's z and y axes, `[U, 2]`.
+        doppler_rate_hz_per_s: The Doppler rate in Hz/s, `[U]`.
+        antenna_gain: The complex gain of each receive antenna, `[Na]`.
+    """
+
+    active: Tensor
+    symbols: Tensor
+    gain: Tensor
+    delay_samples: Tensor
+    doppler_hz: Tensor
+    cosines: Tensor
+    doppler_rate_hz_per_s: Tensor
+    antenna_gain: Tensor
 
 
 def generator(seed: int, split: Split, stream: Stream, index: int = 0) -> np.random.Generator:
@@ -83,7 +94,13 @@ def draw_codes(scenario: Scenario, rng: np.random.Generator) -> Tensor:
 def draw_transmission(
     scenario: Scenario, rng: np.random.Generator, channel: ChannelModel | None = None
 ) -> Transmission:
-    """Draw activity, symbols, directions and paths for every device. A user's `channel` gives the last two."""
+    """Draw the activity, symbols, direction and paths of every device for one burst.
+
+    Args:
+        scenario: The link.
+        rng: The random generator.
+        channel: Your own channel model. If given, it draws the directions and the paths.
+    """
     count = scenario.devices
     active = torch.from_numpy(rng.random(count) < scenario.activity)
     symbols = torch.from_numpy(rng.integers(len(scenario.alphabet), size=(count, scenario.delay_bins)))

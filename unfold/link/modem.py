@@ -90,5 +90,13 @@ def y_to_useful_parts(scenario: Scenario, y: Tensor) -> Tensor:
 
 
 def demodulate(scenario: Scenario, samples: Tensor) -> Tensor:
-    """From samples [..., time, Na] to y [..., Q, N, M, Na] in the delay-Doppler-angle domain."""
+    """Remove the prefixes from raw samples, and transform them to the delay-Doppler-angle domain.
+
+    Args:
+        scenario: The link.
+        samples: Complex samples `[..., time, Na]` that start at the first sample of the burst.
+
+    Returns:
+        The signal `y` `[..., Q, N, M, Na]`.
+    """
     return useful_parts_to_y(scenario, useful_parts(scenario, samples))

@@ -17,56 +17,66 @@ CODES_SUFFIXES = (".npz", ".npy", ".mat")
 
 @dataclass(frozen=True)
 class Scenario:
-    """The link. The defaults are the paper's scenario, off-grid.
+    """The parameters of the link. The defaults are the paper's scenario, with off-grid Doppler shifts.
 
     Args:
         devices: U, the number of registered devices.
-        activity: The probability that a device sends in a burst.
-        delay_bins: M, the subcarriers of a frame and the symbols that a device sends.
-        doppler_bins: N, the OFDM symbols of a frame.
-        frames: Q, the frames over which the symbols are spread.
-        spacing_hz: The subcarrier spacing.
-        prefix: The samples of cyclic prefix on every OFDM symbol.
-        array_z: Nz, the antennas along z.
-        array_y: Ny, the antennas along y.
-        alphabet: Positive, increasing amplitudes; complex levels as pairs [re, im]; or the name learned. They are
-            scaled to unit mean power.
-        profile: The NTN-TDL profile: A, B, C or D.
-        delay_spread_s: The delay spread. Unset, it is one sample, or 35 ns in the physical scenario.
-        max_delay_samples: The latest arrival of any path. Unset, it is the prefix.
-        max_doppler_hz: Doppler shifts are uniform within plus and minus this.
-        on_grid: Round Doppler shifts to the Doppler resolution.
-        physical: Fractional delays, one drifting Doppler per device, and antenna gain errors.
-        power_spread_db: Device powers are uniform in dB over a range this wide.
-        snr_db: Received signal power over noise power, per burst.
-        ebn0_db: A unit-gain device's energy per bit over the noise density. If set, it replaces snr_db.
-        elevation_deg: Put the devices in a spot whose centre sees the satellite at this elevation. The orbit then
-            gives delays, Dopplers and directions; paths and antenna gains are as in the physical scenario.
-        spot_radius_km: The radius of that spot.
-        altitude_km: The height of the circular orbit.
-        carrier_hz: The carrier frequency.
-        clock_ppm: Each device's oscillator is off by up to this. It adds to the Doppler.
-        dilation: Doppler also compresses time.
-        backoff_db: The devices' amplifiers saturate this far above a unit device's mean power. Unset, they are linear.
-        linewidth_hz: The linewidth of each device's Wiener phase noise.
-        antenna_phase_deg: Each antenna has an unknown phase within plus and minus this.
-        tone_db: A stray carrier from one direction, over the noise on one antenna.
-        dc_db: Each antenna's own DC offset, over its noise.
-        strangers: Interfering devices in every burst, whose codes the receiver lacks.
-        codes: gaussian; flat, of unit modulus in delay-time, which lowers the peaks; or your own codes file.
-        channel: Your own channel file (.npz or .mat), or a class as FILE.py:Class. It gives the paths and directions.
-        cn0_dbhz: A unit-gain device's power on all antennas over the noise density. If set, it replaces snr_db.
-        impulse_db: Impulses of 20 microseconds from one direction. Like the levels below, it is their power while they
-            last, over the noise on one antenna.
-        impulses_per_second: Their mean rate.
-        noise_burst_db: Bursts of wideband noise from one direction, each of 2 ms, 25 a second.
-        fm_db: A narrow FM signal from one direction, anywhere in the band.
-        fm_width_hz: The span of its frequency.
-        hopper_db: Narrow bursts from one direction, each of 5 ms and 40 kHz, anywhere in the band, 100 a second.
-        chirp_db: A carrier from one direction that sweeps the band.
-        chirp_period_s: The time of one sweep.
-        jammer_db: Steady wideband noise from one direction.
-        hump_db: A hump in every antenna's noise floor, 20 kHz wide, whose peak adds this much.
+        activity: The probability that a device transmits in a burst.
+        delay_bins: M, the number of subcarriers. It is also the number of symbols in a packet.
+        doppler_bins: N, the number of OFDM symbols in a frame.
+        frames: Q, the number of frames over which each symbol is spread.
+        spacing_hz: The subcarrier spacing, in Hz.
+        prefix: The length of the cyclic prefix of every OFDM symbol, in samples.
+        array_z: Nz, the number of antennas along the z axis.
+        array_y: Ny, the number of antennas along the y axis.
+        alphabet: The symbol levels. Give positive, increasing amplitudes, or complex levels as pairs [re, im], or the
+            name `learned`. The levels are scaled to unit mean power.
+        profile: The 3GPP NTN-TDL channel profile, which is A, B, C or D.
+        delay_spread_s: The delay spread, in seconds. If not set, it is one sample, or 35 ns in the physical scenario.
+        max_delay_samples: The largest delay of any path, in samples. If not set, it equals the prefix.
+        max_doppler_hz: The largest Doppler shift, in Hz. Shifts are uniform between minus and plus this value.
+        on_grid: Round each Doppler shift to the nearest Doppler bin.
+        physical: Use the physical scenario. It has fractional delays, one drifting Doppler shift for each device, and
+            antenna gain errors.
+        power_spread_db: The width of the range of device powers, in dB. The powers are uniform in dB.
+        snr_db: The ratio of received signal power to noise power in each burst, in dB.
+        ebn0_db: Eb/N0 of a device with unit gain, in dB. If set, it replaces `snr_db`.
+        elevation_deg: The satellite's elevation at the centre of a spot beam, in degrees. If set, the devices are
+            placed in this spot, and the orbit gives their delays, Doppler shifts and directions. Paths and antenna
+            gains are then as in the physical scenario.
+        spot_radius_km: The radius of the spot beam, in km.
+        altitude_km: The altitude of the circular orbit, in km.
+        carrier_hz: The carrier frequency, in Hz.
+        clock_ppm: The largest error of a device's oscillator, in ppm. The frequency error adds to the Doppler shift.
+        dilation: Also simulate the time compression that the Doppler effect causes.
+        backoff_db: The back-off of the devices' amplifiers, in dB. It is the ratio of the saturation power to the mean
+            power of a device with unit gain. If not set, the amplifiers are linear.
+        linewidth_hz: The linewidth of each device's Wiener phase noise, in Hz.
+        antenna_phase_deg: The largest unknown phase error of an antenna, in degrees.
+        tone_db: Add an interfering carrier from one direction. The value is its interference-to-noise ratio (INR) on
+            one antenna, in dB.
+        dc_db: Add a different DC offset to each antenna. The value is its power relative to the noise, in dB.
+        strangers: The number of interfering devices in every burst. The receiver does not know their codes.
+        codes: The spreading codes. Give `gaussian`, `flat`, or your own codes file. Flat codes have constant modulus in
+            delay-time, which lowers the peak power.
+        channel: Your own channel, as a .npz or .mat file or as FILE.py:Class. It gives the paths and the directions.
+        cn0_dbhz: C/N0 of a device with unit gain, summed over all antennas, in dB-Hz. If set, it replaces `snr_db`.
+        impulse_db: Add impulses of 20 microseconds from one direction. The value is the INR on one antenna during an
+            impulse, in dB.
+        impulses_per_second: The mean number of impulses per second.
+        noise_burst_db: Add bursts of wideband noise from one direction, 25 per second and each 2 ms long. The value is
+            the INR on one antenna during a noise burst, in dB.
+        fm_db: Add a narrowband FM signal from one direction, at a random frequency in the band. The value is its INR on
+            one antenna, in dB.
+        fm_width_hz: The width of the FM signal's frequency range, in Hz.
+        hopper_db: Add a frequency hopper from one direction, with 100 hops per second, each 5 ms long and 40 kHz wide.
+            The value is the INR on one antenna during a hop, in dB.
+        chirp_db: Add a carrier from one direction that sweeps across the band. The value is its INR on one antenna, in
+            dB.
+        chirp_period_s: The duration of one sweep, in seconds.
+        jammer_db: Add continuous wideband noise from one direction. The value is its INR on one antenna, in dB.
+        hump_db: Add a bump, 20 kHz wide, to the noise spectrum of every antenna. The value is the added density at its
+            peak, relative to the noise floor, in dB.
     """
 
     devices: int = 40
@@ -192,57 +202,62 @@ class Scenario:
 
     @property
     def antennas(self) -> int:
-        """Na."""
+        """Na, the number of antennas."""
         return self.array_z * self.array_y
 
     @property
     def sample_s(self) -> float:
-        """Ts."""
+        """Ts, the sample period in seconds."""
         return 1 / (self.delay_bins * self.spacing_hz)
 
     @property
     def symbol_samples(self) -> int:
-        """The samples of one OFDM symbol with its prefix."""
+        """The length of one OFDM symbol with its prefix, in samples."""
         return self.prefix + self.delay_bins
 
     @property
     def symbol_s(self) -> float:
-        """Tsym."""
+        """Tsym, the duration of one OFDM symbol with its prefix, in seconds."""
         return self.symbol_samples * self.sample_s
 
     @property
     def doppler_resolution_hz(self) -> float:
+        """The width of one Doppler bin, in Hz."""
         return 1 / (self.doppler_bins * self.symbol_s)
 
     @property
     def airtime_s(self) -> float:
+        """The duration of one burst, in seconds."""
         return self.frames * self.doppler_bins * self.symbol_s
 
     @property
     def burst_samples(self) -> int:
+        """The length of one burst with its prefixes, in samples."""
         return self.frames * self.doppler_bins * self.symbol_samples
 
     @property
     def levels(self) -> list[Any]:
-        """The alphabet at unit mean power: floats, or complex numbers if `complex_alphabet`."""
+        """The alphabet at unit mean power. The levels are complex if `complex_alphabet` is true, and otherwise real."""
         return unit_levels(self.alphabet)
 
     @property
     def complex_alphabet(self) -> bool:
+        """Whether the levels are complex numbers, instead of positive, increasing amplitudes."""
         return isinstance(self.alphabet[0], tuple)
 
     @property
     def packet_bits(self) -> float:
+        """The number of bits in one packet of M symbols."""
         return self.delay_bins * math.log2(len(self.alphabet))
 
     @property
     def bit_energy(self) -> float:
-        """A unit-gain device's energy per bit, on all antennas and with the prefixes."""
+        """The energy per bit of a device with unit gain, summed over all antennas and including the prefixes."""
         return self.symbol_samples * self.antennas / self.packet_bits
 
     @property
     def fixed_noise_variance(self) -> float | None:
-        """That of one sample on one antenna, unless `snr_db` makes it follow each burst's power."""
+        """The noise variance of one sample on one antenna, or None if `snr_db` sets the noise for each burst."""
         if self.cn0_dbhz is not None:
             power = self.antennas / (self.frames * self.doppler_bins)
             return power / self.sample_s * 10 ** (-self.cn0_dbhz / 10)
@@ -250,46 +265,51 @@ class Scenario:
 
     @property
     def interferers(self) -> tuple[str, ...]:
-        """The keys of those that are switched on."""
+        """The keys from `impulse_db` to `hump_db` that switch on an interferer in this scenario."""
         return tuple(key for key in INTERFERER_KEYS if getattr(self, key) is not None)
 
     @property
     def codes_file(self) -> str | None:
+        """The path in `codes`, or None if the codes are of a built-in kind."""
         return str(self.codes) if str(self.codes).lower().endswith(CODES_SUFFIXES) else None
 
     def without_own_files(self) -> "Scenario":
-        """The same sizes on the built-in channel and codes, which is all that a receiver needs."""
+        """Return a copy that uses the built-in channel and codes. A receiver does not need the user's files."""
         return replace(self, channel=None, codes="gaussian" if self.codes_file else self.codes)
 
     @property
     def spot(self) -> Spot | None:
+        """The geometry of the spot beam, or None if `elevation_deg` is not set."""
         if self.elevation_deg is None:
             return None
         return Spot(self.elevation_deg, self.spot_radius_km, self.altitude_km, self.carrier_hz)
 
     @property
     def physical_paths(self) -> bool:
-        """Whether delays are fractional, a device has one drifting Doppler, and the antennas' gains differ."""
+        """Whether delays are fractional, each device has one drifting Doppler shift, and antenna gains have errors."""
         return self.physical or self.elevation_deg is not None
 
     @property
     def clock_hz(self) -> float:
-        """The largest error of a device's carrier."""
+        """The largest carrier frequency error of a device, in Hz."""
         return self.clock_ppm * 1e-6 * self.carrier_hz
 
     @property
     def search_doppler_hz(self) -> float:
-        """The Doppler that a receiver should cover, either way. In a spot, it holds for the whole pass."""
+        """The largest frequency offset that a receiver must search, in Hz. In a spot, it covers the whole pass."""
         return (self.spot.horizon_doppler_hz if self.spot else self.max_doppler_hz) + self.clock_hz
 
     @property
     def path_offsets(self) -> list[float]:
-        """Each path's delay after the first, in samples."""
+        """The delay of each path relative to the first path, in samples."""
         offsets = self._exact_offsets(self.physical_paths)
         return offsets if self.physical_paths else [float(round(offset)) for offset in offsets]
 
     def prefix_for(self, spot: Spot) -> int:
-        """The shortest prefix that holds every path from a spot, with the centre's delay at its middle."""
+        """Return the shortest prefix, in samples, that covers the delay of every path from `spot`.
+
+        The delay of the spot's centre is placed at the middle of the prefix.
+        """
         earliest, latest = (bound / self.sample_s for bound in spot.delay_bounds_s)
         return math.ceil(2 * max(-earliest, latest + max(self._exact_offsets(physical=True))))
 

@@ -1,4 +1,4 @@
-"""Training with Lightning. These names are public, and work with any Trainer."""
+"""The public classes for training. They work with any Lightning `Trainer`."""
 
 from unfold.training.captures import CaptureDataModule
 from unfold.training.data import BurstDataModule

@@ -140,13 +140,18 @@ class GroupSampler(RankSampler):
 
 
 class CaptureDataModule(LightningDataModule):
-    """Trains on labelled captures, and validates and tests on bursts that it holds out.
+    """The LightningDataModule of labelled captures. Some bursts are held out for validation and test.
 
-    Batches are `Bursts` or `SampledBursts`, as the receiver reads. Their `Truth` has no channel: `response` has size 0
-    on axis 1, and `signature` and `noise_variance` are zero. Files may have different codebooks, which no batch mixes.
+    A batch is `Bursts` or `SampledBursts`, according to the receiver's `reads`. Its `Truth` has no channel. Axis 1 of
+    `response` has size 0, and `signature` and `noise_variance` are zero. The files may have different codebooks, but
+    each batch has only one.
 
-    `setup` asks the trainer's `receiver` what it reads; without a trainer, call `serve`. Either reads and checks every
-    file once, and fills `training` and `validation`: groups of (file, burst), each with one codebook and a few files.
+    Under a trainer, `setup` reads and checks every file once. Without a trainer, call `serve` to do this.
+
+    Attributes:
+        training: The training bursts, as groups of `(file, burst)` indices. Each group has one codebook and a few
+            files.
+        validation: The held-out bursts, in the same form.
     """
 
     def __init__(
@@ -159,17 +164,18 @@ class CaptureDataModule(LightningDataModule):
         seed: int = 0,
         workers: int = 0,
     ) -> None:
-        """Find the files.
+        """Find the capture files.
 
         Args:
-            scenario: The receiver's link. Captures that store other sizes or levels are refused: see `captured_link`.
-            captures: A file, a folder or a glob, or a list of those, in any format that `detect` reads. Each has
-                `true_symbols`; a recording has them in NAME.codes.npz beside it.
-            codes: A codes file, in place of each capture's own codes.
-            batch_size: Bursts in a batch, on each rank.
-            held_out: The share of the bursts that is kept from training; at least one.
-            seed: Chooses the held-out bursts, and the order of the others.
-            workers: Loader processes.
+            scenario: The receiver's link. A capture with other sizes or another alphabet is an error. The function
+                `unfold.training.captures.captured_link` returns the scenario keys of a capture.
+            captures: A file, a folder, a glob pattern, or a list of these, in any format that `detect` reads. Each
+                capture must have `true_symbols`. For a recording, they are in NAME.codes.npz in the same folder.
+            codes: A codes file that replaces the codes in the captures.
+            batch_size: The number of bursts in a batch, in each process.
+            held_out: The fraction of the bursts that is kept for validation and test. At least one burst is kept.
+            seed: The random seed that selects the held-out bursts, and the order of the training bursts.
+            workers: The number of data loader processes.
         """
         super().__init__()
         require_count("data.batch_size", batch_size)
@@ -190,7 +196,12 @@ class CaptureDataModule(LightningDataModule):
                 module.receiver.keep_frozen_work()
 
     def serve(self, reads: str, learns_alphabet: bool = False) -> None:
-        """Give `y` or `samples`."""
+        """Read and check every file, and split the bursts into `training` and `validation`.
+
+        Args:
+            reads: The form of the batches, `"y"` or `"samples"`.
+            learns_alphabet: Must be false, because the alphabet of a capture cannot change.
+        """
         if learns_alphabet:
             raise InputError("model.learn_alphabet needs the simulator: data.captures were sent with a fixed alphabet")
         if self.dataset is not None and self.dataset.reads == reads:

@@ -62,7 +62,11 @@ class EpochSampler(RankSampler):
 
 
 class BurstDataModule(LightningDataModule):
-    """Fresh training bursts every epoch; fixed validation and test bursts. Each split has its own codebook."""
+    """The LightningDataModule of simulated bursts.
+
+    Every epoch has new training bursts. The validation and test bursts are fixed. Each split has its own codebook. A
+    batch is `Bursts` or `SampledBursts`, according to the receiver's `reads`.
+    """
 
     def __init__(
         self,
@@ -83,26 +87,27 @@ class BurstDataModule(LightningDataModule):
         codes: str | None = None,
         held_out: float = 0.2,
     ) -> None:
-        """The ranges, shares and cases apply to training. Validation and test use the scenario as it is.
+        """Ranges, shares and cases vary only the training bursts. Validation and test use the unchanged scenario.
 
         Args:
             scenario: The link.
-            batch_size: Bursts in a batch, on each rank.
-            train_bursts: Bursts in an epoch, over all ranks.
-            validation_bursts: Bursts in the validation set.
-            test_bursts: Bursts in the test set.
-            snr_db: Draw each burst's SNR uniformly from this range.
-            activity: Draw each burst's activity uniformly from this range.
-            on_grid_share: The probability that a burst is on-grid.
-            physical_share: The probability that a burst follows the physical scenario.
-            seed: Chooses the codebooks and the bursts.
-            workers: Loader processes. Drawing is cheap, so 0 suits a CPU.
-            ranges: Draw any numeric keys of the scenario uniformly, each from its [low, high].
-            cases: Changes to the scenario, of which each burst draws one. A case may have a `share`, its
-                probability, and `ranges` of its own.
-            captures: Train on labelled captures in place of the simulator: a file, a folder, a glob or a list.
-            codes: A codes file, in place of each capture's own codes.
-            held_out: The share of the captures' bursts that is kept for validation and test.
+            batch_size: The number of bursts in a batch, in each process.
+            train_bursts: The number of bursts in an epoch, summed over all processes.
+            validation_bursts: The number of validation bursts.
+            test_bursts: The number of test bursts.
+            snr_db: A range [low, high] in dB. The SNR of each training burst is drawn uniformly from it.
+            activity: A range [low, high]. The activity of each training burst is drawn uniformly from it.
+            on_grid_share: The probability that a training burst has on-grid Doppler shifts.
+            physical_share: The probability that a training burst uses the physical scenario.
+            seed: The random seed of the codebooks and the bursts.
+            workers: The number of data loader processes. Simulation is fast, so 0 is a good choice on a CPU.
+            ranges: A range [low, high] for any numeric keys of the scenario. Each value is drawn uniformly.
+            cases: A list of changes to the scenario. Each training burst uses one of them. A case may give its
+                probability as `share`, and may have its own `ranges`.
+            captures: Train on labelled captures instead of simulated bursts. Give a file, a folder, a glob pattern, or
+                a list of these.
+            codes: A codes file that replaces the codes in the captures.
+            held_out: The fraction of the captures' bursts that is kept for validation and test.
         """
         super().__init__()
         self.scenario, self.batch_size, self.seed, self.workers = scenario, batch_size, seed, workers
@@ -127,7 +132,7 @@ class BurstDataModule(LightningDataModule):
             self.captured = CaptureDataModule(scenario, captures, codes, batch_size, held_out, seed, workers)
 
     def source(self, reads: str, learns_alphabet: bool) -> LightningDataModule:
-        """What a trainer should read, checked and ready: the captures if there are any, or else this."""
+        """Call `serve`, and return the data module to train on. That is a `CaptureDataModule` if `captures` is set."""
         if self.captured is None:
             self.serve(reads, learns_alphabet)
             return self
@@ -135,7 +140,13 @@ class BurstDataModule(LightningDataModule):
         return self.captured
 
     def serve(self, reads: str, learns_alphabet: bool) -> None:
-        """Give `y` or `samples`. While the alphabet is learned, give orders, which the training step renders."""
+        """Choose the form of the batches. Under a trainer, `setup` calls this.
+
+        Args:
+            reads: `"y"` or `"samples"`.
+            learns_alphabet: Whether the alphabet is trained. A batch is then a list of functions, which the training
+                step calls to simulate the bursts with the current alphabet.
+        """
         if learns_alphabet and not self.variation.fixes_noise:
             raise InputError("model.learn_alphabet needs scenario.ebn0_db or cn0_dbhz, also in each of data.cases")
         self.reads, self.deferred = reads, learns_alphabet
@@ -149,6 +160,7 @@ class BurstDataModule(LightningDataModule):
             self.serve(module.receiver.reads, module.alphabet is not None)
 
     def dataset(self, split: Split) -> BurstDataset:
+        """Return the dataset of one split. Each item is a batch of one burst."""
         variation = self.variation if split == Split.TRAIN else None
         return BurstDataset(simulator_for(self.scenario, self.seed, split), variation, self.reads, self.deferred)
 

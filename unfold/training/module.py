@@ -53,7 +53,11 @@ from unfold.training.stored import built_in, stored_arguments
 
 
 class ReceiverModule(LightningModule):
-    """Trains the layers and the head, jointly or either alone, and the alphabet if asked."""
+    """The LightningModule that trains a receiver and logs its metrics.
+
+    It can train the layers, the head, or both. It can also train the alphabet. The attribute `receiver` is the plain
+    torch module.
+    """
 
     def __init__(
         self,
@@ -80,26 +84,30 @@ class ReceiverModule(LightningModule):
 
         Args:
             scenario: The link.
-            kind: `unrolled` is message passing with a head, and `attention` that with a learned denoiser; `lista`,
-                `lamp` and `oamp` are the textbook networks; `refined` is path refinement; `whole` reads every sample.
-                Or your own subclass of `Receiver`, as FILE.py:Class or module:Class; in Python, the class too.
-            network: The layers of `unrolled` and `attention`.
-            head: Their head.
-            paths: The layers of `refined`.
-            learn: What to train of the receiver; the rest is frozen. `alphabet` freezes all of it.
-            layer_rate: Adam's learning rate for the layers' constants.
+            kind: The receiver. `unrolled` is message passing followed by a head, and `attention` adds a learned
+                denoiser to it. `lista`, `lamp` and `oamp` are the textbook networks. `refined` estimates the paths.
+                `whole` uses every raw sample. You can also give your own subclass of `Receiver`, as FILE.py:Class or
+                module:Class. In Python, you can pass the class itself.
+            network: The settings of the layers of `unrolled` and `attention`.
+            head: The settings of the head of `unrolled` and `attention`.
+            paths: The settings of `refined`.
+            learn: The part of the receiver to train. The other part is frozen. `alphabet` freezes the whole receiver.
+            layer_rate: Adam's learning rate for the layers.
             head_rate: Adam's learning rate for the head.
-            rate_decay: The rates are multiplied by this after each epoch.
-            clip_norm: The largest gradient norm, for the layers, the head and the alphabet separately.
-            start_from: A checkpoint or shipped model whose weights start the layers, and the head where they fit it.
-            args: The arguments of `attention`, a textbook network or your own receiver, after the scenario.
-            learn_alphabet: Train complex levels too, from the scenario's, through the link. It needs ebn0_db
-                or cn0_dbhz.
-            alphabet_rate: Adam's learning rate for the levels.
-            whole: The searches and layers of `whole`.
-            compile: Compile the denoiser of `unrolled`, which speeds up each step on a CPU. It needs a C++ compiler.
-            optimizer: Makes an optimiser from the weights, in place of Adam and the rates above.
-            lr_scheduler: Makes a scheduler from the optimiser, in place of `rate_decay`. It steps after each epoch.
+            rate_decay: The learning rates are multiplied by this factor after each epoch.
+            clip_norm: The limit on the gradient norm. It applies separately to the layers, the head and the alphabet.
+            start_from: A checkpoint or a shipped model that gives the initial weights. Its head is used only if the
+                shapes match.
+            args: Extra arguments for the constructor of `attention`, a textbook network or your own receiver. They
+                follow the scenario.
+            learn_alphabet: Also train a complex alphabet, starting from the scenario's levels. The scenario must set
+                `ebn0_db` or `cn0_dbhz`.
+            alphabet_rate: Adam's learning rate for the alphabet.
+            whole: The settings of `whole`.
+            compile: Compile the denoiser of `unrolled`, for faster training on a CPU. This needs a C++ compiler.
+            optimizer: A function that builds an optimiser from the weights. It replaces Adam and the learning rates.
+            lr_scheduler: A function that builds a scheduler from the optimiser. It replaces `rate_decay`, and steps
+                after each epoch.
         """
         super().__init__()
         require_range("model.layer_rate", layer_rate, 0)
@@ -143,10 +151,18 @@ class ReceiverModule(LightningModule):
         allow_import: bool = False,
         **changes: Any,
     ) -> Self:
-        """The module of a checkpoint or a shipped model. Keyword arguments replace those that it was built with.
+        """Load the module from a checkpoint or a shipped model.
 
-        A class that this process does not have yet needs `allow_import`. Nothing but tensors and plain values is ever
-        read, whatever `weights_only` says. `optimizer` and `lr_scheduler` are functions, so they are not stored.
+        `optimizer` and `lr_scheduler` are functions, so a checkpoint does not store them.
+
+        Args:
+            checkpoint_path: The path of a checkpoint, or the name of a shipped model.
+            map_location: The torch device for the weights, as in Lightning.
+            strict: Whether the stored weights must match the module exactly, as in Lightning.
+            weights_only: Ignored. Only tensors and plain values are ever read.
+            allow_import: Import the classes that the checkpoint names. This runs their code. It is not needed for a
+                class that is already imported.
+            **changes: Arguments of the constructor that replace the stored ones.
         """
         # Lightning adds the checkpoint's hyperparameters, for a subclass's sake. They must not set these.
         arguments: dict[str, Any] = {"start_from": None, "compile": False, "_instantiator": None}
@@ -158,12 +174,12 @@ class ReceiverModule(LightningModule):
         return module
 
     def settings(self) -> dict[str, Any]:
-        """The sections `scenario` and `model` of a config that builds this module."""
+        """Return the sections `scenario` and `model` of a config that builds this module."""
         model = built_in(self.spec.to_dict())
         return {"scenario": model.pop("scenario"), "model": model | self._training_settings()}
 
     def configure_callbacks(self) -> list[Callback]:
-        """A trainer that logs gets the dashboard."""
+        """Add the dashboard of training plots, if the trainer has a logger."""
         trainer: Any = self.trainer
         has_one = any(isinstance(one, Dashboard) for one in trainer.callbacks)
         return [Dashboard()] if trainer.loggers and not has_one and not trainer.fast_dev_run else []
@@ -185,6 +201,7 @@ class ReceiverModule(LightningModule):
         synchronise_norms(self, False)  # the other processes may be gone when it is next used
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
+        """Decode a batch. `y` is `[B, Q, N, M, Na]`, or raw samples if the receiver reads those."""
         return self.receiver(y, codes)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:

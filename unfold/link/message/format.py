@@ -33,14 +33,15 @@ LONGEST_S = 4.0  # for this long, a Doppler and its rate describe a pass
 
 @dataclass(frozen=True)
 class MessageFormat:
-    """What a device and its receiver must agree on.
+    """The message format. The device and the receiver must use the same values.
 
     Args:
-        max_bytes: The most bytes in a message, up to 100. Every message takes the airtime of the longest.
-        frames: The OTFS frames in a block, up to 16. Twice as many take twice the time, and 3 dB less C/N0.
-        code_rate: The highest rate of the channel code, from 0.2 to 2/3. It is lowered to fill whole blocks.
-        network: Seeds the spreading code, from 0 to 2^32 - 1. A receiver hears only its own network.
-        version: Of the format.
+        max_bytes: The largest message size in bytes, up to 100. A shorter message takes the same airtime.
+        frames: The number of OTFS frames in a block, up to 16. Doubling it doubles the airtime, and lowers the required
+            C/N0 by 3 dB.
+        code_rate: The highest rate of the channel code, from 0.2 to 2/3. The rate is lowered to fill whole blocks.
+        network: The seed of the spreading code, from 0 to 2^32 - 1. A receiver decodes only its own network.
+        version: The version of the message format.
     """
 
     max_bytes: int = 20

@@ -29,13 +29,22 @@ class Peak(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """C taps that may hold a path."""
+    """The C taps that acquisition found most likely to contain a path.
 
-    taps: Tensor  # [B, C], each u*M + l'
-    score: Tensor  # [B, C], the path's energy over the noise and interference in its beam
-    f: Tensor  # [B, C]
-    g: Tensor  # [B, C]
-    signature: Tensor  # [B, C, Na]: the gain on each antenna at the burst's centre, times the mean symbol
+    Attributes:
+        taps: The tap indices `u*M + l'`, `[B, C]`.
+        score: The path's energy divided by the noise and interference in its beam, `[B, C]`.
+        f: The Doppler shift in cycles per OFDM symbol, modulo 1, `[B, C]`.
+        g: The Doppler shift in cycles per sample, `[B, C]`.
+        signature: The complex gain on each antenna at the middle of the burst, multiplied by the mean symbol,
+            `[B, C, Na]`.
+    """
+
+    taps: Tensor
+    score: Tensor
+    f: Tensor
+    g: Tensor
+    signature: Tensor
 
 
 def acquired_phi(found: Candidates, frames: int, doppler_bins: int) -> Tensor:
@@ -70,7 +79,16 @@ def doppler_peak(spectrum: Tensor, frequencies: Tensor) -> Peak:
 
 
 class Acquisition(nn.Module):
-    """Ranks every device's taps in a burst, and measures the Doppler of the best. It has nothing to learn."""
+    """Finds the taps that are most likely to contain a path, and measures their Doppler shifts.
+
+    It has no trainable weights. Most users need only `find`. In the other methods, `T = Q*N` is the number of OFDM
+    symbols, and the signal and the codes are in delay-time.
+
+    Args:
+        scenario: The link.
+        beams: The number of receive beams to search.
+        lags: The number of autocorrelation lags, in OFDM symbols, that the first scan uses.
+    """
 
     def __init__(self, scenario: Scenario, beams: int = 6, lags: int = 24) -> None:
         super().__init__()
@@ -80,21 +98,28 @@ class Acquisition(nn.Module):
         self.noise_floor = NOISE_FLOOR
 
     def frequencies(self, bins: int, like: Tensor) -> Tensor:
-        """The values of g to try, [G]: none is further than a third of a cycle per M samples from the truth."""
+        """Return the Doppler shifts to try, `[G]`, in cycles per sample, with the type and device of `like`.
+
+        Every possible shift is within a third of a cycle per `bins` samples of one of these.
+        """
         count = int(3.2 * self.max_g * bins) + 1
         return centred(count, like) * (2 * self.max_g / count)
 
     def directions(self, oversampling: int, like: Tensor) -> Tensor:
-        """A grid of cosines [oversampling^2 * Na, 2] over [0, 2), one period of the array's response."""
+        """Return a grid of direction cosines, `[oversampling^2 * Na, 2]`, with the type and device of `like`.
+
+        Each cosine runs from 0 to 2, which is one period of the array response.
+        """
         along_z, along_y = oversampling * self.array_z, oversampling * self.array_y
         index = antenna_positions(along_z, along_y, like)
         return torch.stack([2 * index[:, 0] / along_z, 2 * index[:, 1] / along_y], dim=-1)
 
     def code_table(self, codes: Tensor) -> Tensor:
+        """Compute the lag products of `codes` `[U, T, M]` for `scan`. The table can be reused for every burst."""
         return lag_table(codes, min(self.lags, codes.shape[1] - 1))
 
     def strongest_beams(self, signal: Tensor) -> Tensor:
-        """A signal [B, T, M, Na] on the antennas, through its strongest beams, each of unit power: [B, beam, T, M]."""
+        """Beamform the antenna signal `[B, T, M, Na]` into its strongest beams, `[B, beams, T, M]`, at unit power."""
         flat = signal.flatten(1, 2)
         positions = antenna_positions(self.array_z, self.array_y, signal.real)
         weights = steering(self.directions(2, positions), positions).conj().resolve_conj()
@@ -113,13 +138,32 @@ class Acquisition(nn.Module):
         return (weights @ flat.mT).unflatten(-1, (signal.shape[1], signal.shape[2]))
 
     def scan(self, beams: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-        """Each tap's periodogram peak, summed over l, and the beam that gave it: two of [B, U*M]."""
+        """Score every tap without coherent integration.
+
+        Args:
+            beams: The result of `strongest_beams`.
+            table: The result of `code_table`.
+
+        Returns:
+            The height of each tap's periodogram peak, summed over the delay bins, and the index of the beam that gave
+            the peak. Both are `[B, U*M]`.
+        """
         peaks = scan(beams.flatten(0, 1), table, 3 * table.shape[1] + 3)
         height, beam = peaks.view(beams.shape[0], beams.shape[1], -1).max(1)
         return height, beam
 
     def measure(self, signal: Tensor, beams: Tensor, codes: Tensor, taps: Tensor, beam: Tensor) -> Candidates:
-        """Search taps [B, C] coherently, each in its beam. The symbols are positive, so the sum over l is too."""
+        """Measure the Doppler shift and the score of chosen taps by a coherent search.
+
+        The search adds up the delay bins coherently, which is possible because the symbols are positive.
+
+        Args:
+            signal: The antenna signal `[B, T, M, Na]`.
+            beams: The result of `strongest_beams`.
+            codes: The codes `[U, T, M]`.
+            taps: The taps to measure, `[B, C]`.
+            beam: The index of the beam in which to measure each tap, `[B, C]`.
+        """
         times, bins = codes.shape[1], codes.shape[2]
         matched = tap_codes(codes, taps).conj().resolve_conj()  # [B, C, M, T]
         burst = torch.arange(taps.shape[0], device=taps.device)[:, None]
@@ -133,16 +177,34 @@ class Acquisition(nn.Module):
         return Candidates(taps, peak.height / energy, peak.f, peak.g, signature)
 
     def find(self, y: Tensor, codes: Tensor, count: int) -> Candidates:
-        """The likeliest `count` taps of bursts y [B, Q, N, M, Na] with codes [U, Q, N, M], in the order of the taps."""
+        """Find the taps that are most likely to contain a path.
+
+        Args:
+            y: The received signal `[B, Q, N, M, Na]`.
+            codes: The spreading codes `[U, Q, N, M]`.
+            count: C, the number of taps to return for each burst.
+
+        Returns:
+            The candidates, sorted by tap index.
+        """
         seen, none = observe(y, codes), torch.zeros(y.shape[0], 0, dtype=torch.long, device=y.device)
         return self.forward(
             to_antennas(seen.signal, self.array_z), seen.codes, self.code_table(seen.codes), none, count
         )
 
     def forward(self, signal: Tensor, codes: Tensor, table: Tensor, known: Tensor, count: int) -> Candidates:
-        """The best `count` taps of a signal [B, T, M, Na] on the antennas, in order.
+        """Find the most likely taps in a signal that is already in delay-time, such as a residual.
 
-        The taps `known` [B, any], in which U*M stands for none, come last and score 0.
+        Args:
+            signal: The antenna signal `[B, T, M, Na]`.
+            codes: The codes `[U, T, M]`.
+            table: The result of `code_table`.
+            known: Taps that were found earlier, `[B, any]`. The value `U*M` marks an empty slot. Known taps are chosen
+                only if no others are left, and their score is 0.
+            count: C, the number of taps to return for each burst.
+
+        Returns:
+            The candidates, sorted by tap index.
         """
         beams = self.strongest_beams(signal.detach())
         height, beam = self.scan(beams, table)

@@ -10,7 +10,13 @@ from unfold.errors import InputError
 
 
 class Range(NamedTuple):
-    """Where a constant starts, and the open interval in which it stays."""
+    """The initial value and the limits of one constant in `Bounded`.
+
+    Attributes:
+        start: The value before training.
+        low: The lower limit.
+        high: The upper limit.
+    """
 
     start: float
     low: float
@@ -18,9 +24,14 @@ class Range(NamedTuple):
 
 
 class Bounded(nn.Module):
-    """Named scalars, each a sigmoid of one entry of a single parameter.
+    """Trainable scalar constants that always stay between their limits.
 
-    One parameter for all means that DDP never meets an unused one, though the last layer takes no EM step.
+    Each constant is a scaled sigmoid of one entry of a single parameter. With a single parameter, distributed training
+    (DDP) still works when a layer does not use some of its constants.
+
+    Args:
+        ranges: The `Range` of each constant, by name.
+        starts: Initial values that replace those in `ranges`, by name.
     """
 
     low: Tensor
@@ -42,13 +53,17 @@ class Bounded(nn.Module):
         self.raw = nn.Parameter(torch.logit((start - low) / (high - low), eps=1e-7))
 
     def forward(self) -> list[Tensor]:
+        """Return the constants as a list of scalar tensors, in the order of `ranges`."""
         return list(self.values().unbind())
 
     def values(self) -> Tensor:
+        """Return the constants as one vector, in the order of `ranges`."""
         return torch.addcmul(self.low, self.span, self.raw.sigmoid())
 
     def get(self, name: str) -> Tensor:
+        """Return the constant called `name`, as a scalar tensor."""
         return self.values()[self.names.index(name)]
 
     def named(self) -> dict[str, float]:
+        """Return the constants by name, as floats without gradients."""
         return {name: float(value.detach()) for name, value in zip(self.names, self(), strict=True)}

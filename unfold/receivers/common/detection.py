@@ -23,7 +23,7 @@ class _Extras:
         return result
 
     def tensors(self) -> dict[str, Tensor]:
-        """Every tensor by its name, nested ones too."""
+        """Return every tensor by name, including those in `paths`. Fields that are None are omitted."""
         found: dict[str, Tensor] = {}
         for name, value in (self._asdict() | vars(self)).items():
             if value is not None:
@@ -32,45 +32,66 @@ class _Extras:
 
 
 class _PathFields(NamedTuple):
-    devices: Tensor  # [B, D], the device's index, or -1 for an unused slot
-    cosines: Tensor  # [B, D, 2], along z and y
-    path_taps: Tensor  # [B, D, P], l', or -1 for an unused slot
-    path_gains: Tensor  # [B, D, P] complex, h-bar: at antenna 0 and the first sample after the prefix
-    path_doppler_hz: Tensor  # [B, D, P]
-    path_doppler_resolved: Tensor  # [B, D, P] bool; if not, the Doppler may be off by a multiple of 1/Tsym
+    devices: Tensor
+    cosines: Tensor
+    path_taps: Tensor
+    path_gains: Tensor
+    path_doppler_hz: Tensor
+    path_doppler_resolved: Tensor
 
 
 class PathReport(_Extras, _PathFields):
-    """The geometry of D device slots with P path slots each.
+    """The estimated directions and paths, in D device slots with P path slots each.
 
-    `path_delays` [B, D, P], in samples from the burst's first, is there if the receiver reads the prefix.
+    Attributes:
+        devices: The index of the device in each slot, `[B, D]`. It is -1 for an unused slot.
+        cosines: The direction cosines along the array's z and y axes, `[B, D, 2]`.
+        path_taps: The delay in samples modulo M, `[B, D, P]`. It is -1 for an unused slot.
+        path_gains: The complex gain at antenna 0 and at the first sample after the prefix, `[B, D, P]`.
+        path_doppler_hz: The Doppler shift in Hz, `[B, D, P]`.
+        path_doppler_resolved: If false, the Doppler shift may be wrong by a multiple of 1/Tsym, `[B, D, P]`.
+        path_delays: The full delay in samples from the start of the burst, `[B, D, P]`. It is None unless the receiver
+            uses the prefix.
     """
 
     _extras = ("path_delays",)
 
 
 class _DetectionFields(NamedTuple):
-    active: Tensor  # [B, U] bool
-    symbols: Tensor  # [B, U, M], the alphabet index or -1 for silence
-    probabilities: Tensor  # [B, U, M, |A|], given that the device is active; uniform for silent devices
-    taps: Tensor  # [B, S], each u*M + l', or -1 for an unused slot
-    channel: Tensor  # [B, S, M(l), N, Na] complex, H on those taps at frame 0
-    saturated: Tensor | None = None  # [B] bool: every slot was taken, so devices may be missing
+    active: Tensor
+    symbols: Tensor
+    probabilities: Tensor
+    taps: Tensor
+    channel: Tensor
+    saturated: Tensor | None = None
     paths: PathReport | None = None
 
 
 class Detection(_Extras, _DetectionFields):
-    """Who sent, what they sent, and through which channel. It unpacks into seven fields, and has two more by name.
+    """A receiver's result for a batch of bursts: the active devices, their symbols and their channels.
 
-    `confidence` [B, U] is the probability that a device sent and all its symbols are right. `unexplained_db` [B] is
-    the power left once what was found is subtracted, over the noise.
+    It is a named tuple of the first seven attributes. The last two are available only by name.
+
+    Attributes:
+        active: Whether each device was detected, `[B, U]`.
+        symbols: The alphabet index of each symbol, `[B, U, M]`. It is -1 for a silent device.
+        probabilities: The probability of each level, given that the device is active, `[B, U, M, A]`. It is uniform for
+            a silent device.
+        taps: The taps `u*M + l'` on which the channel was estimated, `[B, S]`. An unused slot is -1.
+        channel: The complex channel H on those taps at frame 0, `[B, S, M, N, Na]`.
+        saturated: Whether the burst filled all slots, so that devices may be missing, `[B]`. It may be None.
+        paths: The direction of each device, and the delay, gain and Doppler shift of each path, as a `PathReport`. It
+            is None if the receiver does not estimate paths.
+        confidence: The probability that the device transmitted and that all its symbols are correct, `[B, U]`.
+        unexplained_db: The residual power after the detected signals are subtracted, relative to the noise, in dB,
+            `[B]`. It may be None.
     """
 
     _extras = ("confidence", "unexplained_db")
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> "Detection":
-        """The inverse of `tensors`."""
+        """Build a `Detection` from the dict that `tensors` returns."""
         paths = None
         if "devices" in tensors:
             paths = PathReport(*(tensors[name] for name in PathReport._fields))
@@ -80,12 +101,19 @@ class Detection(_Extras, _DetectionFields):
 
 
 class Beliefs(NamedTuple):
-    """A learned receiver's output before its hard decisions: what the loss sees."""
+    """A receiver's soft output, before the hard decisions. The training loss is computed from it.
 
-    activity_logits: Tensor  # [B, U]
-    symbol_logits: Tensor  # [B, U, M, |A|], log-probabilities up to a constant
-    taps: Tensor  # [B, S]
-    channel: Tensor  # [B, S, M(l), N, Na]
+    Attributes:
+        activity_logits: The log-odds that each device is active, `[B, U]`.
+        symbol_logits: The log-probability of each level, up to a constant, `[B, U, M, A]`.
+        taps: The taps `u*M + l'` on which the channel was estimated, `[B, S]`. An unused slot is -1.
+        channel: The complex channel H on those taps at frame 0, `[B, S, M, N, Na]`.
+    """
+
+    activity_logits: Tensor
+    symbol_logits: Tensor
+    taps: Tensor
+    channel: Tensor
 
 
 def of_active_devices(taps: Tensor, channel: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,7 +123,15 @@ def of_active_devices(taps: Tensor, channel: Tensor, active: Tensor) -> tuple[Te
 
 
 def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport | None = None) -> Detection:
-    """Take the hard decisions (`detectA`, `tE`), and blank all that belongs to silent devices."""
+    """Make the hard decisions (`detectA` and `tE` in the paper).
+
+    A device is active if its activity logit is positive. The symbols, taps and channels of silent devices are cleared.
+
+    Args:
+        beliefs: The soft output.
+        saturated: Copied to `Detection.saturated`.
+        paths: Copied to `Detection.paths`.
+    """
     active = beliefs.activity_logits > 0
     logits = beliefs.symbol_logits * active[..., None, None]
     symbols = torch.where(active[..., None], logits.argmax(-1), -1)

@@ -18,24 +18,43 @@ from unfold.receivers.common.slots import fixed_shapes
 
 
 class Trace(NamedTuple):
-    """What the dashboard shows of a validation batch."""
+    """The results of one validation batch, for the metrics and the training dashboard.
+
+    Attributes:
+        losses: The scalar losses, by name.
+        detection: The receiver's decisions.
+        map_detection: The maximum a posteriori (MAP) decisions without the head. It is None if there is no head.
+        layer_nmse: The NMSE `[B]` after each layer, as a linear ratio. The list may be empty.
+    """
 
     losses: dict[str, Tensor]
     detection: Detection
-    map_detection: Detection | None  # the decisions without the head, if there is one
-    layer_nmse: list[Tensor]  # [B] after each layer; may be empty
+    map_detection: Detection | None
+    layer_nmse: list[Tensor]
 
 
 class Receiver(nn.Module):
-    """`(signal, codes) -> Detection`. A subclass needs only `beliefs`; every other method has a default.
+    """The base class of all receivers. It maps `(signal, codes)` to a `Detection`.
 
-    Weights under the attribute `head` are trained at `head_rate`, and all others at `layer_rate`.
+    A subclass must define `beliefs`. Every other method has a default. In all methods, `signal` has the form that
+    `reads` names, and `codes` is `[U, Q, N, M]`.
+
+    Weights under the attribute `head` are trained at `head_rate`. All other weights are trained at `layer_rate`.
+
+    Args:
+        scenario: The link.
+
+    Attributes:
+        reads: The input of the receiver. It is `"y"` for `[B, Q, N, M, Na]`, or `"samples"` for `[B, time, Na]`.
+        takes_complex_alphabet: Whether the receiver can decode a complex alphabet.
+        estimates_channel: Whether logs and plots include the NMSE. `without_channel` sets it to false.
+        levels: The alphabet at unit mean power, `[A]`. A complex alphabet is `[A, 2]`, with real and imaginary parts.
     """
 
-    reads = "y"  # [B, Q, N, M, Na]; or "samples", [B, time, Na]
+    reads = "y"
     takes_complex_alphabet = False
-    estimates_channel = True  # `without_channel` clears it, and NMSE is then left out of logs and plots
-    levels: Tensor  # the alphabet at unit mean power: [|A|], or [|A|, 2] if it is complex
+    estimates_channel = True
+    levels: Tensor
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()
@@ -48,14 +67,15 @@ class Receiver(nn.Module):
         self.register_buffer("levels", torch.view_as_real(levels) if levels.is_complex() else levels, persistent=False)
 
     def beliefs(self, signal: Tensor, codes: Tensor, /) -> Beliefs:
-        """The soft output for a batch and its codes [U, Q, N, M]: what the loss sees."""
+        """Compute the soft output for a batch of bursts."""
         raise NotImplementedError("a receiver must define `beliefs`")
 
     def forward(self, signal: Tensor, codes: Tensor) -> Detection:
+        """Decode a batch of bursts."""
         return decide(self.beliefs(signal, codes))
 
     def without_channel(self, activity_logits: Tensor, symbol_logits: Tensor) -> Beliefs:
-        """The beliefs of a receiver that estimates no channel."""
+        """Build `Beliefs` with no channel estimate, from the logits `[B, U]` and `[B, U, M, A]`."""
         if not torch.jit.is_scripting() and not fixed_shapes():
             self.estimates_channel = False
         taps = torch.full([activity_logits.shape[0], 1], -1, device=activity_logits.device)
@@ -63,39 +83,50 @@ class Receiver(nn.Module):
         return Beliefs(activity_logits, symbol_logits, taps, torch.complex(zeros, zeros))
 
     def losses(self, signal: Tensor, codes: Tensor, truth: Truth, /) -> dict[str, Tensor]:
-        """Named scalars, whose weighted sum training lowers. The truth must reach nothing but them."""
+        """Return scalar losses by name. Training minimises their weighted sum.
+
+        Use `truth` only to compute the losses, and never as an input of the receiver.
+        """
         return belief_losses(self.beliefs(signal, codes), truth)
 
     def trace(self, signal: Tensor, codes: Tensor, truth: Truth, /) -> Trace:
+        """Return the losses and the decisions for a validation or test batch."""
         return Trace(self.losses(signal, codes, truth), self(signal, codes), None, [])
 
     def use_levels(self, pairs: Tensor) -> None:
-        """Decode with the complex levels [|A|, 2] from now on. Gradients reach them, so training can move them."""
+        """Replace the alphabet with the complex levels `pairs`, `[A, 2]`. Gradients reach these levels."""
         self.levels = pairs
 
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
-        """A decoder for many batches, in which work on the codes alone is done once."""
+        """Return a function from `signal` to `Detection` for fixed codes. A subclass can preprocess the codes here."""
         return partial(_decode, self, codes)
 
     def keep_frozen_work(self) -> None:
-        """Only the head will be trained, on bursts that come again: `losses` and `trace` may keep what precedes it."""
+        """Allow `losses` and `trace` to cache the input of the head.
+
+        This is called when only the head is trained, and the same bursts are used in every epoch.
+        """
 
     def compile_kernels(self) -> None:
-        """Decode faster from now on, with the same decisions."""
+        """Compile the receiver for faster decoding with the same decisions. The default does nothing."""
 
     def compile_training(self) -> None:
-        """Take training steps faster from now on."""
+        """Compile the receiver for faster training. The default only warns that there is nothing to compile."""
         warn(f"{type(self).__name__} has no kernels to compile for training, and trains eager")
 
     def script(self) -> None:
-        """Keep a scripted module, with the same weights, for `fastest` to give."""
+        """Build a TorchScript copy that shares this receiver's weights. `fastest` then yields that copy."""
         self.scripted = self.scripted or scripted_copy(self)
 
     @contextmanager
     def fastest(self, in_training: bool = False) -> Iterator[Self]:
-        """The scripted module, unless this receiver has moved to another device or precision since.
+        """Yield the TorchScript copy if it can be used, and otherwise this receiver. Use it in a `with` statement.
 
-        That module is always in eval mode. So it serves `in_training` only for parts that do not mind.
+        The copy cannot be used after the receiver has moved to another torch device or precision.
+
+        Args:
+            in_training: Use the copy during training too. The copy is always in eval mode, so set this only for parts
+                that compute the same in both modes.
         """
         usable = (
             self.scripted is not None

@@ -19,7 +19,12 @@ def total(losses: dict[str, Tensor]) -> Tensor:
 
 
 def belief_losses(beliefs: Beliefs, truth: Truth) -> dict[str, Tensor]:
-    """The channel's log NMSE, and the cross-entropies of the symbols and of activity."""
+    """Compute the default losses of a receiver.
+
+    Returns:
+        Three scalars by name. `nmse` is the mean logarithm of the channel's NMSE. `symbols` is the cross-entropy of the
+        symbols of the active devices that were detected. `activity` is the binary cross-entropy of the activity.
+    """
     return {
         "nmse": log_nmse(beliefs.taps, beliefs.channel, truth),
         "symbols": symbol_loss(beliefs.symbol_logits, truth, truth.active & (beliefs.activity_logits > 0)),
@@ -28,7 +33,16 @@ def belief_losses(beliefs: Beliefs, truth: Truth) -> dict[str, Tensor]:
 
 
 def nmse(taps: Tensor, channel: Tensor, truth: Truth) -> Tensor:
-    """||H - H_hat||^2 / ||H||^2 of each burst, for an estimate on distinct taps [B, S]; 0 where H = 0."""
+    """Compute the normalised mean squared error of a channel estimate, `||H - H_hat||^2 / ||H||^2`.
+
+    Args:
+        taps: The taps of the estimate, `[B, S]`, with -1 for an unused slot. No tap may appear twice in a burst.
+        channel: The estimate on those taps, `[B, S, M, N, Na]`. On all other taps, the estimate is zero.
+        truth: The ground truth.
+
+    Returns:
+        The linear ratio for each burst, `[B]`. It is 0 where the true channel is zero or unknown.
+    """
     if truth.response.shape[1] == 0:  # a labelled capture has no true channel
         return truth.noise_variance.new_zeros(len(taps))
     bins = truth.symbols.shape[-1]

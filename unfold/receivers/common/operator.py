@@ -26,34 +26,52 @@ class _Fields:
 
 
 class SensingOperator(_Fields):
-    """The linear map C from the unknowns W to y, for a batch of bursts with S taps each. Build one with `on_taps`.
+    """The sensing matrix C, which maps the unknowns W to the received signal y. Build one with `on_taps`.
+
+    For each burst of a batch, with S taps::
 
         y[n, l, q, j] = sum_s c_s[qN + n, l] phi_s[q] sum_k exp(j 2 pi n k / N) W[k, l, s, j]
 
-    W is the channel times the symbols, [B, N(k), M(l), S, Na]. y is in delay-time, [B, N(n), M(l), Q, Na]: see
-    `arrange`. c_s is the code of tap s in delay-time. Each delay l and angle j is a problem of its own, with NQ
-    observations and NS unknowns. Every method is differentiable, and works in TorchScript.
+    W is the channel multiplied by the symbols, `[B, N, M, S, Na]`, indexed by Doppler k, delay l, tap s and angle j.
+    The signal y is in delay-time, `[B, N, M, Q, Na]`, indexed by OFDM symbol n, delay l, frame q and angle j. `arrange`
+    converts a capture's y to this layout. `c_s` is the code of tap s in delay-time.
+
+    Each pair of a delay l and an angle j is a separate problem, with `N*Q` observations and `N*S` unknowns. Every
+    method is differentiable, and works in TorchScript.
+
+    Attributes:
+        taps: The tap indices `u*M + l'`, `[B, S]`.
+        phi: The phase factor of each tap in each frame, `[B, S, Q]`.
+        offset: The shift of each tap's Doppler axis, in bins, `[B, S]`.
+        codes: The code of each tap in delay-time, `[B, N, M, Q, S]`.
+        code_power: The squared magnitude of `codes`, `[B, M, N*Q, S]`.
+        dft: The matrix `exp(j 2 pi n k / N)`, `[N, N]`.
     """
 
     def __init__(
         self, taps: Tensor, phi: Tensor, offset: Tensor, codes: Tensor, code_power: Tensor, dft: Tensor
     ) -> None:
-        self.taps = taps  # [B, S], each u*M + l'
-        self.phi = phi  # [B, S, Q]
-        self.offset = offset  # [B, S]
-        self.codes = codes  # [B, N, M, Q, S]
-        self.code_power = code_power  # [B, M, N*Q, S]
-        self.dft = dft  # [N, N], exp(j 2 pi n k / N)
+        self.taps = taps
+        self.phi = phi
+        self.offset = offset
+        self.codes = codes
+        self.code_power = code_power
+        self.dft = dft
 
     @staticmethod
     def on_taps(
         codes: Tensor, taps: Tensor, phi: Tensor | None = None, offset: Tensor | None = None
     ) -> "SensingOperator":
-        """The operator of a codebook [U, Q, N, M] on the taps [B, S], each u*M + l'.
+        """Build the operator for chosen taps.
 
-        `phi` [B, S, Q] is each tap's phase from frame to frame; unset, it is 1, as on the grid. A path between two
-        Doppler bins leaks into all N of them. An `offset` [B, S] of that fraction of a bin gathers it into one, where
-        a sparse prior can use it; unset, it is 0, as in the paper.
+        Args:
+            codes: The spreading codes `[U, Q, N, M]`.
+            taps: The tap indices `u*M + l'`, `[B, S]`.
+            phi: The phase factor of each tap in each frame, `[B, S, Q]`. The default is 1, which is correct for on-grid
+                Doppler shifts.
+            offset: The fractional Doppler shift of each tap, in bins, `[B, S]`. A path between two Doppler bins leaks
+                into all N bins. The correct offset moves the path into one bin, which suits a sparse prior. The default
+                is 0, as in the paper.
         """
         if phi is None:
             phi = codes.new_ones(taps.shape[0], taps.shape[1], codes.shape[1])
@@ -63,7 +81,7 @@ class SensingOperator(_Fields):
 
     @staticmethod
     def in_delay_time(codes: Tensor, taps: Tensor, phi: Tensor, offset: Tensor) -> "SensingOperator":
-        """`on_taps`, for codes [U, Q*N, M] that are in delay-time already."""
+        """Build the operator as `on_taps` does, from codes `[U, Q*N, M]` that are already in delay-time."""
         frames = phi.shape[-1]
         bins = codes.shape[1] // frames
         index = torch.arange(bins, dtype=codes.real.dtype, device=codes.device)
@@ -74,44 +92,56 @@ class SensingOperator(_Fields):
 
     @staticmethod
     def arrange(y: Tensor) -> Tensor:
-        """A capture's y [B, Q, N, M, Na] as `forward` gives it. The transform is unitary, so noise stays white."""
+        """Convert a capture's y `[B, Q, N, M, Na]` to the operator's layout `[B, N, M, Q, Na]`.
+
+        The transform is unitary, so white noise stays white.
+        """
         return by_frame(delay_time(y), y.shape[1])
 
     def __call__(self, w: Tensor) -> Tensor:
         return self.forward(w)
 
     def forward(self, w: Tensor) -> Tensor:
-        """C w."""
+        """Compute `C w`, from `[B, N, M, S, Na]` to `[B, N, M, Q, Na]`."""
         return self.mixing() @ along_doppler(self.dft, w)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """C^H y."""
+        """Compute `C^H y`, from `[B, N, M, Q, Na]` to `[B, N, M, S, Na]`."""
         return along_doppler(self.dft.mH.resolve_conj(), self.mixing().mH @ y)
 
     def forward_power(self, variance: Tensor) -> Tensor:
-        """|C|^2 v, in the shape of y. |C|^2 is the same for every k, so v [B, M, S, Na] is the sum over k."""
+        """Compute `|C|^2 v` for the variances v of W, as message passing needs. The result is `[B, N, M, Q, Na]`.
+
+        `|C|^2` is the same for every Doppler bin. So `variance` is the sum of v over the Doppler bins, `[B, M, S, Na]`.
+        """
         return (self.code_power @ variance).unflatten(2, (self.dft.shape[0], -1)).transpose(1, 2)
 
     def adjoint_power(self, precision: Tensor) -> Tensor:
-        """(|C|^2)^T p, for p in the shape of y. It is [B, M, S, Na], since it is the same for every k."""
+        """Compute `(|C|^2)^T p` for the precisions p, `[B, N, M, Q, Na]`.
+
+        The result is the same for every Doppler bin, so its shape is `[B, M, S, Na]`.
+        """
         return self.code_power.mT @ precision.transpose(1, 2).flatten(2, 3)
 
     def gram(self) -> Tensor:
-        """C C^H, which couples only the frames: its blocks [B, N, M, Q, Q] multiply y from the left."""
+        """Return `C C^H` as blocks `[B, N, M, Q, Q]`, since it couples only the frames. Apply it as `gram @ y`."""
         mixing = self.mixing()
         return mixing @ mixing.mH * self.dft.shape[0]
 
     def dense(self) -> Tensor:
-        """The matrix of each delay l, [B, M, N*Q, N*S], with rows nQ + q and columns kS + s. For small sizes."""
+        """Return the explicit matrix of each delay bin, `[B, M, N*Q, N*S]`. Use it only for small sizes.
+
+        The row index is `n*Q + q`, and the column index is `k*S + s`.
+        """
         entries = self.mixing()[:, :, :, :, None] * self.dft[:, None, None, :, None]
         return entries.transpose(1, 2).flatten(4).flatten(2, 3)
 
     def mixing(self) -> Tensor:
-        """c_s phi_s, [B, N, M, Q, S]."""
+        """Return the code of each tap multiplied by its `phi`, `[B, N, M, Q, S]`."""
         return self.codes * self.phi.mT[:, None, None]
 
     def with_phi(self, phi: Tensor) -> "SensingOperator":
-        """Line 22 of Algorithm 1. Each entry of `phi` has unit modulus."""
+        """Return a copy with new phase factors `phi`, `[B, S, Q]`, of unit modulus (line 22 of Algorithm 1)."""
         return SensingOperator(self.taps, phi, self.offset, self.codes, self.code_power, self.dft)
 
 

@@ -5,9 +5,19 @@ from torch import Tensor
 
 
 def fit_scale(amplitude: Tensor, variance: Tensor, levels: Tensor, points: int = 48) -> Tensor:
-    """Model amplitudes [..., M] as s * level + noise, and average over a log-uniform grid of scales s.
+    """Compute soft symbols from amplitudes whose common gain is unknown.
 
-    Returns the symbols' log-probabilities, [..., M, |A|].
+    The model is `amplitude = s * level + noise`, with one scale s for all M symbols. The result is averaged over a
+    log-uniform grid of scales.
+
+    Args:
+        amplitude: The real amplitudes of each device's symbols, `[..., M]`.
+        variance: The noise variance of the amplitudes. It must broadcast to `[..., M]`.
+        levels: The positive, increasing levels of the alphabet at unit mean power, `[A]`.
+        points: The number of scales in the grid.
+
+    Returns:
+        The log-probability of each level, `[..., M, A]`.
     """
     rms = (amplitude.square().mean(-1, keepdim=True) + 1e-12).sqrt()
     # From a device that sent only the top level, to one whose mean power is a quarter of the alphabet's.

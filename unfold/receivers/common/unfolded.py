@@ -31,20 +31,36 @@ from unfold.receivers.common.slots import fixed_shapes, used_first
 
 
 class Problem(NamedTuple):
-    """y = C w + noise. y has unit mean power, and the columns of C have a norm near 1, or 0 in an empty slot."""
+    """The linear problem `y = C w + noise` that each layer of an `UnfoldedReceiver` works on.
 
-    y: Tensor  # [B, N, M, Q, Na]
+    Attributes:
+        y: The received signal in delay-time, scaled to unit mean power, `[B, N, M, Q, Na]`.
+        operator: The matrix C. Its columns have a norm near 1, or 0 in an empty slot.
+        noise_variance: The noise variance, estimated from the weakest angles, `[B, 1, 1, 1, 1]`.
+        unknowns: The number of unknowns for each delay and angle, `[B, 1, 1, 1, 1]`. It is N times the number of slots
+            in use.
+    """
+
+    y: Tensor
     operator: SensingOperator
-    noise_variance: Tensor  # [B, 1, 1, 1, 1], estimated from the weakest angles
-    unknowns: Tensor  # [B, 1, 1, 1, 1], for each delay and angle: N for each slot that is in use
+    noise_variance: Tensor
+    unknowns: Tensor
 
 
 class Iterate(NamedTuple):
-    """What one layer hands to the next. Only `w` is read out; a layer may keep what it likes in the other two."""
+    """The state that one layer of an `UnfoldedReceiver` passes to the next.
 
-    w: Tensor  # [B, N, M, S, Na] complex; it starts at zero
-    variance: Tensor  # [B, M, S, Na]; it starts at the power that acquisition measured
-    memory: Tensor  # complex, in the shape of y; it starts at zero
+    The decisions use only `w`. A layer may use the other two fields for any purpose.
+
+    Attributes:
+        w: The complex estimate of W, `[B, N, M, S, Na]`. It starts at zero.
+        variance: A real tensor `[B, M, S, Na]`. It starts at the power that acquisition measured.
+        memory: A complex tensor in the shape of y, `[B, N, M, Q, Na]`. It starts at zero.
+    """
+
+    w: Tensor
+    variance: Tensor
+    memory: Tensor
 
 
 class Burst(NamedTuple):
@@ -56,14 +72,20 @@ class Burst(NamedTuple):
 
 
 class UnfoldedReceiver(Receiver):
-    """Acquisition, a `SensingOperator` on the taps that it finds, your layers, and a readout of their last `w`.
+    """A complete receiver around your own unfolded algorithm. You write only the layers.
+
+    Acquisition finds the taps, and a `SensingOperator` is built on them. Your layers then estimate W. A readout
+    computes the activity, the symbols and the channel from the last layer's `w`.
+
+    In the methods, `y` is `[B, Q, N, M, Na]` and `codes` is `[U, Q, N, M]`. `table` is a stored result of
+    `Acquisition.code_table`, or None to compute it.
 
     Args:
         scenario: The link.
-        layers: Modules from `(Problem, Iterate)` to `Iterate`. Give one module several times to tie its weights.
-        taps: The most taps of a burst; allow three for each active device.
-        search_after: The layers after which the residual is searched for paths that stronger ones hid.
-        layer_loss: The weight of a further loss: the mean of the log NMSE after every layer but the last.
+        layers: Modules that map `(Problem, Iterate)` to an `Iterate`. To tie weights, give one module several times.
+        taps: S, the largest number of taps in a burst. Allow three for each active device.
+        search_after: After these layers, the residual is searched for weak paths that stronger paths hid.
+        layer_loss: The weight of an extra loss, which is the mean log NMSE of all layers except the last.
     """
 
     def __init__(
@@ -90,6 +112,7 @@ class UnfoldedReceiver(Receiver):
         warn_of_sizes(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
+        """Decode a batch of bursts."""
         if torch.jit.is_scripting() or fixed_shapes():
             return decide(self.run(y, codes, table)[0])
         else:
@@ -100,17 +123,23 @@ class UnfoldedReceiver(Receiver):
             return decide(beliefs, saturated)._replace(unexplained_db=unexplained_db(residual))
 
     def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
+        """Compute the soft output for a batch of bursts."""
         return self.run(y, codes, None)[0]
 
     def compile_kernels(self) -> None:
+        """Decode with TorchScript from now on."""
         self.script()
 
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
+        """Return a function from `y` to `Detection` for fixed codes. The code table is computed only once."""
         warn_of_sizes(*codes.shape[1:])
         return partial(self, codes=codes, table=self.acquisition.code_table(observe_codes(codes)[0]))
 
     def run(self, y: Tensor, codes: Tensor, table: Tensor | None) -> tuple[Beliefs, Tensor]:
-        """The beliefs, and what the last estimate leaves of y. An estimate that diverged is scaled to fit y."""
+        """Run all layers, and return the soft output and the last residual `y - C w`, `[B, N, M, Q, Na]`.
+
+        If the estimate has diverged, it is scaled to fit y before the readout.
+        """
         burst, problem, state = self.start(y, codes, table)
         for index, layer in enumerate(self.layers):
             if self.searches_before[index]:
@@ -122,7 +151,7 @@ class UnfoldedReceiver(Receiver):
         return self.read(burst, problem, Iterate(w, state.variance, state.memory)), residual
 
     def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Burst, Problem, Iterate]]:
-        """The state after each layer, for `read`."""
+        """Run all layers, and yield the arguments of `read` after each layer."""
         burst, problem, state = self.start(y, codes, None)
         for layer, searches in zip(self.layers, self.searches_before, strict=True):
             if searches:
@@ -133,7 +162,11 @@ class UnfoldedReceiver(Receiver):
             yield burst, problem, state
 
     def start(self, y: Tensor, codes: Tensor, table: Tensor | None) -> tuple[Burst, Problem, Iterate]:
-        """Search the burst, from an operator of one empty slot."""
+        """Normalise the bursts, and run the first acquisition.
+
+        Returns:
+            The data that `search` and `read` need, the problem, and the initial state.
+        """
         seen, (batch, frames, doppler_bins, delay_bins, angles) = observe(y, codes), y.shape
         if table is None:
             table = self.acquisition.code_table(seen.codes)
@@ -149,7 +182,7 @@ class UnfoldedReceiver(Receiver):
         return burst, problem, state
 
     def search(self, burst: Burst, problem: Problem, state: Iterate, count: int) -> tuple[Problem, Iterate]:
-        """Give the free slots to the strongest of `count` new taps in the residual."""
+        """Search the residual for `count` new taps, and put the strongest of them into the free slots."""
         old, codes, (_, doppler_bins, delay_bins, frames, _) = problem.operator, burst.codes[:-1], problem.y.shape
         empty = codes.shape[0] * delay_bins
         residual = to_antennas(by_time(problem.y - old.forward(state.w.detach())), self.array_z)
@@ -174,14 +207,17 @@ class UnfoldedReceiver(Receiver):
         return Problem(problem.y, operator, problem.noise_variance, unknowns), state
 
     def read(self, burst: Burst, problem: Problem, state: Iterate) -> Beliefs:
+        """Compute the soft activity, the soft symbols and the channel from `state.w`."""
         activity, symbols = self.readout(problem.y, problem.operator, state.w, self.levels, burst.unit.shape[1])
         taps, channel = self.readout.channel(problem.operator, state.w, self.levels[symbols.argmax(-1)], burst.unit)
         return Beliefs(activity, symbols, padded(taps, self.slots, -1), padded(channel, self.slots, 0))
 
     def losses(self, y: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
+        """Return the losses `nmse`, `symbols` and `activity`, and also `layers` if `layer_loss` is set."""
         return self._losses(list(self.iterate(y, codes)), truth)
 
     def trace(self, y: Tensor, codes: Tensor, truth: Truth) -> Trace:
+        """Return the losses, the decisions, and the NMSE after each layer."""
         steps = list(self.iterate(y, codes))
         detections = [decide(self.read(*step)) for step in steps]
         layer_nmse = [nmse(detection.taps, detection.channel, truth) for detection in detections]

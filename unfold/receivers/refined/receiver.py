@@ -34,15 +34,16 @@ DETECTOR_CONSTANTS = {"activity_margin": Range(28, 25, 50), "activity_slope": Ra
 
 @dataclass(frozen=True)
 class PathConfig:
-    """The path-refinement layers.
+    """The settings of `refined`.
 
     Args:
-        layers: Refinement layers.
-        devices: D, the most devices that one burst can hold.
-        paths: P, the most paths of a device.
-        candidates: The most devices that one search can add.
-        find_devices_before: The layers before which the residual is searched for devices, besides the first.
-        find_paths_before: The layers before which each device's beam is searched for more paths.
+        layers: The number of refinement layers.
+        devices: D, the largest number of devices in one burst.
+        paths: P, the largest number of paths of one device.
+        candidates: The largest number of devices that one search can add.
+        find_devices_before: Before these layers, the residual is searched for more devices. There is always a search
+            before the first layer.
+        find_paths_before: Before these layers, the beam of each device is searched for more paths.
     """
 
     layers: int = 12

@@ -9,34 +9,41 @@ from unfold.plugins import require_choice
 
 @dataclass(frozen=True)
 class NetworkConfig:
-    """The message-passing layers.
+    """The settings of the message-passing layers of `unrolled` and `attention`.
 
     Args:
-        layers: Iterations of Algorithm 1.
-        tied: Share one set of constants between all layers.
-        taps: S, the size of the shortlist; allow three taps for each active device. 0 keeps all U*M taps.
-        search_after: The layers after which the residual is searched, for up to a third of S new taps.
-        components: K, the Gaussians in the mixture.
-        sweeps: MRF sweeps in a layer.
-        phi_taps: The strongest taps, P-bar, whose phi the EM updates.
-        phi_start: Start phi from the acquired Doppler, or from one as the paper prints.
-        phi_ramp: Keep the phase of phi linear over the frames. Otherwise normalise each entry, as the paper does.
-        centre_doppler: Shift each tap's Doppler axis onto its acquired path, which the paper does not do.
-        checkpointing: Recompute each layer in the backward pass, to train deep stacks in little memory.
-        constants: Starting values of the learnable constants, by name.
+        layers: The number of layers. Each is one iteration of the paper's Algorithm 1.
+        tied: Share one set of trainable constants between all layers.
+        taps: S, the number of taps on the shortlist. Allow three for each active device. 0 keeps all `U*M` taps.
+        search_after: After these layers, the residual is searched for up to S/3 new taps.
+        components: K, the number of Gaussians in the mixture prior of the channel.
+        sweeps: The number of message updates on the Markov random field (MRF) in each layer.
+        phi_taps: The number of strongest taps whose phase factor phi is updated by expectation maximisation (EM). This
+            is P-bar in the paper.
+        phi_start: The initial phi. `acquired` uses the Doppler shift from acquisition. `one` uses 1, as in the paper.
+        phi_ramp: Keep the phase of phi linear over the frames. If false, each entry is normalised separately, as in the
+            paper.
+        centre_doppler: Shift the Doppler axis of each tap so that its path falls on one bin. The paper does not do
+            this.
+        checkpointing: Recompute each layer in the backward pass. This saves memory when there are many layers.
+        constants: Initial values of the trainable constants, by name.
         layer: Your own subclass of `MessagePassingLayer`, as FILE.py:Class or module:Class.
-        layer_args: Its constructor's arguments, after the scenario and these settings.
-        denoiser: Your own subclass of `Denoiser`, named likewise.
-        denoiser_args: Its constructor's arguments, after the scenario and these settings.
-        unit_gain: Take the devices' large-scale gain as compensated, as the paper does. Otherwise each burst is
-            scaled to its typical device.
-        energy_threshold: The paper's absolute activity threshold, as a share of the energy of W of a device of unit
-            gain. At 0, the constant `activity_threshold` decides, which is relative to the noise.
-        tolerance: Stop each burst once the squared change of H is at most this share of its energy, or once GAMP
-            diverges. Unset, every layer runs. The three settings below need it. An export goes without all four.
-        rest: Iterations on the active set of taps alone, between two iterations on all taps.
-        warm_up: For this many iterations, each device's mixture is kept at the scale of symbols of unit power.
-        predict_undamped: Predict y from the latest mean of W. From the damped one, GAMP rings at a high SNR.
+        layer_args: Extra arguments for the constructor of `layer`. They follow the scenario and these settings.
+        denoiser: Your own subclass of `Denoiser`, as FILE.py:Class or module:Class.
+        denoiser_args: Extra arguments for the constructor of `denoiser`. They follow the scenario and these settings.
+        unit_gain: Assume that the large-scale gain of every device is compensated, as in the paper. If false, each
+            burst is scaled to the power of its typical device.
+        energy_threshold: The paper's absolute activity threshold, as a fraction of the energy of W for a device with
+            unit gain. If 0, the constant `activity_threshold` is used, which is relative to the noise.
+        tolerance: Switch on early stopping. A burst stops when the squared change of the channel estimate is at most
+            this fraction of its energy, or when the iteration diverges. If not set, every layer runs. An exported model
+            ignores this setting, `rest`, `warm_up` and `predict_undamped`.
+        rest: The number of iterations on the active set of taps, between two iterations on all taps. It needs
+            `tolerance`.
+        warm_up: For this many iterations, the prior of each device keeps the scale of unit-power symbols. It needs
+            `tolerance`.
+        predict_undamped: Predict y from the undamped mean of W. With the damped mean, the iteration oscillates at high
+            SNR. It needs `tolerance`.
     """
 
     layers: int = 8

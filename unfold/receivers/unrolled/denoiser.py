@@ -31,15 +31,26 @@ class Likelihoods(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Moments of W and H, each [B, N, M, S, Na], and what the EM update of the mixture needs."""
+    """The posterior moments of W and H that a `Denoiser` computes. All fields except `sums` are `[B, N, M, S, Na]`.
+
+    Attributes:
+        w_real: The real part of the mean of W.
+        w_imag: The imaginary part of the mean of W.
+        w_power: The second moment `E|w|^2`.
+        h_real: The real part of the mean of H.
+        h_imag: The imaginary part of the mean of H.
+        h_power: The second moment `E|h|^2`.
+        sums: The statistics that update the mixture prior, `[4, K, B, S]`. They are `E[1]`, `E[Re h]`, `E[Im h]` and
+            `E|h|^2` within each of the K components, summed over the entries of a tap.
+    """
 
     w_real: Tensor
     w_imag: Tensor
-    w_power: Tensor  # E|w|^2
+    w_power: Tensor
     h_real: Tensor
     h_imag: Tensor
     h_power: Tensor
-    sums: Tensor  # [4, K, B, S]: E[1], E[Re h], E[Im h] and E|h|^2 within component k, summed over a tap
+    sums: Tensor
 
 
 def denoise(inputs: list[Tensor], sweeps: int) -> list[Tensor]:

@@ -14,21 +14,39 @@ from unfold.receivers.unrolled.layer import Output
 
 
 class Estimate(NamedTuple):
-    """Unless noted, [B, S, M(l), N, Na], at frame 0, in units of the burst's typical device."""
+    """The result of the message-passing layers for each tap. It is the input of a `Head`.
 
-    taps: Tensor  # [B, S]; -1 for an empty slot, whose means are zero
-    offset: Tensor  # [B, S], the shift of each tap's Doppler axis
+    The values are at frame 0, and are scaled to the typical device of the burst.
+
+    Attributes:
+        taps: The tap indices `u*M + l'`, `[B, S]`. An empty slot is -1, and its means are zero.
+        offset: The shift of each tap's Doppler axis, in bins, `[B, S]`.
+        w: The posterior mean of W, `[B, S, M, N, Na]`.
+        w_variance: The posterior variance of W, `[B, S, M, N, Na]`.
+        h: The posterior mean of H, `[B, S, M, N, Na]`.
+        h_variance: The posterior variance of H, `[B, S, M, N, Na]`.
+        r: The noisy estimate of W from the linear step, before denoising, `[B, S, M, N, Na]`.
+        r_variance: The noise variance of `r`, `[B, S, M, 1, Na]`.
+        energy: The energy of W on each tap, divided by its noise and interference, `[B, S]`.
+        symbol_logits: The symbol logits from message passing, without a head, `[B, U, M, A]`.
+        unit: The factor that converts each device's values to the units of the capture, `[B, U]`.
+        chips: The code of each tap in delay-time, multiplied by its phase in each frame, `[B, S, M, N, Q]`.
+        y: The received signal in delay-time, `[B, N, M, Q, Na]`.
+    """
+
+    taps: Tensor
+    offset: Tensor
     w: Tensor
     w_variance: Tensor
     h: Tensor
     h_variance: Tensor
-    r: Tensor  # W as GAMP sees it, before the prior shrinks it
-    r_variance: Tensor  # [B, S, M, 1, Na]
-    energy: Tensor  # [B, S]: each tap's W over its noise and interference
-    symbol_logits: Tensor  # [B, U, M, |A|], the MAP rule's
-    unit: Tensor  # [B, U]: multiply by it for the capture's units
-    chips: Tensor  # [B, S, M(l), N(n), Q]: each tap's code in delay-time, with its phase from frame to frame
-    y: Tensor  # [B, N(n), M(l), Q, Na], in delay-time
+    r: Tensor
+    r_variance: Tensor
+    energy: Tensor
+    symbol_logits: Tensor
+    unit: Tensor
+    chips: Tensor
+    y: Tensor
 
 
 def summarise(output: Output, unit: Tensor) -> Estimate:

@@ -41,31 +41,57 @@ DENOISER_CONSTANTS = {
 
 
 class Messages(NamedTuple):
-    """What the JCESD and TSE modules remember between iterations."""
+    """The messages that a `Denoiser` keeps from one iteration to the next.
 
-    from_symbols: Tensor  # [|A|, B, N, M, S, Na], `pleft` up to a factor per entry
-    support: Tensor  # [B, 6, N*Na, S], the log-ratios of xi
+    Attributes:
+        from_symbols: The messages from the symbols to the entries of W, `[A, B, N, M, S, Na]`. They are `pleft` in the
+            paper, up to one factor for each entry.
+        support: The messages from each entry's six neighbours in the Markov random field, `[B, 6, N*Na, S]`. They are
+            the log-ratios of xi in the paper.
+    """
+
+    from_symbols: Tensor
+    support: Tensor
 
 
 class State(NamedTuple):
-    """What one iteration hands to the next."""
+    """The state that one `MessagePassingLayer` passes to the next.
+
+    Attributes:
+        operator: The sensing matrix, with the current phase factors phi.
+        w: The damped estimate of W, with `mean` `[B, N, M, S, Na]` and `variance` `[B, M, S, Na]`.
+        residual: The `scaled` residual and its `precision`, both `[B, N, M, Q, Na]`.
+        messages: The messages of the denoiser.
+        mixture: The prior of each device's channel, with the `weight`, `mean` and `variance` of K Gaussians. Each is
+            `[K, B, devices]`.
+        noise_variance: The estimated noise variance at each angle, `[B, 1, 1, 1, Na]`.
+    """
 
     operator: SensingOperator
     w: Gaussian
     residual: Residual
     messages: Messages
     mixture: Mixture
-    noise_variance: Tensor  # [B, 1, 1, 1, Na]
+    noise_variance: Tensor
 
 
 class Output(NamedTuple):
-    """What an iteration believes, before damping."""
+    """The estimates of one `MessagePassingLayer`, before damping.
+
+    Attributes:
+        operator: The sensing matrix that the layer used.
+        observed: The input of the denoiser. Its `mean` is r, `[B, N, M, S, Na]`, and its `variance` is tau,
+            `[B, M, S, Na]`.
+        posterior: The posterior moments of W and H.
+        symbol_logits: The logits of all symbols, `[A, B, U*M]`.
+        y: The received signal that the layer used, `[B, N, M, Q, Na]`.
+    """
 
     operator: SensingOperator
-    observed: Gaussian  # r and tau
+    observed: Gaussian
     posterior: Posterior
-    symbol_logits: Tensor  # [|A|, B, U*M]
-    y: Tensor  # [B, N, M, Q, Na], from which it believes that
+    symbol_logits: Tensor
+    y: Tensor
 
 
 def part_way(old: State, new: State, step: float) -> State:
@@ -77,7 +103,14 @@ def part_way(old: State, new: State, step: float) -> State:
 
 
 class Denoiser(nn.Module):
-    """Lines 11 to 18: from r to the posteriors of W, H and t. All real, so that a compiler can fuse it."""
+    """Computes the posteriors of W, H and the symbols from a noisy estimate of W (lines 11 to 18 of Algorithm 1).
+
+    All tensors are real, so that a compiler can fuse the operations.
+
+    Args:
+        scenario: The link.
+        config: The settings of the layers.
+    """
 
     levels: Tensor
     source: Tensor
@@ -97,13 +130,27 @@ class Denoiser(nn.Module):
     def forward(
         self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
     ) -> tuple[Posterior, Messages, Tensor]:
-        """A subclass overrides this and calls `denoise`, since TorchScript has no super()."""
+        """Call `denoise`. Override this method, and call `denoise` from it, because TorchScript has no `super()`."""
         return self.denoise(real, imag, tau, prior, messages, symbol, count)
 
     def denoise(
         self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
     ) -> tuple[Posterior, Messages, Tensor]:
-        """Denoise r = real + j imag [B, N, M, S, Na] of variance tau [B, M, S, Na]. Also gives the symbols' logits."""
+        """Denoise r, which is modelled as W plus Gaussian noise.
+
+        Args:
+            real: The real part of r, `[B, N, M, S, Na]`.
+            imag: The imaginary part of r, `[B, N, M, S, Na]`.
+            tau: The noise variance of r, `[B, M, S, Na]`.
+            prior: The Gaussian mixture of each tap, `[4, K, 1, B, 1, 1, S, Na]`. The first axis has the weight, the
+                real and imaginary parts of the mean, and the variance.
+            messages: The messages from the previous iteration.
+            symbol: The index `u*M + m` of the symbol that each tap carries to each delay bin, `[B, M, S]`.
+            count: The number of symbols of all devices together.
+
+        Returns:
+            The posterior moments, the new messages, and the symbol logits `[A, B, count]`.
+        """
         inputs = [self.constants.values(), self.levels, self.source, self.linked, real, imag, tau, prior]
         inputs += [messages.from_symbols, messages.support, symbol, real.new_empty(count, 0)]
         out = denoiser.denoise(inputs, self.sweeps) if self.fused is None else self.fused(inputs)
@@ -113,7 +160,15 @@ class Denoiser(nn.Module):
 
 
 class MessagePassingLayer(nn.Module):
-    """GAMP, the denoiser with its MRF, and the EM updates, with learnable constants."""
+    """One iteration of the paper's Algorithm 1, with trainable constants.
+
+    The layer runs the linear step of generalised approximate message passing (GAMP), and then the `Denoiser`. It then
+    updates phi, the noise variance and the prior by expectation maximisation (EM).
+
+    Args:
+        scenario: The link.
+        config: The settings of the layers.
+    """
 
     def __init__(self, scenario: Scenario, config: NetworkConfig) -> None:
         super().__init__()
@@ -125,13 +180,20 @@ class MessagePassingLayer(nn.Module):
     def forward(
         self, y: Tensor, state: State, last: bool = False, latest: Tensor | None = None
     ) -> tuple[State, Output]:
-        """A subclass overrides this and calls `step`, since TorchScript has no super()."""
+        """Call `step`. Override this method, and call `step` from it, because TorchScript has no `super()`."""
         return self.step(y, state, last, latest)
 
     def step(self, y: Tensor, state: State, last: bool = False, latest: Tensor | None = None) -> tuple[State, Output]:
-        """Iterate once on y [B, N, M, Q, Na]. The `last` layer skips the updates that only a next one would use.
+        """Run one iteration.
 
-        Given the `latest` mean of W, before damping, y is predicted from that and not from the state's.
+        Args:
+            y: The received signal in delay-time, `[B, N, M, Q, Na]`.
+            state: The state from the previous layer.
+            last: Whether this is the last layer. The last layer skips the updates, and returns `state` unchanged.
+            latest: The undamped mean of W, `[B, N, M, S, Na]`. If given, y is predicted from it instead of `state.w`.
+
+        Returns:
+            The state for the next layer, and the estimates of this layer.
         """
         constants = self.constants()
         on_g, on_precision, on_mean, on_variance = constants[:4]

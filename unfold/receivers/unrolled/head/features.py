@@ -31,9 +31,23 @@ def symbol_maps(estimate: Estimate, rows: Tensor) -> Tensor:
 
 
 def device_features(estimate: Estimate, rows: Tensor, taps: int) -> DeviceFeatures:
-    """The paper's four maps and r, on a device's strongest taps, with the symmetries taken out.
+    """Extract the features of each symbol of R devices, as the input of a head.
 
-    Taps are sorted by energy, each one's peak is rolled to the centre, and its phase over l is undone.
+    The features do not depend on a device's gain, phase, Doppler bin or angle. The taps are sorted by energy. The peak
+    of each tap is shifted to the centre of its Doppler-angle map, and the phase of each symbol is removed.
+
+    Args:
+        estimate: The result of the message-passing layers.
+        rows: The burst index and the device index of each device, `[R, 2]`.
+        taps: The number of each device's strongest taps to use.
+
+    Returns:
+        A named tuple of three tensors.
+
+        - `maps`, `[R, M, N, Na, 5 * taps]`, is complex. For each tap it has W, the variance of W, H, the variance of H,
+          and r.
+        - `amplitude`, `[R, M]`, is the output of a filter matched to the device's Doppler-angle pattern.
+        - `variance`, `[R, M]`, is the noise variance of `amplitude`.
     """
     bins, doppler_bins, angles = estimate.w.shape[2], estimate.w.shape[3], estimate.w.shape[4]
     burst = rows[:, :1]

@@ -20,15 +20,17 @@ from unfold.receivers.unrolled.head.features import device_features, symbol_maps
 
 @dataclass(frozen=True)
 class HeadConfig:
-    """The symbol detector.
+    """The settings of the head, which is the symbol detector of `unrolled` and `attention`.
 
     Args:
-        kind: `device` sees a device's symbols together, `symbol` is the paper's, and `energy` learns nothing.
-            Or your own subclass of `Head`, as FILE.py:Class or module:Class.
-        widths: The complex channels of each residual block. With none, `device` has no ResNet.
-        smooth_channel: After `hrefine`, pool the channel over l, which the paper does not do.
-        args: The arguments of your own class, after the scenario.
-        chip_widths: The blocks of a second ResNet in `device`, over each symbol's chips. It pays on a distorted link.
+        kind: `device` detects all symbols of a device jointly. `symbol` is the paper's CNN, which detects each symbol
+            separately. `energy` has no trainable weights. You can also give your own subclass of `Head`, as
+            FILE.py:Class or module:Class.
+        widths: The number of complex channels in each residual block. With an empty list, `device` has no ResNet.
+        smooth_channel: Smooth the final channel estimate across the delay bins. The paper does not do this.
+        args: Extra arguments for the constructor of your own class. They follow the scenario.
+        chip_widths: The widths of a second ResNet in `device`, which reads the chips of each symbol. It helps when the
+            link distorts the signal.
     """
 
     kind: str = "device"
@@ -51,7 +53,14 @@ class HeadConfig:
 
 
 class Head(nn.Module):
-    """A symbol detector behind the layers of `unrolled`."""
+    """The base class of the symbol detectors that follow the layers of `unrolled`. A subclass defines `forward`.
+
+    Args:
+        scenario: The link.
+
+    Attributes:
+        levels: The alphabet at unit mean power, `[A]`.
+    """
 
     levels: Tensor
 
@@ -60,7 +69,15 @@ class Head(nn.Module):
         self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
 
     def forward(self, estimate: Estimate, rows: Tensor) -> Tensor:
-        """The logits [R, M, |A|] of R devices. `rows` [R, 2] holds each one's burst and index."""
+        """Compute the symbol logits of R devices.
+
+        Args:
+            estimate: The result of the message-passing layers.
+            rows: The burst index and the device index of each device, `[R, 2]`.
+
+        Returns:
+            The logits `[R, M, A]`.
+        """
         raise NotImplementedError
 
 
