@@ -1,4 +1,5 @@
-# Trains checkpoints/attention.ckpt. It starts as the paper's layers, with every gate nearly shut.
+# Trains checkpoints/attention.ckpt.
+# The gates of the learned denoiser start near zero, so the untrained model behaves like the paper's layers.
 format_version: 1
 model:
   kind: attention

@@ -1,5 +1,6 @@
-# Trains checkpoints/paper-head.ckpt, the head of mrf-mp-gamp-cnn: the paper's per-symbol head, narrow. Algorithm 1 on
-# all taps is too slow to train behind on a CPU, so the same untrained iteration on a shortlist stands in for it.
+# Trains checkpoints/paper-head.ckpt, the head of mrf-mp-gamp-cnn. It is a narrow version of the paper's per-symbol CNN.
+# Algorithm 1 on all taps is too slow for training on a CPU. So the head's input comes from the same untrained
+# iteration on a shortlist of taps.
 format_version: 1
 model:
   learn: head

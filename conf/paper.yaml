@@ -1,5 +1,5 @@
-# The paper's detector exactly: its ResNet (Table II) on its per-symbol input, with Adam at 1e-4, behind Algorithm 1
-# on all taps. It is meant for a GPU. On a CPU, try it with
+# Trains the paper's exact detector: the ResNet of Table II on the per-symbol input, with Adam at a rate of 1e-4.
+# Its input comes from Algorithm 1 on all taps. This config is meant for a GPU. To try it on a CPU, add
 #   --model.network.taps=32 --model.network.layers=8 --data.batch_size=1 --trainer.fast_dev_run=3
 format_version: 1
 model:
@@ -11,7 +11,7 @@ model:
     kind: symbol
     widths: [64, 64, 128, 128, 256, 256, 512, 512]
     smooth_channel: false
-  network:  # that of mrf-mp-gamp, off-grid; a test holds them equal
+  network:  # the off-grid settings of mrf-mp-gamp; a test checks that they are equal
     layers: 150
     tied: true
     taps: 0
@@ -20,7 +20,7 @@ model:
     centre_doppler: false
     unit_gain: true
     energy_threshold: 0.1
-    tolerance: 0.003  # the stopping rule, with the guard against divergence
+    tolerance: 0.003  # switches on the stopping rule, and also stops an iteration that diverges
     rest: 7
     warm_up: 20
     predict_undamped: true
@@ -29,7 +29,7 @@ model:
        evidence_temperature: 1.0, symbol_temperature: 1.0, start_mixture: 0.7, pseudo_count: 20.0,
        noise_pooling: 1.0, noise_step: 1.0, mixture_step: 1.0, start_variance: 1.0, activity_threshold: 4.0}
 data:
-  batch_size: 2  # two bursts hold the paper's 128 symbols on average
+  batch_size: 2  # two bursts have 128 symbols on average, which is the paper's batch size
   train_bursts: 8000
   validation_bursts: 2000
   test_bursts: 2000

@@ -1,4 +1,5 @@
-# Trains checkpoints/symbol-head.ckpt: the paper's per-symbol head, narrow, on the frozen layers of `unrolled`.
+# Trains checkpoints/symbol-head.ckpt, a narrow version of the paper's per-symbol CNN.
+# The layers are those of `unrolled`, and are frozen.
 format_version: 1
 model:
   start_from: unrolled

@@ -1,4 +1,5 @@
-# Learns a complex alphabet from 4-NPAM, together with `whole`, on a real link. It made the alphabet `learned`.
+# Trains a complex alphabet together with `whole`, on a realistic link. It starts from four positive amplitudes
+# (4-NPAM). The shipped alphabet `learned` was trained with this config.
 format_version: 1
 scenario:
   elevation_deg: 30
@@ -16,7 +17,7 @@ data:
   batch_size: 1
   train_bursts: 160
   validation_bursts: 40
-  # Training is below the link's Eb/N0 and busier, so that every step has errors to learn from.
+  # Training uses a lower Eb/N0 and a higher activity than the link, so that every step has errors to learn from.
   ranges: {ebn0_db: [7, 11], activity: [0.2, 0.35]}
 trainer:
   max_epochs: 10

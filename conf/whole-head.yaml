@@ -1,4 +1,4 @@
-# Trains a ResNet head behind the shipped `whole`, for NPAM through an amplifier in compression.
+# Trains a ResNet head for the shipped `whole`, with the paper's alphabet (NPAM) and a saturating amplifier.
 format_version: 1
 scenario:
   elevation_deg: 30

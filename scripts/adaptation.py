@@ -1,8 +1,9 @@
-"""Adapt the head of `unrolled` to labelled captures, with and without its ResNets, and compare them on fresh bursts.
+"""Adapt the head of `unrolled` to labelled captures, with and without its ResNets, and compare the results.
 
     python scripts/adaptation.py --out runs/adaptation
 
-The link has an amplifier and phase noise, which the receiver's model lacks. The fresh bursts have another codebook.
+The link has a nonlinear amplifier and phase noise, which the receiver does not model. The comparison uses new bursts
+with another codebook.
 """
 
 import argparse
@@ -64,7 +65,7 @@ def compare(receivers: dict[str, Any], count: int) -> None:
             wrong = (receiver.detect(estimate).symbols != truth.symbols) & truth.active[..., None]
             errors[name] += wrong.sum((1, 2)).tolist()
     print(f"\n{count} bursts, {packets} packets\n")
-    print("| head | active SER | fewer errors than with no ResNet |\n|---|---|---|")
+    print("| head | SER of active devices | error reduction, relative to the head with no ResNet |\n|---|---|---|")
     for name, counts in errors.items():
         rate, ratio = error_rate(counts, packets * scenario.delay_bins), paired_ratio(counts, errors[PLAIN])
         fewer = (
@@ -76,10 +77,10 @@ def compare(receivers: dict[str, Any], count: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", type=Path, required=True, help="a new folder for the captures and the runs")
-    parser.add_argument("--labelled", type=int, default=300)
-    parser.add_argument("--fresh", type=int, default=500)
+    parser.add_argument("--labelled", type=int, default=300, help="the number of labelled bursts to adapt on")
+    parser.add_argument("--fresh", type=int, default=500, help="the number of new bursts to compare on")
     args = parser.parse_args()
     if args.out.exists():
         parser.error(f"{args.out} exists: name a new folder")

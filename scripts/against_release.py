@@ -1,9 +1,9 @@
-"""Today's `listen` and `whole` against an earlier release, on the same files and in the same run. Prints Markdown.
+"""Compare `listen` and `whole` with an earlier release, on the same files. Print the results as Markdown.
 
     python scripts/against_release.py FOLDER speed|recordings|bursts
 
-FOLDER is a checkout of the release. Both run as commands in new processes, and are told only the codes and alphabet.
-`speed` takes about two minutes. Its wall clock means something only on a machine that does nothing else.
+FOLDER is a checkout of the earlier release. Both versions run as commands in new processes, and get only the codes and
+the alphabet. `speed` takes about two minutes. Run it on an idle machine, or its wall-clock times will be wrong.
 """
 
 import argparse
@@ -88,7 +88,10 @@ def speed(args: argparse.Namespace, folder: Path) -> None:
         for name, (tree, flags) in variants.items():
             costs[name].append(command(tree, folder, *words, *flags))
             rows[name] = rows_in(folder)
-    print("| `listen` | rows | wall clock, s | times faster | CPU, s | times less | s for each second, once started |")
+    print(
+        "| `listen` | rows | wall clock, s | speed-up in wall clock | CPU time, s | speed-up in CPU time | s per "
+        "second of recording, without start-up |"
+    )
     print("|---" * 7 + "|")
     medians = {name: Cost(*map(statistics.median, zip(*runs, strict=True))) for name, runs in costs.items()}
     for name, (wall_s, cpu_s) in medians.items():
@@ -98,7 +101,10 @@ def speed(args: argparse.Namespace, folder: Path) -> None:
             f"| {name} | {len(rows[name])} | {wall_s:.1f} ({min(walls):.1f} to {max(walls):.1f}) "
             f"| {base.wall_s / wall_s:.2f} | {cpu_s:.1f} | {base.cpu_s / cpu_s:.2f} | {running:.2f} |"
         )
-    print("Starting up, in s of CPU:", ", ".join(f"{cost.cpu_s:.1f}" for cost in starting.values()))
+    print(
+        "CPU time of start-up in s, for the release and for this version:",
+        ", ".join(f"{cost.cpu_s:.1f}" for cost in starting.values()),
+    )
     print("Two workers give", "the same rows" if rows["today"] == rows["today, 2 workers"] else "OTHER ROWS")
 
 
@@ -136,7 +142,10 @@ def bursts(args: argparse.Namespace, folder: Path) -> None:
 
 
 def header() -> None:
-    print("| link | packets | right in the release, % | today, % | gained | lost | p | wrong rows: release | today |")
+    print(
+        "| link | packets | correct in the release, % | correct now, % | packets gained | packets lost | p-value | "
+        "wrong rows in the release | wrong rows now |"
+    )
     print("|---" * 9 + "|")
 
 
@@ -155,15 +164,22 @@ def compare(name: str, release: tuple[np.ndarray, int], today: tuple[np.ndarray,
 
 def main() -> None:
     tables = {"speed": speed, "recordings": recordings, "bursts": bursts}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("release", type=lambda name: Path(name).resolve())
-    parser.add_argument("table", choices=tables)
-    parser.add_argument("--seconds", type=float, help="of each recording")
-    parser.add_argument("--bursts", type=int, default=100, help="of each link")
-    parser.add_argument("--rounds", type=int, default=2, help="of `speed`")
-    parser.add_argument("--first", type=int, default=0, help="the first row to measure, to go on after a stop")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("release", type=lambda name: Path(name).resolve(), help="the folder of the earlier release")
+    parser.add_argument("table", choices=tables, help="the table to print")
+    parser.add_argument("--seconds", type=float, help="the length of each recording, in seconds (default: 8)")
+    parser.add_argument("--bursts", type=int, default=100, help="the number of bursts for each link")
+    parser.add_argument("--rounds", type=int, default=2, help="the number of timing runs in `speed`")
+    parser.add_argument(
+        "--first", type=int, default=0, help="the index of the first row to measure, to resume a stopped run"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
+    parser.add_argument(
+        "--split",
+        choices=["validation", "test"],
+        default="test",
+        help="validation for tuning, test for reported results",
+    )
     args = parser.parse_args()
     if not (args.release / "unfold").is_dir():
         parser.error(f"{args.release} holds no package `unfold`")

@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios within one run. Prints Markdown.
+"""Measure speed and memory, as ratios within one run. Print the results as Markdown.
 
 python scripts/benchmark.py [PART ...]
 """
@@ -30,9 +30,9 @@ PARTS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
-    parser.add_argument("--rounds", type=int, default=5)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--rounds", type=int, default=5, help="the number of timing runs")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}; there are {', '.join(PARTS)}")

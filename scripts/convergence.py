@@ -1,8 +1,8 @@
-"""NMSE against iterations: Algorithm 1 for several K, beside the shipped models' layers.
+"""Plot the NMSE against iterations, for Algorithm 1 with several values of K and for the shipped models' layers.
 
     python scripts/convergence.py --config conf/figures/convergence.yaml
 
-Each burst's curve is saved as it ends, so running it again resumes.
+The curve of each burst is saved when it is complete. To resume a stopped run, run the same command again.
 """
 
 import json
@@ -75,13 +75,21 @@ def draw(axes: Axes, curves: dict[str, list[list[float]]]) -> Iterator[dict[str,
 
 
 def main() -> None:
-    parser = new_parser("convergence", "NMSE against iterations.")
-    parser.add_argument("--out", type=str, required=True)
-    parser.add_argument("--components", type=list[int], default=[1, 2, 4])
-    parser.add_argument("--iterations", type=int, default=150)
-    parser.add_argument("--bursts", type=int, default=4)
-    parser.add_argument("--max_bursts", type=int | None, help="A lower limit, as a sweep takes it.")
-    add_switch(parser, "--both_grids", "On the grid and off it, whatever the scenario says.")
+    parser = new_parser(
+        "convergence",
+        "Plot the NMSE against the iterations of Algorithm 1, and against the layers of two shipped models.",
+    )
+    parser.prog = "scripts/convergence.py"
+    parser.add_argument("--out", type=str, required=True, help="The folder for results.csv and the plot.")
+    parser.add_argument(
+        "--components", type=list[int], default=[1, 2, 4], help="The values of K, the number of Gaussians in the prior."
+    )
+    parser.add_argument("--iterations", type=int, default=150, help="The number of iterations of Algorithm 1.")
+    parser.add_argument("--bursts", type=int, default=4, help="The number of bursts.")
+    parser.add_argument(
+        "--max_bursts", type=int | None, help="An upper limit on --bursts. It has the same name as in `unfold sweep`."
+    )
+    add_switch(parser, "--both_grids", "Run both on-grid and off-grid, whatever scenario.on_grid is.")
     add_switch(parser, "--compile", "Speed up Algorithm 1; needs a C++ compiler.")
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, sys.argv)
@@ -91,7 +99,7 @@ def main() -> None:
     folder = SweepFolder(out)
     folder.open({"scenario": asdict(asked), "iterations": args.iterations, **digests, "weights": revision})
     if folder.version == 1 and args.both_grids:
-        sys.exit(f"{out}: was begun on one grid; for both, choose another --out")
+        sys.exit(f"{out}: this run was started on one grid only. For --both_grids, choose another --out")
 
     log, rows = out / "curves.json", []
     saved = json.loads(log.read_text(encoding="utf-8")) if log.exists() else {}

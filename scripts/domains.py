@@ -1,9 +1,9 @@
-"""What working in delay-time does to Algorithm 1, against the paper's dense matrix in delay-Doppler.
+"""Compare Algorithm 1 in delay-time with the paper's form, which uses a dense matrix in delay-Doppler.
 
     python scripts/domains.py --bursts 6
 
-The two matrices differ by a unitary transform, so GAMP's means see the same model. Its variances do not, since they
-go through the squared modulus of each element. Both forms run here on the same on-grid validation bursts.
+The two matrices differ by a unitary transform, so the means in GAMP follow the same model. The variances differ,
+because they depend on the squared magnitude of each matrix entry. Both forms run on the same on-grid validation bursts.
 """
 
 import argparse
@@ -63,10 +63,10 @@ def run(receiver: MrfMpGamp, bursts: Bursts, in_doppler: bool, iterations: int) 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--bursts", type=int, default=6)
-    parser.add_argument("--iterations", type=int, default=30)
-    parser.add_argument("--snr_db", type=float, default=2.0)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--bursts", type=int, default=6, help="the number of bursts")
+    parser.add_argument("--iterations", type=int, default=30, help="the number of iterations")
+    parser.add_argument("--snr_db", type=float, default=2.0, help="the SNR, in dB")
     args = parser.parse_args()
     simulator = Simulator(Scenario(on_grid=True, snr_db=args.snr_db), 0, Split.VALIDATION)
     receiver, ours, papers, ratios = MrfMpGamp(simulator.scenario), [], [], []
@@ -76,9 +76,10 @@ def main() -> None:
         papers.append(in_doppler[0])
         ratios.append((in_time[1] / in_doppler[1]).flatten()[::7])
     spread = torch.cat(ratios).quantile(torch.tensor([0.5, 0.01, 0.99])).tolist()
-    print("tau in delay-time over delay-Doppler: median {:.3f}, 98% of entries from {:.3f} to {:.3f}".format(*spread))
+    print("tau in delay-time divided by tau in delay-Doppler:", end=" ")
+    print("median {:.3f}, 98% of entries from {:.3f} to {:.3f}".format(*spread))
     gap = map(decibels, paired_ratio(ours, papers))
-    print("NMSE in delay-time less delay-Doppler: {:.2f} dB [{:.2f}, {:.2f}]".format(*gap))
+    print("NMSE in delay-time minus NMSE in delay-Doppler: {:.2f} dB [{:.2f}, {:.2f}]".format(*gap))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""The accuracy tables of docs/results.md, as Markdown.
+"""Print the accuracy tables of docs/results.md as Markdown.
 
     python scripts/evaluate.py heads|unrolled|refined|starts [--bursts 500]
 
-All use test bursts, whose codebook no training or tuning saw.
+By default, all tables use test bursts. Their codebook was not used in training or tuning.
 """
 
 import argparse
@@ -116,7 +116,7 @@ def show(*columns: str, header: bool = False) -> None:
     )
 
 
-COLUMNS = ("bursts", "NMSE, dB (median)", "SER", "SER, active", "AER")
+COLUMNS = ("bursts", "NMSE, dB (median)", "SER", "SER of active devices", "AER")
 
 
 def heads(args: argparse.Namespace) -> None:
@@ -155,7 +155,7 @@ def heads(args: argparse.Namespace) -> None:
 def cases(args: argparse.Namespace) -> None:
     """A model with its default settings in each case, beside the genie."""
     receiver = load_receiver(args.model or args.table)[0]
-    show("case", *COLUMNS, "genie's SER", "cross-entropy", "calibration error", header=True)
+    show("case", *COLUMNS, "SER of `genie`", "cross-entropy", "calibration error", header=True)
     for name, (scenario, edit) in (REFINED_CASES if args.table == "refined" else UNROLLED_CASES).items():
         if args.only and name not in args.only:
             continue
@@ -210,13 +210,20 @@ def starts(args: argparse.Namespace) -> None:
 
 def main() -> None:
     tables = {"heads": heads, "unrolled": cases, "refined": cases, "starts": starts}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables)
-    parser.add_argument("--model", help="a checkpoint in place of the shipped one")
-    parser.add_argument("--bursts", type=int, default=500, help="for each row; twice as many of noise alone")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
-    parser.add_argument("--only", action="append", help="a case to run; may be repeated")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("table", choices=tables, help="the table to print")
+    parser.add_argument("--model", help="a checkpoint to use instead of the shipped model")
+    parser.add_argument(
+        "--bursts", type=int, default=500, help="the bursts for each row; a row of noise alone has twice as many"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
+    parser.add_argument(
+        "--split",
+        choices=["validation", "test"],
+        default="test",
+        help="validation for tuning, test for reported results",
+    )
+    parser.add_argument("--only", action="append", help="run only this case; the flag may be repeated")
     args = parser.parse_args()
     keep_freed_memory()
     with torch.inference_mode():

@@ -1,10 +1,10 @@
-"""The figures of docs/interference.md, as Markdown.
+"""Measure the interference front end. Print the tables of docs/interference.md as Markdown.
 
     python scripts/interference.py packets|bursts|alone|cost
     python scripts/interference.py real FILE:DATATYPE:RATE_HZ ...
 
-The link is a spot at an Eb/N0 of 12.5 dB, with 40 packets a second. Every row has the same packets and the same noise.
-`real` puts that traffic, on one antenna, over headerless recordings of your own.
+The link is a spot beam at an Eb/N0 of 12.5 dB, with 40 packets per second. Every row has the same packets and the same
+noise. `real` adds such packets, on one antenna, to your own headerless recordings.
 """
 
 import argparse
@@ -86,7 +86,7 @@ def row(*cells: Any) -> None:
 
 
 def packets(args: argparse.Namespace) -> None:
-    header("interferer", "antennas", "packets", "right, %", "of those without it, %", "wrong rows")
+    header("interferer", "antennas", "packets", "correct, %", "relative to no interferer, %", "wrong rows")
     for name, antennas, scenario in cases(args):
         traffic = traffic_of(scenario, args.seconds or 6, 40, args)
         rows, sent = listen(traffic.blocks(), traffic), len(list(traffic.packets()))
@@ -97,7 +97,7 @@ def packets(args: argparse.Namespace) -> None:
 
 
 def bursts(args: argparse.Namespace) -> None:
-    header("interferer", "antennas", "packets", "right, %", "of those without it, %", "wrong devices")
+    header("interferer", "antennas", "packets", "correct, %", "relative to no interferer, %", "false alarms")
     for name, antennas, scenario in cases(args):
         simulator, model = (
             Simulator(scenario, args.seed, Split[args.split.upper()]),
@@ -114,7 +114,7 @@ def bursts(args: argparse.Namespace) -> None:
 
 
 def alone(args: argparse.Namespace) -> None:
-    header("interferer", "antennas", "seconds", "rows", "doubtful, and left out")
+    header("interferer", "antennas", "seconds", "rows", "rows omitted for low confidence")
     for name, antennas, scenario in cases(args):
         if name != "none":
             traffic = traffic_of(scenario, args.seconds or 60, 0, args)
@@ -125,7 +125,14 @@ def alone(args: argparse.Namespace) -> None:
 
 def cost(args: argparse.Namespace) -> None:
     """With and without take turns, and the least CPU time of each counts."""
-    header("recording", "antennas", "CPU s for each second", "without the front end", "more, %", "the same rows")
+    header(
+        "recording",
+        "antennas",
+        "CPU s per second of recording",
+        "the same without the front end",
+        "added CPU time, %",
+        "identical rows",
+    )
     links = {"12.5 dB": (SET_3, 40), "NPAM, 29 dB": (SPOT | {"ebn0_db": 29}, 40), "noise": (SET_3, 0)}
     for name, (link, per_second) in links.items():
         for antennas in args.antennas or ARRAYS:
@@ -144,7 +151,13 @@ def cost(args: argparse.Namespace) -> None:
 def real(args: argparse.Namespace) -> None:
     """Each file is repeated to the length needed. Its quietest fifth of the time gives the noise's density."""
     header(
-        "recording", "seconds", "rows from it alone", "packets", "right, %", "without the front end, %", "wrong rows"
+        "recording",
+        "seconds",
+        "rows without added packets",
+        "packets",
+        "correct, %",
+        "correct without the front end, %",
+        "wrong rows",
     )
     for entry in args.files:
         name, datatype, rate = entry.rsplit(":", 2)
@@ -172,17 +185,29 @@ def floor_of(samples: np.ndarray, rate_hz: float) -> float:
 
 def main() -> None:
     tables = {"packets": packets, "bursts": bursts, "alone": alone, "cost": cost, "real": real}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables)
-    parser.add_argument("files", nargs="*", help="for `real`")
-    parser.add_argument("--seconds", type=float, help="of each recording")
-    parser.add_argument("--bursts", type=int, default=60, help="of each row")
-    parser.add_argument("--rounds", type=int, default=5, help="of `cost`")
-    parser.add_argument("--waveform", choices=WAVEFORMS, default="learned", help="npam is the paper's, at 29 dB")
-    parser.add_argument("--antennas", nargs="+", choices=ARRAYS)
-    parser.add_argument("--only", nargs="+", help="words in the names of the interferers to measure")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("table", choices=tables, help="the table to print")
+    parser.add_argument("files", nargs="*", help="the recordings for `real`, each as FILE:DATATYPE:RATE_HZ")
+    parser.add_argument("--seconds", type=float, help="the length of each recording, in seconds")
+    parser.add_argument("--bursts", type=int, default=60, help="the number of bursts for each row of `bursts`")
+    parser.add_argument("--rounds", type=int, default=5, help="the number of timing runs in `cost`")
+    parser.add_argument(
+        "--waveform",
+        choices=WAVEFORMS,
+        default="learned",
+        help="the alphabet; npam is the paper's alphabet, at an Eb/N0 of 29 dB",
+    )
+    parser.add_argument(
+        "--antennas", nargs="+", choices=ARRAYS, help="the numbers of antennas to measure (default: both)"
+    )
+    parser.add_argument("--only", nargs="+", help="measure only the interferers whose names contain one of these words")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
+    parser.add_argument(
+        "--split",
+        choices=["validation", "test"],
+        default="test",
+        help="validation for tuning, test for reported results",
+    )
     args = parser.parse_args()
     keep_freed_memory()
     warnings.simplefilter("ignore", unfold.InputWarning)

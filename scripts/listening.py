@@ -1,8 +1,9 @@
-"""The figures of docs/listening.md, as Markdown.
+"""Measure `unfold listen`. Print the results of docs/listening.md as Markdown.
 
     python scripts/listening.py packets|paths|noise|scaling
 
-The recordings are those of `unfold simulate --seconds`, in a spot. `scaling` runs `unfold listen` in new processes.
+The recordings are simulated in a spot beam, as by `unfold simulate --seconds`. `scaling` runs `unfold listen` in new
+processes.
 """
 
 import argparse
@@ -50,7 +51,9 @@ def matches(row: Any, sent: Any, seconds: float = 5e-6) -> bool:
 
 def packets(args: argparse.Namespace) -> None:
     print(
-        "| waveform | recording | packets | right, % | wrong rows, % | of them, from no sender |\n" + "|---" * 6 + "|"
+        "| waveform | recording | packets | correct, % | wrong rows, % | wrong rows with no matching sender |\n"
+        + "|---" * 6
+        + "|"
     )
     for waveform, link in WAVEFORMS.items():
         for name, band in BANDS.items():
@@ -69,7 +72,10 @@ def paths(args: argparse.Namespace) -> None:
         "yes": nullcontext(),
     }
     links = {"spot, learned, 12.5 dB": SET_3, "the paper's multipath, NPAM, 20 dB": {"ebn0_db": 20}}
-    print("| link | weak paths | packets | right, % | gained | lost | p | CPU time |\n" + "|---" * 8 + "|")
+    print(
+        "| link | search for weak paths | packets | correct, % | packets gained | packets lost | p-value | relative "
+        "CPU time |\n" + "|---" * 8 + "|"
+    )
     for name, link in links.items():
         first: tuple[set[int], float] | None = None
         for variant, context in variants.items():
@@ -101,7 +107,10 @@ def noise(args: argparse.Namespace) -> None:
         rows = heard(WAVEFORMS["learned, 12.5 dB"] | link, {}, args.seconds or 60, 0, args)[1]
         doubtful = [round(row.confidence, 3) for row in rows if row.confidence < 0.5]
         written = len(rows) - len(doubtful)
-        print(f"{args.seconds or 60:g} s of {name}: {written} rows; left out, with confidences: {doubtful}", flush=True)
+        print(
+            f"{args.seconds or 60:g} s of {name}: {written} rows. Confidences of the omitted rows: {doubtful}",
+            flush=True,
+        )
 
 
 def scaling(args: argparse.Namespace) -> None:
@@ -125,11 +134,16 @@ def scaling(args: argparse.Namespace) -> None:
 
 def main() -> None:
     tables = {"packets": packets, "paths": paths, "noise": noise, "scaling": scaling}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables)
-    parser.add_argument("--seconds", type=float, help="of each recording")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("table", choices=tables, help="the table to print")
+    parser.add_argument("--seconds", type=float, help="the length of each recording, in seconds")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
+    parser.add_argument(
+        "--split",
+        choices=["validation", "test"],
+        default="test",
+        help="validation for tuning, test for reported results",
+    )
     args = parser.parse_args()
     keep_freed_memory()
     tables[args.table](args)

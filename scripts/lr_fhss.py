@@ -1,9 +1,10 @@
-"""LR-FHSS on the fading of scripts/messages.py, for its plot. It needs `pip install lrfhss`.
+"""Measure LR-FHSS with the same fading as scripts/messages.py, for that script's plot. It needs `pip install lrfhss`.
 
     python scripts/lr_fhss.py && python scripts/messages.py report
 
-The encoder and the blind receiver are that package's, at their defaults. Each 20-byte packet is alone in the air, and
-is given an ideal beam and no Doppler or drift. Its Eb/N0 counts the headers, and the bits of the payload alone.
+The encoder and the blind receiver come from the package lrfhss, with its defaults. Each 20-byte packet has no
+collisions, an ideal beam, and no Doppler shift or drift. In Eb/N0, the energy includes the headers, and the bits are
+those of the payload only.
 """
 
 import contextlib

@@ -1,11 +1,11 @@
-"""The figures of docs/messages.md.
+"""Measure the message receiver, for the tables and the plot of docs/messages.md.
 
     python scripts/messages.py table|noise|ebn0|load [--only=WORD]    # measure, and print each case as Markdown
     python scripts/messages.py report                                 # write docs/figures/messages.csv and .png
 
-A case takes recordings of `MessageTraffic`, seed after seed, until it has enough messages. Each recording's counts
-are stored in --out as it ends, so a run that is stopped goes on from there. The receiver is told the format, the array
-and the band, and nothing else. scripts/messages_speed.py measures time and memory, and scripts/lr_fhss.py LR-FHSS.
+Each case simulates recordings with consecutive seeds until it has enough messages. The counts of each recording are
+stored in --out, so the same command resumes a stopped run. The receiver knows only the format, the array and the band.
+scripts/messages_speed.py measures time and memory. scripts/lr_fhss.py measures LR-FHSS.
 """
 
 import argparse
@@ -146,7 +146,11 @@ def heard(case: Case, args: argparse.Namespace, seed: int) -> dict[str, float]:
 
 
 def measure(group: str, store: Store, args: argparse.Namespace) -> None:
-    print("| case | C/N0 | a second | seconds | sent | lost (%) | wrong | repeated |\n" + "|---" * 8 + "|")
+    print(
+        "| case | C/N0, dB-Hz | messages per second | seconds | sent | lost (%) | wrong | duplicates |\n"
+        + "|---" * 8
+        + "|"
+    )
     for case in (case for case in CASES[group] if args.only in case.name):
         ebn0_db = case.cn0_dbhz - case.format.bit_rate_db
         key = key_of(group, case.name, case.format.airtime_s, case.cn0_dbhz, ebn0_db, case.load)
@@ -185,17 +189,26 @@ def _draw(axes: Axes, rows: list[dict[str, Any]], axis: str, label: str, colour:
 
 def new_parser(description: str | None, messages: int) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--out", default="runs/messages", help="the folder of stored counts")
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
-    parser.add_argument("--messages", type=int, default=messages, help="the least in each case")
+    parser.add_argument("--out", default="runs/messages", help="the folder in which the counts are stored")
+    parser.add_argument(
+        "--split",
+        choices=["validation", "test"],
+        default="test",
+        help="validation for tuning, test for reported results",
+    )
+    parser.add_argument("--messages", type=int, default=messages, help="the smallest number of messages in each case")
     return parser
 
 
 def main() -> None:
     parser = new_parser(__doc__, 500)
-    parser.add_argument("groups", nargs="+", choices=[*CASES, "report"])
-    parser.add_argument("--only", default="", help="the cases whose names hold this")
-    parser.add_argument("--noise_s", type=float, default=300)
+    parser.add_argument(
+        "groups", nargs="+", choices=[*CASES, "report"], help="the groups of cases to measure, or report"
+    )
+    parser.add_argument("--only", default="", help="run only the cases whose names contain this text")
+    parser.add_argument(
+        "--noise_s", type=float, default=300, help="the length of the case with noise alone, in seconds"
+    )
     args = parser.parse_args()
     keep_freed_memory()
     store = Store(args)
@@ -205,7 +218,7 @@ def main() -> None:
         elif store.lines:
             report(store.rows())
         else:
-            parser.error(f"{store.path} holds no counts: measure some first")
+            parser.error(f"{store.path} holds no counts: measure a group such as `table` first")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
-"""The time and memory that listening for messages takes, on 16 antennas at Set-4.
+"""Measure the time and memory of listening for messages, on 16 antennas with the 3GPP Set-4 satellite.
 
-    python scripts/messages_speed.py [--seconds=20] [--load=8] [--workers=2]    # against real time
+    python scripts/messages_speed.py [--seconds=20] [--load=8] [--workers=2]    # compare with real time
     python scripts/messages_speed.py --seconds 10 100 --workers=1               # a recording ten times as long
 
-Each recording is a SigMF file of 16-bit samples, which a new process decodes. Its times leave out starting Python.
+Each recording is a SigMF file of 16-bit samples, which a new process decodes. The times exclude Python's start-up.
 """
 
 import argparse
@@ -52,9 +52,10 @@ def measure(seconds: float, load: float, workers: int) -> dict[str, float]:
         command = [sys.executable, __file__, f"--decode={path}", f"--workers={workers}"]
         cost = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
     print(
-        f"{seconds:g} s at {load:g} a second, --workers={workers}: {cost['rows']} of {len(list(traffic.packets()))} "
-        f"messages. For each second, {cost['wall_s'] / seconds:.2f} s of wall clock and {cost['cpu_s'] / seconds:.2f} "
-        f"of CPU. The largest process took {cost['megabytes']:.0f} MB",
+        f"{seconds:g} s at {load:g} messages per second, --workers={workers}: {cost['rows']} of "
+        f"{len(list(traffic.packets()))} messages. Each second of recording took {cost['wall_s'] / seconds:.2f} s of "
+        f"wall clock and {cost['cpu_s'] / seconds:.2f} s of CPU time. The largest process used "
+        f"{cost['megabytes']:.0f} MB",
         flush=True,
     )
     return cost
@@ -62,9 +63,11 @@ def measure(seconds: float, load: float, workers: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seconds", type=float, nargs="+", default=[20.0])
-    parser.add_argument("--load", type=float, default=8.0, help="messages a second")
-    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument(
+        "--seconds", type=float, nargs="+", default=[20.0], help="the length of each recording, in seconds"
+    )
+    parser.add_argument("--load", type=float, default=8.0, help="the mean number of messages per second")
+    parser.add_argument("--workers", type=int, default=2, help="the number of processes")
     parser.add_argument("--decode", type=Path, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.decode:

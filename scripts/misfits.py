@@ -1,8 +1,8 @@
-"""How often `detect` warns of a capture that fits, and how often it names the cause in one that does not.
+"""Measure how often `detect` warns about a correct capture, and how often it names the cause in a faulty capture.
 
     python scripts/misfits.py --model whole
 
-A clean capture here is a single burst, so that every burst is examined. A spoiled one has two.
+Each correct capture has one burst, so that every burst is examined. Each faulty capture has two bursts.
 """
 
 import argparse
@@ -59,12 +59,19 @@ def report(case: str, hits: list[bool]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="whole")
-    parser.add_argument("--bursts", type=int, default=1000, help="Clean ones, and as many of noise.")
-    parser.add_argument("--spoiled", type=int, default=8, help="Captures for each cause.")
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
-    parser.add_argument("--seed", type=int, default=1)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--model", default="whole", help="the name of a shipped model, or the path of a checkpoint")
+    parser.add_argument(
+        "--bursts", type=int, default=1000, help="the number of clean bursts, and also of bursts with noise alone"
+    )
+    parser.add_argument("--spoiled", type=int, default=8, help="the number of faulty captures for each cause")
+    parser.add_argument(
+        "--split",
+        choices=["validation", "test"],
+        default="test",
+        help="validation for tuning, test for reported results",
+    )
+    parser.add_argument("--seed", type=int, default=1, help="the random seed")
     args = parser.parse_args()
     torch.manual_seed(0)
     model, simulator = unfold.load_model(args.model), Simulator(LINK, args.seed, Split[args.split.upper()])

@@ -1,10 +1,11 @@
-"""Write a labelled capture of our bursts through OpenNTN's suburban channels (3GPP TR 38.811).
+"""Write a labelled capture of simulated bursts through OpenNTN's suburban channels (3GPP TR 38.811).
 
     make test-openntn    # installs OpenNTN
     python scripts/openntn.py --out=suburban.npz --bursts=260 --scenario.snr_db=-11
 
-OpenNTN gives the paths and their gains on every antenna, with or without a line of sight. Each device is anywhere
-above 30 degrees of elevation, and has unit mean power. Its Doppler, drift and bulk delay are the physical scenario's.
+OpenNTN gives the paths and their gains on every antenna, with or without a line of sight. Each device has a random
+elevation above 30 degrees, and unit mean power. Its Doppler shift, drift and bulk delay come from the physical
+scenario.
 """
 
 import math
@@ -95,7 +96,9 @@ def capture(scenario: Scenario, bursts: int, seed: int) -> dict[str, np.ndarray]
     require_count("bursts", bursts)
     require_count("seed", seed, 0)
     if not is_exact(scenario) or scenario.spot or scenario.antenna_phase_deg or scenario.power_spread_db:
-        raise InputError("the channel is OpenNTN's alone: leave out the spot, the power spread and the impairments")
+        raise InputError(
+            "OpenNTN gives the whole channel: remove the spot, the power spread and the impairments from the scenario"
+        )
     shape = (bursts, scenario.burst_samples, scenario.antennas)
     require_size("samples", shape)
     simulator, suburb = Simulator(replace(scenario, physical=True), seed), Suburb(scenario, seed)
@@ -109,9 +112,11 @@ def capture(scenario: Scenario, bursts: int, seed: int) -> dict[str, np.ndarray]
 def main(arguments: list[str]) -> None:
     parser = new_parser("openntn", __doc__.splitlines()[0])
     parser.prog = "scripts/openntn.py"
-    parser.add_argument("--out", type=str, required=True, help="A .npz or .mat file.")
-    parser.add_argument("--bursts", type=int, default=8)
-    parser.add_argument("--seed", type=int, default=0, help="Chooses the codebook, the bursts and the channels.")
+    parser.add_argument("--out", type=str, required=True, help="The output: a .npz or .mat file.")
+    parser.add_argument("--bursts", type=int, default=8, help="The number of bursts.")
+    parser.add_argument(
+        "--seed", type=int, default=0, help="The random seed of the codebook, the bursts and the channels."
+    )
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)
     scenario = Scenario(**args.scenario.as_dict())

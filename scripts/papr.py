@@ -1,4 +1,7 @@
-"""The peak-to-average power of packets, for both kinds of codes. Every packet has a code and a payload of its own."""
+"""Measure the peak-to-average power ratio (PAPR) of packets, for Gaussian codes and for flat codes.
+
+Every packet has its own code and payload.
+"""
 
 import sys
 from dataclasses import replace
@@ -22,8 +25,8 @@ def quantile(values: np.ndarray, share: float) -> str:
 def main() -> None:
     parser = new_parser("papr", __doc__)
     parser.prog = "scripts/papr.py"
-    parser.add_argument("--packets", type=int, default=5000)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--packets", type=int, default=5000, help="The number of packets for each kind of codes.")
+    parser.add_argument("--seed", type=int, default=0, help="The random seed.")
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, sys.argv)
     print("| codes | packets | median, dB | 99th percentile, dB |\n|---|---|---|---|")

@@ -1,8 +1,8 @@
-"""The tables and the reliability plot of docs/whole.md, as Markdown.
+"""Measure `whole` on realistic links. Print the tables of docs/whole.md as Markdown, and draw its reliability plot.
 
     python scripts/real_link.py [--only TEXT] [--capture openntn.npz] [--packets 1000]
 
-Each row is a sweep of one point, in a folder of its own under --out. So a run that was stopped goes on where it was.
+Each row is a sweep with one point, in its own folder under --out. To resume a stopped run, run the same command again.
 """
 
 import argparse
@@ -115,7 +115,8 @@ def rival_rows(case: str, result: Result) -> list[list[str]]:
         row = summarise_records(records, result.scenario)
         nmse = f"{row['nmse_db']:.1f} ± {row['nmse_db_high'] - row['nmse_db']:.1f}"
         (pair,) = (one for one in compare_records(model, records, result.scenario) if one["metric"] == "lost")
-        ratio = "" if records is model else "{ratio:.2f} [{ratio_low:.2f}, {ratio_high:.2f}]".format(**pair)
+        absent = records is model or math.isnan(pair["ratio"])  # NaN is a ratio of no errors to no errors
+        ratio = "" if absent else "{ratio:.2f} [{ratio_low:.2f}, {ratio_high:.2f}]".format(**pair)
         cells = [rate(row, "lost"), rate(row, "ser_active", 1, 4), nmse if math.isfinite(row["nmse_db"]) else "", ratio]
         rows.append([case if records is model else "", name, *cells])
     return rows
@@ -139,21 +140,30 @@ def plot_reliability(results: list[Result], path: Path) -> None:
         error += chosen.mean() * abs(said - share)
     axes.axline((0, 0), (1, 1), color="grey", linewidth=1)
     title = f"{len(right):,} packets found; calibration error {error:.3f}"
-    axes.set(xlabel="confidence", ylabel="share of packets right, with 95% intervals", title=title)
+    axes.set(xlabel="confidence", ylabel="fraction of correct packets, with 95% intervals", title=title)
     figure.savefig(path, dpi=110)
     print(f"\n{title}")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="whole")
-    parser.add_argument("--packets", type=int, default=1000, help="for each row; bursts, where nobody sends")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
-    parser.add_argument("--only", default="", help="a regular expression for the cases to run")
-    parser.add_argument("--capture", type=Path, help="a labelled capture of raw samples, for one more row")
-    parser.add_argument("--heads", nargs="+", help="in place of the table, hold --model against these checkpoints")
-    parser.add_argument("--out", type=Path, default=Path("runs/real-link"))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--model", default="whole", help="the name of a shipped model, or the path of a checkpoint")
+    parser.add_argument(
+        "--packets", type=int, default=1000, help="the packets for each row; the bursts, if no device is active"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
+    parser.add_argument(
+        "--split",
+        choices=["validation", "test"],
+        default="test",
+        help="validation for tuning, test for reported results",
+    )
+    parser.add_argument("--only", default="", help="run only the cases that match this regular expression")
+    parser.add_argument("--capture", type=Path, help="a labelled capture of raw samples, which adds one row")
+    parser.add_argument("--heads", nargs="+", help="instead of the usual cases, compare --model with these checkpoints")
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs/real-link"), help="the folder for the sweeps and the plot"
+    )
     args = parser.parse_args()
     keep_freed_memory()
     cases = CASES | ({args.capture.stem: Case({}, capture=str(args.capture))} if args.capture else {})
@@ -163,11 +173,12 @@ def main() -> None:
     if not results:
         parser.error(f"--only matches none of: {'; '.join(cases)}")
     show(
-        "case; bursts; packets; false; PER, %; missed, %; active SER; delays within 0.1, %; `refined`'s PER, %",
+        "case; bursts; packets; false alarms; PER, %; missed packets, %; SER of active devices; delays within 0.1 "
+        "sample, %; PER of `refined`, %",
         [main_row(*item) for item in results.items()],
     )
     show(
-        "case; receiver; PER, %; active SER; NMSE, dB; PER of `whole`, divided by this receiver's",
+        "case; receiver; PER, %; SER of active devices; NMSE, dB; PER of `whole`, divided by this receiver's PER",
         [row for item in results.items() for row in rival_rows(*item)],
     )
     plot_reliability(list(results.values()), args.out / "reliability.png")

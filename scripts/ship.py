@@ -1,8 +1,8 @@
-"""Copy a run's checkpoint for others to use, without what only resuming needs.
+"""Copy a run's checkpoint for others to use, without the state that is needed only to resume training.
 
 python scripts/ship.py runs/NAME/checkpoints/last.ckpt checkpoints/NAME.ckpt
 
-A target that ends in .json gets only the alphabet, in the form that the package's named alphabets have.
+If the target ends in .json, only the alphabet is written, in the format of the package's named alphabets.
 """
 
 import argparse
@@ -19,9 +19,9 @@ KEPT = ("unfold", "state_dict", "epoch", "global_step", "pytorch-lightning_versi
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", type=Path)
-    parser.add_argument("target", type=Path)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("source", type=Path, help="the checkpoint of a run")
+    parser.add_argument("target", type=Path, help="the file to write, .ckpt or .json")
     args = parser.parse_args()
     checkpoint = read_checkpoint(args.source)
     with atomic(args.target) as partial, partial.open("wb") as file:

@@ -30,10 +30,10 @@ def links(count: int, delay_spread_s: float, seed: int) -> dict[str, np.ndarray]
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", required=True)
-    parser.add_argument("--links", type=int, default=5000)
-    parser.add_argument("--delay_spread_s", type=float, default=35e-9)
-    parser.add_argument("--seed", type=int, default=0)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--out", required=True, help="the .npz file to write")
+    parser.add_argument("--links", type=int, default=5000, help="the number of links")
+    parser.add_argument("--delay_spread_s", type=float, default=35e-9, help="the delay spread, in seconds")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
     args = parser.parse_args()
     np.savez(args.out, **links(args.links, args.delay_spread_s, args.seed))  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""Join the spot's two sweeps in one plot, and say where each curve loses 5% of its packets.
+"""Draw the two spot-beam sweeps in one plot, and print the Eb/N0 at which each packet error rate is 5%.
 
 python scripts/spot_figure.py [--folder docs/figures]
 """
@@ -20,8 +20,10 @@ TARGET = 0.05
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folder", type=Path, default=Path("docs/figures"))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument(
+        "--folder", type=Path, default=Path("docs/figures"), help="the folder with the two CSV files, and for spot.png"
+    )
     folder = parser.parse_args().folder
     figure = Figure(figsize=(9, 4.4), layout="constrained")
     axes = figure.subplots()

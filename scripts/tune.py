@@ -1,9 +1,10 @@
-"""Tune a dense receiver's constants on validation bursts, by one pass of coordinate search from the shipped ones.
+"""Tune the constants of one of the paper's receivers or baselines, on validation bursts.
 
     python scripts/tune.py gmmv-published
     python scripts/tune.py mrf-mp-gamp --off_grid
 
-Every receiver gets the same bursts, the same objective and a similar number of trials.
+The method is one pass of coordinate search, starting from the shipped constants. Every receiver gets the same bursts,
+the same objective and a similar number of trials.
 """
 
 import argparse
@@ -90,16 +91,24 @@ def trial(args: argparse.Namespace, constants: dict[str, Any], estimates: list[A
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument(
-        "receiver", choices=[*(GRIDS | OFF_GRID_GRIDS), *(f"{name} off-grid" for name in OFF_GRID_GRIDS)]
+        "receiver",
+        choices=[*(GRIDS | OFF_GRID_GRIDS), *(f"{name} off-grid" for name in OFF_GRID_GRIDS)],
+        help="the receiver to tune",
     )
-    parser.add_argument("--off_grid", action="store_true")
-    parser.add_argument("--cases", type=int, choices=range(1, len(CASES) + 1), default=len(CASES))
-    parser.add_argument("--bursts", type=int, default=1, help="in each case")
-    parser.add_argument("--compile", action="store_true")
-    parser.add_argument("--only", nargs="+", help="the constants to vary")
-    parser.add_argument("--start", type=json.loads, default={}, help="constants to start from, as JSON")
+    parser.add_argument("--off_grid", action="store_true", help="tune for off-grid Doppler shifts")
+    parser.add_argument(
+        "--cases",
+        type=int,
+        choices=range(1, len(CASES) + 1),
+        default=len(CASES),
+        help="the number of scenarios to tune on",
+    )
+    parser.add_argument("--bursts", type=int, default=1, help="the number of bursts in each case")
+    parser.add_argument("--compile", action="store_true", help="compile the receiver; this needs a C++ compiler")
+    parser.add_argument("--only", nargs="+", help="vary only these constants")
+    parser.add_argument("--start", type=json.loads, default={}, help="initial values of the constants, as JSON")
     args = parser.parse_args()
     args.receiver, _, suffix = args.receiver.partition(" ")
     args.off_grid |= bool(suffix)

@@ -1,8 +1,8 @@
-"""The tables and the figure of docs/unfolding.md.
+"""Measure the unfolded receivers, for the tables and the figure of docs/unfolding.md.
 
     python scripts/unfolding.py models|cases|layers [--bursts N]
 
-`models` and `cases` are sweeps in folders under --out, so a run that was stopped goes on where it was.
+`models` and `cases` are sweeps in folders under --out. To resume a stopped run, run the same command again.
 """
 
 import argparse
@@ -71,7 +71,14 @@ def show(*cells: str) -> None:
 
 def table(cases: dict[str, dict[str, Any]], receivers: list[str], args: argparse.Namespace) -> None:
     """The differences are paired, against `unrolled` on the same bursts."""
-    show("case", "receiver", "NMSE, dB", "SER", "AER", *(f"{key} less `unrolled`'s" for key in ("NMSE", "SER", "AER")))
+    show(
+        "case",
+        "receiver",
+        "NMSE, dB",
+        "SER",
+        "AER",
+        *(f"{key} minus that of `unrolled`" for key in ("NMSE", "SER", "AER")),
+    )
     print("|---" * 8 + "|")
     for case, link in cases.items():
         scenario, out = Scenario(**link), args.out / f"{args.split}-{args.bursts}-{case.replace(' ', '')}"
@@ -150,12 +157,21 @@ def layers(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["models", "cases", "layers"])
-    parser.add_argument("--bursts", type=int, help="500 for a table, and 100 for the figure")
-    parser.add_argument("--split", choices=["validation", "test"], default="test")
-    parser.add_argument("--out", type=Path, default=Path("runs/unfolding"))
-    parser.add_argument("--figures", type=Path, default=Path("docs/figures"))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=["models", "cases", "layers"], help="the table or figure to make")
+    parser.add_argument(
+        "--bursts", type=int, help="the number of bursts (default: 500 for a table, and 100 for the figure)"
+    )
+    parser.add_argument(
+        "--split",
+        choices=["validation", "test"],
+        default="test",
+        help="validation for tuning, test for reported results",
+    )
+    parser.add_argument("--out", type=Path, default=Path("runs/unfolding"), help="the folder for the sweeps")
+    parser.add_argument(
+        "--figures", type=Path, default=Path("docs/figures"), help="the folder for layers.csv and layers.png"
+    )
     args = parser.parse_args()
     args.bursts = args.bursts or (100 if args.part == "layers" else 500)
     keep_freed_memory()

@@ -11,7 +11,8 @@ max_bursts: 300
 max_bursts_for:
   mrf-mp-gamp: 20
   mrf-mp-gamp-cnn: 20
-more_at: [0.2, 0.3]  # the points that claims name; they take the paper's default point from the SNR sweep
+# The paper's claims refer to these points. For the default scenario, the claims are checked on the SNR sweep.
+more_at: [0.2, 0.3]
 more_bursts: 60
 min_bursts: 100
 target_errors: 1500

@@ -15,7 +15,8 @@ max_bursts_for:
   gmmv-published: 20
   convsbl-gamp+mp: 20
   gmmv-amp+gamp: 20
-more_at: [0.2, 0.3]  # the points that claims name; they take the paper's default point from the SNR sweep
+# The paper's claims refer to these points. For the default scenario, the claims are checked on the SNR sweep.
+more_at: [0.2, 0.3]
 more_bursts: 60
 min_bursts: 100
 target_errors: 1500

@@ -1,4 +1,4 @@
-# Algorithm 1 from the printed start, phi = 1. It is slow, and no claim names it.
+# Algorithm 1 with the initial value that the paper gives, phi = 1. This sweep is slow.
 format_version: 1
 out: runs/figures/printed-off-grid
 scenario: {on_grid: false}

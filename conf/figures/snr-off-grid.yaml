@@ -11,7 +11,7 @@ max_bursts: 300
 max_bursts_for:
   mrf-mp-gamp: 20
   mrf-mp-gamp-cnn: 20
-more_at: [0, 2, 6, 10, 20]  # the points that claims name
+more_at: [0, 2, 6, 10, 20]  # the paper's claims refer to these points
 more_bursts: 60
 min_bursts: 100
 target_errors: 1500

@@ -15,7 +15,7 @@ max_bursts_for:
   gmmv-published: 20
   convsbl-gamp+mp: 20
   gmmv-amp+gamp: 20
-more_at: [-10, -6, -2, 0, 2, 6, 10]  # the points that claims name
+more_at: [-10, -6, -2, 0, 2, 6, 10]  # the paper's claims refer to these points
 more_bursts: 60
 min_bursts: 100
 target_errors: 1500

@@ -1,4 +1,5 @@
-# The same with the learned alphabet and flat codes, which only `whole` can decode.
+# Packet error rate against Eb/N0 in a spot beam, with the learned alphabet and flat codes.
+# Only `whole` can decode this alphabet.
 format_version: 1
 receivers: [whole, whole-genie]
 axis: ebn0_db

@@ -1,4 +1,4 @@
-# Lost packets against Eb/N0 in a spot, with the paper's alphabet and codes.
+# Packet error rate against Eb/N0 in a spot beam, with the paper's alphabet and codes.
 format_version: 1
 receivers: [whole, whole-genie, refined, unrolled]
 axis: ebn0_db

@@ -1,5 +1,5 @@
 # unfold sweep --config conf/figures/twelve-frames-on-grid.yaml
-# One point by itself. `make figures` leaves it out, since frames-on-grid.yaml has that point.
+# A single point, with 12 frames. `make figures` does not run it, because frames-on-grid.yaml includes this point.
 format_version: 1
 out: runs/figures/twelve-frames-on-grid
 scenario: {on_grid: true}

@@ -1,4 +1,4 @@
-# A search over the learning rates of `unrolled`, for wandb's own sweeps. It is not a config of `unfold fit`.
+# A search over the learning rates of `unrolled`, as a wandb sweep. Do not pass this file to `unfold fit`.
 #   wandb sweep conf/wandb/rates.yaml
 #   wandb agent ENTITY/PROJECT/ID
 # Any flag of `unfold fit` can be a parameter, under its dotted name.

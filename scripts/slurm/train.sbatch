@@ -1,5 +1,5 @@
 #!/bin/bash
-# Train on SLURM, and go on in the same run after the time limit or a preemption. Arguments go to `unfold fit`:
+# Train on SLURM, and resume the same run after the time limit or a preemption. Arguments go to `unfold fit`:
 #   sbatch scripts/slurm/train.sbatch --config=conf/unrolled.yaml --run_name=unrolled
 # Activate the environment first. Options of sbatch, before the script's name, replace those below.
 #SBATCH --job-name=unfold-fit
@@ -10,7 +10,7 @@
 #SBATCH --time=04:00:00
 #SBATCH --requeue
 #SBATCH --open-mode=append
-# The warning must come more than one validation and one step before the limit.
+# The signal comes 300 s before the time limit. This must be longer than one validation plus one training step.
 #SBATCH --signal=USR1@300
 set -euo pipefail
 

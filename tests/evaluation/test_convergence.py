@@ -35,5 +35,5 @@ def test_it_goes_on_with_the_algorithm_that_began_it(resume):
 
 
 def test_it_takes_no_second_grid(resume):
-    with pytest.raises(SystemExit, match="begun on one grid"):
+    with pytest.raises(SystemExit, match="started on one grid only"):
         resume("--both_grids")
