@@ -126,7 +126,7 @@ def detect(
     receiver = load_model(model, **link) if isinstance(model, str | Path) else model
     order = relabelling(levels or receiver.scenario.alphabet, receiver.scenario.alphabet)
     if order is None:
-        raise InputError("alphabet: this model was loaded with other levels; give them to `load_model` too")
+        raise InputError("alphabet: this model was loaded with other levels. Give the same alphabet to `load_model`")
     name = name_by_shape(array.shape, code_array.shape, receiver.scenario)
     signal, codes = conform(name, array, code_array, receiver.scenario)
     detection = decode(receiver, name, signal, codes, batch_size, progress)
@@ -318,7 +318,7 @@ def _source(recording: Any, raw: RawFormat) -> Recording:
     if isinstance(recording, str | Path):
         return open_recording(Path(recording), raw)
     if raw.datatype or raw.channels:
-        raise InputError("datatype and channels describe a headerless file; an array gives its own")
+        raise InputError("datatype and channels describe a headerless file. Omit them for an array")
     return open_blocks(map(_array, [recording] if isinstance(recording, Tensor | np.ndarray) else recording))
 
 

@@ -1,6 +1,7 @@
 """The error and the warning for bad input, and range checks that name the field."""
 
 import math
+import re
 import warnings
 
 
@@ -14,6 +15,11 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def one_line(error: Exception) -> str:
+    """A parser's message on one line. A no-break space stays in it, since that may be the cause."""
+    return re.sub(r"\s+", " ", str(error), flags=re.ASCII).strip(" ")
 
 
 def require_range(name: str, value: float, low: float, high: float = math.inf) -> None:

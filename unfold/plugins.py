@@ -33,7 +33,7 @@ def require_choice(key: str, value: Choice, ours: Sequence[str | None], args: Ma
         choices = ", ".join([*filter(None, ours), "FILE.py:Class"])
         raise InputError(f"{key} must be {choices} or module:Class, found {value!r}")
     if args:
-        raise InputError(f"{key} names no class of yours, so nothing would take the arguments {', '.join(args)}")
+        raise InputError(f"{key} does not name your own class, so it cannot take the arguments {', '.join(args)}")
     return plain
 
 
@@ -49,7 +49,7 @@ def instantiate(chosen: Callable[..., Part], name: str | None, first: Sequence[A
     try:
         inspect.signature(chosen).bind(*first, **args)
     except TypeError as error:
-        raise InputError(f"{name}: its constructor does not fit the config ({error})") from error
+        raise InputError(f"{name}: its constructor does not accept the arguments in the config ({error})") from error
     return chosen(*first, **args)
 
 

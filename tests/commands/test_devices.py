@@ -28,14 +28,14 @@ def two_gpus(monkeypatch):
 def test_names_of_devices(two_gpus):
     assert [str(device_for(name)) for name in ("CPU", "auto", "gpu", "cuda:1")] == ["cpu", "cuda", "cuda", "cuda:1"]
     assert hardware("cuda:1", "auto", "auto") == {"accelerator": "cuda", "strategy": "auto", "devices": [1]}
-    with pytest.raises(ValueError, match="last is cuda:1"):
+    with pytest.raises(ValueError, match="last device on this machine is cuda:1"):
         device_for("cuda:2")
 
 
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--accelerator=gpu"], "finds none"),
+        (["--accelerator=gpu"], "finds no such device"),
         (["--accelerator=mps"], "double precision"),
         (["--accelerator=abacus"], "abacus"),
         (["--strategy=teamwork"], "teamwork"),

@@ -160,7 +160,7 @@ def test_a_users_denoiser_still_runs(scripts):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         compiled.compile_kernels()
-    assert any("does not script" in str(each.message) for each in caught) != scripts
+    assert any("cannot script it" in str(each.message) for each in caught) != scripts
     assert_same(compiled(y, codes), eager(y, codes))
 
 

@@ -16,7 +16,7 @@ def test_a_torch_that_refuses_torchscript(fault, monkeypatch, refused, tmp_path)
     monkeypatch.setattr(torch.jit, "script", script)
     message = refused("export", f"--out={tmp_path}/a.pt")
     assert "a.pt2" in message and message.count("\n") == 1 and not list(tmp_path.iterdir())
-    with pytest.warns(unfold.InputWarning, match="runs eager, since torch .* refuses TorchScript"):
+    with pytest.warns(unfold.InputWarning, match="runs eager, since torch .* does not support TorchScript"):
         model = unfold.load_model(compile=True, **vars(SMALL))
     y, codes, truth = unfold.simulate(SMALL)
     assert torch.equal(model(y, codes).active, truth.active)

@@ -90,7 +90,7 @@ def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
     unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", f"--out={folder}")
     assert results(folder) == [before | {"packets": "10"}]
     assert json.loads((folder / "bursts.jsonl").read_text().splitlines()[2])[:-1] == json.loads(lines[2])[:-1]
-    assert "before sweeps counted packet errors" in capsys.readouterr().err
+    assert "a release that did not count packet errors" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -40,12 +40,12 @@ MISFITS = {
     "I and Q are swapped": swapped(X),
     "cut at the wrong sample": delayed(X, 200),
     "tuned to the middle": TUNED,
-    "swapped and it is cut at the wrong sample and the radio was tuned": swapped(delayed(TUNED, 500)),
+    "swapped and the bursts are cut at the wrong sample and the radio was tuned": swapped(delayed(TUNED, 500)),
     "I and Q are swapped:": demodulate(LINK, swapped(X)),
     "tuned to the middle of": demodulate(LINK, TUNED),
     "conjugated": Y.conj().resolve_conj(),
     "axes are swapped": Y.mT,
-    "on the antennas": to_antennas(Y, LINK.array_z),
+    "is antennas, not angles": to_antennas(Y, LINK.array_z),
 }
 
 
@@ -75,7 +75,7 @@ def test_packets_that_are_found_with_wrong_symbols():
         api.detect(samples * (-1) ** TIME, codes, whole)
     with pytest.warns(InputWarning, match="another alphabet"):
         api.detect(samples, codes, api.load_model("whole", **SIZES))
-    with pytest.warns(InputWarning, match="a rotation maps"):
+    with pytest.warns(InputWarning, match="a phase rotation maps"):
         api.detect(samples[:1], codes, api.load_model("whole", **SIZES, alphabet=[1, 1j, -1, -1j]))
 
 
@@ -108,7 +108,7 @@ def refined():
     ("signal", "codes", "cause"),
     [
         (X, Simulator(LINK, 1).codes, "the wrong codebook"),
-        (X + 8 * X.std() * PHASES, CODES, "DC .the model whole"),
+        (X + 8 * X.std() * PHASES, CODES, "DC .the model `whole`"),
         (X * (torch.arange(8) != 5), CODES, "antenna 5 is dead.*whole"),
         (0 * X, CODES, "only zeros"),
     ],

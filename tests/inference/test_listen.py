@@ -162,7 +162,7 @@ def test_a_recording_that_does_not_fit_is_not_an_empty_sky(air, capsys, flag, na
         ("--model=refined", "of the kind `whole`"),
         ("--scenario.array_z=3", "has 4 channels"),
         ("--rate_hz=1e5", "too low"),
-        ("--rate_hz=1e8", "a packet takes"),
+        ("--rate_hz=1e8", "one packet needs"),
         ("--datatype=ci8", "describe a pipe"),
         ("--annotations=air.sigmf-meta", "also an input"),
     ],

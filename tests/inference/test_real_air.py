@@ -127,7 +127,7 @@ def test_channels_that_are_out_of_step_repeat_no_packet():
     samples, codes, sent = air(**array)
     samples[:, 2:] = np.roll(samples[:, 2:], 1500, axis=0)
     rows, said = heard(samples, codes, **array)
-    assert payloads(rows) == payloads(sent) and "1500 samples" in said and "channels are out of step" in said
+    assert payloads(rows) == payloads(sent) and "1500 samples" in said and "channels are delayed by that many" in said
 
 
 @pytest.mark.slow

@@ -74,8 +74,8 @@ def test_a_matlab_struct_and_padding_give_the_same_bursts():
 @pytest.mark.parametrize(
     ("key", "spoil", "named"),
     [
-        ("delay_s", lambda x: 3 * x, "past the prefix .* Raise scenario.prefix to 66"),
-        ("delay_s", lambda x: x + 2e-3, "Subtract what all links share"),
+        ("delay_s", lambda x: 3 * x, "longer than the prefix .* Raise scenario.prefix to 66"),
+        ("delay_s", lambda x: x + 2e-3, "Subtract the delay that all links share"),
         ("delay_s", lambda x: x * 1e6, "in seconds"),
         ("delay_s", lambda x: x - 1e-5, "negative"),
         ("delay_s", lambda x: x.T, r"expected shape \[50, 2\].*transpose"),
@@ -107,7 +107,7 @@ def test_doubtful_units_too_few_rows_and_two_geometries_are_named():
     np.savez("paths.npz", **links(2))
     with pytest.raises(InputError, match="has 2 links"):
         unfold.simulate(OWN)
-    with pytest.raises(InputError, match="drop one"):
+    with pytest.raises(InputError, match="remove one"):
         unfold.Scenario(channel="paths.npz", elevation_deg=30)
 
 

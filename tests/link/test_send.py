@@ -57,8 +57,8 @@ def test_a_payload_that_another_gain_turns_into_another_is_named(payload, lookal
         ("--device=6", "device must be between 0 and 5"),
         ("--payload=12345", "4 hex digits"),
         ("--rate_hz=2e5", "too low"),
-        ("--rate_hz=3e5", "--offset_hz=-105000 centres it"),
-        ("--offset_hz=1e5", "centres it"),
+        ("--rate_hz=3e5", "--offset_hz=-105000 to centre the band"),
+        ("--offset_hz=1e5", "to centre the band"),
         ("--out=packet.npz", ".sigmf-meta"),
     ],
 )

@@ -99,7 +99,7 @@ def test_labels_as_doubles_follow_the_file_s_own_alphabet(tmp_path):
 LABELS = {
     "has no labels": lambda s: None,
     "counted from 1, as in MATLAB; subtract 1. ": lambda s: s + 1,
-    "subtract 1 from all but the -1s": lambda s: s + (s >= 0),
+    "subtract 1 from every label except -1": lambda s: s + (s >= 0),
     "mark silence by 0": lambda s: s.clip(0),
     "alphabet has 4 levels": lambda s: s * 3,
     "fractions": lambda s: s * 0.365,
@@ -130,7 +130,7 @@ def test_captures_that_do_not_fit_the_receiver(tmp_path, folder):
         )
     with pytest.raises(InputError, match=r"give --scenario\.alphabet"):
         serve(tmp_path, **one, alphabet=[1, 2, 3, 9])
-    with pytest.raises(InputError, match="another to hold out"):
+    with pytest.raises(InputError, match="one is held out"):
         serve(tmp_path, **arrays(0, range(1)))
     with pytest.raises(InputError, match="its prefix is 24"):
         CaptureDataModule(replace(SMALL, prefix=32), folder[0]).serve("y")

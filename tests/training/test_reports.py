@@ -52,8 +52,12 @@ FEW, MANY = [0, 0, 0, 1] * 10, [9, 7, 8, 6] * 10
         (validation(FEW, -14.6), validation(FEW, -12), "NMSE worsened by 2.6 dB. "),
         (validation(MANY, -9), validation(FEW, -9), "Active SER fell by 97%; the packet error rate fell by 75%. "),
         (validation(FEW, math.nan), validation(MANY, math.nan), "Active SER rose; "),
-        (validation(FEW, -9), validation(FEW, -9.2, -0.9), "Nothing was gained, beyond chance. "),
-        (validation([0, 0], -9), validation([0, 0], -12, -0.9), "NMSE improved by 3.0 dB, which so few bursts"),
+        (validation(FEW, -9), validation(FEW, -9.2, -0.9), "No statistically significant change. "),
+        (
+            validation([0, 0], -9),
+            validation([0, 0], -12, -0.9),
+            "NMSE improved by 3.0 dB, but there are too few bursts",
+        ),
     ],
 )
 def test_the_line_leads_with_what_moved(before, after, lead):

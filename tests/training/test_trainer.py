@@ -70,7 +70,7 @@ def test_a_fit_ends_with_its_figures_and_a_resume_keeps_the_first(capsys):
     resume("--trainer.enable_progress_bar=false")
     assert capsys.readouterr().out == line
     unfold(*FIT, "--trainer.logger=false", "--model.layer_rate=0", "--model.head_rate=0", "--trainer.max_epochs=1")
-    assert "Nothing was gained" in capsys.readouterr().out
+    assert "No statistically significant change" in capsys.readouterr().out
 
 
 STOPPING = ["--trainer.callbacks=EarlyStopping", "--trainer.callbacks.monitor=val/nothing"]
@@ -140,7 +140,7 @@ def test_on_a_gpu_deterministic_warns_and_does_not_stop_the_run(monkeypatch, cap
     monkeypatch.setattr(LightningCLI, "instantiate_trainer", lambda _, **options: given.update(options) or sys.exit())
     with pytest.raises(SystemExit):
         unfold(*FIT, *QUIET, "--trainer.deterministic=true")
-    assert given["deterministic"] == "warn" and "two runs may differ" in capsys.readouterr().err
+    assert given["deterministic"] == "warn" and "Two runs may differ" in capsys.readouterr().err
 
 
 @pytest.mark.slow

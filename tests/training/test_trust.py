@@ -76,7 +76,7 @@ def test_text_in_place_of_a_section_is_refused_even_with_allow_import(key, value
 @pytest.mark.slow
 def test_a_run_goes_on_without_the_trainers_classes(plant, capsys):
     unfold(*plant("trainer.callbacks", [PLANTED]))
-    assert "without its trainer.callbacks" in capsys.readouterr().err
+    assert "without the checkpoint's trainer.callbacks" in capsys.readouterr().err
     unfold(*plant("trainer.logger", PLANTED))
 
 

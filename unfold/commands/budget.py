@@ -14,16 +14,29 @@ from unfold.link.geometry import Spot
 from unfold.link.message.thresholds import CLOSED_PERCENT, THRESHOLDS, closing
 from unfold.link.scenario import Scenario
 
-GEOMETRY = ("elevation_deg", "spot_radius_km", "altitude_km", "carrier_hz")
+GEOMETRY = {
+    "elevation_deg": "The satellite's elevation at the centre of the spot beam, in degrees.",
+    "spot_radius_km": "The radius of the spot beam, in km.",
+    "altitude_km": "The altitude of the orbit, in km.",
+    "carrier_hz": "The carrier frequency, in Hz.",
+}
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("budget", "Work out a link's C/N0, the message format that closes it, and its spot's spread.")
-    parser.add_argument("--satellite", type=str | None, help=f"{', '.join(SATELLITES)}. Unset, all of them.")
-    parser.add_argument("--gt_db", type=float | None, help="Your own satellite's G/T in dB/K, for its whole array.")
-    for key in GEOMETRY:
-        unset = f" Unset, {ELEVATION_DEG:g}." if key == "elevation_deg" else ""
-        parser.add_argument(f"--{key}", type=float | None, help=f"Short for --scenario.{key}.{unset}")
+    parser = new_parser(
+        "budget",
+        "Compute a link's C/N0 and Eb/N0, the shortest message format that closes the link, and the range of delays "
+        "and Doppler shifts in the spot beam.",
+    )
+    parser.add_argument(
+        "--satellite",
+        type=str | None,
+        help=f"The 3GPP satellite, one of {', '.join(SATELLITES)}. If not set, all are shown.",
+    )
+    parser.add_argument("--gt_db", type=float | None, help="The G/T of your own satellite's whole array, in dB/K.")
+    for key, meaning in GEOMETRY.items():
+        unset = f" If not set, it is {ELEVATION_DEG:g}." if key == "elevation_deg" else ""
+        parser.add_argument(f"--{key}", type=float | None, help=f"{meaning} Short for --scenario.{key}.{unset}")
     parser.add_class_arguments(Budget)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)
@@ -37,7 +50,9 @@ def run(arguments: list[str]) -> None:
     require_range("elevation_deg", elevation, 0, 90)
     spot = Spot(elevation, scenario.spot_radius_km, scenario.altitude_km, scenario.carrier_hz)
     if not spot.in_view:
-        raise InputError("the satellite is below the horizon of part of the spot: raise it, or lower spot_radius_km")
+        raise InputError(
+            "the satellite is below the horizon for part of the spot: raise elevation_deg, or lower spot_radius_km"
+        )
     table, messages = _table(budget, scenario, spot, satellites), _messages(budget, spot, satellites)
     print(*table, "", *messages, "", *_spread(scenario, spot), sep="\n")
 
@@ -58,8 +73,9 @@ def _satellites(name: str | None, gt_db: float | None) -> dict[str, float]:
 
 def _table(budget: Budget, scenario: Scenario, spot: Spot, satellites: dict[str, float]) -> Iterator[str]:
     yield (
-        f"{spot.carrier_hz / 1e9:g} GHz, a {spot.altitude_km:g} km orbit, {spot.elevation_deg:g} degrees of elevation: "
-        f"{spot.range_km:.0f} km. A packet is {scenario.packet_bits:.4g} bits in {scenario.airtime_s * 1e3:.2f} ms."
+        f"{spot.carrier_hz / 1e9:g} GHz, a {spot.altitude_km:g} km orbit, {spot.elevation_deg:g} degrees of "
+        f"elevation: the range is {spot.range_km:.0f} km. A packet is {scenario.packet_bits:.4g} bits in "
+        f"{scenario.airtime_s * 1e3:.2f} ms."
     )
     shared = {"power, dBm": budget.power_dbm} | {f"{name}, dB": -loss for name, loss in budget.losses_db(spot).items()}
     rows = {label: [value] * len(satellites) for label, value in shared.items()} | {
@@ -92,9 +108,9 @@ def _spread(scenario: Scenario, spot: Spot) -> Iterator[str]:
     doppler, rate = sight.doppler_hz / 1e3, sight.doppler_rate_hz_per_s
     (earliest, latest), needed = spot.delay_bounds_s, scenario.prefix_for(spot)
     yield f"In a spot of radius {spot.radius_km:g} km:"
-    yield f"  delay    {earliest * 1e6:z.0f} to {latest * 1e6:.0f} us about the centre's"
+    yield f"  delay    {earliest * 1e6:z.0f} to {latest * 1e6:.0f} us, relative to the centre of the spot"
     yield f"  Doppler  {doppler.min():z.1f} to {doppler.max():z.1f} kHz" + (
-        f", and up to {scenario.clock_hz / 1e3:.1f} kHz either way from the clock" if scenario.clock_ppm else ""
+        f", plus or minus {scenario.clock_hz / 1e3:.1f} kHz from the device's clock error" if scenario.clock_ppm else ""
     )
     yield f"  drift    {rate.min():z.0f} to {rate.max():z.0f} Hz/s"
     if needed <= scenario.prefix:

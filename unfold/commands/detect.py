@@ -90,8 +90,8 @@ def run(arguments: list[str]) -> None:
     if detection.saturated is not None and detection.saturated.any():
         full = detection.saturated.nonzero().flatten().tolist()
         warn(
-            f"{len(full)} bursts filled every slot, so devices may be missing. Raise --slots. "
-            f"The first is burst {full[0]}; `saturated` in the result marks them all."
+            f"{len(full)} bursts filled every slot, so devices may be missing. Raise --slots. The first is burst "
+            f"{full[0]}. The array `saturated` in the result marks all of them."
         )
     if args.check and (message := diagnostics.warning(detection)):
         warn(f"{source}: {message}")
@@ -102,26 +102,61 @@ def run(arguments: list[str]) -> None:
 def _parser() -> ArgumentParser:
     parser = new_parser(
         "detect",
-        "Find the devices in a capture, with their channels and symbols. "
-        "With no --model, raw samples go to whole, and y to refined.",
+        "Find the active devices in a capture of aligned bursts, with their channels and symbols. If --model is not "
+        "set, `whole` decodes raw samples, and `refined` decodes the demodulated signal y.",
     )
     add = parser.add_argument
-    add("capture", type=str, help="A .npz, .npy or .mat file, or a SigMF, WAV or headerless recording.")
-    add("--out", type=str, required=True, help="The result, .npz or .mat.")
-    add("--codes", type=str | None, help="A .npz, .npy or .mat codebook, in place of the capture's.")
-    add("--variable", type=str | None, help="The array to decode, such as rx or run2.samples.")
-    add("--plot", type=str | None, nargs="?", const="", help="Draw a burst, beside --out or to this file.")
-    add("--plot_burst", type=int, default=0, help="Which burst to draw.")
-    add("--batch_size", type=int | None, help="Bursts decoded at a time.")
+    add("capture", type=str, help="The input: a .npz, .npy or .mat file, or a SigMF, WAV or headerless recording.")
+    add("--out", type=str, required=True, help="The output file, .npz or .mat.")
+    add(
+        "--codes",
+        type=str | None,
+        help="A .npz, .npy or .mat file with the spreading codes. It replaces the codes in the capture.",
+    )
+    add(
+        "--variable",
+        type=str | None,
+        help="The name of the array to decode in the capture, such as rx or run2.samples.",
+    )
+    add(
+        "--plot",
+        type=str | None,
+        nargs="?",
+        const="",
+        help="Plot one burst to this file. The default name is that of --out, with the suffix .png.",
+    )
+    add("--plot_burst", type=int, default=0, help="The index of the burst to plot, from 0.")
+    add(
+        "--batch_size",
+        type=int | None,
+        help="The number of bursts to decode at a time. If not set, it is chosen automatically.",
+    )
     add_compile_switch(parser)
-    add("--check", type=bool, default=True, help="Look for signal that the result does not explain, and its cause.")
-    add("--start", type=int, default=0, help="The first burst's first sample; negative if the capture begins later.")
-    add("--offset_hz", type=float, default=0.0, help="Where subcarrier 0 lies in the capture.")
-    add_switch(parser, "--swap_iq", "The radio swapped I and Q, or mirrored the spectrum.")
-    add_switch(parser, "--conjugate", "The array was conjugated, as MATLAB's ' does.")
-    add_switch(parser, "--antennas", "The last axis of y is antennas, not angles.")
-    add("--axes", type=str | None, help="The array's axes in their order, such as B,Q,N,Na,M or time,Na,B.")
-    add("--triggered", type=bool | None, nargs="?", const=True, help="Whether each SigMF segment begins a burst.")
+    add(
+        "--check",
+        type=bool,
+        default=True,
+        help="Warn about signal that the result does not explain, and search for the cause.",
+    )
+    add(
+        "--start",
+        type=int,
+        default=0,
+        help="The index of the sample at which the first burst starts. It is negative if the capture starts after "
+        "the burst.",
+    )
+    add("--offset_hz", type=float, default=0.0, help="The baseband frequency of subcarrier 0 in the capture, in Hz.")
+    add_switch(parser, "--swap_iq", "Swap I and Q. Use this if the radio mirrored the spectrum.")
+    add_switch(parser, "--conjugate", "Conjugate the array. Use this if it was transposed with MATLAB's ' operator.")
+    add_switch(parser, "--antennas", "Use this if the last axis of y is antennas instead of angles.")
+    add("--axes", type=str | None, help="The order of the array's axes, such as B,Q,N,Na,M or time,Na,B.")
+    add(
+        "--triggered",
+        type=bool | None,
+        nargs="?",
+        const=True,
+        help="Whether each SigMF segment starts a new burst. If not set, this is inferred from the recording.",
+    )
     add_raw_format_arguments(parser)
     add_accelerator_argument(parser)
     add_model_arguments(parser, default=None)
@@ -157,5 +192,5 @@ def table(detection: Detection) -> str:
     if len(found) > TABLE_ROWS:
         lines.append(f"... and {len(found) - TABLE_ROWS} more")
     if any("?" in line for line in lines):
-        lines.append("?: too weak to resolve; may be off by a multiple of 1/Tsym")
+        lines.append("?: the path is too weak to resolve its Doppler, which may be wrong by a multiple of 1/Tsym")
     return "\n".join(lines) if found else "No active device."

@@ -10,8 +10,13 @@ from unfold.io.files import require_writable
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("export", "Write a whole receiver to a file that runs with torch alone.")
-    parser.add_argument("--out", type=str, required=True, help="MODEL.pt for TorchScript, MODEL.pt2 for torch.export.")
+    parser = new_parser("export", "Export a receiver to a file that needs only torch to run.")
+    parser.add_argument(
+        "--out",
+        type=str,
+        required=True,
+        help="The output file: MODEL.pt for TorchScript, or MODEL.pt2 for torch.export.",
+    )
     add_model_arguments(parser)
     args = parse(parser, arguments)
     require_local("out", args.out)

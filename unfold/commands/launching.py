@@ -20,22 +20,31 @@ def hardware(accelerator: Any, strategy: Any, devices: Any) -> dict[str, Any]:
         device = device_for(accelerator)
         if device.type != "cpu" and device.index is not None:
             if str(devices) not in ("auto", "1"):
-                raise InputError(f"the accelerator {accelerator} is one device, but devices is {devices}")
+                raise InputError(
+                    f"the accelerator {accelerator} is one device, but devices is {devices}: set devices to 1, or the "
+                    "accelerator to gpu"
+                )
             devices = [device.index]
         accelerator = device.type
     # Spawned processes hand back only the weights. A command can be started again for each process, as ddp does.
     if isinstance(strategy, str) and SPAWNING.match(strategy):
         asked, strategy = strategy, SPAWNING.sub("ddp", strategy)
-        warn(f"the strategy {asked} runs as {strategy}, which computes the same")
+        warn(f"the strategy {asked} runs as {strategy}, which gives the same results")
     elif getattr(strategy, "_start_method", "popen") != "popen":
-        raise InputError("a command starts its processes as the strategy ddp does: leave out start_method")
+        raise InputError(
+            "start_method is not supported, because the commands start their processes as the strategy ddp does: "
+            "remove start_method"
+        )
     return {"accelerator": accelerator, "strategy": strategy, "devices": devices}
 
 
 def require_local(key: str, path: object) -> None:
     """`Path` would turn s3://bucket into a local folder named `s3:`."""
     if "://" in str(path):
-        raise InputError(f"{key} is {path}, but must be a path on a local or mounted disk; copy the results from there")
+        raise InputError(
+            f"{key} is {path}, but must be a path on a local or mounted disk. Write the results there, and copy them "
+            "afterwards"
+        )
 
 
 def launch(args: Namespace) -> "Ranks":

@@ -43,13 +43,13 @@ def run(arguments: list[str]) -> None:
     parser = _parser()
     args, given = parse(parser, arguments), given_scenario(parser, arguments)
     if args.messages:
-        refuse_given(parser, args, PACKET_OPTIONS, "is for packets, and cannot go with --messages")
+        refuse_given(parser, args, PACKET_OPTIONS, "is for packets, and cannot be used with --messages")
         if args.accelerator not in (None, "cpu", "auto"):
-            raise InputError(f"--accelerator is {args.accelerator}, but the receiver of messages runs on the CPU only")
+            raise InputError(f"--accelerator is {args.accelerator}, but the message receiver runs on the CPU only")
     else:
         refuse_given(parser, args, ["format"], "needs --messages")
         if not args.codes:
-            raise InputError("give --codes to listen for packets, or --messages")
+            raise InputError("give --codes to listen for packets, or --messages to listen for messages")
     recording, codes = _open(args, given)
     inputs = [Path(args.codes) if args.codes else None, *recording.files]
     out, picture = (
@@ -121,21 +121,57 @@ def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Cod
 
 
 def _parser() -> ArgumentParser:
-    parser = new_parser("listen", "Find the packets or messages in a recording of any length, whenever they start.")
+    parser = new_parser("listen", "Find the packets or messages in a recording of any length, at any start times.")
     add = parser.add_argument
-    add("recording", type=str, help="A SigMF, WAV or headerless recording; or - for one on stdin.")
-    add("--codes", type=str | None, help="For packets: a file with `codes`, and perhaps `alphabet`.")
-    add_switch(parser, "--messages", "Listen for messages, which need no codes file, and not for packets.")
-    add("--out", type=str, required=True, help="The rows, .csv; or - for stdout.")
-    add("--offset_hz", type=float | None, help="Where subcarrier 0 lies. Unset, what the recording says, or 0.")
-    add_raw_format_arguments(parser, "Unset, 1 for a file, and the array's antennas for a pipe.")
-    add_switch(parser, "--swap_iq", "The radio swapped I and Q, or mirrored the spectrum.")
-    add("--min_confidence", type=float, default=0.5, help="Leave out packets less likely than this to be right.")
-    add("--plot", type=str | None, nargs="?", const="", help="Draw a waterfall, beside --out or to this file.")
-    add("--annotations", type=str | None, help="Also write the packets to this new .sigmf-meta file.")
-    add("--workers", type=int, default=1, help="Processes that share the recording. The rows are the same.")
-    add("--model", type=str, default="whole", help="whole, or a checkpoint of that kind.")
-    add("--slots", type=int | None, help="The most packets in view at once.")
+    add("recording", type=str, help="A SigMF, WAV or headerless recording. Give - to read from standard input.")
+    add(
+        "--codes",
+        type=str | None,
+        help="For packets: a .npz, .npy or .mat file with `codes`, and optionally `alphabet`.",
+    )
+    add_switch(parser, "--messages", "Listen for messages instead of packets. Messages need no codes file.")
+    add(
+        "--out",
+        type=str,
+        required=True,
+        help="The output .csv file, with one row for each packet or message. Give - for standard output.",
+    )
+    add(
+        "--offset_hz",
+        type=float | None,
+        help="The baseband frequency of subcarrier 0, in Hz. If not set, it is the value stored in the recording, "
+        "or else 0.",
+    )
+    add_raw_format_arguments(parser, "If not set, it is 1 for a file, and the number of antennas for a pipe.")
+    add_switch(parser, "--swap_iq", "Swap I and Q. Use this if the radio mirrored the spectrum.")
+    add(
+        "--min_confidence",
+        type=float,
+        default=0.5,
+        help="Omit packets whose probability of being correct is below this.",
+    )
+    add(
+        "--plot",
+        type=str | None,
+        nargs="?",
+        const="",
+        help="Plot a waterfall to this file. The default name is that of --out, with the suffix .png.",
+    )
+    add(
+        "--annotations", type=str | None, help="Also write the rows as SigMF annotations, to this new .sigmf-meta file."
+    )
+    add(
+        "--workers",
+        type=int,
+        default=1,
+        help="The number of processes that decode the recording. The rows do not depend on it.",
+    )
+    add("--model", type=str, default="whole", help="For packets: `whole`, or the path of a checkpoint of that kind.")
+    add(
+        "--slots",
+        type=int | None,
+        help="The largest number of packets that the receiver holds at one time. If not set, the model keeps its own.",
+    )
     add_accelerator_argument(parser)
     add_compile_switch(parser)
     add_format_arguments(parser)

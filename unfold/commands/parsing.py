@@ -7,7 +7,7 @@ from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
-from unfold.errors import InputError
+from unfold.errors import InputError, one_line
 from unfold.io.arrays import require_suffix
 from unfold.io.config import inline_configs
 from unfold.io.files import require_writable
@@ -18,35 +18,61 @@ from unfold.link.scenario import Scenario
 
 def new_parser(command: str, description: str) -> ArgumentParser:
     parser = ArgumentParser(prog=f"unfold {command}", description=description, exit_on_error=False)
-    parser.add_argument("--config", action="config", help="A YAML file of these settings.")
+    parser.add_argument("--config", action="config", help="A YAML file with values for any of these flags.")
     return parser
 
 
 def add_model_arguments(parser: ArgumentParser, default: str | None = "refined") -> None:
-    parser.add_argument("--model", type=str | None, default=default, help="A shipped model's name, or a checkpoint.")
-    parser.add_argument("--slots", type=int | None, help="For crowded bursts: refined's devices, or unrolled's taps.")
+    parser.add_argument(
+        "--model", type=str | None, default=default, help="The name of a shipped model, or the path of a checkpoint."
+    )
+    parser.add_argument(
+        "--slots",
+        type=int | None,
+        help="The capacity for crowded bursts. It counts devices for `refined` and `whole`, and taps for the other "
+        "models. If not set, the model keeps its own.",
+    )
     add_import_switch(parser)
     parser.add_class_arguments(Scenario, "scenario")
 
 
 def add_band_arguments(parser: ArgumentParser, datatype: str | None = "cf32") -> None:
     """How a recording is written. With no default `datatype`, the file's suffix may give it."""
-    parser.add_argument("--rate_hz", type=float | None, help="The sample rate. Unset, M times the spacing.")
-    parser.add_argument("--offset_hz", type=float, default=0.0, help="Where subcarrier 0 lies.")
+    parser.add_argument(
+        "--rate_hz",
+        type=float | None,
+        help="The sample rate, in Hz. If not set, it is M times the subcarrier spacing (480 kHz in the default "
+        "scenario).",
+    )
+    parser.add_argument("--offset_hz", type=float, default=0.0, help="The baseband frequency of subcarrier 0, in Hz.")
     parser.add_argument(
         "--datatype",
         type=str if datatype else str | None,
         default=datatype,
-        help="Any complex one, such as ci16 or ci8." + ("" if datatype else " Unset, what the suffix says, or cf32."),
+        help="The complex sample format of the recording, such as cf32, ci16 or ci8."
+        + ("" if datatype else " If not set, it follows from the suffix of --out, or else is cf32."),
     )
 
 
-def add_raw_format_arguments(parser: ArgumentParser, default_channels: str = "Unset, 1.") -> None:
+def add_raw_format_arguments(parser: ArgumentParser, default_channels: str = "If not set, it is 1.") -> None:
     """How a recording is read that does not describe itself."""
     add = parser.add_argument
-    add("--rate_hz", type=float | None, help="The sample rate. Unset, what the recording or its name says.")
-    add("--datatype", type=str | None, help="Of headerless samples, such as cu8, cs16 or cf32. Unset, the suffix's.")
-    add("--channels", type=int | None, help=f"Of headerless samples, interleaved sample by sample. {default_channels}")
+    add(
+        "--rate_hz",
+        type=float | None,
+        help="The sample rate, in Hz. If not set, it is read from the recording or its file name.",
+    )
+    add(
+        "--datatype",
+        type=str | None,
+        help="The sample format of a headerless recording, such as cu8, cs16 or cf32. If not set, it follows from "
+        "the file's suffix.",
+    )
+    add(
+        "--channels",
+        type=int | None,
+        help=f"The number of channels in a headerless recording, interleaved sample by sample. {default_channels}",
+    )
 
 
 def raw_format(args: Namespace) -> RawFormat:
@@ -54,7 +80,9 @@ def raw_format(args: Namespace) -> RawFormat:
 
 
 def add_accelerator_argument(parser: ArgumentParser) -> None:
-    parser.add_argument("--accelerator", type=str, default="cpu", help="cpu, gpu, auto, or a device such as cuda:1.")
+    parser.add_argument(
+        "--accelerator", type=str, default="cpu", help="The hardware to use: cpu, gpu, auto, or one GPU such as cuda:1."
+    )
 
 
 def add_import_switch(parser: ArgumentParser) -> None:
@@ -62,7 +90,11 @@ def add_import_switch(parser: ArgumentParser) -> None:
 
 
 def add_compile_switch(parser: ArgumentParser) -> None:
-    add_switch(parser, "--compile", "Compile the receiver first: the same decisions, faster. See docs/speed.md.")
+    add_switch(
+        parser,
+        "--compile",
+        "Compile the receiver before decoding. It then runs faster, with the same decisions. See docs/speed.md.",
+    )
 
 
 def add_switch(parser: ArgumentParser, name: str, description: str) -> None:
@@ -75,7 +107,7 @@ def parse(parser: ArgumentParser, arguments: list[str], defaults: bool = True) -
     try:
         return parser.parse_args(inline_configs(arguments[1:], parser), defaults=defaults)
     except ArgumentError as error:
-        raise InputError(" ".join(str(error).split())) from error
+        raise InputError(one_line(error)) from error
 
 
 def given_scenario(parser: ArgumentParser, arguments: list[str]) -> dict[str, Any]:

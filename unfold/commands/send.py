@@ -22,19 +22,28 @@ PACKET_KEYS = ("codes", "device", "payload")
 def run(arguments: list[str]) -> None:
     parser = new_parser("send", "Write a message, or one device's packet, as a recording that a radio can play.")
     add = parser.add_argument
-    add("--message", type=str, help="A message's bytes, in hex.")
-    add("--text", type=str, help="A message as text, which is sent in UTF-8.")
-    add("--codes", type=str, help="For a packet: a file with `codes`, and perhaps `alphabet`.")
-    add("--device", type=int, help="Its row in the codes, counted from 0.")
-    add("--payload", type=str, help="In hex: 8 digits in the paper's scenario.")
-    add("--out", type=str, required=True, help="A .sigmf-meta or .wav file, or a bare one such as .cs8.")
+    add("--message", type=str, help="The message to send, as bytes in hex.")
+    add("--text", type=str, help="The message to send, as text. It is encoded in UTF-8.")
+    add("--codes", type=str, help="For a packet: a .npz, .npy or .mat file with `codes`, and optionally `alphabet`.")
+    add("--device", type=int, help="For a packet: the index of the device in the codes, from 0.")
+    add(
+        "--payload",
+        type=str,
+        help="For a packet: its symbols as one number in hex. That is 8 digits in the paper's scenario.",
+    )
+    add(
+        "--out",
+        type=str,
+        required=True,
+        help="The output: a .sigmf-meta file, a .wav file, or a headerless file such as NAME.cs8.",
+    )
     add_band_arguments(parser, datatype=None)
     add_format_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)
     recording = {key: args[key] for key in ("rate_hz", "offset_hz", "datatype")}
     if args.message is not None or args.text is not None:
-        refuse_given(parser, args, (*PACKET_KEYS, "scenario"), "is for a packet, and cannot go with a message")
+        refuse_given(parser, args, (*PACKET_KEYS, "scenario"), "is for a packet, and cannot be used with a message")
         samples = send_message(_bytes(args.message, args.text), args.out, **recording, **args.format.as_dict())
     else:
         if missing := [f"--{key}" for key in PACKET_KEYS if args[key] is None]:
@@ -45,7 +54,10 @@ def run(arguments: list[str]) -> None:
     kind = datatype_for(Path(args.out), args.datatype).name.removesuffix("_le")
     print(f"Wrote {len(samples)} samples to {args.out}" + ("" if is_sigmf(Path(args.out)) else f", as {kind}"))
     if args.rate_hz is None and not args.offset_hz:
-        print("At this rate the upper subcarriers wrap round. For a radio, give --rate_hz or --offset_hz.")
+        print(
+            "At this sample rate, the upper subcarriers alias to negative frequencies. For a radio, give --rate_hz "
+            "or --offset_hz."
+        )
 
 
 def _bytes(message: str | None, text: str | None) -> bytes:

@@ -36,16 +36,33 @@ from unfold.link.traffic import Traffic
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("simulate", "Write random bursts, or a recording with random starts, and what was sent.")
-    parser.add_argument("--out", type=str, required=True, help="A .npz, .mat or .sigmf-meta file.")
-    parser.add_argument("--bursts", type=int, default=8, help="How many bursts.")
-    parser.add_argument("--seed", type=int, default=0, help="Chooses the codebook and the bursts.")
-    add_switch(parser, "--samples", "Write raw samples, not y.")
-    parser.add_argument("--seconds", type=float | None, help="In place of bursts, a SigMF recording of this length.")
-    parser.add_argument("--packets_per_second", type=float, default=40.0, help="With --seconds.")
-    add_switch(parser, "--messages", "With --seconds, send messages and not packets.")
-    parser.add_argument("--messages_per_second", type=float, default=8.0, help="With --messages.")
-    add_switch(parser, "--moving", "With --messages and a spot, the satellite flies on along its pass.")
+    parser = new_parser(
+        "simulate",
+        "Simulate aligned bursts, or a recording with packets or messages at random times. The ground truth is saved "
+        "too.",
+    )
+    parser.add_argument("--out", type=str, required=True, help="The output: a .npz, .mat or .sigmf-meta file.")
+    parser.add_argument("--bursts", type=int, default=8, help="The number of bursts.")
+    parser.add_argument("--seed", type=int, default=0, help="The random seed of the codebook and the bursts.")
+    add_switch(parser, "--samples", "Write raw samples instead of the demodulated signal y.")
+    parser.add_argument(
+        "--seconds", type=float | None, help="Write a SigMF recording of this length in seconds, instead of bursts."
+    )
+    parser.add_argument(
+        "--packets_per_second", type=float, default=40.0, help="With --seconds: the mean number of packets per second."
+    )
+    add_switch(parser, "--messages", "With --seconds: simulate messages instead of packets.")
+    parser.add_argument(
+        "--messages_per_second",
+        type=float,
+        default=8.0,
+        help="With --messages: the mean number of messages per second.",
+    )
+    add_switch(
+        parser,
+        "--moving",
+        "With --messages and --scenario.elevation_deg: move the satellite along its orbit during the recording.",
+    )
     add_format_arguments(parser)
     add_band_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
@@ -58,7 +75,7 @@ def run(arguments: list[str]) -> None:
         Scenario(**settings_of_codes(given) | given),
         Datatype.named(args.datatype),
     )
-    cure = "at these sizes, --scenario.devices can be at most {most}. Fewer --scenario.frames leave room for more"
+    cure = "at these sizes, --scenario.devices can be at most {most}. Lower --scenario.frames to allow more devices"
     require_size(
         "codes", (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins), MAX_CODE_VALUES, cure
     )

@@ -14,13 +14,24 @@ from unfold.plots.sweep import plot_sweep
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("sweep", "Compare receivers on the same bursts. Run it again to resume.")
+    parser = new_parser(
+        "sweep",
+        "Compare receivers on the same bursts, while one key of the scenario varies. To resume a stopped sweep, run "
+        "the same command again.",
+    )
     parser.add_class_arguments(Sweep)
     parser.add_argument("--out", type=str, required=True, help="The folder for results.csv and the plots.")
-    parser.add_argument("--devices", type=int, default=1, help="Processes on each machine.")
-    parser.add_argument("--num_nodes", type=int, default=1, help="Machines.")
-    parser.add_argument("--accelerator", type=str, default="cpu", help="cpu, gpu, auto, or one device such as cuda:1.")
-    parser.add_argument("--strategy", type=str, default="auto", help="As in Lightning Fabric.")
+    parser.add_argument("--devices", type=int, default=1, help="The number of processes on each machine.")
+    parser.add_argument("--num_nodes", type=int, default=1, help="The number of machines.")
+    parser.add_argument(
+        "--accelerator", type=str, default="cpu", help="The hardware to use: cpu, gpu, auto, or one GPU such as cuda:1."
+    )
+    parser.add_argument(
+        "--strategy",
+        type=str,
+        default="auto",
+        help="The Lightning Fabric strategy that starts the processes, such as ddp.",
+    )
     add_compile_switch(parser)
     add_switch(parser, "--wandb", "Log the table and the plots to wandb.")
     add_import_switch(parser)

@@ -50,6 +50,16 @@ TRAINER_DEFAULTS = {
 LEAST = {"max_epochs": -1, "accumulate_grad_batches": 1, "check_val_every_n_epoch": 1, "log_every_n_steps": 0}
 # The model's settings that each of these replaces.
 REPLACED = {"optimizer": ("layer_rate", "head_rate", "alphabet_rate", "rate_decay"), "lr_scheduler": ("rate_decay",)}
+DESCRIPTIONS = {
+    "fit": "Train a receiver. Each run gets its own folder, with its config, metrics and checkpoints.",
+    "validate": "Evaluate a receiver on the validation bursts.",
+    "test": "Evaluate a receiver on the test bursts.",
+}
+# Lightning's own text offers keywords such as "best", which these commands do not take.
+CHECKPOINT_HELP = (
+    "For `fit`, the checkpoint to resume. For `validate` and `test`, the checkpoint or shipped model to evaluate. "
+    "Its settings become the defaults."
+)
 
 
 class TrainingCLI(LightningCLI):
@@ -69,7 +79,7 @@ class TrainingCLI(LightningCLI):
             seed_everything_default=0,
             auto_configure_optimizers=False,  # the module builds them, so that frozen weights and clipping work
             load_from_checkpoint_support=False,  # the module has its own
-            parser_kwargs=parser | {self.command: dict(parser)},
+            parser_kwargs=parser | {self.command: parser | {"description": DESCRIPTIONS[self.command]}},
         )
 
     def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
@@ -87,16 +97,24 @@ class TrainingCLI(LightningCLI):
         parser.link_arguments("scenario", "data.scenario", apply_on="instantiate")
         parser.add_optimizer_args()
         parser.add_lr_scheduler_args()
-        parser.add_argument("--run_name", type=str | None, help="The run's folder. Unset, it is named by the time.")
+        parser.add_argument(
+            "--run_name", type=str | None, help="The name of the run's folder. If not set, it is the date and time."
+        )
         parser.add_argument(
             "--log_model",
             type=bool | Literal["all"],
             default=False,
-            help="Log checkpoints to wandb as artifacts: true as the run ends, or all as they are saved.",
+            help="Log checkpoints to wandb as artifacts. With `true`, they are logged when the run ends. With "
+            "`all`, each one is logged when it is saved.",
         )
         add_import_switch(parser)
         parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
         keep_counts(parser)
+
+    def _prepare_subcommand_parser(self, *args: Any, **kwargs: Any) -> LightningArgumentParser:
+        parser = super()._prepare_subcommand_parser(*args, **kwargs)
+        parser._option_string_actions["--ckpt_path"].help = CHECKPOINT_HELP
+        return parser
 
     def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         assert isinstance(args, list)
@@ -166,11 +184,14 @@ class TrainingCLI(LightningCLI):
         if options.deterministic is True and kwargs["accelerator"] != "cpu":
             kwargs["deterministic"] = "warn"
             warn(
-                "on a GPU, trainer.deterministic=true runs as warn: some of the receivers' operations have no "
-                "deterministic form there, so two runs may differ in the last digits"
+                "on a GPU, trainer.deterministic=true is treated as `warn`, because some of the receivers' "
+                "operations have no deterministic GPU version. Two runs may differ in the last digits"
             )
         if self.settings["log_model"] and options.logger not in (None, True):
-            raise InputError("log_model needs the default loggers: drop trainer.logger, or give it its own log_model")
+            raise InputError(
+                "log_model needs the default loggers: remove trainer.logger, or set log_model in that logger's own "
+                "arguments"
+            )
         self.datamodule = self.datamodule.source(self.model.receiver.reads, self.model.alphabet is not None)
         environment = cluster_environment(_listed(options.plugins))
         first = is_first_process(environment)
@@ -185,8 +206,8 @@ class TrainingCLI(LightningCLI):
             trainer = super().instantiate_trainer(callbacks=callbacks, plugins=plugins, **kwargs)
             if trainer.is_global_zero and not first:
                 raise InputError(
-                    "several processes were launched, but the trainer has one: set trainer.devices to the tasks on "
-                    "each node, and trainer.num_nodes"
+                    "several processes were launched, but the trainer is set up for one: set trainer.devices to the "
+                    "number of tasks on each node, and trainer.num_nodes to the number of nodes"
                 )
         except Exception:
             if first:
@@ -229,7 +250,10 @@ class TrainingCLI(LightningCLI):
         if self.checkpoint and self.command == "fit":
             print(f"Resuming {self.settings['ckpt_path']} at step {self.checkpoint['global_step']}.", file=sys.stderr)
         if self.job and self.job.restarted and not self.own_folder:
-            print(f"Job {self.job.name} was restarted, but had no run with these settings.", file=sys.stderr)
+            print(
+                f"Job {self.job.name} was restarted, but had no run with these settings, so a new run starts.",
+                file=sys.stderr,
+            )
         wandb_id = self.job.notes["wandb_id"] if self.job else None
         for logger in loggers:
             if isinstance(logger, WandbLogger):
@@ -274,7 +298,7 @@ def _instantiate(key: str, chosen: dict[str, Any], first: Any) -> Any:
     try:
         return instantiate_class(first, chosen)
     except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{key}: {chosen['class_path']} refuses its settings: {error}") from error
+        raise InputError(f"{key}: {chosen['class_path']} does not accept these settings: {error}") from error
 
 
 def _check_trainer(options: Any) -> None:
@@ -293,7 +317,7 @@ def _check_monitors(callbacks: list[Any], plateau: str | None, logged: list[str]
     for watcher, name in [*watched, ("ReduceLROnPlateau", plateau)]:
         if name and name not in (*logged, "step", "epoch") and not name.startswith("train/"):
             known = ", ".join(key for key in logged if key.startswith("val/"))
-            raise InputError(f"{watcher} watches {name}, which is not logged: try {known} or train/loss")
+            raise InputError(f"{watcher} monitors {name}, which is not logged: try {known} or train/loss")
 
 
 def _validation_bursts(settings: dict[str, Any]) -> str:

@@ -43,5 +43,8 @@ def comparable_settings(asked: Mapping[str, Any], stored: Mapping[str, Any]) -> 
 
 
 def resuming_notice(has_dense_receivers: bool) -> str:
-    earlier = ", and goes on with the paper's receivers as they were then" if has_dense_receivers else ""
-    return f"was begun before sweeps counted packet errors{earlier}; to start anew, choose another --out"
+    earlier = ", and continues with the earlier versions of the paper's receivers" if has_dense_receivers else ""
+    return (
+        f"this sweep was started by a release that did not count packet errors{earlier}. To start a new sweep, choose "
+        "another --out"
+    )

@@ -43,14 +43,17 @@ def has_compiler() -> bool:
     """Warns if there is none."""
     name = os.environ.get("CXX") or ("clang++" if sys.platform == "darwin" else "g++")
     if not (found := shutil.which(name) is not None):
-        warn(f"the kernels run eager, since the C++ compiler {name} was not found; install it, or name another in CXX")
+        warn(
+            f"the kernels are not compiled and run eager, since the C++ compiler {name} was not found. Install it, or "
+            "set CXX to another compiler"
+        )
     return found
 
 
 def compile_in_place(module: nn.Module) -> None:
     """`torch.compile`, for a module that meets few shapes and runs long enough to pay for being traced."""
     if has_compiler():
-        announce("Compiling kernels as the first bursts need them. Later runs find them in torch's cache.")
+        announce("Compiling kernels during the first bursts. Later runs load them from torch's cache.")
         module.compile(dynamic=False, backend=_inductor_or_eager)
 
 
@@ -63,7 +66,9 @@ def _inductor_or_eager(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callab
     except RestartAnalysis:  # not a failure: it asks for another trace
         raise
     except Exception as error:
-        warn(f"the kernels run eager, since compiling failed: {' '.join(str(error).split())[:300]}")
+        warn(
+            f"the kernels are not compiled and run eager, since compiling failed: {' '.join(str(error).split())[:300]}"
+        )
         return graph.forward
 
 
@@ -82,13 +87,16 @@ def ahead_of_time(jobs: Sequence[Job], uses: Sequence[ModuleType]) -> list[Kerne
         if missing := {path: job for path, job in zip(paths, jobs, strict=True) if not path.exists()}:
             if not has_compiler():
                 return []
-            announce(f"Compiling kernels for this link, which can take a minute. {cache_folder()} keeps them.")
+            announce(f"Compiling kernels for this link, which can take a minute. They are cached in {cache_folder()}.")
             with ThreadPoolExecutor() as pool:
                 list(pool.map(_build, missing.values(), missing))
         return [_load(path) for path in paths]
     except (OSError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
         names, cause = " or ".join(map(str, paths)), " ".join(str(error).split())[:300]
-        warn(f"the kernels run eager, since {names} could not be made or loaded; if it exists, delete it: {cause}")
+        warn(
+            f"the kernels are not compiled and run eager, since {names} could not be built or loaded. If the file "
+            f"exists, delete it. The error was: {cause}"
+        )
         return []
 
 
@@ -117,9 +125,7 @@ def _build(job: Job, path: Path) -> None:
         done = subprocess.run(command, input=pickle.dumps(job), env=same_imports, capture_output=True, check=False)
         if done.returncode:
             path.with_suffix(".log").write_bytes(done.stderr)
-            raise RuntimeError(
-                f"compiling ended with status {done.returncode}, and {path.with_suffix('.log')} says why"
-            )
+            raise RuntimeError(f"compiling ended with status {done.returncode}; see {path.with_suffix('.log')}")
         package.replace(path)
 
 

@@ -50,6 +50,10 @@ def scripted_copy(module: nn.Module) -> Scripted | None:
         with quiet_torchscript():
             return Scripted(torch.jit.script(module).eval())
     except Exception as error:  # scripting raises many kinds
-        cause = "it does not script" if has_torchscript() else f"torch {torch.__version__} refuses TorchScript"
-        warn(f"{name} runs eager, since {cause}: {' '.join(str(error).split())[:300]}")
+        cause = (
+            "TorchScript cannot script it"
+            if has_torchscript()
+            else f"torch {torch.__version__} does not support TorchScript"
+        )
+        warn(f"{name} is not compiled and runs eager, since {cause}: {' '.join(str(error).split())[:300]}")
         return None

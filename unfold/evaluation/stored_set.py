@@ -48,7 +48,7 @@ class StoredSet:
         if reads == "samples" and self.name == "y":
             raise InputError(f"reads raw samples, and {self.path} has only y; write it with `simulate --samples`")
         if is_told and not self.stored.keys() >= {"taps", *PATHS}:
-            raise InputError(f"is told the true paths, which {self.path} lacks")
+            raise InputError(f"needs the true paths, but {self.path} does not contain them")
 
     def burst(self, index: int) -> Bursts:
         y = as_read(self.name, self.signal[index : index + 1], "y", self.scenario)

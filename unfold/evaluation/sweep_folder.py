@@ -72,8 +72,8 @@ class SweepFolder:
         for key in asked | stored:
             if stored.get(key) != asked.get(key):
                 raise InputError(
-                    f"{self.path}: holds a sweep with other settings ({key} is {stored.get(key)} there, "
-                    f"{asked.get(key)} here); choose another --out"
+                    f"{self.path}: holds a sweep with other settings ({key} is {stored.get(key)} in the folder, but "
+                    f"{asked.get(key)} in this command); choose another --out"
                 )
 
     def _read_log(self, repair: bool = True) -> Records:

@@ -70,7 +70,9 @@ class Sweep:
             self._take_points_from_files()
         for name in ("receivers", "values"):
             if not getattr(self, name) or len(set(getattr(self, name))) < len(getattr(self, name)):
-                raise InputError(f"{name} must list at least one entry, and none twice; found {getattr(self, name)}")
+                raise InputError(
+                    f"{name} must list at least one entry, with no duplicates; found {getattr(self, name)}"
+                )
         require_count("seed", self.seed, 0)
         for name in ("max_bursts", "target_errors", "min_bursts"):
             require_count(name, getattr(self, name))
@@ -82,7 +84,9 @@ class Sweep:
         if self.packets is not None:
             require_count("packets", self.packets)
             if self.captures is None and not all(self.at(value).activity for value in self.values):
-                raise InputError("packets cannot be reached where scenario.activity is 0: use max_bursts")
+                raise InputError(
+                    "packets cannot be reached when scenario.activity is 0, because no device transmits: use max_bursts"
+                )
 
     @cached_property
     def stored(self) -> list[StoredPoint]:
@@ -101,11 +105,14 @@ class Sweep:
 
     def _take_points_from_files(self) -> None:
         if self.values:
-            raise InputError("values cannot go with captures: each file is one point")
+            raise InputError("values cannot be used with captures, because each file is one point")
         if self.axis not in (*AXES, BY_FILE):
             raise InputError(f"axis must be one of {', '.join(AXES)}, found {self.axis!r}")
         if self.scenario.channel is not None:
-            raise InputError("scenario.channel cannot go with captures, whose bursts have met their channel already")
+            raise InputError(
+                "scenario.channel cannot be used with captures, because their bursts have already passed through a "
+                "channel"
+            )
         if not self.stored:
             raise InputError("captures names no file")
         values = [point.value for point in self.stored]
@@ -117,7 +124,10 @@ class Sweep:
     def _check_more(self) -> None:
         if self.more_at or self.more_bursts is not None:
             if not self.more_at or self.more_bursts is None or not self.max_bursts_for:
-                raise InputError("more_at and more_bursts need each other, and max_bursts_for to name the receivers")
+                raise InputError(
+                    "more_at and more_bursts must be given together, and max_bursts_for must name the receivers that "
+                    "they apply to"
+                )
             require_count("more_bursts", self.more_bursts)
             if not set(self.more_at) <= set(self.values):
                 raise InputError(f"more_at must be among the values {self.values}, found {self.more_at}")
@@ -132,7 +142,7 @@ class Sweep:
         if first.channel:
             idle |= dict.fromkeys(("delay_spread_s", "max_delay_samples"), "scenario.channel gives the delays")
         if first.spot:
-            idle |= dict.fromkeys(("max_doppler_hz", "max_delay_samples"), "in a spot, the orbit decides")
+            idle |= dict.fromkeys(("max_doppler_hz", "max_delay_samples"), "in a spot, the orbit determines it")
         else:
             idle |= dict.fromkeys(("spot_radius_km", "altitude_km"), "it needs scenario.elevation_deg")
         if self.axis in idle:

@@ -66,9 +66,9 @@ def wandb_logger(folder: Path, log_model: Literal["all"] | bool = False) -> Wand
     mode = settings.mode
     if mode not in ("offline", "dryrun", "disabled"):
         if not logged_in():
-            cause = ": run `wandb login` to watch live, or"
+            cause = ": run `wandb login` to log online, or upload this run later with"
         elif not server_answers(settings):
-            cause = f", since {settings.base_url} does not answer: from a machine that reaches it, run"
+            cause = f", because {settings.base_url} does not answer. On a machine that can reach it, run"
     if cause:
         mode, hint = "offline", f"wandb is offline{cause} `wandb sync {folder}/wandb/offline-run-*`."
         rank_zero_only(lambda: print(hint, file=sys.stderr))()

@@ -191,7 +191,7 @@ def checked(name: str, result: Sequence[Any], bursts: Bursts) -> Detection:
                 f"{name}: {key} should have shape {list(shape)}, found {list(getattr(detection, key).shape)}"
             )
     if any(len(row[row >= 0].unique()) < len(row[row >= 0]) for row in detection.taps):
-        raise InputError(f"{name}: lists a tap twice; add paths that share a tap into one slot")
+        raise InputError(f"{name}: the result lists a tap twice. Sum the paths that share a tap into one slot")
     return detection
 
 

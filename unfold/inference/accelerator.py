@@ -24,7 +24,11 @@ def device_for(accelerator: str) -> torch.device:
     if device.type == "mps":
         raise InputError(f"the accelerator {accelerator} is Apple's MPS, which lacks double precision: use cpu")
     if not backend.is_available():
-        raise InputError(f"the accelerator is {accelerator}, but torch {torch.__version__} finds none: use cpu")
+        raise InputError(
+            f"the accelerator is {accelerator}, but torch {torch.__version__} finds no such device: use cpu"
+        )
     if (device.index or 0) >= (count := backend.device_count()):
-        raise InputError(f"the accelerator is {accelerator}, but this machine's last is {device.type}:{count - 1}")
+        raise InputError(
+            f"the accelerator is {accelerator}, but the last device on this machine is {device.type}:{count - 1}"
+        )
     return device

@@ -36,7 +36,7 @@ POOR_CONFIDENCE = 0.4  # below this, warn even if none does,
 ENOUGH_PACKETS = 6  # if there are this many
 LITTLE_LEFT_DB = 0.7
 UNEVEN = 4.0  # an antenna's level over the median's, or under it, at which it is noisy or dead
-WHOLE_COPES = "the model whole copes with that, from raw samples"
+WHOLE_COPES = "the model `whole` can handle this, if it is given raw samples"
 
 
 class BurstCheck(NamedTuple):
@@ -91,9 +91,12 @@ class Diagnostics:
     def warning(self, detection: Detection) -> str | None:
         """What the user should be told, if anything. It costs little unless a burst is in doubt."""
         if is_ambiguous(self.scenario.alphabet):
-            return "a rotation maps its alphabet onto itself, so without pilots the symbols may be rotated too"
+            return (
+                "a phase rotation maps the alphabet onto itself. There are no pilots, so the decoded symbols may be "
+                "rotated"
+            )
         if not any(burst.any() for burst in self.signal):
-            return "it holds only zeros"
+            return "the signal holds only zeros"
         if detection.unexplained_db is None:  # such a receiver may estimate no channel either
             return None
         checks = {index: self.judge(self.signal[index], detection, index) for index in self.examined(detection)}
@@ -128,7 +131,11 @@ class Diagnostics:
         """If these bursts hold any."""
         if not (tally := self.interference(bursts)).disturbed:
             return ""
-        cure = "Not all of it could be suppressed" if isinstance(self.receiver, WholeReceiver) else "Try --model=whole"
+        cure = (
+            "The interference could not be suppressed completely"
+            if isinstance(self.receiver, WholeReceiver)
+            else "Try --model=whole"
+        )
         return f"Interference is the likely cause: {tally.words(len(bursts))}. {cure}"
 
     def of_silence(self, detection: Detection) -> str | None:
@@ -153,12 +160,12 @@ class Diagnostics:
         if doubted:
             fact = f"burst {index} holds clear signal, of which the result explains {check.share:.0%}"
         if correction := self.cause(index, check, self.candidates(base, thorough=bool(poor))):
-            return f"{fact}. It fits if {self.in_words(correction)}"
+            return f"{fact}. The likely cause is that {self.in_words(correction)}"
         if uneven:
             antennas = ", ".join(map(str, checks[uneven[0]].uneven))
-            return f"antenna {antennas} is dead, or far louder or fainter than the rest; {WHOLE_COPES}"
+            return f"antenna {antennas} is dead, or much stronger or weaker than the others; {WHOLE_COPES}"
         if poor and detection.saturated is not None and detection.saturated[index] and known is not False:
-            return f"{fact}. It filled every slot: raise --slots, or check the codebook"
+            return f"{fact}. The burst filled every slot: raise --slots, or check the codebook"
         return f"{fact}. {self.blame_interference([index]) or self.what_remains(known)}" if poor else None
 
     def of_symbols(self, checks: dict[int, BurstCheck]) -> str | None:
@@ -166,7 +173,7 @@ class Diagnostics:
         confidence = torch.cat([check.confidence[check.strong] for check in checks.values()])
         if len(confidence) < 2 or confidence.mean() >= GOOD_CONFIDENCE:
             return None
-        fact = f"its strong packets fit the alphabet badly, with a mean confidence of {confidence.mean():.2f}"
+        fact = f"the strong packets fit the alphabet badly, with a mean confidence of {confidence.mean():.2f}"
         bursts, packets = [], 0
         for index in sorted(checks, key=lambda index: -int(checks[index].strong.sum())):
             if packets < min(ENOUGH_PACKETS, len(confidence)):
@@ -186,9 +193,12 @@ class Diagnostics:
                 if most > 0.9 * sum(len(checks[index].confidence) for index in bursts) + 0.5:
                     break
         if best:
-            return f"{fact}. It fits if {self.in_words(best)}"
+            return f"{fact}. The likely cause is that {self.in_words(best)}"
         if len(confidence) >= ENOUGH_PACKETS and confidence.mean() < POOR_CONFIDENCE:
-            return f"{fact}. No tuning that was tried fits. Was another alphabet sent (--scenario.alphabet)?"
+            return (
+                f"{fact}. No frequency offset that was tried improves the fit. If another alphabet was sent, give "
+                "--scenario.alphabet"
+            )
         return None
 
     def judge(self, burst: Tensor, detection: Detection, index: int) -> BurstCheck:
@@ -290,15 +300,15 @@ class Diagnostics:
         radio = f"uncalibrated antennas, a tone or DC ({WHOLE_COPES}); " if self.receiver.reads == "y" else ""
         if known:
             return (
-                f"Some of the codes are in it. What remains: {radio}senders whose codes are not in the codebook; "
-                "or another alphabet (--scenario.alphabet)"
+                f"Some of the codes are present in the signal. Possible causes: {radio}devices whose codes are not in "
+                "the codebook; or another alphabet (--scenario.alphabet)"
             )
-        cut = "samples cut at the wrong place before y was made; "
+        cut = "a wrong burst start when y was computed from the samples; "
         if known is not None:
-            cut = "a wrong cut, if the packets are weak (`unfold listen` needs none); "
+            cut = "a wrong burst start, if the packets are weak (`unfold listen` finds the start itself); "
         return (
-            f"No correction that was tried fits. What remains: the wrong codebook (--codes); {radio}{cut}"
-            "or another link (--scenario.KEY)"
+            "No correction that was tried explains the signal. Possible causes: the wrong codebook (--codes); "
+            f"{radio}{cut}or other link parameters (--scenario.KEY)"
         )
 
     def in_words(self, correction: Correction) -> str:
@@ -307,21 +317,23 @@ class Diagnostics:
         causes = {
             "I and Q are swapped": correction.swap_iq,
             "the array is conjugated": correction.conjugate,
-            "it is cut at the wrong sample": correction.start,
+            "the bursts are cut at the wrong sample": correction.start,
             f"the radio was tuned {tuning}": correction.offset_hz,
             "two axes are swapped": correction.axes,
-            "y is on the antennas, not the angles": correction.antennas,
+            "the last axis of y is antennas, not angles": correction.antennas,
         }
         words = " and ".join(cause for cause, holds in causes.items() if holds) + f": give {whole.flags()}"
         if correction.start:
-            words += ". That start is rough, and its error adds to every delay; `unfold listen` needs none"
+            words += (
+                ". This start is approximate, and its error adds to every delay. `unfold listen` finds the start itself"
+            )
         if correction.offset_hz:
             other = "".join(
                 f" (it may be {one:.0f})"
                 for one in middles
                 if correction.offset_hz in middles and one != correction.offset_hz
             )
-            words += f". That offset is rough{other}, and its error adds to every Doppler"
+            words += f". This offset is approximate{other}, and its error adds to every Doppler shift"
         return words
 
     def offsets(self, thorough: bool) -> list[float]:

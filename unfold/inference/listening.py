@@ -121,7 +121,7 @@ class Listening:
         if samples < needed / 2:
             hint = f". It was read as {self.recording.description}: check --datatype and --channels" if assumed else ""
             raise InputError(
-                f"{self.recording.name}: holds {samples} samples, and a {self.listener.noun} takes {needed:.0f}{hint}"
+                f"{self.recording.name}: holds {samples} samples, but one {self.listener.noun} needs {needed:.0f}{hint}"
             )
 
     def _conclude(self) -> None:
@@ -139,7 +139,10 @@ class Listening:
         if assumed and assumed.datatype_doubt:
             return assumed.datatype_doubt
         if self.channel_check and (count := self.channel_check.likelier_count(self.antennas)):
-            return f"It was read as {self.recording.description}, but shows signal on {count}: give --channels={count}"
+            return (
+                f"It was read as {self.recording.description}, but it shows signal when read as {count} channel(s): "
+                f"give --channels={count}"
+            )
         return ""
 
     def _doubt(self) -> str:
@@ -152,7 +155,8 @@ class Listening:
         if 2 * self.interference.disturbed >= max(self.counts[UNEXPLAINED], 1) and not self._is_misread(doubt):
             doubt = (
                 f"interference is the likely reason why {'so few' if self.reported else 'no'} {noun}s were found. "
-                f"Suppressed: {self.suppressed}. --plot shows where; try another frequency, a filter or less gain"
+                f"Suppressed: {self.suppressed}. Use --plot to see the interference. Try another frequency, a filter "
+                "or less gain"
             )
         if assumed and not assumed.channels_given and max(self.antennas, self.recording.channels) > 1:
             read = f"It was read as {self.recording.description}"
@@ -172,7 +176,7 @@ def band_of(recording: Recording, scenario: Scenario, rate_hz: float | None, off
             "give --scenario.array_z and --scenario.array_y"
         )
     if (rate_hz := recording.rate_hz if rate_hz is None else rate_hz) is None and recording.files:
-        raise InputError(f"{recording.name}: does not say its sample rate: give --rate_hz")
+        raise InputError(f"{recording.name}: the sample rate is not stored in the recording: give --rate_hz")
     return Band.of(scenario, rate_hz, recording.notes.get("offset_hz", 0.0) if offset_hz is None else offset_hz)
 
 

@@ -42,9 +42,9 @@ class RepeatFilter:
         if not self.count:
             return ""
         lag_s, noun = statistics.median_low(self.lags_s), self.listener.noun
-        cause = "The recorder probably dropped that many, as when a buffer overflows"
+        cause = "The recorder probably dropped that many samples, for example in a buffer overflow"
         return (
             f"{self.count} {noun}s appeared twice, typically {lag_s * self.listener.band.rate_hz:.0f} samples "
             f"({1e3 * lag_s:.3g} ms) apart, and each is written once. {cause}"
-            + (", or some channels are out of step by that many" if channels > 1 else "")
+            + (", or some channels are delayed by that many samples" if channels > 1 else "")
         )

@@ -48,11 +48,13 @@ class Variable(NamedTuple):
         return self.load()
 
 
-def require_size(name: str, shape: Sequence[int], limit: int = MAX_VALUES, cure: str = "split it up") -> None:
+def require_size(
+    name: str, shape: Sequence[int], limit: int = MAX_VALUES, cure: str = "split it into smaller files"
+) -> None:
     """`cure` may name `{most}`, the longest first axis that fits."""
     if math.prod(shape) > limit:
         cure = cure.format(most=limit // math.prod(shape[1:]))
-        raise InputError(f"{name} of shape {list(shape)} is past the limit of {limit:,} values; {cure}")
+        raise InputError(f"{name} of shape {list(shape)} exceeds the limit of {limit:,} values; {cure}")
 
 
 def require_suffix(path: Path, suffixes: Collection[str]) -> str:
@@ -66,14 +68,16 @@ def optional_library(name: str, extra: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError as error:
-        raise InputError(f"this format needs {name}: install it, or leo-unfold with its `{extra}` extra") from error
+        raise InputError(
+            f"this format needs the package {name}: install it, or install leo-unfold with its `{extra}` extra"
+        ) from error
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Write a .npz or a version 5 .mat file, whole or not at all."""
     suffix = require_suffix(path, WRITABLE)
     if suffix == ".mat" and any(np.asarray(value).nbytes >= 2**31 for value in arrays.values()):
-        raise InputError(f"{path}: a .mat file holds under 2 GiB in a variable; write .npz instead")
+        raise InputError(f"{path}: a variable in a .mat file must be smaller than 2 GiB; write .npz instead")
     with atomic(path) as partial, partial.open("wb") as file:
         if suffix == ".npz":
             np.savez(file, **arrays)

@@ -59,7 +59,9 @@ def require_fit(module: nn.Module, weights: dict[str, Tensor], source: str | Pat
     for key in sorted(expected.keys() | weights.keys()):
         shapes = [tuple(side[key].shape) if key in side else "none" for side in (expected, weights)]
         if shapes[0] != shapes[1]:
-            raise InputError(f"{source}: its weights do not fit: for {key}, expected {shapes[0]}, found {shapes[1]}")
+            raise InputError(
+                f"{source}: its weights do not fit the model: for {key}, expected {shapes[0]}, found {shapes[1]}"
+            )
 
 
 def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Path) -> None:
@@ -69,8 +71,8 @@ def load_weights(module: nn.Module, weights: dict[str, Tensor], source: str | Pa
 
 def import_refusal(source: str | Path, classes: Sequence[str]) -> InputError:
     return InputError(
-        f"{source}: names {', '.join(classes)}, and importing a class runs its code. "
-        "If you trust it, add --allow_import (in Python, allow_import=True)"
+        f"{source}: names {', '.join(classes)}, and importing a class runs its code. If you trust this file, add "
+        "--allow_import (in Python, allow_import=True)"
     )
 
 

@@ -53,9 +53,14 @@ def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
     """Write TorchScript (.pt) or a torch.export program (.pt2), with the scenario, alphabet and version inside."""
     suffix = require_suffix(path, SUFFIXES)
     if suffix == ".pt" and not has_torchscript():
-        raise InputError(f"{path}: torch {torch.__version__} refuses TorchScript; export to {path.with_suffix('.pt2')}")
+        raise InputError(
+            f"{path}: torch {torch.__version__} does not support TorchScript; export to {path.with_suffix('.pt2')}"
+        )
     if (plain := spec.without_stopping()) != spec:
-        warn(f"{path}: runs every layer, without network.tolerance and what needs it, so its results may differ")
+        warn(
+            f"{path}: the exported model runs every layer. It ignores network.tolerance and the settings that need "
+            "it, so its results may differ"
+        )
         weights, spec, receiver = receiver.state_dict(), plain, plain.build()
         receiver.load_state_dict(weights)
     levels = [[level.real, level.imag] if isinstance(level, complex) else level for level in spec.scenario.levels]

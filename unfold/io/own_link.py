@@ -53,7 +53,10 @@ def _codes(scenario: Scenario) -> Tensor | None:
         raise InputError(f"{path}: the code of device {int(powers.argmin())} is all zeros")
     if abs(level := 10 * math.log10(powers.mean())) <= POWER_TOLERANCE_DB:
         return codes
-    warn(f"{path}: its codes are scaled by {-level:.1f} dB to a mean power of 1/(QN), on which Eb/N0 rests")
+    warn(
+        f"{path}: the codes are scaled by {-level:.1f} dB to a mean power of 1/(QN), because Eb/N0 is defined for "
+        "that power"
+    )
     return codes / math.sqrt(powers.mean())
 
 

@@ -86,6 +86,9 @@ def _shaped(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray
 
 def _check_taps(taps: Tensor, response: Tensor, count: int) -> None:
     if taps.shape[1] != response.shape[1]:
-        raise InputError(f"true_taps has {taps.shape[1]} slots, and true_response {response.shape[1]}")
+        raise InputError(f"true_taps has {taps.shape[1]} slots, but true_response has {response.shape[1]}")
     if taps.min() < -1 or taps.max() >= count:
-        raise InputError(f"true_taps runs from {taps.min()} to {taps.max()}; a tap is 0 to {count - 1}, or -1 for none")
+        raise InputError(
+            f"true_taps runs from {taps.min()} to {taps.max()}; a tap must be from 0 to {count - 1}, or -1 for an "
+            "unused slot"
+        )

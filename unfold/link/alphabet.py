@@ -27,7 +27,7 @@ def stored_alphabet(given: Any) -> Alphabet:
         for level in levels:
             require_range("a level of scenario.alphabet", level, 0)
         if not _increasing(levels):
-            raise InputError(f"scenario.alphabet must be increasing and above 0 (silence), found {levels}")
+            raise InputError(f"scenario.alphabet must be increasing and above 0 (0 means silence), found {levels}")
         return tuple(level if isinstance(level, int) else float(level) for level in levels)
     pairs = tuple(map(_pair, levels))
     if (0, 0) in pairs or len(set(pairs)) < len(pairs):

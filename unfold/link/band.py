@@ -46,8 +46,9 @@ class Band:
         if max(-low, low + self.width_hz) <= self.rate_hz / 2:
             return ""
         return (
-            f"the band, {low:g} to {low + self.width_hz:g} Hz, passes half the rate of {self.rate_hz:g} Hz and wraps "
-            f"round; --offset_hz={(self.scenario.spacing_hz - self.width_hz) / 2:g} centres it"
+            f"the band, {low:g} to {low + self.width_hz:g} Hz, extends beyond half the sample rate of "
+            f"{self.rate_hz:g} Hz, so it aliases. Give --offset_hz={(self.scenario.spacing_hz - self.width_hz) / 2:g} "
+            "to centre the band"
         )
 
     def shift(self, waveform: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ class ChannelTable:
     def __init__(self, links: Links, part: int) -> None:
         count = len(links.gain)
         if count < 3:
-            raise InputError(f"has {count} links; training, validation and test each need one of their own")
+            raise InputError(f"has {count} links, but needs at least 3: one each for training, validation and test")
         held = max(count // HELD_OUT, 1)
         order = np.random.RandomState(0).permutation(count)  # a stream that NumPy never changes, and no run's seed
         self.links, self.rows = links, np.split(order, [count - 2 * held, count - held])[part]
@@ -71,7 +71,7 @@ def draw_links(model: ChannelModel, scenario: Scenario, rng: np.random.Generator
     try:
         links = as_links(fields, scenario)
         if len(links.gain) != scenario.devices:
-            raise InputError(f"drew {len(links.gain)} links, where {scenario.devices} were asked for")
+            raise InputError(f"drew {len(links.gain)} links, but {scenario.devices} were requested")
     except InputError as error:
         raise InputError(f"{scenario.channel}: {error}") from error
     return links
@@ -114,7 +114,10 @@ def check_units(links: Links, source: str) -> None:
             "scenario.snr_db or scenario.ebn0_db"
         )
     if 0 < (largest := np.abs(links.doppler_hz).max()) < LEAST_DOPPLER_HZ:
-        warn(f"{source}: its largest doppler_hz is {largest:.3g}, which is very little for a satellite. Is it in kHz?")
+        warn(
+            f"{source}: the largest doppler_hz is {largest:.3g}, which is very small for a satellite. If the values "
+            "are in kHz, convert them to Hz"
+        )
 
 
 def _numbers(fields: Mapping[str, Any], name: str, kind: type) -> np.ndarray:
@@ -139,7 +142,7 @@ def _shaped(fields: Mapping[str, Any], name: str, *shapes: tuple[int, int]) -> n
             return values.reshape(shape)
     expected = " or ".join(str([size for size in shape if size > 1] or [1]) for shape in shapes)
     hint = ": transpose it, so that each link is a row" if values.shape[::-1] in shapes else ""
-    raise InputError(f"{name}: expected shape {expected}, to go with gain, found {list(values.shape)}{hint}")
+    raise InputError(f"{name}: expected shape {expected} to match gain, found {list(values.shape)}{hint}")
 
 
 def _check_delays(delay_s: np.ndarray, scenario: Scenario) -> None:
@@ -150,12 +153,12 @@ def _check_delays(delay_s: np.ndarray, scenario: Scenario) -> None:
         return
     cure = f"Raise scenario.prefix to {math.ceil(longest / scenario.sample_s)}"
     if longest > 0.5:  # longer than the way to any satellite
-        cure = "It must be in seconds, not in samples or microseconds"
+        cure = "The delays must be in seconds, not in samples or microseconds"
     elif longest - (earliest := delay_s[delay_s > 0].min()) <= prefix_s:
-        cure = f"Subtract what all links share, {earliest:.3g} s"
+        cure = f"Subtract the delay that all links share, {earliest:.3g} s"
     raise InputError(
-        f"delay_s: link {delay_s.max(1).argmax()} has a delay of {longest:.3g} s, "
-        f"past the prefix of {prefix_s:.3g} s. {cure}"
+        f"delay_s: link {delay_s.max(1).argmax()} has a delay of {longest:.3g} s, which is longer than the prefix of "
+        f"{prefix_s:.3g} s. {cure}"
     )
 
 
@@ -163,12 +166,16 @@ def _check_motion(links: Links, scenario: Scenario) -> None:
     if (largest := np.abs(links.doppler_hz).max()) > scenario.max_doppler_hz * (1 + 1e-6):
         cure = f"Set scenario.max_doppler_hz={math.ceil(largest)}"
         if largest > 0.5 / scenario.sample_s:
-            cure = "It must be the shift in Hz, without the carrier"
+            cure = "The values must be shifts in Hz, without the carrier frequency"
         raise InputError(
-            f"doppler_hz: reaches {largest:.6g}, but receivers search {scenario.max_doppler_hz:g} either way. {cure}"
+            f"doppler_hz: reaches {largest:.6g}, but the receivers search only plus or minus "
+            f"{scenario.max_doppler_hz:g} Hz. {cure}"
         )
     if (largest := np.abs(links.doppler_rate_hz_per_s).max()) > MAX_DOPPLER_RATE_HZ_PER_S:
-        raise InputError(f"doppler_rate_hz_per_s: reaches {largest:.3g}, which no orbit gives. It must be in Hz/s")
+        raise InputError(
+            f"doppler_rate_hz_per_s: reaches {largest:.3g}, which is too large for any orbit. The values must be in "
+            "Hz/s"
+        )
     if (norms := np.linalg.norm(links.cosines, axis=1)).max() > 1 + 1e-6:
         raise InputError(
             f"cosines: link {norms.argmax()} has {links.cosines[norms.argmax()].round(3).tolist()}, whose squares "

@@ -21,10 +21,14 @@ def from_hex(text: str, bins: int, levels_count: int) -> list[int]:
     """The `bins` alphabet indices of a payload, with or without its 0x."""
     digits, count = str(text).strip().lower().removeprefix("0x"), _digits(bins, levels_count)
     if not isinstance(text, str) or not re.fullmatch(f"[0-9a-f]{{{count}}}", digits):
-        raise InputError(f"payload must be {count} hex digits, for {bins} symbols of {levels_count} levels: {text!r}")
+        raise InputError(
+            f"payload must be {count} hex digits, for {bins} symbols of {levels_count} levels; found {text!r}"
+        )
     number, largest = int(digits, 16), levels_count**bins - 1
     if number > largest:
-        raise InputError(f"payload must be at most {largest:#x}, for {bins} symbols of {levels_count} levels: {text!r}")
+        raise InputError(
+            f"payload must be at most {largest:#x}, for {bins} symbols of {levels_count} levels; found {text!r}"
+        )
     return [number // levels_count**place % levels_count for place in reversed(range(bins))]
 
 

@@ -163,7 +163,10 @@ class Scenario:
         if not isinstance(self.dilation, bool):
             raise InputError(f"scenario.dilation must be true or false, found {self.dilation!r}")
         if self.dilation and self.search_doppler_hz > 0.1 * self.carrier_hz:
-            raise InputError(f"scenario.carrier_hz is {self.carrier_hz:g}: dilation needs ten times the Doppler")
+            raise InputError(
+                f"scenario.carrier_hz is {self.carrier_hz:g}, but dilation needs a carrier of at least ten times the "
+                "largest Doppler shift"
+            )
         if self.codes not in CODE_KINDS and not self.codes_file:
             raise InputError(
                 f"scenario.codes must be {' or '.join(CODE_KINDS)}, or a {', '.join(CODES_SUFFIXES)} file; "
@@ -176,16 +179,19 @@ class Scenario:
         if self.spot is None:
             return
         if self.channel is not None:
-            raise InputError("scenario.channel and scenario.elevation_deg both give the devices' paths: drop one")
+            raise InputError(
+                "scenario.channel and scenario.elevation_deg both give the devices' paths: remove one of them"
+            )
         if not self.spot.in_view:
             raise InputError(
-                f"at scenario.elevation_deg={self.elevation_deg:g}, the satellite is below the horizon of part of the "
-                "spot: raise it, or lower scenario.spot_radius_km"
+                f"at scenario.elevation_deg={self.elevation_deg:g}, the satellite is below the horizon for part of "
+                "the spot: raise scenario.elevation_deg, or lower scenario.spot_radius_km"
             )
         if (needed := self.prefix_for(self.spot)) > self.prefix:
             raise InputError(
                 f"scenario.prefix is {self.prefix} samples, but the delays in a spot of {self.spot_radius_km:g} km at "
-                f"{self.elevation_deg:g} degrees need {needed}: lengthen it, or lower scenario.spot_radius_km"
+                f"{self.elevation_deg:g} degrees need {needed}: raise scenario.prefix, or lower "
+                "scenario.spot_radius_km"
             )
 
     def _check_delays(self) -> None:

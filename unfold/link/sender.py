@@ -27,8 +27,8 @@ def packet_samples(band: Band, codes: Tensor, device: int, payload: str) -> Tens
     symbols = from_hex(payload, scenario.delay_bins, len(scenario.alphabet))
     if lookalike := _lookalike(scenario, symbols):
         warn(
-            f"a receiver may take the payload {payload} for {to_hex(lookalike, len(scenario.alphabet))}, since only "
-            "the gain differs; scramble your payloads, or use every level in each"
+            f"a receiver may decode the payload {payload} as {to_hex(lookalike, len(scenario.alphabet))}, because the "
+            "two signals differ only in gain. Scramble your payloads, or use every level in each payload"
         )
     frames = spread(scenario, codes[device].to(torch.complex128), torch.tensor(symbols))
     index = torch.arange(math.ceil(scenario.burst_samples * band.oversampling - 1e-6))

@@ -64,7 +64,7 @@ class ModelSpec:
         """The same weights with more or less room: device slots for `refined` and `whole`, tap slots for the others."""
         require_count("slots", slots, 1, 1000)
         if self.kind not in KINDS:
-            raise InputError(f"slots: {self.kind} has none that can be set")
+            raise InputError(f"slots: {self.kind} has no slots that can be set")
         return KINDS[self.kind].with_slots(self, slots)
 
     def without_stopping(self) -> "ModelSpec":

@@ -56,7 +56,10 @@ def find_sources(captures: Captures, codes: str | Path | None = None) -> list[So
         elif book and len(paths) == 1:
             sources.append(Source(path, book, book))
         else:
-            raise InputError(f"{path}: cannot hold codes or labels; put them beside it, in {codes_beside(path).name}")
+            raise InputError(
+                f"{path}: this format cannot hold codes or labels; put them in {codes_beside(path).name}, in the same "
+                "folder"
+            )
     return sources
 
 
@@ -203,14 +206,19 @@ class CaptureDataModule(LightningDataModule):
             learns_alphabet: Must be false, because the alphabet of a capture cannot change.
         """
         if learns_alphabet:
-            raise InputError("model.learn_alphabet needs the simulator: data.captures were sent with a fixed alphabet")
+            raise InputError(
+                "model.learn_alphabet needs the simulator, because data.captures were sent with a fixed alphabet"
+            )
         if self.dataset is not None and self.dataset.reads == reads:
             return
         dataset = CaptureDataset(self.sources, self.scenario, reads)
         groups = self._groups(dataset)
         places = [place for group in groups for place in group]
         if len(places) < 2:
-            raise InputError(f"{self.sources[0].path}: has one burst; training needs another to hold out")
+            raise InputError(
+                f"{self.sources[0].path}: has one burst, but training needs at least two, because one is held out for "
+                "validation"
+            )
         count = min(max(round(self.held_out * len(places)), 1), len(places) - 1)
         held = {places[index] for index in np.random.default_rng([self.seed, 0, 0]).permutation(len(places))[:count]}
         self.training = [kept for group in groups if (kept := [place for place in group if place not in held])]

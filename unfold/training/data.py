@@ -124,7 +124,9 @@ class BurstDataModule(LightningDataModule):
         given = {name: share for name, share in shares.items() if share is not None}
         self.variation = Variation(scenario, named, given, ranges or {}, cases or [])
         if captures is not None and (named or given or ranges or cases):
-            raise InputError("ranges, shares and cases vary simulated bursts, so they cannot go with data.captures")
+            raise InputError(
+                "ranges, shares and cases vary simulated bursts, so they cannot be used with data.captures"
+            )
         if captures is None and codes is not None:
             raise InputError("data.codes needs data.captures")
         self.captured = None
@@ -148,7 +150,10 @@ class BurstDataModule(LightningDataModule):
                 step calls to simulate the bursts with the current alphabet.
         """
         if learns_alphabet and not self.variation.fixes_noise:
-            raise InputError("model.learn_alphabet needs scenario.ebn0_db or cn0_dbhz, also in each of data.cases")
+            raise InputError(
+                "model.learn_alphabet needs scenario.ebn0_db or cn0_dbhz. Each entry of data.cases must also keep "
+                "one of them set"
+            )
         self.reads, self.deferred = reads, learns_alphabet
 
     def setup(self, stage: str) -> None:

@@ -56,7 +56,7 @@ def _has_data(line: dict[Any, float]) -> bool:
 
 def plot_constellation(trail: list[list[list[float]]]) -> Figure:
     figure = Figure(figsize=(4.6, 4.4), layout="constrained")
-    axes = figure.add_subplot(title="the alphabet, from hollow to full", xlabel="real", ylabel="imaginary")
+    axes = figure.add_subplot(title="the alphabet (hollow: start, filled: now)", xlabel="real", ylabel="imaginary")
     for index, path in enumerate(zip(*trail, strict=True)):
         (line,) = axes.plot(*zip(*path, strict=True), linewidth=1, alpha=0.6)
         axes.plot(*path[0], "o", color=line.get_color(), fillstyle="none")

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from jsonargparse import ArgumentError
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from unfold.errors import InputError
+from unfold.errors import InputError, one_line
 
 CHATTY = (
     *(f"lightning.fabric.utilities.{name}" for name in ("rank_zero", "seed", "distributed")),
@@ -49,11 +49,11 @@ def refusals_as_input_errors(whose: str = "the trainer's") -> Iterator[None]:
     try:
         yield
     except ArgumentError as error:
-        raise InputError(" ".join(str(error).split())) from error
+        raise InputError(one_line(error)) from error
     except InputError:
         raise
     except (MisconfigurationException, ValueError, RuntimeError, ImportError) as error:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if not frame.f_globals["__name__"].startswith(("lightning.", "jsonargparse.")):
             raise
-        raise InputError(f"{whose} settings: {' '.join(str(error).split())}") from error
+        raise InputError(f"{whose} settings: {one_line(error)}") from error

@@ -131,7 +131,7 @@ class ReceiverModule(LightningModule):
             parameter.requires_grad_(learn in ("both", _part(name)))
         if not any(parameter.requires_grad for parameter in self.parameters()):
             cure = ": set model.learn_alphabet" if learn == "alphabet" else ""
-            raise InputError(f"model.learn is {learn}, but this model has no such weights{cure}")
+            raise InputError(f"model.learn is {learn}, but this model has no such weights to train{cure}")
 
         self.metrics = nn.ModuleDict(_metrics())
         self.map_metrics = nn.ModuleDict(_metrics())
@@ -194,7 +194,10 @@ class ReceiverModule(LightningModule):
         if self.to_compile and device.type == "cpu":
             self.receiver.compile_training()
         elif self.to_compile:
-            warn(f"model.compile builds kernels for the CPU alone, so this run trains eager on {device.type}")
+            warn(
+                "model.compile builds kernels only for the CPU, so this run is not compiled and trains eager on "
+                f"{device.type}"
+            )
         self.to_compile = False
 
     def teardown(self, stage: str) -> None:
@@ -307,7 +310,7 @@ class ReceiverModule(LightningModule):
         """Also builds the receiver anew, for a complex alphabet."""
         if not self.receiver.takes_complex_alphabet:
             name = type(self.receiver).__name__
-            raise InputError(f"model.learn_alphabet: {name} cannot decode a complex alphabet; model.kind=whole can")
+            raise InputError(f"model.learn_alphabet: {name} cannot decode a complex alphabet; use model.kind=whole")
         alphabet = LearnedAlphabet(self.spec.scenario)
         self.receiver = self._with_levels(alphabet).build()
         return alphabet

@@ -17,11 +17,11 @@ class Plan(Callback):
             return
         ranks, accumulated = trainer.world_size, trainer.accumulate_grad_batches
         steps, in_all = math.ceil(trainer.num_training_batches / accumulated), trainer.estimated_stepping_batches
+        total = f"{in_all} in all" if 0 <= in_all < math.inf else "with no limit"
         line = (
-            f"Training on {ranks} x {trainer.strategy.root_device.type}. "
-            f"Bursts in a step: {self.batch_size * ranks * accumulated} (the global batch). "
-            f"Steps: {steps} an epoch, {f'{in_all} in all' if 0 <= in_all < math.inf else 'with no limit'}."
+            f"Training on {ranks} x {trainer.strategy.root_device.type}. Bursts in a step: "
+            f"{self.batch_size * ranks * accumulated} (the global batch). Steps: {steps} an epoch, {total}."
         )
         if ranks > 1:
-            line += f" The devices share each epoch's bursts, so one device would take {ranks} times the steps."
+            line += f" The devices share each epoch's bursts, so one device would take {ranks} times as many steps."
         print(line, file=sys.stderr)

@@ -26,7 +26,7 @@ def step_plateau(trainer: Trainer) -> None:
         if config.reduce_on_plateau and trainer.is_last_batch and (trainer.current_epoch + 1) % config.frequency == 0:
             if config.monitor not in trainer.callback_metrics:
                 known = ", ".join(trainer.callback_metrics)
-                raise InputError(f"ReduceLROnPlateau watches {config.monitor}, which is not logged: try {known}")
+                raise InputError(f"ReduceLROnPlateau monitors {config.monitor}, which is not logged: try {known}")
             # Each process has its own training loss, and all must keep the same rate.
             value = trainer.callback_metrics[config.monitor].to(trainer.strategy.root_device, copy=True)
             config.scheduler.step(trainer.strategy.reduce(value, reduce_op="mean"))  # type: ignore[arg-type]

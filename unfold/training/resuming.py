@@ -40,7 +40,9 @@ def stored_settings(checkpoint: Mapping[str, Any], source: str, command: str) ->
         model = {key: value for key, value in about["spec"].items() if key != "scenario"}
         return {"scenario": about["spec"].get("scenario", {}), "model": model | about.get("training", {})}
     if not isinstance(stored, dict) or not all(isinstance(stored.get(key), dict) for key in (*SECTIONS, "trainer")):
-        raise InputError(f"{source}: holds no settings of a run; use --model.start_from instead")
+        raise InputError(
+            f"{source}: holds no settings of a run, so it cannot be resumed; use --model.start_from instead"
+        )
     settings = {key: stored[key] for key in ("seed_everything", *SECTIONS) if key in stored}
     if command != "fit":
         return settings
@@ -60,8 +62,8 @@ def require_unchanged(source: str, command: str, before: Mapping[str, Any], afte
     for key in sorted({*after, *(key for key in before if key.startswith(OPTIMISER_KEYS))}):
         if any(f"{key}.".startswith(f"{name}.") for name in held) and _plain(before.get(key)) != _plain(after.get(key)):
             raise InputError(
-                f"{source}: has {key}={before.get(key)}, which would override {after.get(key)}. "
-                "Drop that setting, or begin a new run from these weights with --model.start_from."
+                f"{source}: has {key}={before.get(key)}, which would override your value {after.get(key)}. Remove "
+                "that setting, or start a new run from these weights with --model.start_from."
             )
 
 

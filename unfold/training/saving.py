@@ -24,7 +24,8 @@ class SafeCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
         if not all(value.isfinite().all() for value in checkpoint["state_dict"].values()):
             raise InputError(
-                f"{path}: left as it was, since the weights are no longer finite; lower the learning rates"
+                f"{path}: the checkpoint was not written, because the weights are no longer finite; lower the "
+                "learning rates"
             )
         checkpoint["unfold"]["settings"] = self.settings
         if "://" in str(path):  # a user's own ModelCheckpoint may name any file system of fsspec

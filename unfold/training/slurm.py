@@ -110,5 +110,5 @@ class Requeue(Callback):
         try:
             subprocess.run(["scontrol", "requeue", self.job.name], check=True)
         except (OSError, subprocess.CalledProcessError) as error:
-            print(f"The job was not requeued ({error}). Go on with --ckpt_path={self.checkpoint}", file=sys.stderr)
+            print(f"The job was not requeued ({error}). Resume it with --ckpt_path={self.checkpoint}", file=sys.stderr)
         raise SystemExit(status)

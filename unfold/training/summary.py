@@ -53,7 +53,7 @@ class Summary(Callback):
             form.format(before[name], after[name]) for name, form in FIGURES.items() if math.isfinite(after[name])
         ]
         moved = [*_nmse_change(before, after), *_rate_changes(before, after)]
-        lead = "; ".join(moved) or "nothing was gained, beyond chance"
+        lead = "; ".join(moved) or "no statistically significant change"
         return (
             f"{lead[0].upper()}{lead[1:]}. "
             f"Validation on {len(after['errors'])} held-out bursts, before -> after: {', '.join(figures)}."
@@ -67,7 +67,7 @@ def _nmse_change(before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]
     ratio = paired_ratio(after["nmse"], before["nmse"]) if "nmse" in before else None  # older runs kept only the mean
     sure = ratio is not None and not ratio.low <= 1 <= ratio.high
     if sure or abs(change) >= LARGE_CHANGE_DB:
-        doubt = "" if sure or ratio is None else ", which so few bursts cannot confirm"
+        doubt = "" if sure or ratio is None else ", but there are too few bursts to confirm this"
         yield f"NMSE {'improved' if change < 0 else 'worsened'} by {abs(change):.1f} dB{doubt}"
 
 

@@ -57,7 +57,7 @@ def fit_for_parser(
             raise import_refusal(source, names)
         left_out.add(name)
         if own["trainer"][name] in (None, "auto"):
-            warn(f"{import_refusal(source, names)}. This run goes on without its {key}")
+            warn(f"{import_refusal(source, names)}. This run continues without the checkpoint's {key}")
     return {**stored, "trainer": {key: one for key, one in stored.get("trainer", {}).items() if key not in left_out}}
 
 
@@ -87,7 +87,10 @@ def _require_no_file(source: str, key: str, value: Any) -> None:
     for item in value if isinstance(value, list) else [value]:
         is_name = key in NAMED_KEYS and isinstance(item, str) and re.fullmatch(r"\w+(:\d+)?", item)
         if is_name and _is_file(item):
-            raise InputError(f"{source}: its {key} is {item!r}, which would be read as the file of that name here")
+            raise InputError(
+                f"{source}: its {key} is {item!r}, which would be read as a file, because a file of that name is in "
+                "the current folder"
+            )
         if not (item is None or is_name or (isinstance(item, Mapping) and "class_path" in item)):
             raise InputError(f"{source}: its {key} must be an object with a class_path, found {item!r}")
 

@@ -84,7 +84,7 @@ def _cases(scenario: Scenario, given: Sequence[Mapping[str, Any]]) -> list[Case]
         require_range(f"data.cases[{index}].share", case.get("share", 0), 0, 1)
     left, unshared = 1 - sum(case.get("share", 0) for case in given), sum("share" not in case for case in given)
     if left < (1e-9 if unshared else -1e-9):
-        rest = " and leave none for the cases without one" if unshared else ""
+        rest = ", which leaves nothing for the cases without a share" if unshared else ""
         raise InputError(f"the shares of data.cases are probabilities, but add up to {1 - left:g}{rest}")
     cases = [] if unshared or left < 1e-9 else [Case(left, {}, {})]
     for index, case in enumerate(given):
@@ -116,7 +116,7 @@ def _check_key(where: str, name: str) -> None:
     if name not in TYPES:
         raise InputError(f"{where}: {name!r} is not a key of the scenario")
     if name in FIXED:
-        raise InputError(f"{where}: {name} cannot vary, since one receiver and one codebook serve all bursts")
+        raise InputError(f"{where}: {name} cannot vary, because all bursts use the same receiver and the same codebook")
 
 
 def _changed(where: str, scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:

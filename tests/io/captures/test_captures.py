@@ -121,7 +121,10 @@ def spoiled(y, value):
 BAD = {
     "has no `codes`": lambda y, codes: {"y": y},
     "neither `y` nor `samples`; it holds rx, codes": lambda y, codes: {"rx": y, "codes": codes},
-    "[B, 4, 5, 8, 6] with the codes' Q, found [3, 6, 5, 8, 6]": lambda y, codes: {"y": y, "codes": codes[:, :4]},
+    "[B, 4, 5, 8, 6], where Q comes from the codes; found [3, 6, 5, 8, 6]": lambda y, codes: {
+        "y": y,
+        "codes": codes[:, :4],
+    },
     "expected shape [U, Q, 5, 8], found [6, 6, 8, 5]": lambda y, codes: {"y": y, "codes": codes.swapaxes(2, 3)},
     "found [0, 6, 5, 8, 6]": lambda y, codes: {"y": y[:0], "codes": codes},
     "[B, 960, 6]": lambda y, codes: {"samples": y.reshape(3, -1, 6), "codes": codes},
@@ -183,8 +186,8 @@ def test_huge_arrays_are_refused_from_their_headers(tmp_path, refusal):
         archive.writestr("y.npy", header.getvalue())
     with h5py.File(tmp_path / "huge.mat", "w") as file:
         file.create_dataset("y", (6, 8, 5, 6, 10**9), "c8", chunks=True)
-    assert "past the limit" in refusal("huge.npz")
-    assert "past the limit" in refusal("huge.mat")
+    assert "exceeds the limit" in refusal("huge.npz")
+    assert "exceeds the limit" in refusal("huge.mat")
 
 
 def test_bad_recordings(tmp_path, refusal):

@@ -49,7 +49,7 @@ def padded(before, after):
     ("samples", "segments", "correction", "said"),
     [
         (STREAM, None, {}, None),
-        (np.pad(STREAM, ((0, 77), (0, 0))), None, {}, "77 samples at its end make no whole burst of 960"),
+        (np.pad(STREAM, ((0, 77), (0, 0))), None, {}, "77 samples at its end do not fill a burst of 960"),
         (padded(0, 50), None, {}, "150 samples at the ends of its 3 segments"),
         (padded(50, 0), None, {"start": 50}, None),
         (np.pad(STREAM, ((2000, 0), (0, 0))), None, {"start": 2000}, None),
@@ -72,7 +72,7 @@ def test_bursts_are_cut_from_samples_in_any_layout(samples, segments, correction
 
 
 def test_a_burst_that_began_before_the_capture_is_filled(read):
-    with pytest.warns(InputWarning, match="100 samples that its first or last bursts lack"):
+    with pytest.warns(InputWarning, match="100 samples are missing from the first or last bursts"):
         found = read(STREAM[100:], start=-100).reshape(-1, 6)
     np.testing.assert_array_equal(found, np.concatenate([0 * STREAM[:100], STREAM[100:]]))
     with pytest.raises(InputError, match="no whole burst"):

@@ -115,7 +115,7 @@ def test_a_capture_of_ours_that_was_loaded_into_a_struct(read):
     stored = {"format_version": 1, "scenario": '{"prefix": 8, "delay_bins": 8, "doppler_bins": 5, "array_z": 2}'}
     capture = read({"s": stored | {"samples": np.ones((480, 8), complex), "codes": CODES, "alphabet": [2, 1]}})
     assert (capture.scenario.prefix, capture.scenario.alphabet) == (8, ((1, 0), (0.5, 0)))
-    with pytest.warns(InputWarning, match="not one that leo-unfold wrote"):
+    with pytest.warns(InputWarning, match="not written by leo-unfold"):
         read(BOTH | stored | {"scenario": '{"site": "roof"}'})
     with pytest.warns(InputWarning, match="`alphabet` is ignored, since it is text"):
         read(BOTH | {"alphabet": "abc"})

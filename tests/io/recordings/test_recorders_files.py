@@ -96,13 +96,13 @@ def test_chunks_after_the_samples_are_not_samples_and_viewers_find_them():
     ("data", "count"), [(wav(size=0), 60), (wav(size=40), 60), (wav(size=10**6), 60), (wav()[:-3], 59), (rf64(0), 60)]
 )
 def test_a_crashed_recorder_loses_no_sample(data, count):
-    with pytest.warns(InputWarning, match=f"holds {count}, which are all read"):
+    with pytest.warns(InputWarning, match=f"holds {count}. All of these are read"):
         recording = open_recording(saved(data))
     np.testing.assert_array_equal(read(recording)[:, 0], X[:count])
 
 
 def test_a_header_overrules_the_flags_and_says_so():
-    with pytest.warns(InputWarning, match="WAV header, which overrules --datatype"):
+    with pytest.warns(InputWarning, match="WAV header, so --datatype and --channels are ignored"):
         pipe = open_pipe(io.BytesIO(wav(channels=4)), "cf32", 1, 1e6)
     assert pipe.rate_hz == 1e6
     np.testing.assert_array_equal(read(pipe), X.reshape(-1, 2))

@@ -155,19 +155,19 @@ def changed(path):
 
 
 BAD = [
-    ("leads out", lambda: save(dataset="../secret.sigmf-data")),
-    ("leads out", lambda: save(dataset="..\\secret.sigmf-data")),
-    ("leads out", lambda: save(dataset=str(Path("../secret.sigmf-data").resolve()))),
-    ("leads out", lambda: save(dataset=linked("raw.dat", "../secret.sigmf-data"))),
-    ("leads out", lambda: save(dataset=linked("up", "..") + "/secret.sigmf-data")),
-    ("leads out", lambda: collect([save()], lambda _, digest: ["../secret", digest])),
-    ("leads out", lambda: linked("a.sigmf-data", "../secret.sigmf-data") and collect([save(data=None)])),
+    ("is outside the", lambda: save(dataset="../secret.sigmf-data")),
+    ("is outside the", lambda: save(dataset="..\\secret.sigmf-data")),
+    ("is outside the", lambda: save(dataset=str(Path("../secret.sigmf-data").resolve()))),
+    ("is outside the", lambda: save(dataset=linked("raw.dat", "../secret.sigmf-data"))),
+    ("is outside the", lambda: save(dataset=linked("up", "..") + "/secret.sigmf-data")),
+    ("is outside the", lambda: collect([save()], lambda _, digest: ["../secret", digest])),
+    ("is outside the", lambda: linked("a.sigmf-data", "../secret.sigmf-data") and collect([save(data=None)])),
     (
         "no such file",
         lambda: tar_of(packed(save()), header("a.sigmf-data", 0, tarfile.SYMTYPE, "../secret.sigmf-data")),
     ),
     ("limit of 2 GiB", lambda: tar_of(header("a.sigmf-data", 2**32), pack=gzip.compress)),
-    ("header past the limit", lambda: tar_of(header("a", 2**30, tarfile.XHDTYPE), pack=gzip.compress)),
+    ("header that exceeds the limit", lambda: tar_of(header("a", 2**30, tarfile.XHDTYPE), pack=gzip.compress)),
     ("limit of 10,000 files", lambda: tar_of(header("a") * 10_001)),
     ("holds 2 recordings", lambda: tar_of(packed(save("a")), packed(save("b")))),
     ("truncated", lambda: tar_of(packed(save()), header("a.sigmf-data", 10**6))),
@@ -260,5 +260,5 @@ def test_annotations_go_to_a_new_file_on_the_same_samples():
     assert [mark["core:sample_start"] for mark in theirs.get_annotations()] == [4, 30]
     np.testing.assert_array_equal(theirs.read_samples(), X)
     np.testing.assert_array_equal(read("marked.sigmf-meta"), X)
-    with pytest.warns(InputWarning, match="will not find its samples"):
+    with pytest.warns(InputWarning, match="will not find the samples"):
         write_annotations(Path("../away.sigmf-meta"), recording, marks)

@@ -38,7 +38,7 @@ def test_a_rate_that_fills_whole_blocks_takes_no_more(max_bytes, code_rate, bloc
         ({"frames": 2.0}, "format.frames"),
         ({"code_rate": 0.7}, "format.code_rate"),
         ({"code_rate": "1/2"}, "format.code_rate"),
-        ({"code_rate": 0.2}, "format.code_rate .* raise it to 0.21"),
+        ({"code_rate": 0.2}, "format.code_rate .* Raise format.code_rate to 0.21"),
         ({"network": -1}, "format.network"),
         ({"network": 2**32}, "format.network must be at most 4294967295"),
         ({"version": 2}, "format.version is 2"),
@@ -91,7 +91,7 @@ def test_a_message_goes_through_the_modem(delay, pace):
 def test_the_transmitter_peaks_at_nine_tenths_and_refuses_what_a_radio_cannot_play():
     assert message_samples(TINY, Band(Scenario(), 7.68e6), b"\0").abs().max() == pytest.approx(0.9, abs=1e-4)
     assert torch.equal(to_symbols(TINY, bytearray(b"a")), to_symbols(TINY, b"a"))
-    for band, cause in [(Band(Scenario(), 6e5), "wraps round"), (Band.of(Scenario(prefix=24)), "scenario.prefix")]:
+    for band, cause in [(Band(Scenario(), 6e5), "so it aliases"), (Band.of(Scenario(prefix=24)), "scenario.prefix")]:
         with pytest.raises(InputError, match=cause):
             message_samples(TINY, band, b"a")
     with pytest.raises(InputError, match="rate_hz"):
@@ -101,7 +101,7 @@ def test_the_transmitter_peaks_at_nine_tenths_and_refuses_what_a_radio_cannot_pl
 @pytest.mark.parametrize("name", ["sionna", "anycrc"])
 def test_a_missing_library_names_the_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(InputError, match=f"`messages` extra, and its {name}"):
+    with pytest.raises(InputError, match=f"`messages` extra, but its package {name}"):
         libraries.require()
 
 

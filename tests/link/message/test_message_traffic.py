@@ -89,7 +89,7 @@ def test_a_moving_satellite_sweeps_the_doppler_at_the_messages_own_rate():
     [
         (QUIET, {"seconds": 0.01}, "too short for a message"),
         (QUIET, {"seconds": 1, "messages_per_second": -1}, "messages_per_second"),
-        (QUIET, {"seconds": 900, "moving": True}, "sets on the spot"),
+        (QUIET, {"seconds": 900, "moving": True}, "below the spot's horizon"),
         (Scenario(), {"seconds": 1, "moving": True}, "scenario.elevation_deg"),
         (Scenario(delay_bins=8), {"seconds": 1}, "scenario.delay_bins"),
     ],

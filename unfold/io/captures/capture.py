@@ -187,7 +187,7 @@ def _signals(variables: Sequence[Variable], wanted: str | None) -> list[Variable
         named = [one for one in variables if one.key in AXES and (one.kind == "complex" or not one.scope)]
         if not named:
             others = any(one.kind == "complex" and one.key != "codes" for one in variables)
-            hint = ". If one of those is the signal, name it with --variable" if others else ""
+            hint = ". If one of these is the signal, name it with --variable" if others else ""
             raise InputError(f"has neither `y` nor `samples`; {holdings(variables)}{hint}")
     # Whatever is wrong with the only candidate comes before any other complaint.
     if len(named) == 1:
@@ -203,7 +203,7 @@ def _readings(
     if alphabet and "alphabet" in stored and "alphabet" not in given:
         same = relabelling(stored_alphabet(stored["alphabet"]), book["alphabet"])
         if same is None or same.order.tolist() != sorted(same.order.tolist()):
-            warn(f"{path}: its alphabet differs from that of the codes file, and is the one used")
+            warn(f"{path}: its alphabet differs from the alphabet in the codes file. The capture's alphabet is used")
     sizes = {key: book[key] for key in LINK_KEYS if key in book}
     return [guess | alphabet | stored | dict(given) for guess in ({}, sizes)]
 
@@ -245,7 +245,10 @@ def _check_rate(source: Recording, scenario: Scenario) -> None:
             "If the link's own rate differs, give --scenario.spacing_hz"
         )
     if error * (source.length or 0) > 1:
-        warn(f"{source.name}: {message}, so its bursts drift from where they are cut. `unfold listen` resamples it")
+        warn(
+            f"{source.name}: {message}, so later bursts are cut at the wrong samples. Use `unfold listen`, which "
+            "resamples the recording"
+        )
 
 
 def _read_labels(path: Path, scope: str, shape: tuple[int, int, int], levels: int) -> Tensor:
@@ -253,5 +256,5 @@ def _read_labels(path: Path, scope: str, shape: tuple[int, int, int], levels: in
     with reading(path, "a labelled capture"):
         found = find(variables, ["true_symbols"], lambda one: one.numeric, scope)
         if found is None:
-            raise InputError(f"has no labels, which are `true_symbols` [B, U, M]; {holdings(variables)}")
+            raise InputError(f"has no labels (the array `true_symbols` [B, U, M]); {holdings(variables)}")
         return conform_labels(found.read(), shape, levels)

@@ -83,7 +83,7 @@ def link_of(path: Path, variables: Sequence[Variable], scope: str, given: Mappin
     try:
         return settings | {"alphabet": as_alphabet(levels)}
     except InputError as error:
-        raise InputError(f"{error}. If that variable is something else, give --scenario.alphabet") from error
+        raise InputError(f"{error}. If that variable is not the alphabet, give --scenario.alphabet") from error
 
 
 def as_alphabet(levels: Any) -> Alphabet:

@@ -70,7 +70,7 @@ class Correction:
     def values(self, name: str, signal: Tensor, scenario: Scenario) -> Tensor:
         """Bursts of `y` or `samples` with their values corrected. The axes and the cut are `conform`'s."""
         if self.antennas and name == "samples":
-            raise InputError("--antennas is for `y`; raw samples are always on the antennas")
+            raise InputError("--antennas applies only to `y`. The last axis of raw samples is always antennas")
         if self.conjugate:
             signal = signal.conj().resolve_conj()
         if self.antennas:
@@ -99,7 +99,8 @@ def runs_of(segments: Sequence[Segment], burst: int, triggered: bool | None, sou
         )
         if could_be and total % burst == 0 and not gaps:
             warn(
-                f"{source}its segments add up to whole bursts, so they are joined. If each begins one, add --triggered"
+                f"{source}the segments add up to whole bursts, so they are joined. If each segment starts a new "
+                "burst, add --triggered"
             )
             could_be = False
         starts = sorted(gaps + unknown) if could_be else gaps
@@ -120,16 +121,19 @@ def cut(stream: np.ndarray, runs: Sequence[tuple[int, int]], burst: int, start: 
         spans += [(begin, max(begin, first), min(begin + burst, end)) for begin in begins]
     if not spans:
         longest = max(end - first for first, end in runs)
-        raise InputError(f"holds no whole burst of {burst} samples: it has {longest} in a row, and --start is {start}")
+        raise InputError(
+            f"holds no whole burst of {burst} samples: the longest continuous part has {longest} samples, and --start "
+            f"is {start}"
+        )
     used = sum(end - first for _, first, end in spans)
     if spare := len(stream) - used - max(start, 0) * len(runs):
         where = f"at the ends of its {len(runs)} segments" if len(runs) > 1 else "at its end"
         warn(
-            f"{source}{spare} samples {where} make no whole burst of {burst}, and are left out; {len(spans)} bursts "
-            "are read. `unfold listen` needs no whole bursts"
+            f"{source}{spare} samples {where} do not fill a burst of {burst} samples, and are left out; {len(spans)} "
+            "bursts are read. `unfold listen` does not need whole bursts"
         )
     if missing := len(spans) * burst - used:
-        warn(f"{source}{missing} samples that its first or last bursts lack are taken as zeros")
+        warn(f"{source}{missing} samples are missing from the first or last bursts, and are replaced by zeros")
     if len(runs) == 1 and not missing:
         return stream[spans[0][0] : spans[-1][2]].reshape(-1, burst, stream.shape[1])
     bursts = np.zeros((len(spans), burst, stream.shape[1]), stream.dtype)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from unfold.errors import InputError
 
-RULE = "Labels are indices into the alphabet from 0, and -1 for silence"
+RULE = "Labels must be indices into the alphabet, counted from 0, with -1 for a silent device"
 
 
 def conform_labels(labels: np.ndarray, shape: tuple[int, int, int], levels: int) -> Tensor:
@@ -21,7 +21,9 @@ def conform_labels(labels: np.ndarray, shape: tuple[int, int, int], levels: int)
             f"true_symbols holds fractions such as {fractions[0]:g}, perhaps the levels themselves. {RULE}"
         )
     if labels.dtype.kind == "u" and labels.max() == np.iinfo(labels.dtype).max:
-        raise InputError(f"true_symbols is {labels.dtype}, in which -1 became {labels.max()}; save it signed. {RULE}")
+        raise InputError(
+            f"true_symbols is {labels.dtype}, in which -1 became {labels.max()}; save it as a signed type. {RULE}"
+        )
     symbols = labels.clip(None, 2**31).astype(np.int64) if labels.dtype.kind == "f" else labels.astype(np.int64)
     symbols = np.ascontiguousarray(symbols.reshape(shape))
     _check_values(symbols, levels)
@@ -49,9 +51,9 @@ def _check_values(symbols: np.ndarray, levels: int) -> None:
     # No device sends the first level M times over, burst after burst.
     silence_is_zero = low == 0 and blank.sum() > 2 + 4 * blank.size / levels ** symbols.shape[-1]
     if low >= -1 and not zeros[~blank].any() and (high == levels or (silence_is_zero and 0 < high < levels)):
-        remedy = "subtract 1 from all but the -1s" if low < 0 else "subtract 1"
+        remedy = "subtract 1 from every label except -1" if low < 0 else "subtract 1"
         raise InputError(
-            f"true_symbols runs from {low} to {high}: it seems counted from 1, as in MATLAB; {remedy}. {RULE}"
+            f"true_symbols runs from {low} to {high}: it seems to be counted from 1, as in MATLAB; {remedy}. {RULE}"
         )
     if low < -1 or high >= levels:
         raise InputError(f"true_symbols runs from {low} to {high}, but the alphabet has {levels} levels. {RULE}")
@@ -63,5 +65,5 @@ def _check_values(symbols: np.ndarray, levels: int) -> None:
     if (partly := np.argwhere(silent.any(-1) != silent.all(-1))).size:
         raise InputError(
             f"true_symbols: device {partly[0][1]} of burst {partly[0][0]} is silent in only some symbols. A device "
-            "sends all M or none; are the axes [B, U, M]?"
+            "sends all M symbols or none. Check that the axes are [B, U, M]"
         )

@@ -76,7 +76,7 @@ class _Element:
         self.file, self.order, self.position, self.end = file, order, 0, offset + 8 + size
         self.inflater = zlib.decompressobj() if kind == COMPRESSED else None
         if kind not in (MATRIX, COMPRESSED) or self.end > os.fstat(file.fileno()).st_size:
-            raise EOFError(f"the variable at byte {offset} is not whole")
+            raise EOFError(f"the variable at byte {offset} is incomplete")
         if kind == MATRIX:
             file.seek(offset)
 

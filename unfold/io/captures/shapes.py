@@ -54,7 +54,7 @@ def conform(
     if name == "samples":
         single = _bursts(single, expected, correction, segments, source)
     elif correction.start:
-        raise InputError("--start needs raw samples: `y` has lost its prefixes")
+        raise InputError("--start needs raw samples, because `y` has no cyclic prefixes")
     return correction.values(name, single.reshape(-1, *expected), scenario), _single("codes", codes).reshape(shape)
 
 
@@ -69,7 +69,7 @@ def as_read(name: str, signal: Tensor, reads: str, scenario: Scenario) -> Tensor
         return signal
     if name == "y":
         raise InputError(
-            "this model reads raw `samples` with their prefixes, which `y` has lost. "
+            "this model reads raw `samples` with their cyclic prefixes, but the input is `y`, which has no prefixes. "
             "The models refined and unrolled read `y`"
         )
     return torch.cat([demodulate(scenario, part) for part in signal.split(64)])
@@ -170,7 +170,8 @@ def _mismatch(name: str, signal: np.ndarray, frames: int, scenario: Scenario, re
             f"expected whole bursts of {expected[0]} samples on {expected[1]} channels, "
             f"found {found[0]} samples on {found[1]}. {SIZE_HINT}"
             + (
-                ". For a file on each antenna, name their .sigmf-collection; for a headerless one, give --channels"
+                ". If there is one file for each antenna, give their .sigmf-collection. For a headerless file, give "
+                "--channels"
                 if found[1] < expected[1]
                 else ""
             )
@@ -178,11 +179,11 @@ def _mismatch(name: str, signal: np.ndarray, frames: int, scenario: Scenario, re
     axes = "[B, Q, N, M, Na]" if name == "y" else "[B, Q*N*(prefix+M), Na]"
     hint = SIZE_HINT
     if order := _reordering(name, found, expected)[1]:
-        hint = f"If its axes are in another order, give it, such as --axes={order}. {hint}"
+        hint = f"If the axes are in another order, give that order, such as --axes={order}. {hint}"
     elif signal.dtype.kind in "fiu" and 2 in found:
         hint = f"It is real-valued: if an axis holds I and Q, save I + 1j*Q. {hint}"
     sizes = ", ".join(map(str, expected))
-    return f"{name}: expected shape {axes} = [B, {sizes}] with the codes' Q, found {found}. {hint}"
+    return f"{name}: expected shape {axes} = [B, {sizes}], where Q comes from the codes; found {found}. {hint}"
 
 
 def _single(name: str, array: np.ndarray) -> Tensor:

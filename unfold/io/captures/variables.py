@@ -85,7 +85,7 @@ def settings_of(path: Path, notes: dict[str, Any]) -> dict[str, Any]:
     except ValueError:
         stored = None
     if stored is None or not stored.keys() <= defaults.keys():
-        warn(f"{path}: its `scenario` is not one that leo-unfold wrote, and is ignored")
+        warn(f"{path}: its `scenario` was not written by leo-unfold, and is ignored")
         return {}
     return defaults | stored
 
@@ -99,7 +99,7 @@ def _describe_member(path: Path, archive: zipfile.ZipFile, member: str) -> Varia
         try:
             return _describe(file, member.removesuffix(".npy"), load)
         except ValueError:
-            return Variable(member.removesuffix(".npy"), "damaged, or no array")
+            return Variable(member.removesuffix(".npy"), "damaged, or not an array")
 
 
 def _describe(file: IO[bytes], name: str, load: Callable[[], np.ndarray]) -> Variable:

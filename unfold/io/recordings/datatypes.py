@@ -43,11 +43,13 @@ class Datatype(NamedTuple):
             text = f"{ALL_NAMES.get(ordered[1], ordered[1])}_{ordered[2]}"
         match = re.fullmatch(r"([cr])([fiu])(\d+)(_le|_be)?", ALL_NAMES.get(text, text))
         if match is None or f"c{match[2]}{match[3]}" not in KINDS:
-            raise InputError(f"unknown datatype {name!r}; expected one of {', '.join(KINDS)}, then _le or _be")
+            raise InputError(
+                f"unknown datatype {name!r}; expected one of {', '.join(KINDS)}, optionally followed by _le or _be"
+            )
         if match[1] == "r":
             raise InputError(
-                f"holds real-valued samples ({name}); the receiver needs complex baseband. "
-                f"If they are I and Q in turn, the datatype is c{match[0][1:]}"
+                f"holds real-valued samples ({name}); the receiver needs complex baseband. If they are interleaved I "
+                f"and Q, the datatype is c{match[0][1:]}"
             )
         return cls(np.dtype(f"{'>' if match[4] == '_be' else '<'}{match[2]}{int(match[3]) // 8}"))
 

@@ -96,7 +96,7 @@ class _HeadersOnly:
 
     def read(self, size: int) -> bytes:
         if not 0 <= size <= MAX_HEADER_BYTES:
-            raise InputError(f"has a header past the limit of {MAX_HEADER_BYTES:,} bytes")
+            raise InputError(f"has a header that exceeds the limit of {MAX_HEADER_BYTES:,} bytes")
         return self.file.read(size)
 
 
@@ -130,12 +130,15 @@ def _zip_members(path: Path) -> list[Member]:
 
 def _require_small(members: int, unpacked: int) -> None:
     if members > MAX_MEMBERS:
-        raise InputError(f"is past the limit of {MAX_MEMBERS:,} files in an archive")
+        raise InputError(f"exceeds the limit of {MAX_MEMBERS:,} files in an archive")
     if unpacked > MAX_UNPACKED_BYTES:
         raise InputError(
-            f"unpacks past the limit of {MAX_UNPACKED_BYTES >> 30} GiB for a compressed archive; unpack it first"
+            f"its unpacked size exceeds the limit of {MAX_UNPACKED_BYTES >> 30} GiB for a compressed archive; unpack "
+            "it first"
         )
 
 
 def _outside(name: str) -> InputError:
-    return InputError(f"names {name}, which leads out of the recording's folder; move the file beside its metadata")
+    return InputError(
+        f"names {name}, which is outside the recording's folder; move that file into the folder of its metadata"
+    )

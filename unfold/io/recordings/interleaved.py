@@ -54,7 +54,7 @@ def open_interleaved(path: Path, given: RawFormat) -> Recording:
 
 def require_bare(start: bytes) -> None:
     if words := container(start):
-        raise InputError(f"is {words}, which is not read as a recording: give SigMF, WAV or bare samples")
+        raise InputError(f"is {words}, which cannot be read as a recording: give SigMF, WAV or headerless samples")
 
 
 def describe_wav(name: str, header: wav.Header, given: RawFormat) -> str:
@@ -62,7 +62,7 @@ def describe_wav(name: str, header: wav.Header, given: RawFormat) -> str:
     datatype = header.coding.name if given.datatype is None else Datatype.named(given.datatype).name
     words = describe(header.coding, "", header.channels, given.rate_hz or header.rate_hz, "")
     if (datatype, given.channels or header.channels) != (header.coding.name, header.channels):
-        warn(f"{name}: has a WAV header, which overrules --datatype and --channels: it is read as {words}")
+        warn(f"{name}: has a WAV header, so --datatype and --channels are ignored. It is read as {words}")
     return f"WAV of {words}"
 
 
@@ -86,8 +86,13 @@ def _bare_file(path: Path, file: IO[bytes], given: RawFormat) -> Recording:
     if not (datatype := given.datatype or named.datatype):
         guess = likeliest_datatype(sample)
         raise InputError(
-            "is no .sigmf-meta file, has no WAV header, and its suffix names no datatype. For bare samples, give "
-            + (f"--datatype={guess}, which its bytes look like" if guess else "--datatype, such as cu8, ci16 or cf32")
+            "is not a .sigmf-meta file, has no WAV header, and has no suffix that names a datatype. For headerless "
+            "samples, give "
+            + (
+                f"--datatype={guess} (the bytes look like {guess})"
+                if guess
+                else "--datatype, such as cu8, ci16 or cf32"
+            )
         )
     kind, channels, rate_hz = Datatype.named(datatype), given.channels or 1, given.rate_hz or named.rate_hz
     assumptions = Assumptions(kind.name, given.channels is not None, datatype_doubt(sample, kind))

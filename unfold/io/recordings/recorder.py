@@ -88,7 +88,10 @@ class _Encoder:
     def chunks(self) -> Iterator[bytes]:
         for block in map(np.asarray, self.blocks):
             if block.ndim not in (1, 2) or block.size != len(block) * self.channels or not np.isfinite(block).all():
-                raise InputError(f"{self.path}: every block must be finite, [time, channels], and on the same channels")
+                raise InputError(
+                    f"{self.path}: every block must be finite, have the shape [time, channels], and have the same "
+                    "number of channels"
+                )
             encoded, clipped = self.kind.encode(block, self.full_scale)
             self.length, self.clipped = self.length + len(block), self.clipped + clipped
             yield encoded
@@ -128,7 +131,7 @@ def require_new_metadata(path: Path, recording: Recording) -> None:
     require_suffix(path, (META,))
     require_writable(path, recording.files)
     if pair(path)[1].exists():
-        raise InputError(f"{path}: would describe {path.stem}{DATA}, another recording; choose a new name")
+        raise InputError(f"{path}: this name belongs to another recording, {path.stem}{DATA}; choose a new name")
 
 
 def write_annotations(path: Path, recording: Recording, annotations: Iterable[Mapping[str, Any]]) -> None:
@@ -145,13 +148,15 @@ def write_annotations(path: Path, recording: Recording, annotations: Iterable[Ma
     fields["core:extensions"] = [*extensions, EXTENSION]
     if fields.get("core:datatype") == wav.SUBTYPES["PCM_24"][0]:
         fields["core:datatype"], dataset = "ci32_le", None
-        warn(f"{path}: viewers will not find its samples, since SigMF has no datatype of 24 bits")
+        warn(f"{path}: SigMF viewers will not find the samples, because SigMF has no datatype of 24 bits")
     if dataset is not None and os.path.realpath(dataset.parent) == os.path.realpath(path.parent):
         fields["core:dataset"] = dataset.name
     else:
         fields["core:metadata_only"] = True
         if dataset is not None:
-            warn(f"{path}: viewers will not find its samples, since it is not in the folder of {dataset}")
+            warn(
+                f"{path}: SigMF viewers will not find the samples, because this file is not in the folder of {dataset}"
+            )
     captures, offset = stored.get("captures") or [], int(fields.get("core:offset") or 0)
     offset *= all(capture.get("core:sample_start", 0) >= offset for capture in captures)
     added = [{**one, "core:sample_start": max(int(one["core:sample_start"]), 0) + offset} for one in annotations]

@@ -42,7 +42,10 @@ def open_recording(path: Path, given: RawFormat | None = None) -> Recording:
         return open_pipe(path.open("rb"), given.datatype, given.channels, given.rate_hz, str(path))
     if is_sigmf(path):
         if given.datatype or given.channels:
-            raise InputError("--datatype and --channels describe a pipe or a headerless file; SigMF gives its own")
+            raise InputError(
+                "--datatype and --channels describe a pipe or a headerless file. Omit them for SigMF, whose metadata "
+                "gives both"
+            )
         recording = open_sigmf(path)
         recording = replace(recording, rate_hz=given.rate_hz or recording.rate_hz)
     else:

@@ -55,8 +55,9 @@ def _unpacked(path: Path, archive: Archive) -> Recording:
     if not recordings:
         raise InputError(f"holds no {META} file")
     raise InputError(
-        f"holds {len(recordings)} recordings ({recordings[0].name}, {recordings[1].name}, ...), but not one "
-        f"{COLLECTION} that gives their order as antennas. Add it, or unpack the archive and name one recording"
+        f"holds {len(recordings)} recordings ({recordings[0].name}, {recordings[1].name}, ...), and needs exactly one "
+        f"{COLLECTION} file to give their order as antennas. Add that file, or unpack the archive and name one "
+        "recording"
     )
 
 
@@ -122,7 +123,9 @@ def _single(
         require_range("core:sample_rate", rate_hz, 1e-9)
     for extension in fields.get("core:extensions") or ():
         if isinstance(extension, dict) and extension.get("optional") is False and extension.get("name") != NAMESPACE:
-            warn(f"{path}: asks for the SigMF extension {extension.get('name')!r}, which is ignored")
+            warn(
+                f"{path}: requires the SigMF extension {extension.get('name')!r}, which is not supported and is ignored"
+            )
 
     paired = meta.name[: -len(META)] + DATA
     named = fields.get("core:dataset")
@@ -228,7 +231,7 @@ def _read(
 
 def _json(member: Member) -> tuple[Any, bytes]:
     if member.size > MAX_METADATA_BYTES:
-        raise InputError(f"its metadata is past the limit of {MAX_METADATA_BYTES >> 20} MiB")
+        raise InputError(f"its metadata exceeds the limit of {MAX_METADATA_BYTES >> 20} MiB")
     with member.open() as file:
         text = b"".join(exactly(file, member.size))
     try:

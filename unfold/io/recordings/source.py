@@ -83,12 +83,10 @@ class Recording:
         for block in self.source(size, start):
             if not np.isfinite(block.view(np.float32)).all():
                 time, channel = np.argwhere(~np.isfinite(block))[0]
-                hint = self.assumptions and (
-                    self.assumptions.datatype_doubt or "Is --datatype right, with its byte order?"
-                )
+                hint = self.assumptions and (self.assumptions.datatype_doubt or "Check --datatype and its byte order.")
                 raise InputError(
                     f"{self.name}: holds NaN or infinity in single precision, first at sample {start + time} of "
-                    f"channel {channel}. {hint or 'Are its datatype and byte order right?'}"
+                    f"channel {channel}. {hint or 'Check the datatype and the byte order.'}"
                 )
             start += len(block)
             yield block
@@ -121,8 +119,8 @@ def decoded(name: str, chunks: Iterable[bytes], coding: Coding, channels: int, s
             del held[: size * width]
     if spare := len(held) % width:
         warn(
-            f"{name}: its last {spare} bytes are left out, since a sample of {coding.name} on {channels} channels has "
-            f"{width}. It was cut short, or the datatype or the count of channels is wrong"
+            f"{name}: the last {spare} bytes are left out, because one sample of {coding.name} on {channels} channels "
+            f"has {width} bytes. The recording was cut short, or the datatype or the number of channels is wrong"
         )
     if len(held) >= width:
         yield coding.decode(held[: len(held) - spare]).reshape(-1, channels)

@@ -26,14 +26,18 @@ class TunedRecording:
     def warn_of_gaps(self) -> None:
         name = self.recording.name
         if gaps := [segment.start for segment in self.recording.segments[1:] if segment.follows is False]:
-            warn(f"{name}: has {len(gaps)} gaps, the first at sample {gaps[0]}; time_s does not count them")
+            warn(
+                f"{name}: has {len(gaps)} gaps, the first at sample {gaps[0]}; time_s does not include the duration "
+                "of the gaps"
+            )
 
     def warn_of_lost_band(self) -> None:
         name = self.recording.name
         if away := [one for one in self.recording.retunings if not self._holds_band(one)]:
             warn(
-                f"{name}: core:frequency moves by {away[0].shift_hz:.9g} Hz at sample {away[0].start}, which leaves "
-                "the band outside the recording. There, --offset_hz is taken from the new frequency"
+                f"{name}: core:frequency moves by {away[0].shift_hz:.9g} Hz at sample {away[0].start}, which would "
+                "put the band outside the recording. For that part, --offset_hz is taken relative to the new "
+                "frequency"
             )
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:

@@ -75,8 +75,8 @@ def sample_bytes(path: Path, file: IO[bytes], header: Header) -> int:
     width = header.coding.width * header.channels
     if header.declared != UNKNOWN_SIZE:
         warn(
-            f"{path}: its header claims {header.declared // width} samples, but it holds {left // width}, which are "
-            "all read. Its recorder may have crashed"
+            f"{path}: its header declares {header.declared // width} samples, but the file holds {left // width}. All "
+            "of these are read. The recorder may have crashed"
         )
     return left - left % width
 
@@ -89,7 +89,7 @@ def write_wav(path: Path, chunks: Iterable[bytes], kind: Datatype, channels: int
         for chunk in chunks:
             written += len(chunk)
             if container == "WAV" and written > UNKNOWN_SIZE - MAX_HEADER_BYTES:
-                raise InputError("a WAV file holds under 4 GiB: write .rf64 or SigMF")
+                raise InputError("a WAV file must be smaller than 4 GiB: write .rf64 or SigMF")
             parts = np.frombuffer(chunk, kind.part)
             if kind.part.itemsize == 1:  # libsndfile takes no bytes, and keeps the upper half of these
                 parts = (parts.astype(np.int16) - 128) * 256
@@ -100,7 +100,7 @@ def require_wav_format(kind: Datatype, rate_hz: float) -> None:
     if kind.name not in (name for name, _ in SUBTYPES.values()):
         raise InputError(f"a WAV file cannot hold {kind.name}: give --datatype=cu8, ci16, ci32, cf32 or cf64")
     if rate_hz != int(rate_hz) or rate_hz >= 2**31:
-        raise InputError(f"a WAV file's rate is a whole number below 2^31, found {rate_hz:.12g}")
+        raise InputError(f"the sample rate of a WAV file must be a whole number below 2^31, found {rate_hz:.12g}")
 
 
 def _format(chunk: bytes) -> tuple[WavCoding, int, float]:
@@ -114,8 +114,8 @@ def _format(chunk: bytes) -> tuple[WavCoding, int, float]:
         raise InputError(f"holds compressed audio ({info.subtype_info}); record the baseband as PCM or floats")
     if info.channels % 2:
         raise InputError(
-            f"has {info.channels} WAV channel(s), but I and Q take two for each antenna. "
-            "It may be demodulated audio: record the baseband"
+            f"has {info.channels} WAV channel(s), but each antenna needs two, for I and Q. The file may be "
+            "demodulated audio: record the baseband instead"
         )
     name, width = SUBTYPES[info.subtype]
     return WavCoding(info.subtype, name, 2 * width), info.channels // 2, float(info.samplerate)

@@ -53,7 +53,7 @@ class MessageFormat:
     def __post_init__(self) -> None:
         require_count("format.version", self.version)
         if self.version != VERSION:
-            raise InputError(f"format.version is {self.version}, but this release knows only {VERSION}")
+            raise InputError(f"format.version is {self.version}, but this release supports only version {VERSION}")
         require_count("format.max_bytes", self.max_bytes, 1, MOST_BYTES)
         require_count("format.frames", self.frames, 1, MOST_FRAMES)
         require_count("format.network", self.network, 0)
@@ -64,12 +64,13 @@ class MessageFormat:
         if Fraction(self.word_bits, self.coded_bits) < lowest:
             enough = math.ceil(100 * self.word_bits / (self.coded_bits - BLOCK_BITS)) / 100
             raise InputError(
-                f"format.code_rate is {self.code_rate:g}, which in whole blocks is {self.word_bits} bits in "
-                f"{self.coded_bits}. The code gives no rate under 1/5: raise it to {enough:g}"
+                f"format.code_rate is {self.code_rate:g}. After rounding to whole blocks, that is {self.word_bits} "
+                f"information bits in {self.coded_bits} coded bits, which is below the lowest rate of 1/5. Raise "
+                f"format.code_rate to {enough:g}"
             )
         if self.airtime_s > LONGEST_S:
             raise InputError(
-                f"a message would take {self.airtime_s:.3g} s, and {LONGEST_S:g} s is the most: lower format.frames "
+                f"a message would take {self.airtime_s:.3g} s, but the limit is {LONGEST_S:g} s: lower format.frames "
                 "or format.max_bytes, or raise format.code_rate"
             )
 
@@ -78,7 +79,7 @@ class MessageFormat:
         """From a user's keywords, of which an unknown one is refused by name."""
         known = [field.name for field in fields(cls)]
         if unknown := [key for key in keys if key not in known]:
-            raise InputError(f"format.{unknown[0]} is not a key of the format; they are {', '.join(known)}")
+            raise InputError(f"format.{unknown[0]} is not a key of the format; the keys are {', '.join(known)}")
         return cls(**keys)
 
     @property
@@ -136,4 +137,4 @@ class MessageFormat:
 def require_waveform(scenario: Scenario) -> None:
     for key, value in WAVEFORM.items():
         if getattr(scenario, key) != value:
-            raise InputError(f"scenario.{key} is {getattr(scenario, key):g}, but the message format fixes {value:g}")
+            raise InputError(f"scenario.{key} is {getattr(scenario, key):g}, but the message format requires {value:g}")

@@ -27,8 +27,8 @@ def require() -> None:
     for name in ("sionna", "anycrc"):
         if find_spec(name) is None:
             raise InputError(
-                f"messages need the `messages` extra, and its {name} is not installed. "
-                "In the project's folder, run `make setup` or `pip install '.[messages]'`"
+                f"messages need the `messages` extra, but its package {name} is not installed. In the project's "
+                "folder, run `make setup` or `pip install '.[messages]'`"
             )
 
 

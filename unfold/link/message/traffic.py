@@ -51,9 +51,13 @@ class MessageTraffic(Traffic):
             raise InputError(f"seconds is {seconds:g}, too short for a message of {self.packet_s:.4g} s")
         self.spot = scenario.spot if moving else None  # at the recording's start, if it moves
         if moving and (self.spot is None or scenario.channel):
-            raise InputError("a moving satellite needs scenario.elevation_deg, and no scenario.channel")
+            raise InputError(
+                "a moving satellite needs scenario.elevation_deg, and cannot be used with scenario.channel"
+            )
         if self.spot and seconds > (left := seconds_in_view(self.spot)):
-            raise InputError(f"seconds is {seconds:g}, but the satellite sets on the spot after {left:.0f} s")
+            raise InputError(
+                f"seconds is {seconds:g}, but the satellite goes below the spot's horizon after {left:.0f} s"
+            )
 
     def packets(self) -> Iterator[SentPacket]:
         """The messages in time order. A `payload` is the bytes in hex, after 0x, and `device` is `number`."""

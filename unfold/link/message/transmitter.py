@@ -26,7 +26,10 @@ def message_samples(format: MessageFormat, band: Band, data: bytes) -> Tensor:
         raise InputError(band.aliasing)
     count = math.ceil(format.samples * band.oversampling - 1e-6)
     if count > MAX_SAMPLES:
-        raise InputError(f"rate_hz is {band.rate_hz:g}: this message would be {count} samples, over {MAX_SAMPLES}")
+        raise InputError(
+            f"rate_hz is {band.rate_hz:g}: this message would have {count} samples, but the limit is {MAX_SAMPLES}. "
+            "Lower rate_hz"
+        )
     frames = to_frames(format, to_symbols(format, data))
     waveform = sample_message(frames, ON_THE_EDGE, 1 / band.oversampling, count)
     return band.shift(waveform.mul_(PEAK / torch.maximum(envelope(frames).max(), waveform.abs().max())))

@@ -58,7 +58,7 @@ class TwoPhaseReceiver(Receiver):
     ) -> None:
         super().__init__(scenario)
         if not scenario.on_grid or scenario.physical_paths:
-            raise InputError("the two-phase receivers model no fractional Doppler: set --scenario.on_grid=true")
+            raise InputError("the two-phase receivers do not model fractional Doppler: set --scenario.on_grid=true")
         self.denoiser, self.detector, self.damping, self.iterations = denoiser, detector, damping, iterations
         self.activity_threshold, self.noise_by_column = activity_threshold, noise_by_column
         self.energy_threshold = 0.0 if scenario.power_spread_db else energy_threshold  # it needs a compensated gain

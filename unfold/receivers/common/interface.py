@@ -60,7 +60,9 @@ class Receiver(nn.Module):
         super().__init__()
         levels = torch.tensor(scenario.levels)
         if levels.is_complex() and not self.takes_complex_alphabet:
-            raise InputError(f"{type(self).__name__} cannot decode a complex alphabet; `whole` can, from raw samples")
+            raise InputError(
+                f"{type(self).__name__} cannot decode a complex alphabet. Use the model `whole`, with raw samples"
+            )
         self.scenario = scenario
         self.scripted: Scripted | None = None
         self.channel_shape = [scenario.delay_bins, scenario.doppler_bins, scenario.antennas]
@@ -112,7 +114,7 @@ class Receiver(nn.Module):
 
     def compile_training(self) -> None:
         """Compile the receiver for faster training. The default only warns that there is nothing to compile."""
-        warn(f"{type(self).__name__} has no kernels to compile for training, and trains eager")
+        warn(f"{type(self).__name__} has no kernels to compile for training, so it trains eager (not compiled)")
 
     def script(self) -> None:
         """Build a TorchScript copy that shares this receiver's weights. `fastest` then yields that copy."""

@@ -11,8 +11,9 @@ FEWEST_FRAMES = 3
 def warn_of_few_chips(frames: int, doppler_bins: int, delay_bins: int) -> None:
     if (chips := frames * doppler_bins * delay_bins) < FEWEST_CHIPS:
         warn(
-            f"a burst of Q x N x M = {frames} x {doppler_bins} x {delay_bins} has {chips} chips, too few to tell a "
-            f"device from noise at any SNR: devices will be missed below about {FEWEST_CHIPS}"
+            f"a burst of Q x N x M = {frames} x {doppler_bins} x {delay_bins} has {chips} chips. With fewer than "
+            f"about {FEWEST_CHIPS} chips, a device cannot be distinguished from noise at any SNR, so devices will be "
+            "missed"
         )
 
 
@@ -20,4 +21,7 @@ def warn_of_sizes(frames: int, doppler_bins: int, delay_bins: int) -> None:
     """For a receiver that estimates every entry of W on its taps."""
     warn_of_few_chips(frames, doppler_bins, delay_bins)
     if frames < FEWEST_FRAMES:
-        warn(f"message passing is unreliable with fewer than {FEWEST_FRAMES} frames; `refined` does better there")
+        warn(
+            f"message passing is unreliable with fewer than {FEWEST_FRAMES} frames; the model `refined` works better "
+            "with few frames"
+        )

@@ -84,13 +84,13 @@ class MessageListener(StreamListener):
         return Tuner(self.band, self.doppler_hz, prior).next_prior(recent_dopplers(rows, time_s))
 
     def doubt(self, counts: Counter[str]) -> str:
-        keys = f"Check the format against the devices' (now {self.format.flags(every=True)})"
+        keys = f"Check that the devices use this format ({self.format.flags(every=True)})"
         if counts[CLEAR_FAILURES] > counts[DECODED]:
-            return f"{counts[CLEAR_FAILURES]} clear messages were found, and failed their CRC. {keys}"
+            return f"{counts[CLEAR_FAILURES]} strong messages were found, but failed their CRC. {keys}"
         if counts[UNEXPLAINED] > counts[DECODED]:
             return (
-                f"{counts[UNEXPLAINED]} stretches hold clear signal, but no message that passes its CRC. {keys}, "
-                f"--swap_iq, --offset_hz (now {self.band.offset_hz:g}) and the sample rate"
+                f"{counts[UNEXPLAINED]} parts of the recording hold clear signal, but no message that passes its CRC. "
+                f"{keys}. Also check --swap_iq, --offset_hz (now {self.band.offset_hz:g}) and the sample rate"
             )
         return ""
 

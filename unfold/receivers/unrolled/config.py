@@ -92,6 +92,8 @@ class NetworkConfig:
             return
         require_range("network.tolerance", self.tolerance, 0, 1)
         if self.taps and self.search_after:
-            raise InputError("network.tolerance needs taps that stay the same: set network.search_after to []")
+            raise InputError("network.tolerance needs a fixed set of taps: set network.search_after to []")
         if self.layer and self.predict_undamped:
-            raise InputError("network.layer cannot be used with network.predict_undamped: set that to false")
+            raise InputError(
+                "network.layer cannot be used with network.predict_undamped: set network.predict_undamped to false"
+            )

@@ -20,7 +20,9 @@ from unfold.receivers.unrolled.network import MessagePassingNetwork, ScaledBurst
 
 # GAMP is diverging once its variance is this much above its lowest.
 DIVERGENCE = 1.15
-NO_EXPORT = "a model with a network.tolerance stops each burst on its own, and cannot be exported"
+NO_EXPORT = (
+    "a model with a network.tolerance cannot be exported, because each burst stops after a different number of layers"
+)
 
 
 class EarlyStoppingNetwork(MessagePassingNetwork):
