@@ -15,16 +15,19 @@ from unfold.compile.allocator import keep_freed_memory
 from unfold.errors import InputError, InputWarning
 
 COMMANDS = {
-    "budget": ("unfold.commands.budget", "work out a link's C/N0, delays and Dopplers, and which format closes it"),
-    "simulate": ("unfold.commands.simulate", "write random bursts, or a recording with random starts"),
+    "budget": (
+        "unfold.commands.budget",
+        "compute the link budget, the delays and Doppler shifts, and a suitable message format",
+    ),
+    "simulate": ("unfold.commands.simulate", "simulate bursts, or a recording with packets at random times"),
     "send": ("unfold.commands.send", "write a message or a packet as a recording that a radio can play"),
-    "detect": ("unfold.commands.detect", "find the devices in a capture, with their channels and symbols"),
-    "listen": ("unfold.commands.listen", "find the messages or packets in a recording, whenever they start"),
+    "detect": ("unfold.commands.detect", "find the active devices in aligned bursts, with their channels and symbols"),
+    "listen": ("unfold.commands.listen", "find the messages or packets in a recording, at any start times"),
     "export": ("unfold.commands.export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
-    "sweep": ("unfold.commands.sweep", "compare receivers along any numeric key of the scenario"),
+    "sweep": ("unfold.commands.sweep", "compare receivers while one numeric key of the scenario varies"),
     "fit": ("unfold.commands.train", "train a receiver"),
-    "validate": ("unfold.commands.train", "measure a checkpoint on the validation bursts"),
-    "test": ("unfold.commands.train", "measure a checkpoint on the test bursts"),
+    "validate": ("unfold.commands.train", "evaluate a checkpoint on the validation bursts"),
+    "test": ("unfold.commands.train", "evaluate a checkpoint on the test bursts"),
 }
 USAGE = "\n".join(
     ["usage: unfold COMMAND [--help] ...", ""] + [f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()]
@@ -65,7 +68,9 @@ def _run(command: str, arguments: list[str]) -> int:
         keep_freed_memory()
         import_module(COMMANDS[command][0]).run(arguments)
     except InputError as error:
-        print(f"unfold: error: {error}", file=sys.stderr)
+        from unfold.io.config import with_lookalike_named  # `unfold --help` does not wait for the parser's imports
+
+        print(f"unfold: error: {with_lookalike_named(str(error), arguments)}", file=sys.stderr)
         return 2
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -36,6 +36,8 @@ def test_windows_files_load_the_same(encoding, tmp_path):
         (TEXT + "run_name: café\n", "run_name (line 6) is in an unknown encoding"),
         (TEXT + "format_version: 2\n", "format version 2"),
         (TEXT + "\tdata: [\n", "not valid YAML on line 6"),
+        (TEXT.replace("  snr_db", "\tsnr_db"), "Replace each tab with spaces"),
+        (f"```yaml\n{TEXT}```", "Remove the backticks"),
         ("", "holds no settings"),
     ],
 )

@@ -5,9 +5,10 @@ import codecs
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
+from itertools import pairwise
 from operator import or_
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,16 @@ from typing import Any
 import yaml
 from jsonargparse import ArgumentParser, get_loader
 
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
+from unfold.io import lookalikes
 from unfold.io.coercion import coerce, coerce_settings, union_members
 from unfold.io.files import reading, require_version, shipped
 
 FORMAT_VERSION = 1
+CONFIG_FLAGS = ("--config", "-c")
 MAX_VALUES = 100_000  # once aliases are expanded
+# By the character at which YAML stops.
+CURES = {"\t": ". Replace each tab with spaces", "`": ". Remove the backticks, such as the ``` lines of a code block"}
 
 
 class _Loader(yaml.SafeLoader):
@@ -37,17 +42,19 @@ def read_config(path: Path) -> dict[str, Any]:
     with reading(path, "YAML"):
         text = _decode(path.read_bytes())
         try:
-            root = yaml.compose(text, _Loader)
-            _count(root, {})
-            settings = yaml.load(text, _Loader)
-        except yaml.MarkedYAMLError as error:
-            line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
-            raise InputError(f"is not valid YAML{line}: {error.problem}") from error
-        if root is None or not isinstance(settings, dict):
-            raise InputError("holds no settings: expected lines of the form `key: value`")
-        _check(root, "")
-        require_version(coerce(settings.pop("format_version", 1), int), FORMAT_VERSION)
-        return settings
+            root, settings = _parse(text)
+        except InputError as error:
+            if (index := lookalikes.breaking(text, _error_of)) is None:
+                raise
+            raise InputError(f"{_describe(text, index)}. It caused this error: {error}") from error
+    _warn_of_invisible(path, text, root)
+    return settings
+
+
+def with_lookalike_named(message: str, arguments: Sequence[str]) -> str:
+    """A command's error `message`, after the look-alike character in its arguments or configs that explains it."""
+    cause = next(_lookalike_causes(message, arguments), None)
+    return f"{cause}. The error was: {message}" if cause else message
 
 
 def inline_configs(arguments: Sequence[str], parser: ArgumentParser | None = None) -> list[str]:
@@ -57,7 +64,7 @@ def inline_configs(arguments: Sequence[str], parser: ArgumentParser | None = Non
     for argument in arguments:
         joined = argument.startswith("--") and "=" in argument
         flag, value = argument.split("=", 1) if joined else (result[-1] if result else "", argument)
-        if flag in ("--config", "-c"):
+        if flag in CONFIG_FLAGS:
             result[len(result) - (not joined) :] = [as_argument(coerce_settings(read_config(Path(value)), hints))]
             continue
         _count_text(value)
@@ -107,6 +114,82 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in settings.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
+
+
+def _parse(text: str) -> tuple[yaml.Node, dict[str, Any]]:
+    try:
+        root = yaml.compose(text, _Loader)
+        _count(root, {})
+        settings = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        cure = CURES.get(text[error.problem_mark.index :][:1], "") if error.problem_mark else ""
+        raise InputError(f"is not valid YAML{line}: {error.problem}{cure}") from error
+    if root is None or not isinstance(settings, dict):
+        raise InputError("holds no settings: expected lines of the form `key: value`")
+    _check(root, "")
+    require_version(coerce(settings.pop("format_version", 1), int), FORMAT_VERSION)
+    return root, settings
+
+
+def _error_of(text: str) -> str:
+    try:
+        _parse(text)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def _describe(text: str, index: int) -> str:
+    line = len(re.findall(r"\r\n?|\n", text[:index])) + 1
+    return f"line {line} {lookalikes.describe(text, index)}"
+
+
+def _scalars(node: yaml.Node, is_key: bool = False) -> Iterator[tuple[yaml.ScalarNode, bool]]:
+    """Every key and value, and whether it is a key."""
+    if isinstance(node, yaml.ScalarNode):
+        yield node, is_key
+    elif isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            yield from _scalars(item)
+    else:
+        for key, value in node.value:
+            yield from _scalars(key, is_key=True)
+            yield from _scalars(value)
+
+
+def _warn_of_invisible(path: Path, text: str, root: yaml.Node) -> None:
+    """Such a character can become part of a name unnoticed. Inside quotes, it is taken as intended."""
+    unquoted = (node for node, _ in _scalars(root) if node.style is None)
+    for index in (index for node in unquoted for index in range(node.start_mark.index, node.end_mark.index)):
+        if lookalikes.is_invisible(text[index]):
+            warn(f"{path}: {_describe(text, index)}, or put the text in quotes if the character is intended")
+            return
+
+
+def _lookalike_causes(message: str, arguments: Sequence[str]) -> Iterator[str]:
+    for before, argument in pairwise(["", *arguments]):
+        is_flag = re.match(r" *--?[^\W\d]", "".join(map(lookalikes.plain, argument)))
+        flag, value = argument.partition("=")[::2] if is_flag else ("", argument)
+        if (index := lookalikes.rejected(flag, message, is_name=True)) is not None:
+            yield f"a flag {lookalikes.describe(argument, index)}" + ". A flag starts with --" * (index == 0)
+        elif (index := lookalikes.rejected(value, message)) is not None:
+            yield f"an argument {lookalikes.describe(argument, len(argument) - len(value) + index)}"
+        elif (flag or before) in CONFIG_FLAGS and value:
+            yield from _lookalikes_in_config(Path(value), message)
+
+
+def _lookalikes_in_config(path: Path, message: str) -> Iterator[str]:
+    try:
+        with reading(path, "YAML"):
+            root, _ = _parse(text := _decode(path.read_bytes()))
+    except (InputError, OSError):
+        return  # `read_config` names the cause of that
+    for node, is_key in _scalars(root):
+        if (index := lookalikes.rejected(node.value, message, is_key)) is not None:
+            place = text.find(node.value[index], node.start_mark.index, node.end_mark.index)
+            if place >= 0:  # otherwise it is written as an escape, which is visible
+                yield f"{path}: {_describe(text, place)}"
 
 
 def _as_yaml(text: str, hint: Any) -> str:
