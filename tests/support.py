@@ -67,6 +67,20 @@ def python(*arguments, both=False, **options):
     return done.stdout + done.stderr * both
 
 
+LEFT_GROUP = "[Gloo] no process group at exit"
+
+
+def reporting_its_group(folder):
+    """The `unfold` command as a script that prints LEFT_GROUP if it has left its process group as Python ends."""
+    path = folder / "command.py"
+    path.write_text(
+        "import atexit, sys, torch, unfold.cli\n"
+        f"atexit.register(lambda: torch.distributed.is_initialized() or print({LEFT_GROUP!r}))\n"
+        "sys.exit(unfold.cli.main())\n"
+    )
+    return path
+
+
 def burst_of(scenario, devices, index=0):
     """A burst in which exactly these devices send, and its transmission."""
     simulator = Simulator(scenario)

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from tests.support import ROOT, SMALL_FLAGS, python, unfold
+from tests.support import LEFT_GROUP, ROOT, SMALL_FLAGS, python, reporting_its_group, unfold
 from unfold.evaluation.sweep_folder import SweepFolder
 from unfold.io.config import read_config
 
@@ -132,9 +132,10 @@ def test_resumes_after_a_kill(finished, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_same_rows(finished, tmp_path):
-    python("-m", "unfold", *SWEEP, f"--out={tmp_path}", "--devices=2", "--strategy=ddp")
+def test_two_processes_give_the_same_rows_and_leave_their_group(finished, tmp_path):
+    said = python(reporting_its_group(tmp_path), *SWEEP, f"--out={tmp_path}", "--devices=2", "--strategy=ddp")
     assert results(tmp_path) == results(finished)
+    assert said.count(LEFT_GROUP) == 2
 
 
 @pytest.mark.parametrize("flag", ["seed=1", "scenario.on_grid=true", "max_bursts=10"])

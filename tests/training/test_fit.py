@@ -8,7 +8,19 @@ import pytest
 import torch
 import yaml
 
-from tests.support import EXTENDING, QUIET, ROOT, SMALL_FLAGS, TINY_FIT, logged, python, unfold, weights, write_examples
+from tests.support import (
+    EXTENDING,
+    LEFT_GROUP,
+    QUIET,
+    SMALL_FLAGS,
+    TINY_FIT,
+    logged,
+    python,
+    reporting_its_group,
+    unfold,
+    weights,
+    write_examples,
+)
 from tests.training.helpers import wandb_history
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import flatten
@@ -129,7 +141,8 @@ def test_two_processes_train_and_agree_with_one_on_the_metrics(tmp_path):
     write_examples(EXTENDING)
     flags += ["--model.network.denoiser=my_layers.py:Pooled", "--model.network.layer=my_layers.py:Louder"]
     two = ["--trainer.devices=2", "--trainer.strategy=ddp_spawn", "--trainer.accelerator=cpu", "--run_name=two"]
-    said = python(ROOT / "scripts/train.py", "fit", *flags, *two, "--trainer.enable_progress_bar=false", both=True)
+    said = python(reporting_its_group(tmp_path), "fit", *flags, *two, "--trainer.enable_progress_bar=false", both=True)
+    assert said.count(LEFT_GROUP) == 2
     closing, *others = (line for line in said.splitlines() if not line.startswith("[Gloo]") and "as ddp" not in line)
     assert "Validation on 7" in closing and [line.split()[0] for line in others] == ["Run", "Training"]
     unfold("validate", "--ckpt_path=runs/two/checkpoints/last.ckpt", "--allow_import", "--run_name=one")

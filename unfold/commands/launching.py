@@ -1,9 +1,11 @@
 """The devices and processes that a command runs on. `fit` and `sweep` share these guards."""
 
+import atexit
 import re
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
+from torch import distributed
 
 from unfold.errors import InputError, require_count, warn
 from unfold.inference.accelerator import device_for
@@ -47,6 +49,13 @@ def require_local(key: str, path: object) -> None:
         )
 
 
+def leave_process_group_at_exit() -> None:
+    """Lightning does this for NCCL alone. A Gloo thread that outlives Python can abort a job that has succeeded."""
+
+    if distributed.is_available() and distributed.is_initialized():
+        atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+
+
 def launch(args: Namespace) -> "Ranks":
     """Start a sweep's processes, and return this one's place among them."""
     from unfold.evaluation.sweep import Ranks
@@ -64,4 +73,5 @@ def launch(args: Namespace) -> "Ranks":
     with quiet_lightning(), refusals_as_input_errors("the launcher's"):
         fabric = Fabric(num_nodes=args.num_nodes, **options)
         fabric.launch()
+    leave_process_group_at_exit()
     return Ranks(fabric.device)

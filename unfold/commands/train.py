@@ -16,7 +16,7 @@ from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCL
 from lightning.pytorch.loggers import Logger, WandbLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-from unfold.commands.launching import hardware, require_local
+from unfold.commands.launching import hardware, leave_process_group_at_exit, require_local
 from unfold.commands.parsing import add_import_switch
 from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.tracking import wandb_logger
@@ -283,6 +283,7 @@ def run(arguments: list[str]) -> None:
     """Run `fit`, `validate` or `test`, the first of the arguments."""
     with quiet_lightning(), refusals_as_input_errors(), ExitStack() as cleanup:
         cli = TrainingCLI(arguments, cleanup)
+    leave_process_group_at_exit()
     for logger in cli.trainer.loggers:
         if isinstance(logger, WandbLogger):
             logger.experiment.finish()
