@@ -10,6 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 SHORT = ["--data.train_bursts=2", "--data.validation_bursts=2", "--data.batch_size=2", "--trainer.max_epochs=1"]
 PAYLOAD = "0xb6e615b8"
+MESSAGE, MESSAGE_BAND = "0x0068656c6c6f", ("--rate_hz=1e6", "--offset_hz=-225e3", "--format.frames=1")
 PARITY = """
 import sys, torch, unfold
 y, codes, truth = unfold.simulate(bursts=3)
@@ -60,6 +61,11 @@ def check(source: str, folder: Path, suffix: str) -> None:
     run(folder, unfold, "listen", "packet.sigmf-meta", *band, "--out=packets.csv", "--compile")
     if PAYLOAD not in (folder / "packets.csv").read_text(encoding="utf-8"):
         sys.exit("listen did not hear what send wrote")
+    run(folder, unfold, "send", f"--message={MESSAGE}", *MESSAGE_BAND, "--out=message.wav")
+    run(folder, unfold, "listen", "message.wav", "--messages", *MESSAGE_BAND, "--workers=2", "--out=messages.csv")
+    if MESSAGE not in (folder / "messages.csv").read_text(encoding="utf-8"):
+        sys.exit("listen did not decode the message that send wrote")
+    run(folder, unfold, "simulate", "--messages", "--seconds=0.5", "--format.frames=1", "--out=air.sigmf-meta")
     point = ("--values=[2]", "--max_bursts=2")
     run(folder, unfold, "sweep", "--receivers=[unrolled,refined,genie]", *point, "--out=sweep", "--compile")
 
@@ -68,8 +74,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         run(folder, sys.executable, "-m", "build", "--outdir", folder, ROOT)
-        check(str(next(folder.glob("*.whl"))), folder / "from-wheel", ".pt")
-        check(f"git+{ROOT.as_uri()}", folder / "from-git", ".pt2")
+        check(f"{next(folder.glob('*.whl'))}[messages]", folder / "from-wheel", ".pt")
+        check(f"leo-unfold[messages] @ git+{ROOT.as_uri()}", folder / "from-git", ".pt2")
     print("Both installs work.")
 
 

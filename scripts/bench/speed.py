@@ -58,7 +58,7 @@ def speed(rounds: int) -> None:
     results = timings(jobs, rounds)
     floor, (y, codes), paper = results.pop("floor"), bursts["unrolled"], MrfMpGamp(Scenario()).requires_grad_(False)
     slow = [timings({0: (partial(paper, burst[None], codes), 1)}, 1, warm_up=0)[0][0] for burst in y[:3]]
-    header("receiver", "form", "bursts", "ms per burst", "times faster than the floor", "than real time", "peak MB")
+    header("receiver", "form", "bursts", "ms per burst", "speed / the floor's", "speed / real time", "peak MB")
     row("the floor", "", "", *against(floor, floor), "")
     row("mrf-mp-gamp", "eager", "one", *against(floor, slow), "")
     for (model, form, alone), values in results.items():
@@ -99,7 +99,7 @@ def listening(rounds: int) -> None:
             jobs[name, form] = partial(_listen, receivers[form], *inputs), SECONDS / SPOT.airtime_s
     results = timings(jobs, rounds)
     floor = results.pop("floor")
-    header("`listen`", "form", "ms per 41 ms", "times faster than the floor", "than real time")
+    header("`listen`", "form", "ms per 41 ms", "speed / the floor's", "speed / real time")
     row("the floor", "", *against(floor, floor))
     for key, values in results.items():
         row(*key, *against(floor, values))

@@ -86,23 +86,28 @@ def stage_times(
     }
 
 
+def percent(times: Mapping[str, float], stage: str) -> int:
+    return round(100 * times[stage] / times["all"])
+
+
 def stages(rounds: int) -> None:
-    names = ("front end", "combs", "search", "layers", "decisions", "other", "all")
-    header("ms per burst", "batch", *names)
+    """As shares, since the time for a burst is measured once, in `speed`."""
+    names = ("front end", "combs", "search", "layers", "decisions", "other")
+    header("receiver", "batch", *(f"{name}, %" for name in names))
     for model in MODELS:
         signal, codes = bursts_for(model, 16)
         cases = {batch: (signal, codes, batch) for batch in ((1,) if model == "whole" else (1, 8))}
         for batch, times in stage_times(model, cases, rounds).items():
-            row(model, batch, *(times.get(name, "") for name in names))
+            row(model, batch, *(percent(times, name) if name in times else "" for name in names))
     rows, decode = signal[0].T.contiguous(), runner("whole", "eager", True)
     jobs: dict[str, Job] = {"whole": (partial(decode, signal, codes), len(signal))}
     jobs["fft"] = lambda: [torch.fft.fft(rows).shape for _ in range(500)], 500
     burst, fft = map(statistics.median, timings(jobs, rounds).values())
-    print(f"\nOne FFT of a burst's samples takes {fft:.2f} ms, and `whole` {burst / fft:.0f} times as long.")
+    print(f"\n`whole` takes {burst / fft:.0f} times as long as one FFT of a burst's samples.")
 
 
 def scaling(rounds: int) -> None:
-    header("receiver", "size", "search, ms", "the rest, ms", "time ratio", "peak MB", "memory ratio")
+    header("receiver", "size", "time ratio", "search, %", "peak MB", "memory ratio")
     for model in MODELS:
         # Only `whole` has the slots for more than four active devices.
         sizes = {name: size for name, size in SIZES.items() if model == "whole" or size[1] == 4}
@@ -110,5 +115,5 @@ def scaling(rounds: int) -> None:
         for name, times in stage_times(model, cases, rounds).items():
             signal, codes, _ = cases[name]
             peak = in_new_process(decoding_memory, model, "eager", True, signal[:1].numpy(), codes.numpy())
-            base, rest = base or (times["all"], peak), times["all"] - times["search"]
-            row(model, name, times["search"], rest, f"{times['all'] / base[0]:.2f}", round(peak), peak / base[1])
+            base_time, base_peak = base = base or (times["all"], peak)
+            row(model, name, f"{times['all'] / base_time:.2f}", percent(times, "search"), round(peak), peak / base_peak)
