@@ -9,7 +9,7 @@ import pytest
 
 from tests.support import EXTENDING, ROOT, examples, unfold
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/figures/*.md")])
 SHORT_FIT = [*(f"--data.{split}_bursts=2" for split in ("train", "validation", "test")), "--trainer.max_epochs=1"]
 
 
