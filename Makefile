@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit test test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
+.PHONY: setup fit docs test test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
 
 setup: .venv/.installed
 
@@ -14,6 +14,15 @@ setup: .venv/.installed
 
 fit: setup
 	$(BIN)/python scripts/train.py fit $(ARGS)
+
+# The site, in docs/_build/html. It runs the tutorial, and any warning is an error.
+docs: .venv/.docs-installed
+	rm -rf docs/_build
+	$(BIN)/sphinx-build --fail-on-warning --conf-dir docs --doctree-dir docs/_build/doctrees $(ARGS) . docs/_build/html
+
+.venv/.docs-installed: .venv/.installed
+	$(INSTALL) --editable ".[docs]"
+	touch $@
 
 test: setup
 	$(BIN)/ruff check .
