@@ -122,3 +122,20 @@ assert states() == before and torch.initial_seed() == 5
 @pytest.mark.slow
 def test_the_libraries_load_late_and_leave_the_random_states_alone():
     python("-c", RANDOM_STATES)
+
+
+CALLERS_SAMPLES = """
+import gc, weakref, torch
+from unfold.link.message import libraries
+gc.disable()
+def caller():
+    samples = torch.zeros(1)
+    libraries.ldpc()
+    return weakref.ref(samples)
+assert caller()() is None
+"""
+
+
+@pytest.mark.slow
+def test_loading_the_libraries_does_not_keep_the_callers_samples_alive():
+    python("-c", CALLERS_SAMPLES)

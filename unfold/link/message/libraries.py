@@ -1,5 +1,6 @@
 """The libraries of the `messages` extra. They are imported on first use, since Sionna takes seconds."""
 
+import gc
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -34,4 +35,6 @@ def require() -> None:
 
 def _imported(name: str) -> ModuleType:
     require()
-    return import_module(name)
+    module = import_module(name)
+    gc.collect()  # the import leaves reference cycles that hold the caller's frames, and so its samples
+    return module
