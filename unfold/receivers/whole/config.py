@@ -10,18 +10,19 @@ class WholeConfig:
     """The searches and layers of `whole`.
 
     Args:
-        rounds: The most cancellation stages, each a search and its layers. They end at the first that finds nothing.
-        layers: The layers after each search.
-        last_layers: The layers after the last search.
-        devices: The most devices that one burst can hold.
-        tracks: The most paths of all devices together.
-        paths: P, the most paths of a device that are combined and reported.
-        combs: The most combs that one search examines.
-        comb_sigmas: A comb is searched if it stands this many deviations above the noise. Higher is faster.
-        carriers: The most stray carriers that are removed.
-        doppler_hz: The Doppler to search either way, unless the scenario needs more.
-        head_widths: The residual blocks of a head that corrects the amplitudes; [] for a head without its ResNet.
-            Unset, there is no head.
+        rounds: The largest number of cancellation stages. A stage is one search and its layers. The stages stop when
+            a search finds nothing.
+        layers: The number of layers after each search.
+        last_layers: The number of layers after the last search.
+        devices: The largest number of devices in one burst.
+        tracks: The largest number of paths, of all devices together.
+        paths: P, the largest number of a device's paths that are combined and reported.
+        combs: The largest number of combs that one search examines. A comb is the line spectrum of one path.
+        comb_sigmas: A comb is searched if it is this many standard deviations above the noise. Higher is faster.
+        carriers: The largest number of interfering carriers that are subtracted.
+        doppler_hz: The largest Doppler shift to search, in Hz. It is raised if the scenario needs more.
+        head_widths: The widths of the residual blocks of a head that corrects the amplitudes. [] gives a head without
+            its ResNet. If not set, there is no head.
     """
 
     rounds: int = 6

@@ -88,13 +88,13 @@ class Listener(StreamListener):
         offset = f"--offset_hz (now {self.band.offset_hz:g}; {centred_hz:g} if the radio was tuned to mid-band)"
         if counts[MISREAD] > counts[SURE]:
             return (
-                f"{counts[MISREAD]} strong packets have a known code but fit no payload. "
+                f"{counts[MISREAD]} strong packets match a known code, but their symbols do not fit the alphabet. "
                 f"Check {offset}, and the alphabet"
             )
         if counts[UNEXPLAINED] > counts[SURE]:
             return (
-                f"{counts[UNEXPLAINED]} stretches hold clear signal that no code explains. Unless others share the "
-                f"band, check the codes, --swap_iq, {offset}, and the sample rate"
+                f"{counts[UNEXPLAINED]} parts of the recording hold clear signal that no code explains. If no other "
+                f"system uses the band, check the codes, --swap_iq, {offset}, and the sample rate"
             )
         return ""
 
@@ -103,7 +103,7 @@ class Listener(StreamListener):
             return ""
         mean_hz = round(counts[DOPPLERS] / counts[SURE], -3)
         return (
-            f"{counts[MISTUNED]} of {counts[SURE]} packets lie beyond a Doppler of {self.receiver.doppler_hz:g} Hz, "
-            "where weak ones are lost. The radio's crystal or its tuning may be off: "
-            f"--offset_hz={self.band.offset_hz + mean_hz:.0f} centres them"
+            f"{counts[MISTUNED]} of {counts[SURE]} packets have a Doppler shift above {self.receiver.doppler_hz:g} Hz, "
+            "where weak packets are lost. The radio's crystal or its tuning may have a frequency error. "
+            f"Give --offset_hz={self.band.offset_hz + mean_hz:.0f} to centre the packets"
         )
