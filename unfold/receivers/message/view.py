@@ -1,5 +1,6 @@
 """The stretch of the recording that is being decoded, less the messages that have been cancelled."""
 
+import mmap
 from typing import NamedTuple
 
 import torch
@@ -45,7 +46,9 @@ class View:
     """Samples [time, Na] at the link's rate. The receiver's beams apply to them after each antenna is levelled."""
 
     def __init__(self, antennas: int, layout: Layout) -> None:
-        self.samples = torch.empty(layout.slots * SLOT, antennas, dtype=torch.complex64)
+        # On the heap, each stretch's view would leave a hole that smaller tensors split, and the process would grow.
+        memory = mmap.mmap(-1, layout.slots * SLOT * antennas * torch.complex64.itemsize, access=mmap.ACCESS_COPY)
+        self.samples = torch.frombuffer(memory, dtype=torch.complex64).view(-1, antennas)
         self.slots: list[Slot] = []
         self.first = -layout.silent * SLOT  # in the recording
         self.scale = torch.ones(antennas)  # each antenna's RMS
