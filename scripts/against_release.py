@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from flags import add_seed_and_split
 from listening import share
 from unfold.io.recordings.recorder import write_recording
 from unfold.link.bursts import Simulator, stack
@@ -173,13 +174,7 @@ def main() -> None:
     parser.add_argument(
         "--first", type=int, default=0, help="the index of the first row to measure, to resume a stopped run"
     )
-    parser.add_argument("--seed", type=int, default=0, help="the random seed")
-    parser.add_argument(
-        "--split",
-        choices=["validation", "test"],
-        default="test",
-        help="validation for tuning, test for reported results",
-    )
+    add_seed_and_split(parser)
     args = parser.parse_args()
     if not (args.release / "unfold").is_dir():
         parser.error(f"{args.release} holds no package `unfold`")

@@ -13,6 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from flags import add_seed_and_split
 from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.calibration import calibration
 from unfold.evaluation.scores import score
@@ -216,13 +217,7 @@ def main() -> None:
     parser.add_argument(
         "--bursts", type=int, default=500, help="the bursts for each row; a row of noise alone has twice as many"
     )
-    parser.add_argument("--seed", type=int, default=0, help="the random seed")
-    parser.add_argument(
-        "--split",
-        choices=["validation", "test"],
-        default="test",
-        help="validation for tuning, test for reported results",
-    )
+    add_seed_and_split(parser)
     parser.add_argument("--only", action="append", help="run only this case; the flag may be repeated")
     args = parser.parse_args()
     keep_freed_memory()

@@ -21,6 +21,7 @@ import numpy as np
 from scipy import signal
 
 import unfold
+from flags import add_seed_and_split
 from listening import matches, share
 from unfold.compile.allocator import keep_freed_memory
 from unfold.io.recordings.recording import RawFormat, open_recording
@@ -201,13 +202,7 @@ def main() -> None:
         "--antennas", nargs="+", choices=ARRAYS, help="the numbers of antennas to measure (default: both)"
     )
     parser.add_argument("--only", nargs="+", help="measure only the interferers whose names contain one of these words")
-    parser.add_argument("--seed", type=int, default=0, help="the random seed")
-    parser.add_argument(
-        "--split",
-        choices=["validation", "test"],
-        default="test",
-        help="validation for tuning, test for reported results",
-    )
+    add_seed_and_split(parser)
     args = parser.parse_args()
     keep_freed_memory()
     warnings.simplefilter("ignore", unfold.InputWarning)

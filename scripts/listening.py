@@ -19,6 +19,7 @@ from unittest.mock import patch
 from scipy import stats
 
 import unfold
+from flags import add_seed_and_split
 from unfold.compile.allocator import keep_freed_memory
 from unfold.link.draw import Split
 from unfold.link.presets import SET_3, SPOT
@@ -137,13 +138,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("table", choices=tables, help="the table to print")
     parser.add_argument("--seconds", type=float, help="the length of each recording, in seconds")
-    parser.add_argument("--seed", type=int, default=0, help="the random seed")
-    parser.add_argument(
-        "--split",
-        choices=["validation", "test"],
-        default="test",
-        help="validation for tuning, test for reported results",
-    )
+    add_seed_and_split(parser)
     args = parser.parse_args()
     keep_freed_memory()
     tables[args.table](args)

@@ -23,6 +23,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from flags import add_split
 from unfold.compile.allocator import keep_freed_memory
 from unfold.inference.listening import Listening
 from unfold.io.recordings.recording import open_blocks
@@ -190,12 +191,7 @@ def _draw(axes: Axes, rows: list[dict[str, Any]], axis: str, label: str, colour:
 def new_parser(description: str | None, messages: int) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", default="runs/messages", help="the folder in which the counts are stored")
-    parser.add_argument(
-        "--split",
-        choices=["validation", "test"],
-        default="test",
-        help="validation for tuning, test for reported results",
-    )
+    add_split(parser)
     parser.add_argument("--messages", type=int, default=messages, help="the smallest number of messages in each case")
     return parser
 

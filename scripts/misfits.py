@@ -16,6 +16,7 @@ from scipy.stats import binomtest
 from torch import Tensor
 
 import unfold
+from flags import add_split
 from unfold.errors import InputWarning
 from unfold.io.captures.corrections import Correction
 from unfold.link.array import to_antennas
@@ -65,12 +66,7 @@ def main() -> None:
         "--bursts", type=int, default=1000, help="the number of clean bursts, and also of bursts with noise alone"
     )
     parser.add_argument("--spoiled", type=int, default=8, help="the number of faulty captures for each cause")
-    parser.add_argument(
-        "--split",
-        choices=["validation", "test"],
-        default="test",
-        help="validation for tuning, test for reported results",
-    )
+    add_split(parser)
     parser.add_argument("--seed", type=int, default=1, help="the random seed")
     args = parser.parse_args()
     torch.manual_seed(0)

@@ -15,6 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+from flags import add_seed_and_split
 from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.summary import Record, compare_records, summarise_records
 from unfold.evaluation.sweep import Source, run_sweep
@@ -151,13 +152,7 @@ def main() -> None:
     parser.add_argument(
         "--packets", type=int, default=1000, help="the packets for each row; the bursts, if no device is active"
     )
-    parser.add_argument("--seed", type=int, default=0, help="the random seed")
-    parser.add_argument(
-        "--split",
-        choices=["validation", "test"],
-        default="test",
-        help="validation for tuning, test for reported results",
-    )
+    add_seed_and_split(parser)
     parser.add_argument("--only", default="", help="run only the cases that match this regular expression")
     parser.add_argument("--capture", type=Path, help="a labelled capture of raw samples, which adds one row")
     parser.add_argument("--heads", nargs="+", help="instead of the usual cases, compare --model with these checkpoints")

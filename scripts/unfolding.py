@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from torch import Tensor
 
+from flags import add_split
 from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.intervals import mean_db
 from unfold.evaluation.sweep import run_sweep
@@ -162,12 +163,7 @@ def main() -> None:
     parser.add_argument(
         "--bursts", type=int, help="the number of bursts (default: 500 for a table, and 100 for the figure)"
     )
-    parser.add_argument(
-        "--split",
-        choices=["validation", "test"],
-        default="test",
-        help="validation for tuning, test for reported results",
-    )
+    add_split(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/unfolding"), help="the folder for the sweeps")
     parser.add_argument(
         "--figures", type=Path, default=Path("docs/figures"), help="the folder for layers.csv and layers.png"
