@@ -75,7 +75,8 @@ def main() -> None:
         folder = Path(name)
         run(folder, sys.executable, "-m", "build", "--outdir", folder, ROOT)
         check(f"{next(folder.glob('*.whl'))}[messages]", folder / "from-wheel", ".pt")
-        check(f"leo-unfold[messages] @ git+{ROOT.as_uri()}", folder / "from-git", ".pt2")
+        url = ROOT.as_uri().replace("file://", "file://localhost")  # pip refuses a named requirement with no host
+        check(f"leo-unfold[messages] @ git+{url}", folder / "from-git", ".pt2")
     print("Both installs work.")
 
 
