@@ -51,7 +51,6 @@ def require_local(key: str, path: object) -> None:
 
 def leave_process_group_at_exit() -> None:
     """Lightning does this for NCCL alone. A Gloo thread that outlives Python can abort a job that has succeeded."""
-
     if distributed.is_available() and distributed.is_initialized():
         atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
 

@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from unfold.commands.launching import launch
-from unfold.commands.parsing import add_compile_switch, add_import_switch, add_switch, given_scenario, new_parser, parse
+from unfold.commands.parsing import (
+    add_accelerator_argument,
+    add_compile_switch,
+    add_import_switch,
+    add_switch,
+    given_scenario,
+    new_parser,
+    parse,
+)
 from unfold.evaluation.sweep import Sweep, run_sweep
 from unfold.io.own_link import settings_of_codes
 from unfold.link.scenario import Scenario
@@ -23,9 +31,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--out", type=str, required=True, help="The folder for results.csv and the plots.")
     parser.add_argument("--devices", type=int, default=1, help="The number of processes on each machine.")
     parser.add_argument("--num_nodes", type=int, default=1, help="The number of machines.")
-    parser.add_argument(
-        "--accelerator", type=str, default="cpu", help="The hardware to use: cpu, gpu, auto, or one GPU such as cuda:1."
-    )
+    add_accelerator_argument(parser)
     parser.add_argument(
         "--strategy",
         type=str,

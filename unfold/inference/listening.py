@@ -180,6 +180,11 @@ def band_of(recording: Recording, scenario: Scenario, rate_hz: float | None, off
     return Band.of(scenario, rate_hz, recording.notes.get("offset_hz", 0.0) if offset_hz is None else offset_hz)
 
 
+def array_keys(recording: Recording, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The scenario keys that make a recording of one channel one antenna, unless the user gave the array."""
+    return {key: given.get(key, 1) for key in ("array_z", "array_y") if recording.channels == 1}
+
+
 def listening_for_packets(
     recording: Recording,
     codes: Path | np.ndarray | Codebook,
@@ -201,12 +206,11 @@ def listening_for_packets(
     if isinstance(model, Receiver):
         stored = stored | asdict(model.scenario)
     book = codes if isinstance(codes, Codebook) else as_codebook(codes, given, stored)
-    single = {key: given.get(key, 1) for key in ("array_z", "array_y") if recording.channels == 1}
     if isinstance(model, Receiver):
         _require_same_link(model.scenario, book.settings, given, slots)
         receiver = model if device in (None, model.levels.device) else deepcopy(model).to(device)
     else:
-        receiver = load_receiver(model, slots, **book.settings | single)[0].to(device)
+        receiver = load_receiver(model, slots, **book.settings | array_keys(recording, given))[0].to(device)
     listener = Listener(receiver, book.codes, band_of(recording, receiver.scenario, rate_hz, offset_hz), min_confidence)
     listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=book.scenario.antennas)
     if compile:

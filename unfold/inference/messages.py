@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from unfold.inference.listening import Listening, band_of
+from unfold.inference.listening import Listening, array_keys, band_of
 from unfold.io.captures.variables import settings_of
 from unfold.io.recordings.recording import Recording
 from unfold.link.message.format import MessageFormat
@@ -28,6 +28,6 @@ def listening_for_messages(
     """The scenario keys `given` outrank the recording's."""
     stored = settings_of(Path(recording.name), recording.notes)
     keys = {key: stored[key] for key in KNOWN_KEYS if key in stored} | dict(given)
-    single = {key: given.get(key, 1) for key in ("array_z", "array_y") if recording.channels == 1}
-    listener = MessageListener(format, band_of(recording, Scenario(**keys | single), rate_hz, offset_hz))
+    link = Scenario(**keys | array_keys(recording, given))
+    listener = MessageListener(format, band_of(recording, link, rate_hz, offset_hz))
     return Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=Scenario(**keys).antennas)
