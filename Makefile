@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit docs test test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
+.PHONY: setup fit docs test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
 
 setup: .venv/.installed
 
@@ -28,10 +28,13 @@ test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile $(ARGS)
+	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile -m "not heavy" $(ARGS)
+
+test-heavy: setup
+	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile -m heavy $(ARGS)
 
 test-fast: setup
-	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile -m "not slow" $(ARGS)
+	$(BIN)/pytest -q --numprocesses=2 --dist=loadfile -m "not slow and not heavy" $(ARGS)
 
 # The fast tests on the lowest versions that pyproject.toml allows, in a venv that is deleted afterwards.
 # Sionna is left out, since it needs a newer NumPy, SciPy and Matplotlib than we do.
@@ -40,7 +43,7 @@ test-lowest:
 	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' | \
 		grep -v hatchling > "$$venv/lowest.txt" && \
 	"$$venv/bin/pip" install --quiet --constraint "$$venv/lowest.txt" --editable ".[matlab]" sigmf pytest pytest-xdist && \
-	"$$venv/bin/pytest" -q --numprocesses=2 --dist=loadfile -m "not slow" $(ARGS)
+	"$$venv/bin/pytest" -q --numprocesses=2 --dist=loadfile -m "not slow and not heavy" $(ARGS)
 
 test-sionna: setup
 	$(BIN)/pytest -q tests/link/test_sionna.py

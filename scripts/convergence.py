@@ -30,10 +30,10 @@ from unfold.link.scenario import Scenario
 from unfold.plots.styles import STYLES
 from unfold.plots.sweep import save_figure
 from unfold.receivers.baselines.paper import MrfMpGamp
-from unfold.receivers.common.interface import Receiver
-from unfold.receivers.common.losses import nmse
+from unfold.receivers.interface import Receiver
+from unfold.receivers.losses import nmse
 from unfold.receivers.refined.receiver import RefinedReceiver
-from unfold.receivers.unrolled.estimate import in_capture_units, summarise
+from unfold.receivers.unfolded.mp_gamp.estimate import in_capture_units, summarise
 
 MODELS = ("unrolled", "refined")
 

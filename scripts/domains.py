@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from unfold.compile.allocator import keep_freed_memory
+from unfold.dsp.observation import symbol_index
 from unfold.evaluation.intervals import decibels, paired_ratio
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.baselines.paper import MrfMpGamp
-from unfold.receivers.common.losses import nmse
-from unfold.receivers.common.observation import symbol_index
-from unfold.receivers.unrolled.denoiser import pack, variance_of
-from unfold.receivers.unrolled.em import at_unit_symbol_power, update_mixture
+from unfold.receivers.losses import nmse
+from unfold.receivers.unfolded.mp_gamp.denoiser import pack, variance_of
+from unfold.receivers.unfolded.mp_gamp.em import at_unit_symbol_power, update_mixture
 
 
 def run(receiver: MrfMpGamp, bursts: Bursts, in_doppler: bool, iterations: int) -> tuple[float, Tensor]:

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from flags import add_seed_and_split
 from unfold.compile.allocator import keep_freed_memory
+from unfold.dsp.observation import observe
+from unfold.dsp.scale_fit import fit_scale
 from unfold.evaluation.calibration import calibration
 from unfold.evaluation.scores import score
 from unfold.evaluation.summary import Record, records_of, summarise_records
@@ -25,14 +27,12 @@ from unfold.link.draw import Split, Transmission
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.baselines.oracles import Genie
-from unfold.receivers.common.detection import Detection, decide
-from unfold.receivers.common.observation import observe
-from unfold.receivers.common.scale_fit import fit_scale
+from unfold.receivers.detection import Detection, decide
 from unfold.receivers.refined.receiver import RefinedReceiver
-from unfold.receivers.unrolled.estimate import Estimate
-from unfold.receivers.unrolled.head.features import device_features
-from unfold.receivers.unrolled.head.heads import EnergyRule
-from unfold.receivers.unrolled.receiver import UnrolledReceiver
+from unfold.receivers.unfolded.mp_gamp.estimate import Estimate
+from unfold.receivers.unfolded.mp_gamp.head.features import device_features
+from unfold.receivers.unfolded.mp_gamp.head.heads import EnergyRule
+from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver
 
 Edit = Callable[[Transmission], Transmission]
 

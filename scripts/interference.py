@@ -24,13 +24,13 @@ import unfold
 from flags import add_seed_and_split
 from listening import matches, share
 from unfold.compile.allocator import keep_freed_memory
+from unfold.dsp.interference.front_end import only_carriers
 from unfold.io.recordings.recording import RawFormat, open_recording
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
 from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
-from unfold.receivers.common.interference.front_end import only_carriers
 
 ARRAYS: dict[str, dict[str, Any]] = {"1": {"array_z": 1, "array_y": 1}, "16": {}}
 WAVEFORMS: dict[str, dict[str, Any]] = {"learned": SET_3, "npam": SPOT | {"ebn0_db": 29}}
@@ -74,7 +74,7 @@ def count_right(rows: list[Any], traffic: Traffic) -> int:
 
 def without_front_end() -> Any:
     """Only DC and carriers are then removed."""
-    return patch("unfold.receivers.common.interference.stream.suppress", only_carriers)
+    return patch("unfold.dsp.interference.stream.suppress", only_carriers)
 
 
 def header(*names: str) -> None:

@@ -25,7 +25,7 @@ from scipy import stats
 
 from flags import add_split
 from unfold.compile.allocator import keep_freed_memory
-from unfold.inference.listening import Listening
+from unfold.inference.recordings.listening import Listening
 from unfold.io.recordings.recording import open_blocks
 from unfold.link.band import Band
 from unfold.link.draw import Split

@@ -17,7 +17,7 @@ import time
 from pathlib import Path
 
 from unfold.compile.allocator import keep_freed_memory
-from unfold.inference.listening import Listening
+from unfold.inference.recordings.listening import Listening
 from unfold.io.recordings.recorder import write_recording
 from unfold.io.recordings.recording import open_recording
 from unfold.link.band import Band

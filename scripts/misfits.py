@@ -24,7 +24,7 @@ from unfold.link.bursts import Simulator, stack
 from unfold.link.draw import Split
 from unfold.link.modem import demodulate
 from unfold.link.presets import SPOT
-from unfold.receivers.common.interface import Receiver
+from unfold.receivers.interface import Receiver
 
 CLEAN: list[dict[str, Any]] = [
     *({"snr_db": snr_db} for snr_db in (-22, -11, 2)),

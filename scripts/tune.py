@@ -17,7 +17,7 @@ import torch
 
 from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.scores import score
-from unfold.evaluation.under_test import DENSE, Stages, inputs_for
+from unfold.evaluation.under_test import DENSE, TwoSteps, inputs_for
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
@@ -77,7 +77,7 @@ def trial(args: argparse.Namespace, constants: dict[str, Any], estimates: list[A
     for index in range(args.cases * args.bursts):
         scenario = replace(Scenario(on_grid=not args.off_grid), **CASES[index % args.cases])
         simulator, tested = Simulator(scenario, 0, Split.VALIDATION), DENSE[args.receiver](scenario, **constants)
-        bursts, stages, receiver = simulator.burst(index), cast(Stages, tested.stages), tested.receiver.eval()
+        bursts, stages, receiver = simulator.burst(index), cast(TwoSteps, tested.stages), tested.receiver.eval()
         if args.compile:
             receiver.compile_kernels()
         if len(estimates) == index:

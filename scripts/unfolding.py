@@ -29,10 +29,10 @@ from unfold.link.bursts import Bursts, Simulator
 from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
 from unfold.plots.styles import STYLES
-from unfold.receivers.common.interface import Receiver
-from unfold.receivers.common.losses import nmse
-from unfold.receivers.unrolled.estimate import summarise
-from unfold.receivers.unrolled.receiver import UnrolledReceiver
+from unfold.receivers.interface import Receiver
+from unfold.receivers.losses import nmse
+from unfold.receivers.unfolded.mp_gamp.estimate import summarise
+from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver
 
 MODELS = ("attention", "unrolled", "lista", "lamp", "oamp")
 BY_HAND = "scripts/unfolding.py:ByHand"

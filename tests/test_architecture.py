@@ -2,22 +2,28 @@
 
 import ast
 import re
+from collections import Counter
 
 import pytest
 
 from tests.support import ROOT, python
-from unfold.compat.imports import moved
+from unfold.compat.moved import moved
 
 PACKAGE = ROOT / "unfold"
-OWN_FOLDERS = {f"receivers.{name}" for name in ("unrolled", "refined", "whole", "message")}
+OWN_FOLDERS = {f"receivers.{name}" for name in ("unfolded.mp_gamp", "refined", "whole", "message")}
 ORDER = [  # each imports only from its own row and those before it
     {"errors", "numerics"},
     {"link", "plugins"},
     {"compile"},
-    {"receivers.common", "receivers.__init__"},
+    {"nn"},
+    {"dsp"},
+    {"sensing"},
+    {f"receivers.{name}" for name in ("__init__", "detection", "interface", "listening", "losses", "sizes")},
+    {"receivers.packets"},
+    {"receivers.unfolded"},
     OWN_FOLDERS,
     {"parts"},
-    {"receivers.textbook"},
+    {"receivers.unfolded.textbook"},
     {"receivers.baselines", "receivers.registry", "compat"},
     {"io"},
     {"plots"},
@@ -33,7 +39,7 @@ OPEN_OLD_FILES = {"__init__.py", "evaluation/sweep.py", "evaluation/sweep_folder
 
 
 def part_of(names):
-    return ".".join(names[: 2 if names[0] == "receivers" else 1])
+    return next(part for count in (3, 2, 1) if (part := ".".join(names[:count])) in LEVEL)
 
 
 def imports(path):
@@ -55,8 +61,19 @@ def test_imports_point_one_way():
                 assert package not in ("lightning", "wandb", "torchmetrics", "pathlib"), path
 
 
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")]
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_signal_processing_has_no_weights():
+    for path in (PACKAGE / "dsp").rglob("*.py"):
+        assert not re.search(r"nn\.Module|Parameter|unfold\.nn", path.read_text(encoding="utf-8")), path
+
+
 def test_the_textbook_receivers_import_only_public_names():
-    modules = {name for path in (PACKAGE / "receivers/textbook").glob("*.py") for name in imports(path)}
+    modules = {name for path in (PACKAGE / "receivers/unfolded/textbook").glob("*.py") for name in imports(path)}
     assert {name for name in modules if name.startswith("unfold")} == {"unfold.parts"}
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from unfold.errors import InputError, require_count, warn
-from unfold.inference.decoding import decode, default_model
-from unfold.inference.diagnostics import Diagnostics, is_plainly_good
-from unfold.inference.listening import listening_for_packets
-from unfold.inference.messages import listening_for_messages
+from unfold.inference.captures.decoding import decode, default_model
+from unfold.inference.captures.diagnostics import Diagnostics, is_plainly_good
+from unfold.inference.recordings.listening import listening_for_packets
+from unfold.inference.recordings.messages import listening_for_messages
 from unfold.io.captures.capture import scenario_notes
 from unfold.io.captures.codebook import as_alphabet, as_codebook, relabelling, simplest
 from unfold.io.captures.shapes import conform, name_by_shape
@@ -26,8 +26,8 @@ from unfold.link.message.format import MessageFormat
 from unfold.link.message.transmitter import message_samples
 from unfold.link.scenario import Scenario
 from unfold.link.sender import packet_samples
-from unfold.receivers.common.detection import Detection
-from unfold.receivers.common.interface import Receiver
+from unfold.receivers.detection import Detection
+from unfold.receivers.interface import Receiver
 from unfold.receivers.message.report import Message
 from unfold.receivers.whole.stream.listener import Packet
 

@@ -4,27 +4,27 @@ The docstring of `unfold` defines the letters in the shapes. H is the channel, a
 symbols. "Delay-time" is the delay-Doppler domain after an inverse DFT along Doppler.
 """
 
+from unfold.dsp.scale_fit import fit_scale
 from unfold.link.bursts import Bursts, SampledBursts, Truth
 from unfold.link.channels import ChannelModel
 from unfold.link.differentiable import transmit
 from unfold.link.draw import Transmission, draw_transmission
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
+from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import power
-from unfold.receivers.common.acquisition import Acquisition, Candidates
-from unfold.receivers.common.bounded import Bounded, Range
-from unfold.receivers.common.detection import Beliefs, decide
-from unfold.receivers.common.interface import Receiver, Trace
-from unfold.receivers.common.losses import belief_losses, nmse
-from unfold.receivers.common.operator import SensingOperator
-from unfold.receivers.common.scale_fit import fit_scale
-from unfold.receivers.common.unfolded import Iterate, Problem, UnfoldedReceiver
-from unfold.receivers.unrolled.config import NetworkConfig
-from unfold.receivers.unrolled.denoiser import Posterior
-from unfold.receivers.unrolled.estimate import Estimate
-from unfold.receivers.unrolled.head.features import device_features
-from unfold.receivers.unrolled.head.heads import Head, HeadConfig
-from unfold.receivers.unrolled.layer import Denoiser, MessagePassingLayer, Messages, Output, State
+from unfold.receivers.detection import Beliefs, decide
+from unfold.receivers.interface import Receiver, Trace
+from unfold.receivers.losses import belief_losses, nmse
+from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
+from unfold.receivers.unfolded.mp_gamp.denoiser import Posterior
+from unfold.receivers.unfolded.mp_gamp.estimate import Estimate
+from unfold.receivers.unfolded.mp_gamp.head.features import device_features
+from unfold.receivers.unfolded.mp_gamp.head.heads import Head, HeadConfig
+from unfold.receivers.unfolded.mp_gamp.layer import Denoiser, MessagePassingLayer, Messages, Output, State
+from unfold.receivers.unfolded.receiver import Iterate, Problem, UnfoldedReceiver
+from unfold.sensing.taps.acquisition import Acquisition, Candidates
+from unfold.sensing.taps.operator import SensingOperator
 
 __all__ = [
     "Acquisition",

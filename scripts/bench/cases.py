@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bench.measure import peak_mb
 from unfold.api import detect, load_model
-from unfold.inference.decoding import decoder
+from unfold.inference.captures.decoding import decoder
 from unfold.io.checkpoint import load_receiver
 from unfold.io.export import export
 from unfold.link.bursts import Simulator

@@ -17,7 +17,7 @@ from bench.measure import Job, header, in_new_process, row, timings
 from unfold.api import detect, load_model
 from unfold.link.scenario import Scenario
 from unfold.receivers.whole import receiver as whole
-from unfold.receivers.whole import search
+from unfold.sensing.paths import search
 
 SIZES = {  # each with its count of active devices
     "U = 40, Q = 8, 4 active": (Scenario(), 4),
@@ -34,7 +34,7 @@ def clocked(model: str, receiver: Any) -> Iterator[tuple[str, Any, str]]:
         yield from [
             ("front end", whole, "clean"),
             ("combs", search, "find_combs"),
-            ("search", search.Search, "examine"),
+            ("search", search.CombSearch, "examine"),
         ]
         yield from (("layers", layers, "forward") for layers in (*receiver.rounds, receiver.last))
         yield from [("decisions", receiver, "read"), ("decisions", receiver, "detect")]

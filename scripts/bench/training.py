@@ -11,9 +11,9 @@ from bench.measure import Job, header, in_new_process, peak_mb, row, spread, tim
 from unfold.api import load_model
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.losses import total
+from unfold.receivers.losses import total
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unrolled.config import NetworkConfig
+from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 
 
 def steps(model: str, compiled: bool, batches: list[Any]) -> Job:

@@ -1,4 +1,4 @@
-"""What a program could import from release 2 still imports, and is today's object."""
+"""What a program could import from a release still imports, and is today's object."""
 
 import pickle
 from importlib import import_module
@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 
 import unfold
-from unfold.compat.imports import MOVED
+from unfold.compat.moved import MOVED
 
 RELEASED = Path(__file__).with_name("released_names.txt").read_text(encoding="utf-8").split()
 
 
 def test_every_released_module_and_documented_name_imports():
-    assert len(RELEASED) > 150
+    assert len(RELEASED) > 400
     for entry in RELEASED:
         module, _, name = entry.partition(":")
         assert getattr(import_module(module), name or "__name__")

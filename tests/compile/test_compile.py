@@ -19,10 +19,10 @@ from unfold.io.checkpoint import load_receiver
 from unfold.io.export import export
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.losses import total
+from unfold.receivers.losses import total
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unrolled import denoiser, fused
-from unfold.receivers.unrolled.config import NetworkConfig
+from unfold.receivers.unfolded.mp_gamp import denoiser, fused
+from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 
 pytestmark = [
     pytest.mark.slow,

@@ -12,8 +12,8 @@ from unfold.evaluation.metrics import ActivityErrorRate, NormalisedMeanSquaredEr
 from unfold.evaluation.scores import score
 from unfold.evaluation.summary import records_of, summarise_records
 from unfold.link.bursts import stack
-from unfold.receivers.common.detection import Detection
-from unfold.receivers.common.losses import nmse
+from unfold.receivers.detection import Detection
+from unfold.receivers.losses import nmse
 
 
 def test_metrics_follow_their_definitions():

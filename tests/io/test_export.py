@@ -12,8 +12,8 @@ from unfold.link.bursts import Simulator, stack
 from unfold.link.scenario import Scenario
 from unfold.receivers.refined.receiver import PathConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unrolled.config import NetworkConfig
-from unfold.receivers.unrolled.head.heads import HeadConfig
+from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
+from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.whole.config import WholeConfig
 
 pytestmark = pytest.mark.slow

@@ -13,7 +13,7 @@ from unfold.evaluation.scores import score
 from unfold.io.checkpoint import locate
 from unfold.link.bursts import Simulator, Truth
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.losses import total
+from unfold.receivers.losses import total
 
 NMSE_DB = {"unrolled": -12, "refined": -25, "attention": -20, "lista": -11, "lamp": -11, "oamp": -12}
 FEW_FRAMES = [{"frames": 1}, {"frames": 1, "on_grid": True}, {"frames": 2, "activity": 0.3}]

@@ -37,7 +37,7 @@ def test_the_levels_move_to_lower_the_loss_and_travel_in_the_checkpoint(run):
 
 @pytest.mark.slow
 def test_gradients_reach_the_levels_through_the_link_alone(monkeypatch):
-    monkeypatch.setattr("unfold.receivers.common.interface.Receiver.use_levels", lambda *_: None)
+    monkeypatch.setattr("unfold.receivers.interface.Receiver.use_levels", lambda *_: None)
     for rate in (0, 0.02):
         unfold(*LEARN, *QUIET, f"--model.alphabet_rate={rate}", f"--run_name=rate{rate}")
     assert (weights("runs/rate0")["alphabet.pairs"] - weights("runs/rate0.02")["alphabet.pairs"]).abs().max() > 0.05

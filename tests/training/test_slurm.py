@@ -19,7 +19,7 @@ from tests.training.helpers import FEW, FIT, assert_same_weights, wandb_records
 from unfold.io.checkpoint import read_checkpoint
 from unfold.training import ReceiverModule
 from unfold.training.run_folder import cluster_environment, is_first_process
-from unfold.training.slurm import Job
+from unfold.training.slurm import SlurmJob
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 JOB = [*FIT, *FEW, "--run_name=job"]
@@ -126,7 +126,7 @@ def test_the_record_of_version_1_is_read(slurm):
     for name, text in (("a", json.dumps(record)), ("b", "{")):
         Path(name).mkdir()
         Path(name, "job.json").write_text(text)
-    job = Job("7", {})
+    job = SlurmJob("7", {})
     assert (job.earlier_folder(Path()), job.notes["wandb_id"]) == (Path("a"), "a1")
 
 

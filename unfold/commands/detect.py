@@ -23,8 +23,8 @@ from unfold.commands.parsing import (
 )
 from unfold.errors import InputError, require_count, warn
 from unfold.inference.accelerator import device_for
-from unfold.inference.decoding import decode, default_model
-from unfold.inference.diagnostics import Diagnostics
+from unfold.inference.captures.decoding import decode, default_model
+from unfold.inference.captures.diagnostics import Diagnostics
 from unfold.io.arrays import WRITABLE
 from unfold.io.captures.capture import read_capture, write_result
 from unfold.io.captures.codebook import relabelling, simplest
@@ -32,7 +32,7 @@ from unfold.io.captures.corrections import Correction
 from unfold.io.checkpoint import load_receiver
 from unfold.io.files import require_writable
 from unfold.numerics import power
-from unfold.receivers.common.detection import Detection
+from unfold.receivers.detection import Detection
 
 TABLE_ROWS = 24
 

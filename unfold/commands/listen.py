@@ -25,14 +25,14 @@ from unfold.commands.parsing import (
 )
 from unfold.commands.progress import progress_bar
 from unfold.errors import InputError
-from unfold.inference.listening import Listening, listening_for_packets
-from unfold.inference.messages import listening_for_messages
+from unfold.inference.recordings.listening import Listening, listening_for_packets
+from unfold.inference.recordings.messages import listening_for_messages
 from unfold.io.captures.codebook import Codebook, read_codes
 from unfold.io.recordings.packets import PacketTable, annotation
 from unfold.io.recordings.recorder import require_new_metadata, write_annotations
 from unfold.io.recordings.recording import Recording, open_pipe, open_recording
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.listening import Row
+from unfold.receivers.listening import Row
 
 STANDARD = "-"  # input, or output
 OPTIONS = ("rate_hz", "offset_hz", "swap_iq", "workers")

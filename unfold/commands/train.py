@@ -34,7 +34,7 @@ from unfold.training.resuming import OPTIMISER_KEYS, require_unchanged, stored_s
 from unfold.training.run_folder import claim_folder, cluster_environment, csv_logger, is_first_process, wanted_folder
 from unfold.training.saving import LAST, LastCheckpoint, SafeCheckpointIO
 from unfold.training.signals import StopAtOnce
-from unfold.training.slurm import Job, Requeue, job_id
+from unfold.training.slurm import Requeue, SlurmJob, job_id
 from unfold.training.summary import Summary
 from unfold.training.trust import fit_for_parser, require_own_classes
 
@@ -68,7 +68,7 @@ class TrainingCLI(LightningCLI):
     def __init__(self, arguments: list[str], cleanup: ExitStack) -> None:
         self.command, self.cleanup = arguments[0], cleanup
         self.checkpoint: dict[str, Any] = {}
-        self.job: Job | None = None
+        self.job: SlurmJob | None = None
         self.own_folder: Path | None = None  # that of a requeued job
         parser = {"exit_on_error": False, "prog": "unfold"}
         super().__init__(
@@ -151,7 +151,7 @@ class TrainingCLI(LightningCLI):
 
     def _find_own_run(self, job_name: str) -> None:
         """A requeued job has the settings that it had before, so it takes only the state from its checkpoint."""
-        self.job, config = Job(job_name, self._settings()), self.config[self.command]
+        self.job, config = SlurmJob(job_name, self._settings()), self.config[self.command]
         self.own_folder = self.job.earlier_folder(self.folder.parent) if self.command == "fit" else None
         if self.own_folder and (last := self.own_folder / LAST).exists():
             self.checkpoint, config.ckpt_path = read_checkpoint(last), str(last)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.detection import Detection, of_active_devices
+from unfold.receivers.detection import Detection, of_active_devices
 
 UNCOUNTED: dict[str, Any] = dict.fromkeys(("lost_packets", "missed_packets", "false_packets", "notes"))
 

@@ -11,7 +11,7 @@ import torch
 from torch._inductor import aoti_compile_and_package
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from unfold.compile.kernels import Job
+from unfold.compile.kernels import KernelJob
 
 OPTIONS: dict[str, Any] = {
     # Parallel loops, on as many threads as the caller has.
@@ -27,7 +27,7 @@ OPTIONS: dict[str, Any] = {
 }
 
 
-def program_of(job: Job) -> torch.export.ExportedProgram:
+def program_of(job: KernelJob) -> torch.export.ExportedProgram:
     """`torch.export` cannot follow autograd into a gradient. `make_fx` can, and leaves a graph without autograd."""
     graph = make_fx(lambda tensors: job.function(tensors), tracing_mode="symbolic")(job.example)
     free = [{axis: torch.export.Dim.DYNAMIC for axis in axes if axis is not None} for axes in job.free]

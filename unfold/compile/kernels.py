@@ -25,7 +25,7 @@ from unfold.errors import warn
 Kernel = Callable[[list[Tensor]], list[Tensor]]
 
 
-class Job(NamedTuple):
+class KernelJob(NamedTuple):
     """A function to compile, for inputs like the example but for any size along their `free` axes."""
 
     function: partial[list[Tensor]]
@@ -76,7 +76,7 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "leo-unfold"
 
 
-def ahead_of_time(jobs: Sequence[Job], uses: Sequence[ModuleType]) -> list[Kernel]:
+def ahead_of_time(jobs: Sequence[KernelJob], uses: Sequence[ModuleType]) -> list[Kernel]:
     """A kernel for each job; or none, with a warning. `uses` lists the Python modules whose source they depend on.
 
     `torch.compile` would trace again in every process, which takes longer than decoding most captures does. Loading a
@@ -100,7 +100,7 @@ def ahead_of_time(jobs: Sequence[Job], uses: Sequence[ModuleType]) -> list[Kerne
         return []
 
 
-def _path(job: Job, uses: Sequence[ModuleType]) -> Path:
+def _path(job: KernelJob, uses: Sequence[ModuleType]) -> Path:
     sources = [Path(__file__).with_name("inductor.py").read_bytes(), *map(inspect.getsource, uses)]
     call = job.function.func.__name__, job.function.keywords, [(x.shape, x.dtype) for x in job.example], job.free
     about = [torch.__version__, _processor(), call, sources]
@@ -116,7 +116,7 @@ def _load(path: Path) -> Kernel:
         return torch._C._aoti.AOTIModelContainerRunnerCpu(package.extract(library, folder), 1).run
 
 
-def _build(job: Job, path: Path) -> None:
+def _build(job: KernelJob, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         package = Path(folder) / path.name

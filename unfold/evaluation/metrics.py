@@ -7,8 +7,8 @@ from torchmetrics.utilities import dim_zero_cat
 
 from unfold.evaluation.scores import score
 from unfold.link.bursts import Truth
-from unfold.receivers.common.detection import Detection
-from unfold.receivers.common.losses import nmse
+from unfold.receivers.detection import Detection
+from unfold.receivers.losses import nmse
 
 
 class _Ratio(Metric):

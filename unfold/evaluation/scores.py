@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from unfold.link.bursts import Truth
-from unfold.receivers.common.detection import Detection
-from unfold.receivers.common.losses import nmse
+from unfold.receivers.detection import Detection
+from unfold.receivers.losses import nmse
 
 
 class Scores(NamedTuple):

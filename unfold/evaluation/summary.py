@@ -25,7 +25,7 @@ class Record(NamedTuple):
     notes: dict[str, Any] | None = None  # of a script's own
 
 
-class Tally(NamedTuple):
+class ErrorCounts(NamedTuple):
     """What a rate counts, burst by burst."""
 
     errors: list[Any]
@@ -77,16 +77,16 @@ def compare_records(first: Sequence[Record], second: Sequence[Record], scenario:
     ]
 
 
-def _tallies(records: Sequence[Record], scenario: Scenario) -> dict[str, Tally]:
+def _tallies(records: Sequence[Record], scenario: Scenario) -> dict[str, ErrorCounts]:
     column = dict(zip(Record._fields, map(list, zip(*records, strict=True)), strict=True))
     packets, devices, bins = column["active_devices"], scenario.devices, scenario.delay_bins
     return {
-        "ser": Tally(column["symbol_errors"], [devices * bins] * len(records), bins),
-        "aer": Tally(column["activity_errors"], [devices] * len(records)),
-        "ser_active": Tally(column["active_symbol_errors"], [count * bins for count in packets], bins),
-        "lost": Tally(column["lost_packets"], packets),
-        "missed": Tally(column["missed_packets"], packets),
-        "false": Tally(column["false_packets"], [1] * len(records), ceiling=devices),
+        "ser": ErrorCounts(column["symbol_errors"], [devices * bins] * len(records), bins),
+        "aer": ErrorCounts(column["activity_errors"], [devices] * len(records)),
+        "ser_active": ErrorCounts(column["active_symbol_errors"], [count * bins for count in packets], bins),
+        "lost": ErrorCounts(column["lost_packets"], packets),
+        "missed": ErrorCounts(column["missed_packets"], packets),
+        "false": ErrorCounts(column["false_packets"], [1] * len(records), ceiling=devices),
     }
 
 

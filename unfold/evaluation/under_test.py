@@ -31,12 +31,12 @@ from unfold.receivers.baselines.two_phase import (
     gmmv_amp,
 )
 from unfold.receivers.baselines.whole_genie import GenieOfUnknownGain, WholeGenie
-from unfold.receivers.common.detection import Detection
-from unfold.receivers.common.interface import Receiver
-from unfold.receivers.unrolled.head.heads import Head
+from unfold.receivers.detection import Detection
+from unfold.receivers.interface import Receiver
+from unfold.receivers.unfolded.mp_gamp.head.heads import Head
 
 
-class Stages(NamedTuple):
+class TwoSteps(NamedTuple):
     """A receiver in two steps. Those with the same `key` take the same first one, so a sweep runs it once."""
 
     key: str
@@ -48,7 +48,7 @@ class ReceiverUnderTest(NamedTuple):
     """A receiver as a sweep runs it."""
 
     receiver: Receiver
-    stages: Stages | None = None
+    stages: TwoSteps | None = None
     reveal: Callable[[list[Transmission], Truth], None] | None = None  # only oracles and genies have one
 
 
@@ -70,7 +70,7 @@ def _algorithm_1(
 ) -> ReceiverUnderTest:
     head = cast(Head, load_receiver(cnn, **vars(scenario))[0].head) if cnn else None
     receiver = MrfMpGamp(scenario, printed, head, **constants)
-    return ReceiverUnderTest(receiver, Stages(f"printed={printed}", receiver.estimate, receiver.detect))
+    return ReceiverUnderTest(receiver, TwoSteps(f"printed={printed}", receiver.estimate, receiver.detect))
 
 
 def _two_phase(build: Callable[..., TwoPhaseReceiver], scenario: Scenario, **constants: Any) -> ReceiverUnderTest:
@@ -78,7 +78,7 @@ def _two_phase(build: Callable[..., TwoPhaseReceiver], scenario: Scenario, **con
     settings = {key: part.default for key, part in signature(build).parameters.items() if key != "scenario"} | constants
     receiver.settings, key = settings, f"{build.__name__}({settings})"
     return ReceiverUnderTest(
-        receiver, Stages(key, receiver.first_phase, lambda first: with_whole_channel(receiver.second_phase(*first)))
+        receiver, TwoSteps(key, receiver.first_phase, lambda first: with_whole_channel(receiver.second_phase(*first)))
     )
 
 
@@ -115,8 +115,8 @@ def build_under_test(
     """
     if first_release and name in DENSE:
         receiver, stages, _ = DENSE[name](scenario, **first_release_constants(name, scenario))
-        key, first, second = cast(Stages, stages)
-        tested = ReceiverUnderTest(receiver, Stages(key, first, lambda halfway: blanked(second(halfway))))
+        key, first, second = cast(TwoSteps, stages)
+        tested = ReceiverUnderTest(receiver, TwoSteps(key, first, lambda halfway: blanked(second(halfway))))
     elif name in BUILT_IN:
         tested = BUILT_IN[name](scenario)
     elif names_a_class(name):

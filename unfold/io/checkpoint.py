@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unfold.errors import InputError
 from unfold.io.files import reading, require_version, shipped
 from unfold.plugins import loaded_class, names_a_class
-from unfold.receivers.common.interface import Receiver
+from unfold.receivers.interface import Receiver
 from unfold.receivers.registry import ModelSpec
 
 FORMAT_VERSION = 3  # 2 and 3 add keys, whose defaults are what the earlier versions meant

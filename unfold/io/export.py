@@ -14,7 +14,7 @@ from unfold.errors import InputError, warn
 from unfold.io.arrays import require_suffix
 from unfold.io.files import atomic
 from unfold.link.bursts import Simulator
-from unfold.receivers.common.interface import Receiver
+from unfold.receivers.interface import Receiver
 from unfold.receivers.registry import ModelSpec
 
 FORMAT_VERSION = 1

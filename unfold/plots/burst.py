@@ -11,7 +11,7 @@ from unfold.io.files import atomic
 from unfold.link.array import antenna_positions, steering, to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
-from unfold.receivers.common.detection import Detection
+from unfold.receivers.detection import Detection
 
 RANGE_DB = 30
 

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy import fft, signal
 
+from unfold.dsp.interference.stream import Interference
 from unfold.io.files import atomic
-from unfold.receivers.common.interference.stream import Interference
-from unfold.receivers.common.listening import Row, StreamListener
+from unfold.receivers.listening import Row, StreamListener
 
 BINS, ROWS, LABELS = 512, 1024, 60
 SUPPRESSED, OPACITY = "darkorange", 0.7

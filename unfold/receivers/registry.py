@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 from unfold.errors import InputError, require_count
 from unfold.link.scenario import Scenario
 from unfold.plugins import build_part, instantiate, names_a_class, require_choice
-from unfold.receivers.common.interface import Receiver
-from unfold.receivers.common.unfolded import UnfoldedReceiver
+from unfold.receivers.interface import Receiver
 from unfold.receivers.refined.receiver import PathConfig, RefinedReceiver
-from unfold.receivers.textbook.lamp import Lamp
-from unfold.receivers.textbook.lista import Lista
-from unfold.receivers.textbook.oamp import Oamp
-from unfold.receivers.unrolled.attention.receiver import AttentionReceiver
-from unfold.receivers.unrolled.config import NetworkConfig
-from unfold.receivers.unrolled.head.heads import HeadConfig
-from unfold.receivers.unrolled.receiver import UnrolledReceiver
+from unfold.receivers.unfolded.mp_gamp.attention.receiver import AttentionReceiver
+from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
+from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
+from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver
+from unfold.receivers.unfolded.receiver import UnfoldedReceiver
+from unfold.receivers.unfolded.textbook.lamp import Lamp
+from unfold.receivers.unfolded.textbook.lista import Lista
+from unfold.receivers.unfolded.textbook.oamp import Oamp
 from unfold.receivers.whole.config import WholeConfig
 from unfold.receivers.whole.receiver import WholeReceiver
 

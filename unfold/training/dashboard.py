@@ -9,7 +9,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from torch import nn
 
-from unfold.receivers.common.bounded import Bounded
+from unfold.nn.bounded import Bounded
 from unfold.training.figures import plot_confusion, plot_constants, plot_constellation, plot_curves
 
 if TYPE_CHECKING:

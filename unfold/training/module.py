@@ -34,15 +34,15 @@ from unfold.io.checkpoint import (
 )
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
+from unfold.nn.complex_layers import synchronise_norms
 from unfold.plugins import name_of
-from unfold.receivers.common.complex_layers import synchronise_norms
-from unfold.receivers.common.detection import Detection
-from unfold.receivers.common.interface import Receiver
-from unfold.receivers.common.losses import total
+from unfold.receivers.detection import Detection
+from unfold.receivers.interface import Receiver
+from unfold.receivers.losses import total
 from unfold.receivers.refined.receiver import PathConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unrolled.config import NetworkConfig
-from unfold.receivers.unrolled.head.heads import HeadConfig
+from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
+from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.whole.config import WholeConfig
 from unfold.training.alphabet import LearnedAlphabet
 from unfold.training.dashboard import Dashboard

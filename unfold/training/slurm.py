@@ -35,7 +35,7 @@ def job_id() -> str | None:
     return f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}" if array else os.environ["SLURM_JOB_ID"]
 
 
-class Job:
+class SlurmJob:
     """Ties a run's folder to a job and to the settings that it was given: one job may run several fits."""
 
     def __init__(self, name: str, settings: Mapping[str, Any]) -> None:
@@ -68,7 +68,7 @@ class Job:
 class Requeue(Callback):
     """After the signal, saves a checkpoint between two steps, asks SLURM to requeue the job, and exits."""
 
-    def __init__(self, job: Job, folder: Path, number: int | None = None) -> None:
+    def __init__(self, job: SlurmJob, folder: Path, number: int | None = None) -> None:
         self.job, self.folder, self.checkpoint, self.number = job, folder, folder / LAST, number or signal.SIGUSR1
         self.signalled = False
 

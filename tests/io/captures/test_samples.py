@@ -16,7 +16,7 @@ from unfold.io.captures.codebook import read_codes
 from unfold.io.captures.corrections import Correction
 from unfold.io.recordings.recorder import write_recording
 from unfold.link.bursts import Simulator, stack
-from unfold.receivers.common.interface import Receiver
+from unfold.receivers.interface import Receiver
 
 pytestmark = pytest.mark.filterwarnings("error::unfold.errors.InputWarning")
 LINK = replace(SMALL, snr_db=20)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from unfold.errors import InputWarning
-from unfold.inference.listening import Listening
+from unfold.inference.recordings.listening import Listening
 from unfold.io.recordings.recording import open_blocks
 from unfold.link.band import Band
 from unfold.link.message.format import MessageFormat

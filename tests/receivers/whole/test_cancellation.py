@@ -6,16 +6,16 @@ import pytest
 import torch
 
 import unfold
+from unfold.dsp.interference.bursts import clean
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.whole.cancellation import disturbed
-from unfold.receivers.whole.combs import Combs, find_combs
-from unfold.receivers.whole.excision import clean
-from unfold.receivers.whole.grid import code_tables
-from unfold.receivers.whole.layer import empty_fit, subtract
-from unfold.receivers.whole.search import Search
-from unfold.receivers.whole.tracks import combs_of, energy, fields, pick
+from unfold.sensing.paths.combs import Combs, find_combs
+from unfold.sensing.paths.fit import empty_fit, subtract
+from unfold.sensing.paths.search import CombSearch
+from unfold.sensing.paths.tables import code_tables
+from unfold.sensing.paths.tracks import combs_of, energy, fields, pick
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +80,7 @@ def test_a_weak_comb_is_searched_again_only_if_it_has_changed(decoded, rise, sea
     receiver, signal, _, tables = decoded
     fit, searching = empty_fit(torch.randn_like(signal), tables, receiver.grid), torch.tensor([True])
     survey = find_combs(fit.residual, combs_of(fit.tracks), receiver.grid, 4, 0.0)
-    search = Search(tables, receiver.grid, 4, 0.0, 64, survey.noise)
+    search = CombSearch(tables, receiver.grid, 4, 0.0, 64, survey.noise)
     search.examine(fit, survey, searching)
     with patch.object(search, "acquire_tracks", wraps=search.acquire_tracks) as acquire:
         search.examine(fit, survey._replace(sigmas=survey.sigmas + rise), searching)

@@ -10,11 +10,11 @@ from unfold.link.bursts import Simulator, stack
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.baselines.whole_genie import WholeGenie
-from unfold.receivers.common.losses import nmse, total
+from unfold.receivers.losses import nmse, total
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.whole.config import WholeConfig
-from unfold.receivers.whole.grid import code_tables
-from unfold.receivers.whole.tracks import no_tracks
+from unfold.sensing.paths.tables import code_tables
+from unfold.sensing.paths.tracks import no_tracks
 
 SPOT = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
 SHORT = {"devices": 10, "activity": 0.3, "frames": 4, "prefix": 96, "physical": True, "snr_db": 10}

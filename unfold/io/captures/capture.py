@@ -24,7 +24,7 @@ from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.alphabet import stored_alphabet
 from unfold.link.band import Band
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.detection import Detection
+from unfold.receivers.detection import Detection
 
 RESULT_VERSION = 1  # keys have been added since, but none has changed its meaning
 SUFFIXES = (*WRITABLE, *recording.SUFFIXES)

@@ -17,7 +17,7 @@ from unfold.io.captures.variables import find, holdings, list_variables, stored_
 from unfold.io.files import reading
 from unfold.link.alphabet import NAMES, Alphabet, stored_alphabet, unit_levels
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.detection import Detection
+from unfold.receivers.detection import Detection
 
 
 class Codebook(NamedTuple):

@@ -9,7 +9,7 @@ from typing import IO, Any, Self
 
 from unfold.errors import InputError
 from unfold.io.recordings.recording import NAMESPACE
-from unfold.receivers.common.listening import Row, StreamListener
+from unfold.receivers.listening import Row, StreamListener
 
 
 class PacketTable(ExitStack):

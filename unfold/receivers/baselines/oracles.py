@@ -6,8 +6,8 @@ from torch import Tensor
 from unfold.link.bursts import Truth
 from unfold.link.direct import Channel
 from unfold.link.draw import Transmission
-from unfold.receivers.common.detection import Beliefs, Detection, decide
-from unfold.receivers.common.interface import Receiver
+from unfold.receivers.detection import Beliefs, Detection, decide
+from unfold.receivers.interface import Receiver
 
 
 class Genie(Receiver):

@@ -1,6 +1,6 @@
 """The paper's receivers estimate H on every tap, and its NMSE scores all of that estimate."""
 
-from unfold.receivers.common.detection import Beliefs, Detection, decide
+from unfold.receivers.detection import Beliefs, Detection, decide
 
 
 def with_whole_channel(beliefs: Beliefs) -> Detection:

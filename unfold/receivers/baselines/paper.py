@@ -7,17 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from unfold.compile.kernels import compile_in_place
+from unfold.dsp.residual_power import trusted_share
 from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.own_estimate import with_whole_channel
-from unfold.receivers.common.detection import Detection
-from unfold.receivers.common.interface import Receiver
-from unfold.receivers.common.residual_power import trusted_share
-from unfold.receivers.unrolled.config import NetworkConfig
-from unfold.receivers.unrolled.denoiser import Posterior
-from unfold.receivers.unrolled.estimate import Estimate, predicted
-from unfold.receivers.unrolled.head.heads import Head, HeadConfig
-from unfold.receivers.unrolled.layer import Denoiser, Messages, Output
-from unfold.receivers.unrolled.receiver import UnrolledReceiver, scaled_channel
+from unfold.receivers.detection import Detection
+from unfold.receivers.interface import Receiver
+from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
+from unfold.receivers.unfolded.mp_gamp.denoiser import Posterior
+from unfold.receivers.unfolded.mp_gamp.estimate import Estimate, predicted
+from unfold.receivers.unfolded.mp_gamp.head.heads import Head, HeadConfig
+from unfold.receivers.unfolded.mp_gamp.layer import Denoiser, Messages, Output
+from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver, scaled_channel
 
 # What the paper leaves open, tuned on validation bursts (scripts/tune.py). See `NetworkConfig` for the last six.
 CONSTANTS: dict[str, Any] = {

@@ -8,18 +8,17 @@ import torch
 from torch import Tensor
 
 from unfold.compile.kernels import compile_in_place
+from unfold.dsp.observation import NOISE_FLOOR, Observation, observe, weakest_angles
+from unfold.dsp.residual_power import trusted_share
 from unfold.errors import InputError
 from unfold.link.scenario import Scenario
 from unfold.numerics import damp, planes, power
 from unfold.receivers.baselines.data_detectors import gamp_detector, mp_detector
 from unfold.receivers.baselines.own_estimate import with_whole_channel
 from unfold.receivers.baselines.priors import BernoulliGaussian, PatternCoupled
-from unfold.receivers.common.detection import Beliefs, Detection
-from unfold.receivers.common.interface import Receiver
-from unfold.receivers.common.observation import NOISE_FLOOR, Observation, observe, weakest_angles
-from unfold.receivers.common.operator import SensingOperator, along_doppler, by_frame
-from unfold.receivers.common.residual_power import trusted_share
-from unfold.receivers.unrolled.gamp import (
+from unfold.receivers.detection import Beliefs, Detection
+from unfold.receivers.interface import Receiver
+from unfold.receivers.unfolded.mp_gamp.gamp import (
     Gaussian,
     Residual,
     estimate_noise,
@@ -27,6 +26,7 @@ from unfold.receivers.unrolled.gamp import (
     input_step,
     output_step,
 )
+from unfold.sensing.taps.operator import SensingOperator, along_doppler, by_frame
 
 
 class PilotEstimate(NamedTuple):

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from unfold.dsp.scale_fit import fit_scale
 from unfold.link.draw import Transmission
 from unfold.link.modem import array_response, level_tensor
 from unfold.link.waveform import path_waveforms
 from unfold.numerics import power
 from unfold.receivers.baselines.oracles import Genie, unbiased_lmmse
-from unfold.receivers.common.scale_fit import fit_scale
 
 
 class WholeGenie(Genie):

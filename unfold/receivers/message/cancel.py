@@ -15,18 +15,18 @@ from unfold.receivers.message import tuning
 from unfold.receivers.message.search import PERIODS
 from unfold.receivers.message.synchronise import FROM_MID_BAND, Synchronised, Synchroniser, Timing
 from unfold.receivers.message.tracking import track
-from unfold.receivers.message.view import View
+from unfold.receivers.message.view import MessageView
 
 MID_BAND_HZ = (BINS - 1) / 2 * SPACING_HZ
 
 
-class Channel(NamedTuple):
+class MessageChannel(NamedTuple):
     timing: Timing
     beam: Tensor  # [Na], of unit norm
     gain: Tensor  # [2K], of a sample in that beam, in the middle of each half block
 
 
-def cancel(view: View, synchroniser: Synchroniser, message: Synchronised, data: bytes) -> Channel:
+def cancel(view: MessageView, synchroniser: Synchroniser, message: Synchronised, data: bytes) -> MessageChannel:
     format = synchroniser.format
     symbols = to_symbols(format, data)
     channel = measure(synchroniser, message, symbols)
@@ -38,7 +38,7 @@ def cancel(view: View, synchroniser: Synchroniser, message: Synchronised, data: 
     return channel
 
 
-def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) -> Channel:
+def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) -> MessageChannel:
     format, timing = synchroniser.format, message.timing
     known = torch.fft.fft(synchroniser.code.in_delay * symbols[:, None], norm="ortho")
     known = known * (PERIODS * synchroniser.lengths).sqrt()[:, None]
@@ -63,10 +63,10 @@ def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) 
         frequency_hz=timing.frequency_hz + frequency_hz,
         rate_hz_per_s=timing.rate_hz_per_s + rate,
     )
-    return Channel(timing, beam, gain * phasor(-frequency_hz * time_s - rate * time_s.square() / 2))
+    return MessageChannel(timing, beam, gain * phasor(-frequency_hz * time_s - rate * time_s.square() / 2))
 
 
-def rebuild(synchroniser: Synchroniser, channel: Channel, symbols: Tensor) -> tuple[int, Tensor]:
+def rebuild(synchroniser: Synchroniser, channel: MessageChannel, symbols: Tensor) -> tuple[int, Tensor]:
     """The message as its beam received it: its first sample in the view, and the samples from there."""
     format, timing, stride = synchroniser.format, channel.timing, tuning.GAIN_STRIDE
     first, pace = math.floor(timing.arrival), format.samples / (format.samples + timing.drift)

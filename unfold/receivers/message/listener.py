@@ -7,16 +7,16 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from unfold.dsp.interference.stream import FrontEnd, Interference
+from unfold.dsp.tuner import Dopplers, Tuner
 from unfold.link.band import Band
 from unfold.link.budget import spot_of
 from unfold.link.message import libraries
 from unfold.link.message.format import RATE_HZ, MessageFormat, require_waveform
-from unfold.receivers.common.interference.stream import FrontEnd, Interference
-from unfold.receivers.common.listening import UNEXPLAINED, Findings, StreamListener, Stretch
-from unfold.receivers.common.resampling import Dopplers, Tuner
+from unfold.receivers.listening import UNEXPLAINED, Findings, StreamListener, Stretch
 from unfold.receivers.message import tuning
 from unfold.receivers.message.report import Message, recent_dopplers
-from unfold.receivers.message.sliding import SlidingReceiver, Stages
+from unfold.receivers.message.sliding import MessageStages, SlidingReceiver
 from unfold.receivers.message.tally import CLEAR_FAILURES, DECODED, FAILED
 from unfold.receivers.message.view import SLOT, Layout
 
@@ -49,7 +49,7 @@ class MessageListener(StreamListener):
 
     def findings(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
         tuner, seen = Tuner(self.band, self.doppler_hz, stretch.prior), list[Interference]()
-        receiver = SlidingReceiver(Stages.of(self.format, self.band.scenario, self.doppler_hz), tuner, stretch)
+        receiver = SlidingReceiver(MessageStages.of(self.format, self.band.scenario, self.doppler_hz), tuner, stretch)
         for block in FrontEnd(self.band.scenario, SLOT).blocks(tuner.tune(blocks)):
             seen += [block.interference] if block.interference else []
             if findings := receiver.take_in(block):

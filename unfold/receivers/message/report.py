@@ -7,15 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold.dsp.beams import nearest_direction, restored
+from unfold.dsp.grid import Grid
+from unfold.dsp.tuning import DOPPLER_MEMORY_S
 from unfold.link.array import visible
 from unfold.link.message.format import RATE_HZ, MessageFormat
 from unfold.numerics import power
-from unfold.receivers.common.beams import nearest_direction, restored
-from unfold.receivers.common.grid import Grid
-from unfold.receivers.common.tuning import DOPPLER_MEMORY_S
 from unfold.receivers.message import tuning
-from unfold.receivers.message.cancel import MID_BAND_HZ, Channel
-from unfold.receivers.message.view import View
+from unfold.receivers.message.cancel import MID_BAND_HZ, MessageChannel
+from unfold.receivers.message.view import MessageView
 
 
 class Message(NamedTuple):
@@ -43,7 +43,7 @@ class Decoded(NamedTuple):
     strength: float  # its power in that beam
     noise_gain: float  # the tuner's
 
-    def finished(self, view: View, format: MessageFormat) -> Message:
+    def finished(self, view: MessageView, format: MessageFormat) -> Message:
         first = round(self.row.time_s * RATE_HZ) - view.first
         glimpse = view.samples[max(first, 0) : min(first + format.samples, len(view)) : tuning.NOISE_STRIDE]
         levels = power(glimpse @ (self.beam.conj() / self.scale))
@@ -51,7 +51,7 @@ class Decoded(NamedTuple):
         return self.row._replace(cn0_dbhz=10 * math.log10(self.strength / noise * RATE_HZ))
 
 
-def describe(view: View, format: MessageFormat, grid: Grid, channel: Channel, data: bytes) -> Message:
+def describe(view: MessageView, format: MessageFormat, grid: Grid, channel: MessageChannel, data: bytes) -> Message:
     timing = channel.timing
     bent = view.response(timing.start, timing.start + format.samples)
     unbent = torch.allclose(bent, torch.eye(len(bent), dtype=bent.dtype), atol=1e-3)

@@ -19,7 +19,7 @@ from unfold.link.message.sequences import spreading_code
 from unfold.numerics import centred, phasor, power, vertex
 from unfold.receivers.message import tuning
 from unfold.receivers.message.survey import Sector
-from unfold.receivers.message.view import View
+from unfold.receivers.message.view import MessageView
 
 PERIODS = SYMBOL_SAMPLES // BINS
 PHASES = [round(index * PERIODS / tuning.STARTS_PER_SYMBOL) for index in range(tuning.STARTS_PER_SYMBOL)]  # periods
@@ -37,7 +37,7 @@ class Hit(NamedTuple):
     folded: Tensor  # [M, symbols], its z
 
 
-class Search:
+class StartSearch:
     def __init__(self, format: MessageFormat, rates_hz_per_s: tuple[float, float]) -> None:
         """The Doppler's rate lies between the two."""
         self.format, code = format, spreading_code(format)
@@ -64,7 +64,7 @@ class Search:
         count = math.ceil(2 * tuning.COMB_REACH / SYMBOL_S / self.frequency_step)
         self.frequencies = self.frequency_step * centred(count, self.rates)  # about a comb's offset
 
-    def __call__(self, view: View, sectors: Sequence[Sector], starts: range) -> list[Hit]:
+    def __call__(self, view: MessageView, sectors: Sequence[Sector], starts: range) -> list[Hit]:
         """The hits among `starts`, or just outside them, highest first. The view must reach GUARD beyond."""
         origin = starts.start - GUARD
         rows = (starts.stop + self.format.samples + GUARD - origin) // SYMBOL_SAMPLES

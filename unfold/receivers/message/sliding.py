@@ -14,42 +14,42 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from unfold.dsp.grid import Grid, grid_of
+from unfold.dsp.interference.stream import Block
+from unfold.dsp.tuner import Tuner
 from unfold.link.budget import spot_of
 from unfold.link.message.format import RATE_HZ, MessageFormat
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
-from unfold.receivers.common.grid import Grid, grid_of
-from unfold.receivers.common.interference.stream import Block
-from unfold.receivers.common.listening import Findings, Stretch
-from unfold.receivers.common.resampling import Tuner
+from unfold.receivers.listening import Findings, Stretch
 from unfold.receivers.message import tuning
 from unfold.receivers.message.cancel import cancel
 from unfold.receivers.message.decode import Decoder
 from unfold.receivers.message.demap import Despread
 from unfold.receivers.message.report import Decoded, describe, recent_dopplers
-from unfold.receivers.message.search import GUARD, PERIODS, Hit, Search, distinct
-from unfold.receivers.message.survey import Cancelled, Familiar, Survey, crowded_combs
+from unfold.receivers.message.search import GUARD, PERIODS, Hit, StartSearch, distinct
+from unfold.receivers.message.survey import Cancelled, Familiar, SectorSurvey, crowded_combs
 from unfold.receivers.message.synchronise import MARGIN, Synchronised, Synchroniser
-from unfold.receivers.message.tally import Attempt, Tally
-from unfold.receivers.message.view import SLOT, Layout, View
+from unfold.receivers.message.tally import Attempt, MessageTally
+from unfold.receivers.message.view import SLOT, Layout, MessageView
 
 
-class Stages(NamedTuple):
+class MessageStages(NamedTuple):
     grid: Grid
-    survey: Survey
-    search: Search
+    survey: SectorSurvey
+    search: StartSearch
     synchronise: Synchroniser
     decode: Decoder
 
     @classmethod
-    def of(cls, format: MessageFormat, scenario: Scenario, doppler_hz: float) -> "Stages":
+    def of(cls, format: MessageFormat, scenario: Scenario, doppler_hz: float) -> "MessageStages":
         overhead = spot_of(scenario)._replace(elevation_deg=90).sight(np.zeros(()), np.zeros(()))
         steepest, grid = float(overhead.doppler_rate_hz_per_s), grid_of(scenario, doppler_hz)
         reach_hz = min(doppler_hz + tuning.CRYSTAL_PPM * 1e-6 * scenario.carrier_hz, RATE_HZ / 2)
         return cls(
             grid,
-            Survey(format, grid),
-            Search(format, (tuning.STEEPEST_RATE * steepest, -tuning.RISING_RATE * steepest)),
+            SectorSurvey(format, grid),
+            StartSearch(format, (tuning.STEEPEST_RATE * steepest, -tuning.RISING_RATE * steepest)),
             Synchroniser(format, grid, reach_hz, scenario.carrier_hz),
             Decoder(format),
         )
@@ -58,11 +58,11 @@ class Stages(NamedTuple):
 class SlidingReceiver:
     """One pass over a stretch of a recording."""
 
-    def __init__(self, stages: Stages, tuner: Tuner, stretch: Stretch) -> None:
+    def __init__(self, stages: MessageStages, tuner: Tuner, stretch: Stretch) -> None:
         self.grid, self.survey, self.search, self.synchronise, self.decode = stages
         self.format, self.tuner = stages.decode.format, tuner
-        self.layout, self.tally = Layout.of(self.format), Tally(self.format, stretch)
-        self.view = View(tuner.band.scenario.antennas, self.layout)
+        self.layout, self.tally = Layout.of(self.format), MessageTally(self.format, stretch)
+        self.view = MessageView(tuner.band.scenario.antennas, self.layout)
         self.untried = SLOT  # the first start in the view that has not been searched
         self.failures: list[Hit] = []  # to be tried again
         self.cancelled: list[Cancelled] = []  # in the latest step

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.dsp.beams import directions, plane_wave
+from unfold.dsp.combs import covariance_by_offset, offsets_of
+from unfold.dsp.grid import Grid
 from unfold.link.message.format import BINS, RATE_HZ, SPACING_HZ, SYMBOL_S, MessageFormat
 from unfold.numerics import power
-from unfold.receivers.common.beams import directions, plane_wave
-from unfold.receivers.common.grid import Grid
-from unfold.receivers.common.offsets import covariance_by_offset, offsets_of
 from unfold.receivers.message import tuning
-from unfold.receivers.message.view import SLOT, View
+from unfold.receivers.message.view import SLOT, MessageView
 
 
 class Sector(NamedTuple):
@@ -44,7 +44,7 @@ class Cancelled(NamedTuple):
     chip_snr: float
 
 
-class Survey:
+class SectorSurvey:
     def __init__(self, format: MessageFormat, grid: Grid) -> None:
         self.grid, self.window = grid, max(round(format.samples / SLOT), 1)
         offsets, self.line = offsets_of(SLOT, grid, torch.zeros(0))
@@ -55,7 +55,7 @@ class Survey:
         self.outer = torch.view_as_real(outer).flatten(1)
         self.deviation = math.sqrt(2 / 3 / (tuning.SLOT_SYMBOLS * BINS))  # 2/3 is the integral of sinc^4
 
-    def sigmas(self, view: View, starts: range) -> Tensor:
+    def sigmas(self, view: MessageView, starts: range) -> Tensor:
         """The height [O, G] of the highest comb that lasts as long as a message, and begins among `starts`."""
         slots = range(starts.start // SLOT, min(-(-starts.stop // SLOT) + self.window, len(view.slots)))
         heights = torch.stack([self._measured(view, index) for index in slots])
@@ -76,7 +76,7 @@ class Survey:
             peaks[:, covered] = 0
         return sectors
 
-    def _measured(self, view: View, index: int) -> Tensor:
+    def _measured(self, view: MessageView, index: int) -> Tensor:
         slot = view.slots[index]
         if slot.combs is not None:
             return slot.combs

@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
+from unfold.dsp.beams import nearest_direction, plane_wave, shrink
+from unfold.dsp.grid import Grid
 from unfold.link.message.format import BINS, RATE_HZ, SPACING_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import pilots, spreading_code
 from unfold.numerics import centred, phasor, power, ramp, vertex
-from unfold.receivers.common.beams import nearest_direction, plane_wave, shrink
-from unfold.receivers.common.grid import Grid
 from unfold.receivers.message import tuning
 from unfold.receivers.message.demap import Despread
 from unfold.receivers.message.search import PERIODS, Hit
-from unfold.receivers.message.view import View
+from unfold.receivers.message.view import MessageView
 
 MARGIN = tuning.MARGIN_PERIODS * BINS
 DELAYS = tuning.DELAYS_PER_SAMPLE * BINS
@@ -88,7 +88,7 @@ class Synchroniser:
         ratio = self.code.in_delay[:, 1] * self.code.in_delay[:, 0].conj()
         self.template = torch.fft.fft(ratio).conj()[:, harmonics.long() % BINS]
 
-    def __call__(self, view: View, hit: Hit) -> Synchronised | None:
+    def __call__(self, view: MessageView, hit: Hit) -> Synchronised | None:
         """None if the halves agree at no delay."""
         if hit.start < MARGIN or hit.start + self.format.samples + MARGIN > len(view):
             return None
@@ -132,7 +132,7 @@ class Synchroniser:
         """Each half's measurement of its block's symbols, [..., K, 2, M]."""
         return torch.fft.ifft(subcarriers, norm="ortho") * self.code.in_delay.conj()
 
-    def _halves(self, view: View, hit: Hit) -> Halves:
+    def _halves(self, view: MessageView, hit: Hit) -> Halves:
         cycles = hit.frequency_hz * self.symbol_s + hit.rate_hz_per_s * self.symbol_s.square() / 2
         weights, parts = self.weights * phasor(-cycles).to(torch.complex64)[:, None], []
         for offset, columns in ((-MARGIN, slice(MARGIN)), (0, slice(None)), (MARGIN, slice(-MARGIN, None))):

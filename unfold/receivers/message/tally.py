@@ -4,7 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from unfold.link.message.format import RATE_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
-from unfold.receivers.common.listening import UNEXPLAINED, Stretch
+from unfold.receivers.listening import UNEXPLAINED, Stretch
 from unfold.receivers.message import tuning
 
 DECODED, FAILED = "decoded", "failed"
@@ -28,7 +28,7 @@ class Attempt(NamedTuple):
         return same_line and abs(self.arrival - other.arrival) < 2 * SYMBOL_SAMPLES
 
 
-class Tally:
+class MessageTally:
     def __init__(self, format: MessageFormat, stretch: Stretch) -> None:
         self.format, self.stretch = format, stretch
         self.open: list[Attempt] = []  # those in view

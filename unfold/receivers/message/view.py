@@ -42,7 +42,7 @@ class Slot(NamedTuple):
     combs: Tensor | None = None  # [O, G], the survey's sigmas at each offset and direction, once it has measured them
 
 
-class View:
+class MessageView:
     """Samples [time, Na] at the link's rate. The receiver's beams apply to them after each antenna is levelled."""
 
     def __init__(self, antennas: int, layout: Layout) -> None:

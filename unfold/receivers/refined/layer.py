@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from unfold.dsp.scale_fit import fit_scale
 from unfold.link.scenario import Scenario
+from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import centred, damp, power
-from unfold.receivers.common.bounded import Bounded, Range
-from unfold.receivers.common.scale_fit import fit_scale
-from unfold.receivers.refined.signal import AntennaBurst, Devices, Paths, Rendered, listen, render
+from unfold.receivers.refined.signal import AntennaBurst, Devices, PathSlots, Rendered, listen, render
 
 LAYER_CONSTANTS = {
     "path_threshold": Range(13, 6, 24),
@@ -102,7 +102,7 @@ class RefinementLayer(nn.Module):
         gain = damp(paths.gain, kept, gain_step) * scale
 
         cosines = devices.cosines + direction_step * self.turn(problem, rendered)
-        paths = Paths(paths.used, paths.tap, f, g.clamp(-self.max_g, self.max_g), gain, strength)
+        paths = PathSlots(paths.used, paths.tap, f, g.clamp(-self.max_g, self.max_g), gain, strength)
         return Devices(devices.identity, cosines, amplitudes, logits, paths)
 
     def path_threshold(self) -> Tensor:

@@ -9,23 +9,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from unfold.dsp.observation import observe, observe_codes
+from unfold.dsp.residual_power import unexplained_db
+from unfold.dsp.slots import fixed_shapes, slots_needed
 from unfold.errors import require_count
 from unfold.link.array import antenna_positions, to_antennas
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.acquisition import Acquisition, Candidates
-from unfold.receivers.common.bounded import Bounded, Range
-from unfold.receivers.common.detection import Beliefs, Detection, PathReport, decide
-from unfold.receivers.common.interface import Receiver, Trace
-from unfold.receivers.common.losses import belief_losses, nmse
-from unfold.receivers.common.observation import observe, observe_codes
-from unfold.receivers.common.residual_power import unexplained_db
-from unfold.receivers.common.sizes import warn_of_few_chips
-from unfold.receivers.common.slots import fixed_shapes, slots_needed
+from unfold.nn.bounded import Bounded, Range
+from unfold.receivers.detection import Beliefs, Detection, PathReport, decide
+from unfold.receivers.interface import Receiver, Trace
+from unfold.receivers.losses import belief_losses, nmse
 from unfold.receivers.refined.layer import RefinementLayer
 from unfold.receivers.refined.report import channel_on_taps, describe
 from unfold.receivers.refined.search import as_devices, detached, drop_weak, merge_paths, propose_paths
 from unfold.receivers.refined.signal import AntennaBurst, Devices, render, select, with_paths
+from unfold.receivers.sizes import warn_of_few_chips
+from unfold.sensing.taps.acquisition import Acquisition, Candidates
 
 # The strongest path of an active device exceeds log(cells searched) by the margin. Its floor keeps noise out even if
 # training meets too few empty bursts to learn that.
@@ -62,7 +62,7 @@ class PathConfig:
                 require_count(f"an entry of paths.{name}", layer, 2)
 
 
-class Fit(NamedTuple):
+class DeviceFit(NamedTuple):
     """A burst, and the devices found in it so far."""
 
     problem: AntennaBurst
@@ -118,7 +118,7 @@ class RefinedReceiver(Receiver):
             layer_nmse.append(nmse(detection.taps, detection.channel, truth))
         return Trace(belief_losses(self.beliefs_of(fit), truth), detection, None, layer_nmse)
 
-    def start(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Fit:
+    def start(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> DeviceFit:
         """The first devices, straight from acquisition."""
         seen = observe(y, codes)
         signal = to_antennas(seen.signal, self.array_z)
@@ -131,21 +131,21 @@ class RefinedReceiver(Receiver):
         if table is None:
             table = self.acquisition.code_table(seen.codes)
         found = self.candidates_in(problem, table, problem.y, torch.zeros_like(seen.unit, dtype=torch.bool))
-        return Fit(problem, table, self.occupied(found, found, found.paths.strength[..., 0]))
+        return DeviceFit(problem, table, self.occupied(found, found, found.paths.strength[..., 0]))
 
-    def refine(self, fit: Fit) -> Fit:
+    def refine(self, fit: DeviceFit) -> DeviceFit:
         for index, layer in enumerate(self.layers):
-            fit = Fit(fit.problem, fit.table, layer(fit.problem, self.search(fit, index)))
+            fit = DeviceFit(fit.problem, fit.table, layer(fit.problem, self.search(fit, index)))
         return fit
 
-    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[Fit]:
+    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[DeviceFit]:
         """The fit after each layer."""
         fit = self.start(y, codes)
         for index, layer in enumerate(self.layers):
             fit = fit._replace(devices=layer(fit.problem, self.search(fit, index)))
             yield fit
 
-    def search(self, fit: Fit, index: int) -> Devices:
+    def search(self, fit: DeviceFit, index: int) -> Devices:
         """The searches that are due before a layer."""
         problem, devices = fit.problem, fit.devices
         if self.find_devices[index]:
@@ -194,13 +194,13 @@ class RefinedReceiver(Receiver):
         present = devices.paths.used.any(-1).view(shape)
         return values.new_zeros(list(problem.unit.shape) + trailing).scatter_add(1, index, values * present)
 
-    def listed_paths(self, fit: Fit) -> Tensor:
+    def listed_paths(self, fit: DeviceFit) -> Tensor:
         """The paths [B, D, P] of active devices that stand above the last layer's threshold."""
         strength = fit.devices.paths.strength
         active = strength.amax(-1, keepdim=True) > self.threshold(fit.problem)
         return active & (strength > self.layers[-1].path_threshold())  # type: ignore[operator]
 
-    def beliefs_of(self, fit: Fit) -> Beliefs:
+    def beliefs_of(self, fit: DeviceFit) -> Beliefs:
         problem, devices = fit.problem, fit.devices
         strength = self.by_device(problem, devices, devices.paths.strength.amax(-1))
         activity = self.constants.get("activity_slope") * (strength.clamp(min=1.0) / self.threshold(problem)).log()
@@ -210,10 +210,10 @@ class RefinedReceiver(Receiver):
         )
         return Beliefs(activity, self.by_device(problem, devices, devices.symbol_logits), taps, channel)
 
-    def detect(self, fit: Fit) -> Detection:
+    def detect(self, fit: DeviceFit) -> Detection:
         return decide(*self.findings(fit))
 
-    def findings(self, fit: Fit) -> tuple[Beliefs, Tensor, PathReport]:
+    def findings(self, fit: DeviceFit) -> tuple[Beliefs, Tensor, PathReport]:
         """The beliefs, whether each burst filled every slot, and the paths."""
         listed = self.listed_paths(fit)
         report = describe(fit.problem, fit.devices, listed, self.symbol_samples, self.symbol_s, self.device_slots)

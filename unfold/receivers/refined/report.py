@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfold.link.array import to_angles, visible
 from unfold.numerics import centred, padded, phasor, power
-from unfold.receivers.common.detection import PathReport
+from unfold.receivers.detection import PathReport
 from unfold.receivers.refined.signal import AntennaBurst, Devices, beam_toward
 
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from unfold.dsp.observation import symbol_index
 from unfold.numerics import centred, phasor, power
-from unfold.receivers.common.acquisition import Candidates, doppler_peak
-from unfold.receivers.common.observation import symbol_index
-from unfold.receivers.refined.signal import AntennaBurst, Devices, Paths, beam_toward, listen, render, with_paths
+from unfold.receivers.refined.signal import AntennaBurst, Devices, PathSlots, beam_toward, listen, render, with_paths
+from unfold.sensing.taps.acquisition import Candidates, doppler_peak
 
 
 def as_devices(
@@ -17,7 +17,7 @@ def as_devices(
     best = power(response).argmax(-1, keepdim=True)
     used = admitted[..., None] & (torch.arange(slots, device=admitted.device) == 0)
     shape = list(admitted.shape) + [bins]
-    paths = Paths(
+    paths = PathSlots(
         used,
         (found.taps % bins)[..., None] * used,
         found.f[..., None] * used,
@@ -33,10 +33,10 @@ def drop_weak(devices: Devices, threshold: Tensor) -> Devices:
     """Empty the slots of devices that stayed weak. One that was real, but began badly, can then be found afresh."""
     paths = devices.paths
     used = paths.used & (paths.strength.amax(-1, keepdim=True) > threshold)
-    return with_paths(devices, Paths(used, paths.tap, paths.f, paths.g, paths.gain * used, paths.strength * used))
+    return with_paths(devices, PathSlots(used, paths.tap, paths.f, paths.g, paths.gain * used, paths.strength * used))
 
 
-def propose_paths(problem: AntennaBurst, devices: Devices, frequencies: Tensor, count: int) -> Paths:
+def propose_paths(problem: AntennaBurst, devices: Devices, frequencies: Tensor, count: int) -> PathSlots:
     """Each device's `count` best taps in the residual of its beam, with no gain yet."""
     paths, bins, times = devices.paths, devices.amplitudes.shape[-1], problem.codes.shape[1]
     heard, noise = listen(render(problem, devices))
@@ -53,14 +53,16 @@ def propose_paths(problem: AntennaBurst, devices: Devices, frequencies: Tensor, 
     known = (paths.used[:, :, None] & (paths.tap[:, :, None] == taps[:, None]) & (apart < 1)).any(-1)
     scores = peak.height * ~known / (noise * power(sent).sum((2, 3))[..., None] + 1e-12)
     strength, tap = (scores * paths.used.any(-1, keepdim=True)).topk(count)
-    return Paths(strength > 0, tap, peak.f.gather(2, tap), peak.g.gather(2, tap), heard.new_zeros(tap.shape), strength)
+    return PathSlots(
+        strength > 0, tap, peak.f.gather(2, tap), peak.g.gather(2, tap), heard.new_zeros(tap.shape), strength
+    )
 
 
-def merge_paths(old: Paths, new: Paths) -> Paths:
+def merge_paths(old: PathSlots, new: PathSlots) -> PathSlots:
     """Keep the strongest of both, in as many slots as `old` has."""
     strength, order = torch.cat([old.strength, new.strength], dim=2).sort(dim=2, descending=True, stable=True)
     order = order[..., : old.tap.shape[2]]
-    return Paths(
+    return PathSlots(
         torch.cat([old.used, new.used], dim=2).gather(2, order),
         torch.cat([old.tap, new.tap], dim=2).gather(2, order),
         torch.cat([old.f, new.f], dim=2).gather(2, order),
@@ -73,7 +75,7 @@ def merge_paths(old: Paths, new: Paths) -> Paths:
 def detached(devices: Devices) -> Devices:
     """Searches make discrete choices, so no gradient needs to pass through them."""
     old = devices.paths
-    paths = Paths(old.used, old.tap, old.f.detach(), old.g.detach(), old.gain.detach(), old.strength.detach())
+    paths = PathSlots(old.used, old.tap, old.f.detach(), old.g.detach(), old.gain.detach(), old.strength.detach())
     return Devices(
         devices.identity, devices.cosines.detach(), devices.amplitudes.detach(), devices.symbol_logits, paths
     )

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold.dsp.observation import NOISE_FLOOR, symbol_index
 from unfold.link.array import steering
 from unfold.numerics import centred, phasor, power, rows_of
-from unfold.receivers.common.observation import NOISE_FLOOR, symbol_index
 
 
 class AntennaBurst(NamedTuple):
@@ -27,7 +27,7 @@ class AntennaBurst(NamedTuple):
     unit: Tensor  # [B, U]
 
 
-class Paths(NamedTuple):
+class PathSlots(NamedTuple):
     """P path slots in each of D device slots: all [B, D, P]."""
 
     used: Tensor  # bool
@@ -45,7 +45,7 @@ class Devices(NamedTuple):
     cosines: Tensor  # [B, D, 2]
     amplitudes: Tensor  # [B, D, M], the soft symbols
     symbol_logits: Tensor  # [B, D, M, |A|]
-    paths: Paths
+    paths: PathSlots
 
 
 class Rendered(NamedTuple):
@@ -92,7 +92,7 @@ def select(first: Devices, second: Devices, slots: Tensor) -> Devices:
         _pick(first.cosines, second.cosines, slots),
         _pick(first.amplitudes, second.amplitudes, slots),
         _pick(first.symbol_logits, second.symbol_logits, slots),
-        Paths(
+        PathSlots(
             _pick(one.used, two.used, slots),
             _pick(one.tap, two.tap, slots),
             _pick(one.f, two.f, slots),
@@ -103,7 +103,7 @@ def select(first: Devices, second: Devices, slots: Tensor) -> Devices:
     )
 
 
-def with_paths(devices: Devices, paths: Paths) -> Devices:
+def with_paths(devices: Devices, paths: PathSlots) -> Devices:
     return Devices(devices.identity, devices.cosines, devices.amplitudes, devices.symbol_logits, paths)
 
 

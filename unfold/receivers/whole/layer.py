@@ -1,15 +1,15 @@
 """One layer: every track is refitted at once, on the residual plus its own signal, and subtracted again."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor, nn
 
-from unfold.numerics import centred, phasor, power, take
-from unfold.receivers.common.beams import nearest_direction, plane_wave, shrink
-from unfold.receivers.common.bounded import Bounded, Range
-from unfold.receivers.whole import phase_model, tuning
-from unfold.receivers.whole.combining import (
+from unfold.dsp.beams import nearest_direction, plane_wave, shrink
+from unfold.dsp.grid import Grid
+from unfold.nn.bounded import Bounded, Range
+from unfold.numerics import phasor, power
+from unfold.sensing.paths import phase_model, tuning
+from unfold.sensing.paths.amplitudes import least_squares, shifts, solve
+from unfold.sensing.paths.combining import (
     combine_periods,
     derotate,
     faded,
@@ -17,20 +17,19 @@ from unfold.receivers.whole.combining import (
     periods_of,
     phase_rotation,
     realign,
-    render,
     samples_inside,
 )
-from unfold.receivers.whole.grid import CodeTables, Grid, burst_samples, evidence, noise_peak
-from unfold.receivers.whole.newton import fading_step, frequency_step, phase_step, prior_precision
-from unfold.receivers.whole.products import correlations, with_waveforms
-from unfold.receivers.whole.tracks import (
+from unfold.sensing.paths.fit import TrackFit, subtract
+from unfold.sensing.paths.newton import fading_step, frequency_step, phase_step, prior_precision
+from unfold.sensing.paths.products import correlations
+from unfold.sensing.paths.tables import CodeTables, burst_samples, evidence, noise_peak
+from unfold.sensing.paths.tracks import (
     Tracks,
     best_frequency,
     combs_of,
     energy,
     is_echo,
     join,
-    no_tracks,
     only,
     siblings,
     strength,
@@ -50,30 +49,13 @@ LAYER_CONSTANTS = {
 }
 
 
-class Fit(NamedTuple):
-    """The tracks found so far, and what they leave of the signal."""
-
-    tracks: Tracks
-    waveforms: Tensor  # [B, D, time]
-    residual: Tensor  # [B, Na, time]
-
-
-def empty_fit(signal: Tensor, tables: CodeTables, grid: Grid) -> Fit:
-    return Fit(no_tracks(signal, tables, grid), signal.new_zeros(signal.shape[0], 1, signal.shape[2]), signal)
-
-
-def subtract(signal: Tensor, tracks: Tracks, tables: CodeTables, grid: Grid) -> Fit:
-    waveforms = render(tracks, tables, grid, signal.shape[2])
-    return Fit(tracks, waveforms, with_waveforms(signal, -tracks.beam, waveforms, tracks, burst_samples(tables, grid)))
-
-
 class TrackingLayer(nn.Module):
     def __init__(self, realigns: bool, keep_margin: float) -> None:
         super().__init__()
         self.realigns, self.keep_margin = realigns, keep_margin
         self.constants = Bounded(LAYER_CONSTANTS)
 
-    def forward(self, signal: Tensor, fit: Fit, others: Tracks | None, tables: CodeTables, grid: Grid) -> Fit:
+    def forward(self, signal: Tensor, fit: TrackFit, others: Tracks | None, tables: CodeTables, grid: Grid) -> TrackFit:
         """The `others` are already out of the signal, and only judge which tracks to keep."""
         step, crowding, phase_rate, frequency_rate, beam_rate, doubt, drift, chirp, wander, depth = self.constants()
         tracks, symbols = fit.tracks, tables.codes.shape[1]
@@ -141,53 +123,13 @@ def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
     return (overlap.sum(2, keepdim=True) - 1).clamp(min=0.0) / symbols
 
 
-def update_beam(fit: Fit, step: Tensor, doubt: Tensor, tables: CodeTables, grid: Grid) -> Tensor:
+def update_beam(fit: TrackFit, step: Tensor, doubt: Tensor, tables: CodeTables, grid: Grid) -> Tensor:
     """Correlate each antenna's residual with each waveform. A track that is still silent keeps its beam."""
     tracks, total = fit.tracks, torch.view_as_real(fit.waveforms).square().sum((2, 3))[..., None]
     left = correlations(fit.residual, fit.waveforms, tracks, burst_samples(tables, grid))
     response = tracks.beam + step * left / (total + 1e-12)
     wave = plane_wave(nearest_direction(response.detach(), grid), grid)
     return torch.where(total > 0, shrink(response, wave, doubt / (strength(tracks) + 1)), tracks.beam)
-
-
-def least_squares(seen: Tensor, codes: Tensor, share: Tensor) -> Tensor:
-    """The amplitudes [..., M] in derotated periods [..., T, M], of which each symbol has a `share`."""
-    return (seen * codes.conj()).sum(-2) / ((share * power(codes)).sum(-2) + 1e-6)
-
-
-def shifts(frequency: Tensor, doppler: Tensor, grid: Grid) -> Tensor:
-    """The K changes of frequency [B, D, K] that prefix combining cannot see."""
-    whole = centred(2 * grid.reach + 1, frequency)
-    if grid.span > grid.bins:
-        return (whole - (frequency.detach()[..., None] * grid.bins).round()) / grid.bins
-    # One period does not show its frequency offset, so take that from the rotation between symbols.
-    return (whole + (doppler - doppler.round())[..., None]) / grid.length - frequency[..., None]
-
-
-def solve(
-    combined: Tensor, change: Tensor, codes: Tensor, rotation: Tensor, share: Tensor, grid: Grid
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The changes of frequency with the best fitting first, the amplitudes under each, and their variance."""
-    place = (torch.arange(grid.bins, device=change.device) - grid.guard) % grid.bins + grid.guard - (grid.span - 1) / 2
-    seen = derotate(combined[:, :, None] * phasor(-change[..., None] * place)[:, :, :, None], rotation[:, :, None])
-    amplitudes = least_squares(seen, codes[:, :, None], share[:, :, None])
-    weight = (share * power(codes)).sum(2) + 1e-6
-    order = (power(amplitudes.detach()) * weight[:, :, None]).sum(-1).argsort(dim=2, descending=True, stable=True)
-    amplitudes = amplitudes.gather(2, order[..., None].expand_as(amplitudes))
-    seen = take(seen.flatten(0, 1), order[..., :1].flatten(0, 1)).view_as(combined)
-    left = (
-        power(seen - share * codes * amplitudes[:, :, :1]).sum(2) + tuning.VARIANCE_FLOOR * power(seen).sum(2) + 1e-12
-    )
-    return change.gather(2, order), amplitudes, pooled(left, (share.sum(2) - 1).clamp(min=1.0)) / weight
-
-
-def pooled(left: Tensor, count: Tensor) -> Tensor:
-    """The noise at each l from `count` values: the mean over l, unless they differ by more than chance."""
-    mean = left.mean(2, keepdim=True)
-    trust = (1 - tuning.POOLING_MARGIN / (count * (left / mean - 1).square().mean(2, keepdim=True) + 1e-6)).clamp(
-        min=0.0
-    )
-    return torch.lerp(mean, left, trust) / count
 
 
 def retimed(tracks: Tracks, grid: Grid) -> Tracks:

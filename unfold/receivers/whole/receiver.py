@@ -8,32 +8,33 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from unfold.dsp.grid import Grid, grid_of
+from unfold.dsp.interference.bursts import clean
+from unfold.dsp.interference.front_end import is_changed
+from unfold.dsp.slots import fixed_shapes
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import power, take
-from unfold.receivers.common.detection import Beliefs, Detection, decide
-from unfold.receivers.common.interface import Receiver, Trace
-from unfold.receivers.common.interference.front_end import is_changed
-from unfold.receivers.common.losses import belief_losses
-from unfold.receivers.common.slots import fixed_shapes
-from unfold.receivers.whole import tuning
+from unfold.receivers.detection import Beliefs, Detection, decide
+from unfold.receivers.interface import Receiver, Trace
+from unfold.receivers.losses import belief_losses
+from unfold.receivers.packets.decoder import PacketDecoder, Packets, confidence
+from unfold.receivers.packets.head import AmplitudeHead
+from unfold.receivers.packets.report import PacketPaths, channel_on_taps, describe, paths_of
 from unfold.receivers.whole.cancellation import CancellationStage, disturbed
 from unfold.receivers.whole.config import WholeConfig
-from unfold.receivers.whole.excision import clean
-from unfold.receivers.whole.grid import CodeTables, Grid, code_tables, grid_of
-from unfold.receivers.whole.head import AmplitudeHead
-from unfold.receivers.whole.layer import Fit, empty_fit
-from unfold.receivers.whole.packets import PacketDecoder, Packets, confidence
-from unfold.receivers.whole.report import Paths, channel_on_taps, describe, paths_of
-from unfold.receivers.whole.search import Search
-from unfold.receivers.whole.tracks import Tracks
-from unfold.receivers.whole.weak_paths import with_weak_paths
+from unfold.sensing.paths import tuning
+from unfold.sensing.paths.fit import TrackFit, empty_fit
+from unfold.sensing.paths.search import CombSearch
+from unfold.sensing.paths.tables import CodeTables, code_tables
+from unfold.sensing.paths.tracks import Tracks
+from unfold.sensing.paths.weak_paths import with_weak_paths
 
 
 class Result(NamedTuple):
-    fit: Fit
+    fit: TrackFit
     packets: Packets
-    paths: Paths
+    paths: PacketPaths
     noise: Tensor  # [B]
 
 
@@ -88,7 +89,7 @@ class WholeReceiver(Receiver):
         """Clean, cancel in stages, refit, add the weak paths, and decode."""
         signal, gain, response, suppressed = clean(samples, self.grid, self.carriers)
         noise = gain.new_ones(gain.shape[0])
-        search = Search(tables, self.grid, self.combs, self.comb_sigmas, self.track_slots, noise)
+        search = CombSearch(tables, self.grid, self.combs, self.comb_sigmas, self.track_slots, noise)
         fit = self.cancel(signal, empty_fit(signal, tables, self.grid), search)
         if fixed_shapes() or bool((fit.tracks.device >= 0).any()):
             fit = self.last(signal, fit, None, tables, self.grid)
@@ -98,7 +99,7 @@ class WholeReceiver(Receiver):
         paths = paths_of(tracks, packets, gain, response if changed else None, tables, self.grid, self.doppler_bins)
         return Result(fit, packets, paths, search.noise)
 
-    def cancel(self, signal: Tensor, fit: Fit, search: Search) -> Fit:
+    def cancel(self, signal: Tensor, fit: TrackFit, search: CombSearch) -> TrackFit:
         """Search the residual, refit the tracks that this disturbs and subtract them, until nothing new is found."""
         searching = torch.ones(signal.shape[0], dtype=torch.bool, device=signal.device)
         for stage in self.rounds:

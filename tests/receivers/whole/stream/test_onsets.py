@@ -5,10 +5,10 @@ from unittest.mock import patch
 import pytest
 import torch
 
+from unfold.dsp.grid import grid_of
 from unfold.link.scenario import Scenario
-from unfold.receivers.common.grid import grid_of
-from unfold.receivers.whole.combs import Combs
 from unfold.receivers.whole.stream import onsets
+from unfold.sensing.paths.combs import Combs
 
 BURST = 1024
 

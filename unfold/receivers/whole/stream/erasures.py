@@ -7,10 +7,12 @@ missing, by symbol and subcarrier, are filled in from the track's own model, whi
 import torch
 from torch import Tensor
 
+from unfold.dsp.grid import Grid
 from unfold.numerics import power
-from unfold.receivers.common.grid import Grid
-from unfold.receivers.whole import phase_model
-from unfold.receivers.whole.combining import (
+from unfold.receivers.whole.stream import tuning
+from unfold.sensing.paths import phase_model
+from unfold.sensing.paths.amplitudes import least_squares, shifts, solve
+from unfold.sensing.paths.combining import (
     combine_periods,
     derotate,
     faded,
@@ -18,13 +20,12 @@ from unfold.receivers.whole.combining import (
     phase_rotation,
     samples_inside,
 )
-from unfold.receivers.whole.grid import CodeTables
-from unfold.receivers.whole.layer import Fit, least_squares, shifts, solve
-from unfold.receivers.whole.stream import tuning
-from unfold.receivers.whole.tracks import Tracks, best_frequency
+from unfold.sensing.paths.fit import TrackFit
+from unfold.sensing.paths.tables import CodeTables
+from unfold.sensing.paths.tracks import Tracks, best_frequency
 
 
-def refilled(fit: Fit, tables: CodeTables, grid: Grid) -> Tracks:
+def refilled(fit: TrackFit, tables: CodeTables, grid: Grid) -> Tracks:
     """The fit's tracks, solved again under every shift of this grid."""
     tracks, symbols = fit.tracks, tables.codes.shape[1]
     streams, frequency = torch.baddbmm(fit.waveforms, tracks.beam.conj(), fit.residual), best_frequency(tracks)

@@ -8,18 +8,18 @@ from types import MappingProxyType
 import torch
 from torch import Tensor
 
+from unfold.dsp.interference.stream import FrontEnd, Interference
+from unfold.dsp.tuner import Dopplers, Tuner
 from unfold.errors import InputError, require_range
 from unfold.link.band import Band
-from unfold.receivers.common.interface import Receiver
-from unfold.receivers.common.interference.stream import FrontEnd, Interference
-from unfold.receivers.common.listening import UNEXPLAINED, Findings, StreamListener, Stretch
-from unfold.receivers.common.resampling import Dopplers, Tuner
-from unfold.receivers.whole.grid import code_tables
+from unfold.receivers.interface import Receiver
+from unfold.receivers.listening import UNEXPLAINED, Findings, StreamListener, Stretch
 from unfold.receivers.whole.receiver import WholeReceiver
 from unfold.receivers.whole.stream import tuning
 from unfold.receivers.whole.stream.rows import DOPPLERS, MISREAD, MISTUNED, SURE, is_one_packet
 from unfold.receivers.whole.stream.rows import Packet as Packet
-from unfold.receivers.whole.stream.view import View, sure_dopplers
+from unfold.receivers.whole.stream.view import PacketView, sure_dopplers
+from unfold.sensing.paths.tables import code_tables
 
 
 class Listener(StreamListener):
@@ -43,7 +43,7 @@ class Listener(StreamListener):
 
     def findings(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
         tuner, device = Tuner(self.band, self.search_hz, stretch.prior), self.tables.codes.device
-        view, seen = View(self.receiver, self.tables, tuner, stretch), list[Interference]()
+        view, seen = PacketView(self.receiver, self.tables, tuner, stretch), list[Interference]()
         front_end = FrontEnd(self.band.scenario, view.burst, self.receiver.carriers)
         cleaned, ended = front_end.blocks(block.to(device) for block in tuner.tune(blocks)), False
         while True:

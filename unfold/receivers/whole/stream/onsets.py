@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.dsp.combs import covariance_by_offset
+from unfold.dsp.grid import Grid
 from unfold.numerics import power
-from unfold.receivers.common.offsets import covariance_by_offset
-from unfold.receivers.whole.combs import Combs, strongest_combs
-from unfold.receivers.whole.grid import Grid
 from unfold.receivers.whole.stream import tuning
-from unfold.receivers.whole.tuning import STARTS_PER_SYMBOL
+from unfold.sensing.paths.combs import Combs, strongest_combs
+from unfold.sensing.paths.tuning import STARTS_PER_SYMBOL
 
 
-class Candidates(NamedTuple):
+class Onsets(NamedTuple):
     """C combs of one view, strongest first."""
 
     combs: Combs  # a batch of one
@@ -73,7 +73,7 @@ def _is_unchanged(before: Measured, energy: Tensor, scale: Tensor, size: int) ->
     return bool(change <= tuning.UNCHANGED_ENERGY * energy.mean() / size)
 
 
-def find_candidates(windows: Covariances, known: Combs, burst: int, grid: Grid) -> Candidates:
+def find_candidates(windows: Covariances, known: Combs, burst: int, grid: Grid) -> Onsets:
     firsts, size, covariance = windows
     known = Combs(*(part.expand(len(firsts), *part.shape[1:]) for part in known))
     survey = strongest_combs(covariance, size, known, grid, tuning.COMBS_PER_WINDOW, 0.0)
@@ -89,7 +89,7 @@ def find_candidates(windows: Covariances, known: Combs, burst: int, grid: Grid) 
     apart = (near[:, None] - near).abs()
     kept = ~(alike & (apart > 0) & (apart < burst) & (near < firsts[-1])).tril(-1).any(1)
     combs = Combs(kept[None, kept], frequency[None, kept], beam[None, kept])
-    return Candidates(combs, sigmas[kept], near[kept], survey.noise.median())
+    return Onsets(combs, sigmas[kept], near[kept], survey.noise.median())
 
 
 def likely_starts(sums: Tensor, near: Tensor, span: range, symbols: int, grid: Grid, count: int | None) -> Tensor:

@@ -5,23 +5,23 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from unfold.dsp.beams import nearest_direction, restored
+from unfold.dsp.grid import grid_of
+from unfold.dsp.tuner import Tuner
 from unfold.link.array import visible
 from unfold.link.payload import to_hex
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
-from unfold.receivers.common.beams import nearest_direction, restored
-from unfold.receivers.common.grid import grid_of
-from unfold.receivers.common.resampling import Tuner
-from unfold.receivers.whole.grid import CodeTables
-from unfold.receivers.whole.layer import Fit
-from unfold.receivers.whole.packets import Packets, confidence
+from unfold.receivers.packets.decoder import Packets, confidence
+from unfold.receivers.packets.report import paths_of
 from unfold.receivers.whole.receiver import WholeReceiver
-from unfold.receivers.whole.report import paths_of
 from unfold.receivers.whole.stream import tuning
 from unfold.receivers.whole.stream.erasures import refilled
-from unfold.receivers.whole.tracks import Tracks, only, pick
-from unfold.receivers.whole.tuning import PACKET_SYMBOLS
-from unfold.receivers.whole.weak_paths import with_weak_paths
+from unfold.sensing.paths.fit import TrackFit
+from unfold.sensing.paths.tables import CodeTables
+from unfold.sensing.paths.tracks import Tracks, only, pick
+from unfold.sensing.paths.tuning import PACKET_SYMBOLS
+from unfold.sensing.paths.weak_paths import with_weak_paths
 
 # What is counted. The last is a sum, of the sure packets' Dopplers in hertz.
 SURE, MISREAD, MISTUNED, DOPPLERS = "sure", "misread", "mistuned", "dopplers"
@@ -67,7 +67,7 @@ class RowReader:
         self.grid, self.scenario, self.symbols = receiver.grid, tuner.band.scenario, tables.codes.shape[1]
         self.wide_grid = grid_of(self.scenario, receiver.doppler_hz + tuning.CRYSTAL_HZ)
 
-    def read(self, fit: Fit, context: Context) -> list[Heard]:
+    def read(self, fit: TrackFit, context: Context) -> list[Heard]:
         """Only packets in doubt pay for the search for weak paths, and then for a second look."""
         tracks, packets = fit.tracks, self._packets(fit.tracks)
         devices = packets.device[(packets.device >= 0) & (confidence(packets) < tuning.CERTAIN_CONFIDENCE)]
@@ -82,7 +82,7 @@ class RowReader:
             heard = [self._better(one, again) for one in heard]
         return heard
 
-    def _second_look(self, fit: Fit, doubted: Tensor, context: Context) -> list[Heard]:
+    def _second_look(self, fit: TrackFit, doubted: Tensor, context: Context) -> list[Heard]:
         """With any gaps filled, and as far off in frequency as a radio's crystal may be.
 
         A packet is tracked at any multiple of the spacing, but only the right one gives its payload.

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.receivers.whole.acquisition import running_sums
-from unfold.receivers.whole.combs import Combs, Survey
-from unfold.receivers.whole.grid import CodeTables
-from unfold.receivers.whole.layer import Fit
 from unfold.receivers.whole.receiver import WholeReceiver
-from unfold.receivers.whole.search import Search
 from unfold.receivers.whole.stream import tuning
-from unfold.receivers.whole.stream.onsets import Candidates, likely_starts
+from unfold.receivers.whole.stream.onsets import Onsets, likely_starts
+from unfold.sensing.paths.acquisition import running_sums
+from unfold.sensing.paths.combs import Combs, CombSurvey
+from unfold.sensing.paths.fit import TrackFit
+from unfold.sensing.paths.search import CombSearch
+from unfold.sensing.paths.tables import CodeTables
 
 
 class Place(NamedTuple):
@@ -24,13 +24,13 @@ class Place(NamedTuple):
     after_silence: bool  # the view before held no track
 
 
-class SlidingSearch(Search):
+class SlidingSearch(CombSearch):
     """Finds the packets of which half or more is in view. Those that began before it have had their turn."""
 
-    candidates: Candidates  # of the latest stage
+    candidates: Onsets  # of the latest stage
 
     def __init__(
-        self, receiver: WholeReceiver, tables: CodeTables, place: Place, candidates_in: Callable[[Fit], Candidates]
+        self, receiver: WholeReceiver, tables: CodeTables, place: Place, candidates_in: Callable[[TrackFit], Onsets]
     ) -> None:
         noise = tables.gain.new_ones(1)
         super().__init__(tables, receiver.grid, receiver.combs, receiver.comb_sigmas, receiver.track_slots, noise)
@@ -38,14 +38,14 @@ class SlidingSearch(Search):
         self.symbols = tables.codes.shape[1]
         self.burst = self.symbols * self.grid.length
 
-    def run(self, fit: Fit, searching: Tensor) -> tuple[Fit, Tensor, Survey]:
+    def run(self, fit: TrackFit, searching: Tensor) -> tuple[TrackFit, Tensor, CombSurvey]:
         self.candidates = self.candidates_in(fit)
         self.noise = self.candidates.noise[None]
         new = torch.zeros_like(fit.tracks.device, dtype=torch.bool)
         for effort in tuning.EFFORTS:
             if not new.any() and len(chosen := self._worth(effort, fit.residual.shape[2])):
                 fit, new = self._try(fit, new, chosen, effort)
-        return fit, new, Survey(self.candidates.combs, self.candidates.sigmas[None], self.noise)
+        return fit, new, CombSurvey(self.candidates.combs, self.candidates.sigmas[None], self.noise)
 
     def _worth(self, effort: tuning.Effort, length: int) -> Tensor:
         """The indices of the candidates that deserve this effort."""
@@ -58,7 +58,7 @@ class SlidingSearch(Search):
             wanted &= near > 0
         return wanted.nonzero()[: effort.combs, 0]
 
-    def _try(self, fit: Fit, new: Tensor, chosen: Tensor, effort: tuning.Effort) -> tuple[Fit, Tensor]:
+    def _try(self, fit: TrackFit, new: Tensor, chosen: Tensor, effort: tuning.Effort) -> tuple[TrackFit, Tensor]:
         half = self.burst // 2
         span = range(0 if self.place.first else half, max(fit.residual.shape[2], half + 1))
         combs = Combs(*(part[:, chosen] for part in self.candidates.combs))

@@ -5,23 +5,23 @@ from collections import Counter, deque
 import torch
 from torch import Tensor
 
-from unfold.receivers.common import tuning as shared
-from unfold.receivers.common.interference.carriers import at_unit_peak
-from unfold.receivers.common.interference.stream import Block
-from unfold.receivers.common.listening import UNEXPLAINED, Findings, Stretch
-from unfold.receivers.common.resampling import Tuner
-from unfold.receivers.common.slots import used_first
-from unfold.receivers.whole.grid import CodeTables
-from unfold.receivers.whole.layer import Fit, empty_fit, subtract
+from unfold.dsp import tuning as shared
+from unfold.dsp.interference.carriers import at_unit_peak
+from unfold.dsp.interference.stream import Block
+from unfold.dsp.slots import used_first
+from unfold.dsp.tuner import Tuner
+from unfold.receivers.listening import UNEXPLAINED, Findings, Stretch
 from unfold.receivers.whole.receiver import WholeReceiver
 from unfold.receivers.whole.stream import tuning
-from unfold.receivers.whole.stream.onsets import Candidates, Windows, find_candidates
+from unfold.receivers.whole.stream.onsets import Onsets, Windows, find_candidates
 from unfold.receivers.whole.stream.rows import Context, Heard, Packet, RowReader, is_one_packet
 from unfold.receivers.whole.stream.search import Place, SlidingSearch
-from unfold.receivers.whole.tracks import combs_of, join, leading, no_tracks, only, pick, siblings
+from unfold.sensing.paths.fit import TrackFit, empty_fit, subtract
+from unfold.sensing.paths.tables import CodeTables
+from unfold.sensing.paths.tracks import combs_of, join, leading, no_tracks, only, pick, siblings
 
 
-class View:
+class PacketView:
     """The stages of `whole` on a few bursts' length of cleaned samples, which moves through one stretch."""
 
     def __init__(self, receiver: WholeReceiver, tables: CodeTables, tuner: Tuner, stretch: Stretch) -> None:
@@ -84,7 +84,7 @@ class View:
         self.scale = scale
         return torch.view_as_complex(pairs.div_(torch.where(rms > 0, rms, 1.0)[:, None, None]))[None]
 
-    def _carried_over(self, receiver: WholeReceiver, signal: Tensor) -> Fit:
+    def _carried_over(self, receiver: WholeReceiver, signal: Tensor) -> TrackFit:
         """The tracks of the view before. Those of which more is now in view are refitted."""
         if not (self.tracks.device >= 0).any():
             return empty_fit(signal, self.tables, self.grid)
@@ -92,7 +92,7 @@ class View:
         grown = (self.tracks.device >= 0) & (self.tracks.start + self.burst > self.size - self.hop)
         return receiver.rounds[0](signal, fit, grown, self.tables, self.grid) if grown.any() else fit
 
-    def _candidates(self, fit: Fit) -> Candidates:
+    def _candidates(self, fit: TrackFit) -> Onsets:
         familiar = fit.tracks
         for heard in list(self.recent)[-tuning.FAMILIAR_PACKETS :]:
             familiar = join(familiar, heard.track)
@@ -110,7 +110,7 @@ class View:
                     counts.update(one.counts)
         return rows
 
-    def _unexplained(self, left: Candidates, hop: int) -> int:
+    def _unexplained(self, left: Onsets, hop: int) -> int:
         """The bursts' lengths that leave the view with a clear comb."""
         firsts = set(left.near[(left.near < hop) & (left.sigmas > tuning.UNEXPLAINED_SIGMAS)].tolist())
         times = {(self.first + first // self.burst * self.burst) * self.scenario.sample_s for first in firsts}

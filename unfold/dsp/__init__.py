@@ -1,0 +1,1 @@
+"""Signal processing that receivers share. Nothing here has weights."""

@@ -1,0 +1,67 @@
+"""Array responses: estimated freely, and drawn toward a plane wave as far as noise explains the difference."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfold.dsp import tuning
+from unfold.dsp.grid import Grid
+from unfold.link.array import antenna_positions, steering
+from unfold.numerics import power
+
+
+def directions(grid: Grid, like: Tensor) -> Tensor:
+    """A grid of cosines [Gy, Gz, 2]."""
+    axes: list[Tensor] = []
+    for antennas in [grid.array_y, grid.array_z]:
+        count = tuning.DIRECTIONS_PER_BEAMWIDTH * antennas if antennas > 1 else 1
+        axes.append(torch.arange(count, dtype=like.dtype, device=like.device) * 2 / count)
+    along_y, along_z = torch.meshgrid(axes, indexing="ij")
+    return torch.stack([along_z, along_y], dim=-1)
+
+
+def plane_wave(cosines: Tensor, grid: Grid) -> Tensor:
+    """[..., Na], of unit norm."""
+    positions = antenna_positions(grid.array_z, grid.array_y, cosines)
+    return steering(cosines, positions) / math.sqrt(positions.shape[0])
+
+
+def nearest_direction(response: Tensor, grid: Grid) -> Tensor:
+    """The cosines [..., 2] of the plane wave most like a response [..., Na]: the best on a grid, then Newton steps."""
+    coarse = directions(grid, response.real)
+    spectrum = torch.fft.fft2(response.unflatten(-1, (grid.array_y, grid.array_z)), s=coarse.shape[:2])
+    cosines = coarse.flatten(0, 1)[power(spectrum).flatten(-2).argmax(-1)]
+    positions = antenna_positions(grid.array_z, grid.array_y, cosines)
+    positions = positions - positions.mean(0)
+    curvature = math.pi * positions.square().mean(0) + 1e-9
+    for _ in range(tuning.DIRECTION_STEPS):
+        aligned = response * steering(-cosines, positions)
+        total = aligned.sum(-1, keepdim=True)
+        step = (aligned * total.conj()).imag @ positions / (curvature * (power(total) + 1e-12))
+        cosines = cosines + step.clamp(-tuning.MAX_DIRECTION_STEP, tuning.MAX_DIRECTION_STEP)
+    return cosines
+
+
+def shrink(response: Tensor, wave: Tensor, variance: Tensor) -> Tensor:
+    """A unit beam between a measured response [..., Na], with noise of `variance` on each entry, and a plane wave."""
+    along = wave * (response * wave.conj()).sum(-1, keepdim=True)
+    off_wave = power(response - along).sum(-1) + 1e-12
+    trust = (1 - (response.shape[-1] - 1) * variance / off_wave).clamp(min=0.0)
+    beam = along + trust[..., None] * (response - along)
+    return beam * (power(beam).sum(-1, keepdim=True) + 1e-12).rsqrt()
+
+
+def restored(beam: Tensor, response: Tensor, grid: Grid) -> Tensor:
+    """The true beams [B, D, Na] of those seen through the front end's `response` [B, Na, Na].
+
+    Inverting it would bring the interference back, so what it took is filled in from the plane wave that fits the rest.
+    """
+    whole = beam
+    for _ in range(tuning.RESTORING_STEPS):
+        wave = plane_wave(nearest_direction(whole.detach(), grid), grid)
+        seen = wave @ response.mT
+        whole = beam + (wave - seen) * (beam * seen.conj()).sum(-1, keepdim=True) / (
+            power(seen).sum(-1, keepdim=True) + 1e-6
+        )
+    return whole

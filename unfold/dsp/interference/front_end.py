@@ -1,0 +1,153 @@
+"""The whole front end, on a batch of bursts. It scripts and exports, and gradients pass through its weights.
+
+    carriers -> excision in time and frequency -> whitening in space -> excision again
+
+Excision treats each loud eigen-direction on its own, and all the others together. So an interferer from one direction
+costs packets from another nothing. Each step has a gate: a burst that opens none comes out as it went in.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.dsp.interference import tuning
+from unfold.dsp.interference.carriers import levelled, without_carriers
+from unfold.dsp.interference.excision import excise, is_disturbed
+from unfold.dsp.interference.frames import Numerology, pooled_power, to_frames
+from unfold.dsp.interference.levels import has_combs, steady_levels
+from unfold.dsp.interference.space import Directions, eigen_directions, loud_ratio
+from unfold.dsp.slots import fixed_shapes
+
+
+class Suppressed(NamedTuple):
+    """What was taken out of each burst, [B]. A share is that of the direction that lost most."""
+
+    carriers: Tensor  # their count
+    narrowband: Tensor  # the share of the band
+    impulses: Tensor  # the share of the time
+    bursts: Tensor  # the share of the time
+    directions: Tensor  # the count of those that held wideband noise
+
+
+class Cleaned(NamedTuple):
+    signal: Tensor  # [B, Na, time], at unit power on each antenna
+    gain: Tensor  # [B, Na]: times this, it is in the input's units
+    response: Tensor  # [B, Na, Na]: a packet's beam in `signal` is this times its true beam; the identity if clean
+    suppressed: Suppressed
+
+
+class Inspection(NamedTuple):
+    directions: Directions
+    beams: Tensor  # [B, 1 + C, time]: the probe of the quiet directions, then the loud ones
+    spectrograms: Tensor  # [B, 1 + C, T, F]
+
+
+def suppress(samples: Tensor, numerology: Numerology, carriers: int) -> Cleaned:
+    """Clean samples [B, time, Na] at the link's rate, of at most so many `carriers` and any other interference."""
+    cleaned = only_carriers(samples, numerology, carriers)
+    seen = _inspect(cleaned.signal, numerology)
+    disturbed = _disturbed(seen, numerology)
+    if fixed_shapes() or bool(disturbed.any()):
+        cleaned = _excised(cleaned, seen, disturbed, numerology)
+        seen = _inspect(cleaned.signal, numerology)
+    if samples.shape[2] > 1 and has_combs(numerology) and (fixed_shapes() or bool(seen.directions.loud.any())):
+        weights = _whitening(seen, numerology)
+        jammed = (weights < 1).any(1)
+        if fixed_shapes() or bool(jammed.any()):
+            cleaned = _whitened(cleaned, seen.directions, weights)
+            seen = _inspect(cleaned.signal, numerology)
+            disturbed = jammed & _disturbed(seen, numerology)
+            if fixed_shapes() or bool(disturbed.any()):
+                cleaned = _excised(cleaned, seen, disturbed, numerology)
+    return cleaned
+
+
+def only_carriers(samples: Tensor, numerology: Numerology, carriers: int) -> Cleaned:
+    """The first step alone."""
+    signal, gain, count = without_carriers(samples, numerology, carriers)
+    none, identity = torch.zeros_like(count), torch.diag_embed(torch.ones_like(signal[..., 0].detach()))
+    return Cleaned(signal, gain, identity, Suppressed(count, none, none, none, none))
+
+
+def amounts_of(suppressed: Suppressed) -> dict[str, float]:
+    """Those of one burst that are not 0, by name."""
+    return {
+        name: value for name, value in zip(Suppressed._fields, torch.cat(suppressed).tolist(), strict=True) if value
+    }
+
+
+def is_changed(suppressed: Suppressed) -> Tensor:
+    """[B]: whether more than carriers was taken, so that the `response` is not the identity."""
+    return suppressed.narrowband + suppressed.impulses + suppressed.bursts + suppressed.directions > 0
+
+
+def _inspect(signal: Tensor, numerology: Numerology) -> Inspection:
+    directions = eigen_directions(signal.detach())
+    combiners = directions.probe
+    if fixed_shapes() or bool(directions.loud.any()):
+        combiners = torch.cat([combiners, directions.combiners], dim=1)
+    beams = combiners @ signal.detach()
+    frames = to_frames(beams, tuning.LONG_PERIODS * numerology.bins)
+    return Inspection(directions, beams, pooled_power(frames.flatten(0, 1)[:, None]).view(frames.shape))
+
+
+def _disturbed(seen: Inspection, numerology: Numerology) -> Tensor:
+    """[B]. One look at all the beams together is all that a clean burst pays for."""
+    return is_disturbed(seen.beams, seen.spectrograms.mean(1), numerology)
+
+
+def _excised(cleaned: Cleaned, seen: Inspection, disturbed: Tensor, numerology: Numerology) -> Cleaned:
+    signal, (loud, _, combiners, responses, _) = cleaned.signal, seen.directions
+    beams = combiners @ signal
+    shares = signal.real.new_zeros(signal.shape[0], 1 + loud.shape[1], 3)  # the quiet directions come first
+    everywhere = disturbed
+    if signal.shape[1] > 1:
+        everywhere = disturbed & is_disturbed(seen.beams[:, :1], seen.spectrograms[:, 0], numerology)
+    if fixed_shapes() or bool(everywhere.any()):
+        quiet = signal - responses @ beams
+        rest = excise(quiet, everywhere, numerology)
+        signal = signal + (rest.signal - quiet)
+        shares[:, 0] = torch.stack([rest.narrowband, rest.impulses, rest.bursts], dim=1)
+    if fixed_shapes() or bool(loud.any()):
+        each = excise(beams.flatten(0, 1)[:, None], (loud & disturbed[:, None]).flatten(), numerology)
+        signal = signal + responses @ (each.signal.view_as(beams) - beams)
+        shares[:, 1:] = torch.stack([each.narrowband, each.impulses, each.bursts], dim=1).view_as(shares[:, 1:])
+
+    kept, before = (1 - shares).prod(2), cleaned.suppressed
+    response = kept[:, :1, None] * cleaned.response
+    response = response + (responses * (kept[:, 1:] - kept[:, :1])[:, None]) @ combiners @ cleaned.response
+    narrowband, impulses, bursts = shares.amax(1).unbind(1)
+    suppressed = Suppressed(
+        before.carriers,
+        torch.maximum(before.narrowband, narrowband),
+        torch.maximum(before.impulses, impulses),
+        torch.maximum(before.bursts, bursts),
+        before.directions,
+    )
+    return _relevelled(Cleaned(signal, cleaned.gain, response, suppressed), (kept < 1).any(1))
+
+
+def _whitening(seen: Inspection, numerology: Numerology) -> Tensor:
+    """The weight [B, C] that brings each loud direction's white noise down to the others'. Packets are not white."""
+    level, white = steady_levels(seen.spectrograms, numerology)
+    ratio = level[:, 1:] / level[:, :1]
+    gate = loud_ratio(seen.directions.probe.shape[2], seen.beams.shape[2])
+    jammed = seen.directions.loud & (white[:, 1:] > gate * level[:, :1])
+    ratio = torch.where(ratio > tuning.STRONG_JAMMER, torch.maximum(ratio, seen.directions.powers), ratio)
+    return torch.where(jammed, 1 + tuning.WHITENING_MARGIN * (ratio - 1), 1.0).rsqrt()
+
+
+def _whitened(cleaned: Cleaned, directions: Directions, weights: Tensor) -> Cleaned:
+    taken, before = directions.responses * (1 - weights)[:, None], cleaned.suppressed
+    signal = cleaned.signal - taken @ (directions.combiners @ cleaned.signal)
+    response = cleaned.response - taken @ directions.combiners @ cleaned.response
+    count = (weights < 1).sum(1).to(weights.dtype)
+    suppressed = Suppressed(before.carriers, before.narrowband, before.impulses, before.bursts, count)
+    return _relevelled(Cleaned(signal, cleaned.gain, response, suppressed), count > 0)
+
+
+def _relevelled(cleaned: Cleaned, changed: Tensor) -> Cleaned:
+    signal, rms = levelled(cleaned.signal)
+    signal, rms = torch.where(changed[:, None, None], signal, cleaned.signal), torch.where(changed[:, None], rms, 1.0)
+    return Cleaned(signal, cleaned.gain * rms, cleaned.response * rms[:, None] / rms[..., None], cleaned.suppressed)

@@ -1,0 +1,55 @@
+"""The antennas' eigen-directions. An interferer fills few of them, and the array needs no calibration."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.dsp.interference import tuning
+from unfold.dsp.slots import fixed_shapes, slots_needed
+from unfold.numerics import phasor
+
+
+class Directions(NamedTuple):
+    """The loudest C eigen-directions of each burst, and one probe of all that are not loud."""
+
+    loud: Tensor  # [B, C] bool: it holds more than noise
+    powers: Tensor  # [B, C], over the median direction's
+    combiners: Tensor  # [B, C, Na], from the antennas to each direction; zero unless it is loud
+    responses: Tensor  # [B, Na, C], and back
+    probe: Tensor  # [B, 1, Na]
+
+
+def eigen_directions(signal: Tensor) -> Directions:
+    """Of a signal [B, Na, time] with unit power on each antenna."""
+    antennas, count = signal.shape[1], signal.shape[2]
+    identity = torch.eye(antennas, dtype=signal.dtype, device=signal.device)
+    finite = torch.view_as_complex(torch.view_as_real(gram(signal)).nan_to_num())  # or `eigh` would raise
+    covariance = finite / count + tuning.RIDGE * identity
+    # An antenna's own noise is what the others cannot predict of it. Strong signals do not change that.
+    scale = torch.linalg.inv(covariance).diagonal(dim1=1, dim2=2).real.clamp(min=1.0).sqrt()
+    powers, vectors = torch.linalg.eigh(covariance * scale[:, None] * scale[..., None])
+    powers, vectors = powers.flip(1) / powers[:, (antennas - 1) // 2, None], vectors.flip(2)
+    loud = powers > loud_ratio(antennas, count)
+    slots = slots_needed(loud, max(antennas // 2, 1))
+    loud, vectors = loud[:, :slots], (vectors * loud[:, None])[..., :slots]
+
+    index = torch.arange(antennas, dtype=scale.dtype, device=scale.device)
+    chirp = phasor(index.square() / (2 * antennas))[:, None]  # it favours no angle
+    probe = chirp - vectors @ (vectors.mH @ chirp)
+    probe = probe / torch.linalg.vector_norm(probe, dim=1, keepdim=True).clamp(min=1e-6)
+    combiners, responses = vectors.mH * scale[:, None], vectors / scale[..., None]
+    return Directions(loud, powers[:, :slots], combiners, responses, probe.mH * scale[:, None])
+
+
+def gram(signal: Tensor) -> Tensor:
+    """signal @ signal.mH. A product of batches would first copy the conjugate, and one of matrices does not."""
+    if fixed_shapes():
+        return signal @ signal.mH
+    return torch.stack([one @ one.mH for one in signal.unbind()])
+
+
+def loud_ratio(antennas: int, count: int) -> float:
+    """The power over the median direction's that `count` samples of noise do not give."""
+    return 1 + tuning.LOUD_SPREADS * math.sqrt(antennas / count)

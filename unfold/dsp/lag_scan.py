@@ -1,0 +1,86 @@
+"""Rank every device and delay in a signal, whatever the symbols and the Doppler are.
+
+The periodogram of a despread signal is the DFT of its autocorrelation, which is a product of the signal's lag products
+with the code's. So nothing is ever despread, and a fixed number of lags keeps the cost linear in Q.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.dsp.slots import fixed_shapes
+from unfold.numerics import dft_matrix, phasor
+
+
+def lag_products(x: Tensor, lags: int) -> Tensor:
+    """The DFT over l of x[n + k, l] conj(x[n, l]) for k from 1: from x [R, T, M] to [M, lags, T, R].
+
+    A symbol's amplitude cancels in the product, up to its power, and the Doppler leaves one phase for each lag.
+    """
+    x = x.permute(2, 1, 0).contiguous()
+    later = pad(x[:, 1:], [0, 0, 0, lags]).unfold(1, x.shape[1], 1).mT
+    products = later.flatten(2) * x.conj().resolve_conj().flatten(1)[:, None]
+    return (dft_matrix(x.shape[0], x.real) @ products.flatten(1)).view(later.shape)
+
+
+def lag_table(codes: Tensor, lags: int) -> Tensor:
+    """The codes' half of the scan, [M, lags, U, T]. One table serves every burst."""
+    count, times, bins = codes.shape
+    table, step = codes.new_empty(bins, lags, count, times), _devices_at_once(times)
+    for start in range(0, count, step):
+        table[:, :, start : start + step] = lag_products(codes[start : start + step], lags).mH
+    return table
+
+
+def scan(rows: Tensor, table: Tensor, points: int) -> Tensor:
+    """The peak over `points` Dopplers of the smoothed periodogram, summed over l, of rows [R, T, M]: [R, U, M(l')]."""
+    return _scan(rows, table, points, False)[0].permute(2, 1, 0).contiguous()
+
+
+def scan_likeliest(rows: Tensor, table: Tensor, points: int) -> tuple[Tensor, Tensor]:
+    """The `scan` at one delay for each row and device, and that delay: two of [R, U].
+
+    It is the delay whose autocorrelation has the most energy, which needs no search over Doppler.
+    """
+    heights, delays = _scan(rows, table, points, True)
+    return heights[0].T, torch.cat(delays, dim=2)[0].T
+
+
+def _scan(rows: Tensor, table: Tensor, points: int, likeliest: bool) -> tuple[Tensor, list[Tensor]]:
+    """Peaks [M or 1, U, R], and the `likeliest` delays. It goes in pieces that the cache can hold."""
+    bins, lags, _, times = table.shape
+    lag = torch.arange(1, lags + 1, dtype=rows.real.dtype, device=rows.device)
+    tones = torch.view_as_real(phasor(torch.arange(points, device=rows.device)[:, None] * lag / points)).flatten(1)
+    inverse = dft_matrix(bins, lag).conj().resolve_conj() / bins
+    heights: list[Tensor] = []
+    delays: list[Tensor] = []
+    for some in _pieces(rows, max(27_000 // (times * lags), 12), 0):
+        products = lag_products(some, lags).flatten(0, 1)
+        peaks: list[Tensor] = []
+        taken: list[Tensor] = []
+        for part in table.split(_devices_at_once(times), dim=2):
+            by_lag = (inverse @ (part.flatten(0, 1) @ products).view(bins, -1)).view(bins, lags, part.shape[2], -1)
+            if likeliest:
+                energy = torch.view_as_real(by_lag).square().sum(1)
+                delay = (energy[..., 0] + energy[..., 1]).max(0, keepdim=True).indices
+                by_lag = by_lag.gather(0, delay[:, None].expand(-1, lags, -1, -1))
+                taken.append(delay)
+            peaks.append(_peaks(by_lag, tones).view(-1, part.shape[2], some.shape[0]))
+        heights.append(torch.cat(peaks, dim=1))
+        if likeliest:
+            delays.append(torch.cat(taken, dim=1))
+    return torch.cat(heights, dim=2), delays
+
+
+def _peaks(by_lag: Tensor, tones: Tensor) -> Tensor:
+    """From autocorrelations [delays, lags, U, R] to their periodograms' peaks, flat."""
+    pairs = torch.view_as_real(by_lag).permute(1, 4, 0, 2, 3).reshape(tones.shape[1], -1)
+    return torch.cat([(tones @ piece).amax(0) for piece in _pieces(pairs, 4096, 1)])
+
+
+def _pieces(x: Tensor, size: int, axis: int) -> list[Tensor]:
+    return [x] if fixed_shapes() else list(x.split(size, axis))
+
+
+def _devices_at_once(times: int) -> int:
+    return max(3600 // times, 1)

@@ -1,0 +1,27 @@
+"""The residual power: how much of a burst a result leaves unexplained."""
+
+import torch
+from torch import Tensor
+
+from unfold.dsp.observation import NOISE_FLOOR
+from unfold.numerics import power
+
+
+def unexplained_db(residual: Tensor) -> Tensor:
+    """The power of a residual [B, ..., Na] over its noise, [B], for a burst that had a mean power near 1.
+
+    The noise is the median eigenvalue of the array's covariance: what is left of a signal comes from few directions.
+    """
+    flat = residual.detach().flatten(1, -2).nan_to_num(0.0, 0.0, 0.0).to(torch.complex128)
+    powers = torch.linalg.eigvalsh(flat.mH @ flat / flat.shape[1]).clamp(min=NOISE_FLOOR)
+    return (10 * (powers.mean(1) / powers.median(1).values).log10()).to(residual.real.dtype)
+
+
+def trusted_share(y: Tensor, left: Tensor) -> Tensor:
+    """1 for each burst [B], unless subtracting its estimate from y leaves more than y: the layers have then diverged.
+
+    Such a burst gets the factor, below 1, by which its estimate would fit y best.
+    """
+    energy, fitted = power(y).sum((1, 2, 3, 4)), y - left
+    best = (fitted.conj() * y).real.sum((1, 2, 3, 4)) / power(fitted).sum((1, 2, 3, 4)).clamp(min=1e-30)
+    return torch.where(power(left).sum((1, 2, 3, 4)) <= 1.02 * energy, 1.0, best.nan_to_num(0.0).clamp(0.0, 0.5))

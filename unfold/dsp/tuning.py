@@ -1,0 +1,31 @@
+"""The hand-set numbers that receivers of raw samples share.
+
+Write `tuning.NAME` in the code: TorchScript reads a module's attribute, but not a global.
+"""
+
+# Directions
+DIRECTIONS_PER_BEAMWIDTH = 4  # a plane wave between two of them loses under 0.5 dB
+DIRECTION_STEPS = 2  # Newton steps from that grid,
+MAX_DIRECTION_STEP = 0.1  # each within the main lobe
+RESTORING_STEPS = 4  # each leaves the share of a direction's error that the front end took of the beam
+
+# The demapper
+GAIN_PRIOR_DOF = 5.0  # of the gain's prior, a Student's t, whose tails forgive a device in a fade
+GAIN_PHASES = 24  # of the coarse grid of gains: 15 degrees apart, well within EM's reach
+GAINS_PER_LEVEL = 3  # its magnitudes, for each level of the alphabet,
+MAX_GAINS = 48  # up to this many
+GAIN_MARGIN = 0.05  # in the logarithm, beyond the gains of a packet of one level alone
+MIN_LEVEL = 0.1  # bounds that grid where a level lies near zero
+GRID_VARIANCE = 0.02  # the grid's own error, which joins the noise so that a strong packet finds its nearest point
+GAIN_CANDIDATES = 32  # the grid points that EM refines
+ANNEALING_VARIANCES = (0.01, 0.003, 0.0)  # added in EM's steps, as the grid's error shrinks
+TOLERATED_LEVEL_ERROR = 1.5  # noise alone gives 1. Beyond this the variance was too low, and is scaled up
+MODEL_LEVEL_ERROR = 2.0  # error beyond this is the model's, not noise;
+DOUBTFUL_ERROR_SHARE = 0.05  # at this share of the levels' squared spacing it halves the confidence
+
+# The tuner's filter
+DOPPLER_MEMORY_S = 5.0  # a pass moves the Doppler by under 3 kHz in this time
+DOPPLER_PACKETS = 16  # enough to show the spread of a spot's Dopplers
+FREE_DOPPLER_SPACINGS = 0.7  # the outer subcarriers lie half a spacing inside the band, so this spread needs no more
+MAX_WIDENING = 0.75  # of the band, which the doubled rate holds with room for its own filter
+EDGE_SPACINGS = 0.2  # the filter's transition. Its impulse response then fits within the overlap of the blocks

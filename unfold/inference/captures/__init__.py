@@ -1,0 +1,1 @@
+"""Decoding a capture, and diagnosing one that cannot be decoded."""

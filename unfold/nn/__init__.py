@@ -1,0 +1,1 @@
+"""Neural building blocks: complex layers, the complex ResNet and bounded constants."""

@@ -1,1 +1,0 @@
-"""What the receivers share: their interface, their results, and the front end."""

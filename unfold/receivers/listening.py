@@ -1,0 +1,88 @@
+"""What `listen` needs of a receiver that finds things in a recording, whatever they are."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from unfold.dsp.interference.stream import Interference
+from unfold.link.band import Band
+
+Row = Any  # a named tuple with `time_s`, which is its start, and `doppler_hz`
+UNEXPLAINED = "unexplained"  # the count of places with clear signal that gave no row
+
+
+class Stretch(NamedTuple):
+    """The part of its samples that one run of a listener answers for, in seconds from their first."""
+
+    first_s: float
+    end_s: float
+    prior: Any = None  # from `next_prior`
+
+    def holds(self, time_s: float) -> bool:
+        return self.first_s <= time_s < self.end_s
+
+
+class Findings(NamedTuple):
+    """Of one step through the samples. Times count from their first."""
+
+    rows: list[Row]  # the caller drops those outside the stretch, and sorts the rest
+    until_s: float  # no later step has a row that starts before this
+    counts: Counter[str]  # of events within the stretch, by any names; the caller adds them up
+    interference: list[Interference]  # of the blocks that the front end has cleaned since the step before
+
+
+class StreamListener(ABC):
+    """A recording is decoded in overlapping stretches, each by one call of `findings`, in this process or in others.
+
+    So a call must keep no state, and the listener must pickle. The rows are then the same for any count of workers.
+    """
+
+    noun: ClassVar[str]  # of one row, such as packet
+    formats: ClassVar[Mapping[str, str]]  # each field of a row, with its format in a table
+    band: Band
+    airtime_s: float  # of the longest row's signal
+    stretch_s: float  # how much of the recording one call answers for,
+    lead_s: float  # how much more it needs before that,
+    tail_s: float  # and after
+
+    @abstractmethod
+    def findings(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
+        """From samples [time, Na] at the band's rate, cut in any way. It may stop once it has passed the stretch."""
+
+    @abstractmethod
+    def repeats(self, one: Row, other: Row) -> bool:
+        """Whether two rows that start within an airtime are one transmission."""
+
+    @abstractmethod
+    def quality(self, row: Row) -> Any:
+        """Of rows that repeat each other, the one with the highest is kept."""
+
+    @abstractmethod
+    def label(self, row: Row) -> str:
+        """For a picture or an annotation. It must be safe to print."""
+
+    def is_sure(self, row: Row) -> bool:
+        """Whether it is written. The others are only counted."""
+        return True
+
+    def next_prior(self, prior: Any, rows: Sequence[Row], time_s: float) -> Hashable:
+        """What a stretch is told, given what the one before it was and the `rows` in the seconds before `time_s`.
+
+        Workers guess that it stays the same, and work again when it does not.
+        """
+        return None
+
+    def doubt(self, counts: Counter[str]) -> str:
+        """Why the recording may be misread, and which settings to check; or nothing."""
+        return ""
+
+    def advice(self, counts: Counter[str]) -> str:
+        """What else the user should be warned of, whatever was found; or nothing."""
+        return ""
+
+    def totals(self, written: int, counts: Counter[str]) -> str:
+        """For the closing line, given the count of rows."""
+        return f"{written} {self.noun}s"

@@ -1,0 +1,1 @@
+"""The unfolding engine, and the receivers that are built on it."""

@@ -1,0 +1,1 @@
+"""What a receiver assumes of the signal: an operator, a search and an EM step."""

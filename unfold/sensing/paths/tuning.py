@@ -1,0 +1,62 @@
+"""The hand-set numbers of the search for real paths and of their tracking, step by step.
+
+Write `tuning.NAME` in the code: TorchScript reads a module's attribute, but not a global. A "sigma" is one standard
+deviation of a comb's height in noise alone, and a "line" is 1/Tsym.
+"""
+
+# The search for combs
+FAMILIAR_BONUS_SIGMAS = 2.5  # for a peak at the known devices' offset and direction: in a spot, all are near there
+PEAKS_PER_COMB = 6  # examined for each comb that is kept, since most peaks are sidelobes of stronger ones
+BEAM_ITERATIONS = 3  # power iterations; a comb that is clear enough to gain from them converges that fast
+SHADOW_SHARE = 0.5  # if a stronger comb explains this much of a peak, the peak's eigenvector would be that comb's
+SIDELOBE_MARGIN = 1.2  # a stronger comb's predicted sidelobe is enlarged by this, since its own beam is noisy
+CERTAIN_OFFSET_SIGMAS = 12.0  # noise cannot move a peak of this height to the next offset
+NEIGHBOUR_PENALTY_SIGMAS = 0.3  # so that a peak is tried before the offsets beside it
+UNCHANGED_SIGMAS = 0.3  # a comb whose height moved less, and whose beam
+UNCHANGED_BEAM = 0.95  # has this squared correlation with its earlier one, would give the same search again
+
+# Acquisition
+CLEAR_SIGMAS = 6.0  # noise seldom makes such a comb, so these are searched first,
+CLEAR_LAGS = 3  # and on few lags, which is cheap and enough at that strength
+LAGS = 7  # for the weak combs. The cost grows with the lags
+STARTS_PER_SYMBOL = 3  # the nearest start then collects five sixths of a symbol's periods
+DOPPLERS_PER_LAG = 4  # points of the coarse periodogram: about two to its main lobe
+SPARE_DEVICES = 2  # measured exactly in each comb, beyond one for each lag, since the screen ranks roughly
+HITS_PER_COMB = 3  # on average; devices in a spot share combs
+MAX_EXPLAINED_SHARE = 0.999  # keeps the evidence of a noiseless signal finite
+CELLS_PER_CHIP = 16.0  # the independent trials of one comb's search for each device, symbol and delay
+
+# The layers
+ROUGH_MARGIN_NATS = 2.0  # by which a track must beat the noise's peak after its first layer, while its fit is rough,
+KEEP_MARGIN_NATS = 4.0  # and after every other
+DISTURBED_SIGMAS = 3.0  # a residual comb of this height on a track's lines is more than noise: refit the track
+REALIGN_FREQUENCIES = 5  # half a line apart, which covers the error of a comb's offset
+NEWTON_STEPS = 2  # in each layer, on the phase model and the fading. The periods are summed only once for both
+MAX_FREQUENCY_STEP_LINES = 0.4  # keeps a step within the main lobe
+NEWTON_RIDGE = 1e-3  # keeps the step of a silent track finite
+PHASE_DEGREE = 6  # of the phase's polynomial in time: enough for the phase noise of a linewidth of a few hertz
+FADING_DEGREE = 2  # of the amplitude's. Close paths beat slowly
+RESIDUE_WITH_CODE = 1e-3  # a track 30 dB below another of its packet,
+RESIDUE_IN_BEAM = 1e-4  # or 40 dB below any in its beam, is discarded as residue from cancelling that one
+PACKET_SYMBOLS = 2  # a device's tracks that start within this many symbols are one packet: no delay is longer
+ECHO_DOPPLER_BINS = 1.2  # two tracks of a device that are closer than this in Doppler, in units of 1/(T Tsym),
+ECHO_SAMPLES = 0.8  # and in delay, cannot be resolved
+VARIANCE_FLOOR = 1e-5  # of a track's power: single precision and the model are no better than 50 dB
+POOLING_MARGIN = 2.0  # the noise at each l counts only where it scatters this many times more than chance gives
+ON_SAMPLE = 0.03  # a delay up to this far past a sample is on it, so that noise does not move a whole delay by one
+
+# Weak paths
+WEAK_PATH_REACH = 8  # samples either way. NTN-TDL-D at a delay spread of one sample needs 7
+AMPLE_SYMBOL_SNR = 200.0  # 23 dB: such a device makes no symbol error, and needs no further path
+WEAK_PATH_MARGIN_NATS = 3.0  # over the noise's peak: noise passes in one search of 20, and combining then drops it
+
+# Combining paths, and judging packets
+COHERENT_SHARE = 0.6  # of a track's energy must carry the first path's symbols, or it is no path of that packet
+MIN_PATH_ENERGY = 20.0  # over the noise: the least that this share is taken of
+CLEAR_SYMBOL_SNR = 6.0  # a packet's gain informs the others' prior only above this
+GAIN_PRIOR_PACKETS = 1.3  # the prior has half its weight with this many other packets
+POSITIVE_MEAN_POWER = 0.75  # |mean|^2 of evenly spaced positive levels is at least this
+NOISE_LIKENESS_NATS = 12.0  # more evidence for each unit below it, since noise fits levels around zero better
+RESOLVED_PROBABILITY = 0.99  # of the Doppler's multiple of the spacing, for `path_doppler_resolved`
+MIN_TAP_SHARE = 1e-4  # a fractional delay reaches every tap; those 40 dB down are not reported
+SILENT_LOGIT = -30.0  # of a device without a track: certain, and finite for the loss

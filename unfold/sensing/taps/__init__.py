@@ -1,0 +1,1 @@
+"""The paper's model, in which every path lies on a whole sample."""

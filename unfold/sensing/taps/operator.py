@@ -1,0 +1,168 @@
+"""The paper's sensing matrix C^{phi,l} (`Qframe`) on chosen taps, in delay-time, without building it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.dsp.observation import delay_time, tap_codes
+from unfold.numerics import dft_matrix, phasor, power
+
+
+class _Fields:
+    """What a named tuple offers. TorchScript compiles a class's own methods, and could not compile these."""
+
+    _fields = ("taps", "phi", "offset", "codes", "code_power", "dft")
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (getattr(self, name) for name in self._fields)
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self)[index]
+
+    def _replace(self, **changes: Tensor) -> Any:
+        return type(self)(**vars(self) | changes)
+
+
+class SensingOperator(_Fields):
+    """The sensing matrix C, which maps the unknowns W to the received signal y. Build one with `on_taps`.
+
+    For each burst of a batch, with S taps::
+
+        y[n, l, q, j] = sum_s c_s[qN + n, l] phi_s[q] sum_k exp(j 2 pi n k / N) W[k, l, s, j]
+
+    W is the channel multiplied by the symbols, `[B, N, M, S, Na]`, indexed by Doppler k, delay l, tap s and angle j.
+    The signal y is in delay-time, `[B, N, M, Q, Na]`, indexed by OFDM symbol n, delay l, frame q and angle j. `arrange`
+    converts a capture's y to this layout. `c_s` is the code of tap s in delay-time.
+
+    Each pair of a delay l and an angle j is a separate problem, with `N*Q` observations and `N*S` unknowns. Every
+    method is differentiable, and works in TorchScript.
+
+    Attributes:
+        taps: The tap indices `u*M + l'`, `[B, S]`.
+        phi: The phase factor of each tap in each frame, `[B, S, Q]`.
+        offset: The shift of each tap's Doppler axis, in bins, `[B, S]`.
+        codes: The code of each tap in delay-time, `[B, N, M, Q, S]`.
+        code_power: The squared magnitude of `codes`, `[B, M, N*Q, S]`.
+        dft: The matrix `exp(j 2 pi n k / N)`, `[N, N]`.
+    """
+
+    def __init__(
+        self, taps: Tensor, phi: Tensor, offset: Tensor, codes: Tensor, code_power: Tensor, dft: Tensor
+    ) -> None:
+        self.taps = taps
+        self.phi = phi
+        self.offset = offset
+        self.codes = codes
+        self.code_power = code_power
+        self.dft = dft
+
+    @staticmethod
+    def on_taps(
+        codes: Tensor, taps: Tensor, phi: Tensor | None = None, offset: Tensor | None = None
+    ) -> "SensingOperator":
+        """Build the operator for chosen taps.
+
+        Args:
+            codes: The spreading codes `[U, Q, N, M]`.
+            taps: The tap indices `u*M + l'`, `[B, S]`.
+            phi: The phase factor of each tap in each frame, `[B, S, Q]`. The default is 1, which is correct for on-grid
+                Doppler shifts.
+            offset: The fractional Doppler shift of each tap, in bins, `[B, S]`. A path between two Doppler bins leaks
+                into all N bins. The correct offset moves the path into one bin, which suits a sparse prior. The default
+                is 0, as in the paper.
+        """
+        if phi is None:
+            phi = codes.new_ones(taps.shape[0], taps.shape[1], codes.shape[1])
+        if offset is None:
+            offset = codes.real.new_zeros(taps.shape)
+        return SensingOperator.in_delay_time(delay_time(codes), taps, phi, offset)
+
+    @staticmethod
+    def in_delay_time(codes: Tensor, taps: Tensor, phi: Tensor, offset: Tensor) -> "SensingOperator":
+        """Build the operator as `on_taps` does, from codes `[U, Q*N, M]` that are already in delay-time."""
+        frames = phi.shape[-1]
+        bins = codes.shape[1] // frames
+        index = torch.arange(bins, dtype=codes.real.dtype, device=codes.device)
+        shift = phasor(offset[..., None, None, None] * index / bins)
+        chosen = (tap_codes(codes, taps).unflatten(-1, (frames, bins)) * shift).permute(0, 4, 2, 3, 1).contiguous()
+        code_power = power(chosen).transpose(1, 2).flatten(2, 3)
+        return SensingOperator(taps, phi, offset, chosen, code_power, dft_matrix(bins, index).conj().resolve_conj())
+
+    @staticmethod
+    def arrange(y: Tensor) -> Tensor:
+        """Convert a capture's y `[B, Q, N, M, Na]` to the operator's layout `[B, N, M, Q, Na]`.
+
+        The transform is unitary, so white noise stays white.
+        """
+        return by_frame(delay_time(y), y.shape[1])
+
+    def __call__(self, w: Tensor) -> Tensor:
+        return self.forward(w)
+
+    def forward(self, w: Tensor) -> Tensor:
+        """Compute `C w`, from `[B, N, M, S, Na]` to `[B, N, M, Q, Na]`."""
+        return self.mixing() @ along_doppler(self.dft, w)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Compute `C^H y`, from `[B, N, M, Q, Na]` to `[B, N, M, S, Na]`."""
+        return along_doppler(self.dft.mH.resolve_conj(), self.mixing().mH @ y)
+
+    def forward_power(self, variance: Tensor) -> Tensor:
+        """Compute `|C|^2 v` for the variances v of W, as message passing needs. The result is `[B, N, M, Q, Na]`.
+
+        `|C|^2` is the same for every Doppler bin. So `variance` is the sum of v over the Doppler bins, `[B, M, S, Na]`.
+        """
+        return (self.code_power @ variance).unflatten(2, (self.dft.shape[0], -1)).transpose(1, 2)
+
+    def adjoint_power(self, precision: Tensor) -> Tensor:
+        """Compute `(|C|^2)^T p` for the precisions p, `[B, N, M, Q, Na]`.
+
+        The result is the same for every Doppler bin, so its shape is `[B, M, S, Na]`.
+        """
+        return self.code_power.mT @ precision.transpose(1, 2).flatten(2, 3)
+
+    def gram(self) -> Tensor:
+        """Return `C C^H` as blocks `[B, N, M, Q, Q]`, since it couples only the frames. Apply it as `gram @ y`."""
+        mixing = self.mixing()
+        return mixing @ mixing.mH * self.dft.shape[0]
+
+    def dense(self) -> Tensor:
+        """Return the explicit matrix of each delay bin, `[B, M, N*Q, N*S]`. Use it only for small sizes.
+
+        The row index is `n*Q + q`, and the column index is `k*S + s`.
+        """
+        entries = self.mixing()[:, :, :, :, None] * self.dft[:, None, None, :, None]
+        return entries.transpose(1, 2).flatten(4).flatten(2, 3)
+
+    def mixing(self) -> Tensor:
+        """Return the code of each tap multiplied by its `phi`, `[B, N, M, Q, S]`."""
+        return self.codes * self.phi.mT[:, None, None]
+
+    def with_phi(self, phi: Tensor) -> "SensingOperator":
+        """Return a copy with new phase factors `phi`, `[B, S, Q]`, of unit modulus (line 22 of Algorithm 1)."""
+        return SensingOperator(self.taps, phi, self.offset, self.codes, self.code_power, self.dft)
+
+
+def on_doppler_grid(channel: Tensor, offset: Tensor) -> Tensor:
+    """A channel [B, S, M, N, Na] on shifted Doppler axes, back on the axis that all taps share."""
+    bins = channel.shape[3]
+    index = torch.arange(bins, dtype=offset.dtype, device=offset.device)
+    distance = offset[..., None, None] + index - index[:, None]
+    return phasor(distance[..., None] * index / bins).mean(-1)[:, :, None] @ channel
+
+
+def by_frame(signal: Tensor, frames: int) -> Tensor:
+    """From [B, T, M, Na] to the operator's layout."""
+    return signal.unflatten(1, (frames, -1)).permute(0, 2, 3, 1, 4).contiguous()
+
+
+def by_time(signal: Tensor) -> Tensor:
+    """From the operator's layout to [B, T, M, Na]."""
+    return signal.permute(0, 3, 1, 2, 4).flatten(1, 2)
+
+
+def along_doppler(matrix: Tensor, x: Tensor) -> Tensor:
+    """Apply an N x N matrix to axis 1."""
+    return torch.bmm(matrix.expand(x.shape[0], -1, -1), x.flatten(2)).view(x.shape)
