@@ -1,4 +1,4 @@
-"""Named sets of scenario keys, which the docs' figures share."""
+"""Named sets of scenario keys. The tasks are built on them, so they never change."""
 
 from typing import Any
 

@@ -1,0 +1,39 @@
+"""The standard tasks: named links with fixed test bursts. Papers cite them, so never change one: add another."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from unfold.errors import InputError
+from unfold.link.presets import SET_3, SPOT
+from unfold.link.scenario import Scenario
+
+TASK_SEED = 0  # of the test split, from which training never draws
+
+
+class Task(NamedTuple):
+    """A link, and how many of its test bursts are run: the fewest that hold 1,000 packets."""
+
+    keys: Mapping[str, Any]  # those of the scenario that are not at their defaults
+    bursts: int
+
+    @property
+    def scenario(self) -> Scenario:
+        return Scenario(**self.keys)
+
+
+TASKS = {
+    "paper": Task({}, 236),
+    "paper-crowded": Task({"activity": 0.3}, 83),
+    "spot": Task(SPOT, 236),
+    "spot-crowded": Task(SPOT | {"snr_db": 10.0, "activity": 0.3}, 83),
+    "set3": Task(SET_3, 236),
+    "set3-amplifier": Task(SET_3 | {"backoff_db": 3.0, "linewidth_hz": 2.0}, 236),
+    "set3-crowded": Task(SET_3 | {"frames": 2, "activity": 1.0}, 25),
+    "set3-massive": Task(SET_3 | {"devices": 200, "activity": 0.4}, 13),
+}
+
+
+def task_named(name: str) -> Task:
+    if name not in TASKS:
+        raise InputError(f"{name!r} is not a task; the tasks are {', '.join(TASKS)}")
+    return TASKS[name]
