@@ -1,4 +1,10 @@
-"""The antennas' covariance at each frequency offset from the subcarriers, in which a packet's comb shows."""
+"""The comb statistic. With its prefix, a device is a comb of M lines, each 1/Tsym wide, at one offset and in one beam.
+
+Receivers take the mean over the lines, which is the most sensitive. Checks of raw input take the median, which no tone
+can raise.
+"""
+
+import math
 
 import torch
 from torch import Tensor
@@ -21,6 +27,38 @@ def offsets_of(samples: int, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
     apart = place[:, None] - place
     line = ((apart - apart.round()) * grid.length / grid.bins).sinc().square()
     return (place - place.round()) / grid.bins, line / line.sum(1, keepdim=True)
+
+
+def under_lines(covariance: Tensor, line: Tensor) -> Tensor:
+    """The covariance [B, O, Na, Na] that a comb at each offset sees, given the `line` of `offsets_of`."""
+    pairs = torch.view_as_real(covariance)
+    return torch.view_as_complex((line @ pairs.flatten(2)).view(pairs.shape))
+
+
+def comb_levels(covariance: Tensor, waves: Tensor) -> tuple[Tensor, Tensor]:
+    """The power [B, O, G] at each offset in each of the beams `waves` [G, Na]; and its floor [B], the noise."""
+    outer = torch.view_as_real(waves[:, :, None] * waves.conj().resolve_conj()[:, None])
+    level = torch.view_as_real(covariance).flatten(2) @ outer.flatten(1).T
+    return level, level.flatten(1).median(1).values
+
+
+def comb_deviation(samples: int, grid: Grid) -> float:
+    """The standard deviation of a level over its floor, in noise alone."""
+    return math.sqrt(2 / 3 * grid.length / (samples * grid.bins))  # 2/3 is the integral of sinc^4
+
+
+def median_levels(lines: Tensor) -> tuple[Tensor, Tensor]:
+    """From powers [C, M, O, ...] by subcarrier and offset: each comb's level [C, O, ...], and its floor [C, 1, ...]."""
+    level = lines.median(1).values
+    return level, level.median(1, keepdim=True).values
+
+
+def is_local_peak(level: Tensor, axes: list[int]) -> Tensor:
+    """Whether each entry is as high as its neighbours along these axes, which are cyclic."""
+    around = level
+    for axis in axes:
+        around = torch.maximum(around, torch.maximum(around.roll(1, axis), around.roll(-1, axis)))
+    return level == around
 
 
 def _blocks(samples: int, grid: Grid) -> tuple[int, int]:

@@ -14,6 +14,7 @@ from unfold.link.scenario import Scenario
 from unfold.link.waveform import envelope, sample_waveform
 
 PEAK = 0.9
+ON_THE_EDGE = 1e-7  # a sample on the edge between two OFDM symbols belongs to the later one, however it is rounded
 
 
 def packet_samples(band: Band, codes: Tensor, device: int, payload: str) -> Tensor:
@@ -22,8 +23,7 @@ def packet_samples(band: Band, codes: Tensor, device: int, payload: str) -> Tens
     require_count("device", device, 0, len(codes) - 1)
     if not codes[device].any():
         raise InputError(f"the code of device {device} is all zeros")
-    if band.aliasing and (band.oversampling, band.offset_hz) != (1, 0):  # that one is what `detect` reads
-        raise InputError(band.aliasing)
+    index = torch.arange(sample_count(band, scenario.burst_samples))
     symbols = from_hex(payload, scenario.delay_bins, len(scenario.alphabet))
     if lookalike := _lookalike(scenario, symbols):
         warn(
@@ -31,12 +31,21 @@ def packet_samples(band: Band, codes: Tensor, device: int, payload: str) -> Tens
             "two signals differ only in gain. Scramble your payloads, or use every level in each payload"
         )
     frames = spread(scenario, codes[device].to(torch.complex128), torch.tensor(symbols))
-    index = torch.arange(math.ceil(scenario.burst_samples * band.oversampling - 1e-6))
-    # A sample on the edge between two OFDM symbols belongs to the later one, however its time is rounded.
-    start, step = torch.tensor([1e-7, 1 / band.oversampling], dtype=torch.float64).view(2, 1, 1)
-    waveform = sample_waveform(scenario, frames[None], start, step, index)[0, 0]
+    start, step = torch.tensor([ON_THE_EDGE, 1 / band.oversampling], dtype=torch.float64).view(2, 1, 1)
+    return for_a_radio(band, frames, sample_waveform(scenario, frames[None], start, step, index)[0, 0])
+
+
+def sample_count(band: Band, samples: int) -> int:
+    """What so many of the link's samples become in a band, which must be one that a radio can play."""
+    if band.aliasing and (band.oversampling, band.offset_hz) != (1, 0):  # that one is the link's own
+        raise InputError(band.aliasing)
+    return math.ceil(samples * band.oversampling - 1e-6)
+
+
+def for_a_radio(band: Band, frames: Tensor, waveform: Tensor) -> Tensor:
+    """The samples of these frames, scaled in place to peak at PEAK, and moved to the band's offset."""
     peak = torch.maximum(envelope(frames).max(), waveform.abs().max())
-    return band.shift(waveform * (PEAK / peak)).to(torch.complex64)
+    return band.shift(waveform.mul_(PEAK / peak)).to(torch.complex64)
 
 
 def _lookalike(scenario: Scenario, symbols: Sequence[int]) -> list[int] | None:

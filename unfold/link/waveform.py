@@ -1,4 +1,4 @@
-"""The continuous waveform of every path at once, at any sample rate. `modem.propagate` is its slow definition."""
+"""The continuous waveform, at any sample rate. `modem.propagate` is its slow definition."""
 
 import math
 
@@ -12,24 +12,29 @@ from unfold.link.scenario import Scenario
 from unfold.numerics import phasor
 
 
+def symbol_rows(subcarriers: Tensor, first: Tensor, steps: Tensor, pace: float, dtype: torch.dtype) -> Tensor:
+    """Each OFDM symbol [..., T, M] at the times `first` [..., T] + `pace` * `steps` [..., W] after its prefix.
+
+    A tone is its phase at the first sample times a ramp that all symbols share, so one product gives [..., T, W].
+    """
+    bins = subcarriers.shape[-1]
+    cycles = torch.arange(bins, dtype=first.dtype, device=first.device) / bins
+    at_first = phasor(first[..., None] * cycles) / math.sqrt(bins)
+    ramps = phasor(cycles[:, None] * pace * steps[..., None, :])
+    return (subcarriers * at_first.to(subcarriers.dtype)).to(dtype) @ ramps.to(dtype)
+
+
 def sample_waveform(scenario: Scenario, frames: Tensor, start: Tensor, step: Tensor, index: Tensor) -> Tensor:
     """s(start + step * index), [..., D, P, time], for frames [..., D, Q, N, M] and whole numbers `index` [time].
 
     `start` and `step` [D, P] are in the scenario's samples, in double precision. s is zero outside the burst.
     """
-    subcarriers, length = to_subcarriers(frames), scenario.symbol_samples
-    count, bins = subcarriers.shape[-2:]
-    start, step = start[..., None], step[..., None]
-    cycles = torch.arange(bins, dtype=start.dtype, device=start.device) / bins
-
-    # Within an OFDM symbol, a tone is its phase at the first sample times a ramp that all symbols share. So one
-    # product gives every symbol's samples, with a spare one at each end against rounding.
+    subcarriers, length = to_subcarriers(frames).unsqueeze(-3), scenario.symbol_samples
+    count, start, step = subcarriers.shape[-2], start[..., None], step[..., None]
     edges = length * torch.arange(count, dtype=start.dtype, device=start.device)
-    first = ((edges - start) / step).ceil() - 1
-    width = math.ceil(length / float(step.min())) + 3
-    at_first = phasor((start + step * first - edges - scenario.prefix)[..., None] * cycles) / math.sqrt(bins)
-    ramps = phasor(cycles[:, None] * (step * torch.arange(width, device=start.device))[..., None, :])
-    table = (subcarriers.unsqueeze(-3) * at_first.to(frames.dtype)) @ ramps.to(frames.dtype)
+    first, width = ((edges - start) / step).ceil() - 1, math.ceil(length / float(step.min())) + 3  # spare for rounding
+    steps = step * torch.arange(width, device=start.device)
+    table = symbol_rows(subcarriers, start + step * first - edges - scenario.prefix, steps, 1.0, frames.dtype)
 
     symbol = ((start + step * index) / length).floor_().long().clamp_(-1, count) + 1
     origin = torch.arange(count, device=start.device) * width - first.long() + 1

@@ -1,13 +1,17 @@
 """What `listen` needs of a receiver that finds things in a recording, whatever they are."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
-from unfold.dsp.interference.stream import Interference
+from unfold.dsp.interference.stream import Block, FrontEnd, Interference
+from unfold.dsp.tuner import Dopplers, Tuner
 from unfold.link.band import Band
 
 Row = Any  # a named tuple with `time_s`, which is its start, and `doppler_hz`
@@ -19,7 +23,7 @@ class Stretch(NamedTuple):
 
     first_s: float
     end_s: float
-    prior: Any = None  # from `next_prior`
+    prior: Dopplers | None = None  # from `next_prior`
 
     def holds(self, time_s: float) -> bool:
         return self.first_s <= time_s < self.end_s
@@ -34,6 +38,18 @@ class Findings(NamedTuple):
     interference: list[Interference]  # of the blocks that the front end has cleaned since the step before
 
 
+class SlidingDecoder(Protocol):
+    """One pass over a stretch. It decodes a window of cleaned samples, and moves the window on."""
+
+    front_end: FrontEnd
+
+    def take_in(self, block: Block) -> Iterable[Findings]:
+        """Add a block, and make the steps that it allows."""
+
+    def finish(self) -> Iterable[Findings]:
+        """The steps that are left when the samples have ended."""
+
+
 class StreamListener(ABC):
     """A recording is decoded in overlapping stretches, each by one call of `findings`, in this process or in others.
 
@@ -43,14 +59,45 @@ class StreamListener(ABC):
     noun: ClassVar[str]  # of one row, such as packet
     formats: ClassVar[Mapping[str, str]]  # each field of a row, with its format in a table
     band: Band
+    doppler_hz: float  # the largest that is searched
     airtime_s: float  # of the longest row's signal
     stretch_s: float  # how much of the recording one call answers for,
     lead_s: float  # how much more it needs before that,
     tail_s: float  # and after
 
-    @abstractmethod
     def findings(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
-        """From samples [time, Na] at the band's rate, cut in any way. It may stop once it has passed the stretch."""
+        """From samples [time, Na] at the band's rate, cut in any way. It stops once it has passed the stretch."""
+        steps = self._steps(blocks, stretch)
+        while True:
+            with torch.inference_mode():  # never across a yield, where it would reach the caller
+                found = next(steps, None)
+            if found is None:
+                return
+            yield found
+            if found.until_s >= stretch.end_s:
+                return
+
+    def rows(self, blocks: Iterable[Tensor]) -> Iterator[Row]:
+        """Every row in blocks [time, Na], however doubtful, with all of them taken as one stretch."""
+        for found in self.findings(blocks, Stretch(-math.inf, math.inf)):
+            yield from sorted(found.rows)
+
+    def _steps(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
+        tuner, seen = Tuner(self.band, self.doppler_hz, stretch.prior), list[Interference]()
+        decoder = self.decoder(tuner, stretch)
+        for block in chain(decoder.front_end.blocks(tuner.tune(blocks)), [None]):
+            seen += [block.interference] if block and block.interference else []
+            for found in decoder.take_in(block) if block else decoder.finish():
+                yield found._replace(interference=seen)
+                seen = []
+
+    @abstractmethod
+    def decoder(self, tuner: Tuner, stretch: Stretch) -> SlidingDecoder:
+        """A new one. It tells the `tuner` which Dopplers to follow."""
+
+    @abstractmethod
+    def recent_dopplers(self, rows: Sequence[Row], time_s: float) -> list[float]:
+        """Those that the tuner follows at a time, given the rows before it."""
 
     @abstractmethod
     def repeats(self, one: Row, other: Row) -> bool:
@@ -68,12 +115,12 @@ class StreamListener(ABC):
         """Whether it is written. The others are only counted."""
         return True
 
-    def next_prior(self, prior: Any, rows: Sequence[Row], time_s: float) -> Hashable:
+    def next_prior(self, prior: Dopplers | None, rows: Sequence[Row], time_s: float) -> Dopplers | None:
         """What a stretch is told, given what the one before it was and the `rows` in the seconds before `time_s`.
 
         Workers guess that it stays the same, and work again when it does not.
         """
-        return None
+        return Tuner(self.band, self.doppler_hz, prior).next_prior(self.recent_dopplers(rows, time_s))
 
     def doubt(self, counts: Counter[str]) -> str:
         """Why the recording may be misread, and which settings to check; or nothing."""

@@ -40,10 +40,12 @@ class FrontEnd:
     It keeps no state, so a block depends only on its own samples and on a short margin to either side.
     """
 
-    def __init__(self, scenario: Scenario, size: int | None = None, carriers: int = 4) -> None:
+    def __init__(
+        self, scenario: Scenario, size: int | None = None, carriers: int = 4, device: torch.device | None = None
+    ) -> None:
         """Blocks have `size` samples, and lose at most so many `carriers` by subtraction."""
         self.numerology, self.sample_s = Numerology(scenario.delay_bins, scenario.symbol_samples), scenario.sample_s
-        self.size, self.carriers = size or BLOCK_SYMBOLS * scenario.symbol_samples, carriers
+        self.size, self.carriers, self.device = size or BLOCK_SYMBOLS * scenario.symbol_samples, carriers, device
         self.margin = min(MARGIN_PERIODS * scenario.delay_bins, self.size)
 
     def blocks(self, samples: Iterable[Tensor]) -> Iterator[Block]:
@@ -59,7 +61,7 @@ class FrontEnd:
         """Each block with its margins, the length of the margin before it, and its own."""
         held, lead = list[Tensor](), 0
         for piece in samples:
-            held.append(piece)
+            held.append(piece.to(self.device))
             while sum(map(len, held)) >= lead + self.size + self.margin:
                 joined = torch.cat(held) if len(held) > 1 else held[0]
                 yield joined[: lead + self.size + self.margin], lead, self.size

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.dsp.combs import median_levels
 from unfold.dsp.observation import NOISE_FLOOR, observe_codes, unit_power
 from unfold.link.array import antenna_positions, steering, to_antennas
 from unfold.link.scenario import Scenario
@@ -86,10 +87,7 @@ def _whitened(samples: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
 
 
 def _comb_excess(spectrum: Tensor, scenario: Scenario) -> tuple[Tensor, int]:
-    """The power over the floor at each of K offsets from the subcarriers, and the width of a comb's line in offsets.
-
-    A device stands at one offset in all subcarriers, and a tone in one of them, which the median ignores.
-    """
+    """The power over the floor at each of K offsets from the subcarriers, and a line's width in offsets."""
     width, antennas = len(spectrum) // scenario.symbol_samples | 1, spectrum.shape[1]
     excess = _over_floor(power(spectrum).mean(1)[None], antennas, width, scenario.delay_bins)
     if antennas > 1 and not excess.any():  # a calibrated array shows a weaker one in a beam
@@ -108,8 +106,7 @@ def _over_floor(levels: Tensor, averaged: int, width: int, bins: int) -> Tensor:
     """The combs [K] in the best of several power spectra [C, M*K], each a mean over `averaged` antennas."""
     step = max(width // 4, 1)
     lines = pad(levels.unflatten(1, (bins, -1)), (width // 2, width // 2), "circular").unfold(2, width, step).mean(-1)
-    profile = lines.median(1).values
-    floor = profile.median(1, keepdim=True).values
+    profile, floor = median_levels(lines)
     scatter = 1.5 * (lines / profile[:, None].clamp(min=1e-30) - 1).abs().flatten(1).median(1, keepdim=True).values
     sigma = 1.4 * scatter.clamp(min=(width * averaged) ** -0.5) / math.sqrt(bins)
     excess = (profile - floor) * (profile > floor * (1 + 3 * sigma))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from unfold.dsp.combs import median_levels
 from unfold.link.band import Band
 from unfold.numerics import power
 
@@ -47,7 +48,6 @@ class ChannelCheck:
         spectra = power(torch.fft.fft2(frames)).mean(1)  # [window, frequency, beam]
         lines_hz = band.offset_hz + torch.arange(scenario.delay_bins * offsets) * scenario.spacing_hz / offsets
         lines = spectra[:, (lines_hz / band.rate_hz * size).round().long() % size].unflatten(1, (-1, offsets))
-        profile = lines.median(1).values  # a narrow interferer is in few subcarriers
-        floor = profile.median(1, keepdim=True).values
+        profile, floor = median_levels(lines)
         excess = torch.where(floor > 1e-9 * floor.max(), profile / floor - 1, 0.0)
         return float(excess.nan_to_num().max()) * math.sqrt(2 / math.pi * FRAMES_PER_WINDOW * scenario.delay_bins)

@@ -1,19 +1,15 @@
 """The receiver of messages, as `listen` uses it."""
 
-import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from torch import Tensor
-
-from unfold.dsp.interference.stream import FrontEnd, Interference
-from unfold.dsp.tuner import Dopplers, Tuner
+from unfold.dsp.tuner import Tuner
 from unfold.link.band import Band
 from unfold.link.budget import spot_of
 from unfold.link.message import libraries
 from unfold.link.message.format import RATE_HZ, MessageFormat, require_waveform
-from unfold.receivers.listening import UNEXPLAINED, Findings, StreamListener, Stretch
+from unfold.receivers.listening import UNEXPLAINED, StreamListener, Stretch
 from unfold.receivers.message import tuning
 from unfold.receivers.message.report import Message, recent_dopplers
 from unfold.receivers.message.sliding import MessageStages, SlidingReceiver
@@ -47,24 +43,10 @@ class MessageListener(StreamListener):
         self.lead_s, self.tail_s = layout.message * slot_s, (layout.slots - layout.hop + 1) * slot_s
         self.stretch_s = (tuning.STRETCH_HOPS * layout.hop - layout.silent) * slot_s - self.lead_s
 
-    def findings(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
-        tuner, seen = Tuner(self.band, self.doppler_hz, stretch.prior), list[Interference]()
-        receiver = SlidingReceiver(MessageStages.of(self.format, self.band.scenario, self.doppler_hz), tuner, stretch)
-        for block in FrontEnd(self.band.scenario, SLOT).blocks(tuner.tune(blocks)):
-            seen += [block.interference] if block.interference else []
-            if findings := receiver.take_in(block):
-                yield findings._replace(interference=seen)
-                if findings.until_s >= stretch.end_s:
-                    return
-                seen = []
-        for findings in receiver.finish():
-            yield findings._replace(interference=seen)
-            seen = []
+    messages = StreamListener.rows
 
-    def messages(self, blocks: Iterable[Tensor]) -> Iterator[Message]:
-        """Every message in blocks [time, Na], in time order, with all of them taken as one stretch."""
-        for findings in self.findings(blocks, Stretch(-math.inf, math.inf)):
-            yield from findings.rows
+    def decoder(self, tuner: Tuner, stretch: Stretch) -> SlidingReceiver:
+        return SlidingReceiver(MessageStages.of(self.format, self.band.scenario, self.doppler_hz), tuner, stretch)
 
     def repeats(self, one: Message, other: Message) -> bool:
         """Two devices may send the same bytes at once, but hardly at the same Doppler."""
@@ -80,8 +62,8 @@ class MessageListener(StreamListener):
     def label(self, row: Message) -> str:
         return row.message
 
-    def next_prior(self, prior: Dopplers | None, rows: Sequence[Message], time_s: float) -> Dopplers | None:
-        return Tuner(self.band, self.doppler_hz, prior).next_prior(recent_dopplers(rows, time_s))
+    def recent_dopplers(self, rows: Sequence[Message], time_s: float) -> list[float]:
+        return recent_dopplers(rows, time_s)
 
     def doubt(self, counts: Counter[str]) -> str:
         keys = f"Check that the devices use this format ({self.format.flags(every=True)})"

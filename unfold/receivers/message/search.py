@@ -14,6 +14,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from unfold.dsp.combining import sum_periods
 from unfold.link.message.format import BINS, RATE_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import spreading_code
 from unfold.numerics import centred, phasor, power, vertex
@@ -148,10 +149,11 @@ class StartSearch:
 
 def _folded(signal: Tensor, offsets_hz: Tensor) -> Tensor:
     """z [C, phase, M, row] of a signal that is one symbol longer than those rows."""
-    weights = phasor(-offsets_hz[:, None] * torch.arange(PERIODS) * (BINS / RATE_HZ)) / math.sqrt(PERIODS)
+    frequency, time, weight = offsets_hz / RATE_HZ, BINS * torch.arange(PERIODS), torch.tensor(PERIODS**-0.5)
     by_place = signal.new_zeros(len(signal) + PERIODS)
     by_place[: len(signal)].view(BINS, -1).copy_(signal.view(-1, BINS).T)
-    sums = [weights @ by_place[phase : phase + len(signal)].view(-1, PERIODS).T for phase in PHASES]
+    periods = (by_place[phase : phase + len(signal)].view(-1, PERIODS).T for phase in PHASES)
+    sums = [sum_periods(one, frequency, time, weight) for one in periods]
     return torch.stack(sums, dim=1).unflatten(2, (BINS, -1))[..., :-1]
 
 

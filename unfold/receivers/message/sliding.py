@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from unfold.dsp.grid import Grid, grid_of
-from unfold.dsp.interference.stream import Block
+from unfold.dsp.interference.stream import Block, FrontEnd
 from unfold.dsp.tuner import Tuner
 from unfold.link.budget import spot_of
 from unfold.link.message.format import RATE_HZ, MessageFormat
@@ -62,6 +62,7 @@ class SlidingReceiver:
         self.grid, self.survey, self.search, self.synchronise, self.decode = stages
         self.format, self.tuner = stages.decode.format, tuner
         self.layout, self.tally = Layout.of(self.format), MessageTally(self.format, stretch)
+        self.front_end = FrontEnd(tuner.band.scenario, SLOT)
         self.view = MessageView(tuner.band.scenario.antennas, self.layout)
         self.untried = SLOT  # the first start in the view that has not been searched
         self.failures: list[Hit] = []  # to be tried again
@@ -69,19 +70,16 @@ class SlidingReceiver:
         self.waiting: dict[Attempt, Decoded] = {}  # by the first try that decoded each
         self.recent: deque[Decoded] = deque(maxlen=tuning.FAMILIAR_MESSAGES)
 
-    def take_in(self, block: Block) -> Findings | None:
-        """Add a slot, and make a step if that fills the view."""
-        self.view.append(block.signal, block.response)
-        return self._step(last=False) if self.view.full else None
+    def take_in(self, block: Block) -> Iterator[Findings]:
+        self.view.add_slot(block)
+        if self.view.full:
+            yield self._step(last=False)
 
     def finish(self) -> Iterator[Findings]:
         for _ in range(self.layout.silent):
-            self.view.append_silence()
-            if self.view.full:
-                yield self._step(last=False)
+            yield from self.take_in(self.view.silence)
         yield self._step(last=True)
 
-    @torch.no_grad()
     def _step(self, last: bool) -> Findings:
         view, hop = self.view, self.layout.hop * SLOT
         stop = len(view) - self.format.samples - GUARD - MARGIN
@@ -97,7 +95,7 @@ class SlidingReceiver:
         due = [attempt for attempt, one in self.waiting.items() if one.row.time_s < until_s]
         rows = sorted(self.waiting.pop(attempt).finished(view, self.format) for attempt in due)
         if not last:
-            view.drop(self.layout.hop)
+            view.advance(hop)
             self.untried = stop - hop
             self.failures = [hit._replace(start=hit.start - hop) for hit in self.failures if hit.start >= oldest.stop]
             self.tuner.follow(recent_dopplers((one.row for one in self.recent), until_s))

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfold.dsp.beams import directions, plane_wave
-from unfold.dsp.combs import covariance_by_offset, offsets_of
+from unfold.dsp.combining import window_sums
+from unfold.dsp.combs import comb_deviation, comb_levels, covariance_by_offset, is_local_peak, offsets_of, under_lines
 from unfold.dsp.grid import Grid
-from unfold.link.message.format import BINS, RATE_HZ, SPACING_HZ, SYMBOL_S, MessageFormat
+from unfold.link.message.format import RATE_HZ, SPACING_HZ, SYMBOL_S, MessageFormat
 from unfold.numerics import power
 from unfold.receivers.message import tuning
 from unfold.receivers.message.view import SLOT, MessageView
@@ -51,17 +51,13 @@ class SectorSurvey:
         cosines = directions(grid, offsets)
         self.offsets_hz, self.shape = offsets * RATE_HZ, cosines.shape[:2]
         self.waves = plane_wave(cosines.flatten(0, 1), grid)
-        outer = self.waves[:, :, None] * self.waves.conj().resolve_conj()[:, None]
-        self.outer = torch.view_as_real(outer).flatten(1)
-        self.deviation = math.sqrt(2 / 3 / (tuning.SLOT_SYMBOLS * BINS))  # 2/3 is the integral of sinc^4
 
     def sigmas(self, view: MessageView, starts: range) -> Tensor:
         """The height [O, G] of the highest comb that lasts as long as a message, and begins among `starts`."""
         slots = range(starts.start // SLOT, min(-(-starts.stop // SLOT) + self.window, len(view.slots)))
         heights = torch.stack([self._measured(view, index) for index in slots])
-        total = pad(heights, [0, 0, 0, 0, 1, 0]).cumsum(0)
         window = min(self.window, len(heights))
-        return (total[window:] - total[:-window]).amax(0) / math.sqrt(window)
+        return window_sums(heights.flatten(1), window).amax(0).view_as(heights[0]) / math.sqrt(window)
 
     def sectors(self, sigmas: Tensor, familiar: Sequence[Familiar]) -> list[Sector]:
         if len(self.waves) == 1:  # with one antenna, searching everywhere costs little
@@ -84,20 +80,18 @@ class SectorSurvey:
         if slot.rms.any():
             signal = view.samples[index * SLOT : (index + 1) * SLOT].T.clone(memory_format=torch.contiguous_format)
             torch.view_as_real(signal).div_(view.scale[:, None, None])
-            covariance = torch.view_as_real(covariance_by_offset(signal[None], self.grid)[0]).flatten(1)
-            level = self.line @ covariance @ self.outer.T
-            noise = level.median().clamp(min=tuning.DYNAMIC_RANGE * float(level.max()) + 1e-30)
-            combs = (level / noise - 1) / self.deviation
+            covariance = under_lines(covariance_by_offset(signal[None], self.grid), self.line)
+            level, floor = comb_levels(covariance, self.waves)
+            noise = floor.clamp(min=tuning.DYNAMIC_RANGE * float(level.max()) + 1e-30)
+            combs = (level[0] / noise - 1) / comb_deviation(SLOT, self.grid)
         view.slots[index] = slot._replace(combs=combs)
         return combs
 
     def _is_peak(self, sigmas: Tensor) -> Tensor:
         """High enough, no sidelobe, and higher than the directions beside it."""
-        around = sigmas.unflatten(1, self.shape)
-        for axis in (1, 2):
-            around = torch.maximum(around, torch.maximum(around.roll(1, axis), around.roll(-1, axis)))
+        highest = is_local_peak(sigmas.unflatten(1, self.shape), [1, 2]).flatten(1)
         sidelobes = tuning.SIDELOBE_SHARE * sigmas.amax(1, keepdim=True)
-        return (sigmas == around.flatten(1)) & (sigmas > sidelobes + tuning.COMB_SIGMAS)
+        return highest & (sigmas > sidelobes + tuning.COMB_SIGMAS)
 
     def _around(self, familiar: Sequence[Familiar]) -> list[tuple[Tensor, Tensor]]:
         """The few beams that hold most of the familiar messages, each with the offsets [O] that are near theirs."""

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import avg_pool1d
 
 from unfold.dsp.beams import nearest_direction, plane_wave, shrink
+from unfold.dsp.combining import sum_periods, window_sums
 from unfold.dsp.grid import Grid
 from unfold.link.message.format import BINS, RATE_HZ, SPACING_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import pilots, spreading_code
@@ -55,7 +56,8 @@ class Halves(NamedTuple):
     """Each half block summed over its symbols: one symbol's samples, with a MARGIN at both ends."""
 
     sums: Tensor  # [K, 2, time, Na]
-    derotation: Tensor  # [K, 2, time], which undoes the Doppler within the symbol
+    frequency: Tensor  # [K, 2], the Doppler within the symbol, in cycles a sample
+    derotation: Tensor  # [K, 2, time], which undoes it
     scale: Tensor  # [Na], the view's
 
     def in_beam(self, beam: Tensor) -> Tensor:
@@ -63,10 +65,10 @@ class Halves(NamedTuple):
 
     def subcarriers(self, first: int) -> Tensor:
         """[K, 2, M, Na] of the symbol that begins at a sample. Delays count from the end of the first margin."""
-        turns = self.derotation[:, :, first : first + SYMBOL_SAMPLES]
         periods = self.sums[:, :, first : first + SYMBOL_SAMPLES].flatten(2).unflatten(2, (PERIODS, -1))
-        period = (turns[:, :, None, ::BINS] @ periods).view(*turns.shape[:2], BINS, -1)
-        period = period * (turns[..., :BINS] * turns[..., :1].conj())[..., None] / (self.scale * math.sqrt(PERIODS))
+        time, weight = BINS * torch.arange(PERIODS), torch.tensor(PERIODS**-0.5)
+        period = sum_periods(periods, self.frequency[..., None], time, weight).view(*periods.shape[:2], BINS, -1)
+        period = period * self.derotation[:, :, first : first + BINS, None] / self.scale
         return torch.fft.fft(period.roll(first % BINS, 2), dim=2, norm="ortho")
 
 
@@ -141,7 +143,7 @@ class Synchroniser:
         frequency = (hit.frequency_hz + hit.rate_hz_per_s * self.half_s) / RATE_HZ
         count = SYMBOL_SAMPLES + 2 * MARGIN
         derotation = ramp(-frequency, count, BINS) * phasor(frequency * (count - 1) / 2)[..., None]
-        return Halves(torch.cat(parts, dim=2).unflatten(2, (count, -1)), derotation, view.scale)
+        return Halves(torch.cat(parts, dim=2).unflatten(2, (count, -1)), frequency, derotation, view.scale)
 
     def _beam(self, subcarriers: Tensor, beam: Tensor) -> Tensor:
         """One power iteration from the beam of the search, drawn to a plane wave as far as noise explains."""
@@ -177,8 +179,7 @@ class Synchroniser:
         """Of the whole periods of delay, the one after which a symbol's length holds most."""
         first = round(delay) % BINS
         periods = in_beam[..., first : first + in_beam.shape[-1] - BINS].unflatten(-1, (-1, BINS))
-        total = pad(periods, [0, 0, 1, 0]).cumsum(2)
-        return first + BINS * int(power(total[:, :, PERIODS:] - total[:, :, :-PERIODS]).sum((0, 1, 3)).argmax())
+        return first + BINS * int(power(window_sums(periods, PERIODS)).sum((0, 1, 3)).argmax())
 
     def _residual_doppler(self, chips: Tensor) -> tuple[float, float]:
         """A line through the phase that each block gains between its halves."""

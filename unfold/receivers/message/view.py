@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold.dsp.interference.stream import Block
+from unfold.dsp.sliding import SlidingWindow
 from unfold.link.message.format import SYMBOL_SAMPLES, MessageFormat
 from unfold.receivers.message import tuning
 
@@ -42,49 +44,36 @@ class Slot(NamedTuple):
     combs: Tensor | None = None  # [O, G], the survey's sigmas at each offset and direction, once it has measured them
 
 
-class MessageView:
+class MessageView(SlidingWindow):
     """Samples [time, Na] at the link's rate. The receiver's beams apply to them after each antenna is levelled."""
 
     def __init__(self, antennas: int, layout: Layout) -> None:
         # On the heap, each stretch's view would leave a hole that smaller tensors split, and the process would grow.
         memory = mmap.mmap(-1, layout.slots * SLOT * antennas * torch.complex64.itemsize, access=mmap.ACCESS_COPY)
-        self.samples = torch.frombuffer(memory, dtype=torch.complex64).view(-1, antennas)
+        super().__init__(torch.frombuffer(memory, dtype=torch.complex64).view(-1, antennas), -layout.silent * SLOT)
         self.slots: list[Slot] = []
-        self.first = -layout.silent * SLOT  # in the recording
         self.scale = torch.ones(antennas)  # each antenna's RMS
+        self.silence = Block(self.samples.T, torch.eye(antennas, dtype=torch.complex64), None)
         for _ in range(layout.silent):
-            self.append_silence()
-
-    def __len__(self) -> int:
-        return len(self.slots) * SLOT
+            self.add_slot(self.silence)
 
     @property
     def full(self) -> bool:
-        return len(self) == len(self.samples)
+        return len(self) == len(self.memory)
 
-    def append(self, signal: Tensor, response: Tensor) -> None:
-        """Add a slot [Na, time]. A shorter one is filled with zeros."""
-        slot = self.samples[len(self) : len(self) + SLOT]
-        slot[: signal.shape[1]], slot[signal.shape[1] :] = signal.T, 0
-        glimpse = signal[:, :: tuning.LEVEL_STRIDE].to(torch.complex128)
-        self.slots.append(Slot((glimpse.norm(dim=1) / max(glimpse.shape[1], 1) ** 0.5).float(), response))
-
-    def append_silence(self) -> None:
-        antennas = len(self.scale)
-        self.append(self.samples.new_zeros(antennas, 0), torch.eye(antennas, dtype=torch.complex64))
+    def add_slot(self, block: Block) -> None:
+        self.append(block.signal, SLOT)
+        glimpse = block.signal[:, :: tuning.LEVEL_STRIDE].to(torch.complex128)
+        self.slots.append(Slot((glimpse.norm(dim=1) / max(glimpse.shape[1], 1) ** 0.5).float(), block.response))
 
     def level(self) -> None:
         """Measure the antennas anew. Equal powers keep a noisy one from drowning the others."""
         rms = torch.stack([slot.rms for slot in self.slots]).double().square().mean(0).sqrt().float()
         self.scale = torch.where(rms > 0, rms, rms.max() if rms.any() else 1.0)
 
-    def drop(self, slots: int) -> None:
-        """Move on by so many slots."""
-        count, kept = slots * SLOT, len(self) - slots * SLOT
-        for first in range(0, kept, count):  # in parts that do not overlap
-            part = self.samples[first + count : min(first + count, kept) + count]
-            self.samples[first : first + len(part)] = part
-        self.slots, self.first = self.slots[slots:], self.first + count
+    def advance(self, count: int) -> None:
+        super().advance(count)
+        del self.slots[: count // SLOT]
 
     def beams(self, beams: Tensor, first: int, count: int) -> Tensor:
         """What unit beams [B, Na] receive, [B, count]."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.dsp import combining
 from unfold.dsp.grid import Grid
 from unfold.dsp.lag_scan import scan_likeliest
 from unfold.numerics import phasor, power, ramp, take, vertex
@@ -33,16 +34,14 @@ def running_sums(signal: Tensor, combs: Combs, grid: Grid, margin: int = 0) -> T
     """
     stream = (combs.beam.conj() @ signal) * ramp(-combs.frequency, signal.shape[2])
     after = margin + grid.length + grid.bins
-    stream = pad(stream, [margin + grid.bins, after + -(margin + signal.shape[2] + after) % grid.bins])
-    return stream.unflatten(2, (-1, grid.bins)).cumsum(2).flatten(2)
+    stream = pad(stream, [margin, after + -(margin + signal.shape[2] + after) % grid.bins])
+    return combining.running_sums(stream.unflatten(2, (-1, grid.bins))).flatten(2)
 
 
 def combine_at(sums: Tensor, starts: Tensor, symbols: int, grid: Grid) -> Tensor:
     """The sum of each OFDM symbol's whole periods, [B, C, S, T, M], for packets that begin at `starts` [B, C, S]."""
-    within = torch.arange(symbols, device=sums.device)[:, None] * grid.length
-    first = starts[..., None, None] + within + torch.arange(grid.bins, device=sums.device)
-    index = first.flatten(2)
-    return (sums.gather(2, index + grid.span) - sums.gather(2, index)).view(first.shape)
+    first = starts[..., None] + torch.arange(symbols, device=sums.device) * grid.length
+    return combining.symbols_at(sums, first.flatten(2), grid).unflatten(2, (-1, symbols))
 
 
 def acquire(sums: Tensor, starts: Tensor, combs: Combs, tables: CodeTables, grid: Grid, lags: int) -> Hits:

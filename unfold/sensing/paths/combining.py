@@ -1,4 +1,4 @@
-"""Prefix combining, and its inverse. A symbol with its prefix is many periods of its useful part.
+"""Between a track's samples and its combined periods, in both directions.
 
 Each Doppler rotates the periods differently, so each track is combined alone.
 """
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.dsp.combining import sum_periods, window_sums
 from unfold.dsp.grid import Grid
 from unfold.dsp.slots import fixed_shapes
 from unfold.numerics import centred, phasor, power, rows_of
@@ -75,9 +76,10 @@ def combine_periods(periods: Tensor, move: Tensor, frequency: Tensor, grid: Grid
 
     The symbol is taken to lie `move` [B, D] periods after the middle of those given.
     """
-    time = (centred(periods.shape[2], frequency) - move[..., None]) * grid.bins
-    across = phasor(-frequency[..., None] * time) * (time.abs() < grid.span / 2) * (grid.bins / grid.span)
-    sums = (torch.stack([across, across * time], dim=2) @ periods).unflatten(3, (-1, grid.bins))
+    time = (centred(periods.shape[2], frequency) - move[..., None, None]) * grid.bins
+    inside = (time.abs() < grid.span / 2).to(time.dtype) * (grid.bins / grid.span)
+    weights = torch.cat([inside, inside * time], dim=2)
+    sums = sum_periods(periods, frequency[..., None], time, weights).unflatten(3, (-1, grid.bins))
     within = phasor(-frequency[..., None, None, None] * (centred(grid.bins, frequency) + grid.guard))
     mean, weighted = (sums * within).roll(grid.guard, -1).unbind(2)
     return mean, weighted
@@ -100,7 +102,7 @@ def realign(periods: Tensor, frequency: Tensor, codes: Tensor, rotation: Tensor,
     match = template.conj().resolve_conj().flatten(2)[:, :, None] @ periods.mT
     frequencies = frequency[..., None] + centred(tuning.REALIGN_FREQUENCIES, frequency) / (2 * grid.length)
     time = centred(periods.shape[2], frequency) * grid.bins
-    sums = pad((match * phasor(-frequencies[..., None] * time)).cumsum(3), [1, 0])
-    best = power(sums[..., whole:] - sums[..., :-whole]).flatten(2).argmax(2)
+    sums = window_sums((match * phasor(-frequencies[..., None] * time))[..., None], whole)
+    best = power(sums).flatten(2).argmax(2)
     moves = periods.shape[2] - whole + 1
     return best % moves - moves // 2, frequencies.gather(2, (best // moves)[..., None])[..., 0]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.beams import directions, plane_wave, shrink
-from unfold.dsp.combs import covariance_by_offset, offsets_of
+from unfold.dsp.combs import comb_deviation, comb_levels, covariance_by_offset, is_local_peak, offsets_of, under_lines
 from unfold.dsp.grid import Grid
 from unfold.dsp.slots import used_first
 from unfold.numerics import power, take
@@ -49,15 +49,12 @@ def strongest_combs(
 ) -> CombSurvey:
     """The first is always used: with one antenna and a short prefix, nothing tells a signal's energy from noise."""
     frequencies, line = offsets_of(samples, grid, covariance.real)
-    covariance = (line @ torch.view_as_real(covariance).flatten(2)).view(list(covariance.shape) + [2])
-    covariance, twice = torch.view_as_complex(covariance), line @ line
+    covariance, twice = under_lines(covariance, line), line @ line
     shape = twice / twice[0, 0]  # how much of a comb at one offset shows at another
     cosines = directions(grid, frequencies)
     waves = plane_wave(cosines.flatten(0, 1), grid)
-    outer = torch.view_as_real(waves[:, :, None] * waves.conj().resolve_conj()[:, None])
-    level = torch.view_as_real(covariance).flatten(2) @ outer.flatten(1).T
-    noise = level.flatten(1).median(1, keepdim=True).values + 1e-12
-    deviation = math.sqrt(2 / 3 * grid.length / (samples * grid.bins))  # 2/3 is the integral of sinc^4
+    level, floor = comb_levels(covariance, waves)
+    noise, deviation = floor[:, None] + 1e-12, comb_deviation(samples, grid)
     excess = level / noise[..., None] - 1
     favoured = excess + tuning.FAMILIAR_BONUS_SIGMAS * deviation * familiarity(known, frequencies, waves, grid)
 
@@ -98,10 +95,7 @@ def familiarity(known: Combs, frequencies: Tensor, waves: Tensor, grid: Grid) ->
 
 def peaks(level: Tensor, count: int) -> Tensor:
     """The flat indices of the highest local maxima of a map [B, O, Gy, Gz], whose axes are all cyclic."""
-    around = level
-    for axis in [1, 2, 3]:
-        around = torch.maximum(around, torch.maximum(around.roll(1, axis), around.roll(-1, axis)))
-    heights = torch.where(level == around, level, -1.0).flatten(1)
+    heights = torch.where(is_local_peak(level, [1, 2, 3]), level, -1.0).flatten(1)
     return heights.topk(min(count, heights.shape[1])).indices
 
 

@@ -1,19 +1,16 @@
 """`whole` as `listen` uses it: the tuner, the front end and the sliding search, on one stretch of a recording."""
 
-import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from types import MappingProxyType
 
-import torch
 from torch import Tensor
 
-from unfold.dsp.interference.stream import FrontEnd, Interference
-from unfold.dsp.tuner import Dopplers, Tuner
+from unfold.dsp.tuner import Tuner
 from unfold.errors import InputError, require_range
 from unfold.link.band import Band
 from unfold.receivers.interface import Receiver
-from unfold.receivers.listening import UNEXPLAINED, Findings, StreamListener, Stretch
+from unfold.receivers.listening import UNEXPLAINED, StreamListener, Stretch
 from unfold.receivers.whole.receiver import WholeReceiver
 from unfold.receivers.whole.stream import tuning
 from unfold.receivers.whole.stream.rows import DOPPLERS, MISREAD, MISTUNED, SURE, is_one_packet
@@ -36,35 +33,15 @@ class Listener(StreamListener):
             raise InputError(f"listening needs a model of the kind `whole`, found {type(receiver).__name__}")
         self.receiver, self.band, self.min_confidence = receiver, band, min_confidence
         self.tables = code_tables(codes.to(receiver.levels.device))
-        self.search_hz = min(receiver.doppler_hz, band.width_hz / 2)
+        self.doppler_hz = min(receiver.doppler_hz, band.width_hz / 2)
         self.airtime_s = self.lead_s = self.tables.codes.shape[1] * band.scenario.symbol_s
         self.stretch_s = (tuning.STRETCH_HOPS * tuning.HOP_BURSTS - tuning.SPARE_BURSTS) * self.airtime_s - self.lead_s
         self.tail_s = (tuning.HOP_BURSTS + tuning.AHEAD_BURSTS + 1) * self.airtime_s
 
-    def findings(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
-        tuner, device = Tuner(self.band, self.search_hz, stretch.prior), self.tables.codes.device
-        view, seen = PacketView(self.receiver, self.tables, tuner, stretch), list[Interference]()
-        front_end = FrontEnd(self.band.scenario, view.burst, self.receiver.carriers)
-        cleaned, ended = front_end.blocks(block.to(device) for block in tuner.tune(blocks)), False
-        while True:
-            with torch.inference_mode():  # never across a yield, where it would reach the caller
-                while not ended and view.samples.shape[1] < view.size:
-                    if block := next(cleaned, None):
-                        view.take_in(block)
-                        seen += [block.interference] if block.interference else []
-                    ended = block is None
-                if not view.samples.shape[1]:
-                    return
-                findings = view.step(ended)
-            yield findings._replace(interference=seen)
-            if findings.until_s >= stretch.end_s:
-                return
-            seen = []
+    packets = StreamListener.rows
 
-    def packets(self, blocks: Iterable[Tensor]) -> Iterator[Packet]:
-        """Every packet in blocks [time, Na], however doubtful, with all of them taken as one stretch."""
-        for findings in self.findings(blocks, Stretch(-math.inf, math.inf)):
-            yield from sorted(findings.rows)
+    def decoder(self, tuner: Tuner, stretch: Stretch) -> PacketView:
+        return PacketView(self.receiver, self.tables, tuner, stretch)
 
     def repeats(self, one: Packet, other: Packet) -> bool:
         """A device sends one packet at a time. A part of a packet may give a wrong payload, but has its Doppler."""
@@ -80,8 +57,8 @@ class Listener(StreamListener):
     def is_sure(self, row: Packet) -> bool:
         return row.confidence >= self.min_confidence
 
-    def next_prior(self, prior: Dopplers | None, rows: Sequence[Packet], time_s: float) -> Dopplers | None:
-        return Tuner(self.band, self.search_hz, prior).next_prior(sure_dopplers(list(rows), time_s))
+    def recent_dopplers(self, rows: Sequence[Packet], time_s: float) -> list[float]:
+        return sure_dopplers(list(rows), time_s)
 
     def doubt(self, counts: Counter[str]) -> str:
         centred_hz = (self.band.scenario.spacing_hz - self.band.width_hz) / 2

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.dsp.combining import symbols_at
 from unfold.dsp.combs import covariance_by_offset
 from unfold.dsp.grid import Grid
 from unfold.numerics import power
@@ -102,8 +103,7 @@ def likely_starts(sums: Tensor, near: Tensor, span: range, symbols: int, grid: G
         (sums.shape[1] - grid.span - grid.bins) // grid.length * STARTS_PER_SYMBOL, device=sums.device
     )
     places = places * grid.length // STARTS_PER_SYMBOL
-    index = places[:, None] + torch.arange(grid.bins, device=sums.device)
-    level = power(sums[:, index + grid.span] - sums[:, index]).sum(2).unflatten(1, (-1, STARTS_PER_SYMBOL))
+    level = power(symbols_at(sums, places.expand(len(sums), -1), grid)).sum(2).unflatten(1, (-1, STARTS_PER_SYMBOL))
     present = level > 0
     quiet = torch.where(present, level, torch.nan).flatten(1).nanquantile(tuning.QUIET_QUANTILE, dim=1).nan_to_num()
 

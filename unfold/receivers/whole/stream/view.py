@@ -1,13 +1,15 @@
 """The sliding search. Packets are tracked while they are in view, and reported and subtracted as they leave it."""
 
 from collections import Counter, deque
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from unfold.dsp import tuning as shared
 from unfold.dsp.interference.carriers import at_unit_peak
-from unfold.dsp.interference.stream import Block
+from unfold.dsp.interference.stream import Block, FrontEnd
+from unfold.dsp.sliding import SlidingWindow
 from unfold.dsp.slots import used_first
 from unfold.dsp.tuner import Tuner
 from unfold.receivers.listening import UNEXPLAINED, Findings, Stretch
@@ -21,7 +23,7 @@ from unfold.sensing.paths.tables import CodeTables
 from unfold.sensing.paths.tracks import combs_of, join, leading, no_tracks, only, pick, siblings
 
 
-class PacketView:
+class PacketView(SlidingWindow):
     """The stages of `whole` on a few bursts' length of cleaned samples, which moves through one stretch."""
 
     def __init__(self, receiver: WholeReceiver, tables: CodeTables, tuner: Tuner, stretch: Stretch) -> None:
@@ -30,25 +32,28 @@ class PacketView:
         self.burst = tables.codes.shape[1] * self.grid.length
         self.hop = tuning.HOP_BURSTS * self.burst
         self.size = self.hop + int(tuning.AHEAD_BURSTS * self.burst)
-        self.samples = tables.codes.new_zeros(self.scenario.antennas, 0)  # less the packets that have left
-        self.responses: list[Tensor | None] = []  # the front end's, for each burst's length of them
-        self.first = 0  # their first's place in the stretch
+        super().__init__(tables.codes.new_zeros(self.scenario.antennas, self.size + self.burst).T)
+        self.front_end = FrontEnd(self.scenario, self.burst, receiver.carriers, tables.codes.device)
+        self.responses: list[Tensor | None] = []  # the front end's, for each burst's length in view
         self.scale = tables.gain.new_ones(self.scenario.antennas)
-        self.tracks = no_tracks(self.samples[None], tables, self.grid)
+        self.tracks = no_tracks(self.samples.T[None], tables, self.grid)
         self.windows, self.reader = Windows(self.burst, self.grid), RowReader(receiver, tables, tuner)
         self.recent: deque[Heard] = deque(maxlen=tuning.REMEMBERED_PACKETS)
         self.quiet = False  # the view before held no track
 
-    def take_in(self, block: Block) -> None:
-        """One burst's length, unless it is the last."""
-        self.samples = torch.cat([self.samples, block.signal], dim=1)
+    def take_in(self, block: Block) -> Iterator[Findings]:
+        self.append(block.signal, block.signal.shape[1])
         self.responses.append(block.response if block.interference else None)
+        if len(self) >= self.size:
+            yield self._step(last=False)
 
-    def step(self, ended: bool) -> Findings:
-        """Search the view, and move it on. If the samples have `ended`, the last step takes all that are left."""
-        length = min(self.size, self.samples.shape[1])
-        last = ended and length == self.samples.shape[1]
-        signal, hop = self._levelled(self.samples[:, :length]), length if last else self.hop
+    def finish(self) -> list[Findings]:
+        return [self._step(last=True)] if len(self) else []
+
+    def _step(self, last: bool) -> Findings:
+        """Search the view, and move it on. The last step takes all that is left."""
+        samples = self.samples[: self.size].T
+        signal, hop = self._levelled(samples), len(self) if last else self.hop
         place = Place(first=self.first == 0, last=last, after_silence=self.quiet)
         search, counts, rows = SlidingSearch(self.receiver, self.tables, place, self._candidates), Counter[str](), []
         with self.receiver.fastest() as receiver:
@@ -60,10 +65,10 @@ class PacketView:
         if leaving.any():
             context = Context(self.first, self.scale, search.noise, self.responses)
             rows = self._new(self.reader.read(fit._replace(tracks=only(fit.tracks, leaving)), context), counts)
-            self.samples[:, hop:length] -= (fit.tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving][:, hop:]
+            samples[:, hop:] -= (fit.tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving][:, hop:]
         counts[UNEXPLAINED] = self._unexplained(search.candidates, hop)
 
-        self.samples, self.first = self.samples[:, hop:], self.first + hop
+        self.advance(hop)
         del self.responses[: tuning.HOP_BURSTS]
         tracks = only(fit.tracks._replace(start=fit.tracks.start - hop), ~leaving & (fit.tracks.device >= 0))
         self.tracks = pick(tracks, used_first(tracks.device >= 0))
