@@ -17,12 +17,13 @@ from scipy import stats
 
 from flags import add_seed_and_split
 from unfold.compile.allocator import keep_freed_memory
+from unfold.evaluation.lineup import Lineup
 from unfold.evaluation.summary import Record, compare_records, summarise_records
-from unfold.evaluation.sweep import Source, run_sweep
+from unfold.evaluation.sweep import Ranks, SweepRun
 from unfold.evaluation.sweep_folder import SweepFolder
 from unfold.evaluation.sweep_settings import Sweep
 from unfold.evaluation.under_test import UNTRAINED
-from unfold.link.bursts import Simulator, Truth
+from unfold.link.bursts import Truth
 from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
 
@@ -64,16 +65,12 @@ CASES = {
 COMPRESSED = SPOT | AMPLIFIER | {"ebn0_db": 29}  # the link of conf/whole-head.yaml
 
 
-def packet_notes(name: str, detection: Any, source: Source, index: int, truth: Truth) -> dict[str, Any] | None:
+def packet_notes(tested: Any, inputs: Any, detection: Any, truth: Truth) -> dict[str, Any] | None:
     """The confidence of each packet found, whether it is right, and how many first paths have nearly the true delay."""
     if detection.paths is None or detection.paths.path_delays is None:
         return None
-    right, devices = (detection.symbols == truth.symbols).all(-1), detection.paths.devices[0]
+    right = (detection.symbols == truth.symbols).all(-1)
     notes = {"confidence": detection.confidence[detection.active].tolist(), "right": right[detection.active].tolist()}
-    if isinstance(source, Simulator):
-        sent = source.transmission(index)
-        close = (detection.paths.path_delays[0, :, 0] - sent.delay_samples[devices, 0]).abs() < CLOSE_SAMPLES
-        notes["close"] = int((close & (devices >= 0) & sent.active[devices]).sum())
     return notes
 
 
@@ -86,7 +83,7 @@ def measure(name: str, case: Case, args: argparse.Namespace) -> Result:
         point = {"captures": case.capture, "max_bursts": 10**9, "target_errors": 10**9}
     sweep = Sweep(receivers, scenario=scenario, seed=args.seed, split=args.split, **point)
     out = args.out / re.sub(r"\W+", "_", f"{name} {args.model} {args.split} {args.seed} {args.packets}")
-    run_sweep(sweep, out, observer=packet_notes)
+    SweepRun(sweep, SweepFolder(out), Ranks(), Lineup(), packet_notes).finish()
     (value,), records = sweep.values, SweepFolder(out).read()[1]
     return Result(sweep.at(value), {receiver: records[receiver, value] for receiver in receivers})
 

@@ -30,7 +30,7 @@ ORDER = [  # each imports only from its own row and those before it
     {"evaluation"},
     {"inference"},
     {"training"},
-    {"api"},
+    {"api", "experiments"},
     {"commands"},
     {"cli", "__main__", "__init__"},
 ]

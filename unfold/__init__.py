@@ -32,12 +32,14 @@ if TYPE_CHECKING:
         send_message,
         simulate,
     )
+    from unfold.experiments import compare, sweep
 
 __all__ = [
     "Detection",
     "InputError",
     "InputWarning",
     "Scenario",
+    "compare",
     "detect",
     "listen",
     "listen_messages",
@@ -45,6 +47,7 @@ __all__ = [
     "send",
     "send_message",
     "simulate",
+    "sweep",
 ]
 __version__ = "0.2.0"
 
@@ -54,7 +57,7 @@ _old_paths.install()
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'unfold' has no attribute {name!r}")
-    return getattr(import_module("unfold.api"), name)
+    return getattr(import_module("unfold.experiments" if name in ("compare", "sweep") else "unfold.api"), name)
 
 
 def __dir__() -> list[str]:

@@ -24,6 +24,7 @@ COMMANDS = {
     "detect": ("unfold.commands.detect", "find the active devices in aligned bursts, with their channels and symbols"),
     "listen": ("unfold.commands.listen", "find the messages or packets in a recording, at any start times"),
     "export": ("unfold.commands.export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
+    "compare": ("unfold.commands.compare", "measure receivers on standard tasks, and write a table with their cost"),
     "sweep": ("unfold.commands.sweep", "compare receivers while one numeric key of the scenario varies"),
     "fit": ("unfold.commands.train", "train a receiver"),
     "validate": ("unfold.commands.train", "evaluate a checkpoint on the validation bursts"),

@@ -115,7 +115,7 @@ def copy_from(source, target, non_blocking=False):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    sweep.plot_sweep = lambda *_: []
+    sweep.save_sweep = lambda *_: None
     # Python sees every operation, so the iterative baselines take only a few iterations.
     BUILT_IN.update({name: partial(build, iterations=4) for name, build in DENSE.items()})
     with Factories(), pytest.raises(RuntimeError, match="mixes devices"):

@@ -11,7 +11,6 @@ import torch
 import unfold
 from tests.support import SMALL, SMALL_FLAGS
 from tests.support import unfold as command
-from unfold.commands import sweep
 from unfold.commands.detect import table
 from unfold.evaluation.summary import Record, compare_records, summarise_records
 
@@ -20,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    monkeypatch.setattr(sweep, "plot_sweep", lambda *_: [])
+    monkeypatch.setattr("unfold.plots.sweep.plot_sweep", lambda *_: [])
 
 
 def results(folder):

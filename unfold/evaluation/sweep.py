@@ -3,28 +3,33 @@
 import hashlib
 import math
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from unfold.compat import version1
 from unfold.errors import InputError, warn
+from unfold.evaluation.lineup import Lineup
 from unfold.evaluation.scores import score
 from unfold.evaluation.stored_set import StoredSet
 from unfold.evaluation.summary import Record, records_of
 from unfold.evaluation.sweep_folder import Records, SweepFolder
 from unfold.evaluation.sweep_settings import Sweep
-from unfold.evaluation.under_test import DENSE, ReceiverUnderTest, build_under_test, checked, fingerprint, inputs_for
+from unfold.evaluation.under_test import DENSE, ReceiverUnderTest, checked, inputs_for
+from unfold.io.user_code import code_digest
 from unfold.link.bursts import Simulator, Truth
+from unfold.plugins import names_a_class
 
 SAVE_EVERY_S = 20.0
 Source = Simulator | StoredSet
-Observer = Callable[[str, Any, Source, int, Truth], dict[str, Any] | None]
+Result = TypeVar("Result")
+Observer = Callable[[ReceiverUnderTest, tuple[Tensor, Tensor], Any, Truth], dict[str, Any] | None]
 
 
 class Ranks:
@@ -41,63 +46,118 @@ class Ranks:
             torch.distributed.all_gather_object(values, value)
         return values
 
+    def on_first(self, work: Callable[[], Result]) -> Result:
+        """Rank 0 does the work. Every rank gets its result or its refusal, or the others would wait for ever."""
+        outcome: Any = None
+        if self.rank == 0:
+            try:
+                outcome = work()
+            except InputError as error:
+                outcome = error
+        if isinstance(outcome := self.gather(outcome)[0], InputError):
+            raise outcome
+        return outcome
+
+
+@dataclass
+class SweepRun:
+    """One sweep in one folder.
+
+    An `observer` gets a receiver, its inputs and its result, and the burst's truth. What it returns is kept in that
+    burst's record, as `notes`.
+    """
+
+    sweep: Sweep
+    folder: SweepFolder
+    ranks: Ranks
+    lineup: Lineup
+    observer: Observer | None = None
+    title: str = ""
+
+    def finish(self, again: Collection[str] = ()) -> Records:
+        """Run the bursts that the folder lacks, and all those of the receivers in `again`."""
+        sweep, records = self.sweep, self._open(again)
+        self._saved, expected = time.monotonic(), [sweep.expected_bursts(value) for value in sweep.values]
+        with tqdm(total=sum(expected), unit="burst", disable=self.ranks.rank > 0) as bar:
+            for position, value in enumerate(sweep.values):
+                bar.set_description(self.title or f"{sweep.axis}={value:g}")
+                before = sum(expected[:position])
+                for done in self._run_point(value, records):
+                    bar.update(max(before + min(done, expected[position]) - bar.n, 0))
+                bar.update(before + expected[position] - bar.n)
+                self.ranks.on_first(partial(self._write_results, records))
+        return records
+
+    def _open(self, again: Collection[str]) -> Records:
+        sweep, folder, lineup = self.sweep, self.folder, self.lineup
+        for value in reversed(sweep.values):  # refuse a bad receiver or file before anything is written
+            receivers = self._build(value, sweep.source(value))
+
+        def opened() -> tuple[Records, int]:
+            marks, channel = lineup.fingerprints(receivers), sweep.scenario.channel
+            marks["code"] |= {channel: code_digest(channel)} if channel and names_a_class(channel) else {}
+            files = {"files": [_digest(path) for path in sweep.files()] or None}
+            unnamed = [label for label in receivers if lineup.name_of(label) is None]
+            return folder.open(sweep.settings() | marks | files, [*again, *unnamed]), folder.version
+
+        records, folder.version = self.ranks.on_first(opened)
+        if folder.version == 1:
+            warn(f"{folder.path}: {version1.resuming_notice(any(name in DENSE for name in sweep.receivers))}")
+        return records
+
+    def _build(self, value: float, source: Source) -> dict[str, ReceiverUnderTest]:
+        receivers = {}
+        for name in self.sweep.receivers:
+            try:
+                receivers[name] = tested = self.lineup.build(name, self.sweep.at(value), self.folder.version == 1)
+                if isinstance(source, StoredSet):
+                    source.require_serves(tested.receiver.reads, tested.reveal is not None)
+            except InputError as error:
+                if str(error).startswith(name.partition(":")[0]):
+                    raise
+                raise InputError(f"{name}: {error}") from error
+        return receivers
+
+    def _run_point(self, value: float, records: Records) -> Iterator[int]:
+        """Add to `records` until every receiver has stopped: in order, however many ranks run. Yields the progress."""
+        sweep, ranks, source = self.sweep, self.ranks, self.sweep.source(value)
+
+        def running(name: str) -> bool:
+            return not sweep.stopped_by(name, records[name, value], value)
+
+        receivers = {name: tested for name, tested in self._build(value, source).items() if running(name)}
+        for tested in receivers.values():
+            tested.receiver.to(ranks.device)
+            if self.lineup.compiled:
+                tested.receiver.compile_kernels()
+        while done := {name: len(records[name, value]) for name in receivers if running(name)}:
+            first, new = min(done.values()), []
+            own = first + ranks.rank
+            due = {name: receivers[name] for name, count in done.items() if count <= own < sweep.limit(name, value)}
+            ours = _run_burst(due, own, source, ranks.device, self.observer) if due else {}
+            for index, results in enumerate(ranks.gather(ours), start=first):
+                for name in filter(running, results):
+                    records[name, value].append(self.folder.as_stored(results[name]))
+                    new.append((name, value, index, records[name, value][-1]))
+            ranks.on_first(partial(self._save, new, records))
+            yield first + ranks.count
+
+    def _save(self, new: list[tuple[str, float, int, Record]], records: Records) -> None:
+        for entry in new:
+            self.folder.append(*entry)
+        if time.monotonic() > self._saved + SAVE_EVERY_S:
+            self._write_results(records)
+
+    def _write_results(self, records: Records) -> None:
+        self.folder.write_results(self.sweep.rows(records), self.sweep.pairs(records))
+        self._saved = time.monotonic()
+
 
 def run_sweep(
-    sweep: Sweep,
-    out: Path,
-    ranks: Ranks | None = None,
-    compiled: bool = False,
-    allow_import: bool = False,
-    observer: Observer | None = None,
+    sweep: Sweep, out: Path, ranks: Ranks | None = None, compiled: bool = False, allow_import: bool = False
 ) -> list[dict[str, Any]]:
-    """Finish the sweep in the folder `out`, and return its rows.
-
-    An `observer` gets a receiver's name and result, and the burst's source, index and truth. What it returns is kept
-    in that burst's record, as `notes`.
-    """
-    ranks, folder = ranks or Ranks(), SweepFolder(out)
-    for value in sweep.values:  # refuse a bad receiver or file before anything is written
-        _under_test(sweep, value, sweep.source(value), allow_import)
-    records = _open(sweep, folder, ranks)
-    saved, expected = time.monotonic(), [sweep.expected_bursts(value) for value in sweep.values]
-    with tqdm(total=sum(expected), unit="burst", disable=ranks.rank > 0) as bar:
-        for position, value in enumerate(sweep.values):
-            bar.set_description(f"{sweep.axis}={value:g}")
-            source, before = sweep.source(value), sum(expected[:position])
-            receivers = _under_test(sweep, value, source, allow_import, folder.version == 1)
-            for tested in receivers.values():
-                tested.receiver.to(ranks.device)
-                if compiled:
-                    tested.receiver.compile_kernels()
-            run_burst = partial(_run_burst, source=source, ranks=ranks, observer=observer)
-            for name, index, record in _run_point(sweep, value, receivers, records, ranks, run_burst):
-                records[name, value].append(folder.as_stored(record))
-                if ranks.rank == 0:
-                    folder.append(name, value, index, records[name, value][-1])
-                    bar.update(max(before + min(index + 1, expected[position]) - bar.n, 0))
-                    if time.monotonic() > saved + SAVE_EVERY_S:
-                        folder.write_results(sweep.rows(records), sweep.pairs(records))
-                        saved = time.monotonic()
-            bar.update(before + expected[position] - bar.n)
-            if ranks.rank == 0:
-                folder.write_results(sweep.rows(records), sweep.pairs(records))
-    return sweep.rows(records)
-
-
-def _under_test(
-    sweep: Sweep, value: float, source: Source, allow_import: bool, first_release: bool = False
-) -> dict[str, ReceiverUnderTest]:
-    receivers = {}
-    for name in sweep.receivers:
-        try:
-            receivers[name] = tested = build_under_test(name, sweep.at(value), allow_import, first_release)
-            if isinstance(source, StoredSet):
-                source.require_serves(tested.receiver.reads, tested.reveal is not None)
-        except InputError as error:
-            if str(error).startswith(name.partition(":")[0]):
-                raise
-            raise InputError(f"{name}: {error}") from error
-    return receivers
+    """Finish the sweep in the folder `out`, and return its rows."""
+    return sweep.rows(SweepRun(sweep, SweepFolder(out), ranks or Ranks(), Lineup({}, allow_import, compiled)).finish())
 
 
 def _digest(path: Path) -> str:
@@ -106,55 +166,20 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
-def _open(sweep: Sweep, folder: SweepFolder, ranks: Ranks) -> Records:
-    opened: Records | InputError | None = None
-    if ranks.rank == 0:
-        weights = {name: digest for name in sweep.receivers if (digest := fingerprint(name))}
-        try:
-            opened = folder.open(
-                asdict(sweep) | {"weights": weights, "files": [_digest(path) for path in sweep.files()] or None}
-            )
-        except InputError as error:
-            opened = error  # every rank must hear of it, or the others would wait for ever
-    first, folder.version = ranks.gather((opened, folder.version))[0]
-    if isinstance(first, InputError):
-        raise first
-    if folder.version == 1:
-        warn(f"{folder.path}: {version1.resuming_notice(any(name in DENSE for name in sweep.receivers))}")
-    return first
-
-
-def _run_point(
-    sweep: Sweep,
-    value: float,
-    receivers: dict[str, ReceiverUnderTest],
-    records: Records,
-    ranks: Ranks,
-    run_burst: Callable[[dict[str, ReceiverUnderTest], int], dict[str, Record]],
-) -> Iterator[tuple[str, int, Record]]:
-    """What the caller must add to `records` until every receiver has stopped: in order, however many ranks ran."""
-    while done := {
-        name: len(records[name, value]) for name in receivers if not sweep.stopped_by(name, records[name, value], value)
-    }:
-        first = min(done.values())
-        own = first + ranks.rank
-        due = {name: receivers[name] for name, count in done.items() if count <= own < sweep.limit(name, value)}
-        for index, results in enumerate(ranks.gather(run_burst(due, own) if due else {}), start=first):
-            for name, record in results.items():
-                if not sweep.stopped_by(name, records[name, value], value):
-                    yield name, index, record
-
-
 @torch.no_grad()
 def _run_burst(
-    receivers: dict[str, ReceiverUnderTest], index: int, source: Source, ranks: Ranks, observer: Observer | None
+    receivers: Mapping[str, ReceiverUnderTest],
+    index: int,
+    source: Source,
+    device: torch.device | str,
+    observer: Observer | None,
 ) -> dict[str, Record]:
     bursts, results = source.burst(index), {}
     sampled = any(tested.receiver.reads == "samples" for tested in receivers.values())
     samples = source.sampled(index).samples if sampled else None
     shared: dict[str, tuple[Any, float]] = {}
     for name, tested in receivers.items():
-        signal, codes = (tensor.to(ranks.device) for tensor in inputs_for(tested, source, [index], bursts, samples))
+        signal, codes = (tensor.to(device) for tensor in inputs_for(tested, source, [index], bursts, samples))
         start = time.perf_counter()
         if stages := tested.stages:
             if stages.key not in shared:
@@ -168,7 +193,8 @@ def _run_burst(
         (record,) = records_of(score(plain, bursts.truth), time.perf_counter() - start)
         if not (tested.receiver.estimates_channel and bursts.truth.response.shape[1]):
             record = record._replace(nmse=math.nan)
-        results[name] = record._replace(
-            notes=observer(name, detection, source, index, bursts.truth) if observer else None
-        )
+        if observer:  # new inputs, since a user's receiver may have worked in place
+            signal, codes = (tensor.to(device) for tensor in inputs_for(tested, source, [index], bursts, samples))
+            record = record._replace(notes=observer(tested, (signal, codes), detection, bursts.truth))
+        results[name] = record
     return results

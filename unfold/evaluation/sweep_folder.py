@@ -3,20 +3,22 @@
 import csv
 import json
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from unfold.compat import version1
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
 from unfold.evaluation.summary import Record
 from unfold.io.config import flatten
 from unfold.io.files import atomic, reading, require_version
+from unfold.io.user_code import package_digest
 from unfold.link.scenario import Scenario
 
-# 2 adds the counts of packets to each burst, and 3 its notes. Both add settings, which are off by default.
-FORMAT_VERSION = 3
+# 2 adds the counts of packets to each burst, 3 its notes, and 4 the digests of code. Each adds settings.
+FORMAT_VERSION = 4
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run a cell that starts so
 Records = dict[tuple[str, float], list[Record]]
 
 
@@ -27,29 +29,49 @@ class SweepFolder:
         self.path, self.settings, self.log = path, path / "settings.json", path / "bursts.jsonl"
         self.version = FORMAT_VERSION
 
-    def open(self, settings: Mapping[str, Any]) -> Records:
-        """Begin a new sweep, or return the records of an earlier one with the same settings."""
-        settings = json.loads(json.dumps({"format_version": FORMAT_VERSION, **settings}))
-        if self.settings.exists():
-            self._require_same(settings)
-        elif self.log.exists() or (self.path / "results.csv").exists():
-            raise InputError(f"{self.path}: holds results but no settings.json; choose another --out")
-        else:
-            with atomic(self.settings) as partial:
-                partial.write_text(json.dumps(settings, indent=1) + "\n", encoding="utf-8")
-        return self._read_log()
+    def open(self, settings: Mapping[str, Any], again: Collection[str] = ()) -> Records:
+        """Begin a new sweep, or return the records of an earlier one with the same settings.
+
+        The records of the receivers in `again` are dropped.
+        """
+        asked = json.loads(json.dumps({"format_version": FORMAT_VERSION, **settings, "package": package_digest()}))
+        if not self.settings.exists():
+            if self.log.exists() or (self.path / "results.csv").exists():
+                raise InputError(f"{self.path}: holds results but no settings.json; choose another --out")
+            write_json(self.settings, asked)
+            return defaultdict(list)
+        stored = self._stored()
+        self.version = stored["format_version"]
+        merged, stale = self._reconcile(stored, asked)
+        records = self._read_log()
+        if dropped := [key for key in records if key[0] in {*again, *stale}]:
+            self._rewrite_log(
+                records := defaultdict(list, {key: records[key] for key in records if key not in dropped})
+            )
+        if not any(records.values()):
+            merged["package"] = asked["package"]
+        elif merged.get("package", asked["package"]) != asked["package"]:
+            warn(
+                f"{self.path}: leo-unfold's own code has changed since these results were begun. They are kept; "
+                "choose another --out to measure again"
+            )
+        if merged != stored:
+            write_json(self.settings, merged)
+        return records
 
     def read(self) -> tuple[dict[str, Any], Records]:
         """The settings and the records so far. It changes nothing, so the sweep may still be running."""
-        with reading(self.settings, "a sweep's settings"):
-            settings = json.loads(self.settings.read_text(encoding="utf-8"))
-            require_version(settings["format_version"], FORMAT_VERSION)
-        return settings, self._read_log(repair=False)
+        return self._stored(), self._read_log(repair=False)
 
     def append(self, receiver: str, value: float, index: int, record: Record) -> None:
-        fields = [field for field in record if field is not None]
-        with self.log.open("a", encoding="utf-8") as file:
-            file.write(json.dumps([receiver, value, index, *fields]) + "\n")
+        try:
+            with self.log.open("a", encoding="utf-8") as file:
+                file.write(_line(receiver, value, index, record))
+        except OSError as error:
+            raise InputError(
+                f"{self.log}: cannot be written ({error.strerror or error}). The bursts so far are kept, and the same "
+                "command resumes"
+            ) from error
 
     def as_stored(self, record: Record) -> Record:
         """Only what this folder's format counts, so that every column of a row is over the same bursts."""
@@ -60,11 +82,34 @@ class SweepFolder:
         if pairs:
             write_csv(self.path / "pairs.csv", pairs)
 
-    def _require_same(self, settings: Mapping[str, Any]) -> None:
+    def _stored(self) -> dict[str, Any]:
         with reading(self.settings, "a sweep's settings"):
-            stored, asked = flatten(json.loads(self.settings.read_text(encoding="utf-8"))), flatten(settings)
-            self.version = stored.pop("format_version")
-            require_version(self.version, asked.pop("format_version"))
+            settings = json.loads(self.settings.read_text(encoding="utf-8"))
+            require_version(settings["format_version"], FORMAT_VERSION)
+        return settings
+
+    def _reconcile(self, stored: dict[str, Any], asked: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+        """The settings to store, and the receivers whose records are stale. A sweep refuses to have any."""
+        self._require_same(stored, asked)
+        if "code" not in stored and asked.get("code"):
+            warn(
+                f"{self.path}: was begun by a release that did not record the code of {', '.join(asked['code'])}. If "
+                "that code has changed since, choose another --out"
+            )
+            return stored | {"code": asked["code"]}, []
+        self._require_same_code(stored.get("code", {}), asked.get("code", {}))
+        return stored, []
+
+    def _require_same_code(self, stored: Mapping[str, str], asked: Mapping[str, str]) -> None:
+        if changed := [name for name in asked if stored.get(name) != asked[name]]:
+            raise InputError(
+                f"{self.path}: holds results of other code, because {', '.join(changed)} or something that it loads "
+                "has changed; choose another --out"
+            )
+
+    def _require_same(self, stored: Mapping[str, Any], asked: Mapping[str, Any], free: Collection[str] = ()) -> None:
+        free = {*free, "format_version", "code", "package"}
+        stored, asked = (flatten({key: side[key] for key in side if key not in free}) for side in (stored, asked))
         stored = flatten(json.loads(json.dumps({"scenario": asdict(Scenario())}))) | stored  # keys added since
         if self.version == 1:
             asked = version1.comparable_settings(asked, stored)
@@ -75,6 +120,10 @@ class SweepFolder:
                     f"{self.path}: holds a sweep with other settings ({key} is {stored.get(key)} in the folder, but "
                     f"{asked.get(key)} in this command); choose another --out"
                 )
+
+    def _rewrite_log(self, records: Records) -> None:
+        lines = (_line(*key, index, record) for key, own in records.items() for index, record in enumerate(own))
+        write_text(self.log, "".join(lines))
 
     def _read_log(self, repair: bool = True) -> Records:
         records: Records = defaultdict(list)
@@ -90,9 +139,28 @@ class SweepFolder:
         return records
 
 
+def _line(receiver: str, value: float, index: int, record: Record) -> str:
+    return json.dumps([receiver, value, index, *(field for field in record if field is not None)]) + "\n"
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=1) + "\n")
+
+
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     with atomic(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
         writer.writeheader()
         for row in rows:
-            writer.writerow({key: f"{value:.6g}" if isinstance(value, float) else value for key, value in row.items()})
+            writer.writerow({key: _cell(value) for key, value in row.items()})
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(FORMULA_STARTS):
+        return f"'{value}"
+    return f"{value:.6g}" if isinstance(value, float) else value

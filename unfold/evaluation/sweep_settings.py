@@ -1,22 +1,36 @@
 """What a sweep runs, when each point stops, and the rows that it gives."""
 
 import math
-from dataclasses import dataclass, field, fields, replace
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
-from unfold.errors import InputError, require_count
+from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.stored_set import StoredSet
 from unfold.evaluation.summary import Record, compare_records, summarise_records
 from unfold.evaluation.sweep_folder import Records
-from unfold.io.own_link import own_files, simulator_for
+from unfold.io.own_link import own_files, settings_of_codes, simulator_for
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
+from unfold.link.idle_keys import idle_keys
 from unfold.link.scenario import Scenario
+from unfold.link.senders import FixedSenders
+from unfold.link.tasks import task_named
 
 AXES = {key.name: kind for key in fields(Scenario) for kind in (int, float) if kind in (key.type, *get_args(key.type))}
+SENDERS = "senders"  # the axis on which exactly so many of the devices send in every burst
+NEVER_AN_IDLE_AXIS = {
+    "snr_db",
+    "delay_spread_s",
+    "max_delay_samples",
+    "max_doppler_hz",
+    "spot_radius_km",
+    "altitude_km",
+}
 BY_FILE = "capture"  # the axis of stored sets that no key of their scenarios tells apart
 
 
@@ -33,10 +47,10 @@ class Sweep:
     """The settings that determine the results of a sweep.
 
     Args:
-        receivers: The receivers to compare. Each is a built-in name, a shipped model, a checkpoint, or your own class
-            as FILE.py:Class.
+        receivers: The receivers to compare. Each is a built-in name, a shipped model, a checkpoint, a run's folder,
+            or your own class as FILE.py:Class.
         values: The values of `axis`, one for each point. Omit this with `captures`.
-        axis: The numeric key of the scenario that the sweep varies.
+        axis: The numeric key of the scenario that the sweep varies, or `senders` for the number of devices that send.
         scenario: The link.
         seed: The random seed of the codebook and the bursts.
         max_bursts: The largest number of bursts at one point.
@@ -64,6 +78,7 @@ class Sweep:
     more_bursts: int | None = None
     captures: str | list[str] | None = None
     split: Literal["validation", "test"] = "test"
+    _overrides: tuple[str, ...] = field(default=(), repr=False)  # keys that outrank a capture's, even at their defaults
 
     def __post_init__(self) -> None:
         if self.captures is not None:
@@ -74,6 +89,8 @@ class Sweep:
                     f"{name} must list at least one entry, with no duplicates; found {getattr(self, name)}"
                 )
         require_count("seed", self.seed, 0)
+        if self.split not in ("validation", "test"):
+            raise InputError(f"split must be validation or test, found {self.split!r}")
         for name in ("max_bursts", "target_errors", "min_bursts"):
             require_count(name, getattr(self, name))
         for name, limit in self.max_bursts_for.items():
@@ -101,7 +118,8 @@ class Sweep:
 
     @property
     def _given(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self.scenario).items() if value != getattr(Scenario(), key)}
+        own, default = vars(self.scenario), vars(Scenario())
+        return {key: value for key, value in own.items() if value != default[key] or key in self._overrides}
 
     def _take_points_from_files(self) -> None:
         if self.values:
@@ -133,26 +151,61 @@ class Sweep:
                 raise InputError(f"more_at must be among the values {self.values}, found {self.more_at}")
 
     def _check_axis(self) -> None:
-        if self.axis not in AXES:
-            raise InputError(f"axis must be one of {', '.join(AXES)}, found {self.axis!r}")
-        first, *_ = (self.at(value) for value in self.values)
-        idle = {}
-        if first.fixed_noise_variance is not None:
-            idle["snr_db"] = f"scenario.{'cn0_dbhz' if first.ebn0_db is None else 'ebn0_db'} replaces it"
-        if first.channel:
-            idle |= dict.fromkeys(("delay_spread_s", "max_delay_samples"), "scenario.channel gives the delays")
-        if first.spot:
-            idle |= dict.fromkeys(("max_doppler_hz", "max_delay_samples"), "in a spot, the orbit determines it")
-        else:
-            idle |= dict.fromkeys(("spot_radius_km", "altitude_km"), "it needs scenario.elevation_deg")
-        if self.axis in idle:
+        if self.axis not in (*AXES, SENDERS):
+            raise InputError(f"axis must be one of {', '.join(AXES)}, {SENDERS}; found {self.axis!r}")
+        if self.axis in NEVER_AN_IDLE_AXIS & (idle := self._idle_keys()).keys():
             raise InputError(f"the axis {self.axis} would change nothing: {idle[self.axis]}. Choose another --axis")
+
+    def _idle_keys(self) -> dict[str, str]:
+        first, *others = (idle_keys(self.at(value)) for value in self.values)
+        return {key: reason for key, reason in first.items() if all(key in other for other in others)}
+
+    def ignored(self, given: Mapping[str, Any], link: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+        """The settings, and the keys of the scenario, that a user gave in vain. Each with the reason."""
+        idle: dict[str, str] = {}
+        if self.packets:
+            idle |= dict.fromkeys(("max_bursts", "target_errors", "min_bursts"), "packets replaces it")
+        elif self.min_bursts >= self.max_bursts:
+            reason = f"no point stops before min_bursts ({self.min_bursts}) or runs past max_bursts ({self.max_bursts})"
+            idle["target_errors"] = reason
+            idle |= {"min_bursts": "max_bursts is lower"} if self.min_bursts > self.max_bursts else {}
+        elif self.target_errors == sys.maxsize:
+            idle["min_bursts"] = "a capture is run to its end, unless target_errors is given"
+        if not self.packets and (self.more_bursts or 0) > self.max_bursts:
+            yield f"more_bursts above {self.max_bursts}", "max_bursts is lower"
+        if self.stored:
+            idle |= dict.fromkeys(("seed", "split"), "the captures hold the bursts")
+            idle |= {"axis": "the captures do not each store another value of it"} if self.axis == BY_FILE else {}
+        yield from ((key, idle[key]) for key in given if key in idle and given[key] != BY_FILE)
+        for name, limit in self.max_bursts_for.items():
+            if name not in self.receivers:
+                yield f"max_bursts_for.{name}", "it is not among the receivers"
+            elif not self.packets and limit > self.max_bursts:
+                yield f"max_bursts_for.{name}", "max_bursts is lower"
+        if not self.stored:
+            idle = self._idle_keys()
+            yield from [(f"the axis {self.axis}", idle[self.axis])] if self.axis in idle else []
+            idle["activity" if self.axis == SENDERS else self.axis] = "the axis replaces it"
+            yield from (
+                (f"scenario.{key}", idle[key]) for key, value in link.items() if key in idle and value is not None
+            )
+
+    def settings(self) -> dict[str, Any]:
+        """What a folder stores. An override matters only where it changes what a capture says."""
+        settings = asdict(self)
+        plain = replace(self, values=[], _overrides=()) if settings.pop("_overrides") and self.stored else self
+        pairs = [
+            (vars(ours.scenario), vars(theirs.scenario)) for ours, theirs in zip(self.stored, plain.stored, strict=True)
+        ]
+        changed = sorted({key for ours, theirs in pairs for key in ours if ours[key] != theirs[key]})
+        return settings | ({"overrides": changed} if changed else {})
 
     def source(self, value: float) -> Simulator | StoredSet:
         """The bursts of a point."""
         if self.stored:
             return StoredSet(self.stored[self.values.index(value)].path, self._given)
-        return simulator_for(self.at(value), self.seed, Split[self.split.upper()])
+        simulator = simulator_for(self.at(value), self.seed, Split[self.split.upper()])
+        return FixedSenders(simulator, int(value)) if self.axis == SENDERS else simulator
 
     def files(self) -> list[Path]:
         """Those from which the bursts come."""
@@ -161,6 +214,9 @@ class Sweep:
     def at(self, value: float) -> Scenario:
         if self.stored:
             return self.stored[self.values.index(value)].scenario
+        if self.axis == SENDERS:
+            require_count(SENDERS, int(value) if value % 1 == 0 else value, 0, self.scenario.devices)  # type: ignore[arg-type]
+            return replace(self.scenario, activity=value / self.scenario.devices)
         change: dict[str, Any] = {self.axis: int(value) if AXES[self.axis] is int and value % 1 == 0 else value}
         return replace(self.scenario, **change)
 
@@ -209,3 +265,25 @@ class Sweep:
             if records[name, value] and records[other, value]
             for row in compare_records(records[name, value], records[other, value], self.at(value))
         ]
+
+
+def link_of(keys: Mapping[str, Any], task: str | None = None) -> Scenario:
+    """The scenario of a task or the default one, with these keys changed."""
+    if unknown := [key for key in keys if key not in vars(Scenario())]:
+        raise InputError(f"the scenario has no key {', '.join(map(str, unknown))}")
+    start = {} if task is None else task_named(task).keys
+    return Scenario(**{**start, **settings_of_codes({**start, **keys}), **keys})
+
+
+def sweep_of(given: Mapping[str, Any], link: Mapping[str, Any], task: str | None = None) -> Sweep:
+    """A sweep from only the settings and the scenario's keys that a user gave. Each has effect, or gets a warning."""
+    if given.get("captures") is None:
+        sweep = Sweep(**given, scenario=link_of(link, task))
+    elif task is not None:
+        raise InputError("task cannot be used with captures, because their bursts have already been drawn")
+    else:  # a stored set is run to its end, unless the user says otherwise
+        limits: dict[str, Any] = {"max_bursts": sys.maxsize, "target_errors": sys.maxsize, **given}
+        sweep = Sweep(**limits, scenario=Scenario(**link), _overrides=tuple(link))
+    for setting, reason in sweep.ignored(given, link):
+        warn(f"{setting} has no effect: {reason}")
+    return sweep

@@ -1,7 +1,8 @@
 """Receivers by name, and the right kind of burst for each."""
 
-import hashlib
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from inspect import signature
 from pathlib import Path
@@ -12,8 +13,10 @@ from torch import Tensor
 
 from unfold.compat.version1 import blanked, first_release_constants
 from unfold.errors import InputError
+from unfold.evaluation.loaded import for_link
 from unfold.evaluation.stored_set import StoredSet
 from unfold.io.checkpoint import load_receiver, locate
+from unfold.io.user_code import digest
 from unfold.link.bursts import Bursts, Simulator, Truth
 from unfold.link.direct import is_exact
 from unfold.link.draw import Transmission
@@ -31,7 +34,7 @@ from unfold.receivers.baselines.two_phase import (
     gmmv_amp,
 )
 from unfold.receivers.baselines.whole_genie import GenieOfUnknownGain, WholeGenie
-from unfold.receivers.detection import Detection
+from unfold.receivers.detection import Beliefs, Detection
 from unfold.receivers.interface import Receiver
 from unfold.receivers.unfolded.mp_gamp.head.heads import Head
 
@@ -51,6 +54,11 @@ class ReceiverUnderTest(NamedTuple):
     stages: TwoSteps | None = None
     reveal: Callable[[list[Transmission], Truth], None] | None = None  # only oracles and genies have one
 
+    @property
+    def model(self) -> Any:
+        """The receiver without our wrapper."""
+        return self.receiver.decode if isinstance(self.receiver, Adapter) else self.receiver
+
 
 class Adapter(Receiver):
     """Any callable of a user's, from (y, codes) to a `Detection`. With `reads = "samples"` it gets those instead."""
@@ -63,6 +71,12 @@ class Adapter(Receiver):
 
     def forward(self, signal: Tensor, codes: Tensor) -> Detection:
         return self.decode(signal, codes)
+
+    def beliefs(self, signal: Tensor, codes: Tensor, /) -> Beliefs:
+        return getattr(self.decode, "beliefs", super().beliefs)(signal, codes)
+
+    def compile_kernels(self) -> None:
+        getattr(self.decode, "compile_kernels", super().compile_kernels)()
 
 
 def _algorithm_1(
@@ -104,12 +118,14 @@ BUILT_IN: dict[str, Callable[..., ReceiverUnderTest]] = DENSE | {
     "whole-genie-unknown-gain": lambda scenario: _told(GenieOfUnknownGain(scenario)),
 }
 UNTRAINED = "@untrained"  # after a model's name, for the weights with which its training starts
+SUFFIXES = re.compile(r"(@[a-z]+)*$")  # that one, or an operator such as @samples
+LAST = "checkpoints/last.ckpt"  # in a run's folder
 
 
 def build_under_test(
     name: str, scenario: Scenario, allow_import: bool = False, first_release: bool = False
 ) -> ReceiverUnderTest:
-    """A built-in name, a shipped model, a checkpoint's path, or a user's class as FILE.py:Class or module:Class.
+    """A built-in name, a shipped model, a checkpoint, a run's folder, or a class as FILE.py:Class or module:Class.
 
     With `first_release`, the paper's receivers are those with which a sweep folder of the first format was begun.
     """
@@ -120,14 +136,37 @@ def build_under_test(
     elif name in BUILT_IN:
         tested = BUILT_IN[name](scenario)
     elif names_a_class(name):
-        tested = ReceiverUnderTest(Adapter(scenario, load_class(name)(scenario)))
+        with _same_random_weights():
+            tested = ReceiverUnderTest(Adapter(scenario, load_class(name)(scenario)))
     else:
-        receiver, spec = load_receiver(_checkpoint(name), allow_import=allow_import, **vars(scenario))
-        if name.endswith(UNTRAINED):
-            with torch.random.fork_rng(devices=[]):
-                torch.manual_seed(0)
+        suffixes = split_suffixes(name)[1]
+        model = f"{checkpoint_of(name)}{suffixes.replace(UNTRAINED, '')}"
+        receiver, spec = load_receiver(model, allow_import=allow_import, **vars(scenario))
+        if UNTRAINED in suffixes:
+            with _same_random_weights():
                 receiver = spec.build().requires_grad_(False)
         tested = ReceiverUnderTest(receiver)
+    return _ready(name, tested, scenario)
+
+
+def loaded_under_test(label: str, given: Any, scenario: Scenario) -> ReceiverUnderTest:
+    """A class, a model or a function that is given as a Python object."""
+    with _same_random_weights():
+        model = for_link(label, given, scenario)
+    return _ready(
+        label, ReceiverUnderTest(model if isinstance(model, Receiver) else Adapter(scenario, model)), scenario
+    )
+
+
+@contextmanager
+def _same_random_weights() -> Iterator[None]:
+    """So that every process, and a resumed run, builds the same receiver."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        yield
+
+
+def _ready(name: str, tested: ReceiverUnderTest, scenario: Scenario) -> ReceiverUnderTest:
     if tested.receiver.reads not in ("y", "samples", "two_phase"):
         raise InputError(f"{name}: `reads` must be 'y' or 'samples', found {tested.receiver.reads!r}")
     if tested.receiver.reads == "two_phase" and not is_exact(scenario):
@@ -144,7 +183,7 @@ def fingerprint(name: str) -> str:
         return DENSE_REVISION
     if name in BUILT_IN or names_a_class(name):
         return ""
-    return hashlib.sha256(_checkpoint(name).read_bytes()).hexdigest()[:16]
+    return digest([checkpoint_of(name).read_bytes()])
 
 
 def inputs_for(
@@ -195,8 +234,18 @@ def checked(name: str, result: Sequence[Any], bursts: Bursts) -> Detection:
     return detection
 
 
-def _checkpoint(name: str) -> Path:
+def split_suffixes(name: str) -> tuple[str, str]:
+    """A model's name or path, and what follows it, such as `@samples`."""
+    start = len(name) if Path(name).exists() else cast(re.Match[str], SUFFIXES.search(name)).start()
+    return name[:start], name[start:]
+
+
+def checkpoint_of(name: str) -> Path:
+    """The file of a shipped model, a checkpoint or a run's folder, whatever suffixes its name has."""
     try:
-        return locate(name.removesuffix(UNTRAINED))
+        path = locate(split_suffixes(name)[0])
     except InputError as error:
         raise InputError(f"{error}, a built-in receiver ({', '.join(BUILT_IN)}) or FILE.py:Class") from error
+    if path.is_dir() and not (path / LAST).is_file():
+        raise InputError(f"{path}: is not a run's folder, since it has no {LAST}")
+    return path / LAST if path.is_dir() else path

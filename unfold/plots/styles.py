@@ -42,7 +42,12 @@ def labels_of(names: Sequence[str]) -> dict[str, str]:
                 return str(PurePath(*own[-count:]))
         return name
 
-    return {name: label(name) for name in names}
+    return {name: as_text(label(name)) for name in names}
+
+
+def as_text(label: str) -> str:
+    """Matplotlib would read what stands between two dollar signs as a formula."""
+    return label.replace("$", r"\$")
 
 
 def styles_of(names: Sequence[str]) -> dict[str, dict[str, Any]]:

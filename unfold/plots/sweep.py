@@ -18,7 +18,7 @@ from unfold.plots.styles import labels_of, styles_of
 
 Row = Mapping[str, Any]
 AXIS_LABELS = {"snr_db": "SNR (dB)", "frames": "Frames, Q", "activity": "Device activity", "ebn0_db": "Eb/N0 (dB)"}
-AXIS_LABELS |= {"cn0_dbhz": "C/N0 (dB-Hz)", "capture": "Capture, in the order given"}
+AXIS_LABELS |= {"cn0_dbhz": "C/N0 (dB-Hz)", "capture": "Capture, in the order given", "senders": "Devices that send"}
 METRIC_LABELS = {
     "nmse_db": "NMSE (dB)",
     "ser": "Symbol error rate",
@@ -91,6 +91,7 @@ def _title(scenario: Scenario, axis: str) -> str:
     noises = {"ebn0_db": "Eb/N0 {} dB", "cn0_dbhz": "C/N0 {} dB-Hz", "snr_db": "{} dB"}
     noise = next({key: text} for key, text in noises.items() if getattr(scenario, key) is not None)
     always = noise | {"frames": "Q = {}", "activity": "activity {}"}
+    axis = "activity" if axis == "senders" else axis
     case = ["spot"] if scenario.spot else ["physical"] if scenario.physical else []
     case += ["on-grid" if scenario.on_grid else "off-grid"]
     changed = [key for key, default in vars(Scenario()).items() if getattr(scenario, key) != default]

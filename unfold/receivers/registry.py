@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from inspect import signature
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from unfold.errors import InputError, require_count
 from unfold.link.scenario import Scenario
@@ -57,8 +58,11 @@ class ModelSpec:
 
     def build(self) -> Receiver:
         if self.kind in KINDS:
-            return KINDS[self.kind].build(self)
-        return build_part(Receiver, self.kind, (self.scenario,), self.args)
+            receiver = KINDS[self.kind].build(self)
+        else:
+            receiver = build_part(Receiver, self.kind, (self.scenario,), self.args)
+        _BUILT[receiver] = self
+        return receiver
 
     def with_slots(self, slots: int) -> "ModelSpec":
         """The same weights with more or less room: device slots for `refined` and `whole`, tap slots for the others."""
@@ -79,6 +83,14 @@ class ModelSpec:
     def from_dict(cls, stored: Mapping[str, Any]) -> "ModelSpec":
         """Keys that an earlier format lacks take their defaults."""
         return cls(**{key: SECTIONS[key](**value) if key in SECTIONS else value for key, value in stored.items()})
+
+
+_BUILT = WeakKeyDictionary[Receiver, ModelSpec]()
+
+
+def spec_of(receiver: Receiver) -> ModelSpec | None:
+    """What a receiver was built from, so that it can be built again for another link."""
+    return _BUILT.get(receiver)
 
 
 class Kind(NamedTuple):

@@ -1,0 +1,1 @@
+"""A table of receivers on tasks: error rates over bursts and over runs, and cost."""

@@ -1,0 +1,110 @@
+"""Run every receiver on every task, as one sweep for each task."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from unfold.errors import InputError, warn
+from unfold.evaluation.comparison.cost import FAILED, Cost, measure_costs, noting_failure
+from unfold.evaluation.comparison.folder import TaskFolder
+from unfold.evaluation.comparison.roc import activity_notes, roc_points
+from unfold.evaluation.comparison.rows import Row, empty_row, group_row, pair_rows
+from unfold.evaluation.comparison.settings import Trial
+from unfold.evaluation.lineup import Lineup
+from unfold.evaluation.summary import Record
+from unfold.evaluation.sweep import Ranks, SweepRun
+from unfold.io.user_code import package_digest
+
+
+@dataclass
+class Comparison:
+    """The results: the table's rows, the paired differences, and the points of each ROC."""
+
+    trials: list[Trial]
+    rows: list[Row] = field(default_factory=list)
+    pairs: list[Row] = field(default_factory=list)
+    roc: list[Row] = field(default_factory=list)
+
+
+def run_comparison(
+    groups: Mapping[str, Mapping[str, Any]],
+    trials: list[Trial],
+    out: Path,
+    ranks: Ranks,
+    *,
+    allow_import: bool = False,
+    compiled: bool = False,
+    roc: bool = True,
+    redo: Collection[str] = (),
+) -> Comparison:
+    """Finish what the folder `out` lacks. `groups` are the runs of each label, and `redo` the labels to run again."""
+    lineup = Lineup({key: run for runs in groups.values() for key, run in runs.items()}, allow_import, compiled)
+    for key in lineup.given:  # refuse a bad name before anything is written
+        lineup.classes(key)
+    if unknown := [label for label in redo if label not in groups]:
+        raise InputError(f"redo names {', '.join(unknown)}, but the labels are {', '.join(groups)}")
+    ranks.on_first(lambda: _require_no_sweep(out))
+    again, result = [key for label in redo for key in groups[label]], Comparison(trials)
+    for trial in trials:
+        folder = TaskFolder(out / "tasks" / trial.folder_name)
+        costs = ranks.on_first(lambda: _costs(trial, folder, lineup, ranks, bool(again)))  # noqa: B023
+        reasons = {label: max(costs[key].reason for key in runs) for label, runs in groups.items()}
+        records: dict[str, list[Record]] = {}
+        if able := list(dict.fromkeys(key for label in groups if not reasons[label] for key in groups[label])):
+            sweep = trial.sweep(able)
+            found = SweepRun(sweep, folder, ranks, lineup, activity_notes if roc else None, trial.name).finish(again)
+            records = {key: found[key, sweep.values[0]][: trial.bursts] for key in able}
+        done = {label: [records[key] for key in runs] for label, runs in groups.items() if not reasons[label]}
+        for label, runs in groups.items():
+            if label not in done:
+                result.rows.append(empty_row(trial, label, len(runs), reasons[label]))
+                continue
+            result.rows.append(group_row(trial, label, done[label], [costs[key] for key in runs]))
+            result.roc += [{"task": trial.name, "receiver": label} | point for point in roc_points(done[label])]
+            if ranks.rank == 0:
+                _check_group(label, {key: records[key] for key in runs}, costs)
+        result.pairs += pair_rows(trial, done)
+    if ranks.rank == 0:
+        _report(result.rows)
+    return result
+
+
+def _require_no_sweep(out: Path) -> None:
+    if (out / "settings.json").exists():
+        raise InputError(f"{out}: holds a sweep; choose another --out")
+
+
+def _costs(trial: Trial, folder: TaskFolder, lineup: Lineup, ranks: Ranks, again: bool) -> dict[str, Cost]:
+    """Of every run. One that cannot do the task has a reason instead."""
+    built, reasons = {}, dict[str, str]()
+    for key in lineup.given:
+        with noting_failure(key, reasons):
+            built[key] = lineup.build(key, trial.scenario)
+    conditions = {"receivers": list(built), "bursts": trial.cost_bursts, "package": package_digest()}
+    conditions |= lineup.fingerprints(built) | {"device": str(ranks.device), "compiled": lineup.compiled}
+    costs = folder.costs(
+        conditions,
+        lambda: measure_costs(built, trial.source(), trial.cost_bursts, ranks.device, lineup.compiled),
+        again or any(lineup.name_of(key) is None for key in built),
+    )
+    return costs | {key: Cost(reason=reason) for key, reason in reasons.items()}
+
+
+def _check_group(label: str, runs: Mapping[str, list[Record]], costs: Mapping[str, Cost]) -> None:
+    """A spread means something only between different trainings of one model."""
+    if len(sizes := sorted({costs[key].parameters for key in runs})) > 1:
+        warn(f"{label}: its runs are not of one model, since they have from {sizes[0]} to {sizes[-1]} parameters")
+    seen: dict[str, str] = {}
+    for key, records in runs.items():
+        soft = [(record.nmse, record.notes) for record in records if 0 < record.nmse != 1 or record.notes]
+        if soft and (twin := seen.setdefault(repr(soft), key)) != key:
+            warn(f"{label}: {twin} and {key} give identical outputs, so the spread is too small. Use other seeds")
+
+
+def _report(rows: list[Row]) -> None:
+    for row in rows:
+        if row["uncounted"]:
+            warn(f"{row['receiver']}: flops leaves out {row['uncounted']}, for which there is no formula")
+        if (row["reason"] or "").startswith(FAILED):
+            warn(f"{row['receiver']} on {row['task']} {row['reason']}. `unfold sweep` shows the traceback")

@@ -1,0 +1,126 @@
+"""A comparison as Markdown and as LaTeX. Both are made from the same cells."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from unfold.evaluation.comparison.rows import Row
+from unfold.evaluation.comparison.settings import Trial
+
+LEGEND = (
+    "Brackets are 95% intervals over bursts. A group of runs has their mean ± the standard deviation between them. "
+    "Operations and times are for one burst."
+)
+LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
+LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
+
+
+class Table(NamedTuple):
+    """Plain text. The first column holds labels, and the others hold figures."""
+
+    title: str
+    header: list[str]
+    cells: list[list[str]]
+    notes: Sequence[str] = ()
+
+
+def figure(row: Row, metric: str, scale: float = 1, digits: int = 1, interval: bool = True) -> str:
+    """The mean, the spread between runs if there are several, and the interval over bursts."""
+    if row[metric] is None or not math.isfinite(row[metric]):
+        return ""
+    value, spread, low, high = (row[metric + end] for end in ("", "_spread", "_low", "_high"))
+
+    def text(number: float) -> str:
+        return f"{scale * number:.{digits}f}" if number else "0"
+
+    bounds = f" [{text(low)}, {text(high)}]" if interval and math.isfinite(high - low) else ""
+    return text(value) + ("" if spread is None else f" ± {scale * spread:.{digits}f}") + bounds
+
+
+def _rounded(value: float | None, scale: float = 1) -> str:
+    """With at least two significant digits, and no exponent."""
+    if not value:
+        return ""
+    return f"{scale * value:,.{max(1 - math.floor(math.log10(scale * value)), 0)}f}"
+
+
+CELLS: dict[str, Callable[[Row], str]] = {
+    "Packets lost, %": lambda row: figure(row, "lost", 100),
+    "False devices a burst": lambda row: figure(row, "false", digits=3),
+    "NMSE, dB": lambda row: figure(row, "nmse_db"),
+    "Parameters": lambda row: f"{row['parameters']:,}",
+    "MFLOP": lambda row: _rounded(row["flops"], 1e-6),
+    "ms": lambda row: _rounded(row["ms_per_burst"]),
+}
+
+
+def task_table(trial: Trial, rows: Sequence[Row]) -> Table:
+    """A receiver that cannot do the task has empty cells, and its reason in a note."""
+    rows = [row for row in rows if row["task"] == trial.name]
+    cells = [[_label(row), *("" if row["reason"] else cell(row) for cell in CELLS.values())] for row in rows]
+    counts = f"the first {trial.bursts} of {trial.shortened_from}" if trial.shortened_from else trial.bursts
+    packets = next((f", {row['packets']:,} packets" for row in rows if not row["reason"]), "")
+    notes = [f"{row['receiver']}: {row['reason']}" for row in rows if row["reason"]]
+    notes += [f"{row['receiver']}: MFLOP leaves out {row['uncounted']}" for row in rows if row["uncounted"]]
+    return Table(f"{trial.name}: {counts} bursts{packets}", ["Receiver", *CELLS], cells, notes)
+
+
+def overview(trials: Sequence[Trial], rows: Sequence[Row]) -> Table:
+    """Packets lost, with a column for each task."""
+    cells: dict[str, list[str]] = {}
+    for row in rows:
+        cells.setdefault(_label(row), []).append(figure(row, "lost", 100, interval=False))
+    header = [trial.name + (f" (first {trial.bursts} bursts)" if trial.shortened_from else "") for trial in trials]
+    return Table("Packets lost, %", ["Receiver", *header], [[label, *own] for label, own in cells.items()])
+
+
+def _label(row: Row) -> str:
+    return row["receiver"] + (f" ({row['runs']} runs)" if row["runs"] > 1 else "")
+
+
+def as_markdown(table: Table) -> str:
+    def text(plain: str) -> str:
+        return re.sub(r"[\\`*_|&<>$~]|\](?=[(\[])", r"\\\g<0>", " ".join(plain.split()))
+
+    lines = [[text(cell) for cell in line] for line in (table.header, *table.cells)]
+    lines.insert(1, [":---", *["---:"] * (len(table.header) - 1)])
+    body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    notes = "".join(f"- {text(note)}\n" for note in table.notes)
+    return f"**{text(table.title)}**\n\n{body}" + (f"\n{notes}" if notes else "")
+
+
+def as_latex(table: Table) -> str:
+    def text(plain: str) -> str:
+        return "".join(LATEX.get(sign, sign) for sign in " ".join(plain.split())).replace("--", "-{}-")
+
+    def line(label: str, *cells: Any) -> str:
+        return " & ".join([text(label), *cells]) + r" \\"
+
+    width = len(table.header)
+    body = [line(label, *(text(cell).replace("-", "$-$") for cell in cells)) for label, *cells in table.cells]
+    notes = [rf"\multicolumn{{{width}}}{{p{{0.9\linewidth}}}}{{{text(note)}}} \\" for note in table.notes]
+    lines = [
+        rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}",
+        r"\toprule",
+        rf"\multicolumn{{{width}}}{{l}}{{{text(table.title)}}} \\",
+        line(table.header[0], *map(text, table.header[1:])),
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+        *notes,
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def documents(trials: Sequence[Trial], rows: Sequence[Row]) -> dict[str, str]:
+    """The text of table.md and table.tex."""
+    tables = [task_table(trial, rows) for trial in trials]
+    tables = [overview(trials, rows), *tables] if len(trials) > 1 else tables
+    preface = f"% Needs \\usepackage{{booktabs}}. {LEGEND.replace('±', '+/-')}\n"
+    return {
+        "table.md": "\n".join([*map(as_markdown, tables), f"{LEGEND}\n"]),
+        "table.tex": preface + "\n\\medskip\n".join(map(as_latex, tables)),
+    }
