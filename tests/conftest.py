@@ -13,6 +13,7 @@ torch.set_num_threads(1)  # the tensors here are small, and subprocesses must ro
 
 @pytest.fixture(autouse=True)
 def seeded():
+    os.environ.pop("PL_GLOBAL_SEED", None)  # an earlier test's would choose the training bursts
     torch.manual_seed(0)
 
 

@@ -71,11 +71,14 @@ LEFT_GROUP = "[Gloo] no process group at exit"
 
 
 def reporting_its_group(folder):
-    """The `unfold` command as a script that prints LEFT_GROUP if it has left its process group as Python ends."""
+    """The `unfold` command as a script that prints LEFT_GROUP if it has left its process group as Python ends.
+
+    One short write to a pipe is atomic, so another process cannot split the phrase.
+    """
     path = folder / "command.py"
     path.write_text(
-        "import atexit, sys, torch, unfold.cli\n"
-        f"atexit.register(lambda: torch.distributed.is_initialized() or print({LEFT_GROUP!r}))\n"
+        "import atexit, os, sys, torch, unfold.cli\n"
+        f"atexit.register(lambda: torch.distributed.is_initialized() or os.write(1, {LEFT_GROUP.encode()!r}))\n"
         "sys.exit(unfold.cli.main())\n"
     )
     return path

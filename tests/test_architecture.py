@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -59,6 +60,13 @@ def test_imports_point_one_way():
                 assert other != "compat" or own == other or path.relative_to(PACKAGE).as_posix() in OPEN_OLD_FILES, path
             if LEVEL[own] < LEVEL["io"] and own not in ("plugins", "compile"):
                 assert package not in ("lightning", "wandb", "torchmetrics", "pathlib"), path
+
+
+def test_training_and_its_command_have_no_cycle():
+    paths = [*(PACKAGE / "training").glob("[!_]*.py"), *(PACKAGE / "commands").glob("train*.py")]
+    graph = {f"unfold.{path.parent.name}.{path.stem}": set(imports(path)) for path in paths}
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("unfold.training.dashboard") < order.index("unfold.training.module")
 
 
 def test_no_two_classes_share_a_name():

@@ -13,6 +13,7 @@ from typing import Any
 from unfold import __version__
 from unfold.compile.allocator import keep_freed_memory
 from unfold.errors import InputError, InputWarning
+from unfold.io.files import disk_error
 
 COMMANDS = {
     "budget": (
@@ -69,7 +70,7 @@ def _run(command: str, arguments: list[str]) -> int:
         keep_freed_memory()
         import_module(COMMANDS[command][0]).run(arguments)
     except InputError as error:
-        from unfold.io.config import with_lookalike_named  # `unfold --help` does not wait for the parser's imports
+        from unfold.io.arguments import with_lookalike_named  # `unfold --help` does not wait for the parser's imports
 
         print(f"unfold: error: {with_lookalike_named(str(error), arguments)}", file=sys.stderr)
         return 2
@@ -78,6 +79,11 @@ def _run(command: str, arguments: list[str]) -> int:
         return 141
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if (cause := disk_error(error)) is None:
+            raise
+        print(f"unfold: error: {cause.filename or 'a file cannot be used'}: {cause.strerror}", file=sys.stderr)
+        return 2
     return 0
 
 

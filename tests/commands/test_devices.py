@@ -61,7 +61,7 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_every_receiver_and_listen_give_the_same_on_a_second_device():
     air = ["--scenario.frames=3", "--scenario.prefix=112", "--scenario.ebn0_db=36", "--scenario.devices=6"]
     unfold("simulate", *air, "--seconds=0.015", "--packets_per_second=200", "--out=air.sigmf-meta")

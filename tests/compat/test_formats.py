@@ -1,15 +1,22 @@
-"""Files as each format version wrote them still open. Never rewrite a folder in formats/: add one for a new version."""
+"""Stored files still open. Never rewrite a folder in formats/: add one for a new version.
 
+The folder release-COMMIT holds what the commands of that release wrote. Its export lacks only torch's debug records.
+"""
+
+import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
-from tests.support import unfold
+from tests.support import unfold, weights
+from unfold import Scenario, load_model
 from unfold.evaluation.stored_set import StoredSet
 from unfold.io.captures.codebook import read_codes
 from unfold.io.checkpoint import read_checkpoint
+from unfold.io.config import read_config
 from unfold.io.own_link import simulator_for
 from unfold.io.recordings.recording import open_recording
 from unfold.link.traffic import Traffic
@@ -88,3 +95,33 @@ def test_a_stored_set_keeps_its_channel_and_its_channel_file_draws_it_again():
     np.testing.assert_allclose(stored.burst(0).y, drawn.y, atol=1e-4)
     np.testing.assert_allclose(stored.burst(0).truth.response, drawn.truth.response, atol=1e-5)
     assert drawn.truth.response.any()
+
+
+@holding("model.pt")
+@pytest.mark.filterwarnings("ignore:.*torch.jit.load")
+def test_an_export_decodes_its_capture():
+    capture, about = np.load("capture.npz"), {"unfold.json": ""}
+    model = torch.jit.load("model.pt", _extra_files=about)
+    with torch.jit.optimized_execution(False):
+        symbols = model(*(torch.view_as_real(torch.from_numpy(capture[key])) for key in ("y", "codes")))[1]
+    np.testing.assert_array_equal(symbols, np.load("result.npz")["symbols"])
+    assert Scenario(**json.loads(about["unfold.json"])["scenario"]) == load_model("model.ckpt").scenario
+
+
+@holding("model.pt")
+@pytest.mark.slow
+def test_a_config_repeats_its_run_and_a_checkpoint_keeps_its_bursts():
+    """These runs have the seed 7, which did not yet choose the training bursts."""
+    quiet = ["--trainer.logger=false", "--trainer.limit_val_batches=0"]
+    unfold("fit", "--config=config.yaml", *quiet, "--run_name=again")
+    torch.testing.assert_close(weights("runs/again"), read_checkpoint("model.ckpt")["state_dict"], atol=2e-3, rtol=0)
+    for source, train_seed in (("--ckpt_path=model.ckpt", 0), ("--config=config.yaml --seed_everything=8", None)):
+        unfold("fit", *source.split(), *quiet, "--trainer.max_epochs=1", f"--run_name={train_seed}")
+        assert read_config(Path(f"runs/{train_seed}/config.yaml"))["data"]["train_seed"] == train_seed
+
+
+@holding("message.sigmf-meta")
+@pytest.mark.slow
+def test_a_recorded_message_decodes():
+    unfold("listen", "message.sigmf-meta", "--messages", "--format.frames=1", "--out=rows.csv")
+    assert b"stored".hex() in Path("rows.csv").read_text()

@@ -135,6 +135,7 @@ def test_training_lowers_the_validation_loss(tmp_path):
         assert after < before - 0.05
 
 
+@pytest.mark.heavy
 def test_two_processes_train_and_agree_with_one_on_the_metrics(tmp_path):
     # Half the bursts are empty, so a rank often has no device to train its head on.
     flags = [*SMALL_FLAGS, *TINY_FIT, "--scenario.activity=0.1", "--data.batch_size=1", "--data.validation_bursts=7"]
@@ -143,8 +144,9 @@ def test_two_processes_train_and_agree_with_one_on_the_metrics(tmp_path):
     two = ["--trainer.devices=2", "--trainer.strategy=ddp_spawn", "--trainer.accelerator=cpu", "--run_name=two"]
     said = python(reporting_its_group(tmp_path), "fit", *flags, *two, "--trainer.enable_progress_bar=false", both=True)
     assert said.count(LEFT_GROUP) == 2
-    closing, *others = (line for line in said.splitlines() if not line.startswith("[Gloo]") and "as ddp" not in line)
-    assert "Validation on 7" in closing and [line.split()[0] for line in others] == ["Run", "Training"]
+    # The processes write to the same pipes at any time, so count phrases, and never split the output into lines.
+    assert [said.count(phrase) for phrase in ("Validation on 7", "Run folder: ", "Training on 2 x cpu")] == [1, 1, 1]
+    assert said.lower().count("warning") == said.count("runs as ddp") > 0
     unfold("validate", "--ckpt_path=runs/two/checkpoints/last.ckpt", "--allow_import", "--run_name=one")
     assert sorted(path.name for path in (tmp_path / "runs").iterdir()) == ["one", "two"]
     checkpoint = read_checkpoint("runs/two/checkpoints/last.ckpt")

@@ -44,7 +44,7 @@ def test_they_set_the_rates_and_resume_exactly_without_allow_import(flags, stop,
 @pytest.mark.slow
 def test_settings_that_cannot_apply_are_named(refused, capsys):
     unfold(*FIT, *QUIET, *SGD, "--model.head_rate=0.5", "--trainer.max_steps=1", "--run_name=part")
-    assert "--optimizer replaces model.head_rate\n" in capsys.readouterr().err
+    assert "model.head_rate has no effect: optimizer replaces it\n" in capsys.readouterr().err
     assert "optimizer.init_args.lr=0.01" in refused(*RESUME, *SGD, "--optimizer.lr=0.5")
     assert "lr_scheduler" in refused(*RESUME, *COSINE)
     assert "learning rate" in refused(*FIT, *QUIET, "--optimizer=SGD", "--optimizer.lr=-1")

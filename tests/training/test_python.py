@@ -99,7 +99,7 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_a_scripts_own_class_and_an_alphabet_train_on_two_processes_which_split_the_bursts_once(monkeypatch):
     Path("mine.py").write_text(SCRIPT)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -183,7 +183,7 @@ def test_half_precision_is_refused():
 
 def test_kernels_are_not_built_for_a_gpu(monkeypatch):
     monkeypatch.setattr(Tiny, "compile_training", lambda _: pytest.fail("it compiled"))
-    monkeypatch.setattr("unfold.training.module.device_for", torch.device)
+    monkeypatch.setattr("unfold.training.hardware.device_for", torch.device)
     module = ReceiverModule(STILL, kind=Tiny, compile=True)
     module.trainer = plain_trainer()
     monkeypatch.setattr(type(module.trainer.strategy), "root_device", torch.device("cuda"))

@@ -161,7 +161,7 @@ class Signal(Callback):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_the_job_script_on_two_nodes_synchronises_the_norms_and_requeues_once(slurm, monkeypatch):
     """Only the second node gets the signal. One step on both must be that of one process with both bursts."""
     fit = [*SMALL_FLAGS, *TINY_FIT, *QUIET, "--scenario.activity=0.6", "--model.learn=head"]
@@ -181,7 +181,7 @@ def test_the_job_script_on_two_nodes_synchronises_the_norms_and_requeues_once(sl
     torch.testing.assert_close([two[key] for key in statistics], [one[key] for key in statistics])
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_the_sweep_script_on_two_nodes_gives_the_result_of_one_process(slurm):
     sweep = [*SMALL_FLAGS, "--receivers=[genie]", "--values=[-10]", "--max_bursts=5"]
     unfold("sweep", *sweep, "--out=one")

@@ -8,7 +8,6 @@ import fsspec
 import pytest
 import torch
 import yaml
-from lightning.pytorch.cli import LightningCLI
 
 from tests.support import QUIET, TINY_RECEIVER, logged, unfold, weights
 from unfold.io.checkpoint import read_checkpoint
@@ -137,7 +136,7 @@ def test_a_users_own_checkpoints_may_go_to_any_file_system():
 def test_on_a_gpu_deterministic_warns_and_does_not_stop_the_run(monkeypatch, capsys):
     given = {}
     monkeypatch.setattr("unfold.commands.launching.device_for", lambda _: torch.device("cuda"))
-    monkeypatch.setattr(LightningCLI, "instantiate_trainer", lambda _, **options: given.update(options) or sys.exit())
+    monkeypatch.setattr("unfold.commands.train.Trainer", lambda **options: given.update(options) or sys.exit())
     with pytest.raises(SystemExit):
         unfold(*FIT, *QUIET, "--trainer.deterministic=true")
     assert given["deterministic"] == "warn" and "Two runs may differ" in capsys.readouterr().err

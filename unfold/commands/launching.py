@@ -9,6 +9,7 @@ from torch import distributed
 
 from unfold.errors import InputError, require_count, warn
 from unfold.inference.accelerator import device_for
+from unfold.io.private_api import start_method
 
 if TYPE_CHECKING:
     from unfold.evaluation.sweep import Ranks
@@ -32,7 +33,7 @@ def hardware(accelerator: Any, strategy: Any, devices: Any) -> dict[str, Any]:
     if isinstance(strategy, str) and SPAWNING.match(strategy):
         asked, strategy = strategy, SPAWNING.sub("ddp", strategy)
         warn(f"the strategy {asked} runs as {strategy}, which gives the same results")
-    elif getattr(strategy, "_start_method", "popen") != "popen":
+    elif start_method(strategy) != "popen":
         raise InputError(
             "start_method is not supported, because the commands start their processes as the strategy ddp does: "
             "remove start_method"

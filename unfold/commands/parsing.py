@@ -1,5 +1,6 @@
 """What the commands' parsers share."""
 
+import json
 from collections.abc import Collection, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import Any
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
 from unfold.errors import InputError, one_line
+from unfold.io.arguments import as_settings, expanded, inline_configs, with_equals
 from unfold.io.arrays import require_suffix
-from unfold.io.config import inline_configs
+from unfold.io.config import flatten
 from unfold.io.files import require_writable
 from unfold.io.recordings.recording import RawFormat
 from unfold.link.message.format import MessageFormat
@@ -108,6 +110,28 @@ def parse(parser: ArgumentParser, arguments: list[str], defaults: bool = True) -
         return parser.parse_args(inline_configs(arguments[1:], parser), defaults=defaults)
     except ArgumentError as error:
         raise InputError(one_line(error)) from error
+
+
+def given_keys(parser: ArgumentParser, flags: Sequence[str]) -> list[str]:
+    """The keys that the user set, in flags whose configs are inline, even to their defaults.
+
+    A run's own config lists every key, so there only those count that are not at their defaults.
+    """
+    keys: list[str] = []
+    for flag in with_equals(flags):
+        key, _, text = flag.removeprefix("--").partition("=")
+        if (config := as_settings(flag)) is None:
+            section = expanded(text)
+            keys += flatten(section, f"{key}.") if isinstance(section, dict) else [key.rstrip("+")]
+        else:
+            defaults = parser.get_defaults() if "ckpt_path" in config else Namespace()
+            given = flatten(config).items()
+            keys += [key for key, value in given if key not in defaults or not _same(value, defaults[key])]
+    return keys
+
+
+def _same(value: Any, default: Any) -> bool:
+    return value == json.loads(json.dumps(default, default=str))  # a tuple becomes a list
 
 
 def given_scenario(parser: ArgumentParser, arguments: list[str]) -> dict[str, Any]:

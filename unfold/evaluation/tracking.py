@@ -17,6 +17,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from wandb.sdk.lib.wbauth import read_netrc_auth
 
 from unfold.errors import warn
+from unfold.io.private_api import wandb_arguments
 
 PATIENCE_S = 10.0  # for a first answer from the server; wandb itself waits 90 s, and then raises
 
@@ -76,5 +77,5 @@ def wandb_logger(folder: Path, log_model: Literal["all"] | bool = False) -> Wand
     project = os.environ.get("WANDB_PROJECT", "leo-unfold")
     folder = folder.absolute()  # wandb's service keeps the working folder that it was started in
     logger = WandbLogger(name=folder.name, save_dir=folder, project=project, log_model=log_model, **options)
-    logger._wandb_init.pop("anonymous", None)  # Lightning always passes it, and wandb warns that it is obsolete
+    wandb_arguments(logger).pop("anonymous", None)  # Lightning passes it, and wandb warns that it is obsolete
     return logger

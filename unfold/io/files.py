@@ -1,12 +1,20 @@
 """Where shipped files are, and how to write a file whole or not at all."""
 
+import errno
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from unfold.errors import InputError
+
+# Errors of the disk or of a path, which no change of the code would mend.
+DISK_ERRORS = {
+    *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EROFS, errno.EACCES),
+    *(errno.ENAMETOOLONG, errno.ENOTDIR, errno.ELOOP),
+}
+PARTIAL_STEM = 40  # characters of its target's name, so that a partial file's name is never too long
 
 
 def shipped(folder: str) -> Path:
@@ -28,9 +36,24 @@ def require_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
         raise InputError(f"{path}: is a folder, not a file")
     if path.exists() and any(other and other.exists() and path.samefile(other) for other in inputs):
         raise InputError(f"{path}: is also an input, and would be overwritten")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise InputError(f"{path}: cannot be written, since {folder} is not a writable folder")
+    if cause := _obstacle(path.parent):
+        raise InputError(f"{path}: cannot be written, since {cause}")
+
+
+def make_folder(path: Path) -> None:
+    """Make a folder and its parents, unless they exist."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = _obstacle(path) or str(error.strerror).lower()
+        raise InputError(f"{path}: cannot be used as a folder: {cause}") from error
+
+
+def disk_error(error: BaseException | None) -> OSError | None:
+    """The failure of the disk or of a path behind an error, if there is one. torch turns it into a RuntimeError."""
+    while error is not None and not (isinstance(error, OSError) and error.errno in DISK_ERRORS):
+        error = error.__cause__ or error.__context__
+    return error
 
 
 def require_version(found: object, newest: int) -> None:
@@ -56,15 +79,25 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a path to write to. It replaces `path` only if the block ends without an error."""
-    partial = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
+    partial = path.with_name(f".{path.stem[:PARTIAL_STEM]}.{os.getpid()}.partial{path.suffix}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         yield partial
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror or error})") from error
+    except (OSError, RuntimeError) as error:
+        if (cause := error if isinstance(error, OSError) else disk_error(error)) is None:
+            raise
+        raise InputError(f"{path}: cannot be written ({cause.strerror or cause})") from error
     finally:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
+
+
+def _obstacle(folder: Path) -> str | None:
+    """Why nothing can be written in a folder that may not exist yet."""
+    nearest = next(one for one in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(one))
+    if not nearest.exists():
+        return f"{nearest} is a link to {nearest.readlink()}, which does not exist"
+    return None if nearest.is_dir() and os.access(nearest, os.W_OK) else f"{nearest} is not a writable folder"

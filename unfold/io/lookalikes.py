@@ -45,6 +45,11 @@ def describe(text: str, index: int) -> str:
     return f"has the character U+{ord(character):04X} ({name}) in `{shown}`. {advice}"
 
 
+def describe_line(text: str, index: int) -> str:
+    line = len(re.findall(r"\r\n?|\n", text[:index])) + 1
+    return f"line {line} {describe(text, index)}"
+
+
 def breaking(text: str, error_of: Callable[[str], str]) -> int | None:
     """The position of a look-alike character that causes the error which `error_of` gives for `text`, if one does."""
     found, error = positions(text), error_of(text)

@@ -25,7 +25,7 @@ GRID = ("delay_bins", "doppler_bins")
 
 def simulator_for(scenario: Scenario, seed: int = 0, split: Split = Split.TEST) -> Simulator:
     """The simulator of any scenario. A channel class is imported, so the caller must trust the scenario."""
-    return Simulator(scenario, seed, split, _channel(scenario, split), _codes(scenario))
+    return Simulator(scenario, seed, split, _channel(scenario, split), own_codes(scenario))
 
 
 def own_files(scenario: Scenario) -> list[Path]:
@@ -43,7 +43,8 @@ def settings_of_codes(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {"devices": book.scenario.devices, "frames": book.scenario.frames} | alphabet
 
 
-def _codes(scenario: Scenario) -> Tensor | None:
+def own_codes(scenario: Scenario) -> Tensor | None:
+    """Those of the scenario's codes file, if it names one, at a mean power of 1/(QN)."""
     if scenario.codes_file is None:
         return None
     path = Path(scenario.codes_file)

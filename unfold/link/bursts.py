@@ -1,5 +1,6 @@
 """Noisy bursts with their truth, addressed by (seed, split, index)."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -120,6 +121,12 @@ class Simulator:
         self.scenario, self.seed, self.split, self.channel = scenario, seed, split, channel
         codes = draw_codes(scenario, generator(seed, split, Stream.CODES)) if codes is None else codes
         self.codes = codes.to(torch.complex64)
+
+    def with_codes(self, codes: Tensor) -> "Simulator":
+        """The same devices, paths and noise with another codebook. The bursts are differentiable in it."""
+        other = copy.copy(self)
+        other.codes = codes
+        return other
 
     def transmission(self, index: int, scenario: Scenario | None = None) -> Transmission:
         """The devices and paths of a burst."""

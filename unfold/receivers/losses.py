@@ -1,5 +1,7 @@
 """What training lowers."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
@@ -14,8 +16,11 @@ WEIGHTS = {"map_symbols": 0.2, "symbols": 3.0, "activity": 10.0}
 SILENCE_MARGIN = 2.5
 
 
-def total(losses: dict[str, Tensor]) -> Tensor:
-    return torch.stack([WEIGHTS.get(name, 1.0) * value for name, value in losses.items()]).sum()
+def total(losses: Mapping[str, Tensor], weights: Mapping[str, float] | None = None) -> Tensor:
+    """The weighted sum. `weights` replace the default ones. A loss of weight 0 is left out, even if it is NaN."""
+    chosen = dict.fromkeys(losses, 1.0) | WEIGHTS | dict(weights or {})
+    terms = [chosen[name] * value if chosen[name] else torch.zeros_like(value) for name, value in losses.items()]
+    return torch.stack(terms).sum()
 
 
 def belief_losses(beliefs: Beliefs, truth: Truth) -> dict[str, Tensor]:

@@ -56,6 +56,14 @@ class ModelSpec:
         """Whether a shipped model can start only some of the weights."""
         return bool(self.classes) or self.kind == "attention"
 
+    @property
+    def unread(self) -> dict[str, str]:
+        """The sections that this kind ignores, each with the reason."""
+        kind = KINDS.get(self.kind)
+        read = [*(kind.sections if kind else ()), *(["args"] if kind is None or kind.takes_args else [])]
+        reason = f"{self.kind} reads only {' and '.join(f'model.{name}' for name in read)}"
+        return {name: reason for name in SECTIONS if name not in ("scenario", *read)}
+
     def build(self) -> Receiver:
         if self.kind in KINDS:
             receiver = KINDS[self.kind].build(self)
@@ -97,6 +105,7 @@ class Kind(NamedTuple):
     build: Callable[[ModelSpec], Receiver]
     with_slots: Callable[[ModelSpec, int], ModelSpec]
     takes_args: bool = False
+    sections: tuple[str, ...] = ()  # those that `build` reads, beside the scenario
 
 
 def _with_taps(spec: ModelSpec, slots: int) -> ModelSpec:
@@ -125,11 +134,13 @@ KINDS = {
     "unrolled": Kind(
         lambda spec: UnrolledReceiver(spec.scenario, spec.network, spec.head),
         _with_taps,
+        sections=("network", "head"),
     ),
     "attention": Kind(
         lambda spec: instantiate(AttentionReceiver, "attention", (spec.scenario, spec.network, spec.head), spec.args),
         _with_taps,
         takes_args=True,
+        sections=("network", "head"),
     ),
     "lista": _textbook(Lista),
     "lamp": _textbook(Lamp),
@@ -139,11 +150,13 @@ KINDS = {
         lambda spec, slots: replace(
             spec, paths=replace(spec.paths, devices=slots, candidates=max(spec.paths.candidates, slots // 2))
         ),
+        sections=("paths",),
     ),
     "whole": Kind(
         lambda spec: WholeReceiver(spec.scenario, spec.whole),
         lambda spec, slots: replace(
             spec, whole=replace(spec.whole, devices=slots, tracks=max(spec.whole.tracks, 4 * slots // 3))
         ),
+        sections=("whole",),
     ),
 }

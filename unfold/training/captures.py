@@ -18,10 +18,11 @@ from unfold.errors import InputError, require_count, require_range
 from unfold.io.captures.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
 from unfold.io.captures.codebook import relabelling, simplest
 from unfold.io.captures.shapes import as_read
+from unfold.io.private_api import epoch_and_batches_done
 from unfold.io.recordings import recording
 from unfold.link.bursts import Bursts, SampledBursts, Truth
 from unfold.link.scenario import Scenario
-from unfold.training.sampling import RankSampler, epoch_and_batches_done, rank_and_ranks
+from unfold.training.sampling import RankSampler, chosen_seed, data_loader, rank_and_ranks, training_seed
 
 FILES_HELD = 4  # in memory at a time, by each loader process
 
@@ -125,7 +126,6 @@ class GroupSampler(RankSampler):
     def __init__(self, groups: list[list[Place]], batch_size: int, rank: int, ranks: int, seed: int | None) -> None:
         super().__init__(rank, ranks)
         self.groups, self.batch_size, self.order_seed = groups, batch_size, seed
-        self.done = dict[int, int]()  # the batches that a resumed epoch has behind it
         self.total = sum(-(-len(group) // batch_size) for group in groups)
 
     def __len__(self) -> int:
@@ -166,6 +166,7 @@ class CaptureDataModule(LightningDataModule):
         held_out: float = 0.2,
         seed: int = 0,
         workers: int = 0,
+        train_seed: int | None = None,
     ) -> None:
         """Find the capture files.
 
@@ -179,6 +180,7 @@ class CaptureDataModule(LightningDataModule):
             held_out: The fraction of the bursts that is kept for validation and test. At least one burst is kept.
             seed: The random seed that selects the held-out bursts, and the order of the training bursts.
             workers: The number of data loader processes.
+            train_seed: A second seed, which varies only that order. If not set, it is that of `seed_everything`.
         """
         super().__init__()
         require_count("data.batch_size", batch_size)
@@ -187,6 +189,7 @@ class CaptureDataModule(LightningDataModule):
         require_range("data.held_out", held_out, 0, 1)
         self.scenario, self.sources = scenario, find_sources(captures, codes)
         self.batch_size, self.held_out, self.seed, self.workers = batch_size, held_out, seed, workers
+        self.order_seed = training_seed(seed, chosen_seed(train_seed))
         self.dataset: CaptureDataset | None = None
         self.training: list[list[Place]] = []
         self.validation: list[list[Place]] = []
@@ -194,21 +197,21 @@ class CaptureDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
             module: Any = self.trainer.lightning_module
-            self.serve(module.receiver.reads, module.alphabet is not None)
+            self.serve(*needs_of(module))
             if module.learn == "head":
                 module.receiver.keep_frozen_work()
 
-    def serve(self, reads: str, learns_alphabet: bool = False) -> None:
+    def serve(self, reads: str, learns_alphabet: bool = False, learns_codes: bool = False) -> None:
         """Read and check every file, and split the bursts into `training` and `validation`.
 
         Args:
             reads: The form of the batches, `"y"` or `"samples"`.
             learns_alphabet: Must be false, because the alphabet of a capture cannot change.
+            learns_codes: Must be false too.
         """
-        if learns_alphabet:
-            raise InputError(
-                "model.learn_alphabet needs the simulator, because data.captures were sent with a fixed alphabet"
-            )
+        if learns_alphabet or learns_codes:
+            key = "learn_alphabet" if learns_alphabet else "learn_codes"
+            raise InputError(f"model.{key} needs the simulator, because data.captures have been sent already")
         if self.dataset is not None and self.dataset.reads == reads:
             return
         dataset = CaptureDataset(self.sources, self.scenario, reads)
@@ -226,7 +229,7 @@ class CaptureDataModule(LightningDataModule):
         self.dataset = dataset
 
     def train_dataloader(self) -> DataLoader[Any]:
-        sampler = self._sampler(self.training, self.seed)
+        sampler = self._sampler(self.training, self.order_seed)
         sampler.epoch, batches = epoch_and_batches_done(self.trainer)
         sampler.done[sampler.epoch] = batches
         return self._loader(sampler)
@@ -235,6 +238,9 @@ class CaptureDataModule(LightningDataModule):
         return self._loader(self._sampler(self.validation, None))
 
     def test_dataloader(self) -> DataLoader[Any]:
+        return self.val_dataloader()
+
+    def predict_dataloader(self) -> DataLoader[Any]:
         return self.val_dataloader()
 
     def _groups(self, dataset: CaptureDataset) -> list[list[Place]]:
@@ -262,7 +268,12 @@ class CaptureDataModule(LightningDataModule):
     def _loader(self, sampler: GroupSampler) -> DataLoader[Any]:
         if self.dataset is None:
             raise RuntimeError("call `setup` under a trainer, or `serve`, first")
-        return DataLoader(self.dataset, batch_size=None, sampler=sampler, num_workers=self.workers)
+        return data_loader(self.dataset, sampler, self.trainer, batch_size=None, num_workers=self.workers)
+
+
+def needs_of(module: Any) -> tuple[str, bool, bool]:
+    """The arguments of `serve` for a LightningModule. A user's own may know nothing of learned codes."""
+    return module.receiver.reads, module.alphabet is not None, getattr(module, "codebook", None) is not None
 
 
 def _expand(entry: Path, codes: Path | None) -> list[Path]:

@@ -3,19 +3,28 @@
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, Protocol
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from torch import nn
 
 from unfold.nn.bounded import Bounded
 from unfold.training.figures import plot_confusion, plot_constants, plot_constellation, plot_curves
-
-if TYPE_CHECKING:
-    from unfold.training.module import ReceiverModule
+from unfold.training.scoreboard import Scoreboard
+from unfold.training.transmitter import LearnedAlphabet
 
 TRAIL_STEPS = 5
+
+
+class Drawn(Protocol):
+    """What the dashboard reads of a LightningModule."""
+
+    receiver: nn.Module
+    alphabet: LearnedAlphabet | None
+    scores: Scoreboard
+
+    def settings(self) -> dict[str, Any]: ...
 
 
 def learned_constants(receiver: nn.Module) -> dict[str, dict[int, float]]:
@@ -48,26 +57,24 @@ class Dashboard(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history, self.trail = state_dict["history"], state_dict.get("trail", [])
 
-    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         if self.folder is None:
-            self.folder = _logger_folder(trainer)
+            self.folder = logger_folder(trainer)
             for logger in trainer.loggers:
-                logger.log_hyperparams(cast("ReceiverModule", module).settings())
+                logger.log_hyperparams(module.settings())
 
-    def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, optimizer: Any) -> None:
-        module = cast("ReceiverModule", module)
+    def on_before_optimizer_step(self, trainer: Trainer, module: Any, optimizer: Any) -> None:
         if module.alphabet and trainer.global_step % TRAIL_STEPS == 0:
             self.trail.append(module.alphabet().tolist())
 
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         self._draw(trainer, module, "val")
 
-    def on_test_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_test_end(self, trainer: Trainer, module: Any) -> None:
         self._draw(trainer, module, "test")
 
-    def _draw(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        module = cast("ReceiverModule", module)
-        confusion = module.confusion.compute()  # on every rank: it gathers from all
+    def _draw(self, trainer: Trainer, module: Drawn, stage: str) -> None:
+        confusion = module.scores.confusion.compute()  # on every rank: it gathers from all
         if trainer.sanity_checking or not trainer.is_global_zero:
             return
         latest = {name: float(value) for name, value in trainer.callback_metrics.items() if name.startswith(stage)}
@@ -95,7 +102,7 @@ class Dashboard(Callback):
                     logger.log_image(f"plots/{name}", [str(path)], trainer.global_step)
 
 
-def _logger_folder(trainer: Trainer) -> Path | None:
+def logger_folder(trainer: Trainer) -> Path | None:
     """The run's own folder, if the first logger keeps one on a local disk."""
     logger = trainer.logger
     if logger is None or not trainer.is_global_zero:

@@ -10,16 +10,17 @@ from torch.utils.data import DataLoader, Dataset
 
 from unfold.errors import InputError, require_count
 from unfold.io.own_link import simulator_for
+from unfold.io.private_api import epoch_and_batches_done
 from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
 from unfold.link.draw import Split, Stream, generator
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
-from unfold.training.captures import CaptureDataModule
-from unfold.training.sampling import FixedSampler, RankSampler, epoch_and_batches_done, rank_and_ranks
+from unfold.training.captures import CaptureDataModule, needs_of
+from unfold.training.sampling import FixedSampler, RankSampler, chosen_seed, data_loader, rank_and_ranks, training_seed
 from unfold.training.variation import Variation
 
 Batch = Bursts | SampledBursts
-Order = Callable[[Tensor], Batch]  # a burst that waits for the complex levels [|A|] to be sent with
+Order = Callable[..., Batch]  # a burst that waits for the learned levels [|A|] and codes to be sent with
 
 
 class BurstDataset(Dataset[Batch | Order]):
@@ -36,11 +37,12 @@ class BurstDataset(Dataset[Batch | Order]):
     def __getitem__(self, index: int) -> Batch | Order:
         return partial(self.render, index) if self.deferred else self.render(index)
 
-    def render(self, index: int, levels: Tensor | None = None) -> Batch:
+    def render(self, index: int, levels: Tensor | None = None, codes: Tensor | None = None) -> Batch:
         scenario = self.scenario(index)
+        simulator = self.simulator if codes is None else self.simulator.with_codes(codes)
         if self.reads == "y" and levels is None:
-            return self.simulator.burst(index, scenario)
-        burst = self.simulator.sampled(index, scenario, levels=levels)
+            return simulator.burst(index, scenario)
+        burst = simulator.sampled(index, scenario, levels=levels)
         if self.reads == "y":
             return Bursts(demodulate(scenario, burst.samples), burst.codes, burst.truth)
         return burst
@@ -86,6 +88,7 @@ class BurstDataModule(LightningDataModule):
         captures: str | list[str] | None = None,
         codes: str | None = None,
         held_out: float = 0.2,
+        train_seed: int | None = None,
     ) -> None:
         """Ranges, shares and cases vary only the training bursts. Validation and test use the unchanged scenario.
 
@@ -99,7 +102,7 @@ class BurstDataModule(LightningDataModule):
             activity: A range [low, high]. The activity of each training burst is drawn uniformly from it.
             on_grid_share: The probability that a training burst has on-grid Doppler shifts.
             physical_share: The probability that a training burst uses the physical scenario.
-            seed: The random seed of the codebooks and the bursts.
+            seed: The random seed of the codebooks and the bursts of all three splits.
             workers: The number of data loader processes. Simulation is fast, so 0 is a good choice on a CPU.
             ranges: A range [low, high] for any numeric keys of the scenario. Each value is drawn uniformly.
             cases: A list of changes to the scenario. Each training burst uses one of them. A case may give its
@@ -108,11 +111,13 @@ class BurstDataModule(LightningDataModule):
                 a list of these.
             codes: A codes file that replaces the codes in the captures.
             held_out: The fraction of the captures' bursts that is kept for validation and test.
+            train_seed: A second seed, which varies only the training bursts and their codebook. If not set, it is the
+                seed of `--seed_everything`, or of `lightning.seed_everything`.
         """
         super().__init__()
         self.scenario, self.batch_size, self.seed, self.workers = scenario, batch_size, seed, workers
         self.lengths = {Split.TRAIN: train_bursts, Split.VALIDATION: validation_bursts, Split.TEST: test_bursts}
-        self.reads, self.deferred = "y", False
+        self.reads, self.deferred, self.train_seed = "y", False, chosen_seed(train_seed)
 
         require_count("data.batch_size", batch_size)
         require_count("data.seed", seed, 0)
@@ -131,43 +136,46 @@ class BurstDataModule(LightningDataModule):
             raise InputError("data.codes needs data.captures")
         self.captured = None
         if captures is not None:
-            self.captured = CaptureDataModule(scenario, captures, codes, batch_size, held_out, seed, workers)
+            self.captured = CaptureDataModule(
+                scenario, captures, codes, batch_size, held_out, seed, workers, train_seed
+            )
 
-    def source(self, reads: str, learns_alphabet: bool) -> LightningDataModule:
+    def source(self, reads: str, learns_alphabet: bool, learns_codes: bool = False) -> LightningDataModule:
         """Call `serve`, and return the data module to train on. That is a `CaptureDataModule` if `captures` is set."""
         if self.captured is None:
-            self.serve(reads, learns_alphabet)
+            self.serve(reads, learns_alphabet, learns_codes)
             return self
-        self.captured.serve(reads, learns_alphabet)
+        self.captured.serve(reads, learns_alphabet, learns_codes)
         return self.captured
 
-    def serve(self, reads: str, learns_alphabet: bool) -> None:
+    def serve(self, reads: str, learns_alphabet: bool, learns_codes: bool = False) -> None:
         """Choose the form of the batches. Under a trainer, `setup` calls this.
 
         Args:
             reads: `"y"` or `"samples"`.
             learns_alphabet: Whether the alphabet is trained. A batch is then a list of functions, which the training
                 step calls to simulate the bursts with the current alphabet.
+            learns_codes: The same for the codes.
         """
         if learns_alphabet and not self.variation.fixes_noise:
             raise InputError(
                 "model.learn_alphabet needs scenario.ebn0_db or cn0_dbhz. Each entry of data.cases must also keep "
                 "one of them set"
             )
-        self.reads, self.deferred = reads, learns_alphabet
+        self.reads, self.deferred = reads, learns_alphabet or learns_codes
 
     def setup(self, stage: str) -> None:
         if self.captured is not None:
             self.captured.trainer = self.trainer
             self.captured.setup(stage)
         elif self.trainer is not None:
-            module: Any = self.trainer.lightning_module
-            self.serve(module.receiver.reads, module.alphabet is not None)
+            self.serve(*needs_of(self.trainer.lightning_module))
 
     def dataset(self, split: Split) -> BurstDataset:
         """Return the dataset of one split. Each item is a batch of one burst."""
         variation = self.variation if split == Split.TRAIN else None
-        return BurstDataset(simulator_for(self.scenario, self.seed, split), variation, self.reads, self.deferred)
+        seed = training_seed(self.seed, self.train_seed) if split == Split.TRAIN else self.seed
+        return BurstDataset(simulator_for(self.scenario, seed, split), variation, self.reads, self.deferred)
 
     def train_dataloader(self) -> DataLoader[Any]:
         if self.captured is not None:
@@ -182,6 +190,9 @@ class BurstDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader[Any]:
         return self._fixed_loader(Split.TEST)
 
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self.test_dataloader()
+
     def _rank(self, split: Split) -> tuple[int, int]:
         rank, ranks = rank_and_ranks(self.trainer)
         require_count(f"data.{split.name.lower()}_bursts", self.lengths[split], ranks)
@@ -194,6 +205,5 @@ class BurstDataModule(LightningDataModule):
 
     def _loader(self, split: Split, sampler: RankSampler) -> DataLoader[Any]:
         collate: Any = list if self.deferred else stack
-        return DataLoader(
-            self.dataset(split), self.batch_size, sampler=sampler, collate_fn=collate, num_workers=self.workers
-        )
+        options = {"batch_size": self.batch_size, "collate_fn": collate, "num_workers": self.workers}
+        return data_loader(self.dataset(split), sampler, self.trainer, **options)

@@ -16,7 +16,6 @@ CHATTY = (
     *(f"lightning.pytorch.{name}" for name in ("utilities.rank_zero", "accelerators.cuda")),
 )
 HARMLESS = (
-    "LightningCLI's args parameter",
     ".*does not have many workers",
     ".*LeafSpec",
     ".*exists and is not empty",
@@ -45,15 +44,17 @@ def quiet_lightning() -> Iterator[None]:
 
 @contextmanager
 def refusals_as_input_errors(whose: str = "the trainer's") -> Iterator[None]:
-    """An error that Lightning itself raises is about a setting. One from a receiver keeps its traceback."""
+    """An error that Lightning or an optimiser raises is about a setting. One from a receiver keeps its traceback."""
     try:
         yield
     except ArgumentError as error:
         raise InputError(one_line(error)) from error
     except InputError:
         raise
-    except (MisconfigurationException, ValueError, RuntimeError, ImportError) as error:
+    except (MisconfigurationException, ValueError, RuntimeError, ImportError, AssertionError) as error:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if frame.f_globals["__name__"].startswith("torch.optim."):
+            raise InputError(f"optimizer: it cannot train this model: {one_line(error)}") from error
         if not frame.f_globals["__name__"].startswith(("lightning.", "jsonargparse.")):
             raise
         raise InputError(f"{whose} settings: {one_line(error)}") from error

@@ -1,4 +1,4 @@
-"""The LightningModule: a thin wrapper that trains a receiver and logs its metrics."""
+"""The LightningModule: the steps and the optimiser around a plain torch receiver."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,28 +10,10 @@ from lightning import Callback, LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import ExponentialLR, ReduceLROnPlateau
-from torchmetrics import Metric
-from torchmetrics.classification import MulticlassConfusionMatrix
 
-from unfold.errors import InputError, require_range, warn
-from unfold.evaluation.metrics import (
-    ActivityErrorRate,
-    ErrorsByBurst,
-    MeanByLayer,
-    NormalisedMeanSquaredError,
-    PacketErrorRate,
-    SymbolErrorRate,
-)
-from unfold.inference.accelerator import device_for
-from unfold.io.checkpoint import (
-    FORMAT_VERSION,
-    load_weights,
-    locate,
-    read_checkpoint,
-    receiver_weights,
-    require_fit,
-)
+from unfold.errors import InputError, warn
+from unfold.io.checkpoint import FORMAT_VERSION, locate, require_fit
+from unfold.io.private_api import NO_INSTANTIATOR, finds_learning_rate, settle_progress
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
 from unfold.nn.complex_layers import synchronise_norms
@@ -44,19 +26,25 @@ from unfold.receivers.registry import ModelSpec
 from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.whole.config import WholeConfig
-from unfold.training.alphabet import LearnedAlphabet
-from unfold.training.dashboard import Dashboard
+from unfold.training import weights
+from unfold.training.callbacks import missing_callbacks
 from unfold.training.data import Batch, Order
-from unfold.training.plateau import plateau_config, step_plateau
-from unfold.training.resuming import settle_progress
-from unfold.training.stored import built_in, stored_arguments
+from unfold.training.hardware import prepare_receiver
+from unfold.training.model_settings import check_settings, held_warnings, warn_of_idle_arguments
+from unfold.training.schedule import Schedule
+from unfold.training.scoreboard import MovableDetection, Scoreboard
+from unfold.training.stored import TRAINING_KEYS, built_in, stored_arguments
+from unfold.training.transmitter import LearnedAlphabet, LearnedCodebook
+
+# The learning-rate finder takes a negative loss for divergence. No log NMSE is lower than minus this.
+FINDER_OFFSET = 21.0
 
 
 class ReceiverModule(LightningModule):
     """The LightningModule that trains a receiver and logs its metrics.
 
-    It can train the layers, the head, or both. It can also train the alphabet. The attribute `receiver` is the plain
-    torch module.
+    It can train the layers, the head, or both. It can also train the alphabet and the codes. The attribute `receiver`
+    is the plain torch module.
     """
 
     def __init__(
@@ -66,7 +54,7 @@ class ReceiverModule(LightningModule):
         network: NetworkConfig = NetworkConfig(),
         head: HeadConfig = HeadConfig(),
         paths: PathConfig = PathConfig(),
-        learn: Literal["both", "layers", "head", "alphabet"] = "both",
+        learn: Literal["both", "layers", "head", "alphabet", "codes"] = "both",
         layer_rate: float = 0.02,
         head_rate: float = 0.002,
         rate_decay: float = 0.8,
@@ -79,6 +67,11 @@ class ReceiverModule(LightningModule):
         compile: bool = False,
         optimizer: OptimizerCallable | None = None,
         lr_scheduler: LRSchedulerCallable | None = None,
+        learn_codes: bool = False,
+        constant_modulus: bool | None = None,
+        codebook_rate: float = 0.02,
+        loss_weights: dict[str, float] | None = None,
+        freeze: list[str] | str | None = None,
     ) -> None:
         """Build the receiver.
 
@@ -91,13 +84,14 @@ class ReceiverModule(LightningModule):
             network: The settings of the layers of `unrolled` and `attention`.
             head: The settings of the head of `unrolled` and `attention`.
             paths: The settings of `refined`.
-            learn: The part of the receiver to train. The other part is frozen. `alphabet` freezes the whole receiver.
+            learn: The part of the receiver to train. The other part is frozen. `alphabet` and `codes` freeze the
+                whole receiver.
             layer_rate: Adam's learning rate for the layers.
             head_rate: Adam's learning rate for the head.
             rate_decay: The learning rates are multiplied by this factor after each epoch.
-            clip_norm: The limit on the gradient norm. It applies separately to the layers, the head and the alphabet.
-            start_from: A checkpoint or a shipped model that gives the initial weights. Its head is used only if the
-                shapes match.
+            clip_norm: The limit on the gradient norm. It applies separately to each part that has a learning rate.
+            start_from: A checkpoint or a shipped model that gives the initial weights. It may have another depth. Its
+                head is used only if the shapes match.
             args: Extra arguments for the constructor of `attention`, a textbook network or your own receiver. They
                 follow the scenario.
             learn_alphabet: Also train a complex alphabet, starting from the scenario's levels. The scenario must set
@@ -108,37 +102,164 @@ class ReceiverModule(LightningModule):
             optimizer: A function that builds an optimiser from the weights. It replaces Adam and the learning rates.
             lr_scheduler: A function that builds a scheduler from the optimiser. It replaces `rate_decay`, and steps
                 after each epoch.
+            learn_codes: Also train one codebook, starting from the scenario's codes. Every symbol keeps unit energy.
+                The run writes `codes.npz`, which `scenario.codes` takes.
+            constant_modulus: Keep the modulus of the learned codes constant in delay-time, for a low peak power. If not
+                set, it stays constant if the scenario's codes are flat.
+            codebook_rate: Adam's learning rate for the codes.
+            loss_weights: The weight of each loss, by name. The defaults are 3 for `symbols`, 10 for `activity`, 0.2
+                for `map_symbols`, and 1 for any other.
+            freeze: Patterns of the names of weights that are not trained, such as `layers.0` or `*.gates.*`.
         """
         super().__init__()
-        require_range("model.layer_rate", layer_rate, 0)
-        require_range("model.head_rate", head_rate, 0)
-        require_range("model.alphabet_rate", alphabet_rate, 0)
-        require_range("model.rate_decay", rate_decay, 0, 1)
-        if clip_norm is not None:
-            require_range("model.clip_norm", clip_norm, 1e-9)
+        self.layer_rate, self.head_rate, self.rate_decay = built_in((layer_rate, head_rate, rate_decay))
+        self.alphabet_rate, self.codebook_rate, self.clip_norm = built_in((alphabet_rate, codebook_rate, clip_norm))
+        self.learn, self.freeze_patterns, self.loss_weights = learn, built_in(freeze), built_in(loss_weights)
+        self.learn_alphabet, self.learn_codes, self.constant_modulus = learn_alphabet, learn_codes, constant_modulus
+        self.make_optimizer, self.schedule, self.to_compile = optimizer, Schedule(lr_scheduler), compile
+        self.seed, self.skipped_steps = torch.initial_seed(), 0
+        check_settings(self._training_settings())
+
         kind = name_of(kind) if isinstance(kind, type) else kind
         self.spec = ModelSpec(scenario, kind, network, head, paths, args or {}, whole)
         self.receiver = self.spec.build()
-        self.alphabet = self._learned_alphabet() if learn_alphabet else None
-        self.rates = built_in({"layers": layer_rate, "head": head_rate, "alphabet": alphabet_rate})
-        self.rate_decay, self.clip_norm = built_in((rate_decay, clip_norm))
-        self.learn, self.skipped_steps = learn, 0
-        self.make_optimizer, self.make_scheduler, self.to_compile = optimizer, lr_scheduler, compile
-        self.seed = torch.initial_seed()
+        self.alphabet: LearnedAlphabet | None = self._learned_alphabet() if learn_alphabet else None
+        self.codebook = LearnedCodebook(scenario, constant_modulus, self.seed) if learn_codes else None
+        self.scores = Scoreboard(len(scenario.alphabet), self.loss_weights)
         if start_from is not None:
-            self._start_from(start_from)
-        for name, parameter in self.receiver.named_parameters():
-            parameter.requires_grad_(learn in ("both", _part(name)))
-        if not any(parameter.requires_grad for parameter in self.parameters()):
-            cure = ": set model.learn_alphabet" if learn == "alphabet" else ""
-            raise InputError(f"model.learn is {learn}, but this model has no such weights to train{cure}")
+            weights.start_from(start_from, self.receiver, self.codebook, self.spec.adds_weights)
+        weights.choose_trained(self, learn, freeze)
+        warn_of_idle_arguments(self, ReceiverModule)
 
-        self.metrics = nn.ModuleDict(_metrics())
-        self.map_metrics = nn.ModuleDict(_metrics())
-        self.layer_nmse = MeanByLayer()
-        self.confusion = MulticlassConfusionMatrix(len(scenario.alphabet) + 1)  # silence is class 0
-        self.errors = ErrorsByBurst()
-        self.by_burst: dict[str, list[float]] = {}  # of the last evaluation
+    def forward(self, y: Tensor, codes: Tensor) -> Detection:
+        """Decode a batch. `y` is `[B, Q, N, M, Na]`, or raw samples if the receiver reads those."""
+        return self.receiver(y, codes)
+
+    def training_step(self, batch: Batch | list[Order]) -> Tensor:
+        bursts = self._sent(batch)
+        losses = self.receiver.losses(*bursts)
+        loss = total(losses, self.loss_weights)
+        if self.trainer.world_size > 1 or not loss.requires_grad:  # DDP refuses a weight that a batch left unused
+            loss = loss + 0 * sum(value.sum() for value in self.parameters() if value.requires_grad)
+        self.log_dict(self.scores.named_losses("train", losses, self.receiver, bursts))
+        self.log("train/loss", loss, prog_bar=True)
+        loss = loss + FINDER_OFFSET * finds_learning_rate(self.trainer)
+        return loss * torch.where(loss.isfinite(), 1.0, torch.nan)  # NaN reaches every rank, and all skip the step
+
+    def validation_step(self, batch: Batch | list[Order]) -> dict[str, Any]:
+        """Return the batch's `loss`, its `losses` by name, its `detection` and its `truth`, for callbacks."""
+        return self.scores.step(self, "val", self.receiver, self._sent(batch))
+
+    def test_step(self, batch: Batch | list[Order]) -> dict[str, Any]:
+        """Return the same as `validation_step`."""
+        return self.scores.step(self, "test", self.receiver, self._sent(batch))
+
+    def predict_step(self, batch: Any) -> Detection:
+        """Decode a batch of a data module, or any batch that starts with the signal and the codes."""
+        return MovableDetection.of(self(*self._sent(batch)[:2]))
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        parts = weights.trained_parts(self)
+        if self.make_optimizer is not None:
+            optimizer = self.make_optimizer([weight for part in parts.values() for weight in part])
+            return [optimizer], self.schedule.build(optimizer, self.trainer, None)
+        optimizer = torch.optim.Adam([{"params": parts[name], "lr": self.rates[name]} for name in parts])
+        return [optimizer], self.schedule.build(optimizer, self.trainer, self.rate_decay)
+
+    @property
+    def rates(self) -> dict[str, float]:
+        """Adam's learning rate for each part."""
+        return {part: getattr(self, key) for part, key in weights.RATES.items()}
+
+    @property
+    def lr(self) -> float:
+        """The rate of the layers. Setting it sets the rate of every part, as Lightning's learning-rate finder does."""
+        return self.layer_rate
+
+    @lr.setter
+    def lr(self, rate: float) -> None:
+        self.layer_rate = self.head_rate = self.alphabet_rate = self.codebook_rate = float(rate)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        limit = self.clip_norm or torch.inf
+        norms = [nn.utils.clip_grad_norm_(part, limit) for part in weights.trained_parts(self).values()]
+        if not all(norm.isfinite() for norm in norms):
+            optimizer.zero_grad(set_to_none=True)
+            self.skipped_steps += 1
+            if self.trainer.is_global_zero:
+                warn("a step was skipped, since its loss or gradient was not finite: see train/skipped_steps")
+        self.log("train/skipped_steps", float(self.skipped_steps))
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        self.schedule.step(scheduler)
+
+    def on_train_epoch_start(self) -> None:
+        self.schedule.require_unfinished()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        weights.hold_frozen_statistics(self.receiver, self.learn, self.freeze_patterns)
+        # A receiver may draw random numbers, as dropout does. A resumed run must draw the same.
+        place = np.random.SeedSequence([self.seed, self.current_epoch, batch_idx, self.global_rank])
+        torch.manual_seed(int(place.generate_state(1)[0]))
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._hand_over_levels()
+
+    def on_train_epoch_end(self) -> None:
+        self.schedule.step_plateau(self.trainer)
+
+    def on_train_end(self) -> None:
+        self._hand_over_levels()  # a callback may have averaged them
+
+    def on_validation_epoch_start(self) -> None:
+        self.scores.reset()
+
+    def on_validation_epoch_end(self) -> None:
+        self.scores.log_epoch(self, "val")
+
+    def on_test_epoch_start(self) -> None:
+        self.scores.reset()
+
+    def on_test_epoch_end(self) -> None:
+        self.scores.log_epoch(self, "test")
+
+    def configure_callbacks(self) -> list[Callback]:
+        """Add the dashboard of training plots, and the callbacks that save averaged weights and learned codes."""
+        return missing_callbacks(self.trainer, self.learn_codes)
+
+    def setup(self, stage: str) -> None:
+        prepare_receiver(self.receiver, self.trainer, stage, self.to_compile)
+        self.to_compile = False
+
+    def teardown(self, stage: str) -> None:
+        synchronise_norms(self, False)  # the other processes may be gone when it is next used
+
+    def settings(self) -> dict[str, Any]:
+        """Return the sections `scenario` and `model` of a config that builds this module."""
+        model = built_in(self.spec.to_dict())
+        return {"scenario": model.pop("scenario"), "model": model | self._training_settings()}
+
+    def trained_spec(self) -> ModelSpec:
+        """Return the receiver's description, with the learned alphabet in its scenario."""
+        if self.alphabet is None:
+            return self.spec
+        return replace(self.spec, scenario=replace(self.spec.scenario, alphabet=self.alphabet.stored()))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        about = {"spec": built_in(self.trained_spec().to_dict()), "training": self._training_settings()}
+        checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, **about)
+        checkpoint.update(skipped_steps=self.skipped_steps, seed=self.seed)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.skipped_steps, self.seed = checkpoint.get("skipped_steps", 0), checkpoint.get("seed", self.seed)
+        try:
+            trainer = self.trainer
+        except RuntimeError:  # `load_from_checkpoint` has none
+            return
+        if self.strict_loading:
+            require_fit(self, checkpoint["state_dict"], trainer.ckpt_path or "the checkpoint")
+        if "loops" in checkpoint:
+            settle_progress(checkpoint, trainer.accumulate_grad_batches)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -165,243 +286,41 @@ class ReceiverModule(LightningModule):
             **changes: Arguments of the constructor that replace the stored ones.
         """
         # Lightning adds the checkpoint's hyperparameters, for a subclass's sake. They must not set these.
-        arguments: dict[str, Any] = {"start_from": None, "compile": False, "_instantiator": None}
+        arguments: dict[str, Any] = {"start_from": None, "compile": False} | NO_INSTANTIATOR
         arguments |= stored_arguments(checkpoint_path, changes, allow_import)
-        module = super().load_from_checkpoint(locate(checkpoint_path), map_location, None, strict, True, **arguments)
+        with held_warnings():
+            module = super().load_from_checkpoint(
+                locate(checkpoint_path), map_location, None, strict, True, **arguments
+            )
+        warn_of_idle_arguments(module, ReceiverModule, only=changes)
         if module.alphabet is not None:
-            module.receiver.scenario = module._with_levels(module.alphabet).scenario
-            module.receiver.use_levels(module.alphabet().detach())
+            module.receiver.scenario = module.trained_spec().scenario
+            module._hand_over_levels()
         return module
 
-    def settings(self) -> dict[str, Any]:
-        """Return the sections `scenario` and `model` of a config that builds this module."""
-        model = built_in(self.spec.to_dict())
-        return {"scenario": model.pop("scenario"), "model": model | self._training_settings()}
-
-    def configure_callbacks(self) -> list[Callback]:
-        """Add the dashboard of training plots, if the trainer has a logger."""
-        trainer: Any = self.trainer
-        has_one = any(isinstance(one, Dashboard) for one in trainer.callbacks)
-        return [Dashboard()] if trainer.loggers and not has_one and not trainer.fast_dev_run else []
-
-    def setup(self, stage: str) -> None:
-        trainer, device = self.trainer, self.trainer.strategy.root_device
-        device_for(device.type)
-        require_single_precision(trainer.precision)
-        # Lightning's `sync_batchnorm` converts only torch's own layers.
-        synchronised = getattr(trainer.strategy, "_layer_sync", None) is not None and trainer.world_size > 1
-        synchronise_norms(self, synchronised and stage == "fit")
-        if self.to_compile and device.type == "cpu":
-            self.receiver.compile_training()
-        elif self.to_compile:
-            warn(
-                "model.compile builds kernels only for the CPU, so this run is not compiled and trains eager on "
-                f"{device.type}"
-            )
-        self.to_compile = False
-
-    def teardown(self, stage: str) -> None:
-        synchronise_norms(self, False)  # the other processes may be gone when it is next used
-
-    def forward(self, y: Tensor, codes: Tensor) -> Detection:
-        """Decode a batch. `y` is `[B, Q, N, M, Na]`, or raw samples if the receiver reads those."""
-        return self.receiver(y, codes)
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        for name, module in self.receiver.named_children():
-            if module.training and self.learn not in ("both", _part(f"{name}.")):
-                module.eval()  # frozen means its batch statistics too
-        # A receiver may draw random numbers, as dropout does. A resumed run must draw the same.
-        place = np.random.SeedSequence([self.seed, self.current_epoch, batch_idx, self.global_rank])
-        torch.manual_seed(int(place.generate_state(1)[0]))
-
-    def training_step(self, batch: Batch | list[Order]) -> Tensor:
-        bursts = self._rendered(batch)
-        losses = self.receiver.losses(*bursts)
-        loss = total(losses)
-        if self.trainer.world_size > 1 or not loss.requires_grad:  # DDP refuses a weight that a batch left unused
-            loss = loss + 0 * sum(value.sum() for value in self.parameters() if value.requires_grad)
-        self.log_dict(self._named_losses(losses, "train", bursts))
-        self.log("train/loss", loss, prog_bar=True)
-        # NaN gradients reach every rank, so that all of them skip the step.
-        return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        limit = self.clip_norm or torch.inf
-        norms = [nn.utils.clip_grad_norm_(weights, limit) for weights in self._learned_parts().values()]
-        if not all(norm.isfinite() for norm in norms):
-            optimizer.zero_grad(set_to_none=True)
-            self.skipped_steps += 1
-            if self.trainer.is_global_zero:
-                warn("a step was skipped, since its loss or gradient was not finite: see train/skipped_steps")
-        self.log("train/skipped_steps", float(self.skipped_steps))
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if self.alphabet is not None:
-            self.receiver.use_levels(self.alphabet().detach())
-
-    def on_train_epoch_end(self) -> None:
-        step_plateau(self.trainer)
-
-    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        if not isinstance(scheduler, ReduceLROnPlateau):  # `step_plateau` has stepped that one
-            scheduler.step()
-
-    def on_validation_epoch_start(self) -> None:
-        self._reset_metrics()
-
-    def on_test_epoch_start(self) -> None:
-        self._reset_metrics()
-
-    def validation_step(self, batch: Batch | list[Order]) -> None:
-        self._evaluate(self._rendered(batch), "val")
-
-    def test_step(self, batch: Batch | list[Order]) -> None:
-        self._evaluate(self._rendered(batch), "test")
-
-    def on_validation_epoch_end(self) -> None:
-        self._log_metrics("val")
-
-    def on_test_epoch_end(self) -> None:
-        self._log_metrics("test")
-
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        parts = self._learned_parts()
-        optimizer: torch.optim.Optimizer
-        if self.make_optimizer is None:
-            optimizer = torch.optim.Adam([{"params": parts[part], "lr": self.rates[part]} for part in parts])
-        else:
-            optimizer = self.make_optimizer([weight for weights in parts.values() for weight in weights])
-        if self.make_scheduler is not None:
-            scheduler = self.make_scheduler(optimizer)
-            is_plateau = isinstance(scheduler, ReduceLROnPlateau)
-            return [optimizer], [plateau_config(scheduler, self.trainer) if is_plateau else scheduler]
-        # This schedule does not depend on max_epochs, so a run can be extended and still match an unbroken one.
-        return optimizer if self.make_optimizer else ([optimizer], [ExponentialLR(optimizer, self.rate_decay)])
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        spec = self._with_levels(self.alphabet) if self.alphabet else self.spec
-        checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, spec=built_in(spec.to_dict()))
-        checkpoint["unfold"]["training"] = self._training_settings()
-        checkpoint.update(skipped_steps=self.skipped_steps, seed=self.seed)
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.skipped_steps, self.seed = checkpoint.get("skipped_steps", 0), checkpoint.get("seed", self.seed)
-        if self._trainer is None:  # `load_from_checkpoint`
-            return
-        if self.strict_loading:
-            require_fit(self, checkpoint["state_dict"], self.trainer.ckpt_path or "the checkpoint")
-        if "loops" in checkpoint:
-            settle_progress(checkpoint, self.trainer.accumulate_grad_batches)
-
     def _training_settings(self) -> dict[str, Any]:
-        rates = {"layer_rate": self.rates["layers"], "head_rate": self.rates["head"]}
-        rates |= {"alphabet_rate": self.rates["alphabet"], "rate_decay": self.rate_decay}
-        return rates | {"learn": self.learn, "clip_norm": self.clip_norm, "learn_alphabet": self.alphabet is not None}
-
-    def _learned_parts(self) -> dict[str, list[nn.Parameter]]:
-        """The weights that train, under the names of their rates."""
-        learned = [(_part(name), value) for name, value in self.receiver.named_parameters() if value.requires_grad]
-        learned += [("alphabet", self.alphabet.pairs)] if self.alphabet else []
-        parts = {part: [value for owner, value in learned if owner == part] for part in self.rates}
-        return {part: weights for part, weights in parts.items() if weights}
+        # `freeze` is a method of every LightningModule.
+        return {key: built_in(getattr(self, "freeze_patterns" if key == "freeze" else key)) for key in TRAINING_KEYS}
 
     def _learned_alphabet(self) -> LearnedAlphabet:
         """Also builds the receiver anew, for a complex alphabet."""
         if not self.receiver.takes_complex_alphabet:
             name = type(self.receiver).__name__
             raise InputError(f"model.learn_alphabet: {name} cannot decode a complex alphabet; use model.kind=whole")
-        alphabet = LearnedAlphabet(self.spec.scenario)
-        self.receiver = self._with_levels(alphabet).build()
+        self.alphabet = alphabet = LearnedAlphabet(self.spec.scenario)
+        self.receiver = self.trained_spec().build()
         return alphabet
 
-    def _with_levels(self, alphabet: LearnedAlphabet) -> ModelSpec:
-        return replace(self.spec, scenario=replace(self.spec.scenario, alphabet=alphabet.stored()))
+    def _hand_over_levels(self) -> None:
+        if self.alphabet is not None:
+            self.receiver.use_levels(self.alphabet().detach())
 
-    def _rendered(self, batch: Batch | list[Order]) -> Batch:
-        """Send the bursts that were ordered with the alphabet as it is now. The link runs on the CPU."""
-        if not isinstance(batch, list):
+    def _sent(self, batch: Any) -> Batch:
+        """Send ordered bursts with the alphabet and the codes as they are now. The link runs on the CPU."""
+        if not callable(batch[0]):
             return batch
-        assert self.alphabet is not None
-        pairs = self.alphabet()
-        self.receiver.use_levels(pairs)
-        bursts: list[Any] = [order(torch.view_as_complex(pairs).cpu()) for order in batch]
-        return self.transfer_batch_to_device(stack(bursts), self.device, 0)
-
-    def _start_from(self, model: str) -> None:
-        stored, own = receiver_weights(read_checkpoint(model)), self.receiver.state_dict()
-        heads = [{key: value.shape for key, value in side.items() if _part(key) == "head"} for side in (stored, own)]
-        if not heads[0].items() <= heads[1].items():  # a head that only adds parts keeps the stored ones
-            stored = {key: value for key, value in stored.items() if key not in heads[0]}
-        stored = {key: own[key] for key in heads[1]} | stored
-        # The weights that a user's class or a denoiser adds keep the start that it gave them.
-        load_weights(self.receiver, own | stored if self.spec.adds_weights else stored, model)
-
-    def _evaluate(self, bursts: Batch, stage: str) -> None:
-        result, truth = self.receiver.trace(*bursts), bursts.truth
-        losses = self._named_losses(result.losses, stage, bursts)
-        self.log_dict(losses | {f"{stage}/loss": total(result.losses)}, batch_size=len(truth.active), sync_dist=True)
-        has_nmse = self._has_nmse(bursts)
-        for metrics, detection in ((self.metrics, result.detection), (self.map_metrics, result.map_detection)):
-            for name, metric in zip(metrics, _members(metrics), strict=True):
-                if detection and (has_nmse or name != "nmse_db"):
-                    metric.update(detection, truth)
-        self.errors.update(result.detection, truth)
-        if result.layer_nmse and has_nmse:
-            self.layer_nmse.update(torch.stack(result.layer_nmse, dim=1)[truth.active.any(1)])
-        self.confusion.update(result.detection.symbols + 1, truth.symbols + 1)
-
-    def _has_nmse(self, bursts: Batch) -> bool:
-        """NMSE needs an estimate of the channel, and the true one, which a labelled capture lacks."""
-        return self.receiver.estimates_channel and bursts.truth.response.shape[1] > 0
-
-    def _named_losses(self, losses: dict[str, Tensor], stage: str, bursts: Batch) -> dict[str, Tensor]:
-        shown = [name for name in losses if name != "nmse" or self._has_nmse(bursts)]
-        return {f"{stage}/loss_{name}": losses[name] for name in shown}
-
-    def _reset_metrics(self) -> None:
-        """At the start, not the end: counts that were made in inference mode cannot be added to outside it."""
-        for metric in (
-            *_members(self.metrics),
-            *_members(self.map_metrics),
-            self.layer_nmse,
-            self.confusion,
-            self.errors,
-        ):
-            metric.reset()
-
-    def _log_metrics(self, stage: str) -> None:
-        self.by_burst = dict(zip(ErrorsByBurst.COLUMNS, self.errors.compute().tolist(), strict=True))
-        named = dict(zip(self.metrics, _members(self.metrics), strict=True))
-        named |= {
-            f"map_{name}": metric for name, metric in zip(self.map_metrics, _members(self.map_metrics), strict=True)
-        }
-        for name, metric in named.items():
-            if metric.update_called:
-                self.log(f"{stage}/{name}", metric, prog_bar=name in ("ser", "lost", "nmse_db"))
-        if self.layer_nmse.update_called:
-            for index, ratio in enumerate(self.layer_nmse.compute().view(-1), start=1):
-                self.log(f"{stage}_nmse_db/layer_{index:02}", 10 * ratio.log10(), sync_dist=True)
-
-
-def require_single_precision(precision: Any) -> None:
-    if str(precision) not in ("None", "32", "32-true"):
-        raise InputError(f"trainer.precision is {precision}, but the receivers work in complex64: use 32-true")
-
-
-def _metrics() -> dict[str, Metric]:
-    return {
-        "aer": ActivityErrorRate(),
-        "nmse_db": NormalisedMeanSquaredError(),
-        "ser": SymbolErrorRate(),
-        "ser_active": SymbolErrorRate(active_only=True),
-        "lost": PacketErrorRate(),
-    }
-
-
-def _members(container: nn.Module) -> list[Any]:
-    return list(container.children())
-
-
-def _part(parameter_name: str) -> str:
-    return "head" if parameter_name.startswith("head.") else "layers"
+        levels, codes = None, self.codebook().cpu() if self.codebook else None
+        if self.alphabet is not None:
+            self.receiver.use_levels(pairs := self.alphabet())
+            levels = torch.view_as_complex(pairs).cpu()
+        return self.transfer_batch_to_device(stack([order(levels, codes) for order in batch]), self.device, 0)

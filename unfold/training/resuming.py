@@ -1,4 +1,4 @@
-"""What a checkpoint brings to `--ckpt_path`: its settings, and its place in the run."""
+"""What a checkpoint brings to `--ckpt_path`: its settings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,10 +19,11 @@ TRAINER_KEYS = (
 # A checkpoint's weights would override the first of these settings, and its optimiser's state the second.
 HELD_BY_WEIGHTS = (
     *("kind", "head.kind", "head.widths", "head.chip_widths", "paths.layers", "start_from", "learn_alphabet"),
+    *("learn_codes", "constant_modulus"),
     *("whole.rounds", "whole.layers", "whole.last_layers", "whole.head_widths"),
     *("network.layers", "network.tied", "network.components", "network.constants", "args.blend"),
 )
-HELD_BY_OPTIMISER = ("learn", "layer_rate", "head_rate", "alphabet_rate", "rate_decay")
+HELD_BY_OPTIMISER = ("learn", "freeze", "layer_rate", "head_rate", "alphabet_rate", "codebook_rate", "rate_decay")
 
 
 def to_store(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,6 +59,8 @@ def require_unchanged(source: str, command: str, before: Mapping[str, Any], afte
     held += OPTIMISER_KEYS if command == "fit" else ()
     if after["model"]["learn_alphabet"]:
         held.append("scenario.alphabet")
+    if after["model"]["learn_codes"]:
+        held.append("scenario.codes")
     before, after = flatten(before), flatten(after)
     for key in sorted({*after, *(key for key in before if key.startswith(OPTIMISER_KEYS))}):
         if any(f"{key}.".startswith(f"{name}.") for name in held) and _plain(before.get(key)) != _plain(after.get(key)):
@@ -65,26 +68,6 @@ def require_unchanged(source: str, command: str, before: Mapping[str, Any], afte
                 f"{source}: has {key}={before.get(key)}, which would override your value {after.get(key)}. Remove "
                 "that setting, or start a new run from these weights with --model.start_from."
             )
-
-
-def settle_progress(checkpoint: dict[str, Any], accumulate: int) -> None:
-    """Rewrite Lightning's counters as the next epoch and batch to train on, wherever the checkpoint was saved.
-
-    Left alone, they count an epoch that `max_steps` cut short as whole, and skip one if `max_steps` is set. A signal
-    can also have a checkpoint saved in the middle of a batch, which is then taken again.
-    """
-    loop = checkpoint["loops"]["fit_loop"]
-    epochs, batches = loop["epoch_progress"], loop["epoch_loop.batch_progress"]
-    begun, done = epochs["current"]["started"], batches["current"]["processed"]
-    within = not (batches["is_last_batch"] and done == batches["current"]["ready"])
-    whole = begun - within if done else epochs["current"]["processed"]
-    done = done - done % accumulate if within else 0  # gradients that no step has used are not saved
-    for counts in epochs.values():
-        counts.update(ready=whole + (done > 0), started=whole, processed=whole, completed=whole)
-    total = batches["total"]["processed"] - within * (batches["current"]["processed"] - done)
-    batches.update(is_last_batch=False, current=dict.fromkeys(batches["current"], done))
-    batches["total"] = dict.fromkeys(batches["total"], total)
-    loop.pop("epoch_loop.val_loop.batch_progress", None)
 
 
 def _plain(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -9,6 +10,9 @@ from typing import Any
 
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import environments
+
+from unfold.errors import InputError
+from unfold.io.files import make_folder
 
 # In the order in which Lightning tries them. It detects the last everywhere.
 LAUNCHERS = (
@@ -36,13 +40,16 @@ def wanted_folder(root: str | Path | None, name: str | None) -> Path:
 
 def claim_folder(wanted: Path) -> Path:
     """Make the folder, or one with a number after its name if it exists."""
+    make_folder(wanted.parent)
     for attempt in count(1):
         folder = wanted if attempt == 1 else wanted.with_name(f"{wanted.name}-{attempt}")
         try:
-            folder.mkdir(parents=True)
+            folder.mkdir()
             break
         except FileExistsError:
             continue
+        except OSError as error:
+            raise InputError(f"{folder}: the run's folder cannot be made ({error.strerror})") from error
     return folder
 
 
@@ -50,11 +57,18 @@ def csv_logger(folder: Path, step: int = 0) -> CSVLogger:
     """A logger of metrics.csv that keeps the file's rows from before `step`. Lightning's would delete them."""
     path, logger = folder / "metrics.csv", CSVLogger(folder, name="", version="")
     if step and path.exists():
-        with path.open(newline="", encoding="utf-8") as file:
-            rows = [{key: float(text) for key, text in row.items() if key and text} for row in csv.DictReader(file)]
-        for row in rows:
+        for row in _whole_rows(path):
             logged_at = int(row.pop("step", step + 1))
             if logged_at < step or (logged_at == step and "train/loss" not in row):
                 logger.experiment.log_metrics(row, logged_at)
         logger.experiment.save()
     return logger
+
+
+def _whole_rows(path: Path) -> list[dict[str, float]]:
+    """A kill or a full disk may have cut the last line, even within a number, or left zeros in its place."""
+    lines, rows = path.read_text(encoding="utf-8", errors="replace").replace("\0", "?").split("\n")[:-1], []
+    for row in csv.DictReader(lines):
+        with suppress(ValueError):
+            rows.append({key: float(text) for key, text in row.items() if key and text})
+    return rows

@@ -1,10 +1,13 @@
-"""What both data modules need to share an epoch between ranks, and to resume within one."""
+"""What both data modules need to seed their bursts, to share an epoch between ranks, and to resume within one."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
 from lightning import Trainer
-from torch.utils.data import Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, Subset
+
+from unfold.errors import require_count
 
 
 class RankSampler(DistributedSampler[Any]):
@@ -14,6 +17,7 @@ class RankSampler(DistributedSampler[Any]):
         nothing: Dataset[Any] = []  # type: ignore[assignment]
         super().__init__(nothing, ranks, rank, shuffle=False)
         self.ranks = ranks
+        self.done = dict[int, int]()  # how much of a resumed epoch is behind it
 
 
 class FixedSampler(RankSampler):
@@ -34,10 +38,21 @@ def rank_and_ranks(trainer: Trainer | None) -> tuple[int, int]:
     return (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
 
 
-def epoch_and_batches_done(trainer: Trainer | None) -> tuple[int, int]:
-    """Where training starts. Workers prefetch before Lightning calls `set_epoch`, so a sampler must know at once."""
-    if trainer is None:
-        return 0, 0
-    loop: Any = trainer.fit_loop
-    batches = loop.epoch_loop.batch_progress
-    return loop.epoch_progress.current.processed, 0 if batches.is_last_batch else batches.current.completed
+def chosen_seed(train_seed: int | None) -> int:
+    """`data.train_seed`, or else the seed that `lightning.seed_everything` has published, or else 0."""
+    seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if train_seed is None else train_seed
+    require_count("data.train_seed", seed, 0)
+    return seed
+
+
+def training_seed(seed: int, train_seed: int) -> int:
+    """One seed for each pair. A `train_seed` of 0 leaves `seed` as it is, so that stored runs repeat."""
+    return seed + (train_seed << 64)
+
+
+def data_loader(dataset: Dataset[Any], sampler: RankSampler, trainer: Any, **options: Any) -> DataLoader[Any]:
+    """With `overfit_batches`, Lightning drops any sampler. So the loader then holds the first epoch's bursts alone."""
+    if trainer is not None and trainer.overfit_batches:
+        sampler.epoch, sampler.done = 0, {}
+        return DataLoader(Subset(dataset, list(sampler)), **options)
+    return DataLoader(dataset, sampler=sampler, **options)

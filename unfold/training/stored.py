@@ -12,7 +12,10 @@ from unfold.plugins import loaded_class, names_a_class
 from unfold.receivers.registry import ModelSpec
 
 SPEC_KEYS = tuple(field.name for field in fields(ModelSpec))
-TRAINING_KEYS = ("learn", "layer_rate", "head_rate", "alphabet_rate", "rate_decay", "clip_norm", "learn_alphabet")
+TRAINING_KEYS = (
+    *("learn", "freeze", "loss_weights", "learn_alphabet", "learn_codes", "constant_modulus"),
+    *("layer_rate", "head_rate", "alphabet_rate", "codebook_rate", "rate_decay", "clip_norm"),
+)
 
 
 def built_in(value: Any) -> Any:

@@ -41,7 +41,10 @@ class Summary(Callback):
         if not trainer.sanity_checking:
             logged = trainer.callback_metrics
             self.latest = {name: float(logged.get(f"val/{name}", math.nan)) for name in FIGURES}
-            self.latest |= module.by_burst | {"step": trainer.global_step, "sent": int(sum(module.by_burst["sent"]))}
+            self.latest |= module.scores.by_burst | {
+                "step": trainer.global_step,
+                "sent": int(sum(module.scores.by_burst["sent"])),
+            }
             self.first = self.first or self.latest
 
     def line(self) -> str:

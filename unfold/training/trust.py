@@ -14,17 +14,18 @@ import torch
 from torch.optim import lr_scheduler, swa_utils
 
 from unfold.errors import InputError, warn
+from unfold.io.arguments import expanded
 from unfold.io.checkpoint import import_refusal
-from unfold.io.config import expanded
 from unfold.plugins import names_a_class
 from unfold.training.resuming import OPTIMISER_KEYS, SECTIONS
 
 # These take an object, or text that the parser tries as a file and then as a class.
 OBJECT_KEYS = ("trainer.callbacks", "trainer.strategy", "trainer.accelerator", *OPTIMISER_KEYS)
 NAMED_KEYS = ("trainer.strategy", "trainer.accelerator")  # or a name, such as ddp
+PLAIN_CALLBACKS = ("EarlyStopping", "GradientAccumulationScheduler", "StochasticWeightAveraging")
 # These are imported already, and write no file.
 PLAIN_CLASSES = {
-    *(f"lightning.pytorch.callbacks.{name}" for name in ("EarlyStopping", "GradientAccumulationScheduler")),
+    *(f"lightning.pytorch.callbacks.{name}" for name in PLAIN_CALLBACKS),
     "lightning.pytorch.cli.ReduceLROnPlateau",
     *(
         f"{module.__name__}.{name}"

@@ -1,0 +1,69 @@
+"""The settings of `fit`, `validate` and `test` that cannot work, or that would have no effect."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+
+from unfold.commands.launching import hardware, require_local
+from unfold.commands.train_flags import Request
+from unfold.errors import InputError, require_count, warn
+from unfold.training.hardware import require_single_precision
+from unfold.training.model_settings import idle_model_settings, warn_of_idle
+from unfold.training.module import ReceiverModule
+from unfold.training.resuming import HELD_BY_OPTIMISER, OPTIMISER_KEYS
+
+LEAST = {"max_epochs": -1, "accumulate_grad_batches": 1, "check_val_every_n_epoch": 1, "log_every_n_steps": 0}
+VARYING = ("snr_db", "activity", "on_grid_share", "physical_share", "ranges", "cases")
+FOR_FIT_ALONE = (
+    *OPTIMISER_KEYS,
+    *(f"model.{key}" for key in (*HELD_BY_OPTIMISER, "clip_norm")),
+    *(f"data.{key}" for key in (*VARYING, "train_bursts", "train_seed")),
+)
+
+
+def checked_trainer(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The trainer's arguments, as a command can run with them."""
+    for key, least in LEAST.items():
+        if options[key] is not None:
+            require_count(f"trainer.{key}", options[key], least)
+    require_single_precision(options["precision"])
+    require_local("trainer.default_root_dir", options["default_root_dir"])
+    checked = {**options, **hardware(options["accelerator"], options["strategy"], options["devices"])}
+    if options["deterministic"] is True and checked["accelerator"] != "cpu":
+        checked["deterministic"] = "warn"
+        warn(
+            "on a GPU, trainer.deterministic=true is treated as `warn`, because some of the receivers' "
+            "operations have no deterministic GPU version. Two runs may differ in the last digits"
+        )
+    return checked
+
+
+def warn_of_idle_flags(request: Request, module: ReceiverModule) -> None:
+    """Every setting that the user gave takes effect, or is named here."""
+    idle, data = idle_model_settings(module), request.settings["data"]
+    if data["captures"] is None:
+        idle["data.held_out"] = "it needs data.captures"
+    else:
+        splits = ("train", "validation", "test")
+        idle |= {f"data.{split}_bursts": "the bursts are those of data.captures" for split in splits}
+    if request.command != "fit":
+        idle |= dict.fromkeys(FOR_FIT_ALONE, f"`{request.command}` does not train")
+    elif data["train_seed"] is not None and "seed_everything" in request.given and request.settings["seed_everything"]:
+        warn(
+            "seed_everything does not choose the training bursts, because data.train_seed is set, as it is to repeat a "
+            "run of an earlier release. To vary them, give --data.train_seed=null"
+        )
+    warn_of_idle(idle, request.given)
+
+
+def check_monitors(callbacks: list[Any], plateau: str | None, logged: list[str]) -> None:
+    """Refuse a metric that will never come now, and not after the first epoch."""
+    watchers = [callback for callback in callbacks if isinstance(callback, EarlyStopping | ModelCheckpoint)]
+    if len(watchers) < len(callbacks):
+        return  # another callback may log it
+    watched = [(type(one).__name__, one.monitor) for one in watchers if vars(one).get("strict", True)]
+    for watcher, name in [*watched, ("ReduceLROnPlateau", plateau)]:
+        if name and name not in (*logged, "step", "epoch") and not name.startswith("train/"):
+            known = ", ".join(key for key in logged if key.startswith("val/"))
+            raise InputError(f"{watcher} monitors {name}, which is not logged: try {known} or train/loss")

@@ -1,0 +1,55 @@
+"""The parts of the transmitter that can be trained with the receiver: the alphabet and the spreading codes."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from unfold.io.own_link import own_codes
+from unfold.link.draw import Split, Stream, draw_codes, generator
+from unfold.link.scenario import Scenario
+
+START_NOISE = 0.05  # a real alphabet is a saddle: by symmetry, its imaginary parts have no mean gradient
+LEAST_POWER = 1e-12  # under a root, whose gradient at zero is not finite
+FLAT_WITHIN = 1e-3  # moduli that differ by less are constant but for rounding
+
+
+class LearnedAlphabet(nn.Module):
+    """Complex levels as real pairs, which start near the scenario's."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
+        pairs = torch.view_as_real(torch.tensor(scenario.levels, dtype=torch.complex64))
+        self.pairs = nn.Parameter(pairs + START_NOISE * torch.randn_like(pairs))
+
+    def forward(self) -> Tensor:
+        """The levels [|A|, 2] at unit mean power."""
+        return self.pairs * self.pairs.square().sum(1).mean().rsqrt()
+
+    def stored(self) -> tuple[tuple[float, float], ...]:
+        """The levels as a scenario holds them."""
+        return tuple((real, imaginary) for real, imaginary in self().tolist())
+
+
+class LearnedCodebook(nn.Module):
+    """One codebook, as real pairs of about unit size in delay-time. It starts at the scenario's codes.
+
+    With `constant_modulus` of None, the modulus stays constant if it starts so.
+    """
+
+    def __init__(self, scenario: Scenario, constant_modulus: bool | None, seed: int) -> None:
+        super().__init__()
+        codes = own_codes(scenario)
+        codes = draw_codes(scenario, generator(seed, Split.TRAIN, Stream.CODES)) if codes is None else codes
+        chips = torch.fft.ifft(codes, dim=-2, norm="ortho") * math.sqrt(scenario.frames * scenario.doppler_bins)
+        starts_flat = bool(chips.abs().max() - chips.abs().min() < FLAT_WITHIN)
+        self.constant_modulus = starts_flat if constant_modulus is None else constant_modulus
+        self.pairs = nn.Parameter(torch.view_as_real(chips.to(torch.complex64).contiguous()).clone())
+
+    def forward(self) -> Tensor:
+        """The complex codes [U, Q, N, M]. The Q * N chips of each symbol have unit energy."""
+        pairs: Tensor = self.pairs
+        if self.constant_modulus:
+            pairs = pairs * (pairs.square().sum(-1, keepdim=True) + LEAST_POWER).rsqrt()
+        pairs = pairs * (pairs.square().sum((1, 2, 4), keepdim=True) + LEAST_POWER).rsqrt()
+        return torch.fft.fft(torch.view_as_complex(pairs), dim=-2, norm="ortho").contiguous()
