@@ -1,11 +1,11 @@
 """Measure the message receiver, for the tables and the plot of docs/messages.md.
 
-    python scripts/messages.py table|noise|ebn0|load [--only=WORD]    # measure, and print each case as Markdown
-    python scripts/messages.py report                                 # write docs/figures/messages.csv and .png
+    python scripts/messages.py table|narrow|noise|ebn0|load [--only=WORD]    # measure, and print each case as Markdown
+    python scripts/messages.py report                                        # write docs/figures/messages.csv and .png
 
 Each case simulates recordings with consecutive seeds until it has enough messages. The counts of each recording are
-stored in --out, so the same command resumes a stopped run. The receiver knows only the format, the array and the band.
-scripts/messages_speed.py measures time and memory. scripts/lr_fhss.py measures LR-FHSS.
+stored in --out, so the same command resumes a stopped run. The receiver knows the format, the array, the band,
+and the carrier and the orbit unless the case says otherwise. scripts/lr_fhss.py measures LR-FHSS.
 """
 
 import argparse
@@ -19,9 +19,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
+from torch import Tensor
 
 from flags import add_split
 from unfold.compile.allocator import keep_freed_memory
@@ -29,14 +31,16 @@ from unfold.inference.recordings.listening import Listening
 from unfold.io.recordings.recording import open_blocks
 from unfold.link.band import Band
 from unfold.link.draw import Split
-from unfold.link.message.format import MessageFormat
+from unfold.link.message.format import BINS, MessageFormat
 from unfold.link.message.traffic import MessageTraffic
 from unfold.link.presets import SPOT
-from unfold.link.scenario import Scenario
 from unfold.receivers.message.listener import MessageListener
 
 FIGURES = Path(__file__).parents[1] / "docs/figures"
 DEFAULT, SHORT, LONG = MessageFormat(), MessageFormat(frames=1), MessageFormat(frames=5, code_rate=0.21)
+NARROW = MessageFormat(frames=1, spacing_hz=7500)
+ONE_ANTENNA = {"array_z": 1, "array_y": 1}
+FOOTPRINT = ONE_ANTENNA | {"elevation_deg": 90, "altitude_km": 500, "spot_radius_km": 2440}  # out to the horizon
 SET_4, SET_3 = 35.6, 41.4
 USUAL_LOAD, CURVE_LOAD = 8.0, 25.0  # messages a second. The second gives a point in half the time
 LONGEST_S, SHORTEST_S = 35.0, 2.5  # of the part of a recording that counts. The second is two steps of the receiver
@@ -52,6 +56,39 @@ class Case:
     load: float = USUAL_LOAD
     link: dict[str, Any] = field(default_factory=dict)
     traffic: dict[str, Any] = field(default_factory=dict)  # the band, and whether the satellite moves
+    radio: type[MessageTraffic] = MessageTraffic
+    told: tuple[str, ...] = ("array_z", "array_y", "carrier_hz", "altitude_km")  # to the receiver
+
+
+class Filtered(MessageTraffic):
+    """A transmitter that passes only the 125 kHz about the middle of its band."""
+
+    def transmitted(self, waveform: Tensor) -> Tensor:
+        rate_hz, middle_hz = self.band.rate_hz, (BINS - 1) / 2 * self.format.spacing_hz
+        apart_hz = (torch.fft.fftfreq(len(waveform), 1 / rate_hz) - middle_hz + rate_hz / 2) % rate_hz - rate_hz / 2
+        return torch.fft.ifft(torch.fft.fft(waveform) * (apart_hz.abs() <= 62.5e3))
+
+
+class Limited(MessageTraffic):
+    """A transmitter of constant envelope, with the same mean power."""
+
+    def transmitted(self, waveform: Tensor) -> Tensor:
+        return waveform.sgn() / self.format.symbols**0.5
+
+
+def narrow(
+    name: str,
+    carrier_hz: float,
+    cn0_dbhz: float = SET_4,
+    format: MessageFormat = NARROW,
+    load: float = 4.0,
+    **options: Any,
+) -> Case:
+    """The signal lies in the middle of a recording of 250 kHz, or of 500 kHz if it needs that."""
+    offset_hz = (format.spacing_hz - format.rate_hz) / 2
+    band = {"rate_hz": 250e3 if format.rate_hz < 200e3 else 500e3, "offset_hz": offset_hz, "elevation_deg": 90}
+    link = FOOTPRINT | {"carrier_hz": carrier_hz}
+    return Case(f"{carrier_hz / 1e6:g} MHz{name}", cn0_dbhz, format, load, link, band, **options)
 
 
 def curve(format: MessageFormat, *ebn0_db: int) -> list[Case]:
@@ -63,13 +100,21 @@ CASES = {
         Case("Set-4"),
         Case("back-off 3 dB, linewidth 2 Hz", link={"backoff_db": 3, "linewidth_hz": 2}),
         Case("overhead", link={"elevation_deg": 90}),
-        Case("one antenna, 1 MHz", link={"array_z": 1, "array_y": 1}, traffic={"rate_hz": 1e6, "offset_hz": -240e3}),
+        Case("one antenna, 1 MHz", link=ONE_ANTENNA, traffic={"rate_hz": 1e6, "offset_hz": -240e3}),
         Case("200 a second", load=200),
         Case("Set-3", SET_3, SHORT),
         Case("3 dB under Set-4", SET_4 - 3, LONG),
         Case("a pass from 65 degrees", link={"elevation_deg": 65}, traffic={"moving": True}),
     ],
-    "noise": [Case("noise", load=0)],
+    "narrow": [
+        *(narrow("", carrier_hz, cn0_dbhz) for cn0_dbhz in (SET_4, 33.3) for carrier_hz in (400e6, 868e6)),
+        *(narrow(", 125 kHz filter", carrier_hz, radio=Filtered) for carrier_hz in (400e6, 868e6)),
+        narrow(", hard limiter", 868e6, radio=Limited),
+        narrow(", carrier not given", 868e6, told=tuple(ONE_ANTENNA)),
+        narrow(", spacing 15 kHz", 868e6, 37.3, MessageFormat(frames=1, spacing_hz=15e3)),
+        narrow(", spacing 3.75 kHz", 400e6, 31.3, MessageFormat(frames=1, spacing_hz=3750)),
+    ],
+    "noise": [Case("noise", load=0), narrow(", noise", 868e6, load=0)],
     "ebn0": [
         *curve(DEFAULT, 9),
         *curve(LONG, 8),
@@ -131,12 +176,12 @@ def heard(case: Case, args: argparse.Namespace, seed: int) -> dict[str, float]:
     """One recording. Above the usual load, messages near its ends do not count, since fewer others overlap them."""
     counted_s = min(max(1.05 * args.messages / case.load, SHORTEST_S), LONGEST_S) if case.load else LONGEST_S
     edge_s, airtime_s = case.format.airtime_s if case.load > USUAL_LOAD else 0.0, case.format.airtime_s
-    scenario, seconds = Scenario(**SPOT | case.link, cn0_dbhz=case.cn0_dbhz), counted_s + 2 * edge_s + airtime_s
-    traffic = MessageTraffic(
+    scenario, seconds = case.format.link(**SPOT | case.link, cn0_dbhz=case.cn0_dbhz), counted_s + 2 * edge_s + airtime_s
+    traffic = case.radio(
         scenario, case.format, seconds, case.load, seed=seed, split=Split[args.split.upper()], **case.traffic
     )
-    array = Scenario(array_z=scenario.array_z, array_y=scenario.array_y)
-    listener = MessageListener(case.format, Band(array, traffic.band.rate_hz, traffic.band.offset_hz))
+    known = case.format.link(**{key: getattr(scenario, key) for key in case.told})
+    listener = MessageListener(case.format, Band(known, traffic.band.rate_hz, traffic.band.offset_hz))
     rows = list(Listening(open_blocks(traffic.blocks()), listener).rows())
 
     starts = {one.payload: one.time_s for one in traffic.packets()}

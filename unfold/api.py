@@ -1,6 +1,6 @@
 """The public functions, which `import unfold` offers."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, overload
@@ -12,7 +12,7 @@ from unfold.errors import InputError, require_count, warn
 from unfold.inference.captures.decoding import decode, default_model
 from unfold.inference.captures.diagnostics import Diagnostics, is_plainly_good
 from unfold.inference.recordings.listening import listening_for_packets
-from unfold.inference.recordings.messages import listening_for_messages
+from unfold.inference.recordings.messages import format_notes, listening_for_messages
 from unfold.io.captures.capture import scenario_notes
 from unfold.io.captures.codebook import as_alphabet, as_codebook, relabelling, simplest
 from unfold.io.captures.shapes import conform, name_by_shape
@@ -209,9 +209,7 @@ def listen(
         **scenario: Keys of `Scenario` in which your link differs.
 
     Returns:
-        An iterator that yields each packet as soon as it is decoded, in time order. A packet is a named tuple with the
-        columns of `unfold listen`, which are `time_s`, `device`, `payload`, `doppler_hz`, `cos_z`, `cos_y`, `ebn0_db`
-        and `confidence`.
+        An iterator that yields each `Packet` as soon as it is decoded, in time order.
 
     Raises:
         InputError: The recording does not fit the link, or contains NaN or infinity.
@@ -247,10 +245,11 @@ def send_message(
     Args:
         data: The bytes of the message.
         out: Also write the samples to this file, as in `send`.
-        rate_hz: The sample rate in Hz. The default is 480 kHz.
+        rate_hz: The sample rate in Hz. The default is 16 times `spacing_hz`, so 480 kHz.
         offset_hz: The baseband frequency of subcarrier 0, in Hz.
         datatype: The sample format of the file, as in `send`.
-        **format: Keys of the message format, which are `max_bytes`, `frames`, `code_rate` and `network`.
+        **format: Keys of the message format, which are `max_bytes`, `frames`, `code_rate`, `network` and
+            `spacing_hz`. A SigMF file stores them.
 
     Returns:
         Complex samples `[time]`.
@@ -258,9 +257,10 @@ def send_message(
     Raises:
         InputError: The message is empty or too long, the format is not valid, or the band does not fit the sample rate.
     """
-    band = Band.of(Scenario(), rate_hz, offset_hz)
-    samples = message_samples(MessageFormat.of(**format), band, data)
-    _write_sent(out, samples, band, datatype)
+    message_format = MessageFormat.of(**format)
+    band = Band.of(message_format.link(), rate_hz, offset_hz)
+    samples = message_samples(message_format, band, data)
+    _write_sent(out, samples, band, datatype, **format_notes(message_format))
     return samples
 
 
@@ -273,44 +273,46 @@ def listen_messages(
     datatype: str | None = None,
     channels: int | None = None,
     workers: int = 1,
+    doppler_rate_hz_per_s: Sequence[float] | None = None,
     **keys: Any,
 ) -> Iterator[Message]:
     """Find the messages in a recording that pass their CRC.
 
     Args:
         recording: A SigMF, WAV or headerless file, an array of samples `[time, Na]`, or an iterable of such arrays.
-        rate_hz: The sample rate in Hz. By default, a file gives its rate, and an array has 480 kHz.
+        rate_hz: The sample rate in Hz. By default, a file gives its rate, and an array has 16 times `spacing_hz`.
         offset_hz: The baseband frequency of subcarrier 0, in Hz. The default is the value in the recording, or 0.
         swap_iq: Swap I and Q, for a radio that mirrors the spectrum.
         datatype: The sample format of a headerless file, such as `cu8` or `cs16`.
         channels: The number of interleaved channels in a headerless file.
         workers: The number of processes. The messages do not depend on it.
-        **keys: Keys of the message format, as in `send_message`, and keys of `Scenario`, such as `array_z`. The key
-            `frames` belongs to the format.
+        doppler_rate_hz_per_s: The lowest and the highest Doppler rate to search, in Hz/s. By default, they follow from
+            `carrier_hz` and `altitude_km`.
+        **keys: Keys of the message format, as in `send_message`, and keys of `Scenario`, such as `array_z`. The keys
+            `frames` and `spacing_hz` belong to the format. By default, a SigMF file that we wrote gives its own.
 
     Returns:
-        An iterator of messages, in time order. A message is a named tuple of `time_s`, `message` (in hex),
-        `doppler_hz`, `doppler_rate_hz_per_s`, `cos_z`, `cos_y` and `cn0_dbhz`. Its attribute `data` gives the bytes.
+        An iterator that yields each `Message` as soon as it is decoded, in time order.
 
     Raises:
         InputError: The recording does not fit the link, or contains NaN or infinity.
     """
     of_link = vars(Scenario()).keys() - {field.name for field in fields(MessageFormat)}
-    format = MessageFormat.of(**{key: value for key, value in keys.items() if key not in of_link})
     return listening_for_messages(
         _source(recording, RawFormat(datatype, channels, rate_hz)),
-        format,
+        {key: value for key, value in keys.items() if key not in of_link},
         {key: value for key, value in keys.items() if key in of_link},
         rate_hz=rate_hz,
         offset_hz=offset_hz,
         swap_iq=swap_iq,
         workers=workers,
+        doppler_rate_hz_per_s=doppler_rate_hz_per_s,
     ).rows()
 
 
-def _write_sent(out: str | Path | None, samples: Tensor, band: Band, datatype: str | None) -> None:
+def _write_sent(out: str | Path | None, samples: Tensor, band: Band, datatype: str | None, **notes: Any) -> None:
     if out is not None:
-        notes = scenario_notes(replace(band.scenario, array_z=1, array_y=1)) | {"offset_hz": band.offset_hz}
+        notes |= scenario_notes(replace(band.scenario, array_z=1, array_y=1)) | {"offset_hz": band.offset_hz}
         write_recording(Path(out), [samples.numpy()], band.rate_hz, datatype, notes)
 
 

@@ -47,7 +47,7 @@ def run(arguments: list[str]) -> None:
         if args.accelerator not in (None, "cpu", "auto"):
             raise InputError(f"--accelerator is {args.accelerator}, but the message receiver runs on the CPU only")
     else:
-        refuse_given(parser, args, ["format"], "needs --messages")
+        refuse_given(parser, args, ["format", "doppler_rate_hz_per_s"], "needs --messages")
         if not args.codes:
             raise InputError("give --codes to listen for packets, or --messages to listen for messages")
     recording, codes = _open(args, given)
@@ -60,7 +60,9 @@ def run(arguments: list[str]) -> None:
         require_new_metadata(annotations, recording)
     options = {key: args[key] for key in OPTIONS}
     if codes is None:
-        listening = listening_for_messages(recording, message_format(args), given, **options)
+        format_keys = parse(parser, arguments, defaults=False).as_dict().get("format", {})
+        options["doppler_rate_hz_per_s"] = args.doppler_rate_hz_per_s
+        listening = listening_for_messages(recording, format_keys, given, **options)
     else:
         options |= {key: args[key] for key in (*PACKET_OPTIONS, "accelerator") if key != "codes"}
         listening = listening_for_packets(recording, codes, given, **options)
@@ -116,7 +118,7 @@ def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Cod
     if args.recording != STANDARD:
         return open_recording(Path(args.recording), raw_format(args)), codes
     book = read_codes(codes, given) if codes else None
-    antennas = (book.scenario if book else Scenario(**given)).antennas
+    antennas = (book.scenario if book else message_format(args).link(**given)).antennas
     return open_pipe(sys.stdin.buffer, args.datatype, args.channels, args.rate_hz, "stdin", antennas), book
 
 
@@ -165,6 +167,12 @@ def _parser() -> ArgumentParser:
         type=int,
         default=1,
         help="The number of processes that decode the recording. The rows do not depend on it.",
+    )
+    add(
+        "--doppler_rate_hz_per_s",
+        type=tuple[float, float] | None,
+        help="For messages: the Doppler rates to search, as '[LOW,HIGH]' in Hz/s. If not set, they follow from "
+        "--scenario.carrier_hz and --scenario.altitude_km.",
     )
     add("--model", type=str, default="whole", help="For packets: `whole`, or the path of a checkpoint of that kind.")
     add(

@@ -1,11 +1,14 @@
 """`unfold simulate`."""
 
 import csv
+import math
+import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from tqdm import tqdm, trange
 
 from unfold.commands.parsing import (
     add_band_arguments,
@@ -17,7 +20,9 @@ from unfold.commands.parsing import (
     parse,
     refuse_given,
 )
+from unfold.commands.progress import progress_bar
 from unfold.errors import InputError, require_count, warn
+from unfold.inference.recordings.messages import format_notes
 from unfold.io.arrays import require_size, require_suffix, write_arrays
 from unfold.io.captures.capture import SUFFIXES, codes_beside, scenario_notes, write_capture
 from unfold.io.captures.shapes import MAX_CODE_VALUES
@@ -70,11 +75,8 @@ def run(arguments: list[str]) -> None:
     require_count("bursts", args.bursts)
     require_count("seed", args.seed, 0)
     given = given_scenario(parser, arguments)
-    out, scenario, datatype = (
-        Path(args.out),
-        Scenario(**settings_of_codes(given) | given),
-        Datatype.named(args.datatype),
-    )
+    out, datatype, format = Path(args.out), Datatype.named(args.datatype), message_format(args)
+    scenario = (format.link if args.messages else Scenario)(**settings_of_codes(given) | given)
     cure = "at these sizes, --scenario.devices can be at most {most}. Lower --scenario.frames to allow more devices"
     require_size(
         "codes", (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins), MAX_CODE_VALUES, cure
@@ -94,9 +96,16 @@ def run(arguments: list[str]) -> None:
         if args.messages:
             # Either flag gives the load, since messages are this recording's packets.
             as_packets = "packets_per_second" in parse(parser, arguments, defaults=False)
-            load, format = args.packets_per_second if as_packets else args.messages_per_second, message_format(args)
+            load = args.packets_per_second if as_packets else args.messages_per_second
             messages = MessageTraffic(
-                scenario, format, args.seconds, load, *band, simulator_for=simulator_for, moving=args.moving
+                scenario,
+                format,
+                args.seconds,
+                load,
+                *band,
+                simulator_for=simulator_for,
+                moving=args.moving,
+                elevation_deg=args.scenario.elevation_deg,
             )
             _record_messages(out, messages, scenario, datatype)
         else:
@@ -123,9 +132,11 @@ def _record_packets(out: Path, traffic: Traffic, datatype: Datatype) -> None:
     )
 
 
-def _record_messages(out: Path, traffic: Traffic, scenario: Scenario, datatype: Datatype) -> None:
+def _record_messages(out: Path, traffic: MessageTraffic, scenario: Scenario, datatype: Datatype) -> None:
     rows = ([f"{one.time_s:.7f}", one.payload] for one in traffic.packets())
-    truth, count = _record(out, traffic, scenario, datatype, ["time_s", "message"], rows)
+    truth, count = _record(
+        out, traffic, scenario, datatype, ["time_s", "message"], rows, **format_notes(traffic.format)
+    )
     print(f"Wrote {count} messages in {traffic.seconds:g} s to {out}, and what was sent to {truth}")
 
 
@@ -136,14 +147,16 @@ def _record(
     datatype: Datatype,
     columns: list[str],
     rows: Iterator[Sequence[object]],
+    **notes: Any,
 ) -> tuple[Path, int]:
     """Write the samples, and beside them what was sent. Returns that file, and its count of rows."""
     truth, count = out.with_suffix(".truth.csv"), 0
     require_writable(truth)
+    _require_memory(traffic)
     if traffic.band.oversampling > 1 and traffic.band.aliasing:
         warn(traffic.band.aliasing)
     scale = 1.0 if datatype.part.kind == "f" else traffic.peak()
-    notes = scenario_notes(scenario) | {"offset_hz": traffic.band.offset_hz}
+    notes |= scenario_notes(scenario) | {"offset_hz": traffic.band.offset_hz}
     write_recording(out, _with_progress(traffic), traffic.band.rate_hz, datatype.name, notes, full_scale=scale)
     with atomic(truth) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -154,8 +167,23 @@ def _record(
     return truth, count
 
 
+def _require_memory(traffic: Traffic) -> None:
+    """Every signal in the air is in memory."""
+    signals, memory = traffic.senders + traffic.scenario.strangers, math.inf
+    with suppress(AttributeError, ValueError, OSError):
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(ValueError, OSError):  # a container's limit
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if (needed := signals * traffic.packet_s * traffic.band.rate_hz * np.dtype(np.complex64).itemsize) > memory:
+        load = "messages" if isinstance(traffic, MessageTraffic) else "packets"
+        raise InputError(
+            f"{signals:.0f} signals would be in the air at once. They need {needed / 1e9:.3g} GB of memory, but there "
+            f"is {memory / 1e9:.3g} GB: lower --{load}_per_second or --rate_hz"
+        )
+
+
 def _with_progress(traffic: Traffic) -> Iterator[np.ndarray]:
-    with tqdm(total=traffic.length, unit="sample", unit_scale=True, delay=2, leave=False) as bar:
+    with progress_bar(traffic.length, "sample") as bar:
         for block in traffic.blocks():
             yield block
             bar.update(len(block))
@@ -182,10 +210,12 @@ def _draw(scenario: Scenario, count: int, seed: int, raw: bool) -> dict[str, np.
     require_size(name, shape, cure="write at most --bursts={most} to a file, each with a --seed of its own")
     simulator, signal = simulator_for(scenario, seed), np.empty(shape, np.complex64)
     symbols, channels = np.empty((count, scenario.devices, scenario.delay_bins), np.int64), []
-    for index in trange(count, unit="burst", delay=2, leave=False):
-        y, _, truth = _sampled(simulator, index) if raw else simulator.burst(index)
-        signal[index], symbols[index] = y[0].numpy(), truth.symbols[0].numpy()
-        channels.append(burst_truth(truth, simulator.transmission(index)))
+    with progress_bar(count, "burst") as bar:
+        for index in range(count):
+            y, _, truth = _sampled(simulator, index) if raw else simulator.burst(index)
+            signal[index], symbols[index] = y[0].numpy(), truth.symbols[0].numpy()
+            channels.append(burst_truth(truth, simulator.transmission(index)))
+            bar.update()
     return {
         name: signal,
         "codes": simulator.codes.numpy(),

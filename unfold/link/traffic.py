@@ -76,6 +76,11 @@ class Traffic:
         self._in_band_noise = noise_variance(scenario, torch.zeros(1, dtype=torch.complex64))
         self.noise_variance = self._in_band_noise * self.band.oversampling
 
+    @property
+    def senders(self) -> float:
+        """How many devices send at once, on average."""
+        return min(self.packets_per_second * min(self.packet_s, self.seconds - self.packet_s), self.scenario.devices)
+
     def packets(self) -> Iterator[SentPacket]:
         """The registered devices' packets, in time order."""
         rng, busy_until = self._generator(Stream.STARTS), np.zeros(self.scenario.devices)

@@ -61,6 +61,7 @@ class StreamListener(ABC):
     band: Band
     doppler_hz: float  # the largest that is searched
     airtime_s: float  # of the longest row's signal
+    place_s: float  # the length of a place that counts as UNEXPLAINED
     stretch_s: float  # how much of the recording one call answers for,
     lead_s: float  # how much more it needs before that,
     tail_s: float  # and after
@@ -121,6 +122,10 @@ class StreamListener(ABC):
         Workers guess that it stays the same, and work again when it does not.
         """
         return Tuner(self.band, self.doppler_hz, prior).next_prior(self.recent_dopplers(rows, time_s))
+
+    def cause(self, counts: Counter[str]) -> str:
+        """A cause of losses that the receiver has observed, and its cure; or nothing. It replaces every guess."""
+        return ""
 
     def doubt(self, counts: Counter[str]) -> str:
         """Why the recording may be misread, and which settings to check; or nothing."""

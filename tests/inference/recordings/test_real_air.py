@@ -217,12 +217,14 @@ def test_no_column_prints_a_negative_zero(capsys):
     assert "-" not in capsys.readouterr().out
 
 
-def test_a_warning_does_not_share_a_line_with_the_progress_bar(monkeypatch, capsys):
+@pytest.mark.parametrize("terminal", [True, False])
+def test_only_a_terminal_gets_a_progress_bar_and_a_warning_clears_it(terminal, monkeypatch, capsys):
     monkeypatch.setattr(progress, "DELAY_S", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_: print(message, file=sys.stderr)
         with progress.progress_bar(10, "sample"):
             warn("alone")
     err = capsys.readouterr().err
-    assert "sample" in err and "alone" in err.split("\n")
+    assert ("sample" in err) == terminal and "alone" in err.splitlines()

@@ -38,7 +38,8 @@ class Clicks(StreamListener):
     """Each sample that is not zero is a row. A value of -1 kills the process, and -2 stops the run."""
 
     noun, band = "click", Band(Scenario(array_z=1, array_y=1), RATE)
-    airtime_s, stretch_s, lead_s, tail_s = 0.005, 0.05, 0.01, 0.02
+    airtime_s, place_s, stretch_s, lead_s, tail_s = 0.005, 0.005, 0.05, 0.01, 0.02
+    decoder = recent_dopplers = None
 
     def __init__(self):
         self.parent = os.getpid()

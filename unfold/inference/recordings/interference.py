@@ -5,6 +5,8 @@ from collections.abc import Mapping
 
 CARRIERS = "carriers"
 TRACE = 2e-3  # a share this small, beside a larger one, is what the edges of that other signal left
+NOTICEABLE = 0.01  # of the band or the time: enough to blame, if nothing else is in doubt
+HARMFUL = 0.1  # enough to blame for clear signal that was not decoded. Cutting out less costs under 0.5 dB
 MIN_CARRIER_SHARE = 0.25  # of the time. A very strong packet's sharpest line is sometimes taken for a carrier
 
 
@@ -14,12 +16,16 @@ class InterferenceTally:
     def __init__(self) -> None:
         self.sums, self.present_s = defaultdict[str, float](float), defaultdict[str, float](float)
         self.disturbed = 0  # blocks with more than carriers, which are subtracted without loss
+        self.seconds_over = dict.fromkeys((NOTICEABLE, HARMFUL), 0.0)  # the time in which more than each was cut out
 
     def add(self, amounts: Mapping[str, float], seconds: float) -> None:
         for kind, amount in amounts.items():
             self.sums[kind] += amount * seconds
             self.present_s[kind] += seconds
-        self.disturbed += any(kind != CARRIERS for kind in amounts)
+        lost = sum(amount for kind, amount in amounts.items() if kind != CARRIERS)
+        self.disturbed += lost > 0
+        for share in self.seconds_over:
+            self.seconds_over[share] += seconds * (lost > share)
 
     def words(self, seconds: float) -> str:
         """For so many seconds of samples in all. Empty if there was none."""

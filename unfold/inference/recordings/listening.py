@@ -15,7 +15,7 @@ from unfold.dsp.interference.stream import Interference
 from unfold.errors import InputError, require_count, warn
 from unfold.inference.accelerator import device_for
 from unfold.inference.recordings.channels import ChannelCheck
-from unfold.inference.recordings.interference import InterferenceTally
+from unfold.inference.recordings.interference import HARMFUL, NOTICEABLE, InterferenceTally
 from unfold.inference.recordings.repeats import RepeatFilter
 from unfold.inference.recordings.stretches import Span, Tape, in_this_process
 from unfold.inference.recordings.workers import MAX_WORKERS, Workers
@@ -30,6 +30,8 @@ from unfold.link.scenario import Scenario
 from unfold.receivers.interface import Receiver
 from unfold.receivers.listening import UNEXPLAINED, Row, StreamListener
 from unfold.receivers.whole.stream.listener import Listener
+
+MOST_RANGE_DB = 120  # between the parts of a recording. No radio has so much
 
 
 class Listening:
@@ -126,7 +128,7 @@ class Listening:
 
     def _conclude(self) -> None:
         name = self.recording.name
-        if not self.reported and (cause := self._misreading()):
+        if not self.reported and not self.listener.cause(self.counts) and (cause := self._misreading()):
             raise InputError(f"{name}: no {self.listener.noun} was found. {cause}")
         self._require_half_an_airtime(self.samples)
         repeats, advice = self.repeats.warning(self.recording.channels), self.listener.advice(self.counts)
@@ -148,11 +150,18 @@ class Listening:
     def _doubt(self) -> str:
         if not self.heard:
             return "holds only zeros"
+        if cause := self.listener.cause(self.counts):
+            return cause
         doubt, assumed, noun = self.listener.doubt(self.counts), self.recording.assumptions, self.listener.noun
         if self.reported and not doubt:
             return ""
-        # Each block of interference may leave some signal in the two places that it overlaps.
-        if 2 * self.interference.disturbed >= max(self.counts[UNEXPLAINED], 1) and not self._is_misread(doubt):
+        if (range_db := 20 * math.log10(max(self.tuned.peaks[1] / self.tuned.peaks[0], 1))) > MOST_RANGE_DB:
+            damage = f"Some samples are {range_db:.0f} dB above others. If they are damaged, {noun}s near them are lost"
+            doubt = f"{doubt or f'no {noun} was found'}. {damage}"
+        # Interference may leave some signal in the two places that it overlaps.
+        lost_s = max(self.counts[UNEXPLAINED] * self.listener.place_s, self.listener.airtime_s)
+        disturbed_s = self.interference.seconds_over[HARMFUL if doubt else NOTICEABLE]
+        if 2 * disturbed_s >= min(lost_s, self.seconds) and not self._is_misread(doubt):
             doubt = (
                 f"interference is the likely reason why {'so few' if self.reported else 'no'} {noun}s were found. "
                 f"Suppressed: {self.suppressed}. Use --plot to see the interference. Try another frequency, a filter "

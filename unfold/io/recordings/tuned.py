@@ -1,5 +1,6 @@
 """A recording's samples as if the radio had kept its first tuning, and had not swapped I and Q."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from itertools import pairwise
@@ -12,6 +13,10 @@ from unfold.io.recordings.source import Recording, Retuning
 from unfold.link.band import Band
 
 BLOCK = 2**14
+SPIKE = 1e4  # times the usual amplitude: more than any radio's range, and more than the tuner's filters can stop
+MOST_SPIKES = 64  # in a block. More may be the start of a strong signal,
+OVERFLOW = 1e34  # unless they are so large that resampling would overflow single precision
+LEVEL_STRIDE = 61  # values between those that give the usual amplitude
 
 
 class TunedRecording:
@@ -19,6 +24,7 @@ class TunedRecording:
         self.recording, self.band, self.swap_iq = recording, band, swap_iq
         self.length, self.can_reopen = recording.length or 0, recording.reopen is not None
         self.retunings = [one if self._holds_band(one) else one._replace(shift_hz=0) for one in recording.retunings]
+        self.peaks = (math.inf, 0.0)  # of the quietest block that was read and is not zeros, and of the loudest
 
     def __reduce__(self) -> Any:
         return _reopened, (self.recording.reopen, self.band, self.swap_iq)
@@ -42,12 +48,28 @@ class TunedRecording:
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Arrays [time, channels] that the caller may keep. A sample's value does not depend on `start`."""
-        for block in self.recording.blocks(BLOCK, start):
+        first = start - start % BLOCK
+        for block in self.recording.blocks(BLOCK, first):
             block = np.array(1j * block.conj() if self.swap_iq else block, np.complex64)
-            yield self._retuned(block, start)[: None if stop is None else stop - start]
-            start += len(block)
-            if stop is not None and start >= stop:
+            block = self._retuned(self._without_spikes(block), first)
+            yield block[max(start - first, 0) : None if stop is None else stop - first]
+            first += len(block)
+            if stop is not None and first >= stop:
                 return
+
+    def _without_spikes(self, block: np.ndarray) -> np.ndarray:
+        """Damaged values become zeros. The front end comes too late for them, since resampling spreads them."""
+        if not len(block):
+            return block
+        parts = np.abs(block.view(np.float32))
+        limit, peak = SPIKE * float(np.quantile(parts.ravel()[::LEVEL_STRIDE], 0.9)), float(parts.max())
+        if not 0 < limit < peak or np.count_nonzero((parts > limit).any(1)) > MOST_SPIKES:
+            limit = OVERFLOW if self.band.oversampling > 1 else peak
+        if peak > limit:
+            block[(parts > limit).any(1)] = 0
+            warn(f"{self.recording.name}: some samples are far too large to be a signal, and are taken as zeros")
+        self.peaks = (min(self.peaks[0], peak or math.inf), max(self.peaks[1], peak if peak <= limit else 0))
+        return block
 
     def _retuned(self, block: np.ndarray, start: int) -> np.ndarray:
         stop = start + len(block)

@@ -7,19 +7,15 @@ from functools import cached_property
 from typing import Any
 
 from unfold.errors import InputError, require_count, require_range
+from unfold.link.budget import spot_of
 from unfold.link.scenario import Scenario
 
 VERSION = 1
 # The paper's waveform. It is written out, so that it cannot follow a change of `Scenario`'s defaults.
 BINS, FRAME_SYMBOLS, PREFIX, SPACING_HZ = 16, 7, 336, 30e3
-WAVEFORM: dict[str, Any] = {
-    "delay_bins": BINS,
-    "doppler_bins": FRAME_SYMBOLS,
-    "prefix": PREFIX,
-    "spacing_hz": SPACING_HZ,
-}
-SYMBOL_SAMPLES, RATE_HZ = PREFIX + BINS, BINS * SPACING_HZ
-SYMBOL_S = SYMBOL_SAMPLES / RATE_HZ
+SPACINGS_HZ = (SPACING_HZ, 15e3, 7.5e3, 3.75e3)  # the others play the same signal more slowly
+WAVEFORM = {"delay_bins": BINS, "doppler_bins": FRAME_SYMBOLS, "prefix": PREFIX}
+SYMBOL_SAMPLES = PREFIX + BINS
 
 PILOTS = 2  # of a block's QPSK symbols
 BLOCK_BITS = 2 * (BINS - PILOTS)
@@ -42,6 +38,8 @@ class MessageFormat:
         code_rate: The highest rate of the channel code, from 0.2 to 2/3. The rate is lowered to fill whole blocks.
         network: The seed of the spreading code, from 0 to 2^32 - 1. A receiver decodes only its own network.
         version: The version of the message format.
+        spacing_hz: The subcarrier spacing in Hz, which is 30000, 15000, 7500 or 3750. The signal is 16 times as wide.
+            Halving it doubles the airtime, and lowers the required C/N0 by 3 dB.
     """
 
     max_bytes: int = 20
@@ -49,6 +47,7 @@ class MessageFormat:
     code_rate: float = 0.24
     network: int = 0
     version: int = VERSION
+    spacing_hz: float = SPACING_HZ
 
     def __post_init__(self) -> None:
         require_count("format.version", self.version)
@@ -59,6 +58,11 @@ class MessageFormat:
         require_count("format.network", self.network, 0)
         if self.network >= 2**32:
             raise InputError(f"format.network must be at most {2**32 - 1}, found {self.network}")
+        require_range("format.spacing_hz", self.spacing_hz, 0)
+        if self.spacing_hz not in SPACINGS_HZ:
+            choices = ", ".join(f"{one:g}" for one in SPACINGS_HZ)
+            raise InputError(f"format.spacing_hz must be one of {choices}, found {self.spacing_hz:g}")
+        object.__setattr__(self, "spacing_hz", float(self.spacing_hz))
         lowest, highest = CODE_RATES
         require_range("format.code_rate", self.code_rate, float(lowest), float(highest))
         if Fraction(self.word_bits, self.coded_bits) < lowest:
@@ -71,7 +75,7 @@ class MessageFormat:
         if self.airtime_s > LONGEST_S:
             raise InputError(
                 f"a message would take {self.airtime_s:.3g} s, but the limit is {LONGEST_S:g} s: lower format.frames "
-                "or format.max_bytes, or raise format.code_rate"
+                "or format.max_bytes, or raise format.code_rate or format.spacing_hz"
             )
 
     @classmethod
@@ -112,8 +116,17 @@ class MessageFormat:
         return self.symbols * SYMBOL_SAMPLES
 
     @property
+    def rate_hz(self) -> float:
+        """The link's own sample rate, which is also the signal's width."""
+        return BINS * self.spacing_hz
+
+    @property
+    def symbol_s(self) -> float:
+        return SYMBOL_SAMPLES / self.rate_hz
+
+    @property
     def airtime_s(self) -> float:
-        return self.samples / RATE_HZ
+        return self.samples / self.rate_hz
 
     @property
     def bit_rate_db(self) -> float:
@@ -124,17 +137,37 @@ class MessageFormat:
         """The keys as the command line takes them: those that are not at their defaults, or all that a user sets."""
         keys = [field for field in fields(self) if field.name != "version"]
         shown = [key.name for key in keys if every or getattr(self, key.name) != key.default]
-        return " ".join(f"--format.{key}={getattr(self, key)}" for key in shown)
+        return " ".join(f"--format.{key}={getattr(self, key)}".removesuffix(".0") for key in shown)
+
+    def link(self, **keys: Any) -> Scenario:
+        """The scenario with these keys and this format's spacing. The default largest Doppler follows the spacing.
+
+        Messages start at any time, so their prefix need not cover a spot. One that it does not cover is left out.
+        """
+        if keys.get("spacing_hz", SPACING_HZ) not in (SPACING_HZ, self.spacing_hz):
+            raise InputError(f"scenario.spacing_hz is {keys['spacing_hz']:g}: for messages, give format.spacing_hz")
+        keys = {"max_doppler_hz": Scenario.max_doppler_hz * self.spacing_hz / SPACING_HZ} | keys
+        if self.spacing_hz != SPACING_HZ and isinstance(keys["max_doppler_hz"], int | float):
+            keys["max_doppler_hz"] = min(keys["max_doppler_hz"], 0.4999 * self.rate_hz)
+        elevation_deg, keys["spacing_hz"] = keys.pop("elevation_deg", None), self.spacing_hz
+        scenario = Scenario(**keys)
+        self.require_waveform(scenario)
+        if elevation_deg is None:
+            return scenario
+        require_range("scenario.elevation_deg", elevation_deg, 0, 90)
+        spot = spot_of(scenario)._replace(elevation_deg=elevation_deg)
+        if spot.in_view and scenario.channel is None and scenario.prefix_for(spot) > PREFIX:
+            return replace(scenario, physical=True)
+        return replace(scenario, elevation_deg=elevation_deg)
+
+    def require_waveform(self, scenario: Scenario) -> None:
+        for key, value in (WAVEFORM | {"spacing_hz": self.spacing_hz}).items():
+            if (found := getattr(scenario, key)) != value:
+                raise InputError(f"scenario.{key} is {found:g}, but the message format requires {value:g}")
 
     def as_one_burst(self, scenario: Scenario) -> Scenario:
         """The scenario in which a whole message is one device's burst, and `ebn0_db` counts the message's bits."""
-        require_waveform(scenario)
+        self.require_waveform(scenario)
         cn0_dbhz = scenario.cn0_dbhz if scenario.ebn0_db is None else scenario.ebn0_db + self.bit_rate_db
         frames = self.blocks * self.frames
         return replace(scenario, devices=1, frames=frames, codes="flat", ebn0_db=None, cn0_dbhz=cn0_dbhz)
-
-
-def require_waveform(scenario: Scenario) -> None:
-    for key, value in WAVEFORM.items():
-        if getattr(scenario, key) != value:
-            raise InputError(f"scenario.{key} is {getattr(scenario, key):g}, but the message format requires {value:g}")

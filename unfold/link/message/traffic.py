@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, require_range
+from unfold.link.budget import spot_of
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split, Stream, Transmission, draw_transmission
 from unfold.link.geometry import EARTH_RADIUS_KM, Spot
 from unfold.link.impairments import amplify, draw_phase_noise
 from unfold.link.message.coding import to_symbols
-from unfold.link.message.format import RATE_HZ, MessageFormat
+from unfold.link.message.format import MessageFormat
 from unfold.link.message.transmitter import sample_message, to_frames
 from unfold.link.modem import array_response
 from unfold.link.scenario import Scenario
@@ -29,6 +30,7 @@ class MessageTraffic(Traffic):
     Starts are a Poisson process, and every message lies wholly inside the recording. Each has a channel of its own.
     `devices`, `activity`, `frames`, `alphabet` and `codes` play no part, and `ebn0_db` counts the message's bits.
     With `moving`, the satellite starts at `elevation_deg` and flies on over the spot, with its array facing it.
+    `elevation_deg` here gives a spot that the scenario cannot hold, because it is too wide for the prefix.
     """
 
     def __init__(
@@ -43,18 +45,21 @@ class MessageTraffic(Traffic):
         split: Split = Split.TEST,
         simulator_for: Callable[[Scenario, int, Split], Simulator] = Simulator,
         moving: bool = False,
+        elevation_deg: float | None = None,
     ) -> None:
         require_range("messages_per_second", messages_per_second, 0, 1e5)
         super().__init__(format.as_one_burst(scenario), seconds, 0, rate_hz, offset_hz, seed, split, simulator_for)
         self.format, self.packets_per_second = format, messages_per_second
         if messages_per_second and seconds <= self.packet_s:
             raise InputError(f"seconds is {seconds:g}, too short for a message of {self.packet_s:.4g} s")
-        self.spot = scenario.spot if moving else None  # at the recording's start, if it moves
-        if moving and (self.spot is None or scenario.channel):
+        self.spot, self.moving = scenario.spot, moving  # at the recording's start
+        if self.spot is None and elevation_deg is not None:
+            self.spot = spot_of(scenario)._replace(elevation_deg=elevation_deg)
+        if moving and self.spot is None:
             raise InputError(
                 "a moving satellite needs scenario.elevation_deg, and cannot be used with scenario.channel"
             )
-        if self.spot and seconds > (left := seconds_in_view(self.spot)):
+        if moving and self.spot and seconds > (left := seconds_in_view(self.spot)):
             raise InputError(
                 f"seconds is {seconds:g}, but the satellite goes below the spot's horizon after {left:.0f} s"
             )
@@ -69,11 +74,19 @@ class MessageTraffic(Traffic):
             sent = sent._replace(delay_samples=sent.delay_samples - first, antenna_gain=self.antenna_gain)
             yield SentPacket(time_s, number, f"0x{data.hex()}", sent, number)
 
+    @property
+    def senders(self) -> float:
+        return self.packets_per_second * min(self.packet_s, self.seconds - self.packet_s)
+
+    def transmitted(self, waveform: Tensor) -> Tensor:
+        """What a device's radio makes of samples at the band's rate, with subcarrier 0 at 0 Hz."""
+        return amplify(self._one, waveform, self.format.symbols)
+
     def _paths(self, rng: np.random.Generator, time_s: float) -> Transmission:
-        if self.spot is None:
+        if self.spot is None or (self.scenario.spot and not self.moving):
             return draw_transmission(self._one, rng, self._channel)
         at_rest = draw_transmission(replace(self._one, elevation_deg=None, physical=True, max_doppler_hz=0), rng)
-        sight = later(self.spot, time_s).draw(rng, 1)
+        sight = (later(self.spot, time_s) if self.moving else self.spot).draw(rng, 1)
         return at_rest._replace(
             doppler_hz=at_rest.doppler_hz + torch.from_numpy(sight.doppler_hz)[:, None],
             doppler_rate_hz_per_s=torch.from_numpy(sight.doppler_rate_hz_per_s),
@@ -94,7 +107,9 @@ class MessageTraffic(Traffic):
         """With `dilation`, the message's own time follows the carrier's phase, and so the Doppler's rate too."""
         scenario, rate_hz = self._one, self.band.rate_hz
         chirp = float(sent.doppler_rate_hz_per_s) / rate_hz**2  # cycles a sample squared
-        per_cycle = RATE_HZ / scenario.carrier_hz if scenario.dilation else 0.0  # the link's samples that one gains
+        per_cycle = (
+            self.format.rate_hz / scenario.carrier_hz if scenario.dilation else 0.0
+        )  # the link's samples that one gains
         delays = (sent.delay_samples[0] * self.band.oversampling + fraction).tolist()
         dopplers = (sent.doppler_hz[0] / rate_hz).tolist()
         nominal = self.format.airtime_s * rate_hz
@@ -103,7 +118,7 @@ class MessageTraffic(Traffic):
         received = frames.new_zeros(count)
         for gain, delay, doppler in zip(sent.gain[0].tolist(), delays, dopplers, strict=True):
             step, bend = 1 / self.band.oversampling + per_cycle * doppler, per_cycle * chirp
-            path = amplify(scenario, sample_message(frames, -delay * step, step, count, bend), self.format.symbols)
+            path = self.transmitted(sample_message(frames, -delay * step, step, count, bend))
             at_zero = cmath.exp(1j * math.tau * delay * (chirp * delay / 2 - doppler))
             received.addcmul_(path, _tone(doppler - chirp * delay, count), value=gain * at_zero)
 

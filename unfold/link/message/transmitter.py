@@ -6,7 +6,7 @@ from torch import Tensor
 from unfold.errors import InputError
 from unfold.link.band import Band
 from unfold.link.message.coding import to_symbols
-from unfold.link.message.format import FRAME_SYMBOLS, PREFIX, SYMBOL_SAMPLES, MessageFormat, require_waveform
+from unfold.link.message.format import FRAME_SYMBOLS, PREFIX, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import spreading_code
 from unfold.link.modem import to_subcarriers
 from unfold.link.sender import ON_THE_EDGE, for_a_radio, sample_count
@@ -17,7 +17,7 @@ MAX_SAMPLES = 2**26  # half a gigabyte
 
 def message_samples(format: MessageFormat, band: Band, data: bytes) -> Tensor:
     """The samples [time] of a message. They peak at PEAK, between the samples too."""
-    require_waveform(band.scenario)
+    format.require_waveform(band.scenario)
     count = sample_count(band, format.samples)
     if count > MAX_SAMPLES:
         raise InputError(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.link.message.coding import to_symbols
-from unfold.link.message.format import BINS, RATE_HZ, SPACING_HZ, SYMBOL_S
+from unfold.link.message.format import BINS
 from unfold.link.message.transmitter import sample_message, to_frames
 from unfold.numerics import phasor, power, ramp
 from unfold.receivers.message import tuning
@@ -17,7 +17,7 @@ from unfold.receivers.message.synchronise import FROM_MID_BAND, Synchronised, Sy
 from unfold.receivers.message.tracking import track
 from unfold.receivers.message.view import MessageView
 
-MID_BAND_HZ = (BINS - 1) / 2 * SPACING_HZ
+MID_BAND = (BINS - 1) / 2 / BINS  # in cycles a sample
 
 
 class MessageChannel(NamedTuple):
@@ -48,7 +48,7 @@ def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) 
     gains, precision = gains.flatten(0, 1), (energy.sum(2) / message.despread.noise.T).flatten()
 
     strength = message.despread.strength / (PERIODS * format.block_symbols)
-    interval_s = format.block_symbols * SYMBOL_S / 2
+    interval_s = format.block_symbols * format.symbol_s / 2
     rough = track((gains @ message.beam.conj())[None], precision[None], strength, interval_s)
     beam = (rough.gain[0].conj() * precision) @ gains
     beam = beam / beam.norm()
@@ -75,12 +75,12 @@ def rebuild(synchroniser: Synchroniser, channel: MessageChannel, symbols: Tensor
 
     # Time counts from the message's middle, and the phase of whole spacings from `start`, as they did in synchronising.
     middle = (format.samples - 1) / 2
-    time_s = (first - timing.start - middle + (stride - 1) / 2 + stride * np.arange(steps)) / RATE_HZ
+    time_s = (first - timing.start - middle + (stride - 1) / 2 + stride * np.arange(steps)) / format.rate_hz
     cycles = timing.frequency_hz * time_s + timing.rate_hz_per_s * time_s**2 / 2
-    cycles += SPACING_HZ * timing.spacings * middle / RATE_HZ
-    cycles += MID_BAND_HZ / RATE_HZ * (timing.delay + timing.drift * time_s / format.airtime_s)
+    cycles += timing.spacings * middle / BINS
+    cycles += MID_BAND * (timing.delay + timing.drift * time_s / format.airtime_s)
     gain = np.interp(time_s, synchroniser.half_s.flatten().numpy(), channel.gain.numpy()) * np.exp(2j * np.pi * cycles)
-    per_sample = torch.tensor(timing.frequency_hz / RATE_HZ)
+    per_sample = torch.tensor(timing.frequency_hz / format.rate_hz)
     within = ramp(per_sample, stride) * phasor(-per_sample * (stride - 1) / 2)
     return first, waveform.view(steps, stride).mul_(torch.from_numpy(gain).to(torch.complex64)[:, None]).mul_(
         within

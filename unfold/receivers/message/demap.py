@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.link.message.coding import map_bits, unmap_bits
-from unfold.link.message.format import SYMBOL_S, MessageFormat
+from unfold.link.message.format import MessageFormat
 from unfold.numerics import power
 from unfold.receivers.message import tuning
 from unfold.receivers.message.tracking import track
@@ -36,7 +36,7 @@ def demap(format: MessageFormat, received: Despread, beliefs: Tensor) -> Tensor:
     weight = 1 / (noise + strength[:, None, None] * (1 - power(expected)).clamp(min=0))
     shares, precisions = weight * symbols * expected.conj(), weight * power(expected)
     precision = precisions.sum(2)
-    gain, variance, _, _ = track(shares.sum(2) / precision, precision, strength, format.block_symbols * SYMBOL_S)
+    gain, variance, _, _ = track(shares.sum(2) / precision, precision, strength, format.block_symbols * format.symbol_s)
 
     without_own = 1 / (1 - variance[..., None] * precisions).clamp(min=1e-3)
     gain = (gain[..., None] - variance[..., None] * shares) * without_own

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from unfold.dsp.combining import sum_periods
-from unfold.link.message.format import BINS, RATE_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
+from unfold.link.message.format import BINS, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import spreading_code
 from unfold.numerics import centred, phasor, power, vertex
 from unfold.receivers.message import tuning
@@ -53,16 +53,19 @@ class StartSearch:
 
         # Half a step of the rate turns the longest lag by a quarter of a cycle at the message's ends.
         low, high = rates_hz_per_s
-        count = math.ceil((high - low) * format.airtime_s * len(self.lags) * SYMBOL_S - tuning.RATE_SLACK) or 1
+        count = math.ceil((high - low) * format.airtime_s * len(self.lags) * format.symbol_s - tuning.RATE_SLACK) or 1
+        self.widest_hz_per_s = tuning.MOST_RATES / (format.airtime_s * len(self.lags) * format.symbol_s)
         self.rate_step = (high - low) / count
         self.rates = (low + high) / 2 + self.rate_step * centred(count, torch.zeros(0))
-        self.time_s = (centred(format.symbols, self.rates) * SYMBOL_S).double()
-        turns = self.rates[:, None, None] * self.lags[:, None] * SYMBOL_S * self.time_s.float()
+        self.time_s = (centred(format.symbols, self.rates) * format.symbol_s).double()
+        turns = self.rates[:, None, None] * self.lags[:, None] * format.symbol_s * self.time_s.float()
         self.templates = torch.stack(products) * phasor(turns)  # [R, L, symbols]
         self._spectra = self.templates[..., :0]
 
-        self.frequency_step = 1 / (tuning.FREQUENCIES_PER_LAG * max(len(self.lags), tuning.LEAST_LAGS) * SYMBOL_S)
-        count = math.ceil(2 * tuning.COMB_REACH / SYMBOL_S / self.frequency_step)
+        self.frequency_step = 1 / (
+            tuning.FREQUENCIES_PER_LAG * max(len(self.lags), tuning.LEAST_LAGS) * format.symbol_s
+        )
+        count = math.ceil(2 * tuning.COMB_REACH / format.symbol_s / self.frequency_step)
         self.frequencies = self.frequency_step * centred(count, self.rates)  # about a comb's offset
 
     def __call__(self, view: MessageView, sectors: Sequence[Sector], starts: range) -> list[Hit]:
@@ -74,15 +77,18 @@ class StartSearch:
             group = sectors[first : first + tuning.BEAMS_AT_ONCE]
             signals = view.beams(torch.stack([sector.beam for sector in group]), origin, rows * SYMBOL_SAMPLES)
             for (beam, offsets_hz), signal in zip(group, signals, strict=True):
-                parts = (one.split(tuning.COMBS_AT_ONCE) for one in (_folded(signal, offsets_hz), offsets_hz))
+                parts = (
+                    one.split(tuning.COMBS_AT_ONCE)
+                    for one in (_folded(signal, offsets_hz / self.format.rate_hz), offsets_hz)
+                )
                 for folded, offsets in zip(*parts, strict=True):
                     hits += self._hits(folded, offsets, beam, origin)
-            hits = distinct(hits)
+            hits = distinct(hits, self.format)
         return hits
 
     def _hits(self, folded: Tensor, offsets_hz: Tensor, beam: Tensor, first: int) -> Iterator[Hit]:
         correlations, deviation = self._correlated(folded)
-        turns = phasor((offsets_hz[:, None, None] + self.frequencies[:, None]) * self.lags * SYMBOL_S)
+        turns = phasor((offsets_hz[:, None, None] + self.frequencies[:, None]) * self.lags * self.format.symbol_s)
         mixing = torch.cat([turns.real, turns.imag], dim=2)
         stacked = torch.view_as_real(correlations).movedim(-1, 1).flatten(1, 2)
         heights = (mixing @ stacked.flatten(2)).view(len(mixing), -1, *stacked.shape[-2:])  # [C, F * R, phase, start]
@@ -132,7 +138,7 @@ class StartSearch:
         size = tuning.LINE_OVERSAMPLING * format.block_symbols
         periodograms = power(torch.fft.fft(halves, n=size)).sum(2).flatten(0, 1)
 
-        bin_hz, end_s = 1 / (size * SYMBOL_S), format.airtime_s / 2
+        bin_hz, end_s = 1 / (size * format.symbol_s), format.airtime_s / 2
         shifts = centred(2 * math.ceil(self.frequency_step / bin_hz) + 3, self.rates)
         slopes = centred(2 * math.ceil(self.rate_step * end_s / bin_hz) + 3, self.rates)  # in bins at the ends
         along = centred(len(periodograms), self.rates) * 2 / len(periodograms)
@@ -147,9 +153,9 @@ class StartSearch:
         )
 
 
-def _folded(signal: Tensor, offsets_hz: Tensor) -> Tensor:
-    """z [C, phase, M, row] of a signal that is one symbol longer than those rows."""
-    frequency, time, weight = offsets_hz / RATE_HZ, BINS * torch.arange(PERIODS), torch.tensor(PERIODS**-0.5)
+def _folded(signal: Tensor, frequency: Tensor) -> Tensor:
+    """z [C, phase, M, row] of a signal that is one symbol longer than those rows, at offsets [C] in cycles a sample."""
+    time, weight = BINS * torch.arange(PERIODS), torch.tensor(PERIODS**-0.5)
     by_place = signal.new_zeros(len(signal) + PERIODS)
     by_place[: len(signal)].view(BINS, -1).copy_(signal.view(-1, BINS).T)
     periods = (by_place[phase : phase + len(signal)].view(-1, PERIODS).T for phase in PHASES)
@@ -162,18 +168,24 @@ def _apex(left: float, middle: float, right: float) -> float:
     return (right - left) / (2 * (middle - min(left, right)) or 1.0)
 
 
-def distinct(hits: list[Hit]) -> list[Hit]:
+def distinct(hits: list[Hit], format: MessageFormat) -> list[Hit]:
     """A message shows in several combs and beams, at one start, and at Dopplers that differ by multiples of 1/Tsym."""
     kept: list[Hit] = []
     by_symbol: dict[int, list[Hit]] = {}
     for hit in sorted(hits, key=lambda hit: -hit.height):
         symbol = hit.start // SYMBOL_SAMPLES
-        if not any(_same(hit, other) for near in range(symbol - 1, symbol + 2) for other in by_symbol.get(near, ())):
+        near = (other for one in range(symbol - 1, symbol + 2) for other in by_symbol.get(one, ()))
+        if not any(_same(hit, other, format) for other in near):
             kept.append(hit)
             by_symbol.setdefault(symbol, []).append(hit)
     return kept
 
 
-def _same(one: Hit, other: Hit) -> bool:
-    lines = (one.frequency_hz - other.frequency_hz) * SYMBOL_S
-    return abs(one.start - other.start) < SYMBOL_SAMPLES and abs(lines - round(lines)) < tuning.SAME_HIT_LINES
+def _same(one: Hit, other: Hit, format: MessageFormat) -> bool:
+    return abs(one.start - other.start) < SYMBOL_SAMPLES and on_one_line(one.frequency_hz - other.frequency_hz, format)
+
+
+def on_one_line(apart_hz: float, format: MessageFormat) -> bool:
+    """Whether two Dopplers differ by a multiple of 1/Tsym, which the search cannot tell."""
+    lines = apart_hz * format.symbol_s
+    return abs(lines - round(lines)) < tuning.SAME_HIT_LINES

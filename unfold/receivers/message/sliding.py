@@ -11,14 +11,12 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from unfold.dsp.grid import Grid, grid_of
 from unfold.dsp.interference.stream import Block, FrontEnd
 from unfold.dsp.tuner import Tuner
-from unfold.link.budget import spot_of
-from unfold.link.message.format import RATE_HZ, MessageFormat
+from unfold.link.message.format import MessageFormat
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.listening import Findings, Stretch
@@ -26,12 +24,14 @@ from unfold.receivers.message import tuning
 from unfold.receivers.message.cancel import cancel
 from unfold.receivers.message.decode import Decoder
 from unfold.receivers.message.demap import Despread
-from unfold.receivers.message.report import Decoded, describe, recent_dopplers
+from unfold.receivers.message.report import Decoded, describe, recent_dopplers, recorded_halves
 from unfold.receivers.message.search import GUARD, PERIODS, Hit, StartSearch, distinct
 from unfold.receivers.message.survey import Cancelled, Familiar, SectorSurvey, crowded_combs
 from unfold.receivers.message.synchronise import MARGIN, Synchronised, Synchroniser
 from unfold.receivers.message.tally import Attempt, MessageTally
 from unfold.receivers.message.view import SLOT, Layout, MessageView
+
+Rates = tuple[float, float]  # the lowest and the highest Doppler rate, in Hz/s
 
 
 class MessageStages(NamedTuple):
@@ -40,18 +40,19 @@ class MessageStages(NamedTuple):
     search: StartSearch
     synchronise: Synchroniser
     decode: Decoder
+    rates: Rates  # those that are searched
 
     @classmethod
-    def of(cls, format: MessageFormat, scenario: Scenario, doppler_hz: float) -> "MessageStages":
-        overhead = spot_of(scenario)._replace(elevation_deg=90).sight(np.zeros(()), np.zeros(()))
-        steepest, grid = float(overhead.doppler_rate_hz_per_s), grid_of(scenario, doppler_hz)
-        reach_hz = min(doppler_hz + tuning.CRYSTAL_PPM * 1e-6 * scenario.carrier_hz, RATE_HZ / 2)
+    def of(cls, format: MessageFormat, scenario: Scenario, doppler_hz: float, rates: Rates) -> "MessageStages":
+        grid = grid_of(scenario, doppler_hz)
+        reach_hz = min(doppler_hz + tuning.CRYSTAL_PPM * 1e-6 * scenario.carrier_hz, format.rate_hz / 2)
         return cls(
             grid,
             SectorSurvey(format, grid),
-            StartSearch(format, (tuning.STEEPEST_RATE * steepest, -tuning.RISING_RATE * steepest)),
+            StartSearch(format, rates),
             Synchroniser(format, grid, reach_hz, scenario.carrier_hz),
             Decoder(format),
+            rates,
         )
 
 
@@ -59,7 +60,7 @@ class SlidingReceiver:
     """One pass over a stretch of a recording."""
 
     def __init__(self, stages: MessageStages, tuner: Tuner, stretch: Stretch) -> None:
-        self.grid, self.survey, self.search, self.synchronise, self.decode = stages
+        self.grid, self.survey, self.search, self.synchronise, self.decode, self.rates = stages
         self.format, self.tuner = stages.decode.format, tuner
         self.layout, self.tally = Layout.of(self.format), MessageTally(self.format, stretch)
         self.front_end = FrontEnd(tuner.band.scenario, SLOT)
@@ -69,6 +70,7 @@ class SlidingReceiver:
         self.cancelled: list[Cancelled] = []  # in the latest step
         self.waiting: dict[Attempt, Decoded] = {}  # by the first try that decoded each
         self.recent: deque[Decoded] = deque(maxlen=tuning.FAMILIAR_MESSAGES)
+        self.probes_left = tuning.PROBES
 
     def take_in(self, block: Block) -> Iterator[Findings]:
         self.view.add_slot(block)
@@ -87,11 +89,13 @@ class SlidingReceiver:
         view.level()
         self._resolve(range(self.untried, stop), oldest, range(SLOT, stop))
         comb_sigmas = float(self.survey.sigmas(view, oldest).max()) if oldest else 0.0
+        if comb_sigmas > tuning.PROBE_SIGMAS and self.probes_left:
+            self._probe(oldest)
         closed = range(view.first + oldest.start, view.first + (len(view) if last else oldest.stop))
         counts = self.tally.close(closed, comb_sigmas)
 
         # A message that is found later may arrive a little before the first start that is searched.
-        until_s = (closed.stop - SLOT // 2) / RATE_HZ
+        until_s = (closed.stop - SLOT // 2) / self.format.rate_hz
         due = [attempt for attempt, one in self.waiting.items() if one.row.time_s < until_s]
         rows = sorted(self.waiting.pop(attempt).finished(view, self.format) for attempt in due)
         if not last:
@@ -119,7 +123,7 @@ class SlidingReceiver:
         """Search anew, and retry what failed."""
         retried = [hit for hit in self.failures if hit.start in starts]
         self.failures = [hit for hit in self.failures if hit.start not in starts]
-        return self._try(distinct(self._search(starts, removed) + retried))
+        return self._try(distinct(self._search(starts, removed) + retried, self.format))
 
     def _search(self, starts: range, cancelled: list[Cancelled] | None = None) -> list[Hit]:
         """Everywhere, or only in the combs in which these messages may have hidden others."""
@@ -127,8 +131,21 @@ class SlidingReceiver:
         if not starts or (crowded is not None and not len(crowded[0])):
             return []
         sectors = self.survey.sectors(self.survey.sigmas(self.view, starts), self._familiar(starts))
-        sectors = [sector.near(*crowded) for sector in sectors] if crowded else sectors
+        sectors = [sector.near(*crowded, self.format) for sector in sectors] if crowded else sectors
         return self.search(self.view, [sector for sector in sectors if len(sector.offsets_hz)], starts)
+
+    def _probe(self, starts: range) -> None:
+        """Count the messages in the strongest comb that is left, if their Doppler rates lie beyond the search."""
+        self.probes_left -= 1
+        reach = tuning.PROBE_LINES / (self.format.symbol_s * self.format.airtime_s)
+        search = StartSearch(self.format, (-reach, reach))
+        hits = search(self.view, [self.survey.strongest(self.survey.sigmas(self.view, starts))], starts)
+        for hit in hits[: tuning.PROBE_HITS]:
+            if one := self.synchronise(self.view, search.refined(hit)):
+                rate = one.timing.rate_hz_per_s
+                data = None if self.rates[0] <= rate <= self.rates[1] else self.decode(one.despread)[0]
+                if data and all(data != other.data for other in self.tally.open):
+                    self.tally.add_drifting(self.view.first + one.timing.arrival, rate)
 
     def _try(self, hits: list[Hit]) -> list[Cancelled]:
         """Decode and cancel hits, strongest first. Returns the new messages."""
@@ -159,20 +176,21 @@ class SlidingReceiver:
 
     def _cancel(self, message: Synchronised, data: bytes, attempt: Attempt) -> Iterator[Cancelled]:
         """Subtract it, and keep its row unless it repeats one that was measured better."""
+        recorded = recorded_halves(self.view, self.format, message)
         channel = cancel(self.view, self.synchronise, message, data)
-        strength = float(power(channel.gain).mean())
+        strength = float(power(channel.gain[recorded]).mean())
         chip_snr = PERIODS * strength / max(message.noise, strength / tuning.HIGHEST_SNR)
         if chip_snr > tuning.MASKING_SNR:
             self.view.forget_combs(message.timing.start, message.timing.start + self.format.samples)
         twin = self.tally.twin(attempt)
         if twin is None or (twin in self.waiting and strength > self.waiting[twin].strength):
             row = describe(self.view, self.format, self.grid, channel, data)
-            self.recent.append(Decoded(row, channel.beam, self.view.scale, strength, self.tuner.noise_gain))
+            self.recent.append(Decoded(row, channel.beam, self.view.scale, strength, self.tuner.noise_gain, recorded))
             self.waiting[twin or attempt] = self.recent[-1]
             yield Cancelled(row.time_s, channel.timing.frequency_hz, chip_snr)
 
     def _familiar(self, starts: range) -> list[Familiar]:
-        now_s = (self.view.first + (starts.start + starts.stop + self.format.samples) / 2) / RATE_HZ
+        now_s = (self.view.first + (starts.start + starts.stop + self.format.samples) / 2) / self.format.rate_hz
         return [
             Familiar(beam, row.doppler_hz + row.doppler_rate_hz_per_s * (now_s - row.time_s))
             for row, beam, *_ in self.recent

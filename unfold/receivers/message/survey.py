@@ -15,7 +15,7 @@ from unfold.dsp.beams import directions, plane_wave
 from unfold.dsp.combining import window_sums
 from unfold.dsp.combs import comb_deviation, comb_levels, covariance_by_offset, is_local_peak, offsets_of, under_lines
 from unfold.dsp.grid import Grid
-from unfold.link.message.format import RATE_HZ, SPACING_HZ, SYMBOL_S, MessageFormat
+from unfold.link.message.format import MessageFormat
 from unfold.numerics import power
 from unfold.receivers.message import tuning
 from unfold.receivers.message.view import SLOT, MessageView
@@ -25,9 +25,9 @@ class Sector(NamedTuple):
     beam: Tensor  # [Na], of unit norm
     offsets_hz: Tensor  # [C]
 
-    def near(self, dopplers_hz: Tensor, reach_hz: Tensor) -> "Sector":
+    def near(self, dopplers_hz: Tensor, reach_hz: Tensor, format: MessageFormat) -> "Sector":
         """Only its offsets within `reach_hz` [D] of one of some Dopplers [D]."""
-        kept = (apart_hz(self.offsets_hz, dopplers_hz) < reach_hz[:, None]).any(0)
+        kept = (apart_hz(self.offsets_hz, dopplers_hz, format) < reach_hz[:, None]).any(0)
         return self._replace(offsets_hz=self.offsets_hz[kept])
 
 
@@ -46,10 +46,10 @@ class Cancelled(NamedTuple):
 
 class SectorSurvey:
     def __init__(self, format: MessageFormat, grid: Grid) -> None:
-        self.grid, self.window = grid, max(round(format.samples / SLOT), 1)
+        self.format, self.grid, self.window = format, grid, max(round(format.samples / SLOT), 1)
         offsets, self.line = offsets_of(SLOT, grid, torch.zeros(0))
         cosines = directions(grid, offsets)
-        self.offsets_hz, self.shape = offsets * RATE_HZ, cosines.shape[:2]
+        self.offsets_hz, self.shape = offsets * format.rate_hz, cosines.shape[:2]
         self.waves = plane_wave(cosines.flatten(0, 1), grid)
 
     def sigmas(self, view: MessageView, starts: range) -> Tensor:
@@ -71,6 +71,11 @@ class SectorSurvey:
             sectors.append(Sector(beam, self.offsets_hz[chosen | combs | combs.roll(1) | combs.roll(-1)]))
             peaks[:, covered] = 0
         return sectors
+
+    def strongest(self, sigmas: Tensor) -> Sector:
+        """The highest comb, with the offsets beside it."""
+        offset, wave = divmod(int(sigmas.argmax()), len(self.waves))
+        return Sector(self.waves[wave], self.offsets_hz.roll(1 - offset)[:3])
 
     def _measured(self, view: MessageView, index: int) -> Tensor:
         slot = view.slots[index]
@@ -98,28 +103,35 @@ class SectorSurvey:
         if not familiar:
             return []
         beams, found = torch.stack([one.beam for one in familiar]), list[tuple[Tensor, Tensor]]()
-        apart = apart_hz(self.offsets_hz, torch.tensor([one.doppler_hz for one in familiar]))
+        apart = apart_hz(self.offsets_hz, torch.tensor([one.doppler_hz for one in familiar]), self.format)
         overlap = beams.conj() @ beams.T
         alike, left = power(overlap) > tuning.SAME_BEAM, torch.ones(len(beams), dtype=torch.bool)
         while left.any() and len(found) < tuning.FAMILIAR_BEAMS:
             centre = ((alike & left).sum(1) * left).argmax()
             members = alike[centre] & left
             beam = overlap[members, centre] @ beams[members]
-            reach_hz = tuning.FAMILIAR_MARGIN_HZ + tuning.FAMILIAR_REACH_HZ / math.sqrt(members.sum())
+            reach_hz = tuning.FAMILIAR_MARGIN_LINES / self.format.symbol_s + tuning.FAMILIAR_REACH_HZ / math.sqrt(
+                members.sum()
+            )
             found.append((beam / beam.norm(), (apart[members] < reach_hz).any(0)))
             left &= ~members
         return found
 
 
-def apart_hz(offsets_hz: Tensor, dopplers_hz: Tensor) -> Tensor:
+def apart_hz(offsets_hz: Tensor, dopplers_hz: Tensor, format: MessageFormat) -> Tensor:
     """How far each Doppler's comb lies from each offset, [D, O]."""
-    spacings = (offsets_hz - dopplers_hz[:, None]) / SPACING_HZ
-    return (spacings - spacings.round()).abs() * SPACING_HZ
+    spacings = (offsets_hz - dopplers_hz[:, None]) / format.spacing_hz
+    return (spacings - spacings.round()).abs() * format.spacing_hz
 
 
 def crowded_combs(cancelled: Sequence[Cancelled], format: MessageFormat) -> tuple[Tensor, Tensor]:
     """The Dopplers at which messages raised the noise by much, and how far from each: a line's power falls as 1/f^2."""
     time_s, doppler_hz, chip_snr = torch.tensor(cancelled, dtype=torch.float64).T
     overlap = (1 - (time_s - time_s[:, None]).abs() / format.airtime_s).clamp(min=0)
-    crowding = overlap * (apart_hz(doppler_hz, doppler_hz) * SYMBOL_S).sinc().square() @ chip_snr / tuning.CROWDING
-    return doppler_hz[crowding > 1], (0.5 + crowding[crowding > 1].sqrt() / math.pi) / SYMBOL_S
+    crowding = (
+        overlap
+        * (apart_hz(doppler_hz, doppler_hz, format) * format.symbol_s).sinc().square()
+        @ chip_snr
+        / tuning.CROWDING
+    )
+    return doppler_hz[crowding > 1], (0.5 + crowding[crowding > 1].sqrt() / math.pi) / format.symbol_s

@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool1d
 from unfold.dsp.beams import nearest_direction, plane_wave, shrink
 from unfold.dsp.combining import sum_periods, window_sums
 from unfold.dsp.grid import Grid
-from unfold.link.message.format import BINS, RATE_HZ, SPACING_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
+from unfold.link.message.format import BINS, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import pilots, spreading_code
 from unfold.numerics import centred, phasor, power, ramp, vertex
 from unfold.receivers.message import tuning
@@ -79,7 +79,7 @@ class Synchroniser:
         member = self.code.in_half
         self.lengths = member.sum(1)  # [2], in symbols
         self.weights = self.code.in_time.conj()[:, None] * member / self.lengths.sqrt()[:, None]  # [K, 2, T]
-        self.symbol_s = centred(format.symbols, member.double()).view(format.blocks, -1) * SYMBOL_S
+        self.symbol_s = centred(format.symbols, member.double()).view(format.blocks, -1) * format.symbol_s
         self.half_s = self.symbol_s.float() @ member.T / self.lengths  # [K, 2], from the message's middle
 
         most = doppler_hz / carrier_hz * format.samples
@@ -97,7 +97,9 @@ class Synchroniser:
         halves = self._halves(view, hit)
         central = halves.subcarriers(MARGIN)
         beam = self._beam(central, hit.beam)
-        low, high = ((limit - hit.frequency_hz) / SPACING_HZ for limit in (-self.doppler_hz, self.doppler_hz))
+        low, high = (
+            (limit - hit.frequency_hz) / self.format.spacing_hz for limit in (-self.doppler_hz, self.doppler_hz)
+        )
         spacings = range(min(math.ceil(low), 0), max(math.floor(high), 0) + 1)
         order = (torch.arange(BINS) + torch.tensor(spacings)[:, None]) % BINS  # where each puts the subcarriers
         delay, drift, evidence = self._delay((central @ beam.conj())[..., order].movedim(2, 0))
@@ -116,7 +118,7 @@ class Synchroniser:
         despread = self._combined(options * turning)
         best = int(self._likelihood(despread).argmax())
 
-        frequency_hz += hit.frequency_hz + spacings[best] * SPACING_HZ
+        frequency_hz += hit.frequency_hz + spacings[best] * self.format.spacing_hz
         return Synchronised(
             Timing(hit.start, delay, drift, frequency_hz, hit.rate_hz_per_s + rate, spacings[best]),
             beam,
@@ -140,7 +142,7 @@ class Synchroniser:
         for offset, columns in ((-MARGIN, slice(MARGIN)), (0, slice(None)), (MARGIN, slice(-MARGIN, None))):
             rows = view.samples[hit.start + offset :][: self.format.samples].unflatten(0, (*self.symbol_s.shape, -1))
             parts.append(weights @ rows[:, :, columns].flatten(2))
-        frequency = (hit.frequency_hz + hit.rate_hz_per_s * self.half_s) / RATE_HZ
+        frequency = (hit.frequency_hz + hit.rate_hz_per_s * self.half_s) / self.format.rate_hz
         count = SYMBOL_SAMPLES + 2 * MARGIN
         derotation = ramp(-frequency, count, BINS) * phasor(frequency * (count - 1) / 2)[..., None]
         return Halves(torch.cat(parts, dim=2).unflatten(2, (count, -1)), frequency, derotation, view.scale)

@@ -3,12 +3,14 @@
 from collections import Counter
 from typing import NamedTuple
 
-from unfold.link.message.format import RATE_HZ, SYMBOL_S, SYMBOL_SAMPLES, MessageFormat
+from unfold.link.message.format import SYMBOL_SAMPLES, MessageFormat
 from unfold.receivers.listening import UNEXPLAINED, Stretch
 from unfold.receivers.message import tuning
+from unfold.receivers.message.search import on_one_line
 
 DECODED, FAILED = "decoded", "failed"
 CLEAR_FAILURES = "clear failures"  # of those that failed, the ones that were strong enough to decode
+DRIFTING = "drifting at "  # and then the Doppler rate in Hz/s, of a message that lies beyond the search
 
 
 class Attempt(NamedTuple):
@@ -20,12 +22,6 @@ class Attempt(NamedTuple):
     noise: float  # on it
     evidence: float  # that it is a message of this network
     data: bytes | None  # None if it failed
-
-    def is_at(self, other: "Attempt") -> bool:
-        """Whether the two tried one signal. A poor try can be off by part of a symbol, and by multiples of 1/Tsym."""
-        lines = (self.frequency_hz - other.frequency_hz) * SYMBOL_S
-        same_line = abs(lines - round(lines)) < tuning.SAME_HIT_LINES
-        return same_line and abs(self.arrival - other.arrival) < 2 * SYMBOL_SAMPLES
 
 
 class MessageTally:
@@ -42,16 +38,21 @@ class MessageTally:
         """The same bytes again, from an echo or from what cancelling has left, and not from another device."""
         if attempt.data != other.data:
             return False
-        echo = abs(attempt.arrival - other.arrival) < tuning.ECHO_S * RATE_HZ
-        return echo or attempt.is_at(other) or self._is_sidelobe(attempt, other)
+        echo = abs(attempt.arrival - other.arrival) < tuning.ECHO_SAMPLES
+        return echo or self._one_signal(attempt, other) or self._is_sidelobe(attempt, other)
 
     def add(self, attempt: Attempt) -> None:
         if attempt.data is None:
             if attempt.evidence > tuning.FOUND_EVIDENCE:  # the latest try stands
-                self.open = [other for other in self.open if other.data or not attempt.is_at(other)] + [attempt]
+                self.open = [other for other in self.open if other.data or not self._one_signal(attempt, other)] + [
+                    attempt
+                ]
         elif self.twin(attempt) is None:
             self.open.append(attempt)
             self.counts[DECODED] += self._ours(attempt.arrival)
+
+    def add_drifting(self, arrival: float, rate_hz_per_s: float) -> None:
+        self.counts[f"{DRIFTING}{rate_hz_per_s:.0f}"] += self._ours(arrival)
 
     def close(self, starts: range, comb_sigmas: float) -> Counter[str]:
         """The counts of a step, after which `starts` are not tried again. `comb_sigmas` is their highest comb."""
@@ -68,11 +69,16 @@ class MessageTally:
         return counts
 
     def _ours(self, arrival: float) -> bool:
-        return self.stretch.holds(arrival / RATE_HZ)
+        return self.stretch.holds(arrival / self.format.rate_hz)
+
+    def _one_signal(self, one: Attempt, other: Attempt) -> bool:
+        """A poor try can be off by part of a symbol, and by multiples of 1/Tsym."""
+        near = abs(one.arrival - other.arrival) < 2 * SYMBOL_SAMPLES
+        return near and on_one_line(one.frequency_hz - other.frequency_hz, self.format)
 
     def _explains(self, other: Attempt, failure: Attempt) -> bool:
         """A failure may be an early try at a message that was then decoded."""
-        return (other.data is not None and failure.is_at(other)) or self._is_sidelobe(failure, other)
+        return (other.data is not None and self._one_signal(failure, other)) or self._is_sidelobe(failure, other)
 
     def _is_sidelobe(self, weak: Attempt, strong: Attempt) -> bool:
         """A message also shows, faintly, at any start within half a block of its own."""

@@ -23,10 +23,16 @@ TURNS = (Turn(3, 0.75), Turn(4, 0.8), Turn(6, 0.85), Turn(8, 0.9), *[Turn(8, 1.0
 # What is searched
 CRYSTAL_PPM = 25.0  # a cheap radio's error, on top of the orbit's Doppler
 STEEPEST_RATE, RISING_RATE = 1.3, 0.15  # times the rate overhead: room for a lower orbit, and for a warming oscillator
+MOST_RATES = 256  # on the search's grid, which then takes about a gigabyte
+
+# Looking beyond those rates, only to tell the user what to search
+PROBE_LINES = 2.0  # of 1/Tsym, over a message. One that drifts further shows no comb
+PROBE_SIGMAS = 7.0  # of a comb that is left when all is cancelled; noise does not reach it
+PROBES, PROBE_HITS = 3, 3  # in a stretch, and tried in each
 
 # The view
-SLOT_SYMBOLS = 56  # 41 ms, the front end's block
-HOP_SLOTS = 30  # 1.2 s. A longer hop repeats less work, and takes more memory
+SLOT_SYMBOLS = 56  # the front end's block: 41 ms at a spacing of 30 kHz
+HOP_SLOTS = 30  # at 30 kHz; 1.2 s at any spacing. A longer hop repeats less work, but rows come later
 STRETCH_HOPS = 8  # for one worker: 9 s, of which a fifth is decoded twice
 LEVEL_STRIDE = 13  # samples between those that measure an antenna's power; prime to the period
 CROWDING = 0.6  # search a comb again if messages of this much power, over its noise, were cancelled from it
@@ -41,7 +47,8 @@ MOST_BEAMS = 20  # in one search; a 4 x 4 array tells no more directions apart
 MASKING_SNR = 1.0  # of a chip. The sidelobes of a stronger message pass COMB_SIGMAS, so the survey is made again
 FAMILIAR_MESSAGES, FAMILIAR_S = 64, 20.0  # the latest ones, whose beams and Dopplers are always searched
 FAMILIAR_BEAMS = 4  # cover a spot of 110 km, seen from overhead
-FAMILIAR_MARGIN_HZ, FAMILIAR_REACH_HZ = 700.0, 5e3  # half a line; and half a spot's spread, for a lone message
+FAMILIAR_MARGIN_LINES = 0.513  # a comb half a line from a familiar one is still searched
+FAMILIAR_REACH_HZ = 5e3  # half a spot's spread, for a lone message
 
 # The search
 STARTS_PER_SYMBOL = 3  # a message between two of them loses 1.6 dB, and 0.7 dB on average
@@ -74,9 +81,11 @@ GAIN_STRIDE = 32  # samples over which the gain and the Doppler are held
 
 # The rows
 NOISE_STRIDE = 29  # samples between those that measure the noise under a message: 10,000 give it to 0.06 dB
+RECORDED_QUANTILE = 0.8  # of the half blocks' powers. Less than a fifth of a message never decodes
+BLANK_LEVEL = 0.05  # of that power: a half block with less holds no samples, not even noise
 
 # Counting
-ECHO_S = 1e-4  # the same bytes within this time are one message, at any Doppler;
+ECHO_SAMPLES = 48  # the same bytes within this time are one message, at any Doppler;
 REPEAT_AIRTIMES, SAME_DOPPLER_HZ = 0.9, 20.0  # and within both of these too, since a recorder may drop samples
 SIDELOBE_STRENGTH = 0.1  # of a message's, which none of its sidelobes in time reaches
 FOUND_EVIDENCE = 22.0  # noise passes this in one hit in a million

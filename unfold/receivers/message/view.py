@@ -1,5 +1,6 @@
 """The stretch of the recording that is being decoded, less the messages that have been cancelled."""
 
+import math
 import mmap
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from unfold.dsp.interference.stream import Block
 from unfold.dsp.sliding import SlidingWindow
-from unfold.link.message.format import SYMBOL_SAMPLES, MessageFormat
+from unfold.link.message.format import SPACING_HZ, SYMBOL_SAMPLES, MessageFormat
 from unfold.receivers.message import tuning
 
 SLOT = tuning.SLOT_SYMBOLS * SYMBOL_SAMPLES
@@ -23,7 +24,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, format: MessageFormat) -> "Layout":
         message = -(-format.samples // SLOT)
-        return cls(message, max(message, tuning.HOP_SLOTS))
+        return cls(message, max(message, math.ceil(tuning.HOP_SLOTS * format.spacing_hz / SPACING_HZ)))
 
     @property
     def slots(self) -> int:

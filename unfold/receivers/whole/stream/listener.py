@@ -34,7 +34,7 @@ class Listener(StreamListener):
         self.receiver, self.band, self.min_confidence = receiver, band, min_confidence
         self.tables = code_tables(codes.to(receiver.levels.device))
         self.doppler_hz = min(receiver.doppler_hz, band.width_hz / 2)
-        self.airtime_s = self.lead_s = self.tables.codes.shape[1] * band.scenario.symbol_s
+        self.airtime_s = self.lead_s = self.place_s = self.tables.codes.shape[1] * band.scenario.symbol_s
         self.stretch_s = (tuning.STRETCH_HOPS * tuning.HOP_BURSTS - tuning.SPARE_BURSTS) * self.airtime_s - self.lead_s
         self.tail_s = (tuning.HOP_BURSTS + tuning.AHEAD_BURSTS + 1) * self.airtime_s
 

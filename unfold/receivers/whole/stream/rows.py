@@ -28,9 +28,20 @@ SURE, MISREAD, MISTUNED, DOPPLERS = "sure", "misread", "mistuned", "dopplers"
 
 
 class Packet(NamedTuple):
-    """A row of `listen`'s output."""
+    """A decoded packet, as `listen` yields it. The fields are the columns of `unfold listen`.
 
-    time_s: float  # the arrival of the first sample of the first prefix, from the recording's start
+    Attributes:
+        time_s: The arrival of the first sample of the first prefix, in seconds from the recording's start.
+        device: The index of the device in the codes, from 0.
+        payload: The symbols as one number in hex, after `0x`.
+        doppler_hz: The Doppler shift in Hz, including the errors of both oscillators.
+        cos_z: The direction cosine along the array's z axis.
+        cos_y: The direction cosine along the array's y axis.
+        ebn0_db: Eb/N0 as received, in dB.
+        confidence: The estimated probability that the whole payload is right.
+    """
+
+    time_s: float
     device: int
     payload: str
     doppler_hz: float
