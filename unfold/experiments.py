@@ -16,7 +16,6 @@ from unfold.evaluation.sweep import Ranks, SweepRun
 from unfold.evaluation.sweep_folder import SweepFolder, write_csv, write_text
 from unfold.evaluation.sweep_settings import Sweep, sweep_of
 from unfold.inference.accelerator import device_for
-from unfold.io.files import require_writable
 from unfold.link.scenario import Scenario
 
 SWEEP_SETTINGS = [key.name for key in fields(Sweep) if key.name != "scenario" and not key.name.startswith("_")]
@@ -42,7 +41,8 @@ def compare(
     Args:
         receivers: A list of receivers, or a dict from labels to receivers. Each is a built-in name, a shipped model, a
             checkpoint, a run's folder, `FILE.py:Class`, a class, or a loaded model. A pattern such as `runs/mine-*`,
-            or a list in the dict, is a group of runs, and gives one row. Only those given by name can be resumed.
+            or a list in the dict, is a group of runs, and gives one row. In a list, `shipped` stands for
+            every shipped model. Only receivers that are given by name can be resumed.
         tasks: The names of tasks. Or a dict from names of your own to links: each has keys of `Scenario`, and may have
             the `task` to start from, a number of `bursts`, and the exact number of `senders`.
         out: The folder for the tables and the plots, from which a stopped run resumes. If None, nothing is kept.
@@ -64,7 +64,7 @@ def compare(
     """
     groups, trials = groups_of(receivers), trials_of(tasks, _keys_of(scenario), split, max_bursts)
     ranks = Ranks(device_for(accelerator))
-    with _folder(out, wandb, ranks) as folder:
+    with _folder(out, wandb) as folder:
         options: dict[str, Any] = {"allow_import": allow_import, "compiled": compile, "roc": roc and out is not None}
         result = run_comparison(groups, trials, folder, ranks, redo=redo, **options)
         if out is not None and ranks.rank == 0:
@@ -109,7 +109,7 @@ def sweep(
     given = labelled(receivers)
     settings |= {"receivers": list(given), "values": [float(value) for value in values]}
     chosen, ranks = sweep_of(settings, _keys_of(scenario), task), Ranks(device_for(accelerator))
-    with _folder(out, wandb, ranks) as folder:
+    with _folder(out, wandb) as folder:
         rows = chosen.rows(SweepRun(chosen, SweepFolder(folder), ranks, Lineup(given, allow_import, compile)).finish())
         if out is not None and ranks.rank == 0:
             save_sweep(chosen, rows, folder, wandb)
@@ -119,14 +119,15 @@ def sweep(
 def save_comparison(result: Comparison, out: Path, wandb: bool = False) -> None:
     from unfold.plots.comparison import plot_comparison  # slow to import
 
-    for name, rows in {"table.csv": result.rows, "pairs.csv": result.pairs, "roc.csv": result.roc}.items():
+    files = {"table": result.rows, "pairs": result.pairs, "roc": result.roc, "reliability": result.reliability}
+    for stem, rows in files.items():
         if rows:
-            write_csv(out / name, rows)
+            write_csv(out / f"{stem}.csv", rows)
         else:  # it would be of an earlier table
-            (out / name).unlink(missing_ok=True)
+            (out / f"{stem}.csv").unlink(missing_ok=True)
     for name, text in documents(result.trials, result.rows).items():
         write_text(out / name, text)
-    pictures = plot_comparison(result.rows, result.roc, out)
+    pictures = plot_comparison(result.rows, result.roc, result.reliability, out)
     if wandb:
         _log({"tasks": [trial.name for trial in result.trials]}, result.rows, pictures, out)
 
@@ -157,9 +158,8 @@ def _keys_of(scenario: Scenario | Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 @contextmanager
-def _folder(out: str | Path | None, wandb: bool, ranks: Ranks) -> Iterator[Path]:
+def _folder(out: str | Path | None, wandb: bool) -> Iterator[Path]:
     if out is not None:
-        ranks.on_first(lambda: require_writable(Path(out) / "pairs.csv"))
         yield Path(out)
     elif wandb:
         raise InputError("wandb needs a folder: give `out`")

@@ -131,7 +131,7 @@ def test_resumes_after_a_kill(finished, tmp_path, monkeypatch):
     assert len(calls) == sum(int(row["bursts"]) for row in results(finished)) + 1
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_two_processes_give_the_same_rows_and_leave_their_group(finished, tmp_path):
     said = python(reporting_its_group(tmp_path), *SWEEP, f"--out={tmp_path}", "--devices=2", "--strategy=ddp")
     assert results(tmp_path) == results(finished)

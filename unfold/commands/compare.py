@@ -26,7 +26,7 @@ def run(arguments: list[str]) -> None:
         required=True,
         help="A list of receivers, or labels with their receivers, such as '{mine: runs/mine-*, oamp: oamp}'. Each is "
         "a built-in name, a shipped model, a checkpoint, a run's folder or FILE.py:Class. The runs that a pattern "
-        "matches give one row, with their mean and spread.",
+        "matches give one row, with their mean and spread. In a list, `shipped` stands for every shipped model.",
     )
     add(
         "--tasks",

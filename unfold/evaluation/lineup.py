@@ -4,6 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
 from unfold.errors import InputError
 from unfold.evaluation.loaded import modules_of
 from unfold.evaluation.under_test import (
@@ -71,5 +75,6 @@ class Lineup:
 
 def _weights_held(tested: ReceiverUnderTest) -> list[bytes]:
     """A class may load weights from a file of which we know nothing."""
-    states = [module.state_dict() for module in modules_of(tested.model)]
-    return [repr(getattr(value, "tolist", str)()).encode() for state in states for value in state.values()]
+    values = [value for module in modules_of(tested.model) for value in module.state_dict().values()]
+    weights = [value for value in values if isinstance(value, Tensor) and not is_lazy(value)]
+    return [weight.cpu().to_dense().flatten().contiguous().view(torch.uint8).numpy().tobytes() for weight in weights]

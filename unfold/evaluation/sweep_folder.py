@@ -12,7 +12,7 @@ from unfold.compat import version1
 from unfold.errors import InputError, warn
 from unfold.evaluation.summary import Record
 from unfold.io.config import flatten
-from unfold.io.files import atomic, reading, require_version
+from unfold.io.files import atomic, reading, require_version, require_writable
 from unfold.io.user_code import package_digest
 from unfold.link.scenario import Scenario
 
@@ -35,6 +35,7 @@ class SweepFolder:
         The records of the receivers in `again` are dropped.
         """
         asked = json.loads(json.dumps({"format_version": FORMAT_VERSION, **settings, "package": package_digest()}))
+        require_writable(self.settings)
         if not self.settings.exists():
             if self.log.exists() or (self.path / "results.csv").exists():
                 raise InputError(f"{self.path}: holds results but no settings.json; choose another --out")

@@ -1,10 +1,10 @@
-"""A comparison's figures, with a panel for each task: errors against cost, and the ROC of activity detection."""
+"""A comparison's figures, with a panel for each task: errors against cost, the ROC, and reliability."""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,54 +13,69 @@ from matplotlib.lines import Line2D
 from unfold.plots.styles import as_text, labels_of, styles_of
 from unfold.plots.sweep import Row, save_figure
 
-COSTS = {
-    "flops": "Real operations a burst",
-    "parameters": "Parameters",
-    "ms_per_burst": "Time a burst (ms)",
-}
+COSTS = {"flops": "Real operations a burst", "parameters": "Parameters", "ms_per_burst": "Time a burst (ms)"}
 PANELS_IN_A_ROW = 4
+GUIDE: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 0.8}
 
 
-def plot_comparison(rows: Sequence[Row], roc: Sequence[Row], out: Path) -> list[Path]:
+class Chart(NamedTuple):
+    rows: Sequence[Row]
+    draw: Callable[[Axes, Sequence[Row], dict[str, Any]], None]  # one receiver in one panel
+    x_label: str
+    y_label: str
+    key: Line2D  # the legend's last entry
+    scale: str = "log"
+    note: str = ""
+
+
+def plot_comparison(rows: Sequence[Row], roc: Sequence[Row], reliability: Sequence[Row], out: Path) -> list[Path]:
     """Write each figure that has something to show, as PNG and PDF. Returns the PNG files."""
+    bound = Line2D([], [], color="grey", marker="v", mfc="white", ls="", label="no errors: upper bound")
+    floor, diagonal = (Line2D([], [], label=label, **GUIDE) for label in ("no errors", "perfect calibration"))
+    measured = [row for row in rows if row["lost"] is not None]
+    charts = {
+        f"lost_against_{cost}": Chart(
+            [row for row in measured if row[cost]], partial(_point, cost=cost), name, "Packet error rate", bound
+        )
+        for cost, name in COSTS.items()
+    }
+    drawn = {point["receiver"] for point in roc}
+    hard = labels_of(list({row["receiver"]: None for row in measured if row["receiver"] not in drawn})).values()
+    labels = "False alarm rate of a silent device", "Miss rate of an active device"
+    charts["roc"] = Chart(roc, _roc, *labels, floor, note=f"no soft output: {', '.join(hard)}" if hard else "")
+    charts["reliability"] = Chart(reliability, _reliability, "Confidence", "Share of right packets", diagonal, "linear")
     styles = styles_of(list(dict.fromkeys(row["receiver"] for row in rows)))
-    figures: dict[str, tuple[list[Row], Callable[..., None], str, str]] = {}
-    for cost, name in COSTS.items():
-        shown = [row for row in rows if row["lost"] is not None and row[cost]]
-        figures[f"lost_against_{cost}"] = shown, partial(_point, cost=cost), name, "Packet error rate"
-    figures["roc"] = list(roc), _roc, "False alarm rate of a silent device", "Miss rate of an active device"
-    for stem, (shown, draw, x_label, y_label) in figures.items():
-        if shown:
-            save_figure(_panels(shown, draw, styles, x_label, y_label), out / stem)
-        for suffix in () if shown else (".png", ".pdf"):  # it would be of an earlier table
+    for stem, chart in charts.items():
+        if chart.rows:
+            save_figure(_panels(chart, styles), out / stem)
+        for suffix in () if chart.rows else (".png", ".pdf"):  # it would be of an earlier table
             (out / stem).with_suffix(suffix).unlink(missing_ok=True)
-    return [out / f"{stem}.png" for stem, (shown, *_) in figures.items() if shown]
+    return [out / f"{stem}.png" for stem, chart in charts.items() if chart.rows]
 
 
-def _panels(
-    rows: Sequence[Row], draw: Callable[..., None], styles: dict[str, Any], x_label: str, y_label: str
-) -> Figure:
-    tasks, names = (list(dict.fromkeys(row[key] for row in rows)) for key in ("task", "receiver"))
+def _panels(chart: Chart, styles: dict[str, Any]) -> Figure:
+    tasks = list(dict.fromkeys(row["task"] for row in chart.rows))
+    names = [name for name in styles if any(row["receiver"] == name for row in chart.rows)]
     columns = min(len(tasks), PANELS_IN_A_ROW)
     lines, legend_columns = math.ceil(len(tasks) / columns), columns + 1
     height = 0.6 + 3.2 * lines + 0.2 * math.ceil((len(names) + 1) / legend_columns)
     figure = Figure(figsize=(1.6 + 3.2 * columns, height), layout="constrained")
     for place, task in enumerate(tasks, start=1):
-        axes = figure.add_subplot(lines, columns, place, xscale="log", yscale="log", xlabel=x_label)
+        axes = figure.add_subplot(lines, columns, place, xscale=chart.scale, yscale=chart.scale, xlabel=chart.x_label)
         axes.set_title(as_text(task), fontsize="medium", wrap=True)
-        axes.set_ylabel("" if (place - 1) % columns else y_label)
+        axes.set_ylabel("" if (place - 1) % columns else chart.y_label)
         axes.grid(alpha=0.3)
         for name in names:
-            if own := [row for row in rows if (row["task"], row["receiver"]) == (task, name)]:
-                draw(axes, own, styles[name])
+            if own := [row for row in chart.rows if (row["task"], row["receiver"]) == (task, name)]:
+                chart.draw(axes, own, styles[name])
         low, high = axes.get_xlim()
-        if high < 10 * low:  # at least one labelled power of ten
+        if chart.scale == "log" and high < 10 * low:  # so that a power of ten is labelled
             axes.set_xlim(low / 3, high * 3)
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-    is_roc = draw is _roc
-    bound = Line2D([], [], color="grey", marker="" if is_roc else "v", mfc="white", ls=":" if is_roc else "")
-    handles = [*(Line2D([], [], **styles[name]) for name in names), bound]
-    labels = [*labels_of(names).values(), "no errors" if is_roc else "no errors: upper bound"]
+    if chart.note:
+        figure.suptitle(chart.note, fontsize="small", color="dimgrey", wrap=True)
+    handles = [*(Line2D([], [], **styles[name]) for name in names), chart.key]
+    labels = [*labels_of(names).values(), str(chart.key.get_label())]
     figure.legend(handles, labels, loc="outside lower center", ncols=legend_columns, frameon=False, fontsize="small")
     return figure
 
@@ -80,7 +95,11 @@ def _roc(axes: Axes, points: Sequence[Row], style: dict[str, Any]) -> None:
     floors = {"false_alarm": 0.5 / points[0]["silent_trials"], "missed": 0.5 / points[0]["sent_trials"]}
     x, y = ([max(point[key], floor) for point in points] for key, floor in floors.items())
     axes.plot(x, y, markevery=max(len(points) // 6, 1), **style)
-    axes.axhline(floors["missed"], color="grey", ls=":", lw=0.8)
-    axes.axvline(floors["false_alarm"], color="grey", ls=":", lw=0.8)
-    axes.update_datalim([(1, 1)])
-    axes.autoscale_view()
+    axes.plot([floors["false_alarm"]] * 2 + [1], [1] + [floors["missed"]] * 2, zorder=0, **GUIDE)
+
+
+def _reliability(axes: Axes, points: Sequence[Row], style: dict[str, Any]) -> None:
+    x, y, low, high = ([point[key] for point in points] for key in ("confidence", "right", "right_low", "right_high"))
+    axes.plot(x, y, **style)
+    axes.vlines(x, low, high, color=style["color"], alpha=0.45, lw=1)
+    axes.plot([0, 1], [0, 1], zorder=0, **GUIDE)

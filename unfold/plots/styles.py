@@ -15,6 +15,8 @@ STYLES = {  # colours that stay apart for colour-blind readers, and markers for 
     "refined": ("#D55E00", "o", "-"),
     "unrolled": ("#0072B2", "s", "-"),
     "attention": ("#CC3311", "*", "-"),
+    "attention-spot": ("#661100", "X", "-"),
+    "soft-ic": ("#117733", "8", "-"),
     "lista": ("#999933", "3", "-"),
     "lamp": ("#EE7733", "d", "-"),
     "oamp": ("#AA3377", "p", "-"),

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.sweep_settings import SENDERS, Sweep, link_of
 from unfold.evaluation.under_test import BUILT_IN, LAST, checkpoint_of, split_suffixes
+from unfold.io.files import shipped
 from unfold.io.user_code import digest
 from unfold.link.bursts import Simulator
 from unfold.link.idle_keys import idle_keys
@@ -19,6 +20,7 @@ from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASK_SEED, TASKS, task_named
 from unfold.plugins import names_a_class
 
+SHIPPED = "shipped"  # in a list of receivers, it stands for every shipped model
 COST_SHARE = 20  # one burst in so many is also counted and timed, and at least two
 
 
@@ -126,6 +128,7 @@ def labelled(receivers: Any) -> dict[str, Any]:
         labels, given = list(map(str, receivers)), list(receivers.values())
     else:
         given = list(receivers) if isinstance(receivers, list | tuple) else [receivers]
+        given = [name for one in given for name in (shipped_receivers() if one == SHIPPED else [one])]
         labels = [
             os.fspath(one) if isinstance(one, str | os.PathLike) else getattr(one, "__name__", type(one).__name__)
             for one in given
@@ -133,6 +136,11 @@ def labelled(receivers: Any) -> dict[str, Any]:
     _require_distinct("receivers", labels)
     given = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in given]
     return dict(zip(labels, given, strict=True))
+
+
+def shipped_receivers() -> list[str]:
+    """The other checkpoints are heads, which belong to the paper's receivers."""
+    return sorted(path.stem for path in shipped("checkpoints").glob("*.ckpt") if "-head" not in path.stem)
 
 
 def _require_distinct(key: str, names: list[str]) -> None:

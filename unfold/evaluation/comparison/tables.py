@@ -26,6 +26,11 @@ class Table(NamedTuple):
     notes: Sequence[str] = ()
 
 
+class Column(NamedTuple):
+    title: str
+    cell: Callable[[Row], str]
+
+
 def figure(row: Row, metric: str, scale: float = 1, digits: int = 1, interval: bool = True) -> str:
     """The mean, the spread between runs if there are several, and the interval over bursts."""
     if row[metric] is None or not math.isfinite(row[metric]):
@@ -46,25 +51,27 @@ def _rounded(value: float | None, scale: float = 1) -> str:
     return f"{scale * value:,.{max(1 - math.floor(math.log10(scale * value)), 0)}f}"
 
 
-CELLS: dict[str, Callable[[Row], str]] = {
-    "Packets lost, %": lambda row: figure(row, "lost", 100),
-    "False devices a burst": lambda row: figure(row, "false", digits=3),
-    "NMSE, dB": lambda row: figure(row, "nmse_db"),
-    "Parameters": lambda row: f"{row['parameters']:,}",
-    "MFLOP": lambda row: _rounded(row["flops"], 1e-6),
-    "ms": lambda row: _rounded(row["ms_per_burst"]),
+COLUMNS = {
+    "lost": Column("Packets lost, %", lambda row: figure(row, "lost", 100)),
+    "false": Column("False devices a burst", lambda row: figure(row, "false", digits=3)),
+    "nmse_db": Column("NMSE, dB", lambda row: figure(row, "nmse_db")),
+    "parameters": Column("Parameters", lambda row: f"{row['parameters']:,}"),
+    "flops": Column("MFLOP", lambda row: _rounded(row["flops"], 1e-6)),
+    "ms_per_burst": Column("ms", lambda row: _rounded(row["ms_per_burst"])),
 }
 
 
 def task_table(trial: Trial, rows: Sequence[Row]) -> Table:
     """A receiver that cannot do the task has empty cells, and its reason in a note."""
     rows = [row for row in rows if row["task"] == trial.name]
-    cells = [[_label(row), *("" if row["reason"] else cell(row) for cell in CELLS.values())] for row in rows]
+    cells = [[_label(row), *("" if row["reason"] else cell(row) for _, cell in COLUMNS.values())] for row in rows]
     counts = f"the first {trial.bursts} of {trial.shortened_from}" if trial.shortened_from else trial.bursts
     packets = next((f", {row['packets']:,} packets" for row in rows if not row["reason"]), "")
     notes = [f"{row['receiver']}: {row['reason']}" for row in rows if row["reason"]]
     notes += [f"{row['receiver']}: MFLOP leaves out {row['uncounted']}" for row in rows if row["uncounted"]]
-    return Table(f"{trial.name}: {counts} bursts{packets}", ["Receiver", *CELLS], cells, notes)
+    return Table(
+        f"{trial.name}: {counts} bursts{packets}", ["Receiver", *(title for title, _ in COLUMNS.values())], cells, notes
+    )
 
 
 def overview(trials: Sequence[Trial], rows: Sequence[Row]) -> Table:
@@ -88,7 +95,7 @@ def as_markdown(table: Table) -> str:
     lines.insert(1, [":---", *["---:"] * (len(table.header) - 1)])
     body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     notes = "".join(f"- {text(note)}\n" for note in table.notes)
-    return f"**{text(table.title)}**\n\n{body}" + (f"\n{notes}" if notes else "")
+    return "\n".join(filter(None, [table.title and f"**{text(table.title)}**\n", body, notes]))
 
 
 def as_latex(table: Table) -> str:

@@ -1,0 +1,240 @@
+import csv
+import json
+import shutil
+import statistics
+import subprocess
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+
+import unfold
+from tests.evaluation.own import LINK, guess
+from tests.support import ROOT, SMALL, SMALL_LINK, python
+from tests.support import unfold as command
+from unfold import InputError, InputWarning
+from unfold.evaluation.comparison.settings import trials_of
+from unfold.evaluation.comparison.soft_outputs import reliability_points, roc_points
+from unfold.evaluation.summary import Record
+from unfold.io.checkpoint import read_checkpoint
+from unfold.link.tasks import TASKS
+
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
+ODD_LABELS = ["=1+1", "a_b 5% & c", "_first", "[x] *y* | $z^$ \\input{a} #~<b>", "0.5"]
+TASK = f"--tasks={json.dumps(LINK)}"
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    stems = []
+    monkeypatch.setattr("unfold.plots.comparison._panels", lambda *_: None)
+    monkeypatch.setattr("unfold.plots.comparison.save_figure", lambda _, stem: stems.append(stem.name))
+    return stems
+
+
+def table(path):
+    with Path(path).open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def logged(out="out"):
+    (log,) = Path(out).glob("tasks/*/bursts.jsonl")
+    return log.read_text().splitlines()
+
+
+def write_runs(scales):
+    """Folders of `lamp` with other weights."""
+    for place, scale in enumerate(scales):
+        checkpoint = read_checkpoint("lamp")
+        checkpoint["state_dict"] = {key: value * scale for key, value in checkpoint["state_dict"].items()}
+        Path(f"runs/mine-{place}/checkpoints").mkdir(parents=True, exist_ok=True)
+        torch.save(checkpoint, f"runs/mine-{place}/checkpoints/last.ckpt")
+
+
+@pytest.mark.slow
+def test_a_pattern_gives_the_mean_and_the_spread_of_its_runs():
+    write_runs([1, 0.5, -1])
+    Path("runs/mine-0.log").touch()
+    each = {f"run {place}": f"runs/mine-{place}" for place in range(3)}
+    link = {"noisy": SMALL_LINK | {"snr_db": 0, "bursts": 3}}
+    folders, *runs = unfold.compare({"folders": "runs/mine-*", **each}, link)
+    assert (folders["runs"], folders["packets"], runs[0]["lost_spread"]) == (3, runs[0]["packets"], None)
+    for metric in ("ser", "lost", "nmse_db"):
+        assert folders[metric] == pytest.approx(statistics.mean(run[metric] for run in runs))
+        assert folders[f"{metric}_spread"] == pytest.approx(statistics.stdev(run[metric] for run in runs))
+        assert folders[f"{metric}_low"] < folders[metric] <= folders[f"{metric}_high"]
+    assert folders["nmse_db_spread"] > 0
+    assert folders["parameters"] == sum(weight.numel() for weight in unfold.load_model("lamp").parameters())
+
+
+@pytest.mark.slow
+def test_equal_runs_are_named_and_do_not_narrow_the_interval():
+    write_runs([1, 1])
+    receivers = {"both": "runs/*/checkpoints/*.ckpt@untrained", "one": "lamp@untrained"}
+    with pytest.warns(InputWarning, match="mine-0.* and .*mine-1.* give identical outputs"):
+        both, one = unfold.compare(receivers, LINK, max_bursts=2)
+    assert [both[key] for key in ("runs", "ser_high", "nmse_db")] == [2, one["ser_high"], pytest.approx(one["nmse_db"])]
+
+
+def test_rates_pairs_and_the_roc_are_those_of_the_bursts(unrendered):
+    nobody, everybody, genie = unfold.compare([guess(0), guess(6), "genie"], LINK, "out")
+    active = unfold.simulate(SMALL, 6).truth.active
+    assert (nobody["lost"], nobody["packets"], everybody["missed"]) == (1, active.sum(), 0)
+    assert everybody["false"] == pytest.approx(float((~active).sum()) / 6)
+    assert genie["lost"] == genie["lost_low"] == float(table("out/table.csv")[2]["lost"]) == 0 < genie["lost_high"]
+    pair = next(row for row in table("out/pairs.csv") if row["metric"] == "missed")
+    assert (pair["receiver"], pair["versus"], pair["difference"]) == (guess(0), guess(6), "1")
+    point = next(row for row in table("out/roc.csv") if (row["receiver"], row["threshold"]) == (guess(6), "2.5"))
+    assert float(point["missed"]) == pytest.approx(float(active[:, 3:].sum() / active.sum()), abs=1e-5)
+    assert float(point["false_alarm"]) == pytest.approx(float((~active[:, :3]).sum() / (~active).sum()), abs=1e-5)
+    assert {"roc", "lost_against_flops", "lost_against_parameters", "lost_against_ms_per_burst"} <= set(unrendered)
+
+
+def test_soft_outputs():
+    notes = {"sent": [1, 3, 5], "silent": [0, 2], "right": [0.5, 0.995, 0.999], "wrong": [0.45]}
+    runs = [[Record(3, 0, 0, 0, 0.0, 0.0, notes=notes)]] * 2
+    assert [(one["false_alarm"], one["missed"], one["sent_trials"]) for one in roc_points(runs)] == [
+        (0, 1 / 3, 3),
+        (0.5, 0, 3),
+    ]
+    points = [(one["confidence"], one["right"], one["packets"]) for one in reliability_points(runs)]
+    assert points == [(pytest.approx(0.475), 0.5, 2), (pytest.approx(0.997), 1, 2)]
+
+
+def test_a_folder_takes_more_receivers_and_bursts_and_reruns_only_what_changed(unrendered):
+    first, second = guess(1, "first.py"), guess(2)
+    unfold.compare([first], LINK, "out", max_bursts=2)
+    before = logged()
+    unfold.compare([second], LINK, "out")
+    rows = unfold.compare([first, second], LINK, "out")
+    assert (logged()[:2], len(logged())) == (before, 12)
+    assert unfold.compare([first, second], LINK, "out") == rows
+    assert [row["bursts"] for row in unfold.compare([first, second], LINK, "out", max_bursts=3)] == [3, 3]
+    kept = [line for line in logged() if second in line]
+    guess(2, "first.py")
+    with pytest.warns(InputWarning, match=r"first\.py:Guess: the weights or the code have changed"):
+        changed, same = unfold.compare([first, second], LINK, "out")
+    assert changed["false"] == same["false"] != rows[0]["false"]
+    assert logged()[:6] == kept
+    unfold.compare([first, second], LINK, "out", redo=[second])
+    assert len(logged()) == 12 and not set(kept) & set(logged())
+
+
+def test_a_receiver_that_cannot_do_a_task_has_a_reason(unrendered):
+    Path("rigid.py").write_text("def Rigid(scenario):\n    return lambda y, codes: y.view(5)\n")
+    link = {"complex": LINK["small"] | {"alphabet": "learned", "bursts": 1}}
+    with pytest.warns(InputWarning, match="rigid.py:Rigid on complex failed with RuntimeError"):
+        genie, rigid, able = unfold.compare(["genie", "rigid.py:Rigid", "whole-genie"], link, "out")
+    assert "complex alphabet" in genie["reason"] and "RuntimeError" in rigid["reason"]
+    assert (genie["lost"], table("out/table.csv")[0]["lost"], able["reason"], able["bursts"]) == (None, "", None, 1)
+    assert "complex alphabet" in Path("out/table.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_a_loaded_model_is_built_for_the_link_unless_it_was_changed():
+    model, changed = unfold.load_model("lamp").train(), unfold.load_model("lamp", **SMALL_LINK | {"max_doppler_hz": 0})
+    changed.layers = changed.layers[:-1]
+    with pytest.warns(InputWarning, match="runs as it is, although it was built for a link with another max_doppler"):
+        loaded, named, shorter = unfold.compare({"a": model, "b": "lamp", "c": changed}, LINK, max_bursts=2)
+    assert loaded["nmse_db"] == named["nmse_db"] != shorter["nmse_db"]
+    assert shorter["parameters"] < loaded["parameters"] and model.training
+
+
+def test_an_object_is_never_taken_from_the_folder(unrendered):
+    model = unfold.plugins.load_class(guess(0))(SMALL)
+    (before,) = unfold.compare({"mine": model}, LINK, "out")
+    model.count.data += 6
+    (after,) = unfold.compare({"mine": model}, LINK, "out")
+    assert (before["missed"], after["missed"]) == (1, 0)
+
+
+def test_only_the_standard_bursts_go_by_a_tasks_name():
+    (spot,) = trials_of(["spot"], {"snr_db": 2.0}, max_bursts=10**6)
+    assert (spot.name, spot.scenario, spot.bursts) == ("spot", TASKS["spot"].scenario, TASKS["spot"].bursts)
+    assert torch.equal(spot.source().burst(0).y, unfold.simulate(spot.scenario).y)
+    (tuning,) = trials_of(["spot"], {"snr_db": 60.0}, "validation")
+    assert tuning.name == "spot (snr_db=60, validation)"
+    assert not torch.equal(tuning.source().codes, spot.source().codes)
+    with pytest.raises(InputError, match="a standard task cannot be changed"):
+        trials_of({"spot": {"snr_db": 60}}, {})
+    with pytest.warns(InputWarning, match="scenario.snr_db has no effect"):
+        trials_of(["set3"], {"snr_db": 60})
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--tasks=[paper,set4]", "'set4' is not a task"),
+        ("--tasks={mine: {snr: 3}}", "the scenario has no key snr"),
+        ("--tasks={mine: {senders: 41}}", "senders must be between 0 and 40"),
+        ("--receivers={mine: runs/mine-*}", "runs/mine-*: matches no checkpoint"),
+        ("--receivers=[genie,nobody]", "nobody: no such file"),
+        ("--receivers=[genie,nobody.py:Mine]", "nobody.py: no such file"),
+        ("--receivers=[genie,genie]", "each under another name"),
+        ("--receivers=[.]", "is not a run's folder"),
+        ("--redo=[oamp]", "redo names oamp"),
+        ("--max_bursts=0", "max_bursts"),
+    ],
+)
+def test_bad_input_is_refused_by_name_and_writes_nothing(flag, cause, refused):
+    flags = [flag] if flag.startswith("--receivers") else ["--receivers=[genie]", flag]
+    assert cause in refused("compare", "--out=out", *flags)
+    assert not Path("out").exists()
+
+
+@pytest.fixture
+def odd_table(monkeypatch):
+    monkeypatch.setattr("unfold.plots.comparison.COSTS", {"flops": "Operations"})  # the others are drawn alike
+    receivers = dict.fromkeys(ODD_LABELS, guess(2)) | {"group": [guess(1), guess(3)], "un_able": "gmmv-published"}
+    tasks = dict.fromkeys(("=a_b", "c&d"), LINK["small"] | {"bursts": 2})
+    command("compare", f"--receivers={json.dumps(receivers)}", f"--tasks={json.dumps(tasks)}", "--out=out")
+
+
+@pytest.mark.slow
+def test_labels_stay_text_in_every_file(odd_table):
+    assert [row["receiver"] for row in table("out/table.csv")][:5] == ["'=1+1", *ODD_LABELS[1:]]
+    for path in Path("out").rglob("*.csv"):
+        assert not [cell for row in table(path) for cell in row.values() if cell.startswith("=")], path
+    markdown, latex = (Path(f"out/table.{end}").read_text(encoding="utf-8") for end in ("md", "tex"))
+    assert r"| a\_b 5% \& c |" in markdown and r"\*y\* \| \$z^\$ \\input{a}" in markdown
+    assert "\na\\_b 5\\% \\& c & " in latex and "\n{[}x{]} " in latex and r"\input" not in latex
+    assert all(Path(f"out/{name}").stat().st_size > 5000 for name in ("roc.png", "lost_against_flops.pdf"))
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.slow
+def test_the_latex_compiles(unrendered, odd_table):
+    if subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True).returncode:
+        pytest.skip("needs the LaTeX package booktabs")
+    Path("paper.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{out/table}\end{document}"
+    )
+    done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "paper.tex"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:]
+
+
+@pytest.mark.slow
+def test_it_logs_to_wandb(unrendered, monkeypatch):
+    monkeypatch.setattr("unfold.plots.comparison.plot_comparison", lambda *_: [])
+    command("compare", "--receivers=genie", TASK, "--out=out", "--wandb")
+    (path,) = Path("out").glob("wandb/offline-run-*/files/media/table/results*")
+    assert json.loads(path.read_text())["data"][0][:3] == ["small", "genie", 1]
+
+
+@pytest.mark.heavy
+def test_two_processes_give_the_same_rows(unrendered):
+    flags = ["compare", f"--receivers=[genie,gmmv-published,{guess(2)}]", TASK]
+    python("-m", "unfold", *flags, "--out=two", "--devices=2", "--strategy=ddp", cwd=Path.cwd())
+    command(*flags, "--out=one")
+    one, two = ([row | {"ms_per_burst": ""} for row in table(f"{out}/table.csv")] for out in ("one", "two"))
+    assert one == two
+
+
+def test_a_stored_comparison_resumes(unrendered):
+    shutil.copytree(ROOT / "tests/compat/formats/4/compare", "out")
+    before, (stored,) = logged(), table("out/table.csv")
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # that the package has changed since
+        (row,) = unfold.compare(["genie"], ["spot"], "out", max_bursts=3)
+    assert logged() == before
+    assert row["ser_errors"] == int(stored["ser_errors"])
