@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit docs test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures benchmark
+.PHONY: setup fit docs test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results benchmark
 
 setup: .venv/.installed
 
@@ -59,6 +59,34 @@ test-openntn: setup
 
 check-install: setup
 	$(BIN)/python scripts/check_install.py
+
+# The tables of docs/results.md. Every comparison resumes, and takes new receivers without running the others again.
+COMPARISONS := $(filter-out amplifier-%,$(basename $(notdir $(wildcard conf/results/*.yaml))))
+
+results: $(addprefix compare-,$(COMPARISONS))
+	$(BIN)/python scripts/results.py $(COMPARISONS)
+
+compare-%: setup
+	OMP_NUM_THREADS=1 $(BIN)/unfold compare --config conf/results/$*.yaml $(ARGS)
+
+# Its tables on an amplifier, for which four heads are trained first. Each learning rate did best on validation bursts.
+HEADS := runs/results/heads
+ADAPT := --config conf/adapt.yaml --data.captures=$(HEADS)/labelled.npz
+FIT_unrolled-resnet := $(ADAPT)
+FIT_unrolled-plain := $(ADAPT) '--model.head.widths=[]' '--model.head.chip_widths=[]' --model.head_rate=0.015 --model.rate_decay=0.85
+FIT_whole-resnet := --config conf/whole-head.yaml
+FIT_whole-plain := $(FIT_whole-resnet) '--model.whole.head_widths=[]'
+
+amplifier-results: $(foreach head,unrolled-resnet unrolled-plain whole-resnet whole-plain,$(HEADS)/$(head)/finished)
+	$(MAKE) results COMPARISONS='amplifier-unrolled amplifier-whole'
+
+$(HEADS)/%/finished: | $(HEADS)/labelled.npz
+	rm -rf $(@D)
+	OMP_NUM_THREADS=1 $(BIN)/unfold fit $(FIT_$*) --trainer.default_root_dir=$(HEADS) --run_name=$*
+	touch $@
+
+$(HEADS)/labelled.npz: | setup
+	$(BIN)/unfold simulate --bursts=300 --seed=1 --out=$@ $(addprefix --scenario.,physical=true snr_db=12 backoff_db=3 linewidth_hz=2)
 
 # Every run resumes, and `make -j2 figures` runs two at once.
 RUNS ?= runs/figures

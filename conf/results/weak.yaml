@@ -1,0 +1,6 @@
+# Weak signals in the paper's scenario: the ROC, and the reliability of the confidence. `make results` runs it.
+format_version: 1
+receivers: [lamp, attention, refined]
+tasks:
+  paper at -12 dB: {snr_db: -12}
+out: runs/results/weak
