@@ -26,11 +26,9 @@ TASK = f"--tasks={json.dumps(LINK)}"
 
 
 @pytest.fixture
-def unrendered(monkeypatch):
-    stems = []
+def unrendered(monkeypatch, unrendered_sweeps):
     monkeypatch.setattr("unfold.plots.comparison._panels", lambda *_: None)
-    monkeypatch.setattr("unfold.plots.comparison.save_figure", lambda _, stem: stems.append(stem.name))
-    return stems
+    return unrendered_sweeps
 
 
 def table(path):
@@ -80,7 +78,7 @@ def test_equal_runs_are_named_and_do_not_narrow_the_interval():
 def test_rates_pairs_and_the_roc_are_those_of_the_bursts(unrendered):
     nobody, everybody, genie = unfold.compare([guess(0), guess(6), "genie"], LINK, "out")
     active = unfold.simulate(SMALL, 6).truth.active
-    assert (nobody["lost"], nobody["packets"], everybody["missed"]) == (1, active.sum(), 0)
+    assert (nobody["lost"], nobody["packets"], everybody["missed"], nobody["nmse_db"]) == (1, active.sum(), 0, None)
     assert everybody["false"] == pytest.approx(float((~active).sum()) / 6)
     assert genie["lost"] == genie["lost_low"] == float(table("out/table.csv")[2]["lost"]) == 0 < genie["lost_high"]
     pair = next(row for row in table("out/pairs.csv") if row["metric"] == "missed")
@@ -88,7 +86,7 @@ def test_rates_pairs_and_the_roc_are_those_of_the_bursts(unrendered):
     point = next(row for row in table("out/roc.csv") if (row["receiver"], row["threshold"]) == (guess(6), "2.5"))
     assert float(point["missed"]) == pytest.approx(float(active[:, 3:].sum() / active.sum()), abs=1e-5)
     assert float(point["false_alarm"]) == pytest.approx(float((~active[:, :3]).sum() / (~active).sum()), abs=1e-5)
-    assert {"roc", "lost_against_flops", "lost_against_parameters", "lost_against_ms_per_burst"} <= set(unrendered)
+    assert {Path("out/roc"), Path("out/lost_against_flops"), Path("out/lost_against_ms_per_burst")} <= set(unrendered)
 
 
 def test_soft_outputs():

@@ -70,7 +70,9 @@ class Adapter(Receiver):
         self.decode, self.reads = decode, getattr(decode, "reads", "y")
 
     def forward(self, signal: Tensor, codes: Tensor) -> Detection:
-        return self.decode(signal, codes)
+        result = self.decode(signal, codes)
+        self.estimates_channel = getattr(self.decode, "estimates_channel", True)
+        return result
 
     def beliefs(self, signal: Tensor, codes: Tensor, /) -> Beliefs:
         return getattr(self.decode, "beliefs", super().beliefs)(signal, codes)

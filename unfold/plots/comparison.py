@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from unfold.plots import sweep
 from unfold.plots.styles import as_text, labels_of, styles_of
-from unfold.plots.sweep import Row, save_figure
+from unfold.plots.sweep import Row
 
 COSTS = {"flops": "Real operations a burst", "parameters": "Parameters", "ms_per_burst": "Time a burst (ms)"}
 PANELS_IN_A_ROW = 4
@@ -47,7 +48,7 @@ def plot_comparison(rows: Sequence[Row], roc: Sequence[Row], reliability: Sequen
     styles = styles_of(list(dict.fromkeys(row["receiver"] for row in rows)))
     for stem, chart in charts.items():
         if chart.rows:
-            save_figure(_panels(chart, styles), out / stem)
+            sweep.save_figure(_panels(chart, styles), out / stem)
         for suffix in () if chart.rows else (".png", ".pdf"):  # it would be of an earlier table
             (out / stem).with_suffix(suffix).unlink(missing_ok=True)
     return [out / f"{stem}.png" for stem, chart in charts.items() if chart.rows]
