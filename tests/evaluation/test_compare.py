@@ -11,7 +11,7 @@ import torch
 
 import unfold
 from tests.evaluation.own import LINK, guess
-from tests.support import ROOT, SMALL, SMALL_LINK, python
+from tests.support import QUIET, ROOT, SMALL, SMALL_FLAGS, SMALL_LINK, python, write_examples
 from tests.support import unfold as command
 from unfold import InputError, InputWarning
 from unfold.evaluation.comparison.settings import trials_of
@@ -64,6 +64,20 @@ def test_a_pattern_gives_the_mean_and_the_spread_of_its_runs():
         assert folders[f"{metric}_low"] < folders[metric] <= folders[f"{metric}_high"]
     assert folders["nmse_db_spread"] > 0
     assert folders["parameters"] == sum(weight.numel() for weight in unfold.load_model("lamp").parameters())
+
+
+@pytest.mark.slow
+def test_three_trainings_of_the_manuals_example_give_one_row(unrendered, refused):
+    write_examples(ROOT / "docs/unfolding.md")
+    fit = ["fit", "--model.kind=my_algorithm.py:Mine", *SMALL_FLAGS, *QUIET, "--data.train_bursts=4"]
+    for seed in (1, 2, 3):
+        command(*fit, "--trainer.max_epochs=1", f"--seed_everything={seed}", f"--run_name=mine-{seed}")
+    run = ["compare", "--receivers={mine: runs/mine-*, oamp: oamp}", TASK, "--max_bursts=2", "--roc=false", "--out=out"]
+    assert "--allow_import" in refused(*run)
+    command(*run, "--allow_import")
+    mine, oamp = table("out/table.csv")
+    assert (mine["runs"], mine["parameters"], oamp["runs"], oamp["nmse_db_spread"]) == ("3", "8", "1", "")
+    assert float(mine["nmse_db_spread"]) > 0 and 0 < float(mine["flops"]) < float(oamp["flops"])
 
 
 @pytest.mark.slow

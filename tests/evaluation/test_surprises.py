@@ -131,11 +131,11 @@ def test_a_change_of_the_package_is_named(monkeypatch):
         ({"packets": 9, "max_bursts": 500, "min_bursts": 3}, {}, ["max_bursts", "min_bursts"]),
         ({"max_bursts": 20, "target_errors": 5}, {}, ["target_errors"]),
         ({"max_bursts": 20, "min_bursts": 30}, {}, ["min_bursts"]),
-        ({"max_bursts_for": {"gene": 2, "genie": 501}}, {}, ["max_bursts_for.gene", "max_bursts_for.genie"]),
+        ({"max_bursts_for": {"gene": 2, "genie": 501}}, {}, ["max_bursts_for.genie", "max_bursts_for.gene"]),
         ({"max_bursts_for": {"genie": 2}, "more_at": [1], "more_bursts": 600}, {}, ["more_bursts"]),
-        ({}, {"snr_db": 2, "altitude_km": 500}, ["scenario.snr_db", "scenario.altitude_km"]),
+        ({}, {"snr_db": 2, "altitude_km": 500}, ["scenario.altitude_km", "scenario.snr_db"]),
         ({"axis": "senders"}, {"activity": 0.5}, ["scenario.activity"]),
-        ({"axis": "fm_width_hz"}, {}, ["the"]),
+        ({"axis": "fm_width_hz"}, {}, ["axis"]),
         ({"axis": "clock_ppm", "values": [0, 1]}, {"carrier_hz": 1e9}, []),
         ({"packets": 9, "max_bursts_for": {"genie": 501}, "seed": 1}, {"frames": 4}, []),
     ],
@@ -152,7 +152,8 @@ def test_a_flag_at_its_default_overrides_a_capture(capsys, refused):
     command(*run, "--scenario.snr_db=2", "--seed=0", "--out=two")
     assert Path("two/results.csv").read_text().splitlines()[1].startswith("genie,2,")
     assert "seed has no effect" in capsys.readouterr().err
-    command(*run, "--out=stored")
+    command(*run, "--scenario.delay_bins=16", "--out=stored")
+    assert "scenario.delay_bins has no effect" in capsys.readouterr().err
     assert "other settings (overrides" in refused(*run, "--scenario.max_doppler_hz=41000", "--out=stored")
 
 

@@ -46,11 +46,11 @@ class SweepFolder:
         merged, stale = self._reconcile(stored, asked)
         records = self._read_log()
         if dropped := [key for key in records if key[0] in {*again, *stale}]:
-            self._rewrite_log(
-                records := defaultdict(list, {key: records[key] for key in records if key not in dropped})
-            )
+            for key in dropped:
+                del records[key]
+            self._rewrite_log(records)
         if not any(records.values()):
-            merged["package"] = asked["package"]
+            merged = merged | {"package": asked["package"]}
         elif merged.get("package", asked["package"]) != asked["package"]:
             warn(
                 f"{self.path}: leo-unfold's own code has changed since these results were begun. They are kept; "

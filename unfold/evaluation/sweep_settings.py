@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from itertools import combinations
@@ -16,21 +16,15 @@ from unfold.evaluation.sweep_folder import Records
 from unfold.io.own_link import own_files, settings_of_codes, simulator_for
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
-from unfold.link.idle_keys import idle_keys
+from unfold.link.idle_keys import DETAILS, idle_keys
 from unfold.link.scenario import Scenario
 from unfold.link.senders import FixedSenders
 from unfold.link.tasks import task_named
 
 AXES = {key.name: kind for key in fields(Scenario) for kind in (int, float) if kind in (key.type, *get_args(key.type))}
 SENDERS = "senders"  # the axis on which exactly so many of the devices send in every burst
-NEVER_AN_IDLE_AXIS = {
-    "snr_db",
-    "delay_spread_s",
-    "max_delay_samples",
-    "max_doppler_hz",
-    "spot_radius_km",
-    "altitude_km",
-}
+# An axis that would change nothing is refused. For these it is only named, since earlier releases ran them.
+IDLE_BUT_ALLOWED = {*DETAILS, "carrier_hz"}
 BY_FILE = "capture"  # the axis of stored sets that no key of their scenarios tells apart
 
 
@@ -78,7 +72,7 @@ class Sweep:
     more_bursts: int | None = None
     captures: str | list[str] | None = None
     split: Literal["validation", "test"] = "test"
-    _overrides: tuple[str, ...] = field(default=(), repr=False)  # keys that outrank a capture's, even at their defaults
+    _overrides: tuple[str, ...] = field(default=(), repr=False)  # keys given at their defaults, which outrank a file's
 
     def __post_init__(self) -> None:
         if self.captures is not None:
@@ -153,52 +147,45 @@ class Sweep:
     def _check_axis(self) -> None:
         if self.axis not in (*AXES, SENDERS):
             raise InputError(f"axis must be one of {', '.join(AXES)}, {SENDERS}; found {self.axis!r}")
-        if self.axis in NEVER_AN_IDLE_AXIS & (idle := self._idle_keys()).keys():
+        if self.axis in (idle := self._idle_keys()) and self.axis not in IDLE_BUT_ALLOWED:
             raise InputError(f"the axis {self.axis} would change nothing: {idle[self.axis]}. Choose another --axis")
 
     def _idle_keys(self) -> dict[str, str]:
         first, *others = (idle_keys(self.at(value)) for value in self.values)
         return {key: reason for key, reason in first.items() if all(key in other for other in others)}
 
-    def ignored(self, given: Mapping[str, Any], link: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-        """The settings, and the keys of the scenario, that a user gave in vain. Each with the reason."""
+    def idle_settings(self) -> dict[str, str]:
+        """The settings that change nothing here, if a user gives them. Each with the reason."""
         idle: dict[str, str] = {}
         if self.packets:
             idle |= dict.fromkeys(("max_bursts", "target_errors", "min_bursts"), "packets replaces it")
-        elif self.min_bursts >= self.max_bursts:
-            reason = f"no point stops before min_bursts ({self.min_bursts}) or runs past max_bursts ({self.max_bursts})"
-            idle["target_errors"] = reason
-            idle |= {"min_bursts": "max_bursts is lower"} if self.min_bursts > self.max_bursts else {}
-        elif self.target_errors == sys.maxsize:
-            idle["min_bursts"] = "a capture is run to its end, unless target_errors is given"
-        if not self.packets and (self.more_bursts or 0) > self.max_bursts:
-            yield f"more_bursts above {self.max_bursts}", "max_bursts is lower"
+        else:
+            limits = {"min_bursts": self.min_bursts, "more_bursts": self.more_bursts or 0}
+            limits |= {f"max_bursts_for.{name}": limit for name, limit in self.max_bursts_for.items()}
+            idle |= {key: "max_bursts is lower" for key, limit in limits.items() if limit > self.max_bursts}
+            if self.min_bursts >= self.max_bursts:
+                idle["target_errors"] = f"min_bursts ({self.min_bursts}) is not below max_bursts"
+            if self.target_errors == sys.maxsize:
+                idle["min_bursts"] = "a capture is run to its end, unless target_errors is given"
+        for name in self.max_bursts_for.keys() - self.receivers:
+            idle[f"max_bursts_for.{name}"] = "it is not among the receivers"
         if self.stored:
             idle |= dict.fromkeys(("seed", "split"), "the captures hold the bursts")
-            idle |= {"axis": "the captures do not each store another value of it"} if self.axis == BY_FILE else {}
-        yield from ((key, idle[key]) for key in given if key in idle and given[key] != BY_FILE)
-        for name, limit in self.max_bursts_for.items():
-            if name not in self.receivers:
-                yield f"max_bursts_for.{name}", "it is not among the receivers"
-            elif not self.packets and limit > self.max_bursts:
-                yield f"max_bursts_for.{name}", "max_bursts is lower"
-        if not self.stored:
-            idle = self._idle_keys()
-            yield from [(f"the axis {self.axis}", idle[self.axis])] if self.axis in idle else []
-            idle["activity" if self.axis == SENDERS else self.axis] = "the axis replaces it"
-            yield from (
-                (f"scenario.{key}", idle[key]) for key, value in link.items() if key in idle and value is not None
+            return idle | (
+                {"axis": "the captures do not each store another value of it"} if self.axis == BY_FILE else {}
             )
+        keys = self._idle_keys()
+        idle |= {"axis": keys[self.axis]} if self.axis in keys else {}
+        keys["activity" if self.axis == SENDERS else self.axis] = "the axis replaces it"
+        return idle | {f"scenario.{key}": reason for key, reason in keys.items()}
 
     def settings(self) -> dict[str, Any]:
-        """What a folder stores. An override matters only where it changes what a capture says."""
-        settings = asdict(self)
-        plain = replace(self, values=[], _overrides=()) if settings.pop("_overrides") and self.stored else self
-        pairs = [
-            (vars(ours.scenario), vars(theirs.scenario)) for ours, theirs in zip(self.stored, plain.stored, strict=True)
-        ]
-        changed = sorted({key for ours, theirs in pairs for key in ours if ours[key] != theirs[key]})
-        return settings | ({"overrides": changed} if changed else {})
+        """What a folder stores. An override is among it only if it changes what a capture says."""
+        settings, changed = asdict(self), set[str]()
+        if settings.pop("_overrides"):
+            for ours, plain in zip(self.stored, replace(self, values=[], _overrides=()).stored, strict=True):
+                changed |= {key for key in self._overrides if vars(ours.scenario)[key] != vars(plain.scenario)[key]}
+        return settings | ({"overrides": sorted(changed)} if changed else {})
 
     def source(self, value: float) -> Simulator | StoredSet:
         """The bursts of a point."""
@@ -214,10 +201,11 @@ class Sweep:
     def at(self, value: float) -> Scenario:
         if self.stored:
             return self.stored[self.values.index(value)].scenario
+        whole: Any = int(value) if value % 1 == 0 else value
         if self.axis == SENDERS:
-            require_count(SENDERS, int(value) if value % 1 == 0 else value, 0, self.scenario.devices)  # type: ignore[arg-type]
+            require_count(SENDERS, whole, 0, self.scenario.devices)
             return replace(self.scenario, activity=value / self.scenario.devices)
-        change: dict[str, Any] = {self.axis: int(value) if AXES[self.axis] is int and value % 1 == 0 else value}
+        change: dict[str, Any] = {self.axis: whole if AXES[self.axis] is int else value}
         return replace(self.scenario, **change)
 
     def limit(self, receiver: str, value: float | None = None) -> float:
@@ -283,7 +271,16 @@ def sweep_of(given: Mapping[str, Any], link: Mapping[str, Any], task: str | None
         raise InputError("task cannot be used with captures, because their bursts have already been drawn")
     else:  # a stored set is run to its end, unless the user says otherwise
         limits: dict[str, Any] = {"max_bursts": sys.maxsize, "target_errors": sys.maxsize, **given}
-        sweep = Sweep(**limits, scenario=Scenario(**link), _overrides=tuple(link))
-    for setting, reason in sweep.ignored(given, link):
-        warn(f"{setting} has no effect: {reason}")
+        sweep = Sweep(**limits, scenario=Scenario(**link))
+        if at_default := tuple(key for key in link if key not in sweep._given):
+            try:
+                sweep = Sweep(**limits, scenario=sweep.scenario, _overrides=at_default)
+            except InputError as error:
+                warn(f"scenario.{', scenario.'.join(at_default)} has no effect: {error}")
+    named = [key for key, value in given.items() if value != BY_FILE]
+    named += [f"max_bursts_for.{name}" for name in sweep.max_bursts_for]
+    named += [f"scenario.{key}" for key, value in link.items() if value is not None]
+    for key, reason in sweep.idle_settings().items():
+        if key in named:
+            warn(f"{key} has no effect: {reason}")
     return sweep

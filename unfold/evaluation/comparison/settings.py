@@ -82,6 +82,8 @@ def _trial(name: str | None, given: Any, link: Mapping[str, Any], split: str) ->
     task = task_named(start)
     bursts, senders = keys.pop("bursts", task.bursts), keys.pop(SENDERS, None)
     require_count(f"tasks.{name}.bursts", bursts)
+    if senders is not None:
+        require_count(f"tasks.{name}.senders", senders, 0)
     scenario = link_of(keys | dict(link), start)
     if name in TASKS and (name, link_of(keys, start), bursts, senders) != (start, task.scenario, task.bursts, None):
         raise InputError(f"tasks.{name}: a standard task cannot be changed; give this link another name")
