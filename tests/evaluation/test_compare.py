@@ -76,7 +76,9 @@ def test_three_trainings_of_the_manuals_example_give_one_row(unrendered, refused
     assert "--allow_import" in refused(*run)
     command(*run, "--allow_import")
     mine, oamp = table("out/table.csv")
-    assert (mine["runs"], mine["parameters"], oamp["runs"], oamp["nmse_db_spread"]) == ("3", "8", "1", "")
+    assert (mine["runs"], oamp["runs"], oamp["nmse_db_spread"]) == ("3", "1", "")
+    model = unfold.load_model("runs/mine-1/checkpoints/last.ckpt", allow_import=True)
+    assert int(mine["parameters"]) == sum(weight.numel() for weight in model.parameters())
     assert float(mine["nmse_db_spread"]) > 0 and 0 < float(mine["flops"]) < float(oamp["flops"])
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, LogLocator
 
 from unfold.plots import sweep
 from unfold.plots.styles import as_text, labels_of, styles_of
@@ -70,8 +71,10 @@ def _panels(chart: Chart, styles: dict[str, Any]) -> Figure:
             if own := [row for row in chart.rows if (row["task"], row["receiver"]) == (task, name)]:
                 chart.draw(axes, own, styles[name])
         low, high = axes.get_xlim()
-        if chart.scale == "log" and high < 10 * low:  # so that a power of ten is labelled
-            axes.set_xlim(low / 3, high * 3)
+        if chart.scale == "log" and high < 30 * low:  # powers of ten would be too few labels
+            axes.set_xlim(low / 1.6, high * 1.6)
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.xaxis.set_major_formatter(EngFormatter(sep="") if low > 1 else "{x:g}")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
     if chart.note:
         figure.suptitle(chart.note, fontsize="small", color="dimgrey", wrap=True)

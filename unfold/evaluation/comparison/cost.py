@@ -86,6 +86,6 @@ def noting_failure(name: str, reasons: dict[str, str]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        reasons[name] = one_line(error).removeprefix(f"{name}: ")
+        reasons[name] = one_line(error).removeprefix(f"{name}: ").replace("`", "")
     except Exception as error:
         reasons[name] = f"{FAILED} {type(error).__name__}: {one_line(error)[:200]}"

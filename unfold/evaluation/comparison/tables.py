@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from unfold.evaluation.comparison.rows import Row
 from unfold.evaluation.comparison.settings import Trial
@@ -12,6 +13,7 @@ LEGEND = (
     "Brackets are 95% intervals over bursts. A group of runs has their mean ± the standard deviation between them. "
     "Operations and times are for one burst."
 )
+HEADING_WIDTH = 11  # characters
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
@@ -99,25 +101,33 @@ def as_markdown(table: Table) -> str:
 
 
 def as_latex(table: Table) -> str:
+    """To fit a page, each interval stands under its figure, and a long heading takes two lines."""
+
     def text(plain: str) -> str:
         return "".join(LATEX.get(sign, sign) for sign in " ".join(plain.split())).replace("--", "-{}-")
 
-    def line(label: str, *cells: Any) -> str:
-        return " & ".join([text(label), *cells]) + r" \\"
+    def heading(plain: str) -> str:
+        lines = textwrap.wrap(plain, max(HEADING_WIDTH, len(plain) // 2 + 3), break_long_words=False)
+        return r"\shortstack[r]{" + r"\\".join(rf"\strut {text(line)}" for line in lines) + "}"
 
-    width = len(table.header)
-    body = [line(label, *(text(cell).replace("-", "$-$") for cell in cells)) for label, *cells in table.cells]
-    notes = [rf"\multicolumn{{{width}}}{{p{{0.9\linewidth}}}}{{{text(note)}}} \\" for note in table.notes]
+    def line(label: str, cells: Iterable[str]) -> str:
+        return " & ".join([text(label), *(text(cell).replace("-", "$-$") for cell in cells)]) + r" \\"
+
+    body, width = [], len(table.header)
+    for label, *cells in table.cells:
+        figures, brackets, intervals = zip(*(cell.partition("[") for cell in cells), strict=True)
+        body += [line(label, figures)] + [line("", map(str.__add__, brackets, intervals))] * any(brackets)
     lines = [
+        r"\noindent{\footnotesize\setlength{\tabcolsep}{3pt}%",
         rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}",
         r"\toprule",
         rf"\multicolumn{{{width}}}{{l}}{{{text(table.title)}}} \\",
-        line(table.header[0], *map(text, table.header[1:])),
+        " & ".join([table.header[0], *map(heading, table.header[1:])]) + r" \\",
         r"\midrule",
         *body,
         r"\bottomrule",
-        *notes,
-        r"\end{tabular}",
+        *(rf"\multicolumn{{{width}}}{{p{{0.9\linewidth}}}}{{{text(note)}}} \\" for note in table.notes),
+        r"\end{tabular}}",
     ]
     return "\n".join(lines) + "\n"
 
