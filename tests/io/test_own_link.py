@@ -100,6 +100,55 @@ def test_a_bad_file_is_refused_with_its_cause(key, spoil, named):
         unfold.simulate(OWN)
 
 
+@pytest.mark.parametrize("turned", [["gain"], ["gain", "delay_s"], ["gain", "delay_s", "cosines"]])
+def test_links_in_columns_are_blamed_on_the_gain(turned):
+    np.savez("paths.npz", **{name: values.T if name in turned else values for name, values in links().items()})
+    with pytest.raises(InputError, match=r"gain: has shape \[2, 50\], so its 50 links are in columns"):
+        unfold.simulate(OWN)
+
+
+def test_a_path_of_zero_gain_may_hold_nan():
+    table = links(60)
+    table["gain"][::2, 1], table["doppler_hz"] = 0, np.repeat(table["doppler_hz"][:, None], 2, 1)
+    np.savez("paths.npz", **table)
+    expected = unfold.simulate(OWN, 2).y
+    table["delay_s"][::2, 1], table["doppler_hz"][::2, 1] = np.nan, np.inf
+    np.savez("paths.npz", **table)
+    assert unfold.simulate(OWN, 2).y.equal(expected)
+    table["delay_s"][1, 1] = np.nan
+    np.savez("paths.npz", **table)
+    with pytest.raises(InputError, match=r"delay_s: holds NaN .* \[1, 1\]"):
+        unfold.simulate(OWN)
+
+
+@pytest.mark.filterwarnings("error::unfold.InputWarning")
+def test_a_misspelt_field_and_shared_links_are_named():
+    np.savez("paths.npz", **links(60))
+    unfold.simulate(OWN)
+    np.savez("paths.npz", **links(60), doppler_rate=np.zeros(60))
+    with pytest.raises(InputWarning, match="If doppler_rate is the Doppler rate"):
+        unfold.simulate(OWN)
+    np.savez("paths.npz", **links(59))
+    with pytest.raises(InputWarning, match=r"5 of its 59 links.*at least 60"):
+        unfold.simulate(OWN)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("0.7j", "1e-8j", "mean power is over 30 dB below 1"),
+        ("0.7j", "1e4", "mean power is over 30 dB above 1"),
+        ("0.7j", "-3.0", "in dB"),
+        ("-9e3, 9e3", "-9, 9", "kHz"),
+        ('{"gain"', '{"rate_hz_per_s": 0, "gain"', "rate_hz_per_s is not read"),
+    ],
+)
+def test_a_class_is_told_what_a_file_would_be(old, new, named):
+    Path("mine.py").write_text(CLASS.replace(old, new), encoding="utf-8")
+    with pytest.warns(InputWarning, match=f"^mine.py:Mine: .*{named}"):
+        unfold.simulate(replace(SMALL, devices=8, channel="mine.py:Mine"))
+
+
 def test_doubtful_units_too_few_rows_and_two_geometries_are_named():
     np.savez("paths.npz", **links() | {"doppler_hz": links()["doppler_hz"] / 1e3})
     with pytest.warns(InputWarning, match="kHz"):

@@ -13,7 +13,7 @@ from unfold.io.captures.codebook import read_codes
 from unfold.io.captures.variables import find, holdings, list_variables
 from unfold.io.files import reading
 from unfold.link.bursts import Simulator
-from unfold.link.channels import ChannelModel, ChannelTable, Links, as_links, check_units
+from unfold.link.channels import ChannelModel, ChannelTable, Links, as_links, check_units, warn_of_unread
 from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
@@ -78,4 +78,9 @@ def _channel(scenario: Scenario, split: Split) -> ChannelModel | None:
             raise InputError(f"lacks {' and '.join(missing)}; {holdings(variables)}")
         links = as_links({key: one.read() for key, one in found.items() if one}, scenario)
         check_units(links, name)
-        return ChannelTable(links, split)
+        table = ChannelTable(links, split)
+    read = [one for one in found.values() if one]
+    others = [one.name for one in variables if one not in read and one.numeric]
+    warn_of_unread(others, len(read) == len(found), name)
+    table.warn_if_short(scenario.devices, name)
+    return table

@@ -1,7 +1,8 @@
 """Channel models that users bring: a table of links, or a class that draws them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +14,9 @@ MAX_GAIN_DB = 30.0  # of a table's mean power, either way. Shadowing stays withi
 MAX_DOPPLER_RATE_HZ_PER_S = 1e5  # ten times that of the lowest orbit in the Ka band
 LEAST_DOPPLER_HZ = 100.0  # no orbit keeps every link below this, so such values are probably in kHz
 HELD_OUT = 10  # validation and test each get one row in this many
+FEW_LINKS = 8  # fewer may all be in a deep fade, or all be near the point of zero Doppler
+SCALE_IT = "Scale it to about 1: the path loss belongs in scenario.snr_db or scenario.ebn0_db"
+PARTS = ("training", "validation", "test")
 
 
 class Links(NamedTuple):
@@ -60,6 +64,15 @@ class ChannelTable:
         order = np.random.RandomState(0).permutation(count)  # a stream that NumPy never changes, and no run's seed
         self.links, self.rows = links, np.split(order, [count - 2 * held, count - held])[part]
 
+        self.part = PARTS[part]
+
+    def warn_if_short(self, devices: int, source: str) -> None:
+        if len(self.rows) < devices:
+            warn(
+                f"{source}: its {self.part} bursts draw from {len(self.rows)} of its {len(self.links.gain)} links, so "
+                f"some of the {devices} devices share a link. Give at least {HELD_OUT * devices} links"
+            )
+
     def draw(self, rng: np.random.Generator, count: int) -> Mapping[str, Any]:
         rows = rng.choice(self.rows, count, replace=count > len(self.rows))
         return {name: values[rows] for name, values in self.links._asdict().items()}
@@ -74,6 +87,9 @@ def draw_links(model: ChannelModel, scenario: Scenario, rng: np.random.Generator
             raise InputError(f"drew {len(links.gain)} links, but {scenario.devices} were requested")
     except InputError as error:
         raise InputError(f"{scenario.channel}: {error}") from error
+    if not isinstance(model, ChannelTable):  # a table is checked once, as a whole
+        warn_of_unread(fields, "doppler_rate_hz_per_s" in fields, scenario.channel or type(model).__name__)
+        _warn_of_units(links, scenario.channel or type(model).__name__)
     return links
 
 
@@ -87,15 +103,21 @@ def as_links(fields: Any, scenario: Scenario) -> Links:
     gain = gain[:, None] if gain.ndim == 1 else gain
     if gain.ndim != 2 or not gain.size:
         raise InputError(f"gain: expected shape [links, paths], found {list(gain.shape)}")
+    _require_rows(gain, fields)
     count, paths = gain.shape
     has_rate = "doppler_rate_hz_per_s" in fields
     links = Links(
         gain,
-        _shaped(fields, "delay_s", (count, paths)) * (gain != 0),  # padding may carry any delay
-        _shaped(fields, "doppler_hz", (count, paths), (count, 1)) * (gain != 0),
+        np.where(gain != 0, _shaped(fields, "delay_s", (count, paths)), 0),  # padding may carry any value
+        np.where(gain != 0, _shaped(fields, "doppler_hz", (count, paths), (count, 1)), 0),
         _shaped(fields, "cosines", (count, 2)),
         _shaped(fields, "doppler_rate_hz_per_s", (count, 1))[:, 0] if has_rate else np.zeros(count),
     )
+    for name, values in links._asdict().items():
+        if not np.isfinite(values).all():
+            cure = ". Give an unused path a gain of 0" * (values.shape == gain.shape and name != "cosines")
+            place = np.argwhere(~np.isfinite(values))[0].tolist()
+            raise InputError(f"{name}: holds NaN or infinity, first at index {place}{cure}")
     _check_delays(links.delay_s, scenario)
     _check_motion(links, scenario)
     return links
@@ -106,17 +128,54 @@ def check_units(links: Links, source: str) -> None:
     gain, power = links.gain, np.square(np.abs(links.gain)).sum(1)
     if not power.all():
         raise InputError(f"gain: link {power.argmin()} is all zeros")
-    if not gain.imag.any() and gain.real.max() <= 0:
+    if _seems_in_db(gain):
         raise InputError("gain: has only real values of at most 0, so it seems to be in dB; give complex amplitudes")
     if abs(level := 10 * math.log10(power.mean())) > MAX_GAIN_DB:
-        raise InputError(
-            f"gain: the links' mean power is {level:.0f} dB. Scale it to about 1: the path loss belongs in "
-            "scenario.snr_db or scenario.ebn0_db"
-        )
-    if 0 < (largest := np.abs(links.doppler_hz).max()) < LEAST_DOPPLER_HZ:
+        raise InputError(f"gain: the links' mean power is {level:.0f} dB. {SCALE_IT}")
+    _warn_of_kilohertz(links, source)
+
+
+def warn_of_unread(names: Iterable[str], has_rate: bool, source: str) -> None:
+    """A misspelt field that is optional would otherwise become zero."""
+    unread = [str(name) for name in names if name not in Links._fields]
+    if unread:
+        close = not has_rate and get_close_matches("doppler_rate_hz_per_s", unread, cutoff=0.5)
+        hint = f". If {close[0]} is the Doppler rate, rename it" if close else ""
+        warn(f"{source}: {', '.join(unread)} is not read, since the fields are {', '.join(Links._fields)}{hint}")
+
+
+def _warn_of_units(links: Links, source: str) -> None:
+    """`check_units` for one burst of a class. No figure is quoted, so that the warning is the same for every burst."""
+    power, few = np.square(np.abs(links.gain)).sum(1).mean(), len(links.gain) < FEW_LINKS
+    limit = 10 ** (MAX_GAIN_DB * (2 if few else 1) / 10)
+    if not 1 / limit <= power <= limit:
+        side = "below" if power < 1 else "above"
+        warn(f"{source}: the links' mean power is over {MAX_GAIN_DB:g} dB {side} 1. {SCALE_IT}")
+    elif _seems_in_db(links.gain) and not few:
+        warn(f"{source}: gain has only real values of at most 0, so it seems to be in dB; give complex amplitudes")
+    if not few:
+        _warn_of_kilohertz(links, source)
+
+
+def _seems_in_db(gain: np.ndarray) -> bool:
+    return not gain.imag.any() and gain.real.max() <= 0
+
+
+def _warn_of_kilohertz(links: Links, source: str) -> None:
+    if 0 < np.abs(links.doppler_hz).max() < LEAST_DOPPLER_HZ:
         warn(
-            f"{source}: the largest doppler_hz is {largest:.3g}, which is very small for a satellite. If the values "
-            "are in kHz, convert them to Hz"
+            f"{source}: every doppler_hz is below {LEAST_DOPPLER_HZ:g}, which is very small for a satellite. If the "
+            "values are in kHz, convert them to Hz"
+        )
+
+
+def _require_rows(gain: np.ndarray, fields: Mapping[str, Any]) -> None:
+    """`cosines` has two values for each link in any layout, so it tells how many links there are."""
+    count = _numbers(fields, "cosines", float).size / 2
+    if gain.shape[0] != count == gain.shape[1]:
+        raise InputError(
+            f"gain: has shape {list(gain.shape)}, so its {count:g} links are in columns: transpose it, and every other "
+            "field that is stored so, so that each link is a row"
         )
 
 
@@ -127,10 +186,6 @@ def _numbers(fields: Mapping[str, Any], name: str, kind: type) -> np.ndarray:
         raise InputError(f"{name}: is not an array of numbers ({error})") from error
     if values.dtype.kind not in ("iufc" if kind is complex else "iuf"):
         raise InputError(f"{name}: expected {'complex' if kind is complex else 'real'} numbers, found {values.dtype}")
-    if not np.isfinite(values).all():
-        raise InputError(
-            f"{name}: holds NaN or infinity, first at index {np.argwhere(~np.isfinite(values))[0].tolist()}"
-        )
     return values.astype(kind)
 
 
