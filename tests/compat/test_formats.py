@@ -116,8 +116,8 @@ def test_a_config_repeats_its_run_and_a_checkpoint_keeps_its_bursts():
     unfold("fit", "--config=config.yaml", *quiet, "--run_name=again")
     torch.testing.assert_close(weights("runs/again"), read_checkpoint("model.ckpt")["state_dict"], atol=2e-3, rtol=0)
     for source, train_seed in (("--ckpt_path=model.ckpt", 0), ("--config=config.yaml --seed_everything=8", None)):
-        unfold("fit", *source.split(), *quiet, "--trainer.max_epochs=1", f"--run_name={train_seed}")
-        assert read_config(Path(f"runs/{train_seed}/config.yaml"))["data"]["train_seed"] == train_seed
+        unfold("fit", *source.split(), *quiet, "--trainer.max_epochs=1", f"--run_name=seed-{train_seed}")
+        assert read_config(Path(f"runs/seed-{train_seed}/config.yaml"))["data"]["train_seed"] == train_seed
 
 
 @holding("message.sigmf-meta")

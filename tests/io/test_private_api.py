@@ -4,6 +4,7 @@ import re
 from inspect import getsource
 
 import pytest
+import yaml
 from jsonargparse import ArgumentParser
 from lightning import Callback
 from lightning.pytorch.core import saving
@@ -32,6 +33,15 @@ def test_a_parser_keeps_the_types_and_obeys_their_order():
     assert private_api.type_hints(parser)["a.limit"] == float | int
     private_api.keep_counts(parser)
     assert repr(parser.parse_args(["--a.limit=1"]).a.limit) == "1"
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_what_a_parser_dumps_for_an_object():
+    parser = ArgumentParser()
+    parser.add_subclass_arguments(Callback, "a")
+    dumped = yaml.safe_load(parser.dump(parser.parse_args(["--a=StochasticWeightAveraging", "--a.swa_lrs=0.1"])))
+    assert dumped["a"]["init_args"]["device"].startswith(private_api.UNSERIALISED)
+    assert "device" not in private_api.without_unserialised(dumped)["a"]["init_args"]
 
 
 def test_a_strategy_keeps_its_start_method_and_its_synchronised_norms():

@@ -1,25 +1,30 @@
 """What the commands' parsers share."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
-from unfold.errors import InputError, one_line
+from unfold.errors import InputError, one_line, warn
 from unfold.io.arguments import as_settings, expanded, inline_configs, with_equals
 from unfold.io.arrays import require_suffix
 from unfold.io.config import flatten
 from unfold.io.files import require_writable
 from unfold.io.recordings.recording import RawFormat
+from unfold.link.idle_keys import idle_keys
 from unfold.link.message.format import MessageFormat
 from unfold.link.scenario import Scenario
 
 
+class CommandParser(ArgumentParser):
+    flags: Sequence[str] = ()  # the keys that `parse` has seen on the command line
+
+
 def new_parser(command: str, description: str) -> ArgumentParser:
-    parser = ArgumentParser(prog=f"unfold {command}", description=description, exit_on_error=False)
+    parser = CommandParser(prog=f"unfold {command}", description=description, exit_on_error=False)
     parser.add_argument("--config", action="config", help="A YAML file with values for any of these flags.")
     return parser
 
@@ -106,8 +111,11 @@ def add_switch(parser: ArgumentParser, name: str, description: str) -> None:
 
 def parse(parser: ArgumentParser, arguments: list[str], defaults: bool = True) -> Namespace:
     """Parse all but the first argument, which names the command."""
+    flags = inline_configs(arguments[1:], parser)
+    if isinstance(parser, CommandParser):
+        parser.flags = given_keys(parser, [flag for flag in flags if as_settings(flag) is None])
     try:
-        return parser.parse_args(inline_configs(arguments[1:], parser), defaults=defaults)
+        return parser.parse_args(flags, defaults=defaults)
     except ArgumentError as error:
         raise InputError(one_line(error)) from error
 
@@ -169,8 +177,17 @@ def message_format(args: Namespace) -> MessageFormat:
 
 
 def refuse_given(parser: ArgumentParser, args: Namespace, keys: Collection[str], reason: str) -> None:
-    """A flag that would be ignored is an error. A key may name a whole section."""
+    """A flag that would be ignored is an error, or at its default a warning. A key may name a whole section."""
     defaults = parser.get_defaults()
     for key, value in args.items():
         if key.partition(".")[0] in keys and value != defaults.get(key):
             raise InputError(f"--{key} {reason}")
+    for key in parser.flags if isinstance(parser, CommandParser) else ():
+        if key.partition(".")[0] in keys and args.get(key) not in (None, False):
+            warn(f"--{key} has no effect: it {reason}")
+
+
+def warn_of_idle_scenario(scenario: Scenario, given: Mapping[str, Any]) -> None:
+    for key, reason in idle_keys(scenario).items():
+        if given.get(key) is not None:
+            warn(f"scenario.{key} has no effect: {reason}")

@@ -19,6 +19,7 @@ from unfold.commands.parsing import (
     new_parser,
     parse,
     refuse_given,
+    warn_of_idle_scenario,
 )
 from unfold.commands.progress import progress_bar
 from unfold.errors import InputError, require_count, warn
@@ -77,6 +78,7 @@ def run(arguments: list[str]) -> None:
     given = given_scenario(parser, arguments)
     out, datatype, format = Path(args.out), Datatype.named(args.datatype), message_format(args)
     scenario = (format.link if args.messages else Scenario)(**settings_of_codes(given) | given)
+    warn_of_idle_scenario(scenario, given)
     cure = "at these sizes, --scenario.devices can be at most {most}. Lower --scenario.frames to allow more devices"
     require_size(
         "codes", (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins), MAX_CODE_VALUES, cure

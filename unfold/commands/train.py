@@ -22,6 +22,7 @@ from unfold.training.model_settings import held_warnings
 from unfold.training.module import ReceiverModule
 from unfold.training.resuming import OPTIMISER_KEYS
 from unfold.training.run import Run, listed
+from unfold.training.sources import keep_source
 
 
 def run(arguments: list[str]) -> None:
@@ -39,6 +40,9 @@ def run(arguments: list[str]) -> None:
         source = data.source(module.receiver.reads, module.learn_alphabet, module.learn_codes)
         warn_of_idle_flags(request, module)
         trainer = _trainer(this, options, cleanup)
+        if this.first:
+            keep_source(this.folder, module.spec, this.settings)
+            this.begin_records(trainer.loggers)
 
         if command == "fit":
             _fit(trainer, module, source, this, config)
@@ -93,8 +97,6 @@ def _trainer(this: Run, options: dict[str, Any], cleanup: ExitStack) -> Trainer:
                 "several processes were launched, but the trainer is set up for one: set trainer.devices to the "
                 "number of tasks on each node, and trainer.num_nodes to the number of nodes"
             )
-    if this.first:
-        this.begin_records(trainer.loggers)
     return trainer
 
 

@@ -14,7 +14,7 @@ from unfold.errors import InputError
 from unfold.io.arguments import as_argument, as_settings, inline_configs, with_equals
 from unfold.io.checkpoint import locate, read_checkpoint
 from unfold.io.own_link import settings_of_codes
-from unfold.io.private_api import keep_counts, type_hints
+from unfold.io.private_api import keep_counts, type_hints, without_unserialised
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS, task_named
 from unfold.training.captures import captured_link
@@ -117,7 +117,7 @@ def read_request(parser: LightningArgumentParser, arguments: list[str]) -> Reque
 
 
 def _plain(parser: LightningArgumentParser, config: Namespace) -> dict[str, Any]:
-    return yaml.safe_load(parser.dump(config, skip_none=False))
+    return without_unserialised(yaml.safe_load(parser.dump(config, skip_none=False)))
 
 
 def _link_of_files(config: Namespace) -> dict[str, Any]:
@@ -133,7 +133,7 @@ def _stored_defaults(
 ) -> str:
     if command == "fit" and "optimizer_states" not in checkpoint:
         raise InputError(f"{source}: holds only weights, so it cannot be resumed; use --model.start_from instead")
-    stored = stored_settings(checkpoint, source, command)
+    stored = without_unserialised(stored_settings(checkpoint, source, command))
     return as_argument(fit_for_parser(stored, source, own, type_hints(parser), own["allow_import"]))
 
 

@@ -18,7 +18,7 @@ from unfold.io.coercion import coerce, coerce_settings
 from unfold.io.config import read_config
 from unfold.io.files import reading
 from unfold.io.lookalikes import describe_line
-from unfold.io.private_api import type_hints
+from unfold.io.private_api import type_hints, without_unserialised
 from unfold.io.yaml_text import decode_text, parse_yaml, require_few_aliases, scalars
 
 CONFIG_FLAGS = ("--config", "-c")
@@ -32,7 +32,8 @@ def inline_configs(arguments: Sequence[str], parser: ArgumentParser | None = Non
         joined = argument.startswith("--") and "=" in argument
         flag, value = argument.split("=", 1) if joined else (result[-1] if result else "", argument)
         if flag in CONFIG_FLAGS:
-            result[len(result) - (not joined) :] = [as_argument(coerce_settings(read_config(Path(value)), hints))]
+            settings = without_unserialised(read_config(Path(value)))
+            result[len(result) - (not joined) :] = [as_argument(coerce_settings(settings, hints))]
             continue
         require_few_aliases(value)
         if flag.startswith("--") and "=" not in flag:

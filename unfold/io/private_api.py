@@ -17,6 +17,16 @@ if TYPE_CHECKING:
 
 # For `load_from_checkpoint`. Under this key, a checkpoint could name a function for Lightning to import and call.
 NO_INSTANTIATOR = {"_instantiator": None}
+# What a parser dumps in place of a default that is an object, such as a torch device. It cannot read this back.
+UNSERIALISED = "Unable to serialize instance"
+
+
+def without_unserialised(value: Any) -> Any:
+    """Dumped settings that can be parsed again: such a key takes its default."""
+    if isinstance(value, dict):
+        kept = {key: one for key, one in value.items() if not (isinstance(one, str) and one.startswith(UNSERIALISED))}
+        return {key: without_unserialised(one) for key, one in kept.items()}
+    return [without_unserialised(one) for one in value] if isinstance(value, list) else value
 
 
 def type_hints(parser: ArgumentParser) -> dict[str, Any]:

@@ -10,12 +10,14 @@ from jsonargparse import ArgumentError
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from unfold.errors import InputError, one_line
+from unfold.io.private_api import UNSERIALISED
 
 CHATTY = (
     *(f"lightning.fabric.utilities.{name}" for name in ("rank_zero", "seed", "distributed")),
     *(f"lightning.pytorch.{name}" for name in ("utilities.rank_zero", "accelerators.cuda")),
 )
 HARMLESS = (
+    f"(?s).*{UNSERIALISED}",
     ".*does not have many workers",
     ".*LeafSpec",
     ".*exists and is not empty",

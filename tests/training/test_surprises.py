@@ -1,0 +1,164 @@
+"""Every setting takes effect or is named, a validation loss means one thing, and nothing hangs or dumps a traceback."""
+
+import errno
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.support import QUIET, SMALL, SMALL_FLAGS, logged, unfold
+from tests.training.helpers import FEW, FIT, STILL, few_bursts, plain_trainer
+from tests.training.tiny import Tiny
+from unfold import InputWarning
+from unfold.commands import export
+from unfold.io.checkpoint import read_checkpoint
+from unfold.parts import NetworkConfig
+from unfold.receivers.unfolded.textbook.lamp import Lamp
+from unfold.training import ReceiverModule
+from unfold.training.run_folder import csv_logger
+from unfold.training.sources import keep_source
+
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
+NO_STEPS = [*QUIET, "--trainer.max_epochs=0"]
+
+
+@pytest.mark.slow
+def test_every_idle_setting_is_named_even_at_its_default(capsys):
+    idle = {"model.network.layers": 8, "model.paths.layers": 3, "model.head_rate": 0.1, "model.alphabet_rate": 0.02}
+    idle |= {"model.constant_modulus": True, "data.held_out": 0.5, "scenario.snr_db": 2, "scenario.altitude_km": 500}
+    Path("a.yaml").write_text("model: {whole: {rounds: 2}}")
+    flags = ["--model.kind=lamp", "--scenario.ebn0_db=9", "--model.layer_rate=0.1", "--config=a.yaml", "--run_name=a"]
+    unfold("fit", *NO_STEPS, *flags, *(f"--{key}={value}" for key, value in idle.items()))
+    named = " ".join(
+        line.partition(" no effect")[0] for line in capsys.readouterr().err.splitlines() if "effect" in line
+    )
+    assert {word.strip(",") for word in named.split() if "." in word} == {*idle, "model.whole.rounds"}
+    unfold("fit", "--config=runs/a/config.yaml")  # which lists every key
+    said = capsys.readouterr().err
+    assert "model.paths.layers" in said and "model.network" not in said
+
+
+@pytest.mark.slow
+def test_stored_settings_are_not_the_users_and_test_does_not_train(capsys, recwarn):
+    ReceiverModule.load_from_checkpoint("refined")
+    assert not [one for one in recwarn if issubclass(one.category, InputWarning)]
+    unfold("test", "--ckpt_path=refined", *SMALL_FLAGS, QUIET[0], "--data.test_bursts=1", "--data.snr_db=[0,5]")
+    said = capsys.readouterr().err
+    assert said.count("no effect") == 1 and "data.snr_db has no effect: `test` does not train" in said
+
+
+def test_so_it_is_in_python_and_in_other_commands(capsys):
+    with pytest.warns(InputWarning, match="model.network.layers has no effect: lamp reads only model.args"):
+        ReceiverModule(SMALL, "lamp", NetworkConfig(layers=2))
+    unfold("simulate", *SMALL_FLAGS, "--bursts=1", "--out=a.npz", "--scenario.ebn0_db=9", "--packets_per_second=40")
+    said = capsys.readouterr().err
+    assert "scenario.snr_db has no effect" in said and "--packets_per_second has no effect" in said
+
+
+class WithOwnLoss(Lamp):
+    def losses(self, y, codes, truth):
+        """Its own loss is a mean over the devices that send."""
+        power = (
+            truth.signature.abs().square().sum(-1)[truth.active] * torch.arange(1.0, 7)[truth.active.nonzero()[:, 1]]
+        )
+        return super().losses(y, codes, truth) | {"mine": power.sum() / max(len(power), 1)}
+
+
+def validated(batch_size, **options):
+    module = ReceiverModule(SMALL, WithOwnLoss, args={"layers": 1}, **options)
+    data = few_bursts(replace(SMALL, snr_db=-5), batch_size=batch_size, validation_bursts=5)
+    return plain_trainer().validate(module, data, verbose=False)[0]
+
+
+def test_the_validation_loss_holds_a_users_loss_and_no_batch_size_changes_it():
+    one = validated(1)
+    assert validated(3) == pytest.approx(one, rel=1e-5)
+    terms = [weight * one[f"val/loss_{name}"] for name, weight in {"nmse": 1, "symbols": 3, "activity": 10}.items()]
+    assert one["val/loss_mine"] > 1 and one["val/loss"] == pytest.approx(sum(terms) + one["val/loss_mine"])
+    with pytest.warns(InputWarning, match="symbol has no effect, since the losses are nmse, symbols"):
+        weighted = validated(2, loss_weights={"mine": 0, "activity": 20, "symbol": 1})
+    assert weighted["val/loss"] == pytest.approx(sum(terms) + terms[2], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_users_source_is_kept_and_never_replaced():
+    Path("parts").mkdir()
+    Path("parts/helper_of_mine.py").write_text("WIDTH = 1")
+    Path("mine.py").write_text(Path(__file__).with_name("tiny.py").read_text() + "import parts.helper_of_mine\n")
+    unfold(*FIT, *NO_STEPS, "--model.kind=mine.py:Tiny", "--run_name=a")
+    kept = {str(path.relative_to("runs/a/source")): path.read_text() for path in Path("runs/a/source").rglob("*.py")}
+    assert kept == {"mine.py": Path("mine.py").read_text(), "parts/helper_of_mine.py": "WIDTH = 1"}
+    Path("parts/helper_of_mine.py").write_text("WIDTH = 2")  # as a requeued job may find it
+    with pytest.warns(InputWarning, match="helper_of_mine.py has changed"):
+        keep_source(Path("runs/a"), ReceiverModule(STILL, "mine.py:Tiny").spec, {"data": {"captures": None}})
+    assert sorted(path.read_text() for path in Path("runs/a").rglob("helper*")) == ["WIDTH = 1", "WIDTH = 2"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--trainer.default_root_dir=link"], "is a link to gone, which does not exist"),
+        (["--trainer.default_root_dir=link/runs"], "is a link to gone"),
+        (["--trainer.default_root_dir=file"], "file is not a writable folder"),
+        (["--run_name=" + "a" * 300], "name too long"),
+        (["--optimizer=SparseAdam"], "optimizer: it cannot train this model: SparseAdam"),
+        (["--optimizer=Adam", "--optimizer.capturable=true"], "optimizer: it cannot train this model"),
+    ],
+)
+def test_what_cannot_work_gives_one_line(flags, cause, refused):
+    Path("link").symlink_to("gone")
+    Path("file").touch()
+    message = refused(*FIT, *QUIET, *flags)
+    assert cause in message and message.count("\n") == 1
+
+
+@pytest.mark.slow
+def test_a_finished_schedule_stops_the_run_after_its_checkpoint(refused):
+    fit = [*FIT, *FEW, *QUIET, "--lr_scheduler=OneCycleLR", "--lr_scheduler.max_lr=0.1", "--lr_scheduler.total_steps=2"]
+    assert "OneCycleLR cannot take another step" in refused(*fit, "--trainer.max_epochs=5", "--run_name=a")
+    assert read_checkpoint("runs/a/checkpoints/last.ckpt")["global_step"] == 9
+    unfold(*fit, "--trainer.max_epochs=3")
+
+
+@pytest.mark.slow
+def test_a_full_disk_keeps_the_last_checkpoint(refused, monkeypatch):
+    save = torch.save
+
+    def until_full(checkpoint, file):
+        if checkpoint["global_step"] > 3:
+            raise RuntimeError("unexpected pos") from OSError(errno.ENOSPC, "No space left on device")
+        save(checkpoint, file)
+
+    monkeypatch.setattr(torch, "save", until_full)
+    assert "last.ckpt: cannot be written (No space left" in refused(*FIT, *FEW, *QUIET, "--run_name=a")
+    assert [read_checkpoint(path)["global_step"] for path in Path("runs/a/checkpoints").iterdir()] == [3]
+
+
+def test_any_command_names_a_full_disk_or_a_bad_path(refused, monkeypatch):
+    assert "name too long" in refused("simulate", *SMALL_FLAGS, f"--out={'a' * 300}.npz")
+    unfold("simulate", *SMALL_FLAGS, "--bursts=1", f"--out={'a' * 250}.npz")
+
+    def run(_):
+        raise OSError(errno.EDQUOT, "Disk quota exceeded", "a.pt")
+
+    monkeypatch.setattr(export, "run", run)
+    assert refused("export") == "unfold: error: a.pt: Disk quota exceeded\n"
+
+
+@pytest.mark.parametrize("tail", ["2,1e-", "2,0.2", "\0\0\0\0\n", "2,1e-\n", '2,"'])
+def test_a_half_written_line_of_the_metrics_is_dropped(tail):
+    Path("metrics.csv").write_text(f"step,val/loss\n0,0.5\n1,0.25\n{tail}")
+    csv_logger(Path(), 5)
+    assert logged(".", "val/loss") == [0.5, 0.25]
+
+
+def test_a_weight_that_the_user_froze_is_not_thawed_unsaid():
+    class Frozen(Tiny):
+        def __init__(self, scenario):
+            super().__init__(scenario)
+            self.sharpness.requires_grad_(False)
+
+    with pytest.warns(InputWarning, match="sharpness will be trained"):
+        ReceiverModule(STILL, Frozen)
