@@ -27,7 +27,9 @@ NO_STEPS = [*QUIET, "--trainer.max_epochs=0"]
 def test_every_idle_setting_is_named_even_at_its_default(capsys):
     idle = {"model.network.layers": 8, "model.paths.layers": 3, "model.head_rate": 0.1, "model.alphabet_rate": 0.02}
     idle |= {"model.constant_modulus": True, "data.held_out": 0.5, "scenario.snr_db": 2, "scenario.altitude_km": 500}
-    Path("a.yaml").write_text("model: {whole: {rounds: 2}}")
+    idle |= {"data.ranges.fm_width_hz": [1, 2]}
+    used = "scenario: {chirp_period_s: 1}, data: {cases: [{chirp_db: 0, share: 0.01}]}"
+    Path("a.yaml").write_text(f"{{model: {{whole: {{rounds: 2}}}}, {used}}}")
     flags = ["--model.kind=lamp", "--scenario.ebn0_db=9", "--model.layer_rate=0.1", "--config=a.yaml", "--run_name=a"]
     unfold("fit", *NO_STEPS, *flags, *(f"--{key}={value}" for key, value in idle.items()))
     named = " ".join(
@@ -51,6 +53,8 @@ def test_stored_settings_are_not_the_users_and_test_does_not_train(capsys, recwa
 def test_so_it_is_in_python_and_in_other_commands(capsys):
     with pytest.warns(InputWarning, match="model.network.layers has no effect: lamp reads only model.args"):
         ReceiverModule(SMALL, "lamp", NetworkConfig(layers=2))
+    with pytest.warns(InputWarning, match="constants.alpha has no effect: model.start_from replaces"):
+        ReceiverModule(SMALL, network=NetworkConfig(constants={"alpha": 0.3}), start_from="unrolled")
     unfold("simulate", *SMALL_FLAGS, "--bursts=1", "--out=a.npz", "--scenario.ebn0_db=9", "--packets_per_second=40")
     said = capsys.readouterr().err
     assert "scenario.snr_db has no effect" in said and "--packets_per_second has no effect" in said

@@ -38,7 +38,7 @@ def run(arguments: list[str]) -> None:
         module = _module(config, command, has_weights=bool(this.checkpoint))
         data = BurstDataModule(config.scenario, **vars(config.data))
         source = data.source(module.receiver.reads, module.learn_alphabet, module.learn_codes)
-        warn_of_idle_flags(request, module)
+        warn_of_idle_flags(request, module, data)
         trainer = _trainer(this, options, cleanup)
         if this.first:
             keep_source(this.folder, module.spec, this.settings)

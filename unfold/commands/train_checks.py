@@ -9,7 +9,8 @@ from unfold.commands.launching import hardware, require_local
 from unfold.commands.train_flags import Request
 from unfold.errors import InputError, require_count, warn
 from unfold.link.idle_keys import idle_keys
-from unfold.link.scenario import INTERFERER_KEYS, Scenario
+from unfold.link.scenario import INTERFERER_KEYS
+from unfold.training.data import BurstDataModule
 from unfold.training.hardware import require_single_precision
 from unfold.training.model_settings import idle_model_settings, warn_of_idle
 from unfold.training.module import ReceiverModule
@@ -18,11 +19,15 @@ from unfold.training.resuming import HELD_BY_OPTIMISER, OPTIMISER_KEYS
 LEAST = {"max_epochs": -1, "accumulate_grad_batches": 1, "check_val_every_n_epoch": 1, "log_every_n_steps": 0}
 VARYING = ("snr_db", "activity", "on_grid_share", "physical_share", "ranges", "cases")
 # Keys of the scenario that no receiver reads.
-SIMULATED = ("snr_db", "ebn0_db", "cn0_dbhz", "backoff_db", "linewidth_hz", "strangers", "channel", *INTERFERER_KEYS)
+SIMULATED = [
+    f"scenario.{key}"
+    for key in ("snr_db", "ebn0_db", "cn0_dbhz", "backoff_db", "linewidth_hz", "strangers", "channel", *INTERFERER_KEYS)
+]
 FOR_FIT_ALONE = (
     *OPTIMISER_KEYS,
     *(f"model.{key}" for key in (*HELD_BY_OPTIMISER, "clip_norm")),
     *(f"data.{key}" for key in (*VARYING, "train_bursts", "train_seed")),
+    *(f"trainer.{key}" for key in ("max_epochs", "max_steps", "limit_train_batches", "accumulate_grad_batches")),
 )
 
 
@@ -43,38 +48,37 @@ def checked_trainer(options: Mapping[str, Any]) -> dict[str, Any]:
     return checked
 
 
-def warn_of_idle_flags(request: Request, module: ReceiverModule) -> None:
+def warn_of_idle_flags(request: Request, module: ReceiverModule, data: BurstDataModule) -> None:
     """Every setting that the user gave takes effect, or is named here."""
-    idle, data = idle_model_settings(module), request.settings["data"]
-    if data["captures"] is None:
-        idle["data.held_out"] = "it needs data.captures"
-    else:
-        splits = ("train", "validation", "test")
-        idle |= {f"data.{split}_bursts": "the bursts are those of data.captures" for split in splits}
-    idle |= _idle_in_scenario(request, module.spec.scenario)
+    idle, settings = idle_model_settings(module) | _idle_in_data(data), request.settings
     if request.command != "fit":
         idle |= dict.fromkeys(FOR_FIT_ALONE, f"`{request.command}` does not train")
-    elif data["train_seed"] is not None and "seed_everything" in request.given and request.settings["seed_everything"]:
+        other = "validation" if request.command == "test" else "test"
+        idle[f"data.{other}_bursts"] = f"`{request.command}` does not use them"
+    elif (
+        settings["data"]["train_seed"] is not None
+        and settings["seed_everything"]
+        and "seed_everything" in request.given
+    ):
         warn(
             "seed_everything does not choose the training bursts, because data.train_seed is set, as it is to repeat a "
             "run of an earlier release. To vary them, give --data.train_seed=null"
         )
     idle["trainer.limit_predict_batches"] = "no command predicts"
-    if request.settings["trainer"]["gradient_clip_val"] is None:
+    if settings["trainer"]["gradient_clip_val"] is None:
         idle["trainer.gradient_clip_algorithm"] = "it needs trainer.gradient_clip_val, and model.clip_norm is a norm"
     warn_of_idle(idle, request.given)
 
 
-def _idle_in_scenario(request: Request, scenario: Scenario) -> dict[str, str]:
-    """Ranges and cases may switch on what a key needs, so under those it is left alone."""
-    data = request.settings["data"]
-    if data["captures"] is not None:
-        return {f"scenario.{key}": "the bursts are those of data.captures" for key in SIMULATED}
-    if data["ranges"] or data["cases"]:
-        return {}
-    return {
-        f"scenario.{key}": reason for key, reason in idle_keys(scenario).items() if getattr(scenario, key) is not None
-    }
+def _idle_in_data(data: BurstDataModule) -> dict[str, str]:
+    if data.captured is not None:
+        unused = [*(f"data.{split}_bursts" for split in ("train", "validation", "test")), *SIMULATED]
+        return dict.fromkeys(unused, "the bursts are those of data.captures")
+    # A range or a case may switch on what another key needs.
+    first, *others = map(idle_keys, [data.scenario, *data.variation.examples()])
+    idle = {key: reason for key, reason in first.items() if all(key in other for other in others)}
+    named = {f"scenario.{key}": idle[key] for key in idle if getattr(data.scenario, key) is not None}
+    return named | {f"data.ranges.{key}": idle[key] for key in idle} | {"data.held_out": "it needs data.captures"}
 
 
 def check_monitors(callbacks: list[Any], plateau: str | None, logged: list[str]) -> None:

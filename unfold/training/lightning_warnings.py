@@ -56,7 +56,7 @@ def refusals_as_input_errors(whose: str = "the trainer's") -> Iterator[None]:
     except (MisconfigurationException, ValueError, RuntimeError, ImportError, AssertionError) as error:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if frame.f_globals["__name__"].startswith("torch.optim."):
-            raise InputError(f"optimizer: it cannot train this model: {one_line(error)}") from error
+            raise InputError(f"optimizer: it cannot train this model: {one_line(error) or repr(error)}") from error
         if not frame.f_globals["__name__"].startswith(("lightning.", "jsonargparse.")):
             raise
         raise InputError(f"{whose} settings: {one_line(error)}") from error

@@ -33,6 +33,10 @@ def idle_model_settings(module: Any) -> dict[str, str]:
     trained = trained_parts(module)
     idle = module.spec.unread
     idle |= {key: f"no weight of the {part} is trained" for part, key in RATES.items() if part not in trained}
+    if module.started_from is not None:
+        idle.setdefault("network.constants", "model.start_from replaces these initial values")
+    if "head" not in idle and module.spec.head.kind not in ("device", "symbol"):
+        idle |= dict.fromkeys(("head.widths", "head.chip_widths"), f"the head {module.spec.head.kind} does not read it")
     if module.codebook is None:
         idle |= dict.fromkeys(("constant_modulus", "codebook_rate"), "it needs model.learn_codes")
     if module.schedule.make is not None:

@@ -117,7 +117,7 @@ class ReceiverModule(LightningModule):
         self.learn, self.freeze_patterns, self.loss_weights = learn, built_in(freeze), built_in(loss_weights)
         self.learn_alphabet, self.learn_codes, self.constant_modulus = learn_alphabet, learn_codes, constant_modulus
         self.make_optimizer, self.schedule, self.to_compile = optimizer, Schedule(lr_scheduler), compile
-        self.seed, self.skipped_steps = torch.initial_seed(), 0
+        self.seed, self.skipped_steps, self.started_from = torch.initial_seed(), 0, start_from
         check_settings(self._training_settings())
 
         kind = name_of(kind) if isinstance(kind, type) else kind

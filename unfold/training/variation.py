@@ -1,6 +1,7 @@
 """How the scenario varies from one training burst to the next."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, get_args, get_type_hints
 
@@ -64,6 +65,14 @@ class Variation:
         changes |= _draw(rng, self.more_ranges)
         case = self.cases[rng.choice(len(self.cases), p=[case.share for case in self.cases])]
         return replace(self.scenario, **changes | case.changes | _draw(rng, case.ranges))
+
+    def examples(self) -> Iterator[Scenario]:
+        """One scenario of each case."""
+        rng = np.random.default_rng(0)
+        for case in self.cases:
+            with suppress(InputError):  # a draw that training may never make
+                changes = _draw(rng, {**self.ranges, **self.more_ranges}) | case.changes | _draw(rng, case.ranges)
+                yield replace(self.scenario, **changes)
 
     def _noise_keys(self, case: Case) -> list[str]:
         settings = {**vars(self.scenario), **self.more_ranges, **case.changes, **case.ranges}
