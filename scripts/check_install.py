@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import venv
+from collections.abc import Sequence
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -21,9 +22,15 @@ assert "site-packages" in unfold.__file__
 assert torch.equal(symbols, unfold.detect(y, codes, name).symbols)
 assert (symbols == truth.symbols).float().mean() > 0.99
 """
+SAME_LINES = """
+import sys, numpy as np
+result = np.load(sys.argv[1])
+lines = [f"{b} {u} " + " ".join(map(str, result["symbols"][b, u])) for b, u in np.argwhere(result["active"])]
+assert lines and lines == open(sys.argv[2]).read().splitlines()[1:]
+"""
 
 
-def run(folder: Path, *command: str | Path) -> None:
+def run(folder: Path, *command: str | Path) -> str:
     """A command that gives up on compiling counts as failed."""
     print("$", *(str(part).strip().split("\n")[0] for part in command), flush=True)
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"} | {"WANDB_MODE": "offline"}
@@ -32,6 +39,17 @@ def run(folder: Path, *command: str | Path) -> None:
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode or " eager, since" in done.stderr:
         sys.exit(done.stdout + done.stderr)
+    return done.stdout
+
+
+def check_cpp(folder: Path, python: Path, cases: Sequence[tuple[str, str, str]]) -> None:
+    """Build scripts/decode.cpp as the manual does. Each case is an export, a capture, and what `detect` made of it."""
+    torch = run(folder, python, "-c", "import torch; print(torch.__path__[0])").strip()
+    libraries = [f"-L{torch}/lib", f"-Wl,-rpath,{torch}/lib", "-ltorch", "-ltorch_cpu", "-lc10"]
+    run(folder, "g++", "-std=c++20", ROOT / "scripts/decode.cpp", f"-I{torch}/include", *libraries, "-o", "decode")
+    for model, capture, result in cases:
+        (folder / "decoded.txt").write_text(run(folder, folder / "decode", model, capture), encoding="utf-8")
+        run(folder, python, "-c", SAME_LINES, result, "decoded.txt")
 
 
 def check(source: str, folder: Path, suffix: str) -> None:
@@ -54,7 +72,9 @@ def check(source: str, folder: Path, suffix: str) -> None:
     run(folder, unfold, "budget")
     run(folder, unfold, "simulate", "--out=raw.npz", "--samples", "--bursts=2", "--scenario.alphabet=learned")
     run(folder, unfold, "detect", "raw.npz", "--out=whole.npz")
-    run(folder, unfold, "export", "--model=whole", "--out=whole.pt")
+    run(folder, unfold, "export", "--model=whole", "--scenario.alphabet=learned", "--out=whole.pt")
+    if suffix == ".pt":
+        check_cpp(folder, python, [("refined.pt", "capture.npz", "refined.npz"), ("whole.pt", "raw.npz", "whole.npz")])
     run(folder, unfold, "fit", "--config=conf/adapt.yaml", "--data.captures=capture.npz", "--trainer.max_epochs=1")
     band = ("--codes=raw.npz", "--rate_hz=1e6", "--offset_hz=-225e3")
     run(folder, unfold, "send", *band, "--device=3", f"--payload={PAYLOAD}", "--out=packet.sigmf-meta")
