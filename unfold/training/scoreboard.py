@@ -1,6 +1,5 @@
 """The losses and the metrics of validation and test. None depends on the batch size."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -58,19 +57,13 @@ class Scoreboard(nn.Module):
                 metric.reset()
 
     def step(self, module: LightningModule, stage: str, receiver: Receiver, bursts: Batch) -> dict[str, Any]:
-        """Score a batch one burst at a time: a loss may be a mean over devices, and a batch would weight it."""
-        detections, shares, count = [], defaultdict[str, list[Tensor]](list), len(bursts.truth.active)
-        for burst in _one_by_one(bursts):
-            trace = _traced(receiver, burst)
-            self._count(trace, burst.truth, _has_nmse(receiver, burst))
-            detections.append(trace.detection)
-            for name, value in trace.losses.items():
-                shares[name].append(value / count)
-        losses = {name: torch.stack(values).sum() for name, values in shares.items()}
-        loss = total(losses, self.loss_weights)
-        named = self.named_losses(stage, losses, receiver, bursts) | {f"{stage}/loss": loss}
-        module.log_dict(named, batch_size=count, sync_dist=True)
-        return {"loss": loss, "losses": losses, "detection": _joined(detections), "truth": bursts.truth}
+        """Decode a batch one burst at a time: a loss may be a mean over devices, and a batch would weight it."""
+        trace = _as_one([_traced(receiver, burst) for burst in _one_by_one(bursts)])
+        self._count(trace, bursts.truth, _has_nmse(receiver, bursts))
+        loss = total(trace.losses, self.loss_weights)
+        named = self.named_losses(stage, trace.losses, receiver, bursts) | {f"{stage}/loss": loss}
+        module.log_dict(named, batch_size=len(bursts.truth.active), sync_dist=True)
+        return {"loss": loss, "losses": trace.losses, "detection": trace.detection, "truth": bursts.truth}
 
     def named_losses(
         self, stage: str, losses: dict[str, Tensor], receiver: Receiver, bursts: Batch
@@ -129,6 +122,19 @@ def _traced(receiver: Receiver, burst: Batch) -> Trace:
     if tracer is Receiver or (issubclass(tracer, losses) and losses.__module__.startswith("unfold.")):
         return trace
     return trace._replace(losses=receiver.losses(*burst))
+
+
+def _as_one(traces: list[Trace]) -> Trace:
+    """Each loss is the mean over the bursts."""
+    names = dict.fromkeys(name for trace in traces for name in trace.losses)
+    sums = {name: torch.stack([one.losses[name] for one in traces if name in one.losses]).sum() for name in names}
+    by_map_rule = [trace.map_detection for trace in traces if trace.map_detection]
+    return Trace(
+        {name: value / len(traces) for name, value in sums.items()},
+        _joined([trace.detection for trace in traces]),
+        _joined(by_map_rule) if by_map_rule else None,
+        [torch.cat(layer) for layer in zip(*(trace.layer_nmse for trace in traces), strict=False)],
+    )
 
 
 def _joined(detections: list[Detection]) -> Detection:

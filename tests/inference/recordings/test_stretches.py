@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,7 +51,9 @@ class Clicks(StreamListener):
             if (values == -1).any():
                 os.kill(os.getpid(), signal.SIGKILL)
             if (values == -2).any():
-                os.kill(self.parent, signal.SIGINT)
+                with suppress(FileExistsError):  # once, though two workers may decode this stretch
+                    Path("signalled").touch(exist_ok=False)
+                    os.kill(self.parent, signal.SIGINT)
             places = values.gt(0).nonzero().flatten().tolist()
             rows = [Click((number * STEP + at) / RATE, float(values[at]), stretch.prior) for at in places]
             counts = Counter(clicks=sum(stretch.holds(row.time_s) for row in rows))
