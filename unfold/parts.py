@@ -24,7 +24,7 @@ from unfold.receivers.unfolded.mp_gamp.head.heads import Head, HeadConfig
 from unfold.receivers.unfolded.mp_gamp.layer import Denoiser, MessagePassingLayer, Messages, Output, State
 from unfold.receivers.unfolded.receiver import Iterate, Problem, UnfoldedReceiver
 from unfold.sensing.taps.acquisition import Acquisition, Candidates
-from unfold.sensing.taps.operator import SensingOperator
+from unfold.sensing.operator import SensingOperator
 
 __all__ = [
     "Acquisition",

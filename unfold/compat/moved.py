@@ -82,7 +82,7 @@ MOVED = {
     "receivers.common.losses": Moved("receivers.losses"),
     "receivers.common.observation": Moved("dsp.observation"),
     "receivers.common.offsets": Moved("dsp.combs"),
-    "receivers.common.operator": Moved("sensing.taps.operator"),
+    "receivers.common.operator": Moved("sensing.operator"),
     "receivers.common.readout": Moved("receivers.unfolded.readout"),
     "receivers.common.resampling": Moved("dsp.tuner"),
     "receivers.common.residual_power": Moved("dsp.residual_power"),
@@ -122,7 +122,7 @@ MOVED = {
     "training.notices": Moved("training.lightning_warnings"),
     "training.plateau": Moved("training.schedule"),
     "unrolled": Moved("receivers.unrolled"),
-    "unrolled.operator": Moved("sensing.taps.operator", {"Operator": "SensingOperator"}),
+    "unrolled.operator": Moved("sensing.operator", {"Operator": "SensingOperator"}),
     "unrolled.resting": Moved("receivers.unfolded.mp_gamp.active_set", {"busy_slots": "active_slots"}),
     "unrolled.settling": Moved(
         "receivers.unfolded.mp_gamp.early_stopping", {"SettlingNetwork": "EarlyStoppingNetwork"}

@@ -12,10 +12,10 @@ from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.link.waveform import path_waveforms
 from unfold.numerics import phasor, power
-from unfold.receivers.whole.layer import retimed
 from unfold.sensing.paths.combining import combine_periods, derotate, periods_of, phase_rotation, render, window
 from unfold.sensing.paths.phase_model import polynomials
 from unfold.sensing.paths.tables import code_tables
+from unfold.sensing.paths.tracking import retimed
 from unfold.sensing.paths.tracks import Tracks
 
 

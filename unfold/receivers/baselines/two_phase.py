@@ -26,7 +26,7 @@ from unfold.receivers.unfolded.mp_gamp.gamp import (
     input_step,
     output_step,
 )
-from unfold.sensing.taps.operator import SensingOperator, along_doppler, by_frame
+from unfold.sensing.operator import SensingOperator, along_doppler, by_frame
 
 
 class PilotEstimate(NamedTuple):

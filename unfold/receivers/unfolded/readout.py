@@ -9,7 +9,7 @@ from unfold.dsp.smoothing import smooth_over_delay, tap_amplitudes
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import power
-from unfold.sensing.taps.operator import SensingOperator, on_doppler_grid
+from unfold.sensing.operator import SensingOperator, on_doppler_grid
 
 READOUT_CONSTANTS = {
     # On the matched filter's SNR for a symbol. Noise seldom reaches the floor, which training cannot trade away.

@@ -27,7 +27,7 @@ from unfold.sensing.taps.acquisition import (
     acquired_phi,
     acquired_variance,
 )
-from unfold.sensing.taps.operator import SensingOperator, by_frame, by_time
+from unfold.sensing.operator import SensingOperator, by_frame, by_time
 
 
 class Problem(NamedTuple):

@@ -3,36 +3,30 @@
 import torch
 from torch import Tensor, nn
 
-from unfold.dsp.beams import nearest_direction, plane_wave, shrink
 from unfold.dsp.grid import Grid
 from unfold.nn.bounded import Bounded, Range
-from unfold.numerics import phasor, power
+from unfold.numerics import power
 from unfold.sensing.paths import phase_model, tuning
-from unfold.sensing.paths.amplitudes import least_squares, shifts, solve
-from unfold.sensing.paths.combining import (
-    combine_periods,
-    derotate,
-    faded,
-    modulated,
-    periods_of,
-    phase_rotation,
-    realign,
-    samples_inside,
-)
+from unfold.sensing.paths.amplitudes import shifts
 from unfold.sensing.paths.fit import TrackFit, subtract
-from unfold.sensing.paths.newton import fading_step, frequency_step, phase_step, prior_precision
+from unfold.sensing.paths.newton import prior_precision
 from unfold.sensing.paths.products import correlations
-from unfold.sensing.paths.tables import CodeTables, burst_samples, evidence, noise_peak
+from unfold.sensing.paths.tables import CodeTables, burst_samples
+from unfold.sensing.paths.tracking import (
+    StepSizes,
+    combine,
+    frequency_from_periods,
+    newton_steps,
+    retimed,
+    updated_beam,
+    with_amplitudes,
+    worth_keeping,
+)
 from unfold.sensing.paths.tracks import (
     Tracks,
-    best_frequency,
     combs_of,
-    energy,
-    is_echo,
-    join,
     only,
-    siblings,
-    strength,
+    with_beam,
 )
 
 LAYER_CONSTANTS = {
@@ -64,51 +58,16 @@ class TrackingLayer(nn.Module):
         own = (tracks.beam * beam.conj()).sum(-1, keepdim=True) * fit.waveforms
         streams = torch.baddbmm(own, step * beam.conj(), fit.residual)
 
-        start, frequency, phase, fading = tracks.start, best_frequency(tracks), tracks.phase, tracks.fading
-        codes, rotation = faded(tracks.device, fading, tables), phase_rotation(phase, tables, grid)
-        spare = (grid.span // grid.bins + 1) // tuning.STARTS_PER_SYMBOL if self.realigns else 0
-        periods, move = periods_of(streams, start, symbols, spare, grid), torch.zeros_like(start)
-        if spare > 0:
-            move, frequency = realign(periods.detach(), frequency.detach(), codes.detach(), rotation.detach(), grid)
-        start = start + move * grid.bins
-        combined, weighted = combine_periods(periods, move, frequency, grid)
-        share = samples_inside(start, symbols, signal.shape[2], grid).to(frequency.dtype) / grid.span
-
-        prior = prior_precision(drift, chirp, wander)
-        for _ in range(tuning.NEWTON_STEPS):
-            seen = derotate(combined, rotation)
-            model = codes * least_squares(seen, codes, share).unsqueeze(-2)
-            noise = power(seen - share * model).mean((2, 3))[..., None] / step.square()
-            phase = phase + phase_rate * phase_step(seen, model, share, phase, noise * prior, tables)
-            fading = fading + phase_rate * fading_step(seen, model, share, fading, noise / depth.square(), tables)
-            codes, rotation = faded(tracks.device, fading, tables), phase_rotation(phase, tables, grid)
-
-        change = shifts(frequency, phase[..., phase_model.DOPPLER], grid)
-        if grid.span > grid.bins:
-            model = modulated(codes, least_squares(derotate(combined, rotation), codes, share), rotation)
-            frequency = frequency + frequency_rate * frequency_step(weighted, model, share, grid)
-        change, amplitudes, variance = solve(combined, change, codes, rotation, share, grid)
-        frequencies, variance = frequency[..., None] + change, variance / step.square()
-        tracks = retimed(Tracks(tracks.device, start, phase, fading, beam, frequencies, amplitudes, variance), grid)
-        return subtract(
-            signal, only(tracks, self.worth_keeping(tracks, others, step[..., 0], tables, grid)), tables, grid
+        sizes = StepSizes(phase_rate, frequency_rate, prior_precision(drift, chirp, wander), depth.pow(-2))
+        combined = combine(streams, tracks, self.realigns, tables, grid)
+        curves = newton_steps(combined, tracks, sizes, step, tuning.NEWTON_STEPS, tables, grid)
+        change = shifts(combined.frequency, curves.phase[..., phase_model.DOPPLER], grid)
+        frequency = frequency_from_periods(combined, curves, sizes.frequency, grid)
+        tracks = retimed(
+            with_amplitudes(with_beam(tracks, beam), combined, curves, frequency, change, step, grid), grid
         )
-
-    def worth_keeping(
-        self, tracks: Tracks, others: Tracks | None, step: Tensor, tables: CodeTables, grid: Grid
-    ) -> Tensor:
-        """Which tracks are not noise, an echo, or residue from cancelling a stronger track."""
-        clear = evidence(strength(tracks) / step.clamp(max=1.0), tables) > noise_peak(tables, self.keep_margin)
-        if others is not None:
-            tracks = join(tracks, others)
-        level, beam = energy(tracks), tracks.beam.detach()
-        shadow = (
-            torch.where(
-                siblings(tracks, grid), tuning.RESIDUE_WITH_CODE, tuning.RESIDUE_IN_BEAM * power(beam @ beam.mH)
-            )
-            * level[:, None]
-        )
-        return clear & ((level > shadow.amax(2)) & ~is_echo(tracks, level, tables, grid))[:, : clear.shape[1]]
+        kept = worth_keeping(tracks, others, step[..., 0], self.keep_margin, tables, grid)
+        return subtract(signal, only(tracks, kept), tables, grid)
 
 
 def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
@@ -127,24 +86,6 @@ def update_beam(fit: TrackFit, step: Tensor, doubt: Tensor, tables: CodeTables, 
     """Correlate each antenna's residual with each waveform. A track that is still silent keeps its beam."""
     tracks, total = fit.tracks, torch.view_as_real(fit.waveforms).square().sum((2, 3))[..., None]
     left = correlations(fit.residual, fit.waveforms, tracks, burst_samples(tables, grid))
-    response = tracks.beam + step * left / (total + 1e-12)
-    wave = plane_wave(nearest_direction(response.detach(), grid), grid)
-    return torch.where(total > 0, shrink(response, wave, doubt / (strength(tracks) + 1)), tracks.beam)
-
-
-def retimed(tracks: Tracks, grid: Grid) -> Tracks:
-    """Move each start to the first sample after the delay, and keep the phase."""
-    move = (tracks.phase[..., phase_model.DELAY].detach() - tuning.ON_SAMPLE).ceil()
-    phase = tracks.phase - move[..., None] * phase_model.only_term(phase_model.DELAY, tracks.phase)
-    rotation = phasor(move[..., None] * (tracks.frequencies + (grid.bins - 1) / (2 * grid.bins)))
-    amplitudes = tracks.amplitudes * rotation[..., None]
-    return Tracks(
-        tracks.device,
-        tracks.start + move.long(),
-        phase,
-        tracks.fading,
-        tracks.beam,
-        tracks.frequencies,
-        amplitudes,
-        tracks.variance,
+    return torch.where(
+        total > 0, updated_beam(tracks, tracks.beam + step * left / (total + 1e-12), doubt, grid), tracks.beam
     )

@@ -31,14 +31,17 @@ class CodeTables(NamedTuple):
     on_trends: Regression
 
 
-def code_tables(codes: Tensor) -> CodeTables:
+def code_tables(codes: Tensor, lagged: Tensor | None = None) -> CodeTables:
+    """`lagged` is most of the work, so a caller that has kept it passes it."""
     codes, gain = observe_codes(codes)
     root = math.sqrt(codes.shape[1])
     codes = codes * root
     powers = polynomials(codes.shape[1], gain)
     modes, trends = phase_modes(powers, codes.shape[2]), powers[: tuning.FADING_DEGREE]
     on_modes, on_trends = regression_on(2 * math.pi * modes), regression_on(trends)
-    return CodeTables(codes, gain / root, lag_table(codes, tuning.LAGS), modes, trends, on_modes, on_trends)
+    if lagged is None:
+        lagged = lag_table(codes, tuning.LAGS)
+    return CodeTables(codes, gain / root, lagged, modes, trends, on_modes, on_trends)
 
 
 def burst_samples(tables: CodeTables, grid: Grid) -> int:

@@ -91,6 +91,11 @@ def only(tracks: Tracks, kept: Tensor) -> Tracks:
     return Tracks(device, start, phase, fading, beam, frequencies, amplitudes, variance)
 
 
+def with_beam(tracks: Tracks, beam: Tensor) -> Tracks:
+    device, start, phase, fading, _, frequencies, amplitudes, variance = tracks
+    return Tracks(device, start, phase, fading, beam, frequencies, amplitudes, variance)
+
+
 def pick(tracks: Tracks, order: Tensor) -> Tracks:
     return assemble([take(part, order) for part in fields(tracks)])
 

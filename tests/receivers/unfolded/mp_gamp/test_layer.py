@@ -12,7 +12,7 @@ from unfold.receivers.unfolded.mp_gamp.denoiser import Mixture
 from unfold.receivers.unfolded.mp_gamp.estimate import summarise
 from unfold.receivers.unfolded.mp_gamp.layer import LAYER_CONSTANTS, MessagePassingLayer
 from unfold.receivers.unfolded.mp_gamp.shortlist import first_state
-from unfold.sensing.taps.operator import SensingOperator, by_frame
+from unfold.sensing.operator import SensingOperator, by_frame
 
 U, M, N, Q = 2, 3, 3, 2
 AS_PRINTED = dict.fromkeys(LAYER_CONSTANTS, 1.0) | {"pseudo_count": 1e-9, "evidence_temperature": 1.0, "alpha": 0.3}

@@ -6,7 +6,7 @@ from torch import Tensor
 from unfold.numerics import centred, damp, power
 from unfold.receivers.unfolded.mp_gamp.denoiser import Mixture, Posterior
 from unfold.receivers.unfolded.mp_gamp.gamp import Gaussian
-from unfold.sensing.taps.operator import SensingOperator, along_doppler
+from unfold.sensing.operator import SensingOperator, along_doppler
 
 
 def solve_phi(operator: SensingOperator, y: Tensor, w: Gaussian, noise_variance: Tensor, slots: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from unfold.dsp.smoothing import tap_amplitudes
 from unfold.numerics import power
 from unfold.receivers.unfolded.mp_gamp.denoiser import variance_of
 from unfold.receivers.unfolded.mp_gamp.layer import Output
-from unfold.sensing.taps.operator import on_doppler_grid
+from unfold.sensing.operator import on_doppler_grid
 
 
 class Estimate(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.numerics import power
-from unfold.sensing.taps.operator import SensingOperator
+from unfold.sensing.operator import SensingOperator
 
 
 class Gaussian(NamedTuple):

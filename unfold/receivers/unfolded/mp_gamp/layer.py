@@ -16,7 +16,7 @@ from unfold.receivers.unfolded.mp_gamp.denoiser import Mixture, Posterior
 from unfold.receivers.unfolded.mp_gamp.em import update_mixture, update_noise, update_phi
 from unfold.receivers.unfolded.mp_gamp.gamp import Gaussian, Residual, estimate_noise, input_step, output_step
 from unfold.receivers.unfolded.mp_gamp.mrf import neighbours
-from unfold.sensing.taps.operator import SensingOperator
+from unfold.sensing.operator import SensingOperator
 
 # A damping or a step is the weight of the new value. With those, the pooling, the scale and the temperatures at 1,
 # and no pseudo-count, a layer is the paper's iteration as printed.

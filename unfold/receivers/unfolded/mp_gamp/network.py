@@ -30,7 +30,7 @@ from unfold.sensing.taps.acquisition import (
     acquired_phi,
     acquired_variance,
 )
-from unfold.sensing.taps.operator import SensingOperator, by_frame, by_time
+from unfold.sensing.operator import SensingOperator, by_frame, by_time
 
 START_CONSTANTS = {"start_variance": Range(1.5, 0, 8), "start_noise": Range(1, 0, 2), "start_mixture": Range(1, 0, 16)}
 DETECTOR_CONSTANTS = {

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfold.receivers.unfolded.mp_gamp.denoiser import Mixture
 from unfold.receivers.unfolded.mp_gamp.gamp import Gaussian, first_residual
 from unfold.receivers.unfolded.mp_gamp.layer import Messages, State
-from unfold.sensing.taps.operator import SensingOperator
+from unfold.sensing.operator import SensingOperator
 
 
 def first_state(

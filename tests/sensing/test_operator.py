@@ -6,7 +6,7 @@ import torch
 from tests.link.test_routes import GOLDEN, golden
 from unfold.dsp.observation import symbol_index
 from unfold.parts import SensingOperator
-from unfold.sensing.taps.operator import on_doppler_grid
+from unfold.sensing.operator import on_doppler_grid
 
 U, Q, N, M, ANGLES = 2, 3, 4, 5, 2
 TAPS = torch.tensor([[7, 0, 3]])
