@@ -19,7 +19,7 @@ ORDER = [  # each imports only from its own row and those before it
     {"nn"},
     {"dsp"},
     {"sensing"},
-    {f"receivers.{name}" for name in ("__init__", "detection", "interface", "listening", "losses", "sizes")},
+    {f"receivers.{name}" for name in ("__init__", "bits", "detection", "interface", "listening", "losses", "sizes")},
     {"receivers.packets"},
     {"receivers.unfolded"},
     OWN_FOLDERS,

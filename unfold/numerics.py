@@ -81,3 +81,8 @@ def in_unit_disc(cosines: Tensor) -> Tensor:
     """The nearest real direction to two estimated cosines [..., 2], which noise can carry past the array's plane."""
     rim = 1 - 1e-6  # so that rounding stays inside too
     return cosines * (rim**2 / cosines.square().sum(-1, keepdim=True).clamp(min=rim**2)).sqrt()
+
+
+def along_doppler(matrix: Tensor, x: Tensor) -> Tensor:
+    """Apply an N x N matrix to axis 1, which is Doppler in the layout of W."""
+    return torch.bmm(matrix.expand(x.shape[0], -1, -1), x.flatten(2)).view(x.shape)

@@ -4,6 +4,7 @@ The docstring of `unfold` defines the letters in the shapes. H is the channel, a
 symbols. "Delay-time" is the delay-Doppler domain after an inverse DFT along Doppler.
 """
 
+from unfold.dsp.demapper import GainPrior, SoftSymbols, demap
 from unfold.dsp.scale_fit import fit_scale
 from unfold.link.bursts import Bursts, SampledBursts, Truth
 from unfold.link.channels import ChannelModel
@@ -13,6 +14,7 @@ from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import power
+from unfold.receivers.bits import bit_llrs
 from unfold.receivers.detection import Beliefs, decide
 from unfold.receivers.interface import Receiver, Trace
 from unfold.receivers.losses import belief_losses, nmse
@@ -22,19 +24,30 @@ from unfold.receivers.unfolded.mp_gamp.estimate import Estimate
 from unfold.receivers.unfolded.mp_gamp.head.features import device_features
 from unfold.receivers.unfolded.mp_gamp.head.heads import Head, HeadConfig
 from unfold.receivers.unfolded.mp_gamp.layer import Denoiser, MessagePassingLayer, Messages, Output, State
+from unfold.receivers.unfolded.path_readout import PathReadout
+from unfold.receivers.unfolded.readout import Reading, Readout
 from unfold.receivers.unfolded.receiver import Iterate, Problem, UnfoldedReceiver
-from unfold.sensing.taps.acquisition import Acquisition, Candidates
+from unfold.receivers.unfolded.tap_readout import TapReadout
+from unfold.sensing.interface import Burst, Found, Search
 from unfold.sensing.operator import SensingOperator
+from unfold.sensing.paths.em import PathEm
+from unfold.sensing.paths.operator import PathOperator
+from unfold.sensing.paths.searches import PathSearch, SampleSearch
+from unfold.sensing.taps.acquisition import Acquisition, Candidates
+from unfold.sensing.taps.sensing import TapSearch
 
 __all__ = [
     "Acquisition",
     "Beliefs",
     "Bounded",
+    "Burst",
     "Bursts",
     "Candidates",
     "ChannelModel",
     "Denoiser",
     "Estimate",
+    "Found",
+    "GainPrior",
     "Head",
     "HeadConfig",
     "Iterate",
@@ -42,20 +55,33 @@ __all__ = [
     "Messages",
     "NetworkConfig",
     "Output",
+    "PathEm",
+    "PathOperator",
+    "PathReadout",
+    "PathSearch",
     "Posterior",
     "Problem",
     "Range",
+    "Reading",
+    "Readout",
     "Receiver",
+    "SampleSearch",
     "SampledBursts",
     "Scenario",
+    "Search",
     "SensingOperator",
+    "SoftSymbols",
     "State",
+    "TapReadout",
+    "TapSearch",
     "Trace",
     "Transmission",
     "Truth",
     "UnfoldedReceiver",
     "belief_losses",
+    "bit_llrs",
     "decide",
+    "demap",
     "demodulate",
     "device_features",
     "draw_transmission",

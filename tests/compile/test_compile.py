@@ -25,7 +25,7 @@ from unfold.receivers.unfolded.mp_gamp import denoiser, fused
 from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 
 pytestmark = [
-    pytest.mark.slow,
+    pytest.mark.heavy,
     pytest.mark.usefixtures("in_scratch_folder"),
     pytest.mark.filterwarnings("error:.*runs? eager"),  # or a failure to compile would pass for agreement
 ]

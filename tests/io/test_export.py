@@ -44,6 +44,7 @@ def assert_parity(path, receiver, batches):
 
 
 @pytest.mark.parametrize("name", ["unrolled", "refined"])
+@pytest.mark.heavy
 def test_torchscript_of_shipped_models_takes_any_batch_and_codebook(name, tmp_path):
     unfold("export", f"--model={name}", f"--out={tmp_path}/model.pt")
     batches = [
@@ -66,6 +67,7 @@ def test_torchscript_of_shipped_models_takes_any_batch_and_codebook(name, tmp_pa
         ("a.pt", ModelSpec(SMALL, network=NetworkConfig(layers=3, taps=0, tied=True), head=HeadConfig("symbol"))),
     ],
 )
+@pytest.mark.heavy
 def test_other_models_and_torch_export(name, spec, tmp_path):
     receiver = spec.build().eval().requires_grad_(False)
     if spec.head.chip_widths:
@@ -82,12 +84,14 @@ def sampled(scenario, count):
     return stack([Simulator(scenario).sampled(index) for index in range(count)])
 
 
+@pytest.mark.heavy
 def test_torchscript_of_whole_takes_any_batch_and_codebook(tmp_path):
     unfold("export", "--model=whole", f"--out={tmp_path}/model.pt")
     batches = [sampled(Scenario(devices=9, frames=3, activity=0.3, snr_db=-5), 2), sampled(Scenario(activity=0), 1)]
     assert_parity(tmp_path / "model.pt", load_model("whole"), batches)
 
 
+@pytest.mark.heavy
 def test_whole_traces_with_its_head():
     """Saving and loading so many operations would double the time, and the other models test that."""
     config = WholeConfig(rounds=1, layers=1, last_layers=1, devices=6, tracks=12, combs=4, head_widths=(2,))

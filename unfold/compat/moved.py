@@ -83,7 +83,7 @@ MOVED = {
     "receivers.common.observation": Moved("dsp.observation"),
     "receivers.common.offsets": Moved("dsp.combs"),
     "receivers.common.operator": Moved("sensing.operator"),
-    "receivers.common.readout": Moved("receivers.unfolded.readout"),
+    "receivers.common.readout": Moved("receivers.unfolded.tap_readout", {"Readout": "TapReadout"}),
     "receivers.common.resampling": Moved("dsp.tuner"),
     "receivers.common.residual_power": Moved("dsp.residual_power"),
     "receivers.common.resnet": Moved("nn.resnet"),

@@ -14,15 +14,27 @@ from unfold.io.files import reading, require_version, shipped
 from unfold.plugins import loaded_class, names_a_class
 from unfold.receivers.interface import Receiver
 from unfold.receivers.registry import ModelSpec
+from unfold.receivers.unfolded.stages import OPERATORS, is_of_stage
 
-FORMAT_VERSION = 3  # 2 and 3 add keys, whose defaults are what the earlier versions meant
+FORMAT_VERSION = 4  # 2 to 4 add keys, whose defaults are what the earlier versions meant
 PREFIX = "receiver."
+
+
+def split_operator(model: str | Path) -> tuple[str, str | None]:
+    """NAME@paths as the name and the operator. A file that has such a name is only a file."""
+    name, at, operator = str(model).rpartition("@")
+    if not at or Path(model).exists():
+        return str(model), None
+    if operator not in OPERATORS and operator.isalpha():
+        raise InputError(f"{model}: no such file, and the operator after @ must be one of {', '.join(OPERATORS)}")
+    return (name, operator) if operator in OPERATORS else (str(model), None)
 
 
 def locate(model: str | Path) -> Path:
     """The file of a shipped model's name, or of a path."""
     names = {path.stem: path for path in shipped("checkpoints").glob("*.ckpt")}
-    path = names.get(str(model), Path(model))
+    name = split_operator(model)[0]
+    path = names.get(name, Path(name))
     if not path.exists():
         raise InputError(f"{model}: no such file, and not a shipped model ({', '.join(sorted(names))})")
     return path
@@ -43,6 +55,9 @@ def read_checkpoint(model: str | Path) -> dict[str, Any]:
         if not isinstance(checkpoint, dict) or "unfold" not in checkpoint:
             raise InputError("is not a leo-unfold checkpoint")
         require_version(checkpoint["unfold"]["format_version"], FORMAT_VERSION)
+        if operator := split_operator(model)[1]:
+            checkpoint["unfold"]["trained_operator"] = checkpoint["unfold"]["spec"].get("operator")
+            checkpoint["unfold"]["spec"]["operator"] = operator
         ModelSpec.from_dict(checkpoint["unfold"]["spec"])  # refuse a bad description here, under the file's name
         if not all(value.isfinite().all() for value in checkpoint["state_dict"].values()):
             raise InputError("has weights that are NaN or infinite")
@@ -52,6 +67,15 @@ def read_checkpoint(model: str | Path) -> dict[str, Any]:
 def receiver_weights(checkpoint: dict[str, Any]) -> dict[str, Tensor]:
     state = checkpoint["state_dict"]
     return {key.removeprefix(PREFIX): value for key, value in state.items() if key.startswith(PREFIX)}
+
+
+def carried_over(checkpoint: dict[str, Any], own: dict[str, Tensor], operator: str | None) -> dict[str, Tensor]:
+    """A checkpoint's weights for a model on this `operator`. Stages that only the model has keep their `own`."""
+    about, stored = checkpoint["unfold"], checkpoint["state_dict"]
+    if operator == about.get("trained_operator", about["spec"].get("operator")):
+        return stored
+    kept = {key: value for key, value in stored.items() if key in own or not is_of_stage(key.removeprefix(PREFIX))}
+    return {key: value for key, value in own.items() if is_of_stage(key.removeprefix(PREFIX))} | kept
 
 
 def require_fit(module: nn.Module, weights: dict[str, Tensor], source: str | Path) -> None:
@@ -96,5 +120,6 @@ def load_receiver(
     if slots is not None:
         spec = spec.with_slots(slots)
     receiver = spec.build()
+    checkpoint["state_dict"] = carried_over(checkpoint, receiver.state_dict(prefix=PREFIX), spec.operator)
     load_weights(receiver, receiver_weights(checkpoint), model)
     return receiver.eval().requires_grad_(False), spec

@@ -11,11 +11,13 @@ from unfold.link.scenario import Scenario
 from unfold.plugins import build_part, instantiate, names_a_class, require_choice
 from unfold.receivers.interface import Receiver
 from unfold.receivers.refined.receiver import PathConfig, RefinedReceiver
+from unfold.receivers.unfolded.engine import Engine
 from unfold.receivers.unfolded.mp_gamp.attention.receiver import AttentionReceiver
 from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver
 from unfold.receivers.unfolded.receiver import UnfoldedReceiver
+from unfold.receivers.unfolded.stages import OPERATORS, Stages, configured
 from unfold.receivers.unfolded.textbook.lamp import Lamp
 from unfold.receivers.unfolded.textbook.lista import Lista
 from unfold.receivers.unfolded.textbook.oamp import Oamp
@@ -28,7 +30,8 @@ class ModelSpec:
     """All that is needed to build a receiver.
 
     `unrolled` reads `network` and `head`, `refined` reads `paths`, and `whole` reads `whole`. `attention` reads what
-    `unrolled` does, and `args`. The textbook receivers and a user's class read `args` alone.
+    `unrolled` does, and `args`. The textbook receivers and a user's class read `args` alone. `operator`, `search` and
+    `readout` are for any unfolded receiver.
     """
 
     scenario: Scenario = field(default_factory=Scenario)
@@ -38,17 +41,24 @@ class ModelSpec:
     paths: PathConfig = field(default_factory=PathConfig)
     args: dict[str, Any] = field(default_factory=dict)
     whole: WholeConfig = field(default_factory=WholeConfig)
+    operator: str | None = None
+    search: str | None = None
+    readout: str | None = None
 
     def __post_init__(self) -> None:
         kind = require_choice("model.kind", self.kind, tuple(KINDS), {})
         if kind in KINDS and not KINDS[kind].takes_args:
             require_choice("model.kind", kind, tuple(KINDS), self.args)
         object.__setattr__(self, "kind", kind)
+        if self.operator not in (None, *OPERATORS):
+            raise InputError(f"model.operator must be one of {', '.join(OPERATORS)}, found {self.operator!r}")
+        require_choice("model.search", self.search, (None,), {})
+        require_choice("model.readout", self.readout, (None,), {})
 
     @property
     def classes(self) -> list[str]:
         """The users' classes that `build` may import."""
-        names = (self.kind, self.head.kind, self.network.layer, self.network.denoiser)
+        names = (self.kind, self.head.kind, self.network.layer, self.network.denoiser, self.search, self.readout)
         return [name for name in names if name and names_a_class(name)]
 
     @property
@@ -65,10 +75,15 @@ class ModelSpec:
         return {name: reason for name in SECTIONS if name not in ("scenario", *read)}
 
     def build(self) -> Receiver:
-        if self.kind in KINDS:
-            receiver = KINDS[self.kind].build(self)
-        else:
-            receiver = build_part(Receiver, self.kind, (self.scenario,), self.args)
+        stages = Stages(self.operator, self.search, self.readout)
+        with configured(stages):
+            if self.kind in KINDS:
+                receiver = KINDS[self.kind].build(self)
+            else:
+                receiver = build_part(Receiver, self.kind, (self.scenario,), self.args)
+        if any(stages) and not isinstance(receiver, Engine):
+            given = ", ".join(f"model.{name}" for name, value in stages._asdict().items() if value)
+            raise InputError(f"{self.kind} is not an unfolded receiver, so it takes no {given}")
         _BUILT[receiver] = self
         return receiver
 
@@ -114,7 +129,7 @@ def _with_taps(spec: ModelSpec, slots: int) -> ModelSpec:
 
 def _textbook(receiver: type[UnfoldedReceiver]) -> Kind:
     def build(spec: ModelSpec) -> Receiver:
-        known = ["layers", *list(signature(UnfoldedReceiver).parameters)[2:]]
+        known = [name for name in list(signature(UnfoldedReceiver).parameters)[1:] if name not in Stages._fields]
         if unknown := [name for name in spec.args if name not in known]:
             raise InputError(f"model.args: {spec.kind} takes {', '.join(known)}; found {', '.join(unknown)}")
         require_count("model.args.layers", spec.args.get("layers", 1), 1, 1000)

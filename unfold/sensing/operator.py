@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.observation import delay_time, tap_codes
-from unfold.numerics import dft_matrix, phasor, power
+from unfold.errors import InputError
+from unfold.numerics import along_doppler, dft_matrix, phasor, power
+from unfold.sensing.paths import tuning
+from unfold.sensing.paths.operator import PathOperator
 
 
 class _Fields:
@@ -39,6 +42,9 @@ class SensingOperator(_Fields):
     Each pair of a delay l and an angle j is a separate problem, with `N*Q` observations and `N*S` unknowns. Every
     method is differentiable, and works in TorchScript.
 
+    With the operators `paths` and `samples`, a layer still receives this class, because TorchScript has no inheritance.
+    Its products are then those of the `PathOperator` in `paths`, and `phi` and `offset` have no effect.
+
     Attributes:
         taps: The tap indices `u*M + l'`, `[B, S]`.
         phi: The phase factor of each tap in each frame, `[B, S, Q]`.
@@ -46,10 +52,18 @@ class SensingOperator(_Fields):
         codes: The code of each tap in delay-time, `[B, N, M, Q, S]`.
         code_power: The squared magnitude of `codes`, `[B, M, N*Q, S]`.
         dft: The matrix `exp(j 2 pi n k / N)`, `[N, N]`.
+        paths: The `PathOperator`, or None on `taps`.
     """
 
     def __init__(
-        self, taps: Tensor, phi: Tensor, offset: Tensor, codes: Tensor, code_power: Tensor, dft: Tensor
+        self,
+        taps: Tensor,
+        phi: Tensor,
+        offset: Tensor,
+        codes: Tensor,
+        code_power: Tensor,
+        dft: Tensor,
+        paths: PathOperator | None = None,
     ) -> None:
         self.taps = taps
         self.phi = phi
@@ -57,6 +71,7 @@ class SensingOperator(_Fields):
         self.codes = codes
         self.code_power = code_power
         self.dft = dft
+        self.paths = paths
 
     @staticmethod
     def on_taps(
@@ -103,10 +118,16 @@ class SensingOperator(_Fields):
 
     def forward(self, w: Tensor) -> Tensor:
         """Compute `C w`, from `[B, N, M, S, Na]` to `[B, N, M, Q, Na]`."""
+        paths = self.paths
+        if paths is not None:
+            return paths.forward(w)
         return self.mixing() @ along_doppler(self.dft, w)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Compute `C^H y`, from `[B, N, M, Q, Na]` to `[B, N, M, S, Na]`."""
+        paths = self.paths
+        if paths is not None:
+            return paths.adjoint(y)
         return along_doppler(self.dft.mH.resolve_conj(), self.mixing().mH @ y)
 
     def forward_power(self, variance: Tensor) -> Tensor:
@@ -114,6 +135,9 @@ class SensingOperator(_Fields):
 
         `|C|^2` is the same for every Doppler bin. So `variance` is the sum of v over the Doppler bins, `[B, M, S, Na]`.
         """
+        paths = self.paths
+        if paths is not None:
+            return paths.forward_power(variance)
         return (self.code_power @ variance).unflatten(2, (self.dft.shape[0], -1)).transpose(1, 2)
 
     def adjoint_power(self, precision: Tensor) -> Tensor:
@@ -121,6 +145,9 @@ class SensingOperator(_Fields):
 
         The result is the same for every Doppler bin, so its shape is `[B, M, S, Na]`.
         """
+        paths = self.paths
+        if paths is not None:
+            return paths.adjoint_power(precision)
         return self.code_power.mT @ precision.transpose(1, 2).flatten(2, 3)
 
     def gram(self) -> Tensor:
@@ -128,21 +155,55 @@ class SensingOperator(_Fields):
         mixing = self.mixing()
         return mixing @ mixing.mH * self.dft.shape[0]
 
+    def lmmse(self, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute `C^H (C C^H + ridge I)^-1 y`, in the shape of W, for a `ridge` `[B, 1, 1, 1, Na]`.
+
+        Also return the eigenvalues of `C C^H`, `[B, N, M, any, 1]`, without a gradient. Some that are zero may be left
+        out. On real paths, the product takes a few conjugate-gradient steps, and the eigenvalues are approximate.
+        """
+        paths = self.paths
+        if paths is None:
+            values, vectors = torch.linalg.eigh(self.gram().detach())  # serves every angle's inverse
+            values = values.clamp(min=0.0)[..., None]
+            return self.adjoint(vectors @ ((vectors.mH @ y) / (values + ridge))), values
+        left = direction = paths.adjoint(y)
+        x, energy = torch.zeros_like(left), _inner(left, left)
+        for _ in range(tuning.CONJUGATE_GRADIENT_STEPS):
+            image = paths.adjoint(paths.forward(direction)) + ridge * direction
+            step = energy / _inner(direction, image)
+            x, left = x + step * direction, left - step * image
+            before, energy = energy, _inner(left, left)
+            direction = left + energy / before * direction
+        return x, paths.eigenvalues()[:, :, None, :, None].expand(-1, -1, y.shape[2], -1, -1)
+
     def dense(self) -> Tensor:
         """Return the explicit matrix of each delay bin, `[B, M, N*Q, N*S]`. Use it only for small sizes.
 
         The row index is `n*Q + q`, and the column index is `k*S + s`.
         """
+        paths = self.paths
+        if paths is not None:
+            return paths.dense()
         entries = self.mixing()[:, :, :, :, None] * self.dft[:, None, None, :, None]
         return entries.transpose(1, 2).flatten(4).flatten(2, 3)
 
     def mixing(self) -> Tensor:
         """Return the code of each tap multiplied by its `phi`, `[B, N, M, Q, S]`."""
+        if self.paths is not None:
+            raise InputError(
+                "`gram` and `mixing` need the operator `taps`, since a real path couples the delay bins. Use `lmmse` "
+                "to apply the inverse of C C^H, or `forward` and `adjoint`"
+            )
         return self.codes * self.phi.mT[:, None, None]
 
     def with_phi(self, phi: Tensor) -> "SensingOperator":
         """Return a copy with new phase factors `phi`, `[B, S, Q]`, of unit modulus (line 22 of Algorithm 1)."""
-        return SensingOperator(self.taps, phi, self.offset, self.codes, self.code_power, self.dft)
+        return SensingOperator(self.taps, phi, self.offset, self.codes, self.code_power, self.dft, self.paths)
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of each burst and angle, kept above zero."""
+    return (a.conj() * b).real.sum((1, 2, 3), keepdim=True) + 1e-12
 
 
 def on_doppler_grid(channel: Tensor, offset: Tensor) -> Tensor:
@@ -161,8 +222,3 @@ def by_frame(signal: Tensor, frames: int) -> Tensor:
 def by_time(signal: Tensor) -> Tensor:
     """From the operator's layout to [B, T, M, Na]."""
     return signal.permute(0, 3, 1, 2, 4).flatten(1, 2)
-
-
-def along_doppler(matrix: Tensor, x: Tensor) -> Tensor:
-    """Apply an N x N matrix to axis 1."""
-    return torch.bmm(matrix.expand(x.shape[0], -1, -1), x.flatten(2)).view(x.shape)

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from unfold.errors import InputError, warn
-from unfold.io.checkpoint import FORMAT_VERSION, locate, require_fit
+from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, require_fit
 from unfold.io.private_api import NO_INSTANTIATOR, finds_learning_rate, settle_progress
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
@@ -25,7 +25,9 @@ from unfold.receivers.refined.receiver import PathConfig
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
+from unfold.receivers.unfolded.readout import Readout
 from unfold.receivers.whole.config import WholeConfig
+from unfold.sensing.interface import Search
 from unfold.training import weights
 from unfold.training.callbacks import missing_callbacks
 from unfold.training.data import Batch, Order
@@ -72,6 +74,9 @@ class ReceiverModule(LightningModule):
         codebook_rate: float = 0.02,
         loss_weights: dict[str, float] | None = None,
         freeze: list[str] | str | None = None,
+        operator: Literal["taps", "paths", "samples"] | None = None,
+        search: str | type[Search] | None = None,
+        readout: str | type[Readout] | None = None,
     ) -> None:
         """Build the receiver.
 
@@ -110,6 +115,10 @@ class ReceiverModule(LightningModule):
             loss_weights: The weight of each loss, by name. The defaults are 3 for `symbols`, 10 for `activity`, 0.2
                 for `map_symbols`, and 1 for any other.
             freeze: Patterns of the names of weights that are not trained, such as `layers.0` or `*.gates.*`.
+            operator: The physics of an unfolded receiver. `taps` is the paper's model, and the default. `paths` reads
+                y and models real paths. `samples` does the same on every raw sample.
+            search: Your own subclass of `Search`, for an unfolded receiver. Give it as you would give `kind`.
+            readout: Your own subclass of `Readout`, for an unfolded receiver. Give it as you would give `kind`.
         """
         super().__init__()
         self.layer_rate, self.head_rate, self.rate_decay = built_in((layer_rate, head_rate, rate_decay))
@@ -120,8 +129,8 @@ class ReceiverModule(LightningModule):
         self.seed, self.skipped_steps, self.started_from = torch.initial_seed(), 0, start_from
         check_settings(self._training_settings())
 
-        kind = name_of(kind) if isinstance(kind, type) else kind
-        self.spec = ModelSpec(scenario, kind, network, head, paths, args or {}, whole)
+        stages = operator, _named(search), _named(readout)
+        self.spec = ModelSpec(scenario, _named(kind), network, head, paths, args or {}, whole, *stages)
         self.receiver = self.spec.build()
         self.alphabet: LearnedAlphabet | None = self._learned_alphabet() if learn_alphabet else None
         self.codebook = LearnedCodebook(scenario, constant_modulus, self.seed) if learn_codes else None
@@ -252,6 +261,8 @@ class ReceiverModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps, self.seed = checkpoint.get("skipped_steps", 0), checkpoint.get("seed", self.seed)
+        if "unfold" in checkpoint:
+            checkpoint["state_dict"] = carried_over(checkpoint, self.state_dict(), self.spec.operator)
         try:
             trainer = self.trainer
         except RuntimeError:  # `load_from_checkpoint` has none
@@ -306,7 +317,8 @@ class ReceiverModule(LightningModule):
         """Also builds the receiver anew, for a complex alphabet."""
         if not self.receiver.takes_complex_alphabet:
             name = type(self.receiver).__name__
-            raise InputError(f"model.learn_alphabet: {name} cannot decode a complex alphabet; use model.kind=whole")
+            cure = "use model.operator=samples, or model.kind=whole"
+            raise InputError(f"model.learn_alphabet: {name} cannot decode a complex alphabet; {cure}")
         self.alphabet = alphabet = LearnedAlphabet(self.spec.scenario)
         self.receiver = self.trained_spec().build()
         return alphabet
@@ -324,3 +336,7 @@ class ReceiverModule(LightningModule):
             self.receiver.use_levels(pairs := self.alphabet())
             levels = torch.view_as_complex(pairs).cpu()
         return self.transfer_batch_to_device(stack([order(levels, codes) for order in batch]), self.device, 0)
+
+
+def _named(given: Any) -> Any:
+    return name_of(given) if isinstance(given, type) else given

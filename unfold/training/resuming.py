@@ -19,7 +19,7 @@ TRAINER_KEYS = (
 # A checkpoint's weights would override the first of these settings, and its optimiser's state the second.
 HELD_BY_WEIGHTS = (
     *("kind", "head.kind", "head.widths", "head.chip_widths", "paths.layers", "start_from", "learn_alphabet"),
-    *("learn_codes", "constant_modulus"),
+    *("learn_codes", "constant_modulus", "operator", "search", "readout", "args.head_widths"),
     *("whole.rounds", "whole.layers", "whole.last_layers", "whole.head_widths"),
     *("network.layers", "network.tied", "network.components", "network.constants", "args.blend"),
 )

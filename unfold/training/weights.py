@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from unfold.errors import InputError, warn
 from unfold.io.checkpoint import PREFIX, load_weights, read_checkpoint, receiver_weights
+from unfold.receivers.unfolded.stages import is_of_stage
 
 # The parts of a module, and the arguments that give their learning rates.
 RATES = {"layers": "layer_rate", "head": "head_rate", "alphabet": "alphabet_rate", "codebook": "codebook_rate"}
@@ -20,7 +21,7 @@ Patterns = list[str] | str | None
 
 def part_of(name: str) -> str:
     """The part of a receiver that a weight belongs to."""
-    return "head" if name.startswith("head.") else "layers"
+    return "head" if name.startswith(("head.", "readout.head.")) else "layers"
 
 
 def trained_parts(module: nn.Module) -> dict[str, list[nn.Parameter]]:
@@ -68,11 +69,11 @@ def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, adds
     layers = [key for key in own if key not in heads[1]]
     repeated = {key: last for key in layers if key not in stored and (last := _last_before(key, stored))}
     repeated = {key: last for key, last in repeated.items() if stored[last].shape == own[key].shape}
-    dropped = {key for key in stored if key not in own and _last_before(key, own)}
+    dropped = {key for key in stored if key not in own and (_last_before(key, own) or is_of_stage(key))}
     chosen = {key: value for key, value in stored.items() if key not in dropped}
     chosen |= {key: stored[last] for key, last in repeated.items()}
-    # The head, and the weights that a user's class or a denoiser adds, keep the start that they were given.
-    new = {key: own[key] for key in (own if adds_weights else heads[1]) if key not in chosen}
+    # The stages, and the weights that a user's class or a denoiser adds, keep the start that they were given.
+    new = {key: own[key] for key in own if key not in chosen and (adds_weights or is_of_stage(key))}
     load_weights(receiver, chosen | new, model)
 
     if repeated:
@@ -101,7 +102,7 @@ def _last_before(key: str, others: Mapping[str, Tensor]) -> str | None:
 
 
 def _layer_of(key: str) -> str:
-    return key[: list(INDEX.finditer(key))[-1].end()]
+    return key[: max((found.end() for found in INDEX.finditer(key)), default=None)]
 
 
 def _by_kind(names: Iterable[str]) -> Iterable[str]:

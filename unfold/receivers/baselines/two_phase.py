@@ -12,7 +12,7 @@ from unfold.dsp.observation import NOISE_FLOOR, Observation, observe, weakest_an
 from unfold.dsp.residual_power import trusted_share
 from unfold.errors import InputError
 from unfold.link.scenario import Scenario
-from unfold.numerics import damp, planes, power
+from unfold.numerics import along_doppler, damp, planes, power
 from unfold.receivers.baselines.data_detectors import gamp_detector, mp_detector
 from unfold.receivers.baselines.own_estimate import with_whole_channel
 from unfold.receivers.baselines.priors import BernoulliGaussian, PatternCoupled
@@ -26,7 +26,7 @@ from unfold.receivers.unfolded.mp_gamp.gamp import (
     input_step,
     output_step,
 )
-from unfold.sensing.operator import SensingOperator, along_doppler, by_frame
+from unfold.sensing.operator import SensingOperator, by_frame
 
 
 class PilotEstimate(NamedTuple):

@@ -50,6 +50,22 @@ def confidence(packets: Packets) -> Tensor:
     return (logsigmoid(packets.activity_logits) + logsigmoid(packets.confidence_logits)).exp()
 
 
+def with_symbols(packets: Packets, logits: Tensor) -> Packets:
+    """The same packets with other log-probabilities of their symbols, and a confidence that moves with those."""
+    device, activity, before, odds, shift_probability, level_error, slots, gains, frequencies, amplitudes, variance = (
+        packets
+    )
+    odds = odds + log_odds(logits.detach().amax(-1).sum(-1)) - log_odds(before.detach().amax(-1).sum(-1))
+    return Packets(
+        device, activity, logits, odds, shift_probability, level_error, slots, gains, frequencies, amplitudes, variance
+    )
+
+
+def log_odds(log_probability: Tensor) -> Tensor:
+    log_probability = log_probability.clamp(max=-1e-6)
+    return log_probability - (-log_probability.expm1()).log()
+
+
 class PacketDecoder(nn.Module):
     def __init__(self, devices: int, paths: int) -> None:
         super().__init__()
@@ -116,8 +132,7 @@ class PacketDecoder(nn.Module):
         return demap(amplitudes, variance, levels, prior, floor, self.constants.get("temperature"))
 
     def odds(self, soft: SoftSymbols) -> Tensor:
-        certainty = soft.certainty.detach().clamp(max=-1e-6)  # calibration must not bend the symbols' beliefs
-        logit = certainty - (-certainty.expm1()).log()
+        logit = log_odds(soft.certainty.detach())  # calibration must not bend the symbols' beliefs
         return self.constants.get("confidence_slope") * logit + self.constants.get("confidence_bias")
 
 

@@ -25,7 +25,7 @@ class AmplitudeHead(nn.Module):
     def forward(self, packets: Packets, codes: Tensor) -> tuple[Tensor, Tensor]:
         """Amplitudes and their variance, [B, E, M], from the packets' own and their codes [B, E, T, M]."""
         mean = power(packets.amplitudes).mean(2, keepdim=True) + 1e-12
-        amplitudes, variance = packets.amplitudes / mean.sqrt(), packets.variance / mean
+        amplitudes, variance = packets.amplitudes / mean.sqrt(), (packets.variance / mean.detach()).clamp(max=1e6)
         chips = power(codes)
         # How hard a symbol drives the amplifier depends on the energy and the peaks of its chips.
         drive = torch.complex(chips.mean(2) - 1, chips.square().mean(2) / (chips.mean(2).square() + 1e-12) - 2)

@@ -37,8 +37,13 @@ def paths_of(
     tables: CodeTables,
     grid: Grid,
     doppler_bins: int,
+    symbol_samples: int | None = None,
 ) -> PacketPaths:
-    """The front end took `gain` [B, Na] out of each antenna, and bent the beams by `response` [B, Na, Na]."""
+    """The front end took `gain` [B, Na] out of each antenna, and bent the beams by `response` [B, Na, Na].
+
+    `symbol_samples` is for a grid that leaves out the prefix.
+    """
+    length = grid.length if symbol_samples is None else symbol_samples
     slots, symbols, bins = packets.slots, tables.codes.shape[1], grid.bins
     listed = (slots >= 0) & (packets.activity_logits > 0)[..., None]
     coefficients = take(tracks.phase, slots.flatten(1)).unflatten(1, (slots.shape[1], -1))
@@ -63,7 +68,7 @@ def paths_of(
         listed,
         start,
         fraction,
-        doppler + (packets.frequencies * grid.length - doppler).round(),
+        doppler + (packets.frequencies * length - doppler).round(),
         (scale[..., None] * fading.exp() * phasor(phase[..., :doppler_bins]))[..., None] * within[..., None, :],
         beam * gain[:, None],
         visible(nearest_direction(beam.detach(), grid)),

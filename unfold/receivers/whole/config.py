@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from unfold.errors import require_count, require_range
+from unfold.sensing.paths import tuning
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,10 @@ class WholeConfig:
     devices: int = 48
     tracks: int = 64
     paths: int = 6
-    combs: int = 16
-    comb_sigmas: float = 2.3
-    carriers: int = 4
-    doppler_hz: float = 55e3
+    combs: int = tuning.COMBS
+    comb_sigmas: float = tuning.COMB_SIGMAS
+    carriers: int = tuning.CARRIERS
+    doppler_hz: float = tuning.DOPPLER_HZ
     head_widths: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfold.dsp.grid import Grid, grid_of
 from unfold.dsp.interference.bursts import clean
@@ -14,16 +13,15 @@ from unfold.dsp.interference.front_end import is_changed
 from unfold.dsp.slots import fixed_shapes
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
-from unfold.numerics import power, take
+from unfold.numerics import power
 from unfold.receivers.detection import Beliefs, Detection, decide
 from unfold.receivers.interface import Receiver, Trace
-from unfold.receivers.losses import belief_losses
+from unfold.receivers.packets.beliefs import beliefs_of, by_device, complex_levels, packet_losses
 from unfold.receivers.packets.decoder import PacketDecoder, Packets, confidence
 from unfold.receivers.packets.head import AmplitudeHead
-from unfold.receivers.packets.report import PacketPaths, channel_on_taps, describe, paths_of
+from unfold.receivers.packets.report import PacketPaths, describe, paths_of
 from unfold.receivers.whole.cancellation import CancellationStage, disturbed
 from unfold.receivers.whole.config import WholeConfig
-from unfold.sensing.paths import tuning
 from unfold.sensing.paths.fit import TrackFit, empty_fit
 from unfold.sensing.paths.search import CombSearch
 from unfold.sensing.paths.tables import CodeTables, code_tables
@@ -116,8 +114,7 @@ class WholeReceiver(Receiver):
 
     def read(self, tracks: Tracks, tables: CodeTables, onsets: int = 1) -> Packets:
         """`onsets` counts the symbols at which a packet could have begun. Noise has that many more chances."""
-        levels = self.levels
-        levels = torch.view_as_complex(levels) if levels.dim() == 2 else torch.complex(levels, torch.zeros_like(levels))
+        levels = complex_levels(self.levels)
         packets = self.reader(tracks, levels, tables, self.grid, onsets)
         if self.head is not None:
             amplitudes, variance = self.head(packets, tables.codes[packets.device])
@@ -125,10 +122,7 @@ class WholeReceiver(Receiver):
         return packets
 
     def beliefs_of(self, result: Result, tables: CodeTables) -> Beliefs:
-        packets, devices = result.packets, tables.codes.shape[0]
-        taps, channel = channel_on_taps(result.paths, packets.device, self.grid, 2 * self.device_slots)
-        activity = by_device(packets.device, packets.activity_logits, devices, tuning.SILENT_LOGIT)
-        return Beliefs(activity, by_device(packets.device, packets.symbol_logits, devices, 0.0), taps, channel)
+        return beliefs_of(result.packets, result.paths, tables.codes.shape[0], self.grid, 2 * self.device_slots)
 
     def detect(self, result: Result, tables: CodeTables) -> Detection:
         packets, devices = result.packets, tables.codes.shape[0]
@@ -145,19 +139,5 @@ class WholeReceiver(Receiver):
         return detection
 
     def _losses(self, result: Result, tables: CodeTables, truth: Truth) -> dict[str, Tensor]:
-        beliefs, packets = self.beliefs_of(result, tables), result.packets
-        losses = belief_losses(beliefs, truth)
-        if self.levels.requires_grad:
-            del losses["nmse"]  # an alphabet is judged by its symbols alone
-        sent = take(truth.active, packets.device) & (packets.device >= 0)
-        right = (packets.symbol_logits.argmax(-1) == take(truth.symbols, packets.device)).all(-1)[sent]
-        odds = packets.confidence_logits[sent]
-        calibration = binary_cross_entropy_with_logits(odds, right.to(odds.dtype), reduction="sum") / max(len(odds), 1)
-        return losses | {"confidence": calibration}
-
-
-def by_device(device: Tensor, values: Tensor, devices: int, default: float) -> Tensor:
-    """From packet slots [B, E, ...] to devices [B, U, ...]. Of two slots with one device, the first counts."""
-    owns = device[:, None] == torch.arange(devices, device=device.device)[:, None]
-    present = owns.any(2).view([device.shape[0], devices] + [1] * (values.dim() - 2))
-    return torch.where(present, take(values, owns.long().argmax(2)), default)
+        confidence = by_device(result.packets.device, result.packets.confidence_logits, len(tables.codes), 0.0)
+        return packet_losses(self.beliefs_of(result, tables), confidence, self.levels, truth)

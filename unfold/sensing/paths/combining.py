@@ -42,6 +42,11 @@ def render(tracks: Tracks, tables: CodeTables, grid: Grid, count: int) -> Tensor
     """Each track's waveform on `count` samples, [B, D, count], before the array."""
     codes = faded(tracks.device, tracks.fading, tables)
     combined = modulated(codes, best_amplitudes(tracks), phase_rotation(tracks.phase, tables, grid))
+    return repeated(combined, tracks, grid, count)
+
+
+def repeated(combined: Tensor, tracks: Tracks, grid: Grid, count: int) -> Tensor:
+    """One period [B, D, T, M] of each symbol as a waveform on `count` samples, at each track's start and frequency."""
     periods = -(-grid.length // grid.bins)
     place = torch.arange(periods * grid.bins, device=combined.device) - (grid.span - 1) / 2
     ramp = phasor(best_frequency(tracks)[..., None] * place).unflatten(2, (periods, grid.bins))

@@ -122,7 +122,7 @@ def with_amplitudes(
 def worth_keeping(
     tracks: Tracks, others: Tracks | None, step: Tensor, margin: float, tables: CodeTables, grid: Grid
 ) -> Tensor:
-    """Which tracks [B, D] are not noise, an echo, or residue from cancelling a stronger track or one of the `others`."""
+    """Which tracks [B, D] are not noise, an echo, or residue from cancelling a stronger one, here or in `others`."""
     clear = evidence(strength(tracks) / step.clamp(max=1.0), tables) > noise_peak(tables, margin)
     if others is not None:
         tracks = join(tracks, others)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfold.dsp.grid import Grid
 from unfold.dsp.slots import slots_needed
@@ -106,11 +107,14 @@ def join(first: Tracks, second: Tracks) -> Tracks:
 
 def from_hits(hits: Hits, beam: Tensor, threshold: float, tables: CodeTables, grid: Grid, slots: int) -> Tracks:
     """The strongest hits above a threshold as tracks, with flat amplitudes that only say how strong."""
-    admitted = (hits.energy * (hits.evidence > threshold)).flatten(1)
+    admitted = (hits.energy.detach() * (hits.evidence > threshold)).flatten(1)
     height, order = admitted.topk(min(slots, admitted.shape[1]))
     count = slots_needed(height > 0, height.shape[1])
     height, order = height[:, :count], order[:, :count]
-    doppler, phase = take(hits.doppler.flatten(1), order), height.new_zeros(list(height.shape) + [len(tables.modes)])
+    doppler, phase = (
+        take(hits.doppler.detach().flatten(1), order),
+        height.new_zeros(list(height.shape) + [len(tables.modes)]),
+    )
     phase[..., phase_model.DOPPLER] = doppler - doppler.round()
     phase[..., phase_model.DELAY] = take(hits.fraction.flatten(1), order)
     frequencies = take(hits.frequency.flatten(1), order)[..., None].expand(-1, -1, 2 * grid.reach + 1)
@@ -123,6 +127,25 @@ def from_hits(hits: Hits, beam: Tensor, threshold: float, tables: CodeTables, gr
         frequencies=frequencies,
         amplitudes=height.sqrt().to(beam.dtype)[..., None, None].expand(-1, -1, frequencies.shape[2], grid.bins),
         variance=height.new_ones(list(height.shape) + [grid.bins]),
+    )
+
+
+def tracks_at(
+    device: Tensor, delay: Tensor, f: Tensor, g: Tensor, signature: Tensor, tables: CodeTables, grid: Grid
+) -> Tracks:
+    """Tracks [B, D] from a delay in samples, a Doppler in cycles a symbol and a sample, and a gain on each antenna."""
+    start = (delay.detach() - tuning.ON_SAMPLE).ceil().long() * int(grid.length > grid.bins)
+    phase = pad(torch.stack([f - f.round(), delay - start], dim=-1), [0, tables.modes.shape[0] - 2])
+    size, shifts = (power(signature).sum(-1, keepdim=True) + 1e-20).sqrt(), 2 * grid.reach + 1
+    return Tracks(
+        device=device,
+        start=start,
+        phase=phase,
+        fading=delay.new_zeros(list(delay.shape) + [tables.trends.shape[0]]),
+        beam=signature / size,
+        frequencies=g[..., None].expand(-1, -1, shifts),
+        amplitudes=size.to(signature.dtype)[..., None].expand(-1, -1, shifts, grid.bins),
+        variance=delay.new_ones(list(delay.shape) + [grid.bins]),
     )
 
 

@@ -4,7 +4,12 @@ Write `tuning.NAME` in the code: TorchScript reads a module's attribute, but not
 deviation of a comb's height in noise alone, and a "line" is 1/Tsym.
 """
 
+DOPPLER_HZ = 55e3  # searched in raw samples: a low orbit at 2 GHz, and a few ppm of a device's clock
+CARRIERS = 4  # the most interfering carriers that the front end subtracts
+
 # The search for combs
+COMBS = 16  # examined in one search: more than a spot's devices show apart
+COMB_SIGMAS = 2.3  # a lower comb is seldom a device that could be decoded
 FAMILIAR_BONUS_SIGMAS = 2.5  # for a peak at the known devices' offset and direction: in a spot, all are near there
 PEAKS_PER_COMB = 6  # examined for each comb that is kept, since most peaks are sidelobes of stronger ones
 BEAM_ITERATIONS = 3  # power iterations; a comb that is clear enough to gain from them converges that fast
@@ -25,6 +30,14 @@ SPARE_DEVICES = 2  # measured exactly in each comb, beyond one for each lag, sin
 HITS_PER_COMB = 3  # on average; devices in a spot share combs
 MAX_EXPLAINED_SHARE = 0.999  # keeps the evidence of a noiseless signal finite
 CELLS_PER_CHIP = 16.0  # the independent trials of one comb's search for each device, symbol and delay
+
+# The search on y
+TAPS_PER_DEVICE = 3  # measured in one search. Without a limit, one fractional delay would fill the list with sidelobes
+ADMIT_ABOVE = 15.0  # noise seldom scores above this
+NEAR_SHIFTS = 1  # steps of 1/Tsym on either side of a measured frequency, which is seldom wrong by more
+
+# The operator
+CONJUGATE_GRADIENT_STEPS = 3  # each costs two products. The next layer goes on from where they stop
 
 # The layers
 ROUGH_MARGIN_NATS = 2.0  # by which a track must beat the noise's peak after its first layer, while its fit is rough,
@@ -60,3 +73,4 @@ NOISE_LIKENESS_NATS = 12.0  # more evidence for each unit below it, since noise 
 RESOLVED_PROBABILITY = 0.99  # of the Doppler's multiple of the spacing, for `path_doppler_resolved`
 MIN_TAP_SHARE = 1e-4  # a fractional delay reaches every tap; those 40 dB down are not reported
 SILENT_LOGIT = -30.0  # of a device without a track: certain, and finite for the loss
+HEAD_VARIANCE_FLOOR = 1e-3  # the model's own error, which bounds how far a head can move the logits of a strong packet

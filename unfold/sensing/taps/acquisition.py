@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from unfold.dsp.lag_scan import lag_table, scan
 from unfold.dsp.observation import NOISE_FLOOR, observe, tap_codes
-from unfold.link.array import antenna_positions, steering, to_angles, to_antennas
+from unfold.link.array import antenna_positions, steering, to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import centred, phasor, power, vertex
 
@@ -47,20 +47,15 @@ class Candidates(NamedTuple):
     signature: Tensor
 
 
-def acquired_phi(found: Candidates, frames: int, doppler_bins: int) -> Tensor:
-    """`phiq`, [B, C, Q], from each candidate's Doppler."""
-    return phasor((found.f * doppler_bins % 1)[..., None] * torch.arange(frames, device=found.f.device))
+def acquired_phi(f: Tensor, frames: int, doppler_bins: int) -> Tensor:
+    """`phiq`, [B, C, Q], from each candidate's Doppler in cycles per OFDM symbol."""
+    return phasor((f * doppler_bins % 1)[..., None] * torch.arange(frames, device=f.device))
 
 
-def acquired_offset(found: Candidates, doppler_bins: int, centre: bool) -> Tensor:
+def acquired_offset(f: Tensor, doppler_bins: int, centre: bool) -> Tensor:
     """Each candidate's fractional Doppler, [B, C], or zeros if taps are not centred on it."""
-    position = found.f * doppler_bins
+    position = f * doppler_bins
     return position - position.round() if centre else torch.zeros_like(position)
-
-
-def acquired_variance(found: Candidates, array_z: int, doppler_bins: int) -> Tensor:
-    """The variance of an entry of W, [B, C, Na], if each candidate's power is spread evenly over Doppler."""
-    return power(to_angles(found.signature, array_z)) / doppler_bins
 
 
 def doppler_peak(spectrum: Tensor, frequencies: Tensor) -> Peak:

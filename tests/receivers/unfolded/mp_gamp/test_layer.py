@@ -35,7 +35,7 @@ def tiny(array, flat=False):
     )
     variance = 0.1 + 0.2 * torch.rand(1, U * M, scenario.antennas).double()
     noise = torch.full((1, 1, 1, 1, scenario.antennas), 0.3).double()
-    return scenario, codes, signal, first_state(operator, variance, mixture, noise, 4)
+    return scenario, codes, signal, first_state(operator, variance[:, None].expand(-1, M, -1, -1), mixture, noise, 4)
 
 
 def to_doppler(x):
@@ -109,7 +109,7 @@ def test_a_ramp_stays_a_ramp():
     operator = SensingOperator.in_delay_time(
         codes, state.operator.taps, y.new_ones(1, U * M, 2 * Q), state.operator.offset
     )
-    state = first_state(operator, state.w.variance[:, 0], state.mixture, state.noise_variance, 4)
+    state = first_state(operator, state.w.variance, state.mixture, state.noise_variance, 4)
     phi = MessagePassingLayer(scenario, NetworkConfig(phi_taps=4)).double()(y, state)[0].operator.phi
     steps = phi[..., 1:] / phi[..., :-1]
     assert (steps - 1).abs().max() > 1e-3

@@ -72,6 +72,7 @@ def test_settings_that_cannot_work_are_refused(settings):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_model_that_stops_early_is_exported_with_every_layer(tmp_path):
     spec = ModelSpec(SMALL, network=NetworkConfig(**DENSE, tolerance=1e-2))
     with pytest.warns(InputWarning, match="runs every layer"):

@@ -97,6 +97,7 @@ def test_the_trace_has_an_nmse_for_each_layer_and_ends_at_the_result():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_it_traces_for_torch_export():
     spec = ModelSpec(replace(SMALL, array_y=1), "oamp", args={"layers": 1, "taps": 6})
     model, (y, codes, _) = RealPairs(spec.build().eval().requires_grad_(False), spec), unfold.simulate(spec.scenario, 3)

@@ -15,8 +15,10 @@ from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 from unfold.receivers.unfolded.mp_gamp.denoiser import Posterior
 from unfold.receivers.unfolded.mp_gamp.em import at_unit_symbol_power
 from unfold.receivers.unfolded.mp_gamp.gamp import Gaussian
-from unfold.receivers.unfolded.mp_gamp.layer import Output, State, part_way
-from unfold.receivers.unfolded.mp_gamp.network import MessagePassingNetwork, ScaledBurst
+from unfold.receivers.unfolded.mp_gamp.layer import Output, State, mean_of, part_way
+from unfold.receivers.unfolded.mp_gamp.network import MessagePassingNetwork
+from unfold.receivers.unfolded.stages import Stages
+from unfold.sensing.interface import Burst
 
 # GAMP is diverging once its variance is this much above its lowest.
 DIVERGENCE = 1.15
@@ -31,14 +33,14 @@ class EarlyStoppingNetwork(MessagePassingNetwork):
     If a burst diverges, the iteration with the lowest variance is returned.
     """
 
-    def __init__(self, scenario: Scenario, config: NetworkConfig) -> None:
-        super().__init__(scenario, config)
+    def __init__(self, scenario: Scenario, config: NetworkConfig, stages: Stages | None = None) -> None:
+        super().__init__(scenario, config, stages)
         self.config = config
 
     def __prepare_scriptable__(self) -> None:
         raise InputError(NO_EXPORT)
 
-    def run(self, y: Tensor, codes: Tensor, table: Tensor | None, step: float = 1.0) -> tuple[ScaledBurst, Output]:
+    def run(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None = None) -> tuple[Burst, Output]:
         if fixed_shapes():
             raise InputError(NO_EXPORT)
         burst, state = self.start(y, codes, table)
@@ -61,11 +63,11 @@ class EarlyStoppingNetwork(MessagePassingNetwork):
             previous = output, slots
         return burst, _rows_of([done.get(row, output) for row in range(len(y))])
 
-    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:
+    def outputs(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Burst, Output]]:
         burst, state = self.start(y, codes)
-        return ((output, burst.unit) for output, _ in self.steps(burst, state, 1.0))
+        return ((burst, output) for output, _ in self.steps(burst, state, None))
 
-    def steps(self, burst: ScaledBurst, state: State, step: float) -> Iterator[tuple[Output, Tensor | None]]:
+    def steps(self, burst: Burst, state: State, step: Tensor | None) -> Iterator[tuple[Output, Tensor | None]]:
         """Each iteration's output, and its slots unless those are all. The last one is always on all."""
         config, latest, whole, slots, rested = self.config, None, state, None, 0
         for index, layer in enumerate(self.layers):
@@ -75,13 +77,13 @@ class EarlyStoppingNetwork(MessagePassingNetwork):
                 slots = None
             before = state
             state, output = self.apply_layer(layer, burst.y, state, False, *([] if latest is None else [latest]))
-            state = part_way(before, state, step) if step < 1 else state
+            state = state if step is None else part_way(before, state, step)
             if index < config.warm_up:
                 devices = state.operator.taps // burst.y.shape[2]
                 state = state._replace(mixture=at_unit_symbol_power(state.mixture, output.posterior, devices))
             yield output, slots
             if config.predict_undamped:
-                latest = torch.complex(output.posterior.w_real, output.posterior.w_imag)
+                latest = mean_of(output)
             rested += 1
             if slots is None and config.rest and (slots := active_slots(state, output)) is not None:
                 whole, state, rested = state, only(state, slots), 0

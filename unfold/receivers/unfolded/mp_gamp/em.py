@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from unfold.numerics import centred, damp, power
+from unfold.numerics import along_doppler, centred, damp, power
 from unfold.receivers.unfolded.mp_gamp.denoiser import Mixture, Posterior
 from unfold.receivers.unfolded.mp_gamp.gamp import Gaussian
-from unfold.sensing.operator import SensingOperator, along_doppler
+from unfold.sensing.operator import SensingOperator
 
 
 def solve_phi(operator: SensingOperator, y: Tensor, w: Gaussian, noise_variance: Tensor, slots: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def update_phi(
 
     With `ramp`, only the part of the turn that is linear in q is taken, as one Doppler shift would give.
     """
-    if count == 0:
+    if count == 0 or operator.paths is not None:  # a real path has an EM step of its own
         return operator.phi
     slots = tap_energy(w.mean.detach()).topk(min(count, w.mean.shape[3])).indices
     index = slots[..., None].expand(-1, -1, operator.phi.shape[-1])

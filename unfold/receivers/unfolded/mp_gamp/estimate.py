@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from unfold.dsp.smoothing import tap_amplitudes
 from unfold.numerics import power
 from unfold.receivers.unfolded.mp_gamp.denoiser import variance_of
-from unfold.receivers.unfolded.mp_gamp.layer import Output
+from unfold.receivers.unfolded.mp_gamp.layer import Output, mean_of
 from unfold.sensing.operator import on_doppler_grid
 
 
@@ -76,7 +76,7 @@ def residual(y: Tensor, output: Output, active: Tensor) -> Tensor:
     """What the devices `active` [B, U] leave of y, both in the operator's layout."""
     devices = output.operator.taps // y.shape[2]
     used = pad(active, [0, 1]).gather(1, devices)[:, None, None, :, None]  # empty slots name one device more
-    return y - output.operator.forward(torch.complex(output.posterior.w_real, output.posterior.w_imag) * used)
+    return y - output.operator.forward(mean_of(output) * used)
 
 
 def predicted(estimate: Estimate, w: Tensor) -> Tensor:

@@ -38,6 +38,7 @@ DENOISER_CONSTANTS = {
     "evidence_temperature": Range(0.4, 0, 2),
     "symbol_temperature": Range(1, 0, 3),
 }
+SMALLEST_LEVEL = 0.05  # H is W over the level, so a level at the origin must not be zero
 
 
 class Messages(NamedTuple):
@@ -94,12 +95,22 @@ class Output(NamedTuple):
     y: Tensor
 
 
-def part_way(old: State, new: State, step: float) -> State:
-    """`new`, with its means moved back toward those of `old`."""
-    weight = torch.full_like(new.noise_variance.flatten()[0], step)
+def mean_of(output: Output) -> Tensor:
+    """The posterior mean of W."""
+    return torch.complex(output.posterior.w_real, output.posterior.w_imag)
+
+
+def part_way(old: State, new: State, step: Tensor) -> State:
+    """`new`, with the means of each burst moved back toward those of `old`, by its `step` [B]."""
+    weight = step.view(-1, 1, 1, 1, 1, 1)
     w = Gaussian(damp(old.w.mean, new.w.mean, weight), new.w.variance)
     residual = Residual(damp(old.residual.scaled, new.residual.scaled, weight), new.residual.precision)
     return State(new.operator, w, residual, new.messages, new.mixture, new.noise_variance)
+
+
+def magnitudes(levels: Tensor) -> Tensor:
+    """The paper's prior gives each entry of H a free phase, so it sees only the magnitudes of a complex alphabet."""
+    return levels.abs().clamp(min=SMALLEST_LEVEL) if levels.is_complex() else levels
 
 
 class Denoiser(nn.Module):
@@ -121,7 +132,7 @@ class Denoiser(nn.Module):
         self.sweeps = config.sweeps
         starts = {name: value for name, value in config.constants.items() if name in DENOISER_CONSTANTS}
         self.constants = Bounded(DENOISER_CONSTANTS, starts)
-        self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
+        self.register_buffer("levels", magnitudes(torch.tensor(scenario.levels)), persistent=False)
         source, linked = neighbours(scenario.doppler_bins, scenario.array_z, scenario.array_y, self.levels.device)
         self.register_buffer("source", source, persistent=False)
         self.register_buffer("linked", linked, persistent=False)

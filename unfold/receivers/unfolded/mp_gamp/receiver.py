@@ -1,21 +1,18 @@
 """MRF-MP-GAMP-CNN: the unrolled layers, a head, and `hrefine`."""
 
-from collections.abc import Callable
-from functools import partial
-
 import torch
 from torch import Tensor
 
-from unfold.dsp.residual_power import trusted_share, unexplained_db
+from unfold.dsp.residual_power import trusted_share
 from unfold.dsp.slots import fixed_shapes
 from unfold.dsp.smoothing import smooth_over_delay, tap_amplitudes
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded
 from unfold.receivers.detection import Beliefs, Detection, decide
-from unfold.receivers.interface import Receiver, Trace
+from unfold.receivers.interface import Trace
 from unfold.receivers.losses import SILENCE_MARGIN, activity_loss, log_nmse, nmse, symbol_loss
-from unfold.receivers.sizes import warn_of_sizes
+from unfold.receivers.unfolded.engine import Engine, Outcome
 from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 from unfold.receivers.unfolded.mp_gamp.early_stopping import EarlyStoppingNetwork
 from unfold.receivers.unfolded.mp_gamp.estimate import (
@@ -26,59 +23,66 @@ from unfold.receivers.unfolded.mp_gamp.estimate import (
     summarise,
 )
 from unfold.receivers.unfolded.mp_gamp.fused import fuse
-from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig, build_head
-from unfold.receivers.unfolded.mp_gamp.layer import Denoiser
+from unfold.receivers.unfolded.mp_gamp.head.heads import Head, HeadConfig, build_head
+from unfold.receivers.unfolded.mp_gamp.layer import Denoiser, Output, magnitudes, mean_of
 from unfold.receivers.unfolded.mp_gamp.memo import Memo
 from unfold.receivers.unfolded.mp_gamp.network import MessagePassingNetwork
+from unfold.receivers.unfolded.path_readout import PathReadout
+from unfold.receivers.unfolded.readout import Reading
+from unfold.receivers.unfolded.stages import Stages, chosen_stages
+from unfold.sensing.interface import Burst
+
+# The weight of the early layers' loss on real paths. The searches see their residuals, and pass no gradient.
+EARLY_LAYERS = 1.0
 
 
-class UnrolledReceiver(Receiver):
-    """`(y, codes) -> Detection`, for any codebook, device count and frame count."""
+class UnrolledReceiver(Engine):
+    """`(y, codes) -> Detection`, for any codebook, device count and frame count.
+
+    On `taps` it has the paper's readout, which is the energy detector, the `head` and `hrefine`. On real paths it has a
+    `PathReadout`, whose own ResNet takes the place of the head `device`. Any other head still decides the symbols.
+    """
 
     def __init__(self, scenario: Scenario, network: NetworkConfig, head: HeadConfig) -> None:
-        super().__init__(scenario)
+        stages = chosen_stages(Stages(), self.reads)
+        super().__init__(scenario, stages, network.taps)
         layers = MessagePassingNetwork if network.tolerance is None else EarlyStoppingNetwork
-        self.network, self.head = layers(scenario, network), build_head(scenario, head)
+        self.network, self.readout = layers(scenario, network, stages), stages.own_readout(scenario)
+        built_in = head.kind == "device"
+        if self.readout is None and stages.operator != "taps":
+            self.readout = PathReadout(scenario, network.taps, head.widths if built_in else None)
+        self.head = None if built_in and self.readout else build_head(scenario, head)
         self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
         self.memo: Memo | None = None
-        self.smaller_steps = [0.5, 0.25, 0.1]
-        warn_of_sizes(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
 
-    def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
-        """A burst on which the layers diverge is run again in smaller steps. What still diverges is scaled to fit."""
-        if torch.jit.is_scripting():
-            beliefs, left, share = self.attempt(y, codes, table, 1.0)
-        else:
-            with self.fastest() as receiver:
-                beliefs, left, share = receiver.attempt(y, codes, table, 1.0)
-        for step in self.smaller_steps:
-            if not fixed_shapes() and bool((share < 1).any()):
-                again = (share < 1).nonzero()[:, 0]
-                new, new_left, new_share = self.attempt(y[again], codes, table, step)
-                left, share = left.index_copy(0, again, new_left), share.index_copy(0, again, new_share)
-                beliefs = Beliefs(
-                    beliefs.activity_logits.index_copy(0, again, new.activity_logits),
-                    beliefs.symbol_logits.index_copy(0, again, new.symbol_logits),
-                    beliefs.taps.index_copy(0, again, new.taps),
-                    beliefs.channel.index_copy(0, again, new.channel),
-                )
-        if fixed_shapes() or bool((share < 1).any()):
-            beliefs = scaled_channel(beliefs, share)
-        detection = self.decisions(beliefs)
-        if not torch.jit.is_scripting() and not fixed_shapes():
-            detection = detection._replace(unexplained_db=unexplained_db(left))
-        return detection
+    def code_table(self, codes: Tensor) -> Tensor:
+        return self.network.sensing.code_table(codes)
 
-    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: float) -> tuple[Beliefs, Tensor, Tensor]:
-        """The beliefs, what they leave of y, and their `trusted_share`."""
+    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Outcome:
         burst, output = self.network.run(y, codes, table, step)
-        beliefs = self.beliefs_of(summarise(output, burst.unit))
+        beliefs, confidence, paths, delays = self.read(burst, output)
         left = residual(burst.y, output, beliefs.activity_logits > 0)
-        return beliefs, left, trusted_share(burst.y, left)
+        share = trusted_share(burst.y, left)
+        if self.operator == "taps" and (fixed_shapes() or bool((share < 1).any())):
+            beliefs = scaled_channel(beliefs, share)
+        return Outcome(Reading(beliefs, confidence, paths, delays), left, share)
 
-    def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
-        warn_of_sizes(*codes.shape[1:])
-        return partial(self, codes=codes, table=self.network.code_table(codes))
+    def read(self, burst: Burst, output: Output) -> Reading:
+        if self.readout is None:
+            return Reading(self.beliefs_of(summarise(output, burst.unit)))
+        else:
+            reading = self.readout(burst, output.operator, mean_of(output), self.levels)
+            if self.head is not None:
+                activity, _, taps, channel = reading.beliefs
+                symbols = self.symbol_logits(summarise(output, burst.unit), activity > 0)
+                reading = Reading(Beliefs(activity, symbols, taps, channel), None, reading.paths, reading.path_delays)
+            return reading
+
+    def use_levels(self, pairs: Tensor) -> None:
+        self.levels = pairs
+        for part in self.modules():
+            if isinstance(part, Denoiser | Head):
+                part.levels = magnitudes(torch.view_as_complex(pairs.detach()))
 
     def compile_kernels(self) -> None:
         if self.scripted is None:
@@ -96,13 +100,20 @@ class UnrolledReceiver(Receiver):
             fuse(denoisers, self.scenario, len(self.network.mixture_logits), with_gradient)
 
     def keep_frozen_work(self) -> None:
-        self.memo = Memo(self.network)
+        self.memo = None if self.readout else Memo(self.network)
 
     def losses(self, y: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
+        if self.readout is not None:
+            return self._readout_losses(list(self.network.outputs(y, codes)), truth)
         with self.fastest(in_training=not self.network.checkpointing) as receiver:
             return self._losses((self.memo or receiver.network)(y, codes), truth)
 
     def trace(self, y: Tensor, codes: Tensor, truth: Truth) -> Trace:
+        if self.readout is not None:
+            steps = list(self.network.outputs(y, codes))
+            detections = [self.decisions(self.read(*step)) for step in steps]
+            by_layer = [nmse(detection.taps, detection.channel, truth) for detection in detections]
+            return Trace(self._readout_losses(steps, truth), detections[-1], None, by_layer)
         layer_nmse = []
         if self.memo:
             estimate = self.memo(y, codes)
@@ -112,7 +123,7 @@ class UnrolledReceiver(Receiver):
         return Trace(self._losses(estimate, truth), self.detect(estimate), decide(self.map_rule(estimate)), layer_nmse)
 
     def detect(self, estimate: Estimate) -> Detection:
-        return self.decisions(self.beliefs_of(estimate))
+        return self.decisions(Reading(self.beliefs_of(estimate)))
 
     def beliefs_of(self, estimate: Estimate) -> Beliefs:
         """Run the head on the devices that the energy detector found."""
@@ -133,13 +144,9 @@ class UnrolledReceiver(Receiver):
         """The channel that the loss sees."""
         return refine_channel(estimate, amplitudes)
 
-    def decisions(self, beliefs: Beliefs) -> Detection:
-        # Weak paths often fill the shortlist. Only when it holds little but first paths may devices be left out.
-        slots, found = beliefs.taps.shape[1], (beliefs.activity_logits > 0).sum(1)
-        return decide(beliefs, (found >= slots - slots // 3) & (found < beliefs.activity_logits.shape[1]))
-
     def symbol_logits(self, estimate: Estimate, chosen: Tensor) -> Tensor:
         """The head's logits [B, U, M, |A|] for the devices `chosen` [B, U], and zeros for the others."""
+        assert self.head is not None
         rows = self.rows(chosen, estimate.taps.shape[1])
         logits = torch.zeros_like(estimate.symbol_logits).index_put([rows[:, 0], rows[:, 1]], self.head(estimate, rows))
         return logits * chosen[..., None, None]
@@ -170,6 +177,15 @@ class UnrolledReceiver(Receiver):
             "symbols": symbol_loss(self.symbol_logits(estimate, found), truth, found),
             "activity": activity_loss(plain.activity_logits + SILENCE_MARGIN * ~truth.active, truth),
         }
+
+    def _readout_losses(self, steps: list[tuple[Burst, Output]], truth: Truth) -> dict[str, Tensor]:
+        assert self.readout is not None
+        layers = [(burst, output.operator, mean_of(output)) for burst, output in steps]
+        losses = self.readout.losses_by_layer(layers, self.levels, truth, EARLY_LAYERS)
+        if self.head is not None:
+            activity, symbols, _, _ = self.read(*steps[-1]).beliefs
+            losses["symbols"] = symbol_loss(symbols, truth, truth.active & (activity > 0))
+        return losses
 
 
 def scaled_channel(beliefs: Beliefs, share: Tensor) -> Beliefs:

@@ -33,12 +33,13 @@ class OampLayer(nn.Module):
     def forward(self, problem: Problem, state: Iterate) -> Iterate:
         step, scale, log_odds, log_variance = self.constants()
         y, operator, noise, unknowns = problem
-        values, vectors = torch.linalg.eigh(operator.gram().detach())  # serves every angle's inverse
-        values, residual = values.clamp(min=0.0)[..., None], y - operator.forward(state.w)
-        v = (total(power(residual) - noise) / (total(values) + 1e-6)).clamp(min=0.0) + 0.01 * noise
+        residual = y - operator.forward(state.w)
+        trace = total(operator.forward_power(torch.full_like(state.variance[..., :1], y.shape[1])))
+        v = (total(power(residual) - noise) / (trace + 1e-6)).clamp(min=0.0) + 0.01 * noise
+        correction, values = operator.lmmse(residual, noise / v)
         inverse = (values + noise / v).reciprocal()
-        inverse = inverse * unknowns / (total(inverse * values) + 1e-6)
-        r = state.w + step * operator.adjoint(vectors @ (inverse * (vectors.mH @ residual)))
+        gain = unknowns / (total(inverse * values) + 1e-6)
+        r, inverse = state.w + step * gain * correction, gain * inverse
         spread = v * (total((inverse * values).square()) - unknowns).relu() + noise * total(inverse.square() * values)
         tau = scale * spread / unknowns.clamp(min=1.0) + 1e-9
 

@@ -16,6 +16,7 @@ from unfold.plugins import build_part, require_choice
 from unfold.receivers.unfolded.mp_gamp.estimate import Estimate
 from unfold.receivers.unfolded.mp_gamp.head.chips import ChipCorrection, beside_their_mean
 from unfold.receivers.unfolded.mp_gamp.head.features import device_features, symbol_maps
+from unfold.receivers.unfolded.mp_gamp.layer import magnitudes
 
 
 @dataclass(frozen=True)
@@ -59,14 +60,14 @@ class Head(nn.Module):
         scenario: The link.
 
     Attributes:
-        levels: The alphabet at unit mean power, `[A]`.
+        levels: The alphabet at unit mean power, `[A]`. Of a complex alphabet, it has the magnitudes.
     """
 
     levels: Tensor
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__()
-        self.register_buffer("levels", torch.tensor(scenario.levels), persistent=False)
+        self.register_buffer("levels", magnitudes(torch.tensor(scenario.levels)), persistent=False)
 
     def forward(self, estimate: Estimate, rows: Tensor) -> Tensor:
         """Compute the symbol logits of R devices.

@@ -1,0 +1,207 @@
+"""The seam between an unfolded receiver and its physics: how it sees a burst, finds paths and keeps them in slots."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfold.dsp.slots import slots_needed
+from unfold.link.array import to_angles
+from unfold.link.scenario import Scenario
+from unfold.numerics import padded, power, take
+from unfold.sensing.operator import SensingOperator
+from unfold.sensing.paths.tables import CodeTables
+from unfold.sensing.paths.tracks import Tracks
+
+
+class Burst(NamedTuple):
+    """What stays fixed while the layers run. A `Search` and a `Readout` receive it.
+
+    Attributes:
+        codes: The codes in delay-time, `[U + 1, Q*N, M]`, with columns of norm near 1. The last code is zero, and empty
+            slots use it.
+        table: The result of the search's `code_table`.
+        unit: The factor from each device's W to the units of the capture, `[B, U]`.
+        y: The received signal in the operator's layout, at a mean power near 1.
+        gain: The factor from each antenna's signal to the units of the capture, `[B, Na]`.
+        tables: What the model of a real path needs of the codes. It is None on `taps`.
+        response: How the interference front end bent the beams, `[B, Na, Na]`. It is None if it did not.
+    """
+
+    codes: Tensor
+    table: Tensor
+    unit: Tensor
+    y: Tensor
+    gain: Tensor
+    tables: CodeTables | None
+    response: Tensor | None
+
+
+class Found(NamedTuple):
+    """The C paths that a `Search` proposes for each burst. On `paths` and `samples` they are then measured exactly.
+
+    Attributes:
+        device: The index of each path's device, `[B, C]`.
+        delay: The delay in samples, `[B, C]`. For a search on y it is modulo M.
+        f: The Doppler shift in cycles per OFDM symbol, modulo 1, `[B, C]`.
+        g: The Doppler shift in cycles per sample, `[B, C]`.
+        signature: The complex gain on each antenna, on the scale of W, `[B, C, Na]`.
+        score: The path's energy over its noise, `[B, C]`. A path with a score of 0 gets no slot.
+    """
+
+    device: Tensor
+    delay: Tensor
+    f: Tensor
+    g: Tensor
+    signature: Tensor
+    score: Tensor
+
+
+class Slots(NamedTuple):
+    """All that an operator is built from, for each of S slots."""
+
+    taps: Tensor  # [B, S]; U*M in an empty slot
+    phi: Tensor  # [B, S, Q]
+    offset: Tensor  # [B, S]
+    tracks: Tracks | None
+
+
+class Held(NamedTuple):
+    """The slots as a search meets them."""
+
+    slots: Slots
+    priority: Tensor  # [B, S]: an energy over the noise, as a score is. At 0 the slot is dropped
+    w: Tensor
+    residual: Tensor
+
+
+class Placed(NamedTuple):
+    """The slots that were held, followed by those that were found."""
+
+    slots: Slots
+    priority: Tensor  # [B, S + C]
+    signature: Tensor  # [B, C, Na]
+
+
+class Shortlist(NamedTuple):
+    """The slots after a search."""
+
+    operator: SensingOperator
+    w: Tensor
+    variance: Tensor  # [B, M, S, Na], of an entry of W
+    order: Tensor  # [B, S]: each slot's index among those before. A larger index is a new slot
+
+
+class Search(nn.Module):
+    """The base class of the searches, which propose paths for the slots. A subclass defines `forward`.
+
+    Args:
+        scenario: The link.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__()
+
+    def code_table(self, codes: Tensor) -> Tensor:
+        """Precompute any tensor from the codes `[U, Q*N, M]`. It is kept for all bursts, as `burst.table`."""
+        return codes
+
+    def forward(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
+        """Propose new paths.
+
+        Args:
+            burst: The codes and their table.
+            residual: What the layers leave of the signal on the antennas, `[B, time, Na]`. On `samples` it holds every
+                sample. Otherwise it holds the M samples of each OFDM symbol that follow its prefix.
+            operator: The slots so far.
+            kept: Which of those slots stay, `[B, S]`.
+            count: The number of paths that is wanted.
+        """
+        raise NotImplementedError("a search must define `forward`")
+
+
+class Sensing(nn.Module):
+    """An operator with its search and its EM step. Every unfolded receiver keeps its slots through this class.
+
+    With `slots` at 0, every path that the first search finds has a slot.
+    """
+
+    def __init__(self, scenario: Scenario, search: Search, slots: int) -> None:
+        super().__init__()
+        self.search, self.capacity, self.array_z = search, slots, scenario.array_z
+
+    def code_table(self, codes: Tensor) -> Tensor:
+        """All that `observe` can keep for the codes [U, Q, N, M]."""
+        raise NotImplementedError
+
+    def observe(self, signal: Tensor, codes: Tensor, table: Tensor | None) -> Burst:
+        raise NotImplementedError
+
+    def no_slots(self, burst: Burst) -> SensingOperator:
+        """The operator of one empty slot."""
+        raise NotImplementedError
+
+    def find(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
+        """Run the search on a residual in the operator's layout."""
+        raise NotImplementedError
+
+    def review(self, burst: Burst, operator: SensingOperator, w: Tensor, priority: Tensor) -> Held:
+        raise NotImplementedError
+
+    def place(self, burst: Burst, held: Held, found: Found) -> Placed:
+        raise NotImplementedError
+
+    def operator(self, burst: Burst, slots: Slots, order: Tensor, used: Tensor) -> SensingOperator:
+        """The operator on the slots `order` [B, S], emptied where not `used`."""
+        raise NotImplementedError
+
+    def refine(self, burst: Burst, operator: SensingOperator, w: Tensor) -> SensingOperator:
+        """The EM step after a layer."""
+        return operator
+
+    def search_again(
+        self, burst: Burst, operator: SensingOperator, w: Tensor, variance: Tensor, priority: Tensor, count: int
+    ) -> Shortlist:
+        """Drop the slots of no `priority` [B, S], and search what the others leave for paths that they hid."""
+        held = self.review(burst, operator, w, priority)
+        found = self.find(burst, held.residual, operator, held.priority > 0, max(count, 1))
+        return self.admit(burst, held, variance, found)
+
+    def admit(self, burst: Burst, held: Held, variance: Tensor, found: Found) -> Shortlist:
+        """Give the slots to the old and new paths of highest priority. A new one starts at the power that was found."""
+        slots, priority, signature = self.place(burst, held, found)
+        count = slots_needed(priority > 0, self.capacity) if self.capacity > 0 else found.score.shape[1]
+        order = priority.argsort(dim=1, descending=True, stable=True)[:, :count]
+        used = take(priority, order) > 0
+        fresh = power(to_angles(signature, self.array_z))[:, :, None] / held.w.shape[1]
+        variance = torch.cat([variance.transpose(1, 2), fresh.expand(-1, -1, variance.shape[1], -1)], dim=1)
+        variance = (take(variance, order) * used[..., None, None]).transpose(1, 2).contiguous()
+        w = take(padded(held.w.transpose(1, 3), priority.shape[1], 0), order) * used[..., None, None, None]
+        return Shortlist(self.operator(burst, slots, order, used), w.transpose(1, 3).contiguous(), variance, order)
+
+
+def slots_of(operator: SensingOperator) -> Slots:
+    paths = operator.paths
+    return Slots(operator.taps, operator.phi, operator.offset, None if paths is None else paths.tracks)
+
+
+def empty_tap(burst: Burst) -> int:
+    """The tap of the spare device, whose code is zero. With it, no step of a layer needs a mask."""
+    return (burst.codes.shape[0] - 1) * burst.codes.shape[2]
+
+
+def with_spare(codes: Tensor) -> Tensor:
+    return torch.cat([codes, torch.zeros_like(codes[:1])])
+
+
+def no_w(burst: Burst) -> Tensor:
+    """W of one empty slot."""
+    batch, doppler_bins, delay_bins, _, angles = burst.y.shape
+    return burst.y.new_zeros(batch, doppler_bins, delay_bins, 1, angles)
+
+
+def rescaled(burst: Burst, gain: Tensor) -> Burst:
+    """The same burst, with each y divided by its `gain` [B]."""
+    codes, table, unit, y, antenna_gain, tables, response = burst
+    gain = gain[:, None]
+    return Burst(codes, table, unit * gain, y / gain[..., None, None, None], antenna_gain * gain, tables, response)
