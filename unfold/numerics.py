@@ -63,7 +63,7 @@ def padded(x: Tensor, slots: int, value: int) -> Tensor:
 
 def vertex(three: Tensor) -> Tensor:
     """Where a peak lies, in bins from the middle of three powers [..., 3]: a parabola through their roots."""
-    left, middle, right = three.sqrt().unbind(-1)
+    left, middle, right = three.clamp(min=1e-37).sqrt().unbind(-1)  # the gradient stays finite
     return 0.5 * (right - left) / (2 * middle - left - right).clamp(min=1e-20)
 
 

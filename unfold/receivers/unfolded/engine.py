@@ -18,7 +18,7 @@ from unfold.receivers.unfolded.readout import Reading, detection_of
 from unfold.receivers.unfolded.stages import Stages
 
 
-class Outcome(NamedTuple):
+class Decoding(NamedTuple):
     reading: Reading
     residual: Tensor  # what the layers left of y
     share: Tensor  # [B], the `trusted_share` of their estimate
@@ -64,7 +64,7 @@ class Engine(Receiver):
         self.warn_of_sizes(*codes.shape[1:])
         return partial(self, codes=codes, table=self.code_table(codes))
 
-    def decode(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Outcome:
+    def decode(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
         """Run the layers and the readout. A burst on which the layers diverge is run again in smaller steps."""
         outcome = self.attempt(y, codes, table, None)
         step = torch.ones_like(outcome.share)
@@ -74,7 +74,7 @@ class Engine(Receiver):
                 outcome = self.attempt(y, codes, table, step)
         return outcome
 
-    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Outcome:
+    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
         raise NotImplementedError
 

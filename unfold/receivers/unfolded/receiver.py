@@ -15,7 +15,7 @@ from unfold.numerics import damp, power
 from unfold.receivers.detection import Beliefs
 from unfold.receivers.interface import Trace
 from unfold.receivers.losses import nmse
-from unfold.receivers.unfolded.engine import Engine, Outcome
+from unfold.receivers.unfolded.engine import Decoding, Engine
 from unfold.receivers.unfolded.path_readout import PathReadout
 from unfold.receivers.unfolded.readout import Reading, Readout
 from unfold.receivers.unfolded.stages import Stages, chosen_stages
@@ -123,7 +123,7 @@ class UnfoldedReceiver(Engine):
         reading, residual, _ = self.decode(y, codes, table)
         return reading.beliefs, residual
 
-    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Outcome:
+    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
         burst, problem, state = self.start(y, codes, table)
         for index, layer in enumerate(self.layers):
@@ -138,7 +138,7 @@ class UnfoldedReceiver(Engine):
         share = trusted_share(problem.y, residual)
         factor = share.view(-1, 1, 1, 1, 1)
         w = torch.where(factor > 0, state.w * factor, torch.zeros_like(state.w))
-        return Outcome(self.reading(burst, problem, Iterate(w, state.variance, state.memory)), residual, share)
+        return Decoding(self.reading(burst, problem, Iterate(w, state.variance, state.memory)), residual, share)
 
     def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Burst, Problem, Iterate]]:
         """Run all layers, and yield the arguments of `read` after each layer."""

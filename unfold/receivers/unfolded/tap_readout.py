@@ -23,6 +23,7 @@ READOUT_CONSTANTS = {
     "symbol_temperature": Range(1.3, 0.5, 6),
     "smoothing_noise": Range(0.1, 0.005, 1),  # of the Wiener filter along l, relative to a tap's power
 }
+LEAST_COHERENCE = 0.7  # a path at the threshold has about 0.9, and 16 random phases about 0.3
 
 
 class TapReadout(Readout):
@@ -82,23 +83,18 @@ class TapReadout(Readout):
         pattern = (
             pattern * ((profile.sum(-1, keepdim=True) + 1e-12) / (power(pattern).sum(-1, keepdim=True) + 1e-12)).sqrt()
         )
-        matched = (power((unbiased * pattern.conj()).sum(-1)) + 1e-12).sqrt()
-        information = (power(pattern) * weight).sum(-1)
-        # What cancelling a strong device leaves is not white. It lies in one beam, and would pass for a device.
-        whitened = (residual * precision.sqrt()).flatten(1, 3)
-        beams = pattern.view(y.shape[0], -1, y.shape[4]) * precision[:, 0, 0, :1].sqrt()
-        heard = ((beams.conj() @ (whitened.mT @ whitened.conj()) / whitened.shape[1]) * beams).real
-        excess = heard.view(pattern.shape).sum(-1) / (power(beams).view(pattern.shape).sum(-1) + 1e-12)
-        excess = excess.detach().clamp(min=1.0)
+        amplitudes = (unbiased * pattern.conj()).sum(-1)
+        matched, information = (power(amplitudes) + 1e-12).sqrt(), (power(pattern) * weight).sum(-1)
+        doubt = (noise_in_beam(residual * precision.sqrt(), pattern, precision) / coherence(amplitudes)).detach()
 
-        per_tap = torch.stack([matched, information, matched / excess, information / excess]).flatten(2)
+        per_tap = torch.stack([matched, information, matched / doubt, information / doubt]).flatten(2)
         index = symbol_index(operator.taps, bins).flatten(1).expand_as(per_tap)
         totals = per_tap.new_zeros(4, y.shape[0], (devices + 1) * bins).scatter_add(2, index, per_tap)
-        matched, information, in_beam, its_information = totals.unflatten(2, (-1, bins))[:, :, :devices].unbind()
+        matched, information, sure, sure_information = totals.unflatten(2, (-1, bins))[:, :, :devices].unbind()
 
         information = information + 1e-4
         symbols = fit_scale(matched / information, 0.5 * temperature / information, levels)
-        snr = (in_beam.square() / (its_information + 1e-4)).mean(-1)
+        snr = (sure.square() / (sure_information + 1e-4)).mean(-1)
         return slope * (snr / threshold + 1e-3).log(), symbols
 
     def channel(self, operator: SensingOperator, w: Tensor, amplitudes: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,6 +105,26 @@ class TapReadout(Readout):
         scale = (unit.gather(1, taps.clamp(min=0) // w.shape[2]) * used)[..., None] / carried
         channel = on_doppler_grid(w.transpose(1, 3), operator.offset) * scale[..., None, None]
         return taps, smooth_over_delay(channel, carried, self.max_g, self.constants.get("smoothing_noise"))
+
+
+def noise_in_beam(whitened: Tensor, pattern: Tensor, precision: Tensor) -> Tensor:
+    """The residual's power in each tap's beam [B, S, 1], over that of white noise, and at least 1.
+
+    What cancelling a strong device leaves is not white. It lies in that device's beam, and would pass for a device.
+    """
+    rows = whitened.flatten(1, 3)
+    beams = pattern.reshape(rows.shape[0], -1, rows.shape[2]) * precision[:, 0, 0, :1].sqrt()
+    heard = ((beams.conj() @ (rows.mT @ rows.conj()) / rows.shape[1]) * beams).real
+    return (heard.reshape(pattern.shape).sum(-1) / (power(beams).reshape(pattern.shape).sum(-1) + 1e-12)).clamp(min=1.0)
+
+
+def coherence(amplitudes: Tensor, least: float = LEAST_COHERENCE) -> Tensor:
+    """A weight [B, S, 1] that is 1 if a tap's amplitudes [B, S, M] turn along l as one tone, as those of a path do.
+
+    Layers that fit y too closely move some of a strong device to other taps, with random phases and no residual.
+    """
+    tone = power(torch.fft.fft(amplitudes, n=4 * amplitudes.shape[2])).amax(2, keepdim=True)
+    return (tone / (least * amplitudes.abs().sum(2, keepdim=True).square() + 1e-30)).clamp(1e-3, 1.0).pow(3)
 
 
 def _by_tap(x: Tensor) -> Tensor:

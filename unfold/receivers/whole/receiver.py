@@ -20,6 +20,7 @@ from unfold.receivers.packets.beliefs import beliefs_of, by_device, complex_leve
 from unfold.receivers.packets.decoder import PacketDecoder, Packets, confidence
 from unfold.receivers.packets.head import AmplitudeHead
 from unfold.receivers.packets.report import PacketPaths, describe, paths_of
+from unfold.receivers.sizes import warn_of_few_chips
 from unfold.receivers.whole.cancellation import CancellationStage, disturbed
 from unfold.receivers.whole.config import WholeConfig
 from unfold.sensing.paths.fit import TrackFit, empty_fit
@@ -68,6 +69,7 @@ class WholeReceiver(Receiver):
         self.script()
 
     def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
+        warn_of_few_chips(*codes.shape[1:])
         return partial(self, codes=codes, tables=code_tables(codes))
 
     def beliefs(self, samples: Tensor, codes: Tensor) -> Beliefs:

@@ -11,7 +11,7 @@ from unfold.dsp.grid import Grid, grid_of
 from unfold.dsp.observation import symbol_index
 from unfold.link.array import to_angles
 from unfold.link.scenario import Scenario
-from unfold.numerics import along_doppler, dft_matrix, phasor
+from unfold.numerics import along_doppler, dft_matrix, phasor, power
 from unfold.sensing.paths import tuning
 from unfold.sensing.paths.combining import faded, phase_rotation
 from unfold.sensing.paths.tables import CodeTables, code_tables
@@ -78,7 +78,7 @@ class PathOperator(_FromPhysics):
         tracks: The parameters of each path.
         tap: The nearest tap l' of each path, `[B, S]`.
         codes: The code of each slot in delay-time at its tap, `[B, N, M, Q, S]`.
-        code_power: The power that each slot brings to each chip, summed over the periods, `[B, M, N*Q, S]`.
+        code_power: The mean power of each slot's chips, as a view `[B, M, N*Q, S]`.
         dft: The matrix `exp(j 2 pi n k / N)`, `[N, N]`.
     """
 
@@ -104,8 +104,8 @@ class PathOperator(_FromPhysics):
         )
         self.spreading = (circulant * codes[..., None, :]).flatten(3, 4)  # [B, S, N, Q*M, M]
         self.codes = codes.permute(0, 2, 4, 3, 1)
-        chips = torch.view_as_real(self.spreading).flatten(4).square().sum(4).view(codes.shape)
-        self.code_power = chips.permute(0, 4, 2, 3, 1).flatten(2, 3)
+        # A delay moves a chip's power to its neighbours in l and in time, so only the mean over the chips holds.
+        self.code_power = power(codes).mean((2, 3, 4))[:, None, None].expand(-1, bins, symbols, -1)
 
         # Each period then gets the path's Doppler ramp. Before the path's delay, it holds the previous symbol.
         sample = (index[:, None] + bins * torch.arange(periods, device=tap.device) - spare)[..., None]
@@ -141,15 +141,14 @@ class PathOperator(_FromPhysics):
         return along_doppler(self.dft.mH.resolve_conj(), (self.spreading.mH @ x).permute(0, 2, 3, 1, 4))
 
     def forward_power(self, variance: Tensor) -> Tensor:
-        """Compute `|C|^2 v`, from `[B, M, S, Na]` to `[B, N, M, P*Q, Na]`. v is taken to vary slowly with l."""
-        periods = self.ramps.shape[3]
-        spread = (self.code_power @ variance).unflatten(2, (self.dft.shape[0], -1)).transpose(1, 2)
-        return (spread / periods).repeat(1, 1, 1, periods, 1)
+        """Compute `|C|^2 v`, from `[B, M, S, Na]` to `[B, N, M, P*Q, Na]`, with every chip at its slot's mean power."""
+        periods, (_, doppler_bins, _, frames, _) = self.ramps.shape[3], self.codes.shape
+        spread = self.code_power[:, :, :1] @ variance / periods
+        return spread[:, None].expand(-1, doppler_bins, -1, periods * frames, -1)
 
     def adjoint_power(self, precision: Tensor) -> Tensor:
         """Compute the transpose of `forward_power`, from `[B, N, M, P*Q, Na]` to `[B, M, S, Na]`."""
-        precision = precision.unflatten(3, (self.ramps.shape[3], -1)).mean(3)
-        return self.code_power.mT @ precision.transpose(1, 2).flatten(2, 3)
+        return self.code_power[:, :, :1].mT * precision.sum(1).sum(2, keepdim=True) / self.ramps.shape[3]
 
     def dense(self) -> Tensor:
         """Return the explicit matrix, `[B, N*M*P*Q, N*M*S]`. Use it only for small sizes.

@@ -31,7 +31,7 @@ from unfold.sensing.paths.em import PathEm, beamformed, turned
 from unfold.sensing.paths.operator import PathOperator, grid_for, in_time
 from unfold.sensing.paths.tables import CodeTables, code_tables
 from unfold.sensing.paths.tracking import worth_keeping
-from unfold.sensing.paths.tracks import Tracks, energy, join, no_tracks, only, pick, strength, tracks_at
+from unfold.sensing.paths.tracks import Tracks, energy, is_echo, join, no_tracks, only, pick, strength, tracks_at
 from unfold.sensing.taps.sensing import observe_y
 
 
@@ -82,7 +82,7 @@ class PathSensing(Sensing):
         with torch.no_grad():
             residual = burst.y - paths.forward(w)
             tracks = only(self.em.refit(paths, residual, w, True, tables), priority > 0)
-            kept = self.worth_keeping(tracks, tuning.KEEP_MARGIN_NATS, tables)
+            kept = self.worth_keeping(tracks, tuning.KEEP_MARGIN_NATS, burst)
             if fixed_shapes() or bool((kept != (paths.tracks.device >= 0)).any()):
                 residual = burst.y - paths.forward(w * kept[:, None, None, :, None])
         slots = Slots(operator.taps, operator.phi, operator.offset, only(tracks, kept))
@@ -102,14 +102,16 @@ class PathSensing(Sensing):
                 streams = beamformed(held.residual, new.beam, self.grid)
                 new = self.em.measure(streams, new, True, tuning.NEWTON_STEPS, tables, self.grid)
             tracks = join(only(old, held.priority > 0), only(new, device >= 0))
-            kept = self.worth_keeping(tracks, tuning.ROUGH_MARGIN_NATS, tables)
+            kept = self.worth_keeping(tracks, tuning.ROUGH_MARGIN_NATS, burst)
         taps = torch.cat([held.slots.taps, device * bins + delay.round().long() % bins], dim=1)
         priority = torch.cat([held.priority, strength(new)], dim=1).masked_fill(~kept, 0.0)
         slots = Slots(taps, held.slots.phi, held.slots.offset, tracks)
         return Placed(slots, priority, new.beam * (scale * energy(new).sqrt())[..., None])
 
-    def worth_keeping(self, tracks: Tracks, margin: float, tables: CodeTables) -> Tensor:
-        return worth_keeping(tracks, None, torch.ones_like(tables.gain[0]), margin, tables, self.grid)
+    def worth_keeping(self, tracks: Tracks, margin: float, burst: Burst) -> Tensor:
+        tables = tables_of(burst)
+        kept = worth_keeping(tracks, None, torch.ones_like(tables.gain[0]), margin, tables, self.grid)
+        return kept & ~is_echo(tracks, energy(tracks), tables, self.grid, burst.y.shape[1])
 
     def operator(self, burst: Burst, slots: Slots, order: Tensor, used: Tensor) -> SensingOperator:
         tracks = slots.tracks

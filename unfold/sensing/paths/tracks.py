@@ -166,13 +166,16 @@ def leading(tracks: Tracks, grid: Grid) -> Tensor:
     return (tracks.device >= 0) & ~(siblings(tracks, grid) & outranked(energy(tracks))).any(2)
 
 
-def is_echo(tracks: Tracks, rank: Tensor, tables: CodeTables, grid: Grid) -> Tensor:
-    """[B, D]: whether a track of a higher rank has its device, delay and Doppler. Both would subtract one signal."""
+def is_echo(tracks: Tracks, rank: Tensor, tables: CodeTables, grid: Grid, doppler_bins: int = 1) -> Tensor:
+    """[B, D]: whether a track of a higher rank has its device, delay and Doppler. Both would subtract one signal.
+
+    A slot of W also holds the Dopplers that are whole bins away, so for slots give the number of `doppler_bins`.
+    """
     delay = (tracks.start % grid.bins + tracks.phase[..., phase_model.DELAY]) / grid.bins
-    place = torch.stack([tracks.phase[..., phase_model.DOPPLER], delay], dim=-1)
+    place = torch.stack([tracks.phase[..., phase_model.DOPPLER] * doppler_bins, delay], dim=-1)
     apart = place[:, :, None] - place[:, None]
     in_doppler, in_delay = (apart - apart.round()).abs().unbind(-1)
-    near = (in_doppler * tables.codes.shape[1] < tuning.ECHO_DOPPLER_BINS) & (
+    near = (in_doppler * tables.codes.shape[1] < tuning.ECHO_DOPPLER_BINS * doppler_bins) & (
         in_delay * grid.bins < tuning.ECHO_SAMPLES
     )
     return (siblings(tracks, grid) & near & outranked(rank)).any(2)

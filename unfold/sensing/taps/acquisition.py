@@ -160,7 +160,7 @@ class Acquisition(nn.Module):
             beam: The index of the beam in which to measure each tap, `[B, C]`.
         """
         times, bins = codes.shape[1], codes.shape[2]
-        matched = tap_codes(codes, taps).conj().resolve_conj()  # [B, C, M, T]
+        matched = tap_codes(codes.detach(), taps).conj().resolve_conj()  # [B, C, M, T]
         burst = torch.arange(taps.shape[0], device=taps.device)[:, None]
         time, delay = centred(times, codes.real), centred(bins, codes.real)
         frequencies = self.frequencies(bins, time)

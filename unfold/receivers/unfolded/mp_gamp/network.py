@@ -119,13 +119,10 @@ class MessagePassingNetwork(nn.Module):
             typical = burst.unit.mean(1).square().reciprocal()
 
         burst, signature = rescaled(burst, typical.sqrt()), found.signature * typical.rsqrt().view(-1, 1, 1)
-        score = found.score if self.slots > 0 else torch.ones_like(found.score)
-        held = Held(slots_of(operator), torch.zeros_like(score[:, :1]), w, burst.y)
-        found = Found(found.device, found.delay, found.f, found.g, signature, score)
-        operator, _, variance, _ = self.sensing.admit(burst, held, w.real[:, 0], found)
+        even: Tensor | None = None
         if not self.acquire_phi or self.slots == 0:  # share each angle's power evenly between the taps
             excess = torch.maximum(angle_power - noise[:, None], 0.02 * noise[:, None]) / typical[:, None]
-            variance = (excess * burst.y.shape[3] / slots)[:, None, None].expand_as(variance)
+            even = (excess * burst.y.shape[3] / slots)[:, None, None]
 
         shape = [self.mixture_logits.shape[0], y.shape[0], burst.codes.shape[0]]
         mixture = Mixture(
@@ -134,7 +131,16 @@ class MessagePassingNetwork(nn.Module):
             (mixture_scale * self.mixture_log_variance.exp()).view(-1, 1, 1).expand(shape),
         )
         noise = (noise_scale * noise / typical).view(-1, 1, 1, 1, 1).expand(-1, 1, 1, 1, w.shape[4])
-        return burst, first_state(operator, variance_scale * variance, mixture, noise, self.alphabet_size)
+        held = Held(slots_of(operator), torch.zeros_like(found.score[:, :1]), w, burst.y)
+        # On taps, the candidates that get no slot still count as interference in the first iteration.
+        scores = [found.score] if operator.paths is not None else [torch.ones_like(found.score), found.score]
+        states: list[State] = []
+        for score in scores[: 2 if self.slots > 0 else 1]:
+            some = Found(found.device, found.delay, found.f, found.g, signature, score)
+            operator, _, variance, _ = self.sensing.admit(burst, held, w.real[:, 0], some)
+            variance = variance_scale * (variance if even is None else even.expand_as(variance))
+            states.append(first_state(operator, variance, mixture, noise, self.alphabet_size))
+        return burst, State(operator, states[-1].w, states[0].residual, states[-1].messages, mixture, noise)
 
     def prepare(self, index: int, burst: Burst, state: State, output: Output) -> State:
         """What follows the layer `index`: a search that also lets idle slots go, or the operator's EM step."""

@@ -12,7 +12,7 @@ from unfold.numerics import padded
 from unfold.receivers.detection import Beliefs, Detection, decide
 from unfold.receivers.interface import Trace
 from unfold.receivers.losses import SILENCE_MARGIN, activity_loss, log_nmse, nmse, symbol_loss
-from unfold.receivers.unfolded.engine import Engine, Outcome
+from unfold.receivers.unfolded.engine import Decoding, Engine
 from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 from unfold.receivers.unfolded.mp_gamp.early_stopping import EarlyStoppingNetwork
 from unfold.receivers.unfolded.mp_gamp.estimate import (
@@ -58,14 +58,14 @@ class UnrolledReceiver(Engine):
     def code_table(self, codes: Tensor) -> Tensor:
         return self.network.sensing.code_table(codes)
 
-    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Outcome:
+    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         burst, output = self.network.run(y, codes, table, step)
         beliefs, confidence, paths, delays = self.read(burst, output)
         left = residual(burst.y, output, beliefs.activity_logits > 0)
         share = trusted_share(burst.y, left)
         if self.operator == "taps" and (fixed_shapes() or bool((share < 1).any())):
             beliefs = scaled_channel(beliefs, share)
-        return Outcome(Reading(beliefs, confidence, paths, delays), left, share)
+        return Decoding(Reading(beliefs, confidence, paths, delays), left, share)
 
     def read(self, burst: Burst, output: Output) -> Reading:
         if self.readout is None:
