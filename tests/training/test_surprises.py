@@ -31,11 +31,17 @@ def test_every_idle_setting_is_named_even_at_its_default(capsys):
     used = "scenario: {chirp_period_s: 1}, data: {cases: [{chirp_db: 0, share: 0.01}]}"
     Path("a.yaml").write_text(f"{{model: {{whole: {{rounds: 2}}}}, {used}}}")
     flags = ["--model.kind=lamp", "--scenario.ebn0_db=9", "--model.layer_rate=0.1", "--config=a.yaml", "--run_name=a"]
+    Path("head.yaml").write_text("widths: [4]")
+    flags += ["--model.head", "head.yaml"]
     unfold("fit", *NO_STEPS, *flags, *(f"--{key}={value}" for key, value in idle.items()))
     named = " ".join(
         line.partition(" no effect")[0] for line in capsys.readouterr().err.splitlines() if "effect" in line
     )
-    assert {word.strip(",") for word in named.split() if "." in word} == {*idle, "model.whole.rounds"}
+    assert {word.strip(",") for word in named.split() if "." in word} == {
+        *idle,
+        "model.whole.rounds",
+        "model.head.widths",
+    }
     unfold("fit", "--config=runs/a/config.yaml")  # which lists every key
     said = capsys.readouterr().err
     assert "model.paths.layers" in said and "model.network" not in said

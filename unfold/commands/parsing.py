@@ -11,8 +11,9 @@ from jsonargparse import ArgumentError, ArgumentParser, Namespace
 from unfold.errors import InputError, one_line, warn
 from unfold.io.arguments import as_settings, expanded, inline_configs, with_equals
 from unfold.io.arrays import require_suffix
-from unfold.io.config import flatten
+from unfold.io.config import flatten, read_config
 from unfold.io.files import require_writable
+from unfold.io.private_api import type_hints
 from unfold.io.recordings.recording import RawFormat
 from unfold.link.idle_keys import idle_keys
 from unfold.link.message.format import MessageFormat
@@ -129,13 +130,21 @@ def given_keys(parser: ArgumentParser, flags: Sequence[str]) -> list[str]:
     for flag in with_equals(flags):
         key, _, text = flag.removeprefix("--").partition("=")
         if (config := as_settings(flag)) is None:
-            section = expanded(text)
+            is_file = text.endswith((".yaml", ".yml")) and Path(text).is_file() and type_hints(parser).get(key) is None
+            section = _section_in(Path(text)) if is_file else expanded(text)
             keys += flatten(section, f"{key}.") if isinstance(section, dict) else [key.rstrip("+")]
         else:
             defaults = parser.get_defaults() if "ckpt_path" in config else Namespace()
             given = flatten(config).items()
             keys += [key for key, value in given if key not in defaults or not _same(value, defaults[key])]
     return keys
+
+
+def _section_in(path: Path) -> dict[str, Any]:
+    try:
+        return read_config(path)
+    except InputError:  # the parser reads this file itself, and is less strict
+        return {}
 
 
 def _same(value: Any, default: Any) -> bool:
