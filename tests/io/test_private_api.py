@@ -60,11 +60,11 @@ def test_the_key_that_names_an_instantiator():
 
 def test_the_finder_shows_itself(monkeypatch):
     module, seen = ReceiverModule(STILL, Tiny), []
-    monkeypatch.setattr(module, "on_train_start", lambda: seen.append(private_api.finds_learning_rate(module.trainer)))
+    monkeypatch.setattr(module, "on_train_start", lambda: seen.append(private_api.rate_finder(module.trainer)))
     trainer = plain_trainer(max_steps=1, enable_checkpointing=False, limit_val_batches=0)
     Tuner(trainer).lr_find(module, few_bursts(), num_training=2)
     trainer.fit(module, few_bursts())
-    assert seen == [True, False]
+    assert seen[0].early_stop_threshold == 4 and seen[1] is None
 
 
 def test_the_counters_of_a_trainer_and_of_its_checkpoint():

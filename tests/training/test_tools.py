@@ -90,6 +90,13 @@ def test_the_finder_sets_a_rate_that_training_then_uses(name, head_follows):
 
 
 @pytest.mark.slow
+def test_the_finder_suggests_a_rate_that_lowers_the_loss_and_not_one_from_noise():
+    finder = Tuner(plain_trainer(limit_val_batches=0)).lr_find(lamp(), few_bursts(SMALL), num_training=30)
+    assert not any(finder.results["loss"][:10]) and min(finder.results["loss"]) < -0.01
+    assert 1e-4 < finder.suggestion() < 0.3
+
+
+@pytest.mark.slow
 def test_the_finder_works_as_a_callback_of_the_command():
     finder = ["--trainer.callbacks=LearningRateFinder", "--trainer.callbacks.num_training_steps=14"]
     unfold(*FIT, *FEW, QUIET[0], *finder, "--trainer.max_epochs=5", "--run_name=a")

@@ -55,9 +55,9 @@ def synchronises_norms(trainer: "Trainer") -> bool:
     return getattr(trainer.strategy, "_layer_sync", None) is not None and trainer.world_size > 1
 
 
-def finds_learning_rate(trainer: "Trainer") -> bool:
-    """Whether the learning-rate finder is running. The only sign is the callback that replaces all others."""
-    return any(type(callback).__name__ == "_LRCallback" for callback in vars(trainer)["callbacks"])
+def rate_finder(trainer: Any) -> Any:
+    """The callback of the learning-rate finder, if that is running. There is no other sign of it."""
+    return next((callback for callback in trainer.callbacks if type(callback).__name__ == "_LRCallback"), None)
 
 
 def wandb_arguments(logger: "WandbLogger") -> dict[str, Any]:

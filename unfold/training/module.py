@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from unfold.errors import InputError, warn
 from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, require_fit
-from unfold.io.private_api import NO_INSTANTIATOR, finds_learning_rate, settle_progress
+from unfold.io.private_api import NO_INSTANTIATOR, settle_progress
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
 from unfold.nn.complex_layers import synchronise_norms
@@ -33,13 +33,11 @@ from unfold.training.callbacks import missing_callbacks
 from unfold.training.data import Batch, Order
 from unfold.training.hardware import prepare_receiver
 from unfold.training.model_settings import check_settings, held_warnings, warn_of_idle_arguments
+from unfold.training.rate_finder import FinderBaseline
 from unfold.training.schedule import Schedule
 from unfold.training.scoreboard import MovableDetection, Scoreboard
 from unfold.training.stored import TRAINING_KEYS, built_in, stored_arguments
 from unfold.training.transmitter import LearnedAlphabet, LearnedCodebook
-
-# The learning-rate finder takes a negative loss for divergence. No log NMSE is lower than minus this.
-FINDER_OFFSET = 21.0
 
 
 class ReceiverModule(LightningModule):
@@ -134,7 +132,7 @@ class ReceiverModule(LightningModule):
         self.receiver = self.spec.build()
         self.alphabet: LearnedAlphabet | None = self._learned_alphabet() if learn_alphabet else None
         self.codebook = LearnedCodebook(scenario, constant_modulus, self.seed) if learn_codes else None
-        self.scores = Scoreboard(len(scenario.alphabet), self.loss_weights)
+        self.scores, self.finder = Scoreboard(len(scenario.alphabet), self.loss_weights), FinderBaseline()
         if start_from is not None:
             weights.start_from(start_from, self.receiver, self.codebook, self.spec.adds_weights)
         weights.choose_trained(self, learn, freeze)
@@ -152,7 +150,7 @@ class ReceiverModule(LightningModule):
             loss = loss + 0 * sum(value.sum() for value in self.parameters() if value.requires_grad)
         self.log_dict(self.scores.named_losses("train", losses, self.receiver, bursts))
         self.log("train/loss", loss, prog_bar=True)
-        loss = loss + FINDER_OFFSET * finds_learning_rate(self.trainer)
+        loss = self.finder.shown(loss, lambda: total(self.receiver.losses(*self._sent(batch)), self.loss_weights))
         return loss * torch.where(loss.isfinite(), 1.0, torch.nan)  # NaN reaches every rank, and all skip the step
 
     def validation_step(self, batch: Batch | list[Order]) -> dict[str, Any]:
@@ -201,6 +199,9 @@ class ReceiverModule(LightningModule):
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
         self.schedule.step(scheduler)
+
+    def on_train_start(self) -> None:
+        self.finder = FinderBaseline(self)
 
     def on_train_epoch_start(self) -> None:
         self.schedule.require_unfinished()
