@@ -69,15 +69,12 @@ results: $(addprefix compare-,$(COMPARISONS))
 compare-%: setup
 	OMP_NUM_THREADS=1 $(BIN)/unfold compare --config conf/results/$*.yaml $(ARGS)
 
-# Its tables on an amplifier, for which four heads are trained first. Each learning rate did best on validation bursts.
+# Its tables on an amplifier, for which two heads are trained first.
 HEADS := runs/results/heads
-ADAPT := --config conf/adapt.yaml --data.captures=$(HEADS)/labelled.npz
-FIT_unrolled-resnet := $(ADAPT)
-FIT_unrolled-plain := $(ADAPT) '--model.head.widths=[]' '--model.head.chip_widths=[]' --model.head_rate=0.015 --model.rate_decay=0.85
-FIT_whole-resnet := --config conf/whole-head.yaml
-FIT_whole-plain := $(FIT_whole-resnet) '--model.whole.head_widths=[]'
+FIT_unrolled := --config conf/adapt.yaml --data.captures=$(HEADS)/labelled.npz
+FIT_whole := --config conf/whole-head.yaml
 
-amplifier-results: $(foreach head,unrolled-resnet unrolled-plain whole-resnet whole-plain,$(HEADS)/$(head)/finished)
+amplifier-results: $(HEADS)/unrolled/finished $(HEADS)/whole/finished
 	$(MAKE) results COMPARISONS='amplifier-unrolled amplifier-whole'
 
 $(HEADS)/%/finished: | $(HEADS)/labelled.npz

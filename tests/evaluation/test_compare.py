@@ -91,6 +91,14 @@ def test_equal_runs_are_named_and_do_not_narrow_the_interval():
     assert [both[key] for key in ("runs", "ser_high", "nmse_db")] == [2, one["ser_high"], pytest.approx(one["nmse_db"])]
 
 
+@pytest.mark.slow
+def test_an_operator_passes_through_a_pattern_and_a_loaded_model():
+    write_runs([1])
+    receivers = {"pattern": "runs/mine-*@paths", "loaded": unfold.load_model("lamp@paths"), "named": "lamp@paths"}
+    *rows, taps = (row["nmse_db"] for row in unfold.compare(receivers | {"taps": "lamp"}, LINK, max_bursts=1))
+    assert rows == [rows[0]] * 3 and rows[0] != taps
+
+
 def test_rates_pairs_and_the_roc_are_those_of_the_bursts(unrendered):
     nobody, everybody, genie = unfold.compare([guess(0), guess(6), "genie"], LINK, "out")
     active = unfold.simulate(SMALL, 6).truth.active
@@ -185,6 +193,7 @@ def test_only_the_standard_bursts_go_by_a_tasks_name():
         ("--receivers={mine: runs/mine-*}", "runs/mine-*: matches no checkpoint"),
         ("--receivers=[genie,nobody]", "nobody: no such file"),
         ("--receivers=[genie,nobody.py:Mine]", "nobody.py: no such file"),
+        ("--receivers=[lamp@pahts]", "the operator after @ must be one of"),
         ("--receivers=[genie,genie]", "each under another name"),
         ("--receivers=[.]", "is not a run's folder"),
         ("--redo=[oamp]", "redo names oamp"),

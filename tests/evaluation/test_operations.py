@@ -75,7 +75,7 @@ def test_parameters_are_real_numbers_and_count_once():
 
 @pytest.mark.slow
 def test_every_operation_of_the_shipped_receivers_is_counted():
-    names = [*shipped_receivers(), "genie", "whole-genie"]
+    names = [*shipped_receivers(), "oamp@paths", "attention@samples", "genie", "whole-genie"]
     for row in unfold.compare(names, {"small": SMALL_LINK | {"bursts": 1, "senders": 2}}):
         assert (row["reason"], row["uncounted"]) == (None, None), row["receiver"]
         assert math.log10(row["flops"]) > 5

@@ -14,9 +14,9 @@ from unfold.evaluation.under_test import (
     BUILT_IN,
     ReceiverUnderTest,
     build_under_test,
-    checkpoint_of,
     fingerprint,
     loaded_under_test,
+    model_of,
 )
 from unfold.io.checkpoint import read_checkpoint, require_loaded
 from unfold.io.user_code import code_digest, digest
@@ -53,7 +53,7 @@ class Lineup:
             return []
         classes = [name]
         if not names_a_class(name):
-            classes = ModelSpec.from_dict(read_checkpoint(checkpoint_of(name))["unfold"]["spec"]).classes
+            classes = ModelSpec.from_dict(read_checkpoint(model_of(name))["unfold"]["spec"]).classes
             if not self.allow_import:
                 require_loaded(name, classes)
         for one in classes:

@@ -141,10 +141,8 @@ def build_under_test(
         with _same_random_weights():
             tested = ReceiverUnderTest(Adapter(scenario, load_class(name)(scenario)))
     else:
-        suffixes = split_suffixes(name)[1]
-        model = f"{checkpoint_of(name)}{suffixes.replace(UNTRAINED, '')}"
-        receiver, spec = load_receiver(model, allow_import=allow_import, **vars(scenario))
-        if UNTRAINED in suffixes:
+        receiver, spec = load_receiver(model_of(name), allow_import=allow_import, **vars(scenario))
+        if UNTRAINED in split_suffixes(name)[1]:
             with _same_random_weights():
                 receiver = spec.build().requires_grad_(False)
         tested = ReceiverUnderTest(receiver)
@@ -240,6 +238,11 @@ def split_suffixes(name: str) -> tuple[str, str]:
     """A model's name or path, and what follows it, such as `@samples`."""
     start = len(name) if Path(name).exists() else cast(re.Match[str], SUFFIXES.search(name)).start()
     return name[:start], name[start:]
+
+
+def model_of(name: str) -> str:
+    """What `load_receiver` takes: the checkpoint, with the operator that the name asks for."""
+    return f"{checkpoint_of(name)}{split_suffixes(name)[1].replace(UNTRAINED, '')}"
 
 
 def checkpoint_of(name: str) -> Path:
