@@ -75,6 +75,18 @@ def check(source: str, folder: Path, suffix: str) -> None:
     run(folder, unfold, "export", "--model=whole", "--scenario.alphabet=learned", "--out=whole.pt")
     if suffix == ".pt":
         check_cpp(folder, python, [("refined.pt", "capture.npz", "refined.npz"), ("whole.pt", "raw.npz", "whole.npz")])
+    run(folder, unfold, "detect", "raw.npz", "--model=attention@samples", "--out=samples.npz")
+    spot = (
+        "--task=spot",
+        "--model.kind=lamp",
+        "--model.operator=paths",
+        "--model.learn_codes=true",
+        "--run_name=coded",
+    )
+    run(folder, unfold, "fit", *spot, *SHORT)
+    run(folder, unfold, "simulate", "--scenario.codes=runs/coded/codes.npz", "--bursts=1", "--out=coded.npz")
+    tasks = ("--tasks=[spot,set3-crowded]", "--max_bursts=1")
+    run(folder, unfold, "compare", "--receivers=[shipped,runs/coded]", *tasks, "--out=table")
     run(folder, unfold, "fit", "--config=conf/adapt.yaml", "--data.captures=capture.npz", "--trainer.max_epochs=1")
     band = ("--codes=raw.npz", "--rate_hz=1e6", "--offset_hz=-225e3")
     run(folder, unfold, "send", *band, "--device=3", f"--payload={PAYLOAD}", "--out=packet.sigmf-meta")

@@ -20,6 +20,7 @@ from unfold.io.config import read_config
 from unfold.io.own_link import simulator_for
 from unfold.io.recordings.recording import open_recording
 from unfold.link.traffic import Traffic
+from unfold.training import ReceiverModule
 
 
 def holding(name):
@@ -125,3 +126,10 @@ def test_a_config_repeats_its_run_and_a_checkpoint_keeps_its_bursts():
 def test_a_recorded_message_decodes():
     unfold("listen", "message.sigmf-meta", "--messages", "--format.frames=1", "--out=rows.csv")
     assert b"stored".hex() in Path("rows.csv").read_text()
+
+
+@holding("codes.npz")
+def test_learned_codes_are_the_same_in_the_checkpoint_and_in_their_file():
+    module = ReceiverModule.load_from_checkpoint("model.ckpt")
+    torch.testing.assert_close(module.codebook(), read_codes(Path("codes.npz")).codes)
+    assert (module.freeze_patterns, module.loss_weights) == ("layers.0", {"symbols": 5})
