@@ -23,6 +23,8 @@ from unfold.errors import InputError, InputWarning
 if TYPE_CHECKING:
     from unfold.api import (
         Detection,
+        Message,
+        Packet,
         Scenario,
         detect,
         listen,
@@ -38,6 +40,8 @@ __all__ = [
     "Detection",
     "InputError",
     "InputWarning",
+    "Message",
+    "Packet",
     "Scenario",
     "compare",
     "detect",

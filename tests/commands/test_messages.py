@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import unfold
+from tests.support import ROOT
 from tests.support import unfold as command
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
@@ -65,6 +66,35 @@ def test_a_pipe_is_decoded_and_another_format_is_named(monkeypatch, capsys):
     assert "--format.network=7" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+def test_a_narrow_channel_over_a_whole_footprint_needs_no_flags_to_be_heard():
+    spot = {"elevation_deg": 90, "spot_radius_km": 2400, "altitude_km": 500, "carrier_hz": 868e6}
+    link = [f"--scenario.{key}={value}" for key, value in (spot | {"array_z": 1, "array_y": 1, "cn0_dbhz": 45}).items()]
+    band = ["--format.spacing_hz=7500", "--rate_hz=250e3", "--offset_hz=-56250"]
+    command(
+        "simulate",
+        "--seconds=0.8",
+        "--messages",
+        "--messages_per_second=16",
+        *SHORT,
+        *band,
+        *link,
+        "--out=a.sigmf-meta",
+    )
+    command("listen", "a.sigmf-meta", "--messages", "--out=a.csv")
+    dopplers = np.array(column("a.csv", "doppler_hz"), float)
+    assert column("a.csv") == column("a.truth.csv") and 15e3 < np.ptp(dopplers) < 42e3
+    command("listen", "a.sigmf-meta", "--messages", "--format.max_bytes=20", "--out=a.csv")  # a flag at its default
+    assert column("a.csv") == []
+
+
+@pytest.mark.slow
+def test_a_stored_recording_of_messages_says_its_format():
+    assert [row.data for row in unfold.listen_messages(ROOT / "tests/compat/formats/messages/narrow.sigmf-meta")] == [
+        b"hi"
+    ]
+
+
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
@@ -77,6 +107,10 @@ def test_a_pipe_is_decoded_and_another_format_is_named(monkeypatch, capsys):
         (["listen", "a.cf32"], "give --codes"),
         (["listen", "a.cf32", "--codes=c.npz", "--format.frames=1"], "--format.frames needs --messages"),
         (["listen", "a.cf32", "--messages", "--slots=3"], "--slots is for packets"),
+        (["send", "--text=a", "--format.spacing_hz=10e3"], "one of 30000, 15000, 7500, 3750"),
+        (["send", "--text=a", "--format.spacing_hz=3750"], "the limit is 4 s"),
+        (["simulate", "--seconds=1", "--messages", "--scenario.spacing_hz=7500"], "give format.spacing_hz"),
+        (["simulate", "--seconds=2", "--messages", "--messages_per_second=1e5", "--rate_hz=1e7"], "GB of memory"),
         (["simulate", "--messages"], "--messages needs --seconds"),
         (["simulate", "--seconds=1", "--moving"], "--moving needs --messages"),
     ],

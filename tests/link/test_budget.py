@@ -50,11 +50,23 @@ def test_it_names_the_message_format_that_closes_the_link(budget):
     assert "yours    none: " in budget("--gt_db=-30")
 
 
+def test_a_wide_spot_is_judged_by_its_edge(budget):
+    spot = ["--carrier_hz=400e6", "--altitude_km=500", "--elevation_deg=90", "--spot_radius_km=1500", "--gt_db=-24"]
+    text = budget(*spot, "--power_dbm=17")
+    assert (row(text, "C/N0"), row(text, "edge C/N0")) == ([44.8], [34.6])  # 500 km and 1633 km
+    assert "the default (0.60 s), with 1.3 dB" in text
+    narrow = budget(*spot, "--format.spacing_hz=7500")
+    assert "--format.frames=1 --format.spacing_hz=7500 (0.60 s), with" in narrow and "120 kHz wide" in narrow
+    assert "not measured" in budget(*spot, "--format.frames=2") and "too fast" not in narrow
+    assert "too fast" in budget("--format.spacing_hz=3750")
+
+
 def test_the_formats_thresholds_are_the_measured_ones():
     with (ROOT / "docs/figures/messages.csv").open() as file:
-        rows = [one for one in csv.DictReader(file) if one["group"] in ("table", "ebn0")]
+        rows = [one for one in csv.DictReader(file) if one["group"] in ("table", "ebn0", "narrow")]
     for format, cn0_dbhz in THRESHOLDS:
-        own = [one for one in rows if float(one["airtime_s"]) == round(format.airtime_s, 3)]
+        narrow, airtime_s = format.spacing_hz < 30e3, round(format.airtime_s, 3)
+        own = [one for one in rows if (one["group"] == "narrow", float(one["airtime_s"])) == (narrow, airtime_s)]
         assert cn0_dbhz == min(float(one["cn0_dbhz"]) for one in own if float(one["lost_percent"]) <= CLOSED_PERCENT)
 
 

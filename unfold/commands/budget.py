@@ -4,14 +4,16 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
-from unfold.commands.parsing import new_parser, parse
+from unfold.commands.parsing import add_format_arguments, new_parser, parse
 from unfold.errors import InputError, require_range
 from unfold.link.budget import ELEVATION_DEG, SATELLITES, Budget
 from unfold.link.geometry import Spot
-from unfold.link.message.thresholds import CLOSED_PERCENT, THRESHOLDS, closing
+from unfold.link.message.format import MessageFormat
+from unfold.link.message.thresholds import CLOSED_PERCENT, THRESHOLDS, TYPICAL_EBN0_DB, Threshold, threshold_of
 from unfold.link.scenario import Scenario
 
 GEOMETRY = {
@@ -20,6 +22,7 @@ GEOMETRY = {
     "altitude_km": "The altitude of the orbit, in km.",
     "carrier_hz": "The carrier frequency, in Hz.",
 }
+MOST_DRIFT_LINES = 1.5  # of 1/Tsym, over a message. The search loses 1.5 dB there, and more beyond
 
 
 def run(arguments: list[str]) -> None:
@@ -38,6 +41,7 @@ def run(arguments: list[str]) -> None:
         unset = f" If not set, it is {ELEVATION_DEG:g}." if key == "elevation_deg" else ""
         parser.add_argument(f"--{key}", type=float | None, help=f"{meaning} Short for --scenario.{key}.{unset}")
     parser.add_class_arguments(Budget)
+    add_format_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)
     budget = Budget(**{field.name: args[field.name] for field in fields(Budget)})
@@ -53,7 +57,8 @@ def run(arguments: list[str]) -> None:
         raise InputError(
             "the satellite is below the horizon for part of the spot: raise elevation_deg, or lower spot_radius_km"
         )
-    table, messages = _table(budget, scenario, spot, satellites), _messages(budget, spot, satellites)
+    format_keys = parse(parser, arguments, defaults=False).as_dict().get("format", {})
+    table, messages = _table(budget, scenario, spot, satellites), _messages(budget, spot, satellites, format_keys)
     print(*table, "", *messages, "", *_spread(scenario, spot), sep="\n")
 
 
@@ -74,33 +79,57 @@ def _satellites(name: str | None, gt_db: float | None) -> dict[str, float]:
 def _table(budget: Budget, scenario: Scenario, spot: Spot, satellites: dict[str, float]) -> Iterator[str]:
     yield (
         f"{spot.carrier_hz / 1e9:g} GHz, a {spot.altitude_km:g} km orbit, {spot.elevation_deg:g} degrees of "
-        f"elevation: the range is {spot.range_km:.0f} km. A packet is {scenario.packet_bits:.4g} bits in "
-        f"{scenario.airtime_s * 1e3:.2f} ms."
+        f"elevation: the range is {spot.range_km:.0f} km, and {spot.edge_range_km:.0f} km at the far edge of the spot. "
+        f"A packet is {scenario.packet_bits:.4g} bits in {scenario.airtime_s * 1e3:.2f} ms."
     )
     shared = {"power, dBm": budget.power_dbm} | {f"{name}, dB": -loss for name, loss in budget.losses_db(spot).items()}
     rows = {label: [value] * len(satellites) for label, value in shared.items()} | {
         "G/T, dB/K": list(satellites.values()),
         "C/N0, dBHz": [budget.cn0_dbhz(spot, gt_db) for gt_db in satellites.values()],
         "Eb/N0, dB": [budget.ebn0_db(scenario, spot, gt_db) for gt_db in satellites.values()],
+        "edge C/N0, dBHz": [budget.edge_cn0_dbhz(spot, gt_db) for gt_db in satellites.values()],
     }
     yield "\n" + " " * 18 + "".join(f"{name:>9}" for name in satellites)
     for label, values in rows.items():
         yield f"{label:<18}" + "".join(f"{value:z9.1f}" for value in values)
 
 
-def _messages(budget: Budget, spot: Spot, satellites: dict[str, float]) -> Iterator[str]:
-    yield (
-        f"The shortest measured format that closes the link, losing at most {CLOSED_PERCENT:g}% of "
-        f"{THRESHOLDS[0].format.max_bytes}-byte messages:"
-    )
+def _messages(budget: Budget, spot: Spot, satellites: dict[str, float], keys: dict[str, Any]) -> Iterator[str]:
+    """Judge the format of these `keys`; or, if they give at most its spacing, the measured formats of that spacing."""
+    spacing_hz = MessageFormat(frames=1, spacing_hz=keys.get("spacing_hz", MessageFormat.spacing_hz)).spacing_hz
+    options = [one for one in THRESHOLDS if one.format.spacing_hz == spacing_hz]
+    closes = f"the link at the edge of the spot, losing at most {CLOSED_PERCENT:g}% of"
+    if keys.keys() <= {"spacing_hz"}:
+        yield f"The shortest measured format that closes {closes} {MessageFormat.max_bytes}-byte messages:"
+    else:
+        measured = threshold_of(format := MessageFormat(**keys))
+        options = [Threshold(format, measured or TYPICAL_EBN0_DB + format.bit_rate_db)]
+        yield f"Whether this format closes {closes} its messages:"
+        if measured is None:
+            yield f"  (It was not measured. This estimate takes the Eb/N0 of {TYPICAL_EBN0_DB:g} dB that others need.)"
     for name, gt_db in satellites.items():
-        cn0_dbhz = round(budget.cn0_dbhz(spot, gt_db), 1)  # as the table shows it
-        format, needed = closing(cn0_dbhz) or THRESHOLDS[-1]
+        cn0_dbhz = round(budget.edge_cn0_dbhz(spot, gt_db), 1)  # as the table shows it
+        format, needed = next((one for one in options if cn0_dbhz >= one.cn0_dbhz), options[-1])
         named = f"{format.flags() or 'the default'} ({format.airtime_s:.2f} s)"
         if cn0_dbhz >= needed:
             yield f"  {name:<8} {named}, with {cn0_dbhz - needed:.1f} dB to spare"
         else:
             yield f"  {name:<8} none: {named} needs {needed - cn0_dbhz:.1f} dB more"
+    yield from _channel(options[-1].format, spot)
+
+
+def _channel(format: MessageFormat, spot: Spot) -> Iterator[str]:
+    doppler_hz = spot.horizon_doppler_hz
+    drift_lines = -spot.steepest_rate_hz_per_s * format.airtime_s * format.symbol_s
+    yield (
+        f"A message is {format.rate_hz / 1e3:g} kHz wide. With the Doppler shifts of a whole pass, record "
+        f"{(format.rate_hz + 2 * doppler_hz) / 1e3:.0f} kHz or more."
+    )
+    if doppler_hz > format.rate_hz / 2 or drift_lines > MOST_DRIFT_LINES:
+        yield (
+            "This carrier's Doppler shift is too large or changes too fast for this format, so expect more losses: "
+            "raise --format.spacing_hz, or lower --format.frames."
+        )
 
 
 def _spread(scenario: Scenario, spot: Spot) -> Iterator[str]:
@@ -116,4 +145,5 @@ def _spread(scenario: Scenario, spot: Spot) -> Iterator[str]:
     if needed <= scenario.prefix:
         yield f"The prefix of {scenario.prefix} samples is long enough: these delays need {needed}."
     else:
+        yield "Messages start at any time, so the prefix does not limit their spot. It limits aligned bursts."
         yield f"The prefix of {scenario.prefix} samples is too short: these delays need --scenario.prefix={needed}."

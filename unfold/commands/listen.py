@@ -1,7 +1,13 @@
 """`unfold listen`."""
 
+import signal
 import sys
-from contextlib import closing
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from datetime import datetime
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +34,8 @@ from unfold.errors import InputError
 from unfold.inference.recordings.listening import Listening, listening_for_packets
 from unfold.inference.recordings.messages import listening_for_messages
 from unfold.io.captures.codebook import Codebook, read_codes
-from unfold.io.recordings.packets import PacketTable, annotation
+from unfold.io.recordings.clock import Clock, start_of
+from unfold.io.recordings.packets import SUFFIXES, PacketTable, annotation, is_json_lines
 from unfold.io.recordings.recorder import require_new_metadata, write_annotations
 from unfold.io.recordings.recording import Recording, open_pipe, open_recording
 from unfold.link.scenario import Scenario
@@ -37,6 +44,7 @@ from unfold.receivers.listening import Row
 STANDARD = "-"  # input, or output
 OPTIONS = ("rate_hz", "offset_hz", "swap_iq", "workers")
 PACKET_OPTIONS = ("codes", "model", "slots", "min_confidence", "compile")
+SAME_SIGNAL_S = 1.0  # `timeout` signals a process and then its group, which is one request to stop
 
 
 def run(arguments: list[str]) -> None:
@@ -50,10 +58,15 @@ def run(arguments: list[str]) -> None:
         refuse_given(parser, args, ["format", "doppler_rate_hz_per_s"], "needs --messages")
         if not args.codes:
             raise InputError("give --codes to listen for packets, or --messages to listen for messages")
+    if args.append and args.out == STANDARD:
+        raise InputError("--append needs a file, and cannot be used with --out=-")
+    if args.start_time is not None:
+        start_of(args.start_time)  # refused before any wait for a pipe
     recording, codes = _open(args, given)
+    start = None if args.start_time is None else start_of(args.start_time)
     inputs = [Path(args.codes) if args.codes else None, *recording.files]
     out, picture = (
-        (None, plot_path(args, None, inputs)) if args.out == STANDARD else out_and_plot(args, (".csv",), inputs)
+        (None, plot_path(args, None, inputs)) if args.out == STANDARD else out_and_plot(args, SUFFIXES, inputs)
     )
     annotations = Path(args.annotations) if args.annotations else None
     if annotations:
@@ -66,13 +79,48 @@ def run(arguments: list[str]) -> None:
     else:
         options |= {key: args[key] for key in (*PACKET_OPTIONS, "accelerator") if key != "codes"}
         listening = listening_for_packets(recording, codes, given, **options)
-    _write(listening, out, picture, annotations)
+    table = PacketTable(out, listening.listener.formats, _clock(listening, start, out, args.utc), args.append)
+    with _stopping_gently(recording.stopping):
+        _write(listening, table, picture, annotations)
 
 
-def _write(listening: Listening, out: Path | None, picture: Path | None, annotations: Path | None) -> None:
+def _clock(listening: Listening, start: datetime | None, out: Path | None, utc: bool) -> Clock | None:
+    """None if the rows need none."""
+    if not (utc or start or is_json_lines(out)):
+        return None
+    clock = Clock(listening.recording, listening.band.rate_hz, start)
+    if utc and not clock.known:
+        raise InputError(f"{listening.recording.name}: has no core:datetime, so --utc needs --start_time")
+    return clock
+
+
+@contextmanager
+def _stopping_gently(stopping: threading.Event) -> Iterator[None]:
+    """SIGTERM or Ctrl-C sets the event, and has its usual effect only after the block. A second one does not wait."""
+    received: list[tuple[int, float]] = []
+
+    def stop(number: int, frame: Any) -> None:
+        received.append((number, time.monotonic()))
+        if len(received) == 1:
+            stopping.set()
+        elif received[-1][1] - received[0][1] > SAME_SIGNAL_S:
+            before[number](number, frame)
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before: dict[int, Any] = {one: signal.signal(one, stop) for one in numbers if callable(signal.getsignal(one))}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+    if received:
+        signal.raise_signal(received[0][0])
+
+
+def _write(listening: Listening, table: PacketTable, picture: Path | None, annotations: Path | None) -> None:
     """Run any listener. If the rows go to standard output, all else goes to standard error."""
-    recording, listener, console = listening.recording, listening.listener, sys.stdout if out else sys.stderr
-    waterfall, kept = None, list[Row]()
+    recording, listener, out = listening.recording, listening.listener, table.path
+    console, waterfall, kept = sys.stdout if out else sys.stderr, None, list[Row]()
     if picture:
         from unfold.plots.waterfall import Waterfall  # matplotlib is slow to import
 
@@ -87,20 +135,20 @@ def _write(listening: Listening, out: Path | None, picture: Path | None, annotat
             waterfall.add(block)
 
     with (
-        PacketTable(out, listener.formats) as table,
+        table,
         progress_bar(recording.length, "sample", disable=out is None and sys.stdout.isatty()) as bar,
         closing(listening.rows(watch, waterfall.mark if waterfall else None)) as rows,
     ):
         try:
             for row in rows:
-                table.add(row)
+                _add(table, row, rows, recording)
                 kept += [row] if picture or annotations else []
             table.add(None)
         finally:  # a run that is stopped keeps what it has found
-            if table.file and annotations:
+            if table.begun and annotations:
                 notes = [annotation(row, listener, recording.frequency_hz) for row in kept]
                 write_annotations(annotations, recording, notes)
-            if table.file and picture and waterfall:
+            if table.begun and picture and waterfall:
                 waterfall.draw(kept, picture)
     sentences = [f"{listener.totals(listening.reported, listening.counts)} in {listening.seconds:.3g} s"]
     if listening.suppressed:
@@ -110,6 +158,20 @@ def _write(listening: Listening, out: Path | None, picture: Path | None, annotat
     print(". ".join(sentences), file=console)
     if listening.doubtful:
         print(f"{listening.doubtful} more have a doubtful payload; --min_confidence=0 lists them too.", file=console)
+
+
+def _add(table: PacketTable, row: Row, later: Iterator[Row], recording: Recording) -> None:
+    """If the disk is full, the rows of all that has arrived are printed instead, since a pipe cannot be read again."""
+    try:
+        table.add(row)
+    except InputError as error:
+        if table.path is None:
+            raise
+        recording.stopping.set()
+        with suppress(OSError, InputError):
+            for one in chain([row], later):
+                print(table.line(one), end="", flush=True)
+        raise InputError(f"{error}. The rows from time_s={row.time_s:.6f} on went to standard output") from error
 
 
 def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Codebook | None]:
@@ -136,7 +198,15 @@ def _parser() -> ArgumentParser:
         "--out",
         type=str,
         required=True,
-        help="The output .csv file, with one row for each packet or message. Give - for standard output.",
+        help="The output, a .csv or .jsonl file with one row for each packet or message. Give - for standard output.",
+    )
+    add_switch(parser, "--append", "Keep the rows that are already in the output, and add to them.")
+    add_switch(parser, "--utc", "Add the column `utc` to a CSV. JSON Lines always have it.")
+    add(
+        "--start_time",
+        type=str | None,
+        help="The time of the first sample, as in 2030-01-31T12:00:00Z, or `now`. It implies --utc. If not set, it is "
+        "the recording's core:datetime.",
     )
     add(
         "--offset_hz",

@@ -77,7 +77,8 @@ def run(arguments: list[str]) -> None:
     require_count("seed", args.seed, 0)
     given = given_scenario(parser, arguments)
     out, datatype, format = Path(args.out), Datatype.named(args.datatype), message_format(args)
-    scenario = (format.link if args.messages else Scenario)(**settings_of_codes(given) | given)
+    keys = settings_of_codes(given | {"elevation_deg": None}) | given  # the spot is checked below
+    scenario = format.link(**keys) if args.messages else Scenario(**keys)
     warn_of_idle_scenario(scenario, given)
     cure = "at these sizes, --scenario.devices can be at most {most}. Lower --scenario.frames to allow more devices"
     require_size(

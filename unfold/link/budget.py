@@ -49,6 +49,10 @@ class Budget:
         """The received power over the noise density."""
         return self.power_dbm - sum(self.losses_db(spot).values()) + gt_db - BOLTZMANN_DBM_PER_K_HZ
 
+    def edge_cn0_dbhz(self, spot: Spot, gt_db: float) -> float:
+        """The same at the spot's farthest point, if the antennas' gains are the same there."""
+        return self.cn0_dbhz(spot, gt_db) - 20 * math.log10(spot.edge_range_km / spot.range_km)
+
     def ebn0_db(self, scenario: Scenario, spot: Spot, gt_db: float) -> float:
         """The value for `Scenario.ebn0_db`."""
         return self.cn0_dbhz(spot, gt_db) - 10 * math.log10(scenario.packet_bits / scenario.airtime_s)

@@ -48,6 +48,11 @@ class Spot(NamedTuple):
         return self._range_km(self.central_angle)
 
     @property
+    def edge_range_km(self) -> float:
+        """From the spot's farthest point to the satellite."""
+        return self._range_km(self.central_angle + self.radius_km / EARTH_RADIUS_KM)
+
+    @property
     def in_view(self) -> bool:
         """Whether the satellite is above the horizon in all of the spot."""
         return self.central_angle + self.radius_km / EARTH_RADIUS_KM <= math.acos(EARTH_RADIUS_KM / self.orbit_km)
@@ -55,8 +60,7 @@ class Spot(NamedTuple):
     @property
     def delay_bounds_s(self) -> tuple[float, float]:
         """The earliest and the latest arrival, after the centre's."""
-        edge = self.radius_km / EARTH_RADIUS_KM
-        near, far = self._range_km(max(self.central_angle - edge, 0)), self._range_km(self.central_angle + edge)
+        near, far = self._range_km(max(self.central_angle - self.radius_km / EARTH_RADIUS_KM, 0)), self.edge_range_km
         return (near - self.range_km) / LIGHT_KM_PER_S, (far - self.range_km) / LIGHT_KM_PER_S
 
     @property
@@ -64,6 +68,11 @@ class Spot(NamedTuple):
         """A bound on the Doppler at any elevation, with room for the turning of the real Earth."""
         closing = self.speed_km_per_s * EARTH_RADIUS_KM / self.orbit_km + EQUATOR_KM_PER_S
         return closing / LIGHT_KM_PER_S * self.carrier_hz
+
+    @property
+    def steepest_rate_hz_per_s(self) -> float:
+        """The Doppler rate of the satellite overhead, which is negative."""
+        return float(self._replace(elevation_deg=90).sight(np.zeros(()), np.zeros(())).doppler_rate_hz_per_s)
 
     def sight(self, distance_km: np.ndarray, bearing: np.ndarray) -> Sight:
         """Places at a distance from the centre, along the ground. Bearing 0 is the way that the satellite flies."""

@@ -139,7 +139,7 @@ def test_a_pipe_that_is_stopped_keeps_its_rows(air, monkeypatch):
     flags = ["--datatype=ci16", "--rate_hz=1e6", "--offset_hz=-240e3", "--out=pipe.csv", "--plot"]
     assert unfold.cli.main(["listen", "-", "--codes=air.codes.npz", *flags]) == 130
     rows = table("pipe.csv")
-    assert rows and rows == table("out.csv")[: len(rows)] and Path("pipe.png").exists()
+    assert rows and rows == table("out.csv") and Path("pipe.png").exists()
 
 
 @pytest.mark.slow
@@ -154,6 +154,15 @@ def test_a_pipe_that_is_stopped_keeps_its_rows(air, monkeypatch):
 def test_a_recording_that_does_not_fit_is_not_an_empty_sky(air, capsys, flag, named):
     command(*air, flag)
     assert named in next(line for line in capsys.readouterr().err.splitlines() if line.startswith("unfold: warning:"))
+
+
+@pytest.mark.slow
+def test_an_overload_is_named_and_the_settings_are_not_blamed():
+    link = LINK | {"devices": 60, "ebn0_db": 30}
+    traffic = Traffic(Scenario(**link), 0.02, 5000)
+    with pytest.warns(unfold.InputWarning, match="is overloaded") as caught:
+        assert len(list(unfold.listen(traffic.blocks(), traffic.codes, **link))) < 0.8 * len(list(traffic.packets()))
+    assert "--offset_hz" not in str(caught[0].message)
 
 
 @pytest.mark.parametrize(

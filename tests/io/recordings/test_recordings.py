@@ -260,5 +260,11 @@ def test_annotations_go_to_a_new_file_on_the_same_samples():
     assert [mark["core:sample_start"] for mark in theirs.get_annotations()] == [4, 30]
     np.testing.assert_array_equal(theirs.read_samples(), X)
     np.testing.assert_array_equal(read("marked.sigmf-meta"), X)
+    assert "core:dataset" not in json.loads(Path("marked.sigmf-meta").read_bytes())["global"]  # SigMF forbids it
+    for name in ("marked.sigmf-meta", "away/marked.sigmf-meta"):  # again, and from another folder
+        write_annotations(Path(name), open_recording(save("other")), marks)
+        assert Path(name).with_suffix(".sigmf-data").samefile("other.sigmf-data")
+    X.astype(np.complex64).tofile("bare.cf32")
     with pytest.warns(InputWarning, match="will not find the samples"):
-        write_annotations(Path("../away.sigmf-meta"), recording, marks)
+        write_annotations(Path("away/marked.sigmf-meta"), open_recording(Path("bare.cf32")), marks)
+    assert not Path("away/marked.sigmf-data").exists()

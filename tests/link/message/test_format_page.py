@@ -12,7 +12,6 @@ from tests.support import ROOT
 from unfold.link.band import Band
 from unfold.link.message.format import MessageFormat
 from unfold.link.message.transmitter import message_samples
-from unfold.link.scenario import Scenario
 
 PAGE = (ROOT / "docs/message-format.md").read_text(encoding="utf-8")
 ENTRIES = re.findall(r"(\d+) +(\d+):((?: +\d+){8})", PAGE.split("## The base graph")[1])
@@ -42,7 +41,7 @@ def ldpc(bits, n):
     return np.concatenate([bits[2 * z :], c[10:].ravel()])[:n], z
 
 
-def transmit(message, rate_hz, max_bytes=20, frames=4, code_rate=0.24, network=0):
+def transmit(message, rate_hz, max_bytes=20, frames=4, code_rate=0.24, network=0, spacing_hz=30_000):
     def hashed(label, count):
         seed = b"leo-unfold/1/" + label + network.to_bytes(4, "big")
         return b"".join(hashlib.sha256(seed + i.to_bytes(4, "big")).digest() for i in range(count // 32 + 1))[:count]
@@ -61,7 +60,7 @@ def transmit(message, rate_hz, max_bytes=20, frames=4, code_rate=0.24, network=0
     g = np.frombuffer(hashed(b"delay", 32 * K), np.uint8).reshape(K, 2, 16)
     q = ((a % 4 + g[:, [int(2 * t >= T) for t in range(T)]] % 4 + d[:, None]) % 4).reshape(-1, 16)
     X = np.fft.fft(np.exp(1j * np.pi * (2 * q + 1) / 4)) / 4
-    u = np.arange(math.ceil(Fraction(352 * K * T * rate_hz, 480_000))) * 480_000 / rate_hz
+    u = np.arange(math.ceil(Fraction(352 * K * T * rate_hz, 16 * spacing_hz))) * 16 * spacing_hz / rate_hz
     signal = np.polynomial.polynomial.polyval(np.exp(2j * np.pi * u / 16), X[(u // 352).astype(int)].T, False) / 4
     return locals()
 
@@ -74,14 +73,15 @@ def vectors():
 def assert_the_same(message, rate_hz, offset_hz, keys):
     expected = transmit(message, rate_hz, **keys)["signal"]
     expected = expected * np.exp(2j * np.pi * offset_hz / rate_hz * np.arange(len(expected)))
-    found = message_samples(MessageFormat(**keys), Band(Scenario(), rate_hz, offset_hz), message).numpy()
+    format = MessageFormat(**keys)
+    found = message_samples(format, Band(format.link(), rate_hz, offset_hz), message).numpy()
     assert found.shape == expected.shape and abs(found).max() < 0.9001
     gain = np.linalg.norm(found.astype(complex)) / np.linalg.norm(expected)
     assert abs(found / gain - expected).max() < 1e-4
 
 
 def test_the_page_is_whole():
-    assert len(GRAPH) == 197 and len(vectors()) == 3
+    assert len(GRAPH) == 197 and len(vectors()) == 4
     assert crc(b"123456789") == 0xCDE703
 
 
@@ -113,6 +113,7 @@ def test_version_1_never_changes():
         "4f0db8a51060fb8b",
         "00fccb99f559776e",
         "1900ebbc1f227f5a",
+        "5d7066f0ed0a4892",
     ]
     assert_the_same(b"hello", 480_000, 0, {})
 

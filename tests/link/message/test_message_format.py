@@ -7,7 +7,7 @@ from jsonargparse import ArgumentParser
 from tests.support import python
 from unfold import InputError
 from unfold.link.band import Band
-from unfold.link.message import libraries
+from unfold.link.message import coding, libraries
 from unfold.link.message.coding import from_word, map_bits, to_symbols, to_word, unmap_bits
 from unfold.link.message.format import MessageFormat
 from unfold.link.message.transmitter import message_samples, sample_message, to_frames
@@ -51,7 +51,15 @@ def test_a_format_that_cannot_be_is_refused_by_name(keys, cause):
         MessageFormat.of(**keys)
 
 
-@pytest.mark.parametrize("format", [TINY, MessageFormat(), MessageFormat(code_rate=1 / 3, network=7)])
+@pytest.mark.slow
+def test_a_library_that_codes_otherwise_is_refused(monkeypatch):
+    monkeypatch.setattr(coding, "_encoder", lambda format: lambda bits: bits.new_zeros(1, format.coded_bits))
+    coding.require_known_answer.cache_clear()
+    with pytest.raises(InputError, match="sionna does not reproduce"):
+        to_symbols(MessageFormat(network=12345), b"a")
+
+
+@pytest.mark.parametrize("format", [TINY, MessageFormat(spacing_hz=7500), MessageFormat(code_rate=1 / 3, network=7)])
 def test_its_flags_give_it_back(format):
     parser = ArgumentParser()
     parser.add_class_arguments(MessageFormat, "format")

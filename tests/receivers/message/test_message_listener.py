@@ -1,5 +1,6 @@
 """The receiver, from the transmitter's samples to rows. Most of these channels are written here, not simulated."""
 
+import json
 import math
 import pickle
 from dataclasses import replace
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from unfold.errors import InputWarning
+from unfold.errors import InputError, InputWarning
 from unfold.inference.recordings.listening import Listening
 from unfold.io.recordings.recording import open_blocks
 from unfold.link.band import Band
@@ -27,7 +28,7 @@ SHORT = MessageFormat(max_bytes=4, frames=2, code_rate=0.3)  # 82 ms
 ONE = Band.of(Scenario(array_z=1, array_y=1))
 
 
-def air(seconds, *messages, format=SHORT, band=ONE, noisy=True):
+def air(seconds, *messages, format=SHORT, band=ONE, noisy=True, hz_per_s=0):
     """Each message is its bytes, its start, its Doppler and its C/N0."""
     samples = np.zeros(round(seconds * band.rate_hz), complex)
     if noisy:
@@ -35,13 +36,14 @@ def air(seconds, *messages, format=SHORT, band=ONE, noisy=True):
     for data, time_s, doppler_hz, cn0_dbhz in messages:
         sent, first = message_samples(format, band, data).numpy(), round(time_s * band.rate_hz)
         sent = sent * 10 ** (cn0_dbhz / 20) / np.mean(abs(sent) ** 2) ** 0.5
-        sent = (sent * np.exp(2j * np.pi * doppler_hz / band.rate_hz * np.arange(len(sent))))[max(-first, 0) :]
+        since_s = np.arange(len(sent)) / band.rate_hz
+        sent = (sent * np.exp(2j * np.pi * (doppler_hz + hz_per_s * since_s / 2) * since_s))[max(-first, 0) :]
         samples[max(first, 0) :][: len(sent)] += sent[: len(samples) - max(first, 0)]
     return samples.astype(np.complex64)
 
 
-def listen(samples, format=SHORT, band=ONE):
-    listening = Listening(open_blocks(iter([samples])), MessageListener(format, band))
+def listen(samples, format=SHORT, band=ONE, rates=None):
+    listening = Listening(open_blocks(iter([samples])), MessageListener(format, band, rates))
     return list(listening.rows()), listening.counts
 
 
@@ -137,11 +139,64 @@ def test_a_message_sent_again_at_once_is_two_rows_and_one_cut_by_an_end_is_heard
     twice = [(b"a", 0.1 + count * SHORT.airtime_s, 0, 50) for count in (0, 1)]
     rows, _ = listen(air(0.36, (b"cut", -0.02, 900, 50), *twice, (b"end", 0.3, -900, 50)))
     assert [row.data for row in rows] == [b"cut", b"a", b"a", b"end"]
+    assert [row.cn0_dbhz for row in rows] == pytest.approx([50] * 4, abs=1)
+
+
+@pytest.mark.parametrize("blank", [np.s_[24_000:], np.s_[:24_000], np.s_[12_000:33_000]])
+def test_missing_samples_do_not_change_the_cn0(blank):
+    samples = air(0.1, (b"cut", 0.005, 900, 55))
+    samples[blank] = 0
+    (row,), _ = listen(samples)
+    assert row.cn0_dbhz == pytest.approx(55, abs=2)
+
+
+@pytest.mark.parametrize("spacing_hz", [15e3, 7500, 3750])
+def test_a_narrow_channel_reports_in_true_units(spacing_hz):
+    format = MessageFormat(max_bytes=4, frames=1, code_rate=0.3, spacing_hz=spacing_hz)
+    band = Band(format.link(array_z=1, array_y=1, carrier_hz=400e6), 300e3, -7.5 * spacing_hz)
+    sent = [(b"one", 0.01, 9000, 45), (b"two", 0.03, -6100, 45)]
+    rows, _ = listen(air(format.airtime_s + 0.05, *sent, format=format, band=band, hz_per_s=-100), format, band)
+    for row, (data, time_s, doppler_hz, cn0_dbhz) in zip(rows, sent, strict=True):
+        assert (row.data, row.time_s) == (data, pytest.approx(time_s, abs=1e-5))
+        assert (row.doppler_hz, row.cn0_dbhz) == (pytest.approx(doppler_hz, abs=10), pytest.approx(cn0_dbhz, abs=1))
+
+
+def test_a_drift_beyond_the_search_is_named_with_the_range_that_finds_it():
+    format = MessageFormat(max_bytes=8)
+    samples = air(0.35, (b"warm", 0.02, 900, 46), format=format, hz_per_s=2500)
+    with pytest.warns(InputWarning, match=r"drifts by 2[45]\d\d Hz/s") as caught:
+        assert not listen(samples, format)[0]
+    advised = json.loads(str(caught[0].message).split("'")[1])
+    assert [row.data for row in listen(samples, format, rates=advised)[0]] == [b"warm"]
+
+
+@pytest.mark.parametrize("rates", [[5], [1, -1], [0, math.nan], [-1e5, 1e5], "ab"])
+def test_a_bad_range_of_drifts_is_refused(rates):
+    with pytest.raises(InputError, match="doppler_rate_hz_per_s"):
+        MessageListener(MessageFormat(), ONE, rates)
+
+
+@pytest.mark.parametrize(("value", "count"), [(3e38, 1), (1e12, 3), (3e38, 3000)])
+def test_huge_samples_are_blanked_before_they_are_resampled(value, count):
+    band = replace(ONE, rate_hz=1e6, offset_hz=-200e3)
+    samples = air(0.1, (b"here", 0.01, 900, 50), band=band)
+    samples[50_000 : 50_000 + count] = value
+    with pytest.warns(InputWarning, match="far too large"):
+        assert [row.data for row in listen(samples, band=band)[0]] == [b"here"]
+
+
+def test_a_little_interference_is_not_blamed_for_a_wrong_format():
+    traffic = MessageTraffic(Scenario(array_z=1, array_y=1, cn0_dbhz=55, fm_db=5, fm_width_hz=3e3), SHORT, 0.3, 20)
+    listening = Listening(open_blocks(traffic.blocks()), MessageListener(replace(SHORT, network=1), ONE))
+    with pytest.warns(InputWarning, match="Check that the devices use this format"):
+        assert not list(listening.rows()) and "narrowband" in listening.suppressed
 
 
 def test_a_dropped_buffer_repeats_a_message_but_another_device_does_not():
     listener, row = MessageListener(SHORT, ONE), Message(1.0, "0x61", 500.0, -300.0, 0, 0, 40)
     assert listener.repeats(row, row._replace(time_s=1.01, doppler_hz=497.0))
+    steep = row._replace(doppler_rate_hz_per_s=-700.0)
+    assert listener.repeats(steep, steep._replace(time_s=0.94))  # the lost samples hide the drift
     assert not listener.repeats(row, row._replace(time_s=1.01, doppler_hz=900.0))
     assert not listener.repeats(row, row._replace(message="0x62"))
     assert pickle.loads(pickle.dumps(listener)).format == SHORT  # as workers need

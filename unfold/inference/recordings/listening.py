@@ -3,9 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from copy import deepcopy
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from unfold.inference.accelerator import device_for
 from unfold.inference.recordings.channels import ChannelCheck
 from unfold.inference.recordings.interference import HARMFUL, NOTICEABLE, InterferenceTally
 from unfold.inference.recordings.repeats import RepeatFilter
-from unfold.inference.recordings.stretches import Span, Tape, in_this_process
+from unfold.inference.recordings.stretches import Span, Tape, across_pauses, in_this_process
 from unfold.inference.recordings.workers import MAX_WORKERS, Workers
 from unfold.io.captures.capture import LINK_KEYS
 from unfold.io.captures.codebook import Codebook, as_codebook, relabelling
@@ -28,7 +29,7 @@ from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
 from unfold.link.scenario import Scenario
 from unfold.receivers.interface import Receiver
-from unfold.receivers.listening import UNEXPLAINED, Row, StreamListener
+from unfold.receivers.listening import UNEXPLAINED, Findings, Row, StreamListener
 from unfold.receivers.whole.stream.listener import Listener
 
 MOST_RANGE_DB = 120  # between the parts of a recording. No radio has so much
@@ -82,14 +83,15 @@ class Listening:
 
         If the run is stopped, or the recording turns out to be damaged, the rows found so far still come first.
         """
-        tape = Tape(self.tuned, lambda block: self._watch(block, watch))
-        if self.workers > 1:
-            steps = Workers(self.listener, self.tuned, tape, self.workers).findings()
-        else:
-            steps = in_this_process(self.listener, tape)
+        tape = Tape(self.tuned, self.listener, lambda block: self._watch(block, watch))
         try:
-            with closing(steps):
-                for findings in steps:
+            with ExitStack() as workers:
+                run: Callable[[int], Iterator[Findings]] = partial(in_this_process, self.listener, tape)
+                if self.workers > 1:
+                    run = workers.enter_context(
+                        closing(Workers(self.listener, self.tuned, tape, self.workers))
+                    ).findings
+                for findings in across_pauses(self.listener, tape, run):
                     self.repeats.add(findings.rows)
                     self.counts.update(findings.counts)
                     for block in findings.interference:
@@ -97,6 +99,8 @@ class Listening:
                         if mark:
                             mark(block)
                     yield from self._released(findings.until_s)
+            if tape.error:
+                raise tape.error
         except (KeyboardInterrupt, SystemExit, InputError):
             yield from self._released(math.inf)
             raise
@@ -130,7 +134,8 @@ class Listening:
         name = self.recording.name
         if not self.reported and not self.listener.cause(self.counts) and (cause := self._misreading()):
             raise InputError(f"{name}: no {self.listener.noun} was found. {cause}")
-        self._require_half_an_airtime(self.samples)
+        if not self.recording.stopping.is_set():
+            self._require_half_an_airtime(self.samples)
         repeats, advice = self.repeats.warning(self.recording.channels), self.listener.advice(self.counts)
         for warning in filter(None, (self._doubt(), repeats, advice)):
             warn(f"{name}: {warning}")

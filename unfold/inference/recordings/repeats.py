@@ -15,17 +15,19 @@ class RepeatFilter:
 
     def __init__(self, listener: StreamListener) -> None:
         self.listener, self.held = listener, list[Row]()
+        self.written = deque[Row]()  # the latest, since a pause in a pipe releases rows early
         self.count, self.lags_s = 0, deque[float](maxlen=REMEMBERED_LAGS)
 
     def add(self, rows: Iterable[Row]) -> None:
         listener = self.listener
         for row in rows:
-            near = (one for one in self.held if abs(one.time_s - row.time_s) < listener.airtime_s)
+            near = (one for one in (*self.held, *self.written) if abs(one.time_s - row.time_s) < listener.airtime_s)
             twin = next((one for one in near if listener.repeats(one, row)), None)
             if twin is None:
                 self.held.append(row)
                 continue
-            self.held[self.held.index(twin)] = max(twin, row, key=listener.quality)
+            if twin in self.held:
+                self.held[self.held.index(twin)] = max(twin, row, key=listener.quality)
             if (lag_s := abs(twin.time_s - row.time_s)) >= SEAM_SYMBOLS * listener.band.scenario.symbol_s:
                 self.count += 1
                 self.lags_s.append(lag_s)
@@ -36,6 +38,10 @@ class RepeatFilter:
         if first is None or first.time_s + self.listener.airtime_s > until_s:
             return None
         self.held.remove(first)
+        if self.listener.is_sure(first):
+            self.written.append(first)
+        while self.written and self.written[0].time_s < first.time_s - self.listener.airtime_s:
+            self.written.popleft()
         return first
 
     def warning(self, channels: int) -> str:

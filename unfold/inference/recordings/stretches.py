@@ -4,14 +4,16 @@ The cuts do not depend on the count of workers, so neither do the rows.
 """
 
 import math
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from unfold.errors import InputError
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.receivers.listening import Findings, Row, StreamListener, Stretch
 
@@ -29,10 +31,12 @@ class Span(NamedTuple):
     stop: int
 
     @classmethod
-    def numbered(cls, number: int, listener: StreamListener) -> "Span":
+    def numbered(cls, number: int, listener: StreamListener, origin: int = 0) -> "Span":
+        """Stretch 0 answers for the samples from `origin` on."""
         seconds = (listener.stretch_s, listener.lead_s, listener.tail_s)
         own, lead, tail = (math.ceil(one * listener.band.rate_hz) for one in seconds)
-        return cls(max(number * own - lead, 0), number * own, (number + 1) * own, (number + 1) * own + tail)
+        first = origin + number * own
+        return cls(max(first - lead, 0), first, first + own, first + own + tail)
 
 
 def decode_span(listener: StreamListener, span: Span, prior: Any, blocks: Iterable[np.ndarray]) -> Iterator[Findings]:
@@ -62,9 +66,9 @@ class Priors:
         self.listener, self.rows = listener, deque[Row](maxlen=PRIOR_ROWS)
         self.known: deque[Any] = deque([None] * PRIOR_LAG)  # of the stretch at hand, and of those after it
 
-    def ahead(self, count: int) -> Any:
-        """That of the stretch `count` after the one at hand, or else the best guess."""
-        return self.known[min(count, PRIOR_LAG - 1)]
+    def ahead(self, stretches: int) -> Any:
+        """That of the stretch so many after the one at hand, or else the best guess."""
+        return self.known[min(stretches, PRIOR_LAG - 1)]
 
     def add(self, findings: Findings) -> Findings:
         self.rows.extend(findings.rows)
@@ -76,18 +80,27 @@ class Priors:
 
 
 class Tape:
-    """Reads a recording once from its start, shows each block to `watch`, and keeps those that are wanted again."""
+    """Reads a recording once from its start, shows each block to `watch`, and keeps those that are wanted again.
 
-    def __init__(self, recording: TunedRecording, watch: Callable[[np.ndarray], object]) -> None:
-        self.source, self.watch = recording.blocks(), watch
+    To its readers it seems to end at a fault, and when a pipe falls quiet, so that they decode all that came before.
+    """
+
+    def __init__(self, tuned: TunedRecording, listener: StreamListener, watch: Callable[[np.ndarray], object]) -> None:
+        self.recording, self.source, self.watch = tuned.recording, tuned.blocks(), watch
         self.kept: deque[tuple[int, np.ndarray]] = deque()  # each with its first sample
-        self.position = 0
+        self.history = math.ceil((listener.lead_s + listener.airtime_s) * listener.band.rate_hz) + 2  # always kept
+        self.position = self.last_pause = 0
+        self.paused = False
+        self.error: BaseException | None = None
+
+    @property
+    def halted(self) -> bool:
+        """Whether to stop at once. Only a pipe is first decoded to its end, since it cannot be read again."""
+        return self.recording.stopping.is_set() and self.recording.length is not None
 
     def read(self, start: int, stop: int, keep_from: int) -> Iterator[np.ndarray]:
         """The samples from `start` to `stop`, as they come. No later call may start before `keep_from`."""
         blocks = deque(self.kept)
-        while self.kept and self.kept[0][0] + len(self.kept[0][1]) <= keep_from:
-            self.kept.popleft()
         while blocks or (self.position < stop and self._advance(keep_from, blocks)):
             first, block = blocks.popleft()
             if len(part := block[max(start - first, 0) : max(stop - first, 0)]):
@@ -100,26 +113,56 @@ class Tape:
         return self.position > sample
 
     def _advance(self, keep_from: float, blocks: deque[tuple[int, np.ndarray]]) -> bool:
-        if (block := next(self.source, None)) is None:
+        if self.paused or (block := self._next_block()) is None:
             return False
         self.watch(block)
         blocks.append((self.position, block))
+        self.kept.append(blocks[-1])
         self.position += len(block)
-        if self.position > keep_from:
-            self.kept.append(blocks[-1])
+        while self.kept[0][0] + len(self.kept[0][1]) <= min(keep_from, self.position - self.history):
+            self.kept.popleft()
         return True
 
+    def _next_block(self) -> np.ndarray | None:
+        try:
+            for block in self.source:
+                if len(block):
+                    return block
+                if self.position > self.last_pause:
+                    self.paused, self.last_pause = True, self.position
+                    break
+        except (KeyboardInterrupt, SystemExit, InputError) as error:
+            self.error = error
+        return None
 
-def in_this_process(listener: StreamListener, tape: Tape) -> Generator[Findings, None, None]:
-    priors, number = Priors(listener), 0
+
+def across_pauses(listener: StreamListener, tape: Tape, run: Callable[[int], Iterator[Findings]]) -> Iterator[Findings]:
+    """The findings of `run`, which decodes from a sample on until the tape ends or pauses.
+
+    At a pause, every row that has arrived whole is given. The next run goes back for those that had only begun.
+    """
+    rate_hz, seam_s, origin = listener.band.rate_hz, SEAM_SYMBOLS * listener.band.scenario.symbol_s, 0
     while True:
-        span, following = Span.numbered(number, listener), Span.numbered(number + 1, listener)
-        blocks = tape.read(span.start, span.stop, following.start)
-        yield from map(priors.add, decode_span(listener, span, priors.ahead(0), blocks))
+        for found in run(origin):
+            latest_s = tape.position / rate_hz - listener.airtime_s + seam_s if tape.paused else math.inf
+            yield found._replace(rows=[row for row in found.rows if row.time_s < latest_s])
+        if not tape.paused:
+            return
+        yield Findings([], math.inf, Counter(), [])
+        origin, tape.paused = max(tape.position - math.ceil(listener.airtime_s * rate_hz), origin), False
+
+
+def in_this_process(listener: StreamListener, tape: Tape, origin: int) -> Iterator[Findings]:
+    priors = Priors(listener)
+    for number in count():
+        span, following = (Span.numbered(number + step, listener, origin) for step in (0, 1))
+        for found in decode_span(listener, span, priors.ahead(0), tape.read(span.start, span.stop, following.start)):
+            yield priors.add(found)
+            if tape.halted:
+                return
         if not tape.reaches(following.first, following.start):
             return
         priors.finish(span)
-        number += 1
 
 
 @contextmanager

@@ -8,11 +8,12 @@ import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Generator, Iterator
-from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
-from multiprocessing.synchronize import Event
+from ctypes import c_int
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ from unfold.receivers.listening import Findings, StreamListener
 
 MAX_WORKERS = 256
 STOP_WAIT_S = 10.0  # for a worker to end its step, and give what it has found
+POLL_S = 0.2  # between looks at whether to stop
+WORK, STOP, EXIT = range(3)  # what the parent tells its workers: STOP ends a job after its step
 
 
 class Outcome(NamedTuple):
@@ -44,7 +47,7 @@ class StretchJob(NamedTuple):
 class Worker(NamedTuple):
     listener: StreamListener
     recording: TunedRecording | None
-    stopping: Event
+    order: c_int
 
 
 _worker: Worker  # in a worker's process
@@ -57,61 +60,63 @@ class Workers:
         # A fork starts at once, where a new interpreter takes seconds to import torch. A GPU does not survive one.
         forks = sys.platform == "linux" and not torch.cuda.is_initialized()
         context = multiprocessing.get_context("fork" if forks else "spawn")
-        self.listener, self.tape, self.count, self.stopping = listener, tape, count, context.Event()
+        self.listener, self.tape, self.count, self.order = listener, tape, count, context.RawValue(c_int, WORK)
         self.file = recording if recording.can_reopen else None
-        self.pool = ProcessPoolExecutor(count, context, _start, (Worker(listener, self.file, self.stopping),))
-        self.priors, self.jobs, self.submitted = Priors(listener), deque[StretchJob](), 0
-        self.misread: InputError | None = None  # met while reading ahead, and raised once its turn comes
+        self.pool = ProcessPoolExecutor(count, context, _start, (Worker(listener, self.file, self.order),))
+        self.priors, self.jobs = Priors(listener), deque[StretchJob]()
 
-    def findings(self) -> Generator[Findings, None, None]:
-        """In their order. If it is stopped, it first yields those that follow on without a gap."""
+    def close(self) -> None:
+        self.order.value = max(self.order.value, STOP)
+        self.pool.shutdown(cancel_futures=True)
+
+    def findings(self, origin: int) -> Iterator[Findings]:
+        """In their order, from a sample on. If it is stopped, it first yields those that follow on without a gap."""
+        self.priors, spans = Priors(self.listener), self._spans(origin)
         try:
-            while self._top_up():
+            while self._top_up(spans):
                 outcome = self._first_outcome()
                 span = self.jobs.popleft().span
                 yield from map(self.priors.add, outcome.findings)
-                if outcome.error:
+                if outcome.error and not self.tape.error:
                     raise outcome.error
+                if not outcome.complete or (self.tape.error and span.end >= self.tape.position):
+                    return
                 self.priors.finish(span)
                 self._correct_guesses()
-            if self.misread:
-                raise self.misread
         except BrokenProcessPool as error:
+            self.order.value = EXIT  # the pool would end the others by SIGTERM, which they ignore
             raise InputError("a worker was killed, perhaps for lack of memory: lower --workers") from error
         except (KeyboardInterrupt, SystemExit):
-            self.stopping.set()
+            self.order.value = STOP
             yield from self._found_so_far()
             raise
-        finally:
-            self.stopping.set()
-            self.pool.shutdown(cancel_futures=True)
 
-    def _top_up(self) -> bool:
-        """Whether any stretch is left."""
-        while len(self.jobs) <= self.count and (self.file or not self.misread):
-            span, following = (Span.numbered(self.submitted + step, self.listener) for step in (0, 1))
-            samples = None if self.file else self._read_ahead(span, following)
+    def _spans(self, origin: int) -> Iterator[tuple[Span, list[np.ndarray] | None]]:
+        """Each with its samples, unless the workers read them."""
+        for number in count():
+            span, following = (Span.numbered(number + step, self.listener, origin) for step in (0, 1))
+            samples = None if self.file else list(self.tape.read(span.start, span.stop, following.start))
             if span.first >= (self.file.length if self.file else self.tape.position):
+                return
+            yield span, samples
+
+    def _top_up(self, spans: Iterator[tuple[Span, list[np.ndarray] | None]]) -> bool:
+        """Whether any stretch is left. Rows that are ready do not wait for a pipe to fill more stretches."""
+        while len(self.jobs) <= self.count and not self.tape.halted:
+            is_ready = not self.file and self.jobs and self.jobs[0].future.done()
+            if is_ready or (following := next(spans, None)) is None:
                 break
-            self.jobs.append(self._submit(span, self.priors.ahead(len(self.jobs)), samples))
-            self.submitted += 1
+            self.jobs.append(self._submit(following[0], self.priors.ahead(len(self.jobs)), following[1]))
         return bool(self.jobs)
 
-    def _read_ahead(self, span: Span, following: Span) -> list[np.ndarray]:
-        samples: list[np.ndarray] = []
-        try:
-            samples.extend(self.tape.read(span.start, span.stop, following.start))
-        except InputError as error:
-            self.misread = error
-        return samples
-
     def _first_outcome(self) -> Outcome:
+        span, _, _, future = self.jobs[0]
         if self.file:  # it is read here too, for its checksum, its warnings, the progress and the picture
-            try:
-                self.tape.reaches(self.jobs[0].span.end, math.inf)
-            except InputError as error:
-                self.misread = error
-        return self.jobs[0].future.result()
+            self.tape.reaches(span.stop, math.inf)
+        while not wait([future], POLL_S).done:
+            if self.tape.halted:
+                self.order.value = STOP
+        return future.result()
 
     def _submit(self, span: Span, prior: Any, samples: list[np.ndarray] | None) -> StretchJob:
         return StretchJob(span, prior, samples, self.pool.submit(_decode, span, prior, samples))
@@ -134,8 +139,8 @@ class Workers:
 def _start(worker: Worker) -> None:
     global _worker
     _worker = worker
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group, and the parent says when to stop
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    for number in (signal.SIGINT, signal.SIGTERM):  # they reach the whole group, and the parent says when to stop
+        signal.signal(number, signal.SIG_IGN)
     warnings.simplefilter("ignore", InputWarning)  # the parent gives them, once
     torch.set_num_threads(1)
     keep_freed_memory()
@@ -144,19 +149,24 @@ def _start(worker: Worker) -> None:
 
 def _end_with_parent() -> None:
     if parent := multiprocessing.parent_process():
-        parent.join()
+        while parent.is_alive() and _worker.order.value != EXIT:
+            parent.join(POLL_S)
         os._exit(1)
 
 
 def _decode(span: Span, prior: Any, samples: list[np.ndarray] | None) -> Outcome:
-    listener, file, stopping = _worker
-    findings: list[Findings] = []
-    try:
-        steps = decode_span(listener, span, prior, file.blocks(span.start, span.stop) if file else samples or [])
-        while not stopping.is_set():
-            if (found := next(steps, None)) is None:
-                return Outcome(findings, complete=True)
-            findings.append(found)
-    except InputError as error:
-        return Outcome(findings, complete=False, error=error)
-    return Outcome(findings, complete=False)
+    listener, file, order = _worker
+    findings, errors = list[Findings](), list[InputError]()
+
+    def blocks() -> Iterator[np.ndarray]:
+        try:
+            yield from file.blocks(span.start, span.stop) if file else samples or []
+        except InputError as error:  # what came before it is still decoded
+            errors.append(error)
+
+    steps = decode_span(listener, span, prior, blocks())
+    while order.value == WORK:
+        if (found := next(steps, None)) is None:
+            return Outcome(findings, True, *errors)
+        findings.append(found)
+    return Outcome(findings, False, *errors)

@@ -77,7 +77,9 @@ class Archive:
         with path.open("rb") as file:
             magic = file.read(8)
         unpack = next((opener for start, opener in UNPACKERS.items() if magic.startswith(start)), None)
-        members = _zip_members(path) if magic.startswith(b"PK\x03\x04") else _tar_members(path, unpack)
+        is_zip = magic.startswith(b"PK\x03\x04")
+        self.seekable = not (unpack or is_zip)
+        members = _zip_members(path) if is_zip else _tar_members(path, unpack)
         # macOS packs a `._NAME` of its own beside every file.
         self.members = {one.name: one for one in members if not posixpath.basename(one.name).startswith("._")}
 

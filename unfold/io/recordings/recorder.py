@@ -12,13 +12,14 @@ import numpy as np
 
 from unfold.errors import InputError, require_range, warn
 from unfold.io.arrays import require_suffix
-from unfold.io.files import atomic, require_writable
+from unfold.io.files import atomic, make_folder, require_writable
 from unfold.io.recordings import wav
 from unfold.io.recordings.datatypes import COMPLEX_NAMES, Datatype
 from unfold.io.recordings.recording import DATA, META, NAMESPACE, SUFFIXES, Recording
 
 BARE = (".iq", ".raw", ".bin", ".dat")  # these name no datatype
 WRITABLE = (*SUFFIXES, *wav.SUFFIXES, *(f".{name}" for name in COMPLEX_NAMES), *BARE)
+LINKED = f"{NAMESPACE}:annotates"  # the data file that a file of annotations links to
 SPECIFICATION = "1.2.0"
 EXTENSION = {"name": NAMESPACE, "version": "1.0.0", "optional": True}
 
@@ -130,26 +131,39 @@ def require_new_metadata(path: Path, recording: Recording) -> None:
     """Refuse a name that `write_annotations` would, before any work is done."""
     require_suffix(path, (META,))
     require_writable(path, recording.files)
-    if pair(path)[1].exists():
+    if pair(path)[1].exists() and not _has_our_link(path):
         raise InputError(f"{path}: this name belongs to another recording, {path.stem}{DATA}; choose a new name")
+
+
+def _has_our_link(meta: Path) -> bool:
+    """Whether the data file of this name is a link that `write_annotations` made."""
+    try:
+        return pair(meta)[1].is_symlink() and LINKED in json.loads(meta.read_bytes())["global"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return False
 
 
 def write_annotations(path: Path, recording: Recording, annotations: Iterable[Mapping[str, Any]]) -> None:
     """Write a new .sigmf-meta for the same samples, with the recording's own annotations and these.
 
-    Each has SigMF's keys, such as `core:sample_start`, counted in the samples that `blocks` yields. SigMF can refer
-    only to a data file in the same folder; for any other, and for an archive or a pipe, the file is metadata alone.
+    Each has SigMF's keys, such as `core:sample_start`, counted in the samples that `blocks` yields. SigMF finds a
+    .sigmf-data file by its name alone, so that gets a link. It can name any other data file only in the same folder.
+    For an archive or a pipe, the file is metadata alone.
     """
     require_new_metadata(path, recording)
     stored, dataset = recording.metadata, recording.dataset
-    dropped = ("core:dataset", "core:metadata_only", "core:collection")
+    dropped = ("core:dataset", "core:metadata_only", "core:collection", LINKED)
     fields = {"core:version": SPECIFICATION} | {key: one for key, one in stored["global"].items() if key not in dropped}
     extensions = [one for one in fields.get("core:extensions") or () if isinstance(one, dict) and one != EXTENSION]
     fields["core:extensions"] = [*extensions, EXTENSION]
     if fields.get("core:datatype") == wav.SUBTYPES["PCM_24"][0]:
         fields["core:datatype"], dataset = "ci32_le", None
         warn(f"{path}: SigMF viewers will not find the samples, because SigMF has no datatype of 24 bits")
-    if dataset is not None and os.path.realpath(dataset.parent) == os.path.realpath(path.parent):
+    if _has_our_link(path):
+        pair(path)[1].unlink()
+    if dataset is not None and dataset.suffix.lower() == DATA:
+        fields |= _link(pair(path)[1], dataset)
+    elif dataset is not None and os.path.realpath(dataset.parent) == os.path.realpath(path.parent):
         fields["core:dataset"] = dataset.name
     else:
         fields["core:metadata_only"] = True
@@ -161,8 +175,24 @@ def write_annotations(path: Path, recording: Recording, annotations: Iterable[Ma
     offset *= all(capture.get("core:sample_start", 0) >= offset for capture in captures)
     added = [{**one, "core:sample_start": max(int(one["core:sample_start"]), 0) + offset} for one in annotations]
     merged = sorted([*(stored.get("annotations") or ()), *added], key=lambda one: one.get("core:sample_start", 0))
-    with atomic(path) as partial:
-        _dump(partial, fields, captures, merged)
+    try:
+        with atomic(path) as partial:
+            _dump(partial, fields, captures, merged)
+    except InputError:
+        if LINKED in fields and not _has_our_link(path):
+            pair(path)[1].unlink()
+        raise
+
+
+def _link(link: Path, dataset: Path) -> dict[str, Any]:
+    """The global fields that say how it went."""
+    make_folder(link.parent)
+    try:
+        link.symlink_to(os.path.relpath(dataset.resolve(), link.parent.resolve()))
+    except (OSError, ValueError) as error:
+        warn(f"{link}: SigMF viewers will not find the samples, because this link cannot be made ({error})")
+        return {"core:metadata_only": True}
+    return {LINKED: dataset.name}
 
 
 def _dump(path: Path, fields: Mapping[str, Any], captures: list[Any], annotations: list[Any]) -> None:

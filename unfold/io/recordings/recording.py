@@ -50,7 +50,7 @@ def open_recording(path: Path, given: RawFormat | None = None) -> Recording:
         recording = replace(recording, rate_hz=given.rate_hz or recording.rate_hz)
     else:
         recording = open_interleaved(path, given)
-    return replace(recording, reopen=partial(open_recording, path.absolute(), given))
+    return replace(recording, reopen=partial(open_recording, path.absolute(), given) if recording.seekable else None)
 
 
 def open_blocks(blocks: Iterator[np.ndarray], name: str = "the recording") -> Recording:

@@ -5,7 +5,6 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import UTC, datetime
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -16,9 +15,10 @@ import numpy as np
 from unfold.errors import InputError, require_count, require_range, warn
 from unfold.io.arrays import require_suffix
 from unfold.io.files import reading, require_file
+from unfold.io.recordings.clock import as_utc
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.folders import Archive, Folder, Member, file_member, inside, sibling
-from unfold.io.recordings.source import MAX_CHANNELS, NAMESPACE, Recording, Retuning, Segment, decoded, exactly
+from unfold.io.recordings.source import MAX_CHANNELS, NAMESPACE, Recording, Retuning, Segment, Stamp, decoded, exactly
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 SUFFIXES = (META, DATA)  # those that are written too
@@ -33,7 +33,8 @@ def open_sigmf(path: Path) -> Recording:
     suffix = require_suffix(path, READABLE)
     if suffix in ARCHIVES:
         with reading(path, "a SigMF archive"):
-            return replace(_unpacked(path, Archive(path)), files=(path,))
+            archive = Archive(path)
+            return replace(_unpacked(path, archive), files=(path,), seekable=archive.seekable)
     if suffix == COLLECTION:
         with reading(path, "a SigMF collection"):
             return _collection(path, Folder(path.parent), file_member(path))
@@ -133,17 +134,19 @@ def _single(
     if data is None:
         only = " (core:metadata_only is set)" if fields.get("core:metadata_only") else ""
         raise InputError(f"has no samples{only}: {named or paired}: no such file")
-    segments, runs, retunings = _layout(metadata, data, kind.width * channels, rate_hz)
+    segments, runs, retunings, stamps = _layout(metadata, data, kind.width * channels, rate_hz)
     source = partial(_read, path, data, runs, fields.get("core:sha512"), kind, channels)
     files = tuple(member.path for member in (meta, data) if member.path)
     length = sum(segment.length for segment in segments)
-    return Recording(str(path), rate_hz, channels, length, metadata, source, segments, files, data.path, retunings)
+    return Recording(
+        str(path), rate_hz, channels, length, metadata, source, segments, files, data.path, retunings, stamps=stamps
+    )
 
 
 def _layout(
     metadata: dict[str, Any], data: Member, width: int, rate_hz: float | None
-) -> tuple[tuple[Segment, ...], list[tuple[int, int]], tuple[Retuning, ...]]:
-    """The segments, the bytes to skip and then to read for each, and the retunings. An instant has `width` bytes."""
+) -> tuple[tuple[Segment, ...], list[tuple[int, int]], tuple[Retuning, ...], tuple[Stamp, ...]]:
+    """The segments, the bytes to skip and to read for each, their tunings and dates. An instant has `width` bytes."""
     captures = sorted(metadata.get("captures") or [], key=lambda capture: _whole(capture, "core:sample_start"))
     starts, offset = [_whole(one, "core:sample_start") for one in captures], _whole(metadata["global"], "core:offset")
     if starts and starts[0] >= offset:  # indices are absolute, but some writers count from the file's start
@@ -153,18 +156,20 @@ def _layout(
     headers = [_whole(capture, "core:header_bytes") for capture in captures]
     left = data.size - _whole(metadata["global"], "core:trailing_bytes")
     clocks = [_whole(one, "core:global_index") if "core:global_index" in one else None for one in captures]
-    segments, runs, skip = [], [], 0
+    segments, runs, stamps, skip = [], [], [], 0
     for index, (start, stop) in enumerate(pairwise([*starts, None])):
         assert start is not None
         left, skip = left - headers[index], skip + headers[index]
         size = max(left if stop is None else min((stop - start) * width, left), 0)
         before, clock = clocks[index - 1] if index else None, clocks[index]
-        follows = None
+        follows, lost = None, 0
         if index and clock is not None:
-            follows = clock - (starts[index - 1] + offset if before is None else before) == start - starts[index - 1]
+            lost = clock - (starts[index - 1] + offset if before is None else before) - (start - starts[index - 1])
+            follows = not lost
         elif index and rate_hz:
             seconds = (start - starts[index - 1]) / rate_hz
             follows = False if _gap_by_datetime(captures[index - 1], captures[index], seconds) else None
+        stamps.append(Stamp(start, captures[index].get("core:datetime"), lost))
         if size >= width:
             segments.append(Segment(start, size // width, follows))
         if size:
@@ -174,15 +179,15 @@ def _layout(
         raise InputError(f"{data.name} holds no samples: it has {data.size} bytes, and may be truncated")
     if sum(segment.length for segment in segments) < starts[-1]:
         warn(f"{data.name} ends before its last segment begins, at sample {starts[-1]}; it may be truncated")
-    return tuple(segments), runs, _retunings(captures, starts)
+    return tuple(segments), runs, _retunings(captures, starts), tuple(stamps)
 
 
 def _gap_by_datetime(before: dict[str, Any], capture: dict[str, Any], seconds: float) -> bool:
     """Whether a segment began later than the one before ended, by more than their stamps can be wrong."""
     stamps = [str(one.get("core:datetime")) for one in (before, capture)]
     try:
-        earlier, later = (one.replace(tzinfo=one.tzinfo or UTC) for one in map(datetime.fromisoformat, stamps))
-    except ValueError:
+        earlier, later = map(as_utc, stamps)
+    except (ValueError, OverflowError):
         return False
     digits = max(len(match[1]) if (match := re.search(r"[.,](\d+)", stamp)) else 0 for stamp in stamps)
     return (later - earlier).total_seconds() - seconds > CLOCK_JITTER_S + 10.0**-digits

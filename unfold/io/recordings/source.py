@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from threading import Event
 from typing import IO, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -35,6 +36,14 @@ class Retuning(NamedTuple):
     shift_hz: float  # the radio was tuned this much higher than at first
 
 
+class Stamp(NamedTuple):
+    """What the metadata says of when a segment began."""
+
+    start: int = 0
+    datetime: Any = None  # its `core:datetime`, unchecked
+    lost: int = 0  # the samples missing before it, by `core:global_index`
+
+
 @dataclass
 class Assumptions:
     """How samples were read that do not describe themselves."""
@@ -60,7 +69,10 @@ class Recording:
     retunings: tuple[Retuning, ...] = ()
     description: str = ""  # how it is read and why, unless SigMF says so
     assumptions: Assumptions | None = None  # unless a header or metadata gives the datatype and the channels
-    reopen: Callable[[], "Recording"] | None = None  # for another process, if it can be read again
+    reopen: Callable[[], "Recording"] | None = None  # for another process, if it can be read again from any sample
+    seekable: bool = True  # in a compressed archive, reaching a sample means unpacking all before it
+    stamps: tuple[Stamp, ...] = (Stamp(),)
+    stopping: Event = field(default_factory=Event, compare=False)  # once it is set, a pipe ends with what has arrived
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -76,6 +88,7 @@ class Recording:
     def blocks(self, size: int, start: int = 0) -> Iterator[np.ndarray]:
         """Finite complex64 arrays [size, channels], segment after segment. Only the last may be shorter.
 
+        When a pipe falls quiet, it gives what it has, and then empty blocks.
         Only a file can `start` past 0. From 0, a wrong checksum raises an InputError after the last block.
         """
         require_count("the size of a block", size)
@@ -112,15 +125,27 @@ def exactly(file: IO[bytes], count: int) -> Iterator[bytes]:
 
 def decoded(name: str, chunks: Iterable[bytes], coding: Coding, channels: int, size: int) -> Iterator[np.ndarray]:
     width, held = coding.width * channels, bytearray()
-    for chunk in chunks:
-        held += chunk
-        while len(held) >= size * width:
-            yield coding.decode(held[: size * width]).reshape(size, channels)
-            del held[: size * width]
+
+    def take(most: int) -> np.ndarray:
+        count = min(len(held) // width, most)
+        block = coding.decode(held[: count * width]) if count else np.zeros(0, np.complex64)
+        del held[: count * width]
+        return block.reshape(count, channels)
+
+    try:
+        for chunk in chunks:
+            held += chunk
+            while len(held) >= (size * width if chunk else width):
+                yield take(size)
+            if not chunk:  # a pipe has fallen quiet
+                yield take(0)
+    except (KeyboardInterrupt, SystemExit):
+        yield take(size)
+        raise
     if spare := len(held) % width:
         warn(
             f"{name}: the last {spare} bytes are left out, because one sample of {coding.name} on {channels} channels "
             f"has {width} bytes. The recording was cut short, or the datatype or the number of channels is wrong"
         )
     if len(held) >= width:
-        yield coding.decode(held[: len(held) - spare]).reshape(-1, channels)
+        yield take(size)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import InputWarning, warn
+from unfold.io.recordings.changes import WatchedFile
+from unfold.io.recordings.sigmf import COLLECTION, META
 from unfold.io.recordings.source import Recording, Retuning
 from unfold.link.band import Band
 
@@ -24,10 +26,11 @@ class TunedRecording:
         self.recording, self.band, self.swap_iq = recording, band, swap_iq
         self.length, self.can_reopen = recording.length or 0, recording.reopen is not None
         self.retunings = [one if self._holds_band(one) else one._replace(shift_hz=0) for one in recording.retunings]
+        self.watched = [WatchedFile(one) for one in recording.files if one.suffix.lower() not in (META, COLLECTION)]
         self.peaks = (math.inf, 0.0)  # of the quietest block that was read and is not zeros, and of the loudest
 
     def __reduce__(self) -> Any:
-        return _reopened, (self.recording.reopen, self.band, self.swap_iq)
+        return _reopened, (self.recording.reopen, self.band, self.swap_iq), {"watched": self.watched}
 
     def warn_of_gaps(self) -> None:
         name = self.recording.name
@@ -49,7 +52,9 @@ class TunedRecording:
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Arrays [time, channels] that the caller may keep. A sample's value does not depend on `start`."""
         first = start - start % BLOCK
-        for block in self.recording.blocks(BLOCK, first):
+        for count, block in enumerate(self.recording.blocks(BLOCK, first)):
+            for file in self.watched:
+                file.require_unchanged(was_open=count > 0)
             block = np.array(1j * block.conj() if self.swap_iq else block, np.complex64)
             block = self._retuned(self._without_spikes(block), first)
             yield block[max(start - first, 0) : None if stop is None else stop - first]

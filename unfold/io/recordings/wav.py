@@ -85,15 +85,23 @@ def write_wav(path: Path, chunks: Iterable[bytes], kind: Datatype, channels: int
     """`chunks` are whole samples of a `kind` that `require_wav_format` has passed."""
     subtype = next(subtype for subtype, (name, _) in SUBTYPES.items() if name == kind.name)
     container, written = "RF64" if path.suffix.lower() in (".rf64", ".bw64") else "WAV", 0
-    with _soundfile().SoundFile(path, "w", int(rate_hz), 2 * channels, subtype, format=container) as file:
-        for chunk in chunks:
-            written += len(chunk)
-            if container == "WAV" and written > UNKNOWN_SIZE - MAX_HEADER_BYTES:
-                raise InputError("a WAV file must be smaller than 4 GiB: write .rf64 or SigMF")
-            parts = np.frombuffer(chunk, kind.part)
-            if kind.part.itemsize == 1:  # libsndfile takes no bytes, and keeps the upper half of these
-                parts = (parts.astype(np.int16) - 128) * 256
-            file.write(parts.reshape(-1, 2 * channels))
+    try:
+        with _soundfile().SoundFile(path, "w", int(rate_hz), 2 * channels, subtype, format=container) as file:
+            for chunk in chunks:
+                written += len(chunk)
+                if container == "WAV" and written > UNKNOWN_SIZE - MAX_HEADER_BYTES:
+                    raise InputError("a WAV file must be smaller than 4 GiB: write .rf64 or SigMF")
+                parts = np.frombuffer(chunk, kind.part)
+                if kind.part.itemsize == 1:  # libsndfile takes no bytes, and keeps the upper half of these
+                    parts = (parts.astype(np.int16) - 128) * 256
+                file.write(parts.reshape(-1, 2 * channels))
+    except (_soundfile().LibsndfileError, AssertionError) as error:  # the second is soundfile's, for a short write
+        with path.open("ab") as probe:  # neither names the cause, so let the system say it
+            probe.write(bytes(2**16))
+        raise OSError(str(error)) from error
+    if path.suffix.lower() == ".bw64":  # RF64 but for its magic, and libsndfile does not write it
+        with path.open("r+b") as header:
+            header.write(b"BW64")
 
 
 def require_wav_format(kind: Datatype, rate_hz: float) -> None:

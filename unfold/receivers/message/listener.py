@@ -110,8 +110,7 @@ class MessageListener(StreamListener):
 
 
 def _rates_of(scenario: Scenario) -> Rates:
-    overhead = spot_of(scenario)._replace(elevation_deg=90).sight(np.zeros(()), np.zeros(()))
-    steepest = float(overhead.doppler_rate_hz_per_s)
+    steepest = spot_of(scenario).steepest_rate_hz_per_s
     return tuning.STEEPEST_RATE * steepest, -tuning.RISING_RATE * steepest
 
 

@@ -78,6 +78,7 @@ class SlidingReceiver:
             yield self._step(last=False)
 
     def finish(self) -> Iterator[Findings]:
+        self.tally.end = self.view.first + len(self.view)
         for _ in range(self.layout.silent):
             yield from self.take_in(self.view.silence)
         yield self._step(last=True)

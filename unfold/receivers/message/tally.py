@@ -1,5 +1,6 @@
 """Count messages found, decoded and failed, each once, though it may be tried many times."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class MessageTally:
     def __init__(self, format: MessageFormat, stretch: Stretch) -> None:
         self.format, self.stretch = format, stretch
         self.open: list[Attempt] = []  # those in view
+        self.end = math.inf  # of the samples, once it is known. A message that they cut short has not failed
         self.counts = Counter[str]()  # within the stretch, since the last `close`
 
     def twin(self, attempt: Attempt) -> Attempt | None:
@@ -61,7 +63,11 @@ class MessageTally:
             counts[UNEXPLAINED] += self._ours(starts.start) or self._ours(starts.stop)
         for one in self.open:
             due = one.data is None and one.arrival < starts.stop and self._ours(one.arrival)
-            if due and not any(self._explains(other, one) for other in self.open):
+            if (
+                due
+                and one.arrival + self.format.samples <= self.end + SYMBOL_SAMPLES
+                and not any(self._explains(other, one) for other in self.open)
+            ):
                 counts[FAILED] += 1
                 counts[CLEAR_FAILURES] += one.strength > tuning.CLEAR_SNR * one.noise
         # A decoded message stays for as long as its comb and its residue do.

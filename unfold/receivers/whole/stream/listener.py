@@ -13,7 +13,7 @@ from unfold.receivers.interface import Receiver
 from unfold.receivers.listening import UNEXPLAINED, StreamListener, Stretch
 from unfold.receivers.whole.receiver import WholeReceiver
 from unfold.receivers.whole.stream import tuning
-from unfold.receivers.whole.stream.rows import DOPPLERS, MISREAD, MISTUNED, SURE, is_one_packet
+from unfold.receivers.whole.stream.rows import DOPPLERS, MISREAD, MISTUNED, OVERLOADED, SURE, is_one_packet
 from unfold.receivers.whole.stream.rows import Packet as Packet
 from unfold.receivers.whole.stream.view import PacketView, sure_dopplers
 from unfold.sensing.paths.tables import code_tables
@@ -60,6 +60,14 @@ class Listener(StreamListener):
     def recent_dopplers(self, rows: Sequence[Packet], time_s: float) -> list[float]:
         return sure_dopplers(list(rows), time_s)
 
+    def cause(self, counts: Counter[str]) -> str:
+        if not counts[OVERLOADED] or counts[MISREAD] > counts[SURE]:
+            return ""
+        return (
+            f"the receiver is overloaded: in {counts[OVERLOADED]} parts of the recording, too many packets overlap for "
+            "it to find them all. Lower the load, or send messages, which tolerate far more"
+        )
+
     def doubt(self, counts: Counter[str]) -> str:
         centred_hz = (self.band.scenario.spacing_hz - self.band.width_hz) / 2
         offset = f"--offset_hz (now {self.band.offset_hz:g}; {centred_hz:g} if the radio was tuned to mid-band)"
@@ -70,8 +78,9 @@ class Listener(StreamListener):
             )
         if counts[UNEXPLAINED] > counts[SURE]:
             return (
-                f"{counts[UNEXPLAINED]} parts of the recording hold clear signal that no code explains. If no other "
-                f"system uses the band, check the codes, --swap_iq, {offset}, and the sample rate"
+                f"{counts[UNEXPLAINED]} parts of the recording hold clear signal that no code explains. Too many "
+                "packets at once can overload the receiver. If there are few, and no other system uses the band, "
+                f"check the codes, --swap_iq, {offset}, and the sample rate"
             )
         return ""
 

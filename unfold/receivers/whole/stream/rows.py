@@ -24,7 +24,7 @@ from unfold.sensing.paths.tuning import PACKET_SYMBOLS
 from unfold.sensing.paths.weak_paths import with_weak_paths
 
 # What is counted. The last is a sum, of the sure packets' Dopplers in hertz.
-SURE, MISREAD, MISTUNED, DOPPLERS = "sure", "misread", "mistuned", "dopplers"
+SURE, MISREAD, MISTUNED, OVERLOADED, DOPPLERS = "sure", "misread", "mistuned", "overloaded", "dopplers"
 
 
 class Packet(NamedTuple):

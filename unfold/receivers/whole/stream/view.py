@@ -16,7 +16,7 @@ from unfold.receivers.listening import UNEXPLAINED, Findings, Stretch
 from unfold.receivers.whole.receiver import WholeReceiver
 from unfold.receivers.whole.stream import tuning
 from unfold.receivers.whole.stream.onsets import Onsets, Windows, find_candidates
-from unfold.receivers.whole.stream.rows import Context, Heard, Packet, RowReader, is_one_packet
+from unfold.receivers.whole.stream.rows import OVERLOADED, Context, Heard, Packet, RowReader, is_one_packet
 from unfold.receivers.whole.stream.search import Place, SlidingSearch
 from unfold.sensing.paths.fit import TrackFit, empty_fit, subtract
 from unfold.sensing.paths.tables import CodeTables
@@ -67,6 +67,8 @@ class PacketView(SlidingWindow):
             rows = self._new(self.reader.read(fit._replace(tracks=only(fit.tracks, leaving)), context), counts)
             samples[:, hop:] -= (fit.tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving][:, hop:]
         counts[UNEXPLAINED] = self._unexplained(search.candidates, hop)
+        if len(fit.tracks.device[fit.tracks.device >= 0].unique()) >= tuning.CROWDED_DEVICES:
+            counts[OVERLOADED] = counts[UNEXPLAINED]
 
         self.advance(hop)
         del self.responses[: tuning.HOP_BURSTS]
