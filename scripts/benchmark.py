@@ -10,18 +10,11 @@ import torch
 
 from bench.compiling import agreement, compiling
 from bench.measure import in_new_process, peak_mb
+from bench.messages import messages
 from bench.speed import listening, speed, unfolded
 from bench.stages import scaling, stages
 from bench.training import memory, training
-from messages_speed import measure
 from unfold.compile.allocator import keep_freed_memory
-
-
-def messages(_: int) -> None:
-    """One run for each load, long enough for both workers to take two stretches."""
-    for load in (8, 50):
-        measure(36, load, workers=2)
-
 
 PARTS = {
     part.__name__: part

@@ -21,8 +21,9 @@ import numpy as np
 from scipy import signal
 
 import unfold
+from bench.measure import header, row
 from flags import add_seed_and_split
-from listening import matches, share
+from listening import ONE_ANTENNA, count_right, listen, share, traffic_of
 from unfold.compile.allocator import keep_freed_memory
 from unfold.dsp.interference.front_end import only_carriers
 from unfold.io.recordings.recording import RawFormat, open_recording
@@ -30,9 +31,8 @@ from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
 from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
-from unfold.link.traffic import Traffic
 
-ARRAYS: dict[str, dict[str, Any]] = {"1": {"array_z": 1, "array_y": 1}, "16": {}}
+ARRAYS: dict[str, dict[str, Any]] = {"1": ONE_ANTENNA, "16": {}}
 WAVEFORMS: dict[str, dict[str, Any]] = {"learned": SET_3, "npam": SPOT | {"ebn0_db": 29}}
 INTERFERERS: dict[str, dict[str, Any]] = {
     "none": {},
@@ -59,31 +59,9 @@ def cases(args: argparse.Namespace) -> Iterator[tuple[str, str, Scenario]]:
                 yield name, antennas, Scenario(**WAVEFORMS[args.waveform] | ARRAYS[antennas] | kept)
 
 
-def traffic_of(scenario: Scenario, seconds: float, per_second: float, args: argparse.Namespace, **band: Any) -> Traffic:
-    return Traffic(scenario, seconds, per_second, seed=args.seed, split=Split[args.split.upper()], **band)
-
-
-def listen(samples: Any, traffic: Traffic, **options: Any) -> list[Any]:
-    band: dict[str, Any] = {"rate_hz": traffic.band.rate_hz, "offset_hz": traffic.band.offset_hz}
-    return list(unfold.listen(samples, traffic.codes, alphabet=traffic.scenario.alphabet, **band, **options))
-
-
-def count_right(rows: list[Any], traffic: Traffic) -> int:
-    return sum(any(matches(row, one) and row.payload == one.payload for row in rows) for one in traffic.packets())
-
-
 def without_front_end() -> Any:
     """Only DC and carriers are then removed."""
     return patch("unfold.dsp.interference.stream.suppress", only_carriers)
-
-
-def header(*names: str) -> None:
-    row(*names)
-    print("|---" * len(names) + "|")
-
-
-def row(*cells: Any) -> None:
-    print("|", *(f"{cell} |" for cell in cells), flush=True)
 
 
 def packets(args: argparse.Namespace) -> None:

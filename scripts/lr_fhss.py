@@ -1,6 +1,6 @@
 """Measure LR-FHSS with the same fading as scripts/messages.py, for that script's plot. It needs `pip install lrfhss`.
 
-    python scripts/lr_fhss.py && python scripts/messages.py report
+    python scripts/lr_fhss.py && python scripts/messages.py plot
 
 The encoder and the blind receiver come from the package lrfhss, with its defaults. Each 20-byte packet has no
 collisions, an ideal beam, and no Doppler shift or drift. In Eb/N0, the energy includes the headers, and the bits are
@@ -16,7 +16,7 @@ from types import ModuleType
 
 import numpy as np
 
-from messages import Store, key_of, new_parser
+from messages import key_of, new_parser, record
 from unfold.link.draw import Split, Stream, draw_transmission, generator
 from unfold.link.presets import SPOT
 from unfold.link.scenario import Scenario
@@ -49,7 +49,6 @@ def main() -> None:
         lrfhss = import_module("lrfhss")
     except ImportError:
         parser.error("this comparison needs `pip install lrfhss`")
-    store = Store(args)
     for data_rate, points in EBN0_DB.items():
         lrfhss.retune_dr(data_rate)
         airtime_s = np.count_nonzero(lrfhss.encode(bytes(BYTES), dr=data_rate)[0]) / lrfhss.config.FS
@@ -59,7 +58,7 @@ def main() -> None:
                 ebn0_db + 10 * math.log10(8 * BYTES / airtime_s),
             )
             measure = partial(heard, lrfhss, data_rate, ebn0_db, Split[args.split.upper()])
-            store.fill(key_of("lr-fhss", name, airtime_s, cn0_dbhz, ebn0_db, 0), "sent", args.messages, measure)
+            record(key_of("lr-fhss", name, airtime_s, cn0_dbhz, ebn0_db, 0), "sent", args.messages, args.split, measure)
 
 
 if __name__ == "__main__":

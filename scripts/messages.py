@@ -1,17 +1,15 @@
 """Measure the message receiver, for the tables and the plot of docs/messages.md.
 
-    python scripts/messages.py table|narrow|noise|ebn0|load [--only=WORD]    # measure, and print each case as Markdown
-    python scripts/messages.py report                                        # write docs/figures/messages.csv and .png
+    python scripts/messages.py table|narrow|noise|ebn0|load|plot ... [--only=WORD]
 
-Each case simulates recordings with consecutive seeds until it has enough messages. The counts of each recording are
-stored in --out, so the same command resumes a stopped run. The receiver knows the format, the array, the band,
-and the carrier and the orbit unless the case says otherwise. scripts/lr_fhss.py measures LR-FHSS.
+Each case simulates recordings with consecutive seeds until it has enough messages. On the test split, its counts then
+replace its row in docs/figures/messages.csv, from which `plot` draws messages.png. The receiver knows only the format,
+the band, the array, the carrier and the orbit's height.
 """
 
 import argparse
 import csv
 import itertools
-import json
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -37,6 +35,7 @@ from unfold.link.presets import SPOT
 from unfold.receivers.message.listener import MessageListener
 
 FIGURES = Path(__file__).parents[1] / "docs/figures"
+TABLE = FIGURES / "messages.csv"
 DEFAULT, SHORT, LONG = MessageFormat(), MessageFormat(frames=1), MessageFormat(frames=5, code_rate=0.21)
 NARROW = MessageFormat(frames=1, spacing_hz=7500)
 ONE_ANTENNA = {"array_z": 1, "array_y": 1}
@@ -127,44 +126,29 @@ CASES = {
 }
 
 
-class Store:
-    """The counts of each recording, a line each."""
+def stored_rows() -> list[dict[str, Any]]:
+    with TABLE.open(newline="") as file:
+        return list(csv.DictReader(file))
 
-    def __init__(self, args: argparse.Namespace) -> None:
-        self.path = Path(args.out) / f"{args.split}.jsonl"
-        self.lines = [json.loads(line) for line in self.path.read_text().splitlines()] if self.path.exists() else []
 
-    def fill(self, key: dict[str, Any], unit: str, count: float, measure: Callable[[int], dict[str, float]]) -> None:
-        """Measure the seeds that a case still needs for this `count`, and print it."""
-        while (totals := self.totals(key))[unit] < count:
-            self.lines.append({"key": key, "counts": measure(totals["recordings"]) | {"recordings": 1}})
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            with self.path.open("a") as file:
-                file.write(json.dumps(self.lines[-1]) + "\n")
-        row = self.row(key)
-        lost = f"{row['lost']} ({row['lost_percent']} [{row['low']}, {row['high']}])" if row["sent"] else "-"
-        cells = [key["case"], key["cn0_dbhz"], key["load"], row["seconds"], row["sent"], lost]
-        print("|", *(f"{cell} |" for cell in (*cells, row["wrong"], row["repeated"])), flush=True)
-
-    def totals(self, key: dict[str, Any]) -> Counter[str]:
-        totals = Counter[str]()
-        for line in self.lines:
-            totals.update(line["counts"] if line["key"] == key else {})
-        return totals
-
-    def row(self, key: dict[str, Any]) -> dict[str, Any]:
-        """With Wilson's 95% interval, in percent."""
-        totals = self.totals(key)
-        row = key | {name: round(totals[name]) for name in ("seconds", "sent", "lost", "wrong", "repeated")}
-        if not row["sent"]:
-            return row
-        shares = row["lost"] / row["sent"], *stats.binomtest(row["lost"], row["sent"]).proportion_ci(method="wilson")
-        return row | {
-            name: round(100 * one, 2) for name, one in zip(("lost_percent", "low", "high"), shares, strict=True)
-        }
-
-    def rows(self) -> list[dict[str, Any]]:
-        return [self.row(key) for key in {json.dumps(line["key"]): line["key"] for line in self.lines}.values()]
+def record(
+    key: dict[str, Any], unit: str, count: float, split: str, measure: Callable[[int], dict[str, float]]
+) -> None:
+    """Measure seed after seed up to this `count`. Print the sums, and store them with Wilson's 95% interval."""
+    totals, seeds = Counter[str](), itertools.count()
+    while totals[unit] < count:
+        totals.update(measure(next(seeds)))
+    found = key | {name: round(totals[name]) for name in ("seconds", "sent", "lost", "wrong", "repeated")}
+    if sent := found["sent"]:
+        shares = found["lost"] / sent, *stats.binomtest(found["lost"], sent).proportion_ci(method="wilson")
+        found |= {name: round(100 * one, 2) for name, one in zip(("lost_percent", "low", "high"), shares, strict=True)}
+    print(*(f"{name}={value}" for name, value in found.items()), flush=True)
+    if split == "test":
+        rows = {tuple(str(one[name]) for name in key): one for one in (*stored_rows(), found)}
+        with TABLE.open("w", newline="") as file:
+            writer = csv.DictWriter(file, max(map(list, rows.values()), key=len), lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows.values())
 
 
 def key_of(group: str, name: str, airtime_s: float, cn0_dbhz: float, ebn0_db: float, load: float) -> dict[str, Any]:
@@ -172,15 +156,18 @@ def key_of(group: str, name: str, airtime_s: float, cn0_dbhz: float, ebn0_db: fl
     return {"group": group, "case": name, "airtime_s": round(airtime_s, 3), **levels, "load": load}
 
 
+def traffic_of(case: Case, seconds: float, seed: int, split: Split) -> MessageTraffic:
+    scenario = case.format.link(**SPOT | case.link, cn0_dbhz=case.cn0_dbhz)
+    return case.radio(scenario, case.format, seconds, case.load, seed=seed, split=split, **case.traffic)
+
+
 def heard(case: Case, args: argparse.Namespace, seed: int) -> dict[str, float]:
     """One recording. Above the usual load, messages near its ends do not count, since fewer others overlap them."""
     counted_s = min(max(1.05 * args.messages / case.load, SHORTEST_S), LONGEST_S) if case.load else LONGEST_S
     edge_s, airtime_s = case.format.airtime_s if case.load > USUAL_LOAD else 0.0, case.format.airtime_s
-    scenario, seconds = case.format.link(**SPOT | case.link, cn0_dbhz=case.cn0_dbhz), counted_s + 2 * edge_s + airtime_s
-    traffic = case.radio(
-        scenario, case.format, seconds, case.load, seed=seed, split=Split[args.split.upper()], **case.traffic
-    )
-    known = case.format.link(**{key: getattr(scenario, key) for key in case.told})
+    seconds = counted_s + 2 * edge_s + airtime_s
+    traffic = traffic_of(case, seconds, seed, Split[args.split.upper()])
+    known = case.format.link(**{key: getattr(traffic.scenario, key) for key in case.told})
     listener = MessageListener(case.format, Band(known, traffic.band.rate_hz, traffic.band.offset_hz))
     rows = list(Listening(open_blocks(traffic.blocks()), listener).rows())
 
@@ -191,24 +178,15 @@ def heard(case: Case, args: argparse.Namespace, seed: int) -> dict[str, float]:
     return counts | {"repeated": len(rows) - len({row.message for row in rows}), "seconds": seconds}
 
 
-def measure(group: str, store: Store, args: argparse.Namespace) -> None:
-    print(
-        "| case | C/N0, dB-Hz | messages per second | seconds | sent | lost (%) | wrong | duplicates |\n"
-        + "|---" * 8
-        + "|"
-    )
+def measure(group: str, args: argparse.Namespace) -> None:
     for case in (case for case in CASES[group] if args.only in case.name):
         ebn0_db = case.cn0_dbhz - case.format.bit_rate_db
         key = key_of(group, case.name, case.format.airtime_s, case.cn0_dbhz, ebn0_db, case.load)
         unit, count = ("sent", args.messages) if case.load else ("seconds", args.noise_s)
-        store.fill(key, unit, count, partial(heard, case, args))
+        record(key, unit, count, args.split, partial(heard, case, args))
 
 
-def report(rows: list[dict[str, Any]]) -> None:
-    with (FIGURES / "messages.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, max(map(list, rows), key=len), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+def plot(rows: list[dict[str, str]]) -> None:
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     colours: Iterator[str] = itertools.cycle(COLOURS)
@@ -222,10 +200,10 @@ def report(rows: list[dict[str, Any]]) -> None:
     figure.savefig(FIGURES / "messages.png", dpi=110)
 
 
-def _draw(axes: Axes, rows: list[dict[str, Any]], axis: str, label: str, colour: str) -> None:
+def _draw(axes: Axes, rows: list[dict[str, str]], axis: str, label: str, colour: str) -> None:
     """A point without a loss shows only its interval."""
-    rows = sorted(rows, key=lambda row: row[axis])
-    x, lost, low, high = ([row[key] for row in rows] for key in (axis, "lost_percent", "low", "high"))
+    rows = sorted(rows, key=lambda row: float(row[axis]))
+    x, lost, low, high = ([float(row[key]) for row in rows] for key in (axis, "lost_percent", "low", "high"))
     style = "s--" if rows[0]["group"] == "lr-fhss" else "o-"
     axes.plot(x, [one or float("nan") for one in lost], style, color=colour, label=label)
     axes.vlines(x, low, high, color=colour, alpha=0.5)
@@ -235,7 +213,6 @@ def _draw(axes: Axes, rows: list[dict[str, Any]], axis: str, label: str, colour:
 
 def new_parser(description: str | None, messages: int) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--out", default="runs/messages", help="the folder in which the counts are stored")
     add_split(parser)
     parser.add_argument("--messages", type=int, default=messages, help="the smallest number of messages in each case")
     return parser
@@ -243,23 +220,18 @@ def new_parser(description: str | None, messages: int) -> argparse.ArgumentParse
 
 def main() -> None:
     parser = new_parser(__doc__, 500)
-    parser.add_argument(
-        "groups", nargs="+", choices=[*CASES, "report"], help="the groups of cases to measure, or report"
-    )
+    parser.add_argument("groups", nargs="+", choices=[*CASES, "plot"], help="the groups of cases to measure, or plot")
     parser.add_argument("--only", default="", help="run only the cases whose names contain this text")
     parser.add_argument(
         "--noise_s", type=float, default=300, help="the length of the case with noise alone, in seconds"
     )
     args = parser.parse_args()
     keep_freed_memory()
-    store = Store(args)
     for group in args.groups:
-        if group != "report":
-            measure(group, store, args)
-        elif store.lines:
-            report(store.rows())
+        if group == "plot":
+            plot(stored_rows())
         else:
-            parser.error(f"{store.path} holds no counts: measure a group such as `table` first")
+            measure(group, args)
 
 
 if __name__ == "__main__":
