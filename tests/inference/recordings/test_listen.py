@@ -165,6 +165,14 @@ def test_an_overload_is_named_and_the_settings_are_not_blamed():
     assert "--offset_hz" not in str(caught[0].message)
 
 
+@pytest.mark.slow
+def test_the_residue_of_strong_packets_is_no_overload():
+    link = LINK | {"devices": 40, "ebn0_db": 70}
+    traffic = Traffic(Scenario(**link), 0.03, 600)
+    with warnings.catch_warnings(action="error"):
+        assert len(list(unfold.listen(traffic.blocks(), traffic.codes, **link))) > 8
+
+
 @pytest.mark.parametrize(
     ("flag", "named"),
     [

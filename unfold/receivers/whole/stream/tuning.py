@@ -42,6 +42,7 @@ SURE_CONFIDENCE = 0.5  # the payload is more likely right than wrong
 MISREAD_LEVEL_ERROR = 3.0  # noise alone gives 1, so such a packet is strong and does not fit the alphabet
 UNEXPLAINED_SIGMAS = 15.0  # a packet with such a comb is always acquired, if its code is known
 CROWDED_DEVICES = 8  # found in one view. Wrong codes or settings find one or two, and 40 packets a second about five
+RESIDUE_SHARE = 0.05  # of the strongest packet's energy, which cancelling it never leaves
 DOPPLER_CONFIDENCE = 0.9  # only such packets show the Dopplers, since a doubtful one may be a whole spacing off
 SAME_DOPPLER_HZ = 100.0  # a device's overlapping packets that are this close are parts of one
 MISTUNED_SHARE = 0.05  # of the sure packets must lie beyond the search before the tuning is blamed

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from unfold.dsp import tuning as shared
+from unfold.dsp.combs import comb_deviation
 from unfold.dsp.interference.carriers import at_unit_peak
 from unfold.dsp.interference.stream import Block, FrontEnd
 from unfold.dsp.sliding import SlidingWindow
 from unfold.dsp.slots import used_first
 from unfold.dsp.tuner import Tuner
+from unfold.numerics import power
 from unfold.receivers.listening import UNEXPLAINED, Findings, Stretch
 from unfold.receivers.whole.receiver import WholeReceiver
 from unfold.receivers.whole.stream import tuning
@@ -67,7 +69,7 @@ class PacketView(SlidingWindow):
             rows = self._new(self.reader.read(fit._replace(tracks=only(fit.tracks, leaving)), context), counts)
             samples[:, hop:] -= (fit.tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving][:, hop:]
         counts[UNEXPLAINED] = self._unexplained(search.candidates, hop)
-        if len(fit.tracks.device[fit.tracks.device >= 0].unique()) >= tuning.CROWDED_DEVICES:
+        if counts[UNEXPLAINED] and self._is_overloaded(fit, search.candidates, hop):
             counts[OVERLOADED] = counts[UNEXPLAINED]
 
         self.advance(hop)
@@ -116,6 +118,15 @@ class PacketView(SlidingWindow):
                 if self.stretch.holds(one.packet.time_s):
                     counts.update(one.counts)
         return rows
+
+    def _is_overloaded(self, fit: TrackFit, left: Onsets, hop: int) -> bool:
+        """Whether many devices were found, and a comb is left that is too strong to be only their residue."""
+        used = fit.tracks.device >= 0
+        if len(fit.tracks.device[used].unique()) < tuning.CROWDED_DEVICES:
+            return False
+        lines = self.tables.codes.shape[1] * self.grid.bins
+        left_energy = left.sigmas[left.near < hop].max() * comb_deviation(self.burst, self.grid) * lines * left.noise
+        return bool(left_energy > tuning.RESIDUE_SHARE * power(fit.waveforms[used]).sum(1).max())
 
     def _unexplained(self, left: Onsets, hop: int) -> int:
         """The bursts' lengths that leave the view with a clear comb."""
