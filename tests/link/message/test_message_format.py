@@ -127,7 +127,7 @@ assert states() == before and torch.initial_seed() == 5
 """
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_the_libraries_load_late_and_leave_the_random_states_alone():
     python("-c", RANDOM_STATES)
 
@@ -144,6 +144,6 @@ assert caller()() is None
 """
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_loading_the_libraries_does_not_keep_the_callers_samples_alive():
     python("-c", CALLERS_SAMPLES)

@@ -77,10 +77,8 @@ class StartSearch:
             group = sectors[first : first + tuning.BEAMS_AT_ONCE]
             signals = view.beams(torch.stack([sector.beam for sector in group]), origin, rows * SYMBOL_SAMPLES)
             for (beam, offsets_hz), signal in zip(group, signals, strict=True):
-                parts = (
-                    one.split(tuning.COMBS_AT_ONCE)
-                    for one in (_folded(signal, offsets_hz / self.format.rate_hz), offsets_hz)
-                )
+                at_each = _folded(signal, offsets_hz / self.format.rate_hz)
+                parts = at_each.split(tuning.COMBS_AT_ONCE), offsets_hz.split(tuning.COMBS_AT_ONCE)
                 for folded, offsets in zip(*parts, strict=True):
                     hits += self._hits(folded, offsets, beam, origin)
             hits = distinct(hits, self.format)
