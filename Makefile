@@ -61,7 +61,7 @@ check-install: setup
 	$(BIN)/python scripts/check_install.py
 
 # The tables of docs/results.md. Every comparison resumes, and takes new receivers without running the others again.
-COMPARISONS := $(filter-out amplifier-%,$(basename $(notdir $(wildcard conf/results/*.yaml))))
+COMPARISONS := $(filter-out amplifier,$(basename $(notdir $(wildcard conf/results/*.yaml))))
 
 results: $(addprefix compare-,$(COMPARISONS))
 	$(BIN)/python scripts/results.py $(COMPARISONS)
@@ -69,17 +69,15 @@ results: $(addprefix compare-,$(COMPARISONS))
 compare-%: setup
 	OMP_NUM_THREADS=1 $(BIN)/unfold compare --config conf/results/$*.yaml $(ARGS)
 
-# Its tables on an amplifier, for which two heads are trained first.
+# Its table on an amplifier, for which a head is trained first.
 HEADS := runs/results/heads
-FIT_unrolled := --config conf/adapt.yaml --data.captures=$(HEADS)/labelled.npz
-FIT_whole := --config conf/whole-head.yaml
 
-amplifier-results: $(HEADS)/unrolled/finished $(HEADS)/whole/finished
-	$(MAKE) results COMPARISONS='amplifier-unrolled amplifier-whole'
+amplifier-results: $(HEADS)/unrolled/finished
+	$(MAKE) results COMPARISONS=amplifier
 
-$(HEADS)/%/finished: | $(HEADS)/labelled.npz
+$(HEADS)/unrolled/finished: | $(HEADS)/labelled.npz
 	rm -rf $(@D)
-	OMP_NUM_THREADS=1 $(BIN)/unfold fit $(FIT_$*) --trainer.default_root_dir=$(HEADS) --run_name=$*
+	OMP_NUM_THREADS=1 $(BIN)/unfold fit --config conf/adapt.yaml --data.captures=$| --trainer.default_root_dir=$(HEADS) --run_name=unrolled
 	touch $@
 
 $(HEADS)/labelled.npz: | setup

@@ -1,4 +1,4 @@
-# Weak signals in the paper's scenario: the ROC, and the reliability of the confidence. `make results` runs it.
+# Weak signals in the paper's scenario, for the ROC of activity detection. `make results` runs it.
 format_version: 1
 receivers: [lamp, attention, refined]
 tasks:

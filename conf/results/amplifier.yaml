@@ -6,4 +6,4 @@ receivers:
 tasks:
   amplifier: {physical: true, snr_db: 12, backoff_db: 3, linewidth_hz: 2}
 roc: false
-out: runs/results/amplifier-unrolled
+out: runs/results/amplifier

@@ -1,0 +1,36 @@
+"""The manual's tables are those of the committed results, and the leaderboard is whole."""
+
+import runpy
+
+import pytest
+
+from tests.support import ROOT
+from unfold.evaluation.comparison.settings import labelled, trials_of
+from unfold.io.config import read_config
+
+SCRIPT = runpy.run_path(str(ROOT / "scripts/results.py"))
+
+
+@pytest.mark.parametrize("page", SCRIPT["PAGES"], ids=lambda page: page.stem)
+def test_a_page_has_the_committed_figures(page):
+    text = page.read_text(encoding="utf-8")
+    assert SCRIPT["with_tables"](text) == text
+    assert text.count("<!-- results") == len(SCRIPT["BLOCK"].findall(text))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("conf/results/*.yaml")), ids=lambda path: path.stem)
+def test_committed_results_have_every_receiver_on_all_the_bursts(path):
+    config, rows = read_config(path), SCRIPT["read_rows"](path.stem)
+    bursts = {trial.name: trial.bursts for trial in trials_of(config["tasks"], {})}
+    assert [(row["task"], row["receiver"]) for row in rows] == [
+        (task, label) for task in bursts for label in labelled(config["receivers"])
+    ], "run `make results`"
+    for row in rows:
+        assert "cannot decode" in row["reason"] if row["reason"] else row["bursts"] == bursts[row["task"]]
+
+
+def test_a_cell_is_its_rows_figure():
+    (row,) = (row for row in SCRIPT["read_rows"]("training") if row["receiver"] == "lamp")
+    table = SCRIPT["with_tables"]("<!-- results {from: training, show: [lost]} -->\nstale\n<!-- end -->")
+    assert f"| lamp | {100 * row['lost']:.1f} [{100 * row['lost_low']:.1f}, {100 * row['lost_high']:.1f}] |" in table
+    assert "stale" not in table
