@@ -11,6 +11,7 @@ import torch
 from bench.compiling import agreement, compiling
 from bench.measure import in_new_process, peak_mb
 from bench.messages import messages
+from bench.real_link import real_link
 from bench.speed import listening, speed, unfolded
 from bench.stages import scaling, stages
 from bench.training import memory, training
@@ -18,7 +19,19 @@ from unfold.compile.allocator import keep_freed_memory
 
 PARTS = {
     part.__name__: part
-    for part in (speed, unfolded, listening, messages, stages, training, scaling, memory, compiling, agreement)
+    for part in (
+        speed,
+        unfolded,
+        real_link,
+        listening,
+        messages,
+        stages,
+        training,
+        scaling,
+        memory,
+        compiling,
+        agreement,
+    )
 }
 
 

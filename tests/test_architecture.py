@@ -24,7 +24,7 @@ ORDER = [  # each imports only from its own row and those before it
     {"receivers.unfolded"},
     OWN_FOLDERS,
     {"parts"},
-    {"receivers.unfolded.textbook"},
+    {"receivers.unfolded.textbook", "receivers.unfolded.soft_ic"},
     {"receivers.baselines", "receivers.registry", "compat"},
     {"io"},
     {"plots"},
@@ -80,8 +80,9 @@ def test_signal_processing_has_no_weights():
         assert not re.search(r"nn\.Module|Parameter|unfold\.nn", path.read_text(encoding="utf-8")), path
 
 
-def test_the_textbook_receivers_import_only_public_names():
-    modules = {name for path in (PACKAGE / "receivers/unfolded/textbook").glob("*.py") for name in imports(path)}
+def test_the_examples_of_receivers_import_only_public_names():
+    folder = PACKAGE / "receivers/unfolded"
+    modules = {name for path in [*folder.glob("textbook/*.py"), folder / "soft_ic.py"] for name in imports(path)}
     assert {name for name in modules if name.startswith("unfold")} == {"unfold.parts"}
 
 

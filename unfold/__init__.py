@@ -53,7 +53,7 @@ __all__ = [
     "simulate",
     "sweep",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _old_paths.install()
 

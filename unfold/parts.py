@@ -4,7 +4,7 @@ The docstring of `unfold` defines the letters in the shapes. H is the channel, a
 symbols. "Delay-time" is the delay-Doppler domain after an inverse DFT along Doppler.
 """
 
-from unfold.dsp.demapper import GainPrior, SoftSymbols, demap
+from unfold.dsp.demapper import GainPrior, SoftSymbols, demap, soft_amplitudes
 from unfold.dsp.scale_fit import fit_scale
 from unfold.link.bursts import Bursts, SampledBursts, Truth
 from unfold.link.channels import ChannelModel
@@ -31,7 +31,7 @@ from unfold.receivers.unfolded.tap_readout import TapReadout
 from unfold.sensing.interface import Burst, Found, Search
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths.em import PathEm
-from unfold.sensing.paths.operator import PathOperator
+from unfold.sensing.paths.operator import PathOperator, SlotSignals
 from unfold.sensing.paths.searches import PathSearch, SampleSearch
 from unfold.sensing.taps.acquisition import Acquisition, Candidates
 from unfold.sensing.taps.sensing import TapSearch
@@ -70,6 +70,7 @@ __all__ = [
     "Scenario",
     "Search",
     "SensingOperator",
+    "SlotSignals",
     "SoftSymbols",
     "State",
     "TapReadout",
@@ -88,5 +89,6 @@ __all__ = [
     "fit_scale",
     "nmse",
     "power",
+    "soft_amplitudes",
     "transmit",
 ]

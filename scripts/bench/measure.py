@@ -14,15 +14,17 @@ from unfold.compile.allocator import keep_freed_memory
 Job = tuple[Callable[[], Any], float]  # what to time, and the bursts that it covers
 
 
-def timings(jobs: Mapping[Any, Job], rounds: int, warm_up: int = 1) -> dict[Any, list[float]]:
+def timings(
+    jobs: Mapping[Any, Job], rounds: int, warm_up: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> dict[Any, list[float]]:
     """Milliseconds per burst. The jobs take turns, so that a busy machine slows all of them alike."""
     results = defaultdict(list)
     for number in range(-warm_up, rounds):
         for name, (job, bursts) in jobs.items():
-            start = time.perf_counter()
+            start = clock()
             job()
             if number >= 0:
-                results[name].append(1e3 * (time.perf_counter() - start) / bursts)
+                results[name].append(1e3 * (clock() - start) / bursts)
     return results
 
 

@@ -39,7 +39,8 @@ def clocked(model: str, receiver: Any) -> Iterator[tuple[str, Any, str]]:
         yield from (("layers", layers, "forward") for layers in (*receiver.rounds, receiver.last))
         yield from [("decisions", receiver, "read"), ("decisions", receiver, "detect")]
     else:
-        yield from (("search", core.acquisition, name) for name in ("code_table", "strongest_beams", "scan", "measure"))
+        acquisition = core.acquisition if model == "refined" else core.sensing.search.acquisition
+        yield from (("search", acquisition, name) for name in ("code_table", "strongest_beams", "scan", "measure"))
         yield from (("layers", layer, "forward") for layer in core.layers)
         yield "decisions", receiver, "findings" if model == "refined" else "beliefs_of"
 

@@ -18,6 +18,7 @@ GAIN_MARGIN = 0.05  # in the logarithm, beyond the gains of a packet of one leve
 MIN_LEVEL = 0.1  # bounds that grid where a level lies near zero
 GRID_VARIANCE = 0.02  # the grid's own error, which joins the noise so that a strong packet finds its nearest point
 GAIN_CANDIDATES = 32  # the grid points that EM refines
+SOFT_CANDIDATES = 8  # the same for a posterior mean, which every layer computes and the unlikely fits hardly move
 ANNEALING_VARIANCES = (0.01, 0.003, 0.0)  # added in EM's steps, as the grid's error shrinks
 TOLERATED_LEVEL_ERROR = 1.5  # noise alone gives 1. Beyond this the variance was too low, and is scaled up
 MODEL_LEVEL_ERROR = 2.0  # error beyond this is the model's, not noise;

@@ -17,6 +17,7 @@ from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver
 from unfold.receivers.unfolded.receiver import UnfoldedReceiver
+from unfold.receivers.unfolded.soft_ic import SoftIc
 from unfold.receivers.unfolded.stages import OPERATORS, Stages, configured
 from unfold.receivers.unfolded.textbook.lamp import Lamp
 from unfold.receivers.unfolded.textbook.lista import Lista
@@ -160,6 +161,7 @@ KINDS = {
     "lista": _textbook(Lista),
     "lamp": _textbook(Lamp),
     "oamp": _textbook(Oamp),
+    "soft-ic": _textbook(SoftIc),
     "refined": Kind(
         lambda spec: RefinedReceiver(spec.scenario, spec.paths),
         lambda spec, slots: replace(

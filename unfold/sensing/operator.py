@@ -10,7 +10,7 @@ from unfold.dsp.observation import delay_time, tap_codes
 from unfold.errors import InputError
 from unfold.numerics import along_doppler, dft_matrix, phasor, power
 from unfold.sensing.paths import tuning
-from unfold.sensing.paths.operator import PathOperator
+from unfold.sensing.paths.operator import PathOperator, SlotSignals
 
 
 class _Fields:
@@ -154,6 +154,16 @@ class SensingOperator(_Fields):
         """Return `C C^H` as blocks `[B, N, M, Q, Q]`, since it couples only the frames. Apply it as `gram @ y`."""
         mixing = self.mixing()
         return mixing @ mixing.mH * self.dft.shape[0]
+
+    def in_beams(self, residual: Tensor, w: Tensor) -> SlotSignals:
+        """Return each slot's own signal and noise in its own beam, given W and its `residual` `y - C w`.
+
+        It needs the operator `paths` or `samples`, on which a slot has one beam.
+        """
+        paths = self.paths
+        if paths is None:
+            raise InputError("`in_beams` needs the operator `paths` or `samples`")
+        return paths.in_beams(residual, w)
 
     def lmmse(self, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """Compute `C^H (C C^H + ridge I)^-1 y`, in the shape of W, for a `ridge` `[B, 1, 1, 1, Na]`.

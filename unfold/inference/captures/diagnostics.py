@@ -1,7 +1,8 @@
 """An empty result must not hide a misread capture: find signal that a result leaves unexplained, and its cause."""
 
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -12,21 +13,25 @@ from torch.nn.functional import pad
 
 from unfold.dsp.interference.frames import Numerology
 from unfold.dsp.interference.front_end import Cleaned, amounts_of, suppress
+from unfold.errors import InputWarning
 from unfold.inference.captures.decoding import decoder
 from unfold.inference.captures.signal_level import MIN_ENERGY, SignalLevel, arrivals, seems_on_antennas, signal_level
 from unfold.inference.recordings.interference import InterferenceTally
 from unfold.io.captures.codebook import is_ambiguous
 from unfold.io.captures.corrections import AXES, Correction
 from unfold.io.captures.shapes import as_read
+from unfold.io.checkpoint import load_receiver
 from unfold.link.array import to_antennas
 from unfold.numerics import power
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
+from unfold.receivers.unfolded.engine import Engine
 from unfold.receivers.whole.config import WholeConfig
 from unfold.receivers.whole.receiver import WholeReceiver
 
 EXAMINED = 6  # bursts with the most left over, and as many spread through the capture
 # Shares of a burst's clear signal that a result explains:
+FULL_SHARE = 0.93  # below this, see whether another model explains more
 GOOD_SHARE = 0.7  # below this, look for a cause. One fits if its correction reaches this,
 CORRECTED_GAIN = 1.25  # and explains this many times more than before.
 POOR_SHARE = 0.4  # below this, warn even if none fits
@@ -35,6 +40,8 @@ GOOD_CONFIDENCE = 0.8  # below this, look for a tuning that reaches it
 POOR_CONFIDENCE = 0.4  # below this, warn even if none does,
 ENOUGH_PACKETS = 6  # if there are this many
 LITTLE_LEFT_DB = 0.7
+CLEAR_RESIDUAL = 0.08  # over the noise. A model that fits leaves about 0.03
+CROWD = 5  # so many more devices are no accident of two thresholds
 UNEVEN = 4.0  # an antenna's level over the median's, or under it, at which it is noisy or dead
 WHOLE_COPES = "the model `whole` can handle this, if it is given raw samples"
 
@@ -86,6 +93,7 @@ class Diagnostics:
     ) -> None:
         self.receiver, self.name, self.signal, self.codes = receiver, name, signal, codes
         self.scenario, self.given = receiver.scenario, given or Correction()
+        self.has_front_end = isinstance(receiver, WholeReceiver | Engine) and receiver.reads == "samples"
         self.code_power = power(codes.to(torch.complex128)).mean((1, 2, 3))
 
     def warning(self, detection: Detection) -> str | None:
@@ -100,11 +108,16 @@ class Diagnostics:
         if detection.unexplained_db is None:  # such a receiver may estimate no channel either
             return None
         checks = {index: self.judge(self.signal[index], detection, index) for index in self.examined(detection)}
-        return self.of_signal(checks, detection) or self.of_symbols(checks) or self.of_silence(detection)
+        return (
+            self.of_model(checks, detection)
+            or self.of_signal(checks, detection)
+            or self.of_symbols(checks)
+            or self.of_silence(detection)
+        )
 
     def suppressed(self, detection: Detection) -> str:
         """What the receiver's front end took out of the bursts that are examined, in words."""
-        if not isinstance(self.receiver, WholeReceiver):
+        if not self.has_front_end:
             return ""
         bursts = self.examined(detection)
         words = self.interference(bursts).words(len(bursts))
@@ -131,12 +144,41 @@ class Diagnostics:
         """If these bursts hold any."""
         if not (tally := self.interference(bursts)).disturbed:
             return ""
-        cure = (
-            "The interference could not be suppressed completely"
-            if isinstance(self.receiver, WholeReceiver)
-            else "Try --model=whole"
-        )
+        cure = "The interference could not be suppressed completely" if self.has_front_end else "Try --model=whole"
         return f"Interference is the likely cause: {tally.words(len(bursts))}. {cure}"
+
+    def of_model(self, checks: dict[int, BurstCheck], detection: Detection) -> str | None:
+        """A capture that is read correctly, by the wrong model. A shipped one that does much better proves that."""
+        index = min(checks, key=lambda index: checks[index].share)
+        burst, found = self.signal[index : index + 1], int(detection.active[index].sum())
+        assert detection.unexplained_db is not None
+        if self.receiver.reads == "samples":
+            full = detection.saturated is not None and bool(detection.saturated[index])
+            if not (full or checks[index].share < GOOD_SHARE) or len(self.codes) < found + CROWD:
+                return None
+            more = int(self.shipped("soft-ic")(burst).active.sum())
+            if more >= max(found + CROWD, CORRECTED_GAIN * found):
+                return (
+                    f"the receiver is overloaded: burst {index} holds at least {more} devices, and it found {found}. "
+                    "Use --model=soft-ic"
+                )
+        elif isinstance(self.receiver, Engine) and self.receiver.operator == "taps" and found:
+            left = 10 ** (float(detection.unexplained_db[index]) / 10) - 1
+            if checks[index].share < FULL_SHARE and left > CLEAR_RESIDUAL:
+                other = self.shipped("attention-spot")(burst)
+                assert other.unexplained_db is not None
+                if other.active.sum() >= found and 10 ** (float(other.unexplained_db) / 10) - 1 < left / 3:
+                    return (
+                        f"burst {index} holds clear signal, of which the result explains {checks[index].share:.0%}. "
+                        "A model of paths that lie between samples explains more: add @paths to the model's name, "
+                        "or use --model=attention-spot"
+                    )
+        return None
+
+    def shipped(self, model: str) -> Callable[[Tensor], Detection]:
+        link = vars(self.scenario.without_own_files())
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # the user's model has given them
+            return decoder(load_receiver(model, **link)[0], self.name, self.codes)
 
     def of_silence(self, detection: Detection) -> str | None:
         """Interference can hide every packet, and leave no clear signal."""

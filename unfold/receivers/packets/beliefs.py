@@ -32,11 +32,15 @@ def beliefs_of(packets: Packets, paths: PacketPaths, devices: int, grid: Grid, t
     return Beliefs(activity, by_device(packets.device, packets.symbol_logits, devices, 0.0), listed, channel)
 
 
-def packet_losses(beliefs: Beliefs, confidence_logits: Tensor, levels: Tensor, truth: Truth) -> dict[str, Tensor]:
+def packet_losses(
+    beliefs: Beliefs, confidence_logits: Tensor | None, levels: Tensor, truth: Truth
+) -> dict[str, Tensor]:
     """The default losses, and the calibration of the confidence [B, U] of the devices that sent and have a slot."""
     losses = belief_losses(beliefs, truth)
     if levels.requires_grad:
         del losses["nmse"]  # an alphabet is judged by its symbols alone
+    if confidence_logits is None:
+        return losses
     sent = truth.active & (beliefs.activity_logits != tuning.SILENT_LOGIT)
     right, odds = (beliefs.symbol_logits.argmax(-1) == truth.symbols).all(-1)[sent], confidence_logits[sent]
     calibration = binary_cross_entropy_with_logits(odds, right.to(odds.dtype), reduction="sum") / max(len(odds), 1)

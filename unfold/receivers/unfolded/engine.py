@@ -85,7 +85,7 @@ class Engine(Receiver):
         # Weak paths often fill the slots. Only when they hold little but first paths may devices be left out.
         activity = reading.beliefs.activity_logits
         found, room = (activity > 0).sum(1), self.slots if self.slots > 0 else reading.beliefs.taps.shape[1]
-        room = room - room // 3 if self.operator == "taps" else room - room // 16
+        room = room - room // (3 if self.operator == "taps" else 6)
         return detection_of(reading, (found >= room) & (found < activity.shape[1]))
 
     def warn_of_sizes(self, frames: int, doppler_bins: int, delay_bins: int) -> None:

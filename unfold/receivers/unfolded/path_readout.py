@@ -20,11 +20,12 @@ from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths import tuning
 from unfold.sensing.paths.em import PathEm
 from unfold.sensing.paths.sensing import path_operator, tables_of
-from unfold.sensing.paths.tracking import retimed, worth_keeping
+from unfold.sensing.paths.tracking import worth_keeping
 from unfold.sensing.paths.tracks import only
 
 PATHS_PER_DEVICE = 4  # the most that an NTN-TDL profile has
-TAPS_PER_SLOT = 3  # of the reported channel. A fractional delay reaches every tap, and the strongest are listed
+# Of the reported channel. A fractional delay reaches every tap, and the strongest are listed.
+TAPS_PER_SLOT, LEAST_TAPS = 2, 96
 
 
 class PathReadout(Readout):
@@ -45,7 +46,7 @@ class PathReadout(Readout):
         self.em, self.decoder = PathEm(scenario), PacketDecoder(slots, PATHS_PER_DEVICE)
         self.head = None if head_widths is None else AmplitudeHead(tuple(head_widths))
         self.taps, self.symbol_s, self.symbol_samples = (
-            TAPS_PER_SLOT * slots,
+            max(TAPS_PER_SLOT * slots, LEAST_TAPS),
             scenario.symbol_s,
             scenario.symbol_samples,
         )
@@ -61,16 +62,15 @@ class PathReadout(Readout):
         tracks = self.em.refit(paths, burst.y - paths.forward(w), w, False, tables)
         whole = torch.ones_like(tables.gain[0])
         tracks = only(tracks, worth_keeping(tracks, None, whole, tuning.KEEP_MARGIN_NATS, tables, grid))
-        on_samples = grid.length == self.symbol_samples
-        tracks = retimed(tracks, grid) if on_samples else tracks
-        packets = self.decoder(tracks, levels, tables, grid, 1)
+        # Noise has as many chances in y as in the samples, since the search on y also tries every frequency.
+        packets = self.decoder(tracks, levels, tables, grid, self.symbol_samples // grid.length)
         if self.head is not None:
             packets = corrected(packets, self.head(packets, tables.codes[packets.device]), levels)
         found = paths_of(tracks, packets, burst.gain, burst.response, tables, grid, w.shape[1], self.symbol_samples)
         report, delays = describe(found, packets, grid, self.symbol_s, self.decoder.devices, self.decoder.paths)
         confidence = by_device(packets.device, packets.confidence_logits, devices, 0.0)
         beliefs = beliefs_of(packets, found, devices, grid, self.taps)
-        return Reading(beliefs, confidence, report, delays if on_samples else None)
+        return Reading(beliefs, confidence, report, delays if grid.length == self.symbol_samples else None)
 
     def losses(
         self, burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor, truth: Truth

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from unfold.dsp.observation import NOISE_FLOOR, weakest_angles
 from unfold.dsp.residual_power import trusted_share
+from unfold.dsp.slots import fixed_shapes
 from unfold.errors import InputError, require_count, require_range
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
@@ -22,6 +23,8 @@ from unfold.receivers.unfolded.stages import Stages, chosen_stages
 from unfold.receivers.unfolded.tap_readout import TapReadout
 from unfold.sensing.interface import Burst, Search, empty_tap, no_w
 from unfold.sensing.operator import SensingOperator
+
+SETTLED = 4.0  # a layer that moves no slot by more than this many noise variances for each symbol has settled
 
 
 class Problem(NamedTuple):
@@ -77,6 +80,7 @@ class UnfoldedReceiver(Engine):
         search: Your own `Search`, in place of the operator's.
         readout: Your own `Readout`, in place of the operator's.
         head_widths: The widths of the complex ResNet head of `PathReadout`. If not set, there is no head.
+        stop_early: Skip the remaining layers once a search finds nothing and `w` has settled.
 
     The settings `model.operator`, `model.search` and `model.readout` of a config replace these arguments.
     """
@@ -92,6 +96,7 @@ class UnfoldedReceiver(Engine):
         search: Search | None = None,
         readout: Readout | None = None,
         head_widths: Sequence[int] | None = None,
+        stop_early: bool = False,
     ) -> None:
         stages = chosen_stages(Stages(operator, search, readout), self.reads)
         super().__init__(scenario, stages, taps)
@@ -107,7 +112,7 @@ class UnfoldedReceiver(Engine):
         if head_widths is not None and (stages.operator == "taps" or stages.readout):
             raise InputError("head_widths is for the readout of the operators `paths` and `samples`")
         self.searches_before = [index in search_after for index in range(len(self.layers))]
-        self.layer_loss, self.noise_floor = layer_loss, NOISE_FLOOR
+        self.layer_loss, self.noise_floor, self.stop_early = layer_loss, NOISE_FLOOR, stop_early
         self.sensing = stages.sensing(scenario, taps)
         self.readout = stages.own_readout(scenario) or (
             TapReadout(scenario, taps) if stages.operator == "taps" else PathReadout(scenario, taps, head_widths)
@@ -126,29 +131,39 @@ class UnfoldedReceiver(Engine):
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
         burst, problem, state = self.start(y, codes, table)
+        running = True
         for index, layer in enumerate(self.layers):
-            problem, before = self.prepare(index, burst, problem, state)
-            state = layer(problem, before)
-            if step is not None:
-                weight = step.view(-1, 1, 1, 1, 1, 1)
-                state = Iterate(
-                    damp(before.w, state.w, weight), state.variance, damp(before.memory, state.memory, weight)
-                )
+            if running:
+                taps = problem.operator.taps
+                problem, before = self.prepare(index, burst, problem, state)
+                state = layer(problem, before)
+                if step is not None:
+                    state = part_way(before, state, step)
+                running = not self.is_done(index, taps, problem, before, state)
         residual = problem.y - problem.operator.forward(state.w)
         share = trusted_share(problem.y, residual)
         factor = share.view(-1, 1, 1, 1, 1)
         w = torch.where(factor > 0, state.w * factor, torch.zeros_like(state.w))
         return Decoding(self.reading(burst, problem, Iterate(w, state.variance, state.memory)), residual, share)
 
-    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Burst, Problem, Iterate]]:
-        """Run all layers, and yield the arguments of `read` after each layer."""
+    def iterate(self, y: Tensor, codes: Tensor, may_stop: bool = False) -> Iterator[tuple[Burst, Problem, Iterate]]:
+        """Run all layers, and yield the arguments of `read` after each layer. `may_stop` allows `stop_early`."""
         burst, problem, state = self.start(y, codes, None)
         for index, layer in enumerate(self.layers):
-            problem, state = self.prepare(index, burst, problem, state)
-            state = layer(problem, state)
+            taps = problem.operator.taps
+            problem, before = self.prepare(index, burst, problem, state)
+            state = layer(problem, before)
             if not isinstance(state, Iterate):
                 raise InputError(f"{type(layer).__name__} must return an Iterate, found {type(state).__name__}")
             yield burst, problem, state
+            if may_stop and self.is_done(index, taps, problem, before, state):
+                return
+
+    def is_done(self, index: int, taps: Tensor, problem: Problem, before: Iterate, after: Iterate) -> bool:
+        """Return whether `stop_early` ends the layers at `index`. The slots had these `taps` before its search."""
+        if not (self.stop_early and self.searches_before[index]) or fixed_shapes():
+            return False
+        return torch.equal(taps, problem.operator.taps) and has_settled(problem, before.w, after.w)
 
     def start(self, y: Tensor, codes: Tensor, table: Tensor | None) -> tuple[Burst, Problem, Iterate]:
         """Normalise the bursts, and run the first search.
@@ -170,8 +185,14 @@ class UnfoldedReceiver(Engine):
         return Problem(problem.y, operator, problem.noise_variance, problem.unknowns), state
 
     def search(self, burst: Burst, problem: Problem, state: Iterate, count: int) -> tuple[Problem, Iterate]:
-        """Search the residual for `count` new paths, and put the strongest of them into the free slots."""
-        priority = torch.where(problem.operator.taps < empty_tap(burst), torch.inf, 0.0).to(state.variance.dtype)
+        """Search the residual for `count` new paths, and put the strongest of them into the free slots.
+
+        On real paths, a slot whose `w` is all zero is dropped first, so that the search can acquire it afresh.
+        """
+        held = problem.operator.taps < empty_tap(burst)
+        if problem.operator.paths is not None:
+            held = held & (state.w != 0).any(1).any(1).any(2)
+        priority = torch.where(held, torch.inf, 0.0).to(state.variance.dtype)
         operator, w, variance, _ = self.sensing.search_again(
             burst, problem.operator, state.w, state.variance, priority, count
         )
@@ -190,7 +211,7 @@ class UnfoldedReceiver(Engine):
 
     def losses(self, y: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
         """Return the readout's losses, and also `layers` if `layer_loss` is set."""
-        return self._losses(list(self.iterate(y, codes)), truth)
+        return self._losses(list(self.iterate(y, codes, may_stop=True)), truth)
 
     def trace(self, y: Tensor, codes: Tensor, truth: Truth) -> Trace:
         """Return the losses, the decisions, and the NMSE after each layer."""
@@ -202,3 +223,14 @@ class UnfoldedReceiver(Engine):
     def _losses(self, steps: list[tuple[Burst, Problem, Iterate]], truth: Truth) -> dict[str, Tensor]:
         layers = [(burst, problem.operator, state.w) for burst, problem, state in steps]
         return self.readout.losses_by_layer(layers, self.levels, truth, self.layer_loss)
+
+
+def has_settled(problem: Problem, before: Tensor, after: Tensor, limit: float = SETTLED) -> bool:
+    moved = power(after - before).sum((1, 4)).mean(1)
+    return bool((moved < limit * problem.noise_variance.view(-1, 1)).all())
+
+
+def part_way(old: Iterate, new: Iterate, step: Tensor) -> Iterate:
+    """`new`, with each burst moved back toward `old` by its `step` [B]."""
+    weight = step.view(-1, 1, 1, 1, 1, 1)
+    return Iterate(damp(old.w, new.w, weight), new.variance, damp(old.memory, new.memory, weight))

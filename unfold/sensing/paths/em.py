@@ -24,6 +24,7 @@ from unfold.sensing.paths.tracking import (
     combine,
     frequency_from_periods,
     newton_steps,
+    retimed,
     updated_beam,
     with_amplitudes,
 )
@@ -99,7 +100,8 @@ class PathEm(nn.Module):
             if self.positive:
                 cycles = cycles + (frequency.detach() * self.symbol_samples - doppler.detach()).round()[..., None]
             change, frequency = cycles / self.symbol_samples - combined.frequency[..., None], combined.frequency
-        return with_amplitudes(tracks, combined, curves, frequency, change, whole, grid)
+        tracks = with_amplitudes(tracks, combined, curves, frequency, change, whole, grid)
+        return retimed(tracks, grid) if grid.length > grid.bins else tracks
 
     def step_sizes(self) -> StepSizes:
         """Return the learned sizes of the steps, and their priors."""
@@ -142,11 +144,13 @@ def own_streams(operator: PathOperator, beam: Tensor, residual: Tensor, w: Tenso
 
 
 def turned(w: Tensor, tap: Tensor, old: Tracks, new: Tracks, grid: Grid) -> Tensor:
-    """W for the `new` tracks. A move by whole periods, or by a multiple of the spacing, turns each symbol's phase."""
+    """W for the `new` tracks. A new start, or a move by a multiple of the spacing, turns each symbol's phase."""
     change, index = best_frequency(new) - best_frequency(old), torch.arange(grid.bins, device=w.device)
     if grid.span > grid.bins:
         change = (change * grid.bins).round() / grid.bins
-    place = index + (grid.length - tap + new.phase[..., phase_model.DELAY] + 0.5 - grid.guard)[..., None]
+    samples = (new.start - old.start + grid.bins // 2) % grid.bins - grid.bins // 2  # the rest is whole periods
+    place = index + (grid.length - tap + new.phase[..., phase_model.DELAY] + samples + 0.5 - grid.guard)[..., None]
     place = place % grid.bins - 0.5 + grid.guard - (grid.span - 1) / 2
-    cycles = ((new.start - old.start) * best_frequency(old))[..., None] - change[..., None] * place
-    return w * phasor(cycles.detach()).mT[:, None, :, :, None]
+    middle = (grid.bins - 1) / (2 * grid.bins)
+    cycles = (new.start - old.start) * best_frequency(old) + samples * (change + middle)
+    return w * phasor((cycles[..., None] - change[..., None] * place).detach()).mT[:, None, :, :, None]

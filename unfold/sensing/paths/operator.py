@@ -1,7 +1,7 @@
 """The sensing matrix of real paths, without building it."""
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +28,23 @@ def grid_for(scenario: Scenario, reads: str) -> Grid:
     widest = math.ceil(scenario.search_doppler_hz * scenario.symbol_s)
     bins, reach = scenario.delay_bins, widest if scenario.complex_alphabet else tuning.NEAR_SHIFTS
     return Grid(bins, bins, bins, 0, reach, scenario.array_z, scenario.array_y)
+
+
+class SlotSignals(NamedTuple):
+    """What each of S slots sees in its own beam, when all the others are subtracted.
+
+    Attributes:
+        amplitudes: The unbiased estimate of W in that beam and in Doppler bin 0, `[B, S, M]`.
+        noise: Its variance, `[B, S, M]`. It includes the interference that is left in the slot's own comb and beam.
+        beams: The beams over the angles, of unit norm, `[B, S, Na]`.
+        turns: The amplitudes are a gain times the symbols times one of these K phase ramps, `[B, S, K, M]`. Each is a
+            Doppler shift that the slot's own could be mistaken for.
+    """
+
+    amplitudes: Tensor
+    noise: Tensor
+    beams: Tensor
+    turns: Tensor
 
 
 class _FromPhysics:
@@ -140,15 +157,28 @@ class PathOperator(_FromPhysics):
         x = x.view(batch, bins, x.shape[2], -1, doppler_bins, angles).permute(0, 2, 4, 3, 1, 5).flatten(3, 4)
         return along_doppler(self.dft.mH.resolve_conj(), (self.spreading.mH @ x).permute(0, 2, 3, 1, 4))
 
+    def in_beams(self, residual: Tensor, w: Tensor) -> SlotSignals:
+        """Return each slot's own signal and noise in its own beam, given W and its `residual` `y - C w`."""
+        beams, frequencies = to_angles(self.tracks.beam, self.grid.array_z), self.tracks.frequencies
+        matched = (self.adjoint(residual) * beams.conj()[:, None, None]).sum(4)
+        norm = power(self.codes).sum((1, 3)) + 1e-9
+        amplitudes = (w[:, 0] * beams.conj()[:, None]).sum(3) + matched[:, 0] / norm
+        # The path is in Doppler bin 0, so the other bins hold only noise. A wrong symbol elsewhere makes one l loud.
+        noise = (power(matched[:, 1:]).mean(1) / norm.square()).mT
+        noise = noise.mean(2, keepdim=True) + 0.5 * (noise - noise.mean(2, keepdim=True)).relu() + 1e-12
+        index = torch.arange(self.grid.bins, device=w.device)
+        return SlotSignals(amplitudes.mT, noise, beams, phasor((frequencies - frequencies[..., :1])[..., None] * index))
+
     def forward_power(self, variance: Tensor) -> Tensor:
-        """Compute `|C|^2 v`, from `[B, M, S, Na]` to `[B, N, M, P*Q, Na]`, with every chip at its slot's mean power."""
-        periods, (_, doppler_bins, _, frames, _) = self.ramps.shape[3], self.codes.shape
-        spread = self.code_power[:, :, :1] @ variance / periods
-        return spread[:, None].expand(-1, doppler_bins, -1, periods * frames, -1)
+        """Compute `|C|^2 v`, from `[B, M, S, Na]` to `[B, N, M, P*Q, Na]`, as if every entry of a slot had its mean."""
+        periods, (_, doppler_bins, bins, frames, _) = self.ramps.shape[3], self.codes.shape
+        spread = self.code_power[:, 0, :1] @ variance.mean(1) / periods
+        return spread[:, None, None].expand(-1, doppler_bins, bins, periods * frames, -1)
 
     def adjoint_power(self, precision: Tensor) -> Tensor:
         """Compute the transpose of `forward_power`, from `[B, N, M, P*Q, Na]` to `[B, M, S, Na]`."""
-        return self.code_power[:, :, :1].mT * precision.sum(1).sum(2, keepdim=True) / self.ramps.shape[3]
+        total = precision.flatten(1, 3).sum(1) / (self.ramps.shape[3] * self.grid.bins)
+        return self.code_power[:, :, :1].mT * total[:, None, None]
 
     def dense(self) -> Tensor:
         """Return the explicit matrix, `[B, N*M*P*Q, N*M*S]`. Use it only for small sizes.

@@ -31,6 +31,13 @@ HITS_PER_COMB = 3  # on average; devices in a spot share combs
 MAX_EXPLAINED_SHARE = 0.999  # keeps the evidence of a noiseless signal finite
 CELLS_PER_CHIP = 16.0  # the independent trials of one comb's search for each device, symbol and delay
 
+# The dense search
+DENSE_LAGS = 16  # a comb that many devices share needs more lags than a weak one
+DENSE_SIGMAS = 4.0  # an offset holds power above this, which noise seldom reaches in any beam,
+DENSE_SHARE = 0.1  # and above this share of the fullest offset, which a line's skirt does not reach
+EXPLAINED_SHARE = 0.8  # if the combs that stand out explain less of that power, the band is full
+DENSE_MARGIN_NATS = -4.0  # over the noise's peak in one comb. The layers drop a false slot
+
 # The search on y
 TAPS_PER_DEVICE = 3  # measured in one search. Without a limit, one fractional delay would fill the list with sidelobes
 ADMIT_ABOVE = 15.0  # noise seldom scores above this

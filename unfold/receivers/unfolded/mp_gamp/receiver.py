@@ -61,7 +61,8 @@ class UnrolledReceiver(Engine):
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         burst, output = self.network.run(y, codes, table, step)
         beliefs, confidence, paths, delays = self.read(burst, output)
-        left = residual(burst.y, output, beliefs.activity_logits > 0)
+        # On real paths, layers that diverge leave the readout no device, so there every slot counts.
+        left = residual(burst.y, output, (beliefs.activity_logits > 0) | (self.operator != "taps"))
         share = trusted_share(burst.y, left)
         if self.operator == "taps" and (fixed_shapes() or bool((share < 1).any())):
             beliefs = scaled_channel(beliefs, share)
