@@ -1,6 +1,6 @@
 """What every shipped receiver promises."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -23,7 +23,7 @@ pytestmark = [
     pytest.mark.slow,
     pytest.mark.parametrize("name", [*shipped_receivers(), "oamp@paths", "unrolled@samples"]),
 ]
-model_of = cache(unfold.load_model)
+model_of = cache(partial(unfold.load_model, alphabet=Scenario().alphabet))
 
 
 def bursts_for(name, count, seed=0, **link):
@@ -62,7 +62,7 @@ def test_outputs_follow_the_contract(name):
 
 def test_gain_batching_and_fixed_slots_change_nothing(name, monkeypatch):
     signal, codes, truth = bursts_for(name, 2, seed=1)
-    model = unfold.load_model(name, slots=16)
+    model = model_of(name, slots=16)
     expected = model(signal, codes)
     gains, code_gains = torch.tensor([1e-7, 3e4]), torch.logspace(-2, 2, 40)
     monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)
@@ -142,13 +142,13 @@ def test_no_estimate_diverges_with_few_frames(name, link, monkeypatch):
     assert truth.active.any(1).all()
     assert (score(model_of(name)(signal, codes), truth).nmse < 1).all()
     monkeypatch.setattr(torch.compiler, "is_exporting", lambda: True)  # which allows no second attempt
-    found = unfold.load_model(name, slots=32)(signal[:1], codes)
+    found = model_of(name, slots=32)(signal[:1], codes)
     assert (score(found, Truth(*(part[:1] for part in truth))).nmse < 1.5).all()
 
 
 def test_a_grid_too_small_to_find_anyone_is_named(name):
     sizes = {"delay_bins": 4, "doppler_bins": 3}
-    model, (signal, codes, _) = unfold.load_model(name, **sizes), bursts_for(name, 1, frames=1, snr_db=30, **sizes)
+    model, (signal, codes, _) = model_of(name, **sizes), bursts_for(name, 1, frames=1, snr_db=30, **sizes)
     with pytest.warns(InputWarning) as caught:
         unfold.detect(signal, codes, model)
     assert "12 chips" in str(caught[0].message)

@@ -84,7 +84,9 @@ def channel_on_taps(paths: PacketPaths, device: Tensor, grid: Grid, slots: int) 
     by_tap = kernel.mT @ response.flatten(3)
     level = power(by_tap.detach()).sum(-1)
     rank = (level * (level > tuning.MIN_TAP_SHARE * level.sum(2, keepdim=True))).flatten(1)
-    order = rank.argsort(dim=1, descending=True, stable=True)[:, :slots]
+    first = (level == level.amax(2, keepdim=True)).flatten(1) & (rank > 0)  # so that a crowd leaves each device a tap
+    order = rank.masked_fill(first, torch.inf).argsort(dim=1, descending=True, stable=True)[:, :slots]
+    order = take(order, take(rank, order).argsort(dim=1, descending=True, stable=True))
     used = take(rank, order) > 0
     taps = torch.where(used, take(device, order // bins) * bins + order % bins, -1)
     signature = take(to_angles(paths.beam, grid.array_z), order // bins) * used[..., None]

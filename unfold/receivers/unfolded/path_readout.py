@@ -24,8 +24,7 @@ from unfold.sensing.paths.tracking import worth_keeping
 from unfold.sensing.paths.tracks import only
 
 PATHS_PER_DEVICE = 4  # the most that an NTN-TDL profile has
-# Of the reported channel. A fractional delay reaches every tap, and the strongest are listed.
-TAPS_PER_SLOT, LEAST_TAPS = 2, 96
+LEAST_TAPS = 96  # of the reported channel. A fractional delay reaches every tap, and the strongest are listed
 
 
 class PathReadout(Readout):
@@ -46,7 +45,7 @@ class PathReadout(Readout):
         self.em, self.decoder = PathEm(scenario), PacketDecoder(slots, PATHS_PER_DEVICE)
         self.head = None if head_widths is None else AmplitudeHead(tuple(head_widths))
         self.taps, self.symbol_s, self.symbol_samples = (
-            max(TAPS_PER_SLOT * slots, LEAST_TAPS),
+            max(slots, LEAST_TAPS),
             scenario.symbol_s,
             scenario.symbol_samples,
         )

@@ -97,21 +97,27 @@ class SampleSearch(Search):
 
     def forward(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
         """Propose the paths in the residual's strongest combs. Their number does not depend on `count`."""
-        held, room = only(path_operator(operator).tracks, kept), kept.shape[1] + tuning.HITS_PER_COMB * tuning.COMBS
+        held, room = (
+            only(path_operator(operator).tracks, kept),
+            kept.shape[1] + tuning.HITS_PER_COMB * tuning.SLOT_COMBS,
+        )
         tables, signal, grid = tables_of(burst), residual.mT, self.grid
-        search = CombSearch(tables, grid, tuning.COMBS, tuning.COMB_SIGMAS, room, burst.gain[:, 0])
+        search = CombSearch(tables, grid, tuning.SLOT_COMBS, tuning.COMB_SIGMAS, room, burst.gain[:, 0])
         covariance, samples = covariance_by_offset(signal, grid), signal.shape[2]
-        survey = strongest_combs(covariance, samples, combs_of(held), grid, tuning.COMBS, tuning.COMB_SIGMAS)
+        survey = strongest_combs(covariance, samples, combs_of(held), grid, tuning.SLOT_COMBS, tuning.COMB_SIGMAS)
         fit, new = search.examine(TrackFit(held, held.beam[..., :1], signal), survey, torch.ones_like(kept[:, 0]))
         tracks = fit.tracks
 
-        combs, left = occupancy(covariance, samples, grid)
-        full = (energy(tracks) * new).sum(1) < tuning.EXPLAINED_SHARE * left
-        devices = torch.arange(tables.codes.shape[0], device=kept.device)
-        wanted = full[:, None] & ~(tracks.device[..., None] == devices).any(1)
-        if fixed_shapes() or bool(wanted.any()):
-            more = dense_tracks(signal, combs, search.starts(combs)[0, 0], wanted, tables, grid)
-            tracks, new = join(tracks, more), torch.cat([new, more.device >= 0], dim=1)
+        first, crowded = ~kept.any(1), kept.sum(1) >= tuning.CROWD_SLOTS
+        if fixed_shapes() or bool((first | crowded).any()):
+            combs, left = occupancy(covariance, samples, grid)
+            share = (energy(tracks) * new).sum(1) / (left + 1e-12)
+            full = (left > 0) & ((first & (share < tuning.FULL_SHARE)) | (crowded & (share < tuning.CROWDED_SHARE)))
+            devices = torch.arange(tables.codes.shape[0], device=kept.device)
+            wanted = full[:, None] & ~(tracks.device[..., None] == devices).any(1)
+            if fixed_shapes() or bool(wanted.any()):
+                more = dense_tracks(signal, combs, search.starts(combs)[0, 0], wanted, tables, grid)
+                tracks, new = join(tracks, more), torch.cat([new, more.device >= 0], dim=1)
         size = (energy(tracks) * (residual.shape[1] / self.grid.bins)).sqrt()
         return Found(
             tracks.device,

@@ -35,7 +35,10 @@ CELLS_PER_CHIP = 16.0  # the independent trials of one comb's search for each de
 DENSE_LAGS = 16  # a comb that many devices share needs more lags than a weak one
 DENSE_SIGMAS = 4.0  # an offset holds power above this, which noise seldom reaches in any beam,
 DENSE_SHARE = 0.1  # and above this share of the fullest offset, which a line's skirt does not reach
-EXPLAINED_SHARE = 0.8  # if the combs that stand out explain less of that power, the band is full
+FULL_SHARE = 0.35  # the band is full if the combs that stand out explain less of that power. A rough fit explains 0.6
+CROWDED_SHARE = 0.8  # the same in a later search of a crowd, where a device may still hide beside another
+SLOT_COMBS = 8  # examined before it. Half of COMBS is enough, since the dense search takes the rest
+CROWD_SLOTS = 8  # after the first search, what fewer slots leave is their own residue, and no full band
 DENSE_MARGIN_NATS = -4.0  # over the noise's peak in one comb. The layers drop a false slot
 
 # The search on y

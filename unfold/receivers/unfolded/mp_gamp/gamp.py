@@ -17,7 +17,7 @@ class Gaussian(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """GAMP's scaled residual g and its precision tau^g, both [B, N, M, Q, Na]."""
+    """GAMP's scaled residual g and its precision tau^g, both [B, N, M, Q, Na], or broadcastable to that."""
 
     scaled: Tensor
     precision: Tensor
@@ -27,14 +27,14 @@ def output_step(
     operator: SensingOperator, y: Tensor, w: Gaussian, previous: Tensor, noise_variance: Tensor
 ) -> Residual:
     """Lines 3 to 8. With Gaussian noise they reduce to g = (y - p) / (tau^p + sigma^2)."""
-    variance = operator.forward_power(w.variance * w.mean.shape[1])
+    variance = predicted_variance(operator, w)
     precision = (variance + noise_variance).reciprocal().contiguous()
     return Residual((y - operator.forward(w.mean) + variance * previous) * precision, precision)
 
 
 def input_step(operator: SensingOperator, mean: Tensor, residual: Residual) -> Gaussian:
     """Lines 9 and 10: each entry of W, as if seen alone in Gaussian noise (`gampout`)."""
-    variance = operator.adjoint_power(residual.precision).clamp(min=1e-8).reciprocal()
+    variance = operator.adjoint_power(residual.precision.expand(residual.scaled.shape)).clamp(min=1e-8).reciprocal()
     return Gaussian(torch.addcmul(mean, operator.adjoint(residual.scaled), variance[:, None].to(mean.dtype)), variance)
 
 
@@ -49,5 +49,11 @@ def estimate_noise(residual: Residual, noise_variance: Tensor) -> Tensor:
 
 def first_residual(operator: SensingOperator, w: Gaussian, noise_variance: Tensor) -> Residual:
     """g = 0, with the precision that the first iteration will find, so that damping has something to start from."""
-    spread = operator.forward_power(w.variance * w.mean.shape[1]) + noise_variance
-    return Residual(w.mean.new_zeros(spread.shape), spread.reciprocal().contiguous())
+    scaled = w.mean.new_zeros(operator.forward_power(w.variance).shape)
+    return Residual(scaled, (predicted_variance(operator, w) + noise_variance).reciprocal().contiguous())
+
+
+def predicted_variance(operator: SensingOperator, w: Gaussian) -> Tensor:
+    """tau^p. On real paths it is one value for each angle, which saves passes over every sample."""
+    variance = operator.forward_power(w.variance * w.mean.shape[1])
+    return variance if operator.paths is None else variance[:, :1, :1, :1]

@@ -61,7 +61,8 @@ class State(NamedTuple):
     Attributes:
         operator: The sensing matrix, with the current phase factors phi.
         w: The damped estimate of W, with `mean` `[B, N, M, S, Na]` and `variance` `[B, M, S, Na]`.
-        residual: The `scaled` residual and its `precision`, both `[B, N, M, Q, Na]`.
+        residual: The `scaled` residual and its `precision`, both `[B, N, M, Q, Na]`. On real paths, the
+            precision is `[B, 1, 1, 1, Na]`.
         messages: The messages of the denoiser.
         mixture: The prior of each device's channel, with the `weight`, `mean` and `variance` of K Gaussians. Each is
             `[K, B, devices]`.

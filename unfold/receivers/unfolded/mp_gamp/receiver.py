@@ -64,7 +64,7 @@ class UnrolledReceiver(Engine):
         # On real paths, layers that diverge leave the readout no device, so there every slot counts.
         left = residual(burst.y, output, (beliefs.activity_logits > 0) | (self.operator != "taps"))
         share = trusted_share(burst.y, left)
-        if self.operator == "taps" and (fixed_shapes() or bool((share < 1).any())):
+        if fixed_shapes() or bool((share < 1).any()):
             beliefs = scaled_channel(beliefs, share)
         return Decoding(Reading(beliefs, confidence, paths, delays), left, share)
 
