@@ -42,8 +42,8 @@ def real_link(rounds: int) -> None:
     header("`soft-ic`", "senders x devices", "time", "peak MB")
     links = {crowd: replace(TASKS["set3"].scenario, devices=crowd[1]) for crowd in CROWDS}
     bursts = {crowd: _bursts("soft-ic", link, 1, crowd[0]) for crowd, link in links.items()}
-    jobs = {crowd: (partial(_decoder("soft-ic", links[crowd]), *bursts[crowd]), 1) for crowd in CROWDS}
-    times = timings(jobs, min(rounds, 2), warm_up=0, clock=time.process_time)
+    crowded = {crowd: (partial(_decoder("soft-ic", links[crowd]), *bursts[crowd]), 1) for crowd in CROWDS}
+    times = timings(crowded, min(rounds, 2), warm_up=0, clock=time.process_time)
     for senders, devices in CROWDS:
         crowd, least = (senders, devices), CROWDS[0]
         peak = in_new_process(_memory, "soft-ic", links[crowd], *(part.numpy() for part in bursts[crowd]))

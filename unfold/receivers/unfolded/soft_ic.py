@@ -49,9 +49,9 @@ class SoftIc(UnfoldedReceiver):
     reads = "samples"
 
     def __init__(self, scenario: Scenario, layers: int = 20, taps: int = 320, **options: Any) -> None:
-        options = {"search_after": list(range(2, layers - 2, 2)), "stop_early": True} | options
-        constants, dropping = Bounded(CONSTANTS), options["search_after"][:-1]  # the last search has no second chance
-        stack = [SoftIcLayer(scenario, constants, index + 1 in dropping) for index in range(layers)]
+        options.setdefault("stop_early", True)
+        searches, constants = options.setdefault("search_after", list(range(2, layers - 2, 2))), Bounded(CONSTANTS)
+        stack = [SoftIcLayer(scenario, constants, index + 1 in searches[:-1]) for index in range(layers)]
         super().__init__(scenario, stack, taps, **options)
 
     def use_levels(self, pairs: Tensor) -> None:
