@@ -9,6 +9,7 @@ import torch
 from bench.cases import MODELS, bursts_for, decoding_memory, runner
 from bench.measure import Job, header, in_new_process, row, spread, timings
 from unfold.api import load_model
+from unfold.evaluation.comparison.settings import shipped_receivers
 from unfold.link.band import Band
 from unfold.link.presets import SET_3
 from unfold.link.scenario import Scenario
@@ -69,7 +70,8 @@ def speed(rounds: int) -> None:
 
 def unfolded(rounds: int) -> None:
     """The other unfolded receivers against `unrolled`, eager. The ratio is taken within each round."""
-    names, (y, codes) = ("unrolled", "attention", "lista", "lamp", "oamp"), bursts_for("unrolled", 16)
+    on_taps = [name for name in shipped_receivers() if getattr(load_model(name), "operator", None) == "taps"]
+    names, (y, codes) = sorted(on_taps, key=lambda name: name != "unrolled"), bursts_for("unrolled", 16)
     jobs = {
         (name, alone): (partial(runner(name, "eager", alone), y, codes), len(y))
         for alone in (True, False)

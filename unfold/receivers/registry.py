@@ -31,7 +31,7 @@ class ModelSpec:
     """All that is needed to build a receiver.
 
     `unrolled` reads `network` and `head`, `refined` reads `paths`, and `whole` reads `whole`. `attention` reads what
-    `unrolled` does, and `args`. The textbook receivers and a user's class read `args` alone. `operator`, `search` and
+    `unrolled` does, and `args`. The other kinds and a user's class read `args` alone. `operator`, `search` and
     `readout` are for any unfolded receiver.
     """
 
@@ -128,7 +128,7 @@ def _with_taps(spec: ModelSpec, slots: int) -> ModelSpec:
     return replace(spec, network=replace(spec.network, taps=slots))
 
 
-def _textbook(receiver: type[UnfoldedReceiver]) -> Kind:
+def _unfolded(receiver: type[UnfoldedReceiver]) -> Kind:
     def build(spec: ModelSpec) -> Receiver:
         known = [name for name in list(signature(UnfoldedReceiver).parameters)[1:] if name not in Stages._fields]
         if unknown := [name for name in spec.args if name not in known]:
@@ -158,10 +158,10 @@ KINDS = {
         takes_args=True,
         sections=("network", "head"),
     ),
-    "lista": _textbook(Lista),
-    "lamp": _textbook(Lamp),
-    "oamp": _textbook(Oamp),
-    "soft-ic": _textbook(SoftIc),
+    "lista": _unfolded(Lista),
+    "lamp": _unfolded(Lamp),
+    "oamp": _unfolded(Oamp),
+    "soft-ic": _unfolded(SoftIc),
     "refined": Kind(
         lambda spec: RefinedReceiver(spec.scenario, spec.paths),
         lambda spec, slots: replace(

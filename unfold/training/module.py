@@ -82,8 +82,8 @@ class ReceiverModule(LightningModule):
             scenario: The link.
             kind: The receiver. `unrolled` is message passing followed by a head, and `attention` adds a learned
                 denoiser to it. `lista`, `lamp` and `oamp` are the textbook networks. `refined` estimates the paths.
-                `whole` uses every raw sample. You can also give your own subclass of `Receiver`, as FILE.py:Class or
-                module:Class. In Python, you can pass the class itself.
+                `whole` and `soft-ic` use every raw sample. You can also give your own subclass of `Receiver`, as
+                FILE.py:Class or module:Class. In Python, you can pass the class itself.
             network: The settings of the layers of `unrolled` and `attention`.
             head: The settings of the head of `unrolled` and `attention`.
             paths: The settings of `refined`.

@@ -45,15 +45,15 @@ class Engine(Receiver):
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
         """Decode a batch of bursts."""
         if torch.jit.is_scripting() or fixed_shapes():
-            return self.decisions(self.decode(y, codes, table).reading)
+            return self.decisions(self.result(y, codes, table).reading)
         else:
             with self.fastest() as receiver:
-                reading, residual, _ = receiver.decode(y, codes, table)
+                reading, residual, _ = receiver.result(y, codes, table)
             return self.decisions(reading)._replace(unexplained_db=unexplained_db(residual))
 
     def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
         """Compute the soft output for a batch of bursts."""
-        return self.decode(y, codes, None).reading.beliefs
+        return self.result(y, codes, None).reading.beliefs
 
     def compile_kernels(self) -> None:
         """Decode with TorchScript from now on."""
@@ -64,15 +64,18 @@ class Engine(Receiver):
         self.warn_of_sizes(*codes.shape[1:])
         return partial(self, codes=codes, table=self.code_table(codes))
 
+    def result(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
+        return self.decode(y, codes, table)
+
     def decode(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
         """Run the layers and the readout. A burst on which the layers diverge is run again in smaller steps."""
-        outcome = self.attempt(y, codes, table, None)
-        step = torch.ones_like(outcome.share)
+        decoding = self.attempt(y, codes, table, None)
+        step = torch.ones_like(decoding.share)
         for smaller in self.smaller_steps:
-            if not fixed_shapes() and bool((outcome.share < 1).any()):
-                step = torch.where(outcome.share < 1, smaller, step)
-                outcome = self.attempt(y, codes, table, step)
-        return outcome
+            if not fixed_shapes() and bool((decoding.share < 1).any()):
+                step = torch.where(decoding.share < 1, smaller, step)
+                decoding = self.attempt(y, codes, table, step)
+        return decoding
 
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""

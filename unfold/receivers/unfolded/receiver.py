@@ -1,7 +1,7 @@
 """A receiver around any unfolded algorithm for y = C w + noise. Its user writes one iteration."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -117,7 +117,18 @@ class UnfoldedReceiver(Engine):
         self.readout = stages.own_readout(scenario) or (
             TapReadout(scenario, taps) if stages.operator == "taps" else PathReadout(scenario, taps, head_widths)
         )
-        self.reads_itself = type(self).read is not UnfoldedReceiver.read
+        self.overrides_read = type(self).read is not UnfoldedReceiver.read
+        self.overrides_run = type(self).run is not UnfoldedReceiver.run
+
+    def __getattr__(self, name: str) -> Any:
+        # `acquisition` names that of the search, for reading and for replacing it.
+        return self.sensing.search.acquisition if name == "acquisition" else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "acquisition" and "acquisition" in dir(self.sensing.search):
+            self.sensing.search.acquisition = value
+        else:
+            super().__setattr__(name, value)
 
     def code_table(self, codes: Tensor) -> Tensor:
         """Precompute what the search needs of the codes."""
@@ -127,6 +138,12 @@ class UnfoldedReceiver(Engine):
         """Run all layers, and return the soft output and the last residual `y - C w`."""
         reading, residual, _ = self.decode(y, codes, table)
         return reading.beliefs, residual
+
+    def result(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
+        if not self.overrides_run:
+            return self.decode(y, codes, table)
+        beliefs, residual = self.run(y, codes, table)
+        return Decoding(Reading(beliefs), residual, torch.ones_like(beliefs.activity_logits[:, 0]))
 
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
@@ -205,7 +222,7 @@ class UnfoldedReceiver(Engine):
 
     def reading(self, burst: Burst, problem: Problem, state: Iterate) -> Reading:
         """Return the readout's whole result, or the beliefs of a subclass that overrides `read`."""
-        if self.reads_itself:
+        if self.overrides_read:
             return Reading(self.read(burst, problem, state))
         return self.readout(burst, problem.operator, state.w, self.levels)
 

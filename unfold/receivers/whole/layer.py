@@ -8,6 +8,7 @@ from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import power
 from unfold.sensing.paths import phase_model, tuning
 from unfold.sensing.paths.amplitudes import shifts
+from unfold.sensing.paths.em import PATH_PRIORS
 from unfold.sensing.paths.fit import TrackFit, subtract
 from unfold.sensing.paths.newton import prior_precision
 from unfold.sensing.paths.products import correlations
@@ -35,11 +36,7 @@ LAYER_CONSTANTS = {
     "curve_step": Range(1.0, 0.2, 1.6),  # of the phase model and the fading
     "slope_step": Range(1.0, 0.2, 1.6),  # of the frequency offset
     "beam_step": Range(0.95, 0.2, 1.4),
-    "beam_doubt": Range(1.3, 0.8, 4.0),  # a departure from a plane wave counts above this many times the noise's
-    "drift_samples": Range(0.3, 0.01, 1.0),  # the priors' deviations: the delay's drift over a burst,
-    "chirp_cycles": Range(0.03, 0.002, 0.2),  # the phase's bend from the Doppler rate,
-    "wander_cycles": Range(0.008, 0.0005, 0.05),  # and from phase noise and close paths;
-    "fading_depth": Range(0.06, 0.005, 0.3),  # and the amplitude's change
+    **PATH_PRIORS,
 }
 
 

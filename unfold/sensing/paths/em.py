@@ -30,14 +30,17 @@ from unfold.sensing.paths.tracking import (
 )
 from unfold.sensing.paths.tracks import Tracks, best_frequency, with_beam
 
-EM_CONSTANTS = {
-    "curve_step": Range(1.0, 0.2, 1.6),  # of the phase model and the fading
-    "slope_step": Range(1.0, 0.2, 1.6),  # of the frequency offset
+PATH_PRIORS = {
     "beam_doubt": Range(1.3, 0.8, 4.0),  # a departure from a plane wave counts above this many times the noise's
     "drift_samples": Range(0.3, 0.01, 1.0),  # the priors' deviations: the delay's drift over a burst,
     "chirp_cycles": Range(0.03, 0.002, 0.2),  # the phase's bend from the Doppler rate,
     "wander_cycles": Range(0.008, 0.0005, 0.05),  # and from phase noise and close paths;
     "fading_depth": Range(0.06, 0.005, 0.3),  # and the amplitude's change
+}
+EM_CONSTANTS = {
+    "curve_step": Range(1.0, 0.2, 1.6),  # of the phase model and the fading
+    "slope_step": Range(1.0, 0.2, 1.6),  # of the frequency offset
+    **PATH_PRIORS,
 }
 
 

@@ -25,7 +25,7 @@ from unfold.sensing.paths.search import CombSearch
 from unfold.sensing.paths.sensing import path_operator, tables_of
 from unfold.sensing.paths.tables import CodeTables, noise_peak
 from unfold.sensing.paths.tracks import best_frequency, combs_of, energy, join, only, outranked
-from unfold.sensing.taps.acquisition import Acquisition
+from unfold.sensing.taps.acquisition import ADMIT_ABOVE, Acquisition
 
 
 class PathSearch(Search):
@@ -41,6 +41,7 @@ class PathSearch(Search):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.acquisition, self.positive = Acquisition(scenario), not scenario.complex_alphabet
+        self.admit_above = ADMIT_ABOVE
 
     def code_table(self, codes: Tensor) -> Tensor:
         """Compute the lag products of the codes."""
@@ -71,7 +72,7 @@ class PathSearch(Search):
         device, apart = taps // bins, f[..., None] - f[:, None]
         together = (apart - apart.round()).abs() * codes.shape[1] < tuning.ECHO_DOPPLER_BINS
         sidelobe = ((device[..., None] == device[:, None]) & together & outranked(score)).any(2)
-        score = score * ((score > tuning.ADMIT_ABOVE) & ~sidelobe)
+        score = score * ((score > self.admit_above) & ~sidelobe)
         return Found(device, (taps % bins).to(f.dtype), f, g, signature, score)
 
 
@@ -97,10 +98,8 @@ class SampleSearch(Search):
 
     def forward(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
         """Propose the paths in the residual's strongest combs. Their number does not depend on `count`."""
-        held, room = (
-            only(path_operator(operator).tracks, kept),
-            kept.shape[1] + tuning.HITS_PER_COMB * tuning.SLOT_COMBS,
-        )
+        held = only(path_operator(operator).tracks, kept)
+        room = kept.shape[1] + tuning.HITS_PER_COMB * tuning.SLOT_COMBS
         tables, signal, grid = tables_of(burst), residual.mT, self.grid
         search = CombSearch(tables, grid, tuning.SLOT_COMBS, tuning.COMB_SIGMAS, room, burst.gain[:, 0])
         covariance, samples = covariance_by_offset(signal, grid), signal.shape[2]

@@ -43,7 +43,6 @@ DENSE_MARGIN_NATS = -4.0  # over the noise's peak in one comb. The layers drop a
 
 # The search on y
 TAPS_PER_DEVICE = 3  # measured in one search. Without a limit, one fractional delay would fill the list with sidelobes
-ADMIT_ABOVE = 15.0  # noise seldom scores above this
 NEAR_SHIFTS = 1  # steps of 1/Tsym on either side of a measured frequency, which is seldom wrong by more
 
 # The operator

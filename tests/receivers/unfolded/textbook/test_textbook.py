@@ -10,7 +10,7 @@ import unfold
 from tests.support import SMALL
 from unfold.errors import InputError, InputWarning
 from unfold.io.export import RealPairs, _program
-from unfold.parts import Iterate, Problem, SensingOperator, UnfoldedReceiver, nmse, power
+from unfold.parts import Acquisition, Iterate, Problem, SensingOperator, UnfoldedReceiver, nmse, power
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.unfolded.textbook.lamp import LampLayer
 from unfold.receivers.unfolded.textbook.lista import ListaLayer
@@ -136,3 +136,24 @@ def test_layers_that_diverge_are_run_again_in_smaller_steps():
     with pytest.warns(InputWarning, match="fewer than 3 frames"):
         found = unfold.detect(y, codes, receiver, check=False)
     assert nmse(found.taps, found.channel, truth).max() < 0.5
+
+
+@pytest.mark.parametrize("method", ["run", "read"])
+def test_a_subclass_that_overrides_a_stage_decides_the_result(method):
+    def silenced(self, *arguments):
+        result = getattr(UnfoldedReceiver, method)(self, *arguments)
+        beliefs = result[0] if method == "run" else result
+        beliefs = beliefs._replace(activity_logits=beliefs.activity_logits - 1e3)
+        return (beliefs, result[1]) if method == "run" else beliefs
+
+    y, codes, _ = unfold.simulate(SMALL, 2)
+    assert UnfoldedReceiver(SMALL, [ListaLayer()])(y, codes).active.any()
+    assert not type("Own", (UnfoldedReceiver,), {method: silenced})(SMALL, [ListaLayer()])(y, codes).active.any()
+
+
+def test_the_acquisition_of_a_receiver_can_be_replaced():
+    receiver, calls = UnfoldedReceiver(SMALL, [ListaLayer()]), []
+    receiver.acquisition = Acquisition(SMALL, beams=2)
+    receiver.acquisition.register_forward_hook(lambda module, *_: calls.append(module.beams))
+    receiver(*unfold.simulate(SMALL)[:2])
+    assert calls == [2]
