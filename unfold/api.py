@@ -44,8 +44,8 @@ def load_model(
 
     Args:
         model: The name of a shipped model, or the path of a checkpoint.
-        slots: The capacity for crowded bursts. It counts devices for `refined` and `whole`, and taps for the other
-            models. By default, the model keeps its own.
+        slots: The capacity for crowded bursts. It counts devices for `refined` and `whole`, and taps or paths for
+            the unfolded models. By default, the model keeps its own.
         allow_import: Import the classes that the checkpoint names. This runs their code.
         compile: Compile the receiver. It then decodes faster on a CPU, with the same decisions.
         **scenario: Keys of `Scenario` in which your link differs from the model's, such as `array_z=2`. The numbers of

@@ -116,9 +116,11 @@ def test_a_config_repeats_its_run_and_a_checkpoint_keeps_its_bursts():
     quiet = ["--trainer.logger=false", "--trainer.limit_val_batches=0"]
     unfold("fit", "--config=config.yaml", *quiet, "--run_name=again")
     torch.testing.assert_close(weights("runs/again"), read_checkpoint("model.ckpt")["state_dict"], atol=2e-3, rtol=0)
-    for source, train_seed in (("--ckpt_path=model.ckpt", 0), ("--config=config.yaml --seed_everything=8", None)):
-        unfold("fit", *source.split(), *quiet, "--trainer.max_epochs=1", f"--run_name=seed-{train_seed}")
-        assert read_config(Path(f"runs/seed-{train_seed}/config.yaml"))["data"]["train_seed"] == train_seed
+    for source, seed_of_bursts in (("--ckpt_path=model.ckpt", 0), ("--config=config.yaml --seed_everything=8", 8)):
+        unfold("fit", *source.split(), *quiet, "--trainer.max_epochs=1", f"--run_name=seed-{seed_of_bursts}")
+        config = read_config(Path(f"runs/seed-{seed_of_bursts}/config.yaml"))
+        own = config["data"]["train_seed"]  # the first release stored no seed in a checkpoint, so it needs none
+        assert (config["seed_everything"] if own is None else own) == seed_of_bursts
 
 
 @holding("message.sigmf-meta")

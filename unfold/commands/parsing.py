@@ -37,8 +37,8 @@ def add_model_arguments(parser: ArgumentParser, default: str | None = "refined")
     parser.add_argument(
         "--slots",
         type=int | None,
-        help="The capacity for crowded bursts. It counts devices for `refined` and `whole`, and taps for the other "
-        "models. If not set, the model keeps its own.",
+        help="The capacity for crowded bursts. It counts devices for `refined` and `whole`, and taps or paths for "
+        "the unfolded models. If not set, the model keeps its own.",
     )
     add_import_switch(parser)
     parser.add_class_arguments(Scenario, "scenario")

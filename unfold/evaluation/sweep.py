@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import sys
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -78,9 +79,11 @@ class SweepRun:
         """Run the bursts that the folder lacks, and all those of the receivers in `again`."""
         sweep, records = self.sweep, self._open(again)
         self._saved, expected = time.monotonic(), [sweep.expected_bursts(value) for value in sweep.values]
-        with tqdm(total=sum(expected), unit="burst", disable=self.ranks.rank > 0) as bar:
+        with tqdm(total=sum(expected), unit="burst", disable=self.ranks.rank > 0 or None) as bar:
             for position, value in enumerate(sweep.values):
-                bar.set_description(self.title or f"{sweep.axis}={value:g}")
+                bar.set_description(title := self.title or f"{sweep.axis}={value:g}")
+                if bar.disable and self.ranks.rank == 0:  # a log file gets a line in place of the bar
+                    print(f"{title}: about {expected[position]:,} bursts", file=sys.stderr)
                 before = sum(expected[:position])
                 for done in self._run_point(value, records):
                     bar.update(max(before + min(done, expected[position]) - bar.n, 0))

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import unfold
-from tests.support import QUIET, ROOT, logged, weights, write_examples
+from tests.support import QUIET, ROOT, logged, python, weights, write_examples
 from tests.support import unfold as command
 from unfold.errors import InputError, InputWarning
 from unfold.io.checkpoint import load_receiver
@@ -105,6 +105,44 @@ def test_the_manuals_example_trains_resumes_and_detects_on_samples():
     model = unfold.load_model(last, allow_import=True)
     samples, codes, truth = bursts_for(model, model.scenario)
     assert torch.equal(unfold.detect(samples, codes, model).symbols, truth.symbols)
+
+
+@pytest.mark.parametrize("operator", ["paths", "samples"])
+def test_a_receiver_trains_on_an_own_channel_and_adapts_to_its_captures(operator):
+    rng, link = np.random.default_rng(0), {key: LINK[key] for key in list(LINK)[:7]}
+    paths = {"delay_s": rng.uniform(0, 1e-4, (600, 1)), "doppler_hz": rng.uniform(-2e4, 2e4, 600)}
+    np.savez("links.npz", gain=np.ones((600, 1)), cosines=rng.uniform(-0.7, 0.7, (600, 2)), **paths)
+    flags = [*(f"--scenario.{key}={value}" for key, value in link.items()), "--scenario.channel=links.npz"]
+    model = ["--model.kind=lamp", f"--model.operator={operator}", "--model.args={layers: 3, head_widths: [4]}"]
+    command("fit", *flags, *model, *FIT[-5:])
+    assert logged("runs/run", "val/nmse_db")[-1] < -15
+
+    command("simulate", *flags, "--bursts=5", "--out=labelled.npz", *["--samples"] * (operator == "samples"))
+    adapt = ["--data.captures=labelled.npz", "--model.learn=head", "--model.start_from=runs/run/checkpoints/last.ckpt"]
+    command("fit", *model, *adapt, "--trainer.max_epochs=1", "--run_name=adapted")
+    before, after = weights("runs/run"), weights("runs/adapted")
+    changed = [key for key in before if not torch.equal(before[key], after[key])]
+    assert changed and all(key.startswith("receiver.readout.head.") for key in changed)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("operator", ["paths", "samples"])
+def test_two_processes_train_on_real_paths(operator):
+    model = ["--model.kind=lamp", f"--model.operator={operator}", "--model.args={layers: 3, head_widths: [4]}"]
+    python("-m", "unfold", *FIT, *model, "--data.batch_size=1", "--trainer.devices=2", "--trainer.accelerator=cpu")
+    command("validate", "--ckpt_path=runs/run/checkpoints/last.ckpt", "--run_name=one")
+    assert weights("runs/run")["receiver.readout.head.readout.4.weight"].any()
+    assert logged("runs/run", "val/nmse_db")[-1] == pytest.approx(logged("runs/one", "val/nmse_db")[0], rel=1e-3)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("name", ["attention-spot", "unrolled@samples", "soft-ic"])
+def test_compiling_changes_no_decision_on_real_paths(name):
+    eager, compiled = (unfold.load_model(name, compile=compile, **LINK) for compile in (False, True))
+    signal, codes, _ = bursts_for(eager)
+    expected, found = (unfold.detect(signal, codes, model, check=False) for model in (eager, compiled))
+    assert compiled.scripted and expected.active.any() and torch.equal(found.symbols, expected.symbols)
+    assert torch.equal(found.paths.devices, expected.paths.devices)
 
 
 def test_a_class_that_reads_samples_gets_that_operator():

@@ -49,7 +49,8 @@ def decode(
     starts = range(0, count, batch_size)
     workers = min(len(starts), MAX_WORKERS) if receiver.scripted else 1
     detections = in_order(decode_batch, (signal[start : start + batch_size] for start in starts), workers)
-    with tqdm(total=count, unit="burst", delay=2, leave=False, disable=not progress) as bar, closing(detections):
+    hidden = None if progress else True  # with None, only a terminal gets the bar
+    with tqdm(total=count, unit="burst", delay=2, leave=False, disable=hidden) as bar, closing(detections):
         for start, detection in zip(starts, detections, strict=True):
             parts = detection.tensors()
             if not outputs:
