@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit docs test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results benchmark
+.PHONY: setup fit docs test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results decision-results crowd-figure benchmark
 
 setup: .venv/.installed
 
@@ -61,7 +61,7 @@ check-install: setup
 	$(BIN)/python scripts/check_install.py
 
 # The tables of docs/results.md. Every comparison resumes, and takes new receivers without running the others again.
-COMPARISONS := $(filter-out amplifier,$(basename $(notdir $(wildcard conf/results/*.yaml))))
+COMPARISONS := $(filter-out amplifier codes decisions,$(basename $(notdir $(wildcard conf/results/*.yaml))))
 
 results: $(addprefix compare-,$(COMPARISONS))
 	$(BIN)/python scripts/results.py $(COMPARISONS)
@@ -69,7 +69,23 @@ results: $(addprefix compare-,$(COMPARISONS))
 compare-%: setup
 	OMP_NUM_THREADS=1 $(BIN)/unfold compare --config conf/results/$*.yaml $(ARGS)
 
-# Its table on an amplifier, for which a head is trained first.
+crowd-figure: figure-senders
+	for kind in csv png; do cp $(RUNS)/senders/results.$$kind $(FIGURES)/senders.$$kind || exit 1; done
+
+# The tables for which something is trained first: a codebook, the classifiers, and a head for an amplifier.
+code-results: runs/results/codebook/finished
+	$(MAKE) results COMPARISONS=codes
+
+decision-results: runs/results/classifiers/finished
+	$(MAKE) results COMPARISONS=decisions
+
+runs/results/codebook/finished: CONFIG := codes
+runs/results/classifiers/finished: CONFIG := decisions
+runs/results/codebook/finished runs/results/classifiers/finished: | setup
+	rm -rf $(@D)
+	OMP_NUM_THREADS=1 $(BIN)/unfold fit --config conf/$(CONFIG).yaml --trainer.default_root_dir=runs/results --run_name=$(@D:runs/results/%=%)
+	touch $@
+
 HEADS := runs/results/heads
 
 amplifier-results: $(HEADS)/unrolled/finished

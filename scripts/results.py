@@ -74,15 +74,23 @@ def table_of(name: str, show: Sequence[str], tasks: Sequence[str] = (), receiver
     return Table("", header, [line for line in lines if any(line[1:])])
 
 
-def pairs_of(name: str, show: Sequence[str], pairs: Sequence[Sequence[str]]) -> Table:
-    """Of a comparison with one task."""
-    rows = {(row["receiver"], row["versus"], row["metric"]): row for row in read_rows(f"{name}-pairs")}
+def pairs_of(name: str, show: Sequence[str], pairs: Sequence[Sequence[str]], tasks: Sequence[str] = ()) -> Table:
+    """A row for each pair on each task."""
+    rows = {(row["task"], row["receiver"], row["versus"], row["metric"]): row for row in read_rows(f"{name}-pairs")}
+    tasks = tasks or list(dict.fromkeys(key[0] for key in rows))
 
-    def cell(first: str, second: str, metric: str) -> str:
-        ends = (rows[first, second, metric][PAIRED[metric][1] + end] for end in ("", "_low", "_high"))
+    def cell(task: str, first: str, second: str, metric: str) -> str:
+        ends = (rows[task, first, second, metric][PAIRED[metric][1] + end] for end in ("", "_low", "_high"))
         return "{:.2f} [{:.2f}, {:.2f}]".format(*ends)
 
-    lines = [[f"{first} against {second}", *(cell(first, second, key) for key in show)] for first, second in pairs]
+    lines = [
+        [
+            f"{first} against {second}" + f", {task}" * (len(tasks) > 1),
+            *(cell(task, first, second, key) for key in show),
+        ]
+        for first, second in pairs
+        for task in tasks
+    ]
     return Table("", ["On the same bursts", *(PAIRED[key][0] for key in show)], lines)
 
 

@@ -1,0 +1,9 @@
+# Three codebooks on the same devices, paths and noise. `make codes-results` trains the last one first.
+format_version: 1
+receivers: [attention-spot]
+tasks:
+  Gaussian codes: {task: spot-crowded, bursts: 166}
+  flat codes: {task: spot-crowded, bursts: 166, codes: flat}
+  learned codes: {task: spot-crowded, bursts: 166, codes: runs/results/codebook/codes.npz}
+roc: false
+out: runs/results/codes
