@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit docs test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results decision-results crowd-figure benchmark
+.PHONY: setup fit docs tutorial test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results decision-results crowd-figure benchmark
 
 setup: .venv/.installed
 
@@ -19,6 +19,10 @@ fit: setup
 docs: .venv/.docs-installed
 	rm -rf docs/_build
 	$(BIN)/sphinx-build --fail-on-warning --conf-dir docs --doctree-dir docs/_build/doctrees $(ARGS) . docs/_build/html
+
+# Runs the tutorial, and stores its output in it.
+tutorial: .venv/.docs-installed
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace --NotebookClient.record_timing=False --NotebookClient.coalesce_streams=True docs/tutorial.ipynb
 
 .venv/.docs-installed: .venv/.installed
 	$(INSTALL) --editable ".[docs]"

@@ -33,7 +33,7 @@ class LearnedDecisions(SoftIc):
 
     def __init__(
         self, scenario: Scenario, admit: float = -3.0, keep: float = 0.0, active: float = -3.0, **options: Any
-    ):
+    ) -> None:
         super().__init__(scenario, **options)
         self.least = {"admit": admit, "keep": keep, "active": active}
         self.judges = nn.ModuleDict(

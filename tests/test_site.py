@@ -34,8 +34,18 @@ def test_the_tutorial_uses_public_names_only():
     assert not used - public
 
 
-def test_the_tutorial_stores_no_outputs():
-    assert not [cell["id"] for cell in CODE_CELLS if cell["outputs"] or cell["execution_count"] is not None]
+def test_the_tutorial_is_stored_as_one_clean_run_with_its_pictures():
+    assert [cell["execution_count"] for cell in CODE_CELLS] == list(range(1, len(CODE_CELLS) + 1)), (
+        "run `make tutorial`"
+    )
+    for cell in CODE_CELLS:
+        pictures = [output for output in cell["outputs"] if "image/png" in output.get("data", {})]
+        assert len(pictures) == "".join(cell["source"]).count("plt.show()")
+        assert not [output for output in cell["outputs"] if output.get("name") == "stderr" or "traceback" in output]
+
+
+def test_the_tutorial_starts_no_process():
+    assert not [cell["id"] for cell in CODE_CELLS if re.search(r"subprocess|^!", "".join(cell["source"]), re.M)]
 
 
 def test_every_page_is_in_the_table_of_contents():

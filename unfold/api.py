@@ -16,7 +16,9 @@ from unfold.inference.recordings.messages import format_notes, listening_for_mes
 from unfold.io.captures.capture import scenario_notes
 from unfold.io.captures.codebook import as_alphabet, as_codebook, relabelling, simplest
 from unfold.io.captures.shapes import conform, name_by_shape
-from unfold.io.checkpoint import load_receiver
+from unfold.io.checkpoint import load_receiver, locate
+from unfold.io.export import export as write_export
+from unfold.io.files import require_writable
 from unfold.io.own_link import simulator_for
 from unfold.io.recordings.recorder import write_recording
 from unfold.io.recordings.recording import RawFormat, Recording, open_blocks, open_recording
@@ -26,7 +28,7 @@ from unfold.link.message.format import MessageFormat
 from unfold.link.message.transmitter import message_samples
 from unfold.link.scenario import Scenario
 from unfold.link.sender import packet_samples
-from unfold.receivers.detection import Detection
+from unfold.receivers.detection import Detection, PathReport  # noqa: F401
 from unfold.receivers.interface import Receiver
 from unfold.receivers.message.report import Message
 from unfold.receivers.whole.stream.listener import Packet
@@ -52,12 +54,28 @@ def load_model(
             devices and frames are not needed, because they are read from the codes.
 
     Returns:
-        An `nn.Module` that maps `(y, codes)` to a `Detection`. The model `whole` takes `(samples, codes)`.
+        An `nn.Module` that maps `(y, codes)` to a `Detection`. If its `reads` is "samples", it takes `(samples, codes)`.
     """
     receiver = load_receiver(model, slots, allow_import=allow_import, **scenario)[0]
     if compile:
         receiver.compile_kernels()
     return receiver
+
+
+def export(
+    model: str | Path, out: str | Path, slots: int | None = None, *, allow_import: bool = False, **scenario: Any
+) -> None:
+    """Write a trained receiver to a file that needs only PyTorch. This is the command `unfold export`.
+
+    Args:
+        model: The name of a shipped model, or the path of a checkpoint.
+        out: The file to write: `.pt` for TorchScript, or `.pt2` for `torch.export`.
+        slots: The capacity, as for `load_model`.
+        allow_import: Import the classes that the checkpoint names. This runs their code.
+        **scenario: Keys of `Scenario` in which your link differs from the model's.
+    """
+    require_writable(Path(out), inputs=[locate(model)])
+    write_export(*load_receiver(model, slots, allow_import=allow_import, **scenario), Path(out))
 
 
 @overload

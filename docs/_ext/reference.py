@@ -1,11 +1,13 @@
-"""The directives that generate the reference: `public-names` from a module's `__all__`, and `commands` from --help."""
+"""The directives that generate the reference: from `__all__`, from the public signatures, and from --help."""
 
+import inspect
 import io
 import os
 import re
+from collections.abc import Iterator
 from contextlib import redirect_stdout, suppress
 from importlib import import_module
-from typing import Any
+from typing import Any, get_args, get_type_hints
 from unittest.mock import patch
 
 from docutils import nodes
@@ -15,6 +17,8 @@ from sphinx.util.docutils import SphinxDirective
 from unfold.cli import COMMANDS, main
 
 HELP_COLUMNS = "100"  # what fits the page's width on a desktop
+MODULES = [import_module(name) for name in ("unfold", "unfold.parts", "unfold.training")]
+PUBLIC = {getattr(module, name) for module in MODULES for name in module.__all__}
 
 
 class PublicNames(SphinxDirective):
@@ -36,11 +40,36 @@ class PublicNames(SphinxDirective):
         return self.parse_text_to_nodes("\n".join(lines))
 
 
+class OtherTypes(SphinxDirective):
+    """Every class of the package that a public signature names, and that is in no `__all__`."""
+
+    def run(self) -> list[nodes.Node]:
+        named = {kind for value in PUBLIC for kind in types_in_signatures(value)} - PUBLIC
+        lines = []
+        for kind in sorted(named, key=lambda kind: kind.__name__):
+            lines += [f".. py:currentmodule:: {kind.__module__}", "", f".. autoclass:: {kind.__name__}", ""]
+        return self.parse_text_to_nodes("\n".join(lines))
+
+
+def types_in_signatures(value: Any) -> Iterator[type]:
+    members = vars(value).items() if isinstance(value, type) else ()
+    methods = [(name, getattr(member, "fget", member)) for name, member in members]
+    shown = [method for name, method in methods if name == "__init__" or (name[0] != "_" and method.__doc__)]
+    hints = [hint for each in (value, *filter(inspect.isfunction, shown)) for hint in get_type_hints(each).values()]
+    while hints:
+        hints += get_args(hint := hints.pop())
+        if isinstance(hint, type) and hint.__module__.startswith("unfold."):
+            yield hint
+
+
 def class_directive(name: str, value: type) -> list[str]:
     lines = [f".. {'autoexception' if issubclass(value, Exception) else 'autoclass'}:: {name}", "   :members:"]
     if fields := getattr(value, "_fields", None):  # the class's own docstring describes them
         return [*lines, f"   :exclude-members: {', '.join(fields)}"]
-    return lines if value.__base__ is object else [*lines, "   :show-inheritance:"]
+    base = next(kind for kind in value.__mro__[1:] if kind in PUBLIC or not kind.__module__.startswith("unfold."))
+    if base is not value.__base__:  # the bases in between have no entry, so their methods are shown here
+        return [*lines, f"   :inherited-members: {', '.join(kind.__name__ for kind in base.__mro__)}"]
+    return lines if base is object else [*lines, "   :show-inheritance:"]
 
 
 def drop_generated_text(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
@@ -79,5 +108,6 @@ def help_of(command: str) -> str:
 
 def setup(app: Sphinx) -> None:
     app.add_directive("public-names", PublicNames)
+    app.add_directive("other-types", OtherTypes)
     app.add_directive("commands", Commands)
     app.connect("autodoc-process-docstring", drop_generated_text)

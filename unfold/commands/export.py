@@ -1,12 +1,8 @@
 """`unfold export`."""
 
-from pathlib import Path
-
+from unfold.api import export
 from unfold.commands.launching import require_local
 from unfold.commands.parsing import add_model_arguments, given_scenario, new_parser, parse
-from unfold.io.checkpoint import load_receiver, locate
-from unfold.io.export import export
-from unfold.io.files import require_writable
 
 
 def run(arguments: list[str]) -> None:
@@ -20,9 +16,5 @@ def run(arguments: list[str]) -> None:
     add_model_arguments(parser)
     args = parse(parser, arguments)
     require_local("out", args.out)
-    require_writable(Path(args.out), inputs=[locate(args.model)])
-    export(
-        *load_receiver(args.model, args.slots, allow_import=args.allow_import, **given_scenario(parser, arguments)),
-        Path(args.out),
-    )
+    export(args.model, args.out, args.slots, allow_import=args.allow_import, **given_scenario(parser, arguments))
     print(f"Wrote {args.out}")

@@ -7,6 +7,8 @@ from unfold.link.scenario import Scenario
 
 
 class Grid(NamedTuple):
+    """The sizes of an OFDM symbol and of the array, as the model of a real path needs them."""
+
     bins: int  # M
     length: int  # the samples of an OFDM symbol with its prefix
     span: int  # those that are summed: its whole periods

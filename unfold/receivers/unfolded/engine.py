@@ -19,6 +19,8 @@ from unfold.receivers.unfolded.stages import Stages
 
 
 class Decoding(NamedTuple):
+    """The result of running the layers and the readout on a batch."""
+
     reading: Reading
     residual: Tensor  # what the layers left of y
     share: Tensor  # [B], the `trusted_share` of their estimate

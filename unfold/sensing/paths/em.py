@@ -68,10 +68,10 @@ class PathEm(nn.Module):
             w: The estimate of W.
             tables: `burst.tables`.
         """
-        tracks, grid, sizes = operator.tracks, operator.grid, self.step_sizes()
+        tracks, grid, sizes = operator.tracks, operator.grid, self._step_sizes()
         combined = combine(own_streams(operator, tracks.beam, residual, w, tables), tracks, False, tables, grid)
         curves = newton_steps(combined, tracks, sizes, torch.ones_like(sizes.phase), 1, tables, grid)
-        change = self.frequency(combined, curves, sizes, grid) - combined.frequency
+        change = self._frequency(combined, curves, sizes, grid) - combined.frequency
         device, start, _, _, beam, frequencies, amplitudes, variance = tracks
         frequencies = frequencies + change[..., None]
         return Tracks(device, start, curves.phase, curves.fading, beam, frequencies, amplitudes, variance)
@@ -90,11 +90,11 @@ class PathEm(nn.Module):
         self, streams: Tensor, tracks: Tracks, realigns: bool, steps: int, tables: CodeTables, grid: Grid
     ) -> Tracks:
         """Fit each track to its beamformed stream `[B, S, time]`, in so many Newton `steps`."""
-        sizes = self.step_sizes()
+        sizes = self._step_sizes()
         whole = torch.ones_like(sizes.phase)
         combined = combine(streams, tracks, realigns, tables, grid)
         curves = newton_steps(combined, tracks, sizes, whole, steps, tables, grid)
-        frequency, doppler = self.frequency(combined, curves, sizes, grid), curves.phase[..., phase_model.DOPPLER]
+        frequency, doppler = self._frequency(combined, curves, sizes, grid), curves.phase[..., phase_model.DOPPLER]
         if grid.length > grid.bins:
             change = shifts(combined.frequency, doppler, grid)
             frequency = frequency if grid.span > grid.bins else combined.frequency
@@ -106,12 +106,12 @@ class PathEm(nn.Module):
         tracks = with_amplitudes(tracks, combined, curves, frequency, change, whole, grid)
         return retimed(tracks, grid) if grid.length > grid.bins else tracks
 
-    def step_sizes(self) -> StepSizes:
+    def _step_sizes(self) -> StepSizes:
         """Return the learned sizes of the steps, and their priors."""
         phase, frequency, _, drift, chirp, wander, depth = self.constants()
         return StepSizes(phase, frequency, prior_precision(drift, chirp, wander), depth.pow(-2))
 
-    def frequency(self, combined: Combined, curves: Curves, sizes: StepSizes, grid: Grid) -> Tensor:
+    def _frequency(self, combined: Combined, curves: Curves, sizes: StepSizes, grid: Grid) -> Tensor:
         """Return the frequency offset after one step. In y, only a positive alphabet shows it, as a slope along l."""
         if grid.length > grid.bins or not self.positive:
             return frequency_from_periods(combined, curves, sizes.frequency, grid)

@@ -22,6 +22,8 @@ class Regression(NamedTuple):
 
 
 class CodeTables(NamedTuple):
+    """What the model of a real path precomputes from the codes."""
+
     codes: Tensor  # [U, T, M] in delay-time, of mean power 1
     gain: Tensor  # [U], the RMS that was taken out
     lagged: Tensor  # [M, lags, U, T], their `lag_table`
