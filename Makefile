@@ -22,7 +22,8 @@ docs: .venv/.docs-installed
 
 # Runs the tutorial, and stores its output in it.
 tutorial: .venv/.docs-installed
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace --NotebookClient.record_timing=False --NotebookClient.coalesce_streams=True docs/tutorial.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" python -c "import nbclient, nbformat; path = 'docs/tutorial.ipynb'; \
+		nbformat.write(nbclient.execute(nbformat.read(path, 4), record_timing=False, coalesce_streams=True), path)"
 
 .venv/.docs-installed: .venv/.installed
 	$(INSTALL) --editable ".[docs]"

@@ -54,7 +54,7 @@ def load_model(
             devices and frames are not needed, because they are read from the codes.
 
     Returns:
-        An `nn.Module` that maps `(y, codes)` to a `Detection`. If its `reads` is "samples", it takes `(samples, codes)`.
+        An `nn.Module` that maps `(y, codes)` to a `Detection`. If it `reads` samples, it takes those for `y`.
     """
     receiver = load_receiver(model, slots, allow_import=allow_import, **scenario)[0]
     if compile:

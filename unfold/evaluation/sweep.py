@@ -83,7 +83,8 @@ class SweepRun:
             for position, value in enumerate(sweep.values):
                 bar.set_description(title := self.title or f"{sweep.axis}={value:g}")
                 if bar.disable and self.ranks.rank == 0:  # a log file gets a line in place of the bar
-                    print(f"{title}: about {expected[position]:,} bursts", file=sys.stderr)
+                    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # which a notebook shows in red
+                    print(f"{title}: about {expected[position]:,} bursts", file=stream)
                 before = sum(expected[:position])
                 for done in self._run_point(value, records):
                     bar.update(max(before + min(done, expected[position]) - bar.n, 0))

@@ -71,13 +71,16 @@ class Engine(Receiver):
 
     def decode(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
         """Run the layers and the readout. A burst on which the layers diverge is run again in smaller steps."""
-        decoding = self.attempt(y, codes, table, None)
-        step = torch.ones_like(decoding.share)
-        for smaller in self.smaller_steps:
-            if not fixed_shapes() and bool((decoding.share < 1).any()):
-                step = torch.where(decoding.share < 1, smaller, step)
-                decoding = self.attempt(y, codes, table, step)
-        return decoding
+        attempts: list[Decoding] = []
+        step: Tensor | None = None
+        while True:  # with one call of `attempt`, since TorchScript copies all its code for each
+            attempts.append(self.attempt(y, codes, table, step))
+            share = attempts[-1].share
+            if fixed_shapes() or len(attempts) > len(self.smaller_steps) or not bool((share < 1).any()):
+                break
+            before = torch.ones_like(share) if step is None else step
+            step = torch.where(share < 1, self.smaller_steps[len(attempts) - 1], before)
+        return attempts[-1]
 
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""

@@ -85,6 +85,8 @@ class UnfoldedReceiver(Engine):
     The settings `model.operator`, `model.search` and `model.readout` of a config replace these arguments.
     """
 
+    __constants__ = ["overrides_read", "overrides_run"]  # noqa: RUF012  # so TorchScript compiles only one branch
+
     def __init__(
         self,
         scenario: Scenario,
@@ -140,23 +142,25 @@ class UnfoldedReceiver(Engine):
         return reading.beliefs, residual
 
     def result(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
-        if not self.overrides_run:
-            return self.decode(y, codes, table)
-        beliefs, residual = self.run(y, codes, table)
-        return Decoding(Reading(beliefs), residual, torch.ones_like(beliefs.activity_logits[:, 0]))
+        if self.overrides_run:
+            beliefs, residual = self.run(y, codes, table)
+            return Decoding(Reading(beliefs), residual, torch.ones_like(beliefs.activity_logits[:, 0]))
+        return self.decode(y, codes, table)
 
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
         burst, problem, state = self.start(y, codes, table)
-        running = True
-        for index, layer in enumerate(self.layers):
-            if running:
-                taps = problem.operator.taps
-                problem, before = self.prepare(index, burst, problem, state)
-                state = layer(problem, before)
-                if step is not None:
-                    state = part_way(before, state, step)
-                running = not self.is_done(index, taps, problem, before, state)
+        # TorchScript unrolls a loop over modules. A copy of the search for each layer would slow the first call.
+        for index in range(len(self.layers)):
+            taps = problem.operator.taps
+            problem, before = self.prepare(index, burst, problem, state)
+            for place, layer in enumerate(self.layers):
+                if place == index:
+                    state = layer(problem, before)
+            if step is not None:
+                state = part_way(before, state, step)
+            if self.is_done(index, taps, problem, before, state):
+                break
         residual = problem.y - problem.operator.forward(state.w)
         share = trusted_share(problem.y, residual)
         factor = share.view(-1, 1, 1, 1, 1)

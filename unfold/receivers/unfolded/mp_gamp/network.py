@@ -76,17 +76,20 @@ class MessagePassingNetwork(nn.Module):
         """
         burst, state = self.start(y, codes, table)
         outputs: list[Output] = []
-        for index, layer in enumerate(self.layers):
-            last, before = index == len(self.search_after) - 1, state
-            if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
-                state, output = checkpoint(layer, burst.y, state, last, use_reentrant=False)
-            else:
-                state, output = layer(burst.y, state, last)
+        # TorchScript unrolls a loop over modules. A copy of the search for each layer would slow the first call.
+        for index in range(len(self.layers)):
+            last, before = index == len(self.layers) - 1, state
+            for place, layer in enumerate(self.layers):
+                if place == index:
+                    if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
+                        state, output = checkpoint(layer, burst.y, state, last, use_reentrant=False)
+                    else:
+                        state, output = layer(burst.y, state, last)
+                    outputs = [output]  # a list, since TorchScript wants a type before the loop
             if step is not None:
                 state = part_way(before, state, step)
-            outputs = [output]  # a list, since TorchScript wants a type before the loop
             if not last:
-                state = self.prepare(index, burst, state, output)
+                state = self.prepare(index, burst, state, outputs[0])
         return burst, outputs[0]
 
     def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:
