@@ -73,8 +73,11 @@ def check(source: str, folder: Path, suffix: str) -> None:
     run(folder, unfold, "simulate", "--out=raw.npz", "--samples", "--bursts=2", "--scenario.alphabet=learned")
     run(folder, unfold, "detect", "raw.npz", "--out=whole.npz")
     run(folder, unfold, "export", "--model=whole", "--scenario.alphabet=learned", "--out=whole.pt")
+    run(folder, unfold, "detect", "raw.npz", "--model=soft-ic", "--out=soft-ic.npz")
+    run(folder, unfold, "export", "--model=soft-ic", "--out=soft-ic.pt")
     if suffix == ".pt":
-        check_cpp(folder, python, [("refined.pt", "capture.npz", "refined.npz"), ("whole.pt", "raw.npz", "whole.npz")])
+        captures = {"refined": "capture.npz", "whole": "raw.npz", "soft-ic": "raw.npz"}
+        check_cpp(folder, python, [(f"{model}.pt", capture, f"{model}.npz") for model, capture in captures.items()])
     run(folder, unfold, "detect", "raw.npz", "--model=attention@samples", "--out=samples.npz")
     spot = (
         "--task=spot",
@@ -97,6 +100,11 @@ def check(source: str, folder: Path, suffix: str) -> None:
     run(folder, unfold, "listen", "message.wav", "--messages", *MESSAGE_BAND, "--workers=2", "--out=messages.csv")
     if MESSAGE not in (folder / "messages.csv").read_text(encoding="utf-8"):
         sys.exit("listen did not decode the message that send wrote")
+    narrow = ("--format.spacing_hz=7500", "--format.frames=1")
+    run(folder, unfold, "send", f"--message={MESSAGE}", *narrow, "--out=narrow.sigmf-meta")
+    run(folder, unfold, "listen", "narrow.sigmf-meta", "--messages", "--out=rows.jsonl", "--append", "--start_time=now")
+    if MESSAGE not in (folder / "rows.jsonl").read_text(encoding="utf-8"):
+        sys.exit("listen did not decode the message in a narrow channel")
     run(folder, unfold, "simulate", "--messages", "--seconds=0.5", "--format.frames=1", "--out=air.sigmf-meta")
     point = ("--values=[2]", "--max_bursts=2")
     run(folder, unfold, "sweep", "--receivers=[unrolled,refined,genie]", *point, "--out=sweep", "--compile")

@@ -247,6 +247,14 @@ def test_torchscript_on_real_paths(name):
 
 
 @pytest.mark.heavy
+@pytest.mark.parametrize("name", ["lamp", "unrolled"])
+def test_an_export_has_one_search_for_the_start_and_one_for_all_layers(name):
+    """TorchScript's optimiser takes seconds for each copy. A search sorts the slots once."""
+    unfold.export(name, "model.pt")
+    assert str(torch.jit.load("model.pt").inlined_graph).count("aten::argsort") == 2
+
+
+@pytest.mark.heavy
 @pytest.mark.parametrize("operator", ["paths", "samples"])
 def test_real_paths_trace_for_torch_export(operator):
     spec = ModelSpec(SMALL_SPOT, "lamp", args={"layers": 2, "taps": 6, "search_after": []}, operator=operator)
