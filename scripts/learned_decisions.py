@@ -14,7 +14,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, pad
 from unfold.dsp.observation import symbol_index
 from unfold.parts import Burst, Iterate, Problem, Reading, Scenario, SlotSignals, Truth, power, soft_amplitudes
 from unfold.receivers.packets.beliefs import complex_levels
-from unfold.receivers.unfolded.soft_ic import SoftIc
+from unfold.receivers.unfolded.soft_ic import SoftIc, SoftIcLayer
 
 FEATURES = 6
 # A slot holds its device's packet if the true symbols explain this share of its energy, and leave about the noise.
@@ -40,9 +40,10 @@ class LearnedDecisions(SoftIc):
             {name: nn.Sequential(nn.Linear(FEATURES, 16), nn.SiLU(), nn.Linear(16, 1)) for name in self.least}
         )
         self.verdicts: dict[str, list[Verdict]] | None = None
-        self.places = {layer: (index / len(self.layers), layer.drops) for index, layer in enumerate(self.layers)}
-        for layer in self.layers:
-            layer.drops = False
+        self.places: dict[nn.Module, tuple[float, bool]] = {}  # each layer's depth, and whether it drops slots
+        for index, layer in enumerate(self.layers):
+            assert isinstance(layer, SoftIcLayer)
+            self.places[layer], layer.drops = (index / len(self.layers), layer.drops), False
             layer.register_forward_hook(self.after_layer)
 
     def after_layer(self, layer: nn.Module, given: tuple[Problem, Iterate], state: Iterate) -> Iterate:
@@ -76,7 +77,7 @@ class LearnedDecisions(SoftIc):
         return judged & (logits < self.least[name])
 
     def losses(self, y: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
-        self.verdicts = verdicts = defaultdict(list)
+        self.verdicts = verdicts = defaultdict[str, list[Verdict]](list)
         burst, problem, state = list(self.iterate(y, codes, may_stop=True))[-1]
         self.reading(burst, problem, state)
         self.verdicts, levels = None, complex_levels(self.levels)

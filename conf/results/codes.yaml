@@ -1,4 +1,4 @@
-# Three codebooks on the same devices, paths and noise. `make codes-results` trains the last one first.
+# Three codebooks on the same devices, paths and noise. `make code-results` trains the last one first.
 format_version: 1
 receivers: [attention-spot]
 tasks:
