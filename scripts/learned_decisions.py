@@ -29,10 +29,10 @@ class Verdict(NamedTuple):
 
 
 class LearnedDecisions(SoftIc):
-    """A slot passes a decision if its log-odds exceed `admit`, `keep` or `active`."""
+    """A slot passes a decision if its log-odds exceed `admit`, `keep` or `active`. Tuned on validation bursts."""
 
     def __init__(
-        self, scenario: Scenario, admit: float = -3.0, keep: float = 0.0, active: float = -3.0, **options: Any
+        self, scenario: Scenario, admit: float = -3.0, keep: float = 1.5, active: float = -3.0, **options: Any
     ) -> None:
         super().__init__(scenario, **options)
         self.least = {"admit": admit, "keep": keep, "active": active}
