@@ -14,6 +14,7 @@ from unfold.errors import InputError, InputWarning
 from unfold.io.checkpoint import load_receiver
 from unfold.io.export import RealPairs, _program, export
 from unfold.link.bursts import Simulator
+from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS
 from unfold.parts import Iterate, UnfoldedReceiver, bit_llrs
@@ -67,6 +68,13 @@ def test_shipped_layers_decode_a_spot_and_report_its_paths(name, alphabet):
         assert (found.paths.path_delays[0, listed, 0] - sent.delay_samples[devices, 0]).abs().max() < 0.1
     else:
         assert found.paths.path_delays is None
+
+
+def test_the_noise_that_looks_most_like_a_packet_in_3000_bursts_is_no_device():
+    noise = Simulator(replace(TASKS["spot"].scenario, activity=0), split=Split.VALIDATION)
+    y, codes, _ = noise.bursts([867, 1182, 1376, 2991])
+    odds = unfold.load_model("attention-spot").beliefs(y, codes).activity_logits.amax(1)
+    assert (odds < -2).all() and (odds > -8).all()  # each still has a slot, so the threshold is what is tested
 
 
 @pytest.mark.parametrize("operator", ["paths", "samples"])

@@ -72,7 +72,9 @@ class PacketDecoder(nn.Module):
         self.devices, self.paths = devices, paths
         self.constants = Bounded(DECODER_CONSTANTS)
 
-    def forward(self, tracks: Tracks, levels: Tensor, tables: CodeTables, grid: Grid, onsets: int) -> Packets:
+    def forward(
+        self, tracks: Tracks, levels: Tensor, tables: CodeTables, grid: Grid, onsets: int, margin: float = 0.0
+    ) -> Packets:
         slots = group(tracks, grid, self.devices, self.paths)
         shape = [slots.shape[0], slots.shape[1]]
         rows = [part.unflatten(1, (shape[1], -1)).flatten(0, 1) for part in fields(pick(tracks, slots.flatten(1)))]
@@ -86,7 +88,7 @@ class PacketDecoder(nn.Module):
         soft = self.soft_symbols(amplitudes, variance, levels, prior)
 
         cells = onsets * tables.codes.shape[0] * tables.codes.shape[1] * grid.length
-        threshold = self.constants.get("activity_margin") + math.log(cells) + noise_likeness(levels.detach())
+        threshold = self.constants.get("activity_margin") + margin + math.log(cells) + noise_likeness(levels.detach())
         activity = (
             self.constants.get("activity_slope") * (evidence(soft.likelihood, tables).clamp(min=1.0) / threshold).log()
         )

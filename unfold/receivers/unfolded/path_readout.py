@@ -62,7 +62,8 @@ class PathReadout(Readout):
         whole = torch.ones_like(tables.gain[0])
         tracks = only(tracks, worth_keeping(tracks, None, whole, tuning.KEEP_MARGIN_NATS, tables, grid))
         # Noise has as many chances in y as in the samples, since the search on y also tries every frequency.
-        packets = self.decoder(tracks, levels, tables, grid, self.symbol_samples // grid.length)
+        onsets, margin = self.symbol_samples // grid.length, tuning.ONE_PERIOD_NATS if grid.span == grid.bins else 0.0
+        packets = self.decoder(tracks, levels, tables, grid, onsets, margin)
         if self.head is not None:
             packets = corrected(packets, self.head(packets, tables.codes[packets.device]), levels)
         found = paths_of(tracks, packets, burst.gain, burst.response, tables, grid, w.shape[1], self.symbol_samples)

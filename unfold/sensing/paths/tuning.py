@@ -78,6 +78,7 @@ MIN_PATH_ENERGY = 20.0  # over the noise: the least that this share is taken of
 CLEAR_SYMBOL_SNR = 6.0  # a packet's gain informs the others' prior only above this
 GAIN_PRIOR_PACKETS = 1.3  # the prior has half its weight with this many other packets
 POSITIVE_MEAN_POWER = 0.75  # |mean|^2 of evenly spaced positive levels is at least this
+ONE_PERIOD_NATS = 15.0  # more evidence where no comb screens the search. Without it, noise passes in 1 burst of 1,000
 NOISE_LIKENESS_NATS = 12.0  # more evidence for each unit below it, since noise fits levels around zero better
 RESOLVED_PROBABILITY = 0.99  # of the Doppler's multiple of the spacing, for `path_doppler_resolved`
 MIN_TAP_SHARE = 1e-4  # a fractional delay reaches every tap; those 40 dB down are not reported
