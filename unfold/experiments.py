@@ -30,7 +30,7 @@ def compare(
     split: str = "test",
     scenario: Mapping[str, Any] | None = None,
     roc: bool = True,
-    redo: Sequence[str] = (),
+    redo: Sequence[str] | str = (),
     allow_import: bool = False,
     compile: bool = False,
     accelerator: str = "cpu",

@@ -197,6 +197,7 @@ def test_only_the_standard_bursts_go_by_a_tasks_name():
         ("--receivers=[genie,genie]", "each under another name"),
         ("--receivers=[.]", "is not a run's folder"),
         ("--redo=[oamp]", "redo names oamp"),
+        ("--redo=oamp", "redo names oamp, but"),
         ("--max_bursts=0", "max_bursts"),
     ],
 )

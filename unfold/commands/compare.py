@@ -51,7 +51,7 @@ def run(arguments: list[str]) -> None:
         default=True,
         help="Record the ROC of activity detection. Each burst is then decoded twice.",
     )
-    add("--redo", type=list[str], default=[], help="The labels to run again, although --out has their results.")
+    add("--redo", type=list[str] | str, default=[], help="The labels to run again, although --out has their results.")
     add_running_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)

@@ -54,12 +54,13 @@ def run_comparison(
     allow_import: bool = False,
     compiled: bool = False,
     roc: bool = True,
-    redo: Collection[str] = (),
+    redo: Collection[str] | str = (),
 ) -> Comparison:
     """Finish what the folder `out` lacks. The labels in `redo` are run again."""
     lineup = Lineup({key: run for runs in groups.values() for key, run in runs.items()}, allow_import, compiled)
     for key in lineup.given:  # refuse a bad name before anything is written
         lineup.classes(key)
+    redo = [redo] if isinstance(redo, str) else redo
     if unknown := [label for label in redo if label not in groups]:
         raise InputError(f"redo names {', '.join(unknown)}, but the labels are {', '.join(groups)}")
     ranks.on_first(partial(_require_free, out))
