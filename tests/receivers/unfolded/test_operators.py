@@ -19,6 +19,7 @@ from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS
 from unfold.parts import Iterate, UnfoldedReceiver, bit_llrs
 from unfold.receivers.registry import ModelSpec
+from unfold.receivers.unfolded.soft_ic import SoftIc
 from unfold.receivers.unfolded.textbook.lamp import Lamp, LampLayer
 from unfold.training import ReceiverModule
 
@@ -231,6 +232,24 @@ def test_soft_ic_stops_early_on_a_quiet_burst():
     samples, codes, truth = bursts_for(model, model.scenario, 1)
     assert torch.equal(model(samples, codes).symbols, truth.symbols)
     assert len(calls) <= 7 < len(model.layers)
+
+
+def test_layers_that_have_not_settled_run_again():
+    scenario = TASKS["set3-crowded"].scenario
+    samples, codes, truth = unfold.simulate(scenario, samples=True)
+    once, again = (SoftIc(scenario, 4, search_after=[1, 2], passes=passes)(samples, codes) for passes in (1, 4))
+    assert (once.symbols == truth.symbols).all(-1).sum() + 3 < (again.symbols == truth.symbols).all(-1).sum()
+    with pytest.raises(InputError, match="needs stop_early"):
+        SoftIc(scenario, stop_early=False, passes=2)
+
+
+@pytest.mark.heavy
+def test_soft_ic_holds_250_devices_and_an_overload_is_named():
+    scenario = replace(TASKS["set3-massive"].scenario, devices=250, activity=1)
+    samples, codes, truth = unfold.simulate(scenario, samples=True, seed=1)
+    assert (unfold.detect(samples, codes, "soft-ic").symbols == truth.symbols).all(-1).sum() > 210
+    with pytest.warns(InputWarning, match="seems overloaded"):
+        unfold.detect(samples, codes, SoftIc(scenario, 14, passes=1))
 
 
 def test_soft_bits_are_the_marginals_of_the_symbols():

@@ -42,6 +42,7 @@ ENOUGH_PACKETS = 6  # if there are this many
 LITTLE_LEFT_DB = 0.7
 CLEAR_RESIDUAL = 0.08  # over the noise. A model that fits leaves about 0.03
 CROWD = 5  # so many more devices are no accident of two thresholds
+FULL_BEAM = 100  # so many found devices leave signal over because there are more, and not because it is misread
 UNEVEN = 4.0  # an antenna's level over the median's, or under it, at which it is noisy or dead
 WHOLE_COPES = "the model `whole` can handle this, if it is given raw samples"
 
@@ -153,16 +154,8 @@ class Diagnostics:
         burst, found = self.signal[index : index + 1], int(detection.active[index].sum())
         assert detection.unexplained_db is not None
         if self.receiver.reads == "samples":
-            full = detection.saturated is not None and bool(detection.saturated[index])
-            if not (full or checks[index].share < GOOD_SHARE) or len(self.codes) < found + CROWD:
-                return None
-            more = int(self.shipped("soft-ic")(burst).active.sum())
-            if more >= max(found + CROWD, CORRECTED_GAIN * found):
-                return (
-                    f"the receiver is overloaded: burst {index} holds at least {more} devices, and it found {found}. "
-                    "Use --model=soft-ic"
-                )
-        elif isinstance(self.receiver, Engine) and self.receiver.operator == "taps" and found:
+            return self.of_overload(index, checks[index], detection)
+        if isinstance(self.receiver, Engine) and self.receiver.operator == "taps" and found:
             left = 10 ** (float(detection.unexplained_db[index]) / 10) - 1
             if checks[index].share < FULL_SHARE and left > CLEAR_RESIDUAL:
                 other = self.shipped("attention-spot")(burst)
@@ -173,6 +166,25 @@ class Diagnostics:
                         "A model of paths that lie between samples explains more: add @paths to the model's name, "
                         "or use --model=attention-spot"
                     )
+        return None
+
+    def of_overload(self, index: int, check: BurstCheck, detection: Detection) -> str | None:
+        """Too many devices, in a burst of samples."""
+        found = int(detection.active[index].sum())
+        if len(self.codes) < found + CROWD:
+            return None
+        if (detection.saturated is not None and detection.saturated[index]) or check.share < GOOD_SHARE:
+            more = int(self.shipped("soft-ic")(self.signal[index : index + 1]).active.sum())
+            if more >= max(found + CROWD, CORRECTED_GAIN * found):
+                return (
+                    f"the receiver is overloaded: burst {index} holds at least {more} devices, and it found {found}. "
+                    "Use --model=soft-ic"
+                )
+        if found >= FULL_BEAM and check.share < FULL_SHARE:
+            return (
+                f"the receiver seems overloaded: it found {found} devices in burst {index}, which explain "
+                f"{check.share:.0%} of its clear signal. Their symbols may be wrong. Longer bursts hold more devices"
+            )
         return None
 
     def shipped(self, model: str) -> Callable[[Tensor], Detection]:
@@ -348,6 +360,8 @@ class Diagnostics:
         cut = "a wrong burst start when y was computed from the samples; "
         if known is not None:
             cut = "a wrong burst start, if the packets are weak (`unfold listen` finds the start itself); "
+        if len(self.codes) >= FULL_BEAM:
+            cut += "so many devices at once that none stands out; "
         return (
             "No correction that was tried explains the signal. Possible causes: the wrong codebook (--codes); "
             f"{radio}{cut}or other link parameters (--scenario.KEY)"

@@ -81,6 +81,8 @@ class UnfoldedReceiver(Engine):
         readout: Your own `Readout`, in place of the operator's.
         head_widths: The widths of the complex ResNet head of `PathReadout`. If not set, there is no head.
         stop_early: Skip the remaining layers once a search finds nothing and `w` has settled.
+        passes: With `stop_early`, decoding runs the layers up to this many times, until they stop. Training and
+            `torch.export` run them once.
 
     The settings `model.operator`, `model.search` and `model.readout` of a config replace these arguments.
     """
@@ -99,12 +101,16 @@ class UnfoldedReceiver(Engine):
         readout: Readout | None = None,
         head_widths: Sequence[int] | None = None,
         stop_early: bool = False,
+        passes: int = 1,
     ) -> None:
         stages = chosen_stages(Stages(operator, search, readout), self.reads)
         super().__init__(scenario, stages, taps)
         self.layers = nn.ModuleList(layers)
         require_count("the number of layers", len(self.layers), 1, 1000)
         require_count("taps", taps, 1, 4096)
+        require_count("passes", passes, 1, 100)
+        if passes > 1 and not stop_early:
+            raise InputError("passes needs stop_early, which ends them")
         require_range("layer_loss", layer_loss, 0)
         for name, entries in {"search_after": search_after, "head_widths": head_widths or ()}.items():
             if not isinstance(entries, list | tuple):
@@ -114,7 +120,7 @@ class UnfoldedReceiver(Engine):
         if head_widths is not None and (stages.operator == "taps" or stages.readout):
             raise InputError("head_widths is for the readout of the operators `paths` and `samples`")
         self.searches_before = [index in search_after for index in range(len(self.layers))]
-        self.layer_loss, self.noise_floor, self.stop_early = layer_loss, NOISE_FLOOR, stop_early
+        self.layer_loss, self.noise_floor, self.stop_early, self.passes = layer_loss, NOISE_FLOOR, stop_early, passes
         self.sensing = stages.sensing(scenario, taps)
         self.readout = stages.own_readout(scenario) or (
             TapReadout(scenario, taps) if stages.operator == "taps" else PathReadout(scenario, taps, head_widths)
@@ -151,8 +157,8 @@ class UnfoldedReceiver(Engine):
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
         burst, problem, state = self.start(y, codes, table)
         # TorchScript unrolls a loop over modules. A copy of the search for each layer would slow the first call.
-        for index in range(len(self.layers)):
-            taps = problem.operator.taps
+        for turn in range(len(self.layers) * (1 if fixed_shapes() else self.passes)):
+            index, taps = turn % len(self.layers), problem.operator.taps
             problem, before = self.prepare(index, burst, problem, state)
             for place, layer in enumerate(self.layers):
                 if place == index:

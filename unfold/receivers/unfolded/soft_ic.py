@@ -22,6 +22,7 @@ CONSTANTS = {
     "distortion": Range(0.001, 0.0001, 0.1),  # the share of a packet's power that misses the levels
     "drop_above": Range(1.0, 0.5, 6),  # the squared distance from the levels, over the scaled noise
 }
+PASSES = 3  # 40 devices settle in about 10 layers, and 250 in up to 50
 
 
 class SoftIcLayer(nn.Module):
@@ -49,7 +50,8 @@ class SoftIc(UnfoldedReceiver):
     reads = "samples"
 
     def __init__(self, scenario: Scenario, layers: int = 20, taps: int = 320, **options: Any) -> None:
-        options.setdefault("stop_early", True)
+        if options.setdefault("stop_early", True):
+            options.setdefault("passes", PASSES)
         searches, constants = options.setdefault("search_after", list(range(2, layers - 2, 2))), Bounded(CONSTANTS)
         stack = [SoftIcLayer(scenario, constants, index + 1 in searches[:-1]) for index in range(layers)]
         super().__init__(scenario, stack, taps, **options)
