@@ -7,7 +7,8 @@
     <!-- results {from: leaderboard, tasks: [paper, spot], receivers: [lamp, whole], show: [lost, nmse_db]} -->
     <!-- end -->
 
-`tasks` and `receivers` are all of them, unless they are given. With `pairs: [[A, B]]`, each row compares A with B.
+`tasks` and `receivers` are all of them, unless they are given. With `by_task: true`, the rows are the tasks. With
+`pairs: [[A, B]]`, each row compares A with B.
 A picture figures/NAME-STEM.png in a page is copied from STEM.png in that comparison's folder.
 """
 
@@ -55,8 +56,10 @@ def parsed(text: str) -> Any:
     return text or None
 
 
-def table_of(name: str, show: Sequence[str], tasks: Sequence[str] = (), receivers: Sequence[str] = ()) -> Table:
-    """A row for each receiver that can do one of the tasks. For one receiver, a row for each task."""
+def table_of(
+    name: str, show: Sequence[str], tasks: Sequence[str] = (), receivers: Sequence[str] = (), by_task: bool = False
+) -> Table:
+    """A row for each receiver that can do one of the tasks. For one receiver, or `by_task`, a row for each task."""
     rows = {(row["task"], row["receiver"]): row for row in read_rows(name)}
     tasks = tasks or list(dict.fromkeys(task for task, _ in rows))
     receivers = receivers or list(dict.fromkeys(receiver for _, receiver in rows))
@@ -68,6 +71,10 @@ def table_of(name: str, show: Sequence[str], tasks: Sequence[str] = (), receiver
     titles = [SHOWN[key].title for key in show]
     if len(receivers) == 1:
         return Table("", ["Link", *titles], [[task, *cells(task, receivers[0])] for task in tasks])
+    if by_task:  # all receivers have the same bursts
+        counts = [[task, SHOWN["bursts"].cell(rows[task, receivers[0]])] for task in tasks]
+        lines = [[*line, *(cell for one in receivers for cell in cells(line[0], one))] for line in counts]
+        return Table("", ["Link", "Bursts", *(f"{one}: {title}" for one in receivers for title in titles)], lines)
     heading = "{title}" if len(tasks) == 1 else "{task}" if len(show) == 1 else "{task}: {title}"
     lines = [[receiver, *(cell for task in tasks for cell in cells(task, receiver))] for receiver in receivers]
     header = ["Receiver", *(heading.format(task=task, title=title) for task in tasks for title in titles)]
