@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 import unfold
-from unfold.compat.moved import MOVED
+from unfold.compat.imports import OldPaths
+from unfold.compat.moved import MOVED, RENAMED
 
 RELEASED = Path(__file__).with_name("released_names.txt").read_text(encoding="utf-8").split()
 
@@ -27,6 +28,19 @@ def test_every_row_gives_todays_objects():
             elsewhere, _, today = row.renamed.get(name, name).rpartition(":")
             value = getattr(import_module(f"unfold.{elsewhere}") if elsewhere else now, today)
             assert getattr(before, name) is value or hasattr(value, "__spec__")
+
+
+def test_a_module_that_stayed_answers_to_the_names_that_it_lost():
+    for path, names in RENAMED.items():
+        module = import_module(f"unfold.{path}")
+        assert all(getattr(module, name) and name not in vars(module) for name in names), path
+        assert not hasattr(module, "absent")
+    assert pickle.loads(b"cunfold.whole.layer\nFit\n.").__name__ == "TrackFit"
+
+
+def test_a_folder_that_holds_only_a_cache_does_not_hide_an_old_package(tmp_path):
+    (tmp_path / "whole/__pycache__").mkdir(parents=True)
+    assert OldPaths().find_spec("unfold.whole", [str(tmp_path)]).loader_state.module == "receivers.whole"
 
 
 def test_every_form_of_import_works():

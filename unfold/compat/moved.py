@@ -10,6 +10,40 @@ class Moved(NamedTuple):
     renamed: Mapping[str, str] = MappingProxyType({})  # from an old name to the next one, or to module:name
 
 
+def _now_in(module: str, names: str) -> dict[str, str]:
+    return {name: f"{module}:{name}" for name in names.split()}
+
+
+# The names that a module has lost, in the form of `Moved.renamed`, if its path is still in use.
+RENAMED = {
+    "commands.train": _now_in("commands.train_flags", "TRAINER_DEFAULTS DESCRIPTIONS")
+    | _now_in("commands.train_checks", "LEAST"),
+    "compile.kernels": {"Job": "KernelJob"},
+    "evaluation.summary": {"Tally": "ErrorCounts"},
+    "evaluation.sweep": _now_in("evaluation.sweep_settings", "AXES"),
+    "evaluation.under_test": {"Stages": "TwoSteps"},
+    "io.config": _now_in("io.arguments", "CONFIG_FLAGS with_lookalike_named inline_configs expanded as_argument")
+    | _now_in("io.yaml_text", "MAX_VALUES CURES")
+    | _now_in("io.private_api", "type_hints keep_counts"),
+    "receivers.message.cancel": {"Channel": "MessageChannel"},
+    "receivers.message.search": {"Search": "StartSearch"},
+    "receivers.message.sliding": {"Stages": "MessageStages"},
+    "receivers.message.survey": {"Survey": "SectorSurvey"},
+    "receivers.message.tally": {"Tally": "MessageTally"},
+    "receivers.message.view": {"View": "MessageView"},
+    "receivers.refined.receiver": {"Fit": "DeviceFit"},
+    "receivers.refined.signal": {"Paths": "PathSlots"},
+    "receivers.whole.layer": {"Fit": "sensing.paths.fit:TrackFit", "empty_fit": "sensing.paths.fit:empty_fit"}
+    | _now_in("sensing.paths.amplitudes", "least_squares solve pooled"),
+    "receivers.whole.stream.onsets": {"Candidates": "Onsets"},
+    "receivers.whole.stream.view": {"View": "PacketView"},
+    "training.module": _now_in("training.hardware", "require_single_precision"),
+    "training.resuming": _now_in("io.private_api", "settle_progress"),
+    "training.sampling": _now_in("io.private_api", "epoch_and_batches_done"),
+    "training.slurm": {"Job": "SlurmJob"},
+}
+DEMAPPER_TUNING = """GAIN_PRIOR_DOF GAIN_PHASES GAINS_PER_LEVEL MAX_GAINS GAIN_MARGIN MIN_LEVEL GRID_VARIANCE
+    GAIN_CANDIDATES ANNEALING_VARIANCES TOLERATED_LEVEL_ERROR MODEL_LEVEL_ERROR DOUBTFUL_ERROR_SHARE"""
 FIRST_CORE = ("acquisition", "bounded", "detection", "observation", "scale_fit")
 # A package's row covers every module in it that has no row of its own.
 MOVED = {
@@ -109,7 +143,7 @@ MOVED = {
     "receivers.whole.report": Moved("receivers.packets.report", {"Paths": "PacketPaths"}),
     "receivers.whole.search": Moved("sensing.paths.search", {"Search": "CombSearch"}),
     "receivers.whole.tracks": Moved("sensing.paths.tracks"),
-    "receivers.whole.tuning": Moved("sensing.paths.tuning"),
+    "receivers.whole.tuning": Moved("sensing.paths.tuning", _now_in("dsp.tuning", DEMAPPER_TUNING)),
     "receivers.whole.weak_paths": Moved("sensing.paths.weak_paths"),
     "refined": Moved("receivers.refined"),
     "runtime": Moved("compile.allocator"),
