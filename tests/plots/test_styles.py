@@ -14,6 +14,7 @@ from unfold.plots.styles import labels_of, styles_of
         {"x/a/checkpoints/last.ckpt": "x/a", "y/a/checkpoints/last.ckpt": "y/a"},
         {"a/checkpoints/best.ckpt": "a/best.ckpt", "b/checkpoints/best.ckpt": "b/best.ckpt", "last.ckpt": "last.ckpt"},
         {"runs/lamp/checkpoints/last.ckpt": "runs/lamp", "lamp": "lamp", "src/mine.py:Mine": "mine.py:Mine"},
+        {"ours w/o EM": "ours w/o EM", "AMP/EM": "AMP/EM", "/tmp/mine-*": "mine-*"},
     ],
 )
 def test_labels_are_short_and_differ(expected):

@@ -1,9 +1,10 @@
 """A label, a colour and a marker for each receiver. A built-in one has the same in every figure."""
 
 import math
+import os
 from collections.abc import Sequence
 from itertools import cycle
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 from matplotlib import colormaps
@@ -35,7 +36,7 @@ SAYS_NOTHING = ("checkpoints", "last.ckpt")  # every run has these in its path
 
 def labels_of(names: Sequence[str]) -> dict[str, str]:
     """The shortest end of each name that tells it from the others. A run's checkpoint goes by the run's name."""
-    parts = {name: [part for part in PurePath(name).parts if part not in SAYS_NOTHING] or [name] for name in names}
+    parts = {name: _parts(name) or [name] for name in names}
 
     def label(name: str) -> str:
         own = parts[name]
@@ -45,6 +46,14 @@ def labels_of(names: Sequence[str]) -> dict[str, str]:
         return name
 
     return {name: as_text(label(name)) for name in names}
+
+
+def _parts(name: str) -> list[str]:
+    """Those of a path. A label such as `ours w/o EM` is not one."""
+    path = Path(name)
+    if ".ckpt" in name or ".py:" in name or any(os.path.isdir(folder) for folder in path.parents[:-1]):  # noqa: PTH112
+        return [part for part in path.parts if part not in SAYS_NOTHING]
+    return []
 
 
 def as_text(label: str) -> str:
@@ -60,7 +69,5 @@ def styles_of(names: Sequence[str]) -> dict[str, dict[str, Any]]:
         taken = [to_rgb(colour) for colour, _, _ in chosen.values()]
         colour = max(palette, key=lambda one: min((math.dist(to_rgb(one), other) for other in taken), default=0))
         chosen[name] = colour, marker, "-"
-    return {
-        name: {"color": colour, "marker": marker, "linestyle": line, "markersize": 4.5, "linewidth": 1.3}
-        for name, (colour, marker, line) in chosen.items()
-    }
+    keys = ("color", "marker", "linestyle")
+    return {name: dict(zip(keys, chosen[name], strict=True), markersize=4.5, linewidth=1.3) for name in names}
