@@ -21,6 +21,9 @@ def test_a_page_has_the_committed_figures(page):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("conf/results/*.yaml")), ids=lambda path: path.stem)
 def test_committed_results_have_every_receiver_on_all_the_bursts(path):
     config, rows = read_config(path), SCRIPT["read_rows"](path.stem)
+    for link in config["tasks"].values() if isinstance(config["tasks"], dict) else ():
+        if isinstance(link, dict):
+            link.pop("codes", None)  # it may be a file that `make results` trains
     bursts = {trial.name: trial.bursts for trial in trials_of(config["tasks"], {})}
     assert [(row["task"], row["receiver"]) for row in rows] == [
         (task, label) for task in bursts for label in labelled(config["receivers"])
