@@ -14,7 +14,7 @@ from unfold.evaluation.comparison.tables import documents
 from unfold.evaluation.lineup import Lineup
 from unfold.evaluation.sweep import Ranks, SweepRun
 from unfold.evaluation.sweep_folder import SweepFolder, write_csv, write_text
-from unfold.evaluation.sweep_settings import Sweep, sweep_of
+from unfold.evaluation.sweep_settings import Sweep, keys_of, sweep_of
 from unfold.inference.accelerator import device_for
 from unfold.link.scenario import Scenario
 
@@ -43,8 +43,8 @@ def compare(
             checkpoint, a run's folder, `FILE.py:Class`, a class, or a loaded model. A pattern such as `runs/mine-*`,
             or a list in the dict, is a group of runs, and gives one row. In a list, `shipped` stands for
             every shipped model. Only receivers that are given by name can be resumed.
-        tasks: The names of tasks. Or a dict from names of your own to links: each has keys of `Scenario`, and may have
-            the `task` to start from, a number of `bursts`, and the exact number of `senders`.
+        tasks: The names of tasks. Or a dict from names of your own to links: each is a `Scenario`, or its keys. These
+            may have the `task` to start from, a number of `bursts`, and the exact number of `senders`.
         out: The folder for the tables and the plots, from which a stopped run resumes. If None, nothing is kept.
         max_bursts: Run at most this many bursts of each task.
         split: Use `validation` for tuning, and `test` for reported results.
@@ -62,7 +62,7 @@ def compare(
     Raises:
         InputError: A task is unknown, or a name or a pattern matches no receiver.
     """
-    groups, trials = groups_of(receivers), trials_of(tasks, _keys_of(scenario), split, max_bursts)
+    groups, trials = groups_of(receivers), trials_of(tasks, keys_of(scenario), split, max_bursts)
     ranks = Ranks(device_for(accelerator))
     with _folder(out, wandb) as folder:
         options: dict[str, Any] = {"allow_import": allow_import, "compiled": compile, "roc": roc and out is not None}
@@ -108,7 +108,7 @@ def sweep(
         settings["captures"] = str(captures) if isinstance(captures, str | Path) else list(map(str, captures))
     given = labelled(receivers)
     settings |= {"receivers": list(given), "values": [float(value) for value in values]}
-    chosen, ranks = sweep_of(settings, _keys_of(scenario), task), Ranks(device_for(accelerator))
+    chosen, ranks = sweep_of(settings, keys_of(scenario), task), Ranks(device_for(accelerator))
     with _folder(out, wandb) as folder:
         rows = chosen.rows(SweepRun(chosen, SweepFolder(folder), ranks, Lineup(given, allow_import, compile)).finish())
         if out is not None and ranks.rank == 0:
@@ -149,12 +149,6 @@ def _log(settings: dict[str, Any], rows: list[dict[str, Any]], pictures: list[Pa
     if pictures:
         logger.log_image("plots", [str(path) for path in pictures])
     logger.experiment.finish()
-
-
-def _keys_of(scenario: Scenario | Mapping[str, Any] | None) -> dict[str, Any]:
-    if isinstance(scenario, Scenario):
-        return {key: value for key, value in vars(scenario).items() if value != getattr(Scenario(), key)}
-    return dict(scenario or {})
 
 
 @contextmanager

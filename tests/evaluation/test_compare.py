@@ -10,18 +10,19 @@ import pytest
 import torch
 
 import unfold
-from tests.evaluation.own import LINK, guess
+from tests.evaluation.own import GUESS, LINK, guess
 from tests.support import QUIET, ROOT, SMALL, SMALL_FLAGS, SMALL_LINK, python, write_examples
 from tests.support import unfold as command
 from unfold import InputError, InputWarning
-from unfold.evaluation.comparison.settings import trials_of
+from unfold.evaluation.comparison.settings import groups_of, trials_of
 from unfold.evaluation.comparison.soft_outputs import reliability_points, roc_points
+from unfold.evaluation.comparison.tables import figure
 from unfold.evaluation.summary import Record
 from unfold.io.checkpoint import read_checkpoint
 from unfold.link.tasks import TASKS
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
-ODD_LABELS = ["=1+1", "a_b 5% & c", "_first", "[x] *y* | $z^$ \\input{a} #~<b>", "0.5"]
+ODD_LABELS = ["=1+1", "a_b 5% & c", "_first", "[x] *y* | $z^$ \\input{a} #~<b>", "0.5", "λΣ ≥ é"]
 TASK = f"--tasks={json.dumps(LINK)}"
 
 
@@ -163,6 +164,46 @@ def test_a_loaded_model_is_built_for_the_link_unless_it_was_changed():
     assert shorter["parameters"] < loaded["parameters"] and model.training
 
 
+def test_a_failure_at_any_burst_costs_one_row_and_is_tried_again(unrendered):
+    needs_a_file = GUESS.replace("COUNT", "1").replace("        logits =", "        HERE\n        logits =")
+    Path("first.py").write_text(needs_a_file.replace("HERE", "open('table.bin').close()"))
+    fifth = unfold.simulate(SMALL, 5).y[4:]
+    model = unfold.plugins.load_class(guess(1))(SMALL)
+    receivers = {"late": lambda y, codes: 1 / 0 if torch.equal(y, fifth) else model(y, codes), "able": guess(1)}
+    with pytest.warns(InputWarning, match="failed with"):
+        late, able, first = unfold.compare(receivers | {"first": "first.py:Guess"}, LINK, "out")
+    assert ("ZeroDivisionError" in late["reason"], late["lost"], able["bursts"]) == (True, None, 6)
+    with pytest.warns(InputWarning, match="failed with FileNotFoundError"):
+        unfold.compare(["first.py:Guess"], LINK, "out")
+    Path("table.bin").touch()
+    assert first["lost"] is None and unfold.compare(["first.py:Guess"], LINK, "out")[0]["lost"] == able["lost"]
+
+
+def test_objects_of_one_class_are_numbered_and_a_function_has_the_weights_that_it_uses():
+    one, other = (unfold.plugins.load_class(guess(count))(SMALL) for count in (0, 6))
+    rows = unfold.compare([one, other, lambda y, codes: other(y, codes)], {"own": SMALL}, max_bursts=2)
+    assert [(row["receiver"], row["missed"], row["parameters"]) for row in rows] == [
+        ("Guess", 1, 1),
+        ("Guess 2", 0, 1),
+        ("<lambda>", 0, 1),
+    ]
+
+
+def test_the_epochs_of_one_training_are_not_seeds():
+    for name in ("a/checkpoints/last", "a/checkpoints/best", "b/checkpoints/last"):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(f"{name}.ckpt").touch()
+    with pytest.warns(InputWarning, match="mine: 2 of its runs are checkpoints of a,"):
+        groups_of({"mine": "*/checkpoints/*.ckpt"})
+    with warnings.catch_warnings(action="error"):
+        assert len(groups_of({"mine": Path().glob("*/checkpoints/last.ckpt")})["mine"]) == 2
+
+
+@pytest.mark.parametrize(("spread", "text"), [(0, "0"), (0.013, "0.01"), (0.26, "0.3"), (12.34, "12.3")])
+def test_only_runs_that_agree_show_no_spread(spread, text):
+    assert figure({"x": 2, "x_spread": spread, "x_low": 1, "x_high": 3}, "x") == f"2.0 ± {text} [1.0, 3.0]"
+
+
 def test_an_object_is_never_taken_from_the_folder(unrendered):
     model = unfold.plugins.load_class(guess(0))(SMALL)
     (before,) = unfold.compare({"mine": model}, LINK, "out")
@@ -195,6 +236,11 @@ def test_only_the_standard_bursts_go_by_a_tasks_name():
         ("--receivers=[genie,nobody.py:Mine]", "nobody.py: no such file"),
         ("--receivers=[lamp@pahts]", "the operator after @ must be one of"),
         ("--receivers=[genie,genie]", "each under another name"),
+        ("--receivers={a: genie, a: lamp}", "receivers.a is given twice"),
+        ("--receivers={a:genie}", "a space after each colon"),
+        ("--receivers={a: runs/[12]}", "is not valid YAML"),
+        ("--receivers={&a: genie}", "a label was read as None"),
+        ("--tasks={a: spot, a: paper}", "tasks.a is given twice"),
         ("--receivers=[.]", "is not a run's folder"),
         ("--redo=[oamp]", "redo names oamp"),
         ("--redo=oamp", "redo names oamp, but"),
@@ -217,12 +263,13 @@ def odd_table(monkeypatch):
 
 @pytest.mark.slow
 def test_labels_stay_text_in_every_file(odd_table):
-    assert [row["receiver"] for row in table("out/table.csv")][:5] == ["'=1+1", *ODD_LABELS[1:]]
+    assert [row["receiver"] for row in table("out/table.csv")][:6] == ["'=1+1", *ODD_LABELS[1:]]
     for path in Path("out").rglob("*.csv"):
         assert not [cell for row in table(path) for cell in row.values() if cell.startswith("=")], path
     markdown, latex = (Path(f"out/table.{end}").read_text(encoding="utf-8") for end in ("md", "tex"))
     assert r"| a\_b 5% \& c |" in markdown and r"\*y\* \| \$z^\$ \\input{a}" in markdown
     assert "\na\\_b 5\\% \\& c & " in latex and "\n{[}x{]} " in latex and r"\input" not in latex
+    assert r"$\lambda$$\Sigma$ $\ge$ é & " in latex
     assert all(Path(f"out/{name}").stat().st_size > 5000 for name in ("roc.png", "lost_against_flops.pdf"))
 
 

@@ -11,11 +11,13 @@ import torch
 
 import unfold
 from tests.evaluation.own import GUESS, LINK, guess
-from tests.support import SMALL_FLAGS, SMALL_LINK, SMALL_SIZES
+from tests.support import SMALL, SMALL_FLAGS, SMALL_LINK, SMALL_SIZES
 from tests.support import unfold as command
 from unfold import InputError, InputWarning
+from unfold.evaluation import lineup
 from unfold.evaluation.sweep_settings import sweep_of
 from unfold.io.checkpoint import read_checkpoint
+from unfold.plugins import FILE_PREFIX
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 UNSWEPT = {key: value for key, value in SMALL_LINK.items() if key != "snr_db"}
@@ -72,6 +74,39 @@ def test_edited_code_does_not_resume_but_a_new_comment_does(case):
     with pytest.raises(InputError, match=f"because {name} or something that it loads has changed"):
         sweep(name)
     assert Path("out/bursts.jsonl").read_text() == log
+
+
+def test_results_of_a_module_that_python_still_holds_are_not_kept():
+    files, name, helper = EDITS["a helper"]
+    write(files)
+    unfold.compare([name], LINK, "out")
+    write({helper: "COUNT = 3 + 3\n"})
+    with pytest.warns(InputWarning) as said:
+        assert unfold.compare([name], LINK, "out")[0]["missed"] > 0
+    assert "own_helper.py: was edited after Python imported it" in str(said[0].message)
+    for module in [key for key in sys.modules if key.startswith(("own_helper", FILE_PREFIX))]:  # as a restart would
+        del sys.modules[module]
+    lineup._IMPORTED.clear()
+    with pytest.warns(InputWarning, match="are run again"):
+        assert unfold.compare([name], LINK, "out")[0]["missed"] == 0
+
+
+def test_an_edit_during_a_run_mixes_no_results():
+    def editor(y, codes):
+        guess(6, "mine.py")
+        return model(y, codes)
+
+    model = unfold.plugins.load_class(guess(0))(SMALL)
+    rows = unfold.sweep([guess(0, "mine.py"), editor], [1, 2], scenario=UNSWEPT, max_bursts=2)
+    assert [row["missed"] for row in rows[:2]] == [1, 1]
+    with pytest.raises(InputError, match="changed during this run"):
+        unfold.compare([guess(0, "mine.py"), editor], LINK, max_bursts=2)
+
+
+def test_a_sweep_leaves_a_comparisons_folder_alone():
+    unfold.compare([guess(1)], LINK, "out", max_bursts=1)
+    with pytest.raises(InputError, match="holds a comparison"):
+        sweep("genie")
 
 
 def test_weights_that_a_class_loads_are_its_code_too():

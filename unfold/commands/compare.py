@@ -6,9 +6,12 @@ from typing import Any, Literal
 from unfold.commands.launching import launch
 from unfold.commands.parsing import given_scenario, new_parser, parse
 from unfold.commands.sweep import add_running_arguments
+from unfold.errors import InputError
 from unfold.evaluation.comparison.run import run_comparison
 from unfold.evaluation.comparison.settings import groups_of, trials_of
 from unfold.experiments import save_comparison
+from unfold.io.arguments import with_equals
+from unfold.io.yaml_text import parse_yaml
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS
 
@@ -54,6 +57,7 @@ def run(arguments: list[str]) -> None:
     add("--redo", type=list[str] | str, default=[], help="The labels to run again, although --out has their results.")
     add_running_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
+    _require_yaml(arguments)
     args = parse(parser, arguments)
     groups, out = groups_of(args.receivers), Path(args.out)
     trials = trials_of(args.tasks, given_scenario(parser, arguments), args.split, args.max_bursts)
@@ -64,3 +68,16 @@ def run(arguments: list[str]) -> None:
         save_comparison(result, out, args.wandb)
         print((out / "table.md").read_text(encoding="utf-8"))
         print(f"Wrote {out / 'table.csv'}, table.md, table.tex and the plots.")
+
+
+def _require_yaml(arguments: list[str]) -> None:
+    """The parser would take a mistyped list for one name, and keep only the last of two equal labels."""
+    for flag, _, text in (argument.partition("=") for argument in with_equals(arguments)):
+        if flag in ("--receivers", "--tasks", "--redo") and text.startswith(("[", "{")):
+            try:
+                parse_yaml(f"{flag[2:]}: {text}")
+            except InputError as error:
+                advice = (
+                    "Put a space after each colon, and quotes around a name that has brackets or starts with a sign"
+                )
+                raise InputError(f"{flag}={text}: {error}. {advice}") from error

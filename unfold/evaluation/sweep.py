@@ -5,6 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,14 +17,13 @@ from tqdm import tqdm
 
 from unfold.compat import version1
 from unfold.errors import InputError, warn
-from unfold.evaluation.lineup import Lineup
+from unfold.evaluation.lineup import Lineup, code_mark
 from unfold.evaluation.scores import score
 from unfold.evaluation.stored_set import StoredSet
 from unfold.evaluation.summary import Record, records_of
 from unfold.evaluation.sweep_folder import Records, SweepFolder
 from unfold.evaluation.sweep_settings import Sweep
-from unfold.evaluation.under_test import DENSE, ReceiverUnderTest, checked, inputs_for
-from unfold.io.user_code import code_digest
+from unfold.evaluation.under_test import DENSE, ReceiverUnderTest, checked, inputs_for, noting_failure
 from unfold.link.bursts import Simulator, Truth
 from unfold.plugins import names_a_class
 
@@ -65,7 +65,8 @@ class SweepRun:
     """One sweep in one folder.
 
     An `observer` gets a receiver, its inputs and its result, and the burst's truth. What it returns is kept in that
-    burst's record, as `notes`.
+    burst's record, as `notes`. If `failures` is given, a receiver that raises an error stops alone, and its reason is
+    put there.
     """
 
     sweep: Sweep
@@ -74,6 +75,7 @@ class SweepRun:
     lineup: Lineup
     observer: Observer | None = None
     title: str = ""
+    failures: dict[str, str] | None = None
 
     def finish(self, again: Collection[str] = ()) -> Records:
         """Run the bursts that the folder lacks, and all those of the receivers in `again`."""
@@ -94,12 +96,12 @@ class SweepRun:
 
     def _open(self, again: Collection[str]) -> Records:
         sweep, folder, lineup = self.sweep, self.folder, self.lineup
-        for value in reversed(sweep.values):  # refuse a bad receiver or file before anything is written
-            receivers = self._build(value, sweep.source(value))
+        self._points = {value: self._build(value) for value in sweep.values}
+        receivers = self._points[sweep.values[0]][1]
 
         def opened() -> tuple[Records, int]:
             marks, channel = lineup.fingerprints(receivers), sweep.scenario.channel
-            marks["code"] |= {channel: code_digest(channel)} if channel and names_a_class(channel) else {}
+            marks["code"] |= {channel: code_mark(channel)} if channel and names_a_class(channel) else {}
             files = {"files": [_digest(path) for path in sweep.files()] or None}
             unnamed = [label for label in receivers if lineup.name_of(label) is None]
             return folder.open(sweep.settings() | marks | files, [*again, *unnamed]), folder.version
@@ -107,10 +109,12 @@ class SweepRun:
         records, folder.version = self.ranks.on_first(opened)
         if folder.version == 1:
             warn(f"{folder.path}: {version1.resuming_notice(any(name in DENSE for name in sweep.receivers))}")
+            self._points = {value: self._build(value) for value in sweep.values}
         return records
 
-    def _build(self, value: float, source: Source) -> dict[str, ReceiverUnderTest]:
-        receivers = {}
+    def _build(self, value: float) -> tuple[Source | None, dict[str, ReceiverUnderTest]]:
+        """All points are built at the start, so bad input is refused early, and a later edit changes none."""
+        receivers, source = {}, self.sweep.source(value)
         for name in self.sweep.receivers:
             try:
                 receivers[name] = tested = self.lineup.build(name, self.sweep.at(value), self.folder.version == 1)
@@ -120,16 +124,17 @@ class SweepRun:
                 if str(error).startswith(name.partition(":")[0]):
                     raise
                 raise InputError(f"{name}: {error}") from error
-        return receivers
+        return None if isinstance(source, StoredSet) else source, receivers  # only one capture stays in memory
 
     def _run_point(self, value: float, records: Records) -> Iterator[int]:
         """Add to `records` until every receiver has stopped: in order, however many ranks run. Yields the progress."""
-        sweep, ranks, source = self.sweep, self.ranks, self.sweep.source(value)
+        sweep, ranks, (source, built) = self.sweep, self.ranks, self._points.pop(value)
+        source, failures = source or sweep.source(value), {} if self.failures is None else self.failures
 
         def running(name: str) -> bool:
-            return not sweep.stopped_by(name, records[name, value], value)
+            return name not in failures and not sweep.stopped_by(name, records[name, value], value)
 
-        receivers = {name: tested for name, tested in self._build(value, source).items() if running(name)}
+        receivers = {name: tested for name, tested in built.items() if running(name)}
         for tested in receivers.values():
             tested.receiver.to(ranks.device)
             if self.lineup.compiled:
@@ -138,13 +143,48 @@ class SweepRun:
             first, new = min(done.values()), []
             own = first + ranks.rank
             due = {name: receivers[name] for name, count in done.items() if count <= own < sweep.limit(name, value)}
-            ours = _run_burst(due, own, source, ranks.device, self.observer) if due else {}
-            for index, results in enumerate(ranks.gather(ours), start=first):
+            ours = self._run_burst(due, own, source) if due else ({}, {})
+            for index, (results, reasons) in enumerate(ranks.gather(ours), start=first):
+                failures |= {name: reasons[name] for name in filter(running, reasons)}
                 for name in filter(running, results):
                     records[name, value].append(self.folder.as_stored(results[name]))
                     new.append((name, value, index, records[name, value][-1]))
             ranks.on_first(partial(self._save, new, records))
             yield first + ranks.count
+
+    @torch.no_grad()
+    def _run_burst(
+        self, receivers: Mapping[str, ReceiverUnderTest], index: int, source: Source
+    ) -> tuple[dict[str, Record], dict[str, str]]:
+        """The records, and the reasons of those that failed."""
+        bursts, results, reasons = source.burst(index), {}, dict[str, str]()
+        sampled = any(tested.receiver.reads == "samples" for tested in receivers.values())
+        samples = source.sampled(index).samples if sampled else None
+        shared: dict[str, tuple[Any, float]] = {}
+
+        def inputs(tested: ReceiverUnderTest) -> tuple[Tensor, Tensor]:
+            signal, codes = inputs_for(tested, source, [index], bursts, samples)
+            return signal.to(self.ranks.device), codes.to(self.ranks.device)
+
+        for name, tested in receivers.items():
+            with nullcontext() if self.failures is None else noting_failure(name, reasons):
+                (signal, codes), start = inputs(tested), time.perf_counter()
+                if stages := tested.stages:
+                    if stages.key not in shared:
+                        shared[stages.key] = stages.first(signal, codes), time.perf_counter() - start
+                    halfway, seconds = shared[stages.key]
+                    start = time.perf_counter() - seconds  # every receiver that shares a stage is charged for it
+                    detection = stages.second(halfway)
+                else:
+                    detection = tested.receiver(signal, codes)
+                plain = checked(name, detection, bursts)
+                (record,) = records_of(score(plain, bursts.truth), time.perf_counter() - start)
+                if not (tested.receiver.estimates_channel and bursts.truth.response.shape[1]):
+                    record = record._replace(nmse=math.nan)
+                if self.observer:  # new inputs, since a user's receiver may have worked in place
+                    record = record._replace(notes=self.observer(tested, inputs(tested), detection, bursts.truth))
+                results[name] = record
+        return results, reasons
 
     def _save(self, new: list[tuple[str, float, int, Record]], records: Records) -> None:
         for entry in new:
@@ -153,7 +193,8 @@ class SweepRun:
             self._write_results(records)
 
     def _write_results(self, records: Records) -> None:
-        self.folder.write_results(self.sweep.rows(records), self.sweep.pairs(records))
+        if rows := self.sweep.rows(records):
+            self.folder.write_results(rows, self.sweep.pairs(records))
         self._saved = time.monotonic()
 
 
@@ -168,37 +209,3 @@ def _digest(path: Path) -> str:
     """So that a sweep does not resume on other bursts."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
-
-
-@torch.no_grad()
-def _run_burst(
-    receivers: Mapping[str, ReceiverUnderTest],
-    index: int,
-    source: Source,
-    device: torch.device | str,
-    observer: Observer | None,
-) -> dict[str, Record]:
-    bursts, results = source.burst(index), {}
-    sampled = any(tested.receiver.reads == "samples" for tested in receivers.values())
-    samples = source.sampled(index).samples if sampled else None
-    shared: dict[str, tuple[Any, float]] = {}
-    for name, tested in receivers.items():
-        signal, codes = (tensor.to(device) for tensor in inputs_for(tested, source, [index], bursts, samples))
-        start = time.perf_counter()
-        if stages := tested.stages:
-            if stages.key not in shared:
-                shared[stages.key] = stages.first(signal, codes), time.perf_counter() - start
-            halfway, seconds = shared[stages.key]
-            start = time.perf_counter() - seconds  # every receiver that shares a stage is charged for it
-            detection = stages.second(halfway)
-        else:
-            detection = tested.receiver(signal, codes)
-        plain = checked(name, detection, bursts)
-        (record,) = records_of(score(plain, bursts.truth), time.perf_counter() - start)
-        if not (tested.receiver.estimates_channel and bursts.truth.response.shape[1]):
-            record = record._replace(nmse=math.nan)
-        if observer:  # new inputs, since a user's receiver may have worked in place
-            signal, codes = (tensor.to(device) for tensor in inputs_for(tested, source, [index], bursts, samples))
-            record = record._replace(notes=observer(tested, (signal, codes), detection, bursts.truth))
-        results[name] = record
-    return results

@@ -39,6 +39,8 @@ class SweepFolder:
         if not self.settings.exists():
             if self.log.exists() or (self.path / "results.csv").exists():
                 raise InputError(f"{self.path}: holds results but no settings.json; choose another --out")
+            if any(self.path.glob("tasks/*/costs.json")):
+                raise InputError(f"{self.path}: holds a comparison; choose another --out")
             write_json(self.settings, asked)
             return defaultdict(list)
         stored = self._stored()

@@ -255,6 +255,13 @@ class Sweep:
         ]
 
 
+def keys_of(link: Scenario | Mapping[str, Any] | None, start: Scenario | None = None) -> dict[str, Any]:
+    """A link's keys. A `Scenario` has those in which it differs from `start`, or from the default."""
+    if isinstance(link, Scenario):
+        return {key: value for key, value in asdict(link).items() if value != getattr(start or Scenario(), key)}
+    return dict(link or {})
+
+
 def link_of(keys: Mapping[str, Any], task: str | None = None) -> Scenario:
     """The scenario of a task or the default one, with these keys changed."""
     if unknown := [key for key in keys if key not in vars(Scenario())]:

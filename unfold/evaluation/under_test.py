@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from unfold.compat.version1 import blanked, first_release_constants
-from unfold.errors import InputError
+from unfold.errors import InputError, one_line
 from unfold.evaluation.loaded import for_link
 from unfold.evaluation.stored_set import StoredSet
 from unfold.io.checkpoint import load_receiver, locate
@@ -122,6 +122,7 @@ BUILT_IN: dict[str, Callable[..., ReceiverUnderTest]] = DENSE | {
 UNTRAINED = "@untrained"  # after a model's name, for the weights with which its training starts
 SUFFIXES = re.compile(r"(@[a-z]+)*$")  # that one, or an operator such as @samples
 LAST = "checkpoints/last.ckpt"  # in a run's folder
+FAILED = "failed with"  # starts the reason of a receiver that did not refuse the link, but raised another error
 
 
 def build_under_test(
@@ -232,6 +233,17 @@ def checked(name: str, result: Sequence[Any], bursts: Bursts) -> Detection:
     if any(len(row[row >= 0].unique()) < len(row[row >= 0]) for row in detection.taps):
         raise InputError(f"{name}: the result lists a tap twice. Sum the paths that share a tap into one slot")
     return detection
+
+
+@contextmanager
+def noting_failure(name: str, reasons: dict[str, str]) -> Iterator[None]:
+    """A user's receiver may raise anything on a link that it was not written for. The others should still run."""
+    try:
+        yield
+    except InputError as error:
+        reasons[name] = one_line(error).removeprefix(f"{name}: ").replace("`", "")
+    except Exception as error:
+        reasons[name] = f"{FAILED} {type(error).__name__}: {one_line(error)[:200]}"
 
 
 def split_suffixes(name: str) -> tuple[str, str]:

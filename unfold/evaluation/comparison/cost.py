@@ -2,20 +2,16 @@
 
 import statistics
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfold.errors import InputError, one_line
 from unfold.evaluation.comparison.operations import counting_operations
 from unfold.evaluation.loaded import modules_of
-from unfold.evaluation.under_test import ReceiverUnderTest, checked, inputs_for
+from unfold.evaluation.under_test import ReceiverUnderTest, checked, inputs_for, noting_failure
 from unfold.link.bursts import Bursts, Simulator
-
-FAILED = "failed with"  # starts the reason of a receiver that did not refuse the link, but raised another error
 
 
 class Cost(NamedTuple):
@@ -28,10 +24,13 @@ class Cost(NamedTuple):
     reason: str = ""
 
 
-def count_parameters(model: Any) -> int:
-    """Real numbers, so a complex weight counts twice. A weight that layers share counts once."""
-    weights = {id(weight): weight for module in modules_of(model) for weight in module.parameters()}
-    return sum(weight.numel() * (1 + weight.is_complex()) for weight in weights.values())
+def count_parameters(model: Any, used: Iterable[Tensor] = ()) -> int:
+    """Real numbers, so a complex weight counts twice. A weight that layers share counts once.
+
+    A function shows no weights, and a class may hide some. Then those count that it has `used`.
+    """
+    held = {weight for module in modules_of(model) for weight in module.parameters()}
+    return max(sum(weight.numel() * (1 + weight.is_complex()) for weight in weights) for weights in (held, used))
 
 
 @torch.no_grad()
@@ -42,6 +41,7 @@ def measure_costs(
     sampled = any(tested.receiver.reads == "samples" for tested in receivers.values())
     flops, seconds = ({name: list[float]() for name in receivers} for _ in range(2))
     unknown, reasons = {name: set[str]() for name in receivers}, dict[str, str]()
+    used = {name: set[Tensor]() for name in receivers}
 
     def turns(count: int) -> Iterator[tuple[str, ReceiverUnderTest, list[Tensor], Bursts]]:
         for index in range(count):
@@ -60,32 +60,23 @@ def measure_costs(
             checked(name, result, bursts)
             flops[name].append(counter.flops)
             unknown[name] |= counter.unknown
+            used[name] |= counter.weights
     for _, tested, inputs, _ in turns(1 if compiled else 0):
         tested.receiver.compile_kernels()
         tested.receiver(*inputs)
     for name, tested, inputs, _ in turns(count):
-        start = time.perf_counter()
-        torch.as_tensor(tested.receiver(*inputs)[0]).cpu()  # this waits for a GPU
-        seconds[name].append(time.perf_counter() - start)
+        with noting_failure(name, reasons):
+            start = time.perf_counter()
+            torch.as_tensor(tested.receiver(*inputs)[0]).cpu()  # this waits for a GPU
+            seconds[name].append(time.perf_counter() - start)
     return {
         name: Cost(reason=reasons[name])
         if name in reasons
         else Cost(
-            count_parameters(tested.model),
+            count_parameters(tested.model, used[name]),
             statistics.fmean(flops[name]),
             1e3 * statistics.fmean(seconds[name]),
             ", ".join(sorted(unknown[name])),
         )
         for name, tested in receivers.items()
     }
-
-
-@contextmanager
-def noting_failure(name: str, reasons: dict[str, str]) -> Iterator[None]:
-    """A user's receiver may raise anything on a link that it was not written for. The others should still run."""
-    try:
-        yield
-    except InputError as error:
-        reasons[name] = one_line(error).removeprefix(f"{name}: ").replace("`", "")
-    except Exception as error:
-        reasons[name] = f"{FAILED} {type(error).__name__}: {one_line(error)[:200]}"

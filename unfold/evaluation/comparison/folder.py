@@ -7,6 +7,7 @@ from typing import Any
 from unfold.errors import warn
 from unfold.evaluation.comparison.cost import Cost
 from unfold.evaluation.sweep_folder import SweepFolder, write_json
+from unfold.evaluation.under_test import FAILED
 from unfold.io.files import reading, require_version
 
 COSTS_VERSION = 1
@@ -23,7 +24,8 @@ class TaskFolder(SweepFolder):
             with reading(path, "the costs of a comparison"):
                 stored = json.loads(path.read_text(encoding="utf-8"))
                 require_version(stored["format_version"], COSTS_VERSION)
-                if stored["conditions"] == conditions:
+                failed = any(cost["reason"].startswith(FAILED) for cost in stored["costs"].values())
+                if stored["conditions"] == conditions and not failed:  # the cause of a failure may be gone
                     return {name: Cost(**cost) for name, cost in stored["costs"].items()}
         costs = dict(measure())
         fields = {name: cost._asdict() for name, cost in costs.items()}

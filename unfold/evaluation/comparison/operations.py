@@ -87,14 +87,19 @@ SCATTERS = {"index_add": 3, "scatter_add": 2, "scatter_reduce": 2}  # the argume
 
 
 class OperationCounter(TorchDispatchMode):
-    """Counts the operations inside a `with` block. `unknown` names those for which it has no formula."""
+    """Counts the operations inside a `with` block. `unknown` names those for which it has no formula.
+
+    `weights` holds the parameters that they read.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.flops, self.unknown = 0.0, set[str]()
+        self.flops, self.unknown, self.weights = 0.0, set[str](), set[Tensor]()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        lists = (one if isinstance(one, list | tuple) else [one] for one in args)
+        self.weights.update(one for some in lists for one in some if isinstance(one, torch.nn.Parameter))
         with self:  # in inference mode, `matmul` and its like arrive whole
             if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                 return result

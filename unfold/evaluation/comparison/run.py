@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unfold.errors import InputError, warn
-from unfold.evaluation.comparison.cost import FAILED, Cost, measure_costs, noting_failure
+from unfold.evaluation.comparison.cost import Cost, measure_costs
 from unfold.evaluation.comparison.folder import TaskFolder
 from unfold.evaluation.comparison.rows import Row, empty_row, group_row, pair_rows
 from unfold.evaluation.comparison.settings import Trial
@@ -15,6 +15,7 @@ from unfold.evaluation.comparison.soft_outputs import reliability_points, roc_po
 from unfold.evaluation.lineup import Lineup
 from unfold.evaluation.summary import Record
 from unfold.evaluation.sweep import Ranks, SweepRun
+from unfold.evaluation.under_test import FAILED, noting_failure
 from unfold.io.files import require_writable
 from unfold.io.user_code import package_digest
 
@@ -68,15 +69,16 @@ def run_comparison(
     for trial in trials:
         folder = TaskFolder(out / "tasks" / trial.folder_name)
         costs = ranks.on_first(partial(_costs, trial, folder, lineup, ranks, bool(again)))
-        able = {label: runs for label, runs in groups.items() if not _reason(runs, costs)}
         records: dict[str, list[Record]] = {}
-        if keys := list(dict.fromkeys(key for runs in able.values() for key in runs)):
-            sweep = trial.sweep(keys)
-            found = SweepRun(sweep, folder, ranks, lineup, partial(soft_notes, roc=roc), trial.name).finish(again)
+        if keys := list(dict.fromkeys(key for runs in groups.values() if not _reason(runs, costs) for key in runs)):
+            sweep, observer, failures = trial.sweep(keys), partial(soft_notes, roc=roc), dict[str, str]()
+            found = SweepRun(sweep, folder, ranks, lineup, observer, trial.name, failures).finish(again)
+            costs |= {key: Cost(reason=reason) for key, reason in failures.items()}
             records = {key: found[key, sweep.values[0]][: trial.bursts] for key in keys}
         result.add(trial, groups, records, costs)
-        for label, runs in able.items() if ranks.rank == 0 else ():
-            _check_group(label, {key: records[key] for key in runs}, costs, roc)
+        for label, runs in groups.items():
+            if ranks.rank == 0 and not _reason(runs, costs):
+                _check_group(label, {key: records[key] for key in runs}, costs, roc)
     if ranks.rank == 0:
         _report(result.rows)
     return result

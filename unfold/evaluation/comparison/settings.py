@@ -4,13 +4,13 @@ import glob
 import math
 import os
 import re
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from unfold.errors import InputError, require_count, warn
-from unfold.evaluation.sweep_settings import SENDERS, Sweep, link_of
+from unfold.evaluation.sweep_settings import SENDERS, Sweep, keys_of, link_of
 from unfold.evaluation.under_test import BUILT_IN, LAST, checkpoint_of, split_suffixes
 from unfold.io.files import shipped
 from unfold.io.user_code import digest
@@ -46,7 +46,7 @@ class Trial(NamedTuple):
     def folder_name(self) -> str:
         if self.name in TASKS:
             return self.name
-        link = repr((self.name, _changes(self.scenario, Scenario()), self.split, self.senders))
+        link = repr((self.name, keys_of(self.scenario), self.split, self.senders))
         return f"{re.sub('[^A-Za-z0-9]+', '-', self.name).strip('-')[:60]}-{digest([link.encode()])[:6]}"
 
     def sweep(self, receivers: list[str]) -> Sweep:
@@ -76,8 +76,8 @@ def trials_of(tasks: Any, link: Mapping[str, Any], split: str = "test", max_burs
 
 
 def _trial(name: str | None, given: Any, link: Mapping[str, Any], split: str) -> Trial:
-    is_link = name is not None and isinstance(given, Mapping | None)
-    keys: dict[str, Any] = dict(given or {}) if is_link else {"task": str(given)}
+    is_link = name is not None and isinstance(given, Scenario | Mapping | None)
+    keys: dict[str, Any] = keys_of(given) if is_link else {"task": str(given)}
     start = str(keys.pop("task", name if name in TASKS else "paper"))
     task = task_named(start)
     bursts, senders = keys.pop("bursts", task.bursts), keys.pop(SENDERS, None)
@@ -90,15 +90,11 @@ def _trial(name: str | None, given: Any, link: Mapping[str, Any], split: str) ->
     for key, reason in idle_keys(scenario).items():
         if keys.get(key) is not None:
             warn(f"tasks.{name}.{key} has no effect: {reason}")
-    changes = [f"{key}={_plain(value)}" for key, value in _changes(scenario, link_of(keys, start)).items()]
+    changes = [f"{key}={_plain(value)}" for key, value in keys_of(scenario, link_of(keys, start)).items()]
     changes += [split] if split != "test" else []
     trial = Trial((name or start) + (f" ({', '.join(changes)})" if changes else ""), scenario, bursts, split, senders)
     trial.source()  # refuse a bad link before any is run
     return trial
-
-
-def _changes(scenario: Scenario, start: Scenario) -> dict[str, Any]:
-    return {key: value for key, value in asdict(scenario).items() if value != getattr(start, key)}
 
 
 def _plain(value: Any) -> str:
@@ -111,7 +107,7 @@ def groups_of(receivers: Any) -> dict[str, dict[str, Any]]:
     """The runs of each label. A run's key is its name, or is made from the label if it is a Python object."""
     groups = {}
     for label, given in labelled(receivers).items():
-        members = list(given) if isinstance(given, list | tuple) else [given]
+        members = list(given) if isinstance(given, list | tuple | Iterator) else [given]
         runs: dict[str, Any] = {}
         for place, member in enumerate(members, start=1):
             if isinstance(member, str | os.PathLike):
@@ -120,21 +116,35 @@ def groups_of(receivers: Any) -> dict[str, dict[str, Any]]:
                 runs[f"{label} (object {place})"] = member
         if not runs:
             raise InputError(f"receivers: {label} lists no run")
+        _warn_of_one_training(label, runs)
         groups[label] = runs
     return groups
 
 
+def _warn_of_one_training(label: str, runs: Mapping[str, Any]) -> None:
+    """The epochs of one training are not independent runs."""
+    files = [Path(split_suffixes(name)[0]) for name in runs.values() if isinstance(name, str)]
+    for folder, count in Counter(file.parent.parent for file in files if file.parent.name == "checkpoints").items():
+        if count > 1 and (folder / LAST).is_file():
+            warn(f"{label}: {count} of its runs are checkpoints of {folder}, so its spread is not that between seeds")
+
+
 def labelled(receivers: Any) -> dict[str, Any]:
-    """Receivers by label. In a list, a name is its own label, and an object goes by its class."""
+    """Receivers by label. In a list, a name is its own label, and an object goes by its class and a number."""
     if isinstance(receivers, Mapping):
+        if odd := [label for label in receivers if label in (None, "") or isinstance(label, bool)]:
+            raise InputError(f"receivers: a label was read as {odd[0]!r}. Put it in quotes")
         labels, given = list(map(str, receivers)), list(receivers.values())
     else:
         given = list(receivers) if isinstance(receivers, list | tuple) else [receivers]
         given = [name for one in given for name in (shipped_receivers() if one == SHIPPED else [one])]
-        labels = [
-            os.fspath(one) if isinstance(one, str | os.PathLike) else getattr(one, "__name__", type(one).__name__)
-            for one in given
-        ]
+        labels, seen = [], Counter[str]()
+        for one in given:
+            if isinstance(one, str | os.PathLike):
+                labels.append(os.fspath(one))
+            else:
+                seen[kind := getattr(one, "__name__", type(one).__name__)] += 1
+                labels.append(kind if seen[kind] == 1 else f"{kind} {seen[kind]}")
     _require_distinct("receivers", labels)
     given = [os.fspath(one) if isinstance(one, os.PathLike) else one for one in given]
     return dict(zip(labels, given, strict=True))

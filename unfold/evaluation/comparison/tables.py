@@ -3,6 +3,7 @@
 import math
 import re
 import textwrap
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,14 @@ HEADING_WIDTH = 11  # characters
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
+# pdfLaTeX stops at Greek letters and at most mathematical signs.
+GREEK = {
+    letter: unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA") for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+MATHS = {letter: f"\\{name.lower()}" for letter, name in GREEK.items()}
+MATHS |= {letter: f"\\{GREEK[letter.lower()].title()}" for letter in "ΓΔΘΛΞΠΣΦΨΩ"}
+MATHS |= {"≤": r"\le", "≥": r"\ge", "≈": r"\approx", "≠": r"\ne", "∞": r"\infty", "\N{MINUS SIGN}": "-"}
+LATEX |= {sign: f"${command}$" for sign, command in MATHS.items()}
 
 
 class Table(NamedTuple):
@@ -43,7 +52,10 @@ def figure(row: Row, metric: str, scale: float = 1, digits: int = 1, interval: b
         return f"{scale * number:.{digits}f}" if number else "0"
 
     bounds = f" [{text(low)}, {text(high)}]" if interval and math.isfinite(high - low) else ""
-    return text(value) + ("" if spread is None else f" ± {scale * spread:.{digits}f}") + bounds
+    if spread is None:
+        return text(value) + bounds
+    small = spread and not float(text(spread))  # rounded to 0, it would say that the runs agree
+    return f"{text(value)} ± {f'{scale * spread:.1g}' if small else text(spread)}{bounds}"
 
 
 def _rounded(value: float | None, scale: float = 1) -> str:
