@@ -71,6 +71,12 @@ def test_shipped_layers_decode_a_spot_and_report_its_paths(name, alphabet):
         assert found.paths.path_delays is None
 
 
+def test_layers_that_fit_a_crowd_with_too_few_slots_hide_no_device():
+    y, codes, truth = Simulator(TASKS["spot-crowded"].scenario, split=Split.VALIDATION).bursts([0])
+    assert truth.active.sum() == 16
+    assert torch.equal(unfold.load_model("oamp@paths")(y, codes).symbols, truth.symbols)
+
+
 def test_the_noise_that_looks_most_like_a_packet_in_3000_bursts_is_no_device():
     noise = Simulator(replace(TASKS["spot"].scenario, activity=0), split=Split.VALIDATION)
     y, codes, _ = noise.bursts([867, 1182, 1376, 2991])
@@ -138,7 +144,8 @@ def test_a_receiver_trains_on_an_own_channel_and_adapts_to_its_captures(operator
 @pytest.mark.parametrize("operator", ["paths", "samples"])
 def test_two_processes_train_on_real_paths(operator):
     model = ["--model.kind=lamp", f"--model.operator={operator}", "--model.args={layers: 3, head_widths: [4]}"]
-    python("-m", "unfold", *FIT, *model, "--data.batch_size=1", "--trainer.devices=2", "--trainer.accelerator=cpu")
+    data = ["--data.batch_size=1", "--data.validation_bursts=2"]
+    python("-m", "unfold", *FIT, *model, *data, "--trainer.devices=2", "--trainer.accelerator=cpu")
     command("validate", "--ckpt_path=runs/run/checkpoints/last.ckpt", "--run_name=one")
     assert weights("runs/run")["receiver.readout.head.readout.4.weight"].any()
     assert logged("runs/run", "val/nmse_db")[-1] == pytest.approx(logged("runs/one", "val/nmse_db")[0], rel=1e-3)

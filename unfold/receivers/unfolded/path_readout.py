@@ -19,6 +19,7 @@ from unfold.sensing.interface import Burst
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths import tuning
 from unfold.sensing.paths.em import PathEm
+from unfold.sensing.paths.operator import in_first_bin
 from unfold.sensing.paths.sensing import path_operator, tables_of
 from unfold.sensing.paths.tracking import worth_keeping
 from unfold.sensing.paths.tracks import only
@@ -57,7 +58,7 @@ class PathReadout(Readout):
     def read(self, burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor) -> Reading:
         """Read a batch of bursts. The arguments are those of `Readout.forward`."""
         paths, tables, levels = path_operator(operator), tables_of(burst), complex_levels(levels)
-        grid, devices = paths.grid, tables.codes.shape[0]
+        grid, devices, w = paths.grid, tables.codes.shape[0], in_first_bin(w)
         tracks = self.em.refit(paths, burst.y - paths.forward(w), w, False, tables)
         whole = torch.ones_like(tables.gain[0])
         tracks = only(tracks, worth_keeping(tracks, None, whole, tuning.KEEP_MARGIN_NATS, tables, grid))

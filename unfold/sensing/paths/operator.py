@@ -204,6 +204,11 @@ class PathOperator(_FromPhysics):
         return symbols.unflatten(3, (-1, grid.bins)).permute(0, 2, 4, 3, 1, 5).flatten(3, 4).contiguous()
 
 
+def in_first_bin(w: Tensor) -> Tensor:
+    """W without its other Doppler bins. Layers can use those to fit devices that have no slot, which hides them."""
+    return pad(w[:, :1], [0, 0, 0, 0, 0, 0, 0, w.shape[1] - 1])
+
+
 def periods_in(grid: Grid) -> int:
     return -(-grid.length // grid.bins)
 

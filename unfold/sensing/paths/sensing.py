@@ -28,7 +28,7 @@ from unfold.sensing.interface import (
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths import tuning
 from unfold.sensing.paths.em import PathEm, beamformed, turned
-from unfold.sensing.paths.operator import PathOperator, grid_for, in_time
+from unfold.sensing.paths.operator import PathOperator, grid_for, in_first_bin, in_time
 from unfold.sensing.paths.tables import CodeTables, code_tables
 from unfold.sensing.paths.tracking import worth_keeping
 from unfold.sensing.paths.tracks import Tracks, energy, is_echo, join, no_tracks, only, pick, strength, tracks_at
@@ -78,7 +78,7 @@ class PathSensing(Sensing):
 
     def refitted(self, burst: Burst, operator: SensingOperator, w: Tensor, priority: Tensor) -> Held:
         """Refit the tracks, and give back to the residual those that are dropped, so that a search can find them."""
-        paths, tables = path_operator(operator), tables_of(burst)
+        paths, tables, w = path_operator(operator), tables_of(burst), in_first_bin(w)
         with torch.no_grad():
             residual = burst.y - paths.forward(w)
             tracks = only(self.em.refit(paths, residual, w, True, tables), priority > 0)
