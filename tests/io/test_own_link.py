@@ -141,12 +141,19 @@ def test_a_misspelt_field_and_shared_links_are_named():
         ("0.7j", "-3.0", "in dB"),
         ("-9e3, 9e3", "-9, 9", "kHz"),
         ('{"gain"', '{"rate_hz_per_s": 0, "gain"', "rate_hz_per_s is not read"),
+        ("shape = ", "rng = np.random.default_rng(np.random.randint(9)); shape = ", "global generator"),
     ],
 )
 def test_a_class_is_told_what_a_file_would_be(old, new, named):
     Path("mine.py").write_text(CLASS.replace(old, new), encoding="utf-8")
     with pytest.warns(InputWarning, match=f"^mine.py:Mine: .*{named}"):
         unfold.simulate(replace(SMALL, devices=8, channel="mine.py:Mine"))
+
+
+def test_a_class_of_fixed_links_gets_no_warning(recwarn):
+    Path("mine.py").write_text(CLASS.replace("shape = ", "rng = np.random.default_rng(0); shape = "), encoding="utf-8")
+    unfold.simulate(replace(SMALL, channel="mine.py:Mine"), 3)
+    assert not recwarn
 
 
 def test_doubtful_units_too_few_rows_and_two_geometries_are_named():

@@ -1,11 +1,14 @@
 """Channel models that users bring: a table of links, or a class that draws them."""
 
 import math
+import pickle
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from operator import ne
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import torch
 
 from unfold.errors import InputError, warn
 from unfold.link.scenario import Scenario
@@ -63,7 +66,6 @@ class ChannelTable:
         held = max(count // HELD_OUT, 1)
         order = np.random.RandomState(0).permutation(count)  # a stream that NumPy never changes, and no run's seed
         self.links, self.rows = links, np.split(order, [count - 2 * held, count - held])[part]
-
         self.part = PARTS[part]
 
     def warn_if_short(self, devices: int, source: str) -> None:
@@ -80,7 +82,11 @@ class ChannelTable:
 
 def draw_links(model: ChannelModel, scenario: Scenario, rng: np.random.Generator) -> Links:
     """A checked link for each of the scenario's devices."""
+    before = _random_states(rng)
     fields = model.draw(rng, scenario.devices)
+    used_rng, *used_others = map(ne, before, _random_states(rng))
+    if any(used_others) and not used_rng:
+        warn(f"{scenario.channel}: draw uses a global generator in place of rng, so no seed repeats its bursts")
     try:
         links = as_links(fields, scenario)
         if len(links.gain) != scenario.devices:
@@ -98,7 +104,7 @@ def as_links(fields: Any, scenario: Scenario) -> Links:
     if not isinstance(fields, Mapping):
         raise InputError(f"expected a dict of {', '.join(Links._fields)}, found {type(fields).__name__}")
     if missing := [name for name in Links._fields if name not in fields and name != "doppler_rate_hz_per_s"]:
-        raise InputError(f"lacks {' and '.join(missing)}; it has {', '.join(fields) or 'nothing'}")
+        raise InputError(f"lacks {' and '.join(missing)}; it has {', '.join(map(str, fields)) or 'nothing'}")
     gain = _numbers(fields, "gain", complex)
     gain = gain[:, None] if gain.ndim == 1 else gain
     if gain.ndim != 2 or not gain.size:
@@ -142,6 +148,11 @@ def warn_of_unread(names: Iterable[str], has_rate: bool, source: str) -> None:
         close = not has_rate and get_close_matches("doppler_rate_hz_per_s", unread, cutoff=0.5)
         hint = f". If {close[0]} is the Doppler rate, rename it" if close else ""
         warn(f"{source}: {', '.join(unread)} is not read, since the fields are {', '.join(Links._fields)}{hint}")
+
+
+def _random_states(rng: np.random.Generator) -> tuple[Any, bytes, bytes]:
+    """Those of `rng`, and of NumPy's and torch's global generators."""
+    return rng.bit_generator.state, pickle.dumps(np.random.get_state()), torch.get_rng_state().numpy().tobytes()  # noqa: NPY002
 
 
 def _warn_of_units(links: Links, source: str) -> None:
