@@ -7,6 +7,7 @@ import pytest
 import yaml
 from jsonargparse import ArgumentParser
 from lightning import Callback
+from lightning.pytorch.callbacks import WeightAveraging
 from lightning.pytorch.core import saving
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.strategies import DDPStrategy
@@ -52,6 +53,12 @@ def test_a_strategy_keeps_its_start_method_and_its_synchronised_norms():
 
 def test_a_wandb_logger_keeps_its_arguments():
     assert private_api.wandb_arguments(WandbLogger(id="a1"))["id"] == "a1"
+
+
+def test_an_average_keeps_its_model():
+    trainer = plain_trainer(callbacks=[average := WeightAveraging()])
+    average.setup(trainer, ReceiverModule(STILL, Tiny), "fit")
+    assert [model.use_buffers for model in private_api.averaged_models(trainer)] == [True]
 
 
 def test_the_key_that_names_an_instantiator():

@@ -4,10 +4,12 @@ from functools import partial
 
 import pytest
 import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from tests.support import QUIET, unfold
 from tests.training.helpers import FEW, FIT, STILL, assert_same_weights, few_bursts, plain_trainer
 from tests.training.tiny import Tiny
+from unfold import InputWarning
 from unfold.io.checkpoint import read_checkpoint
 from unfold.training import ReceiverModule
 
@@ -49,6 +51,20 @@ def test_settings_that_cannot_apply_are_named(refused, capsys):
     assert "lr_scheduler" in refused(*RESUME, *COSINE)
     assert "learning rate" in refused(*FIT, *QUIET, "--optimizer=SGD", "--optimizer.lr=-1")
     assert "val/lost" in refused(*FIT, *FEW, QUIET[0], *PLATEAU, "--lr_scheduler.monitor=val/nothing")
+
+
+def test_a_schedule_that_counts_batches_is_named():
+    cycle = partial(torch.optim.lr_scheduler.OneCycleLR, max_lr=0.1, epochs=1, steps_per_epoch=2)
+    with pytest.warns(InputWarning, match="lasts 2 steps, but trainer.max_epochs is 1"):
+        plain_trainer(max_epochs=1).fit(ReceiverModule(STILL, Tiny, lr_scheduler=cycle), few_bursts())
+
+
+def test_a_plateau_without_its_metric_stops_after_the_epochs_checkpoint():
+    module = ReceiverModule(STILL, Tiny, lr_scheduler=torch.optim.lr_scheduler.ReduceLROnPlateau)
+    trainer = plain_trainer(max_epochs=3, limit_val_batches=0)
+    with pytest.raises(MisconfigurationException, match="val/loss which is not available"):
+        trainer.fit(module, few_bursts())
+    assert read_checkpoint(trainer.checkpoint_callback.best_model_path)["global_step"] == 2
 
 
 def test_in_python_they_are_functions_and_a_plateau_counts_only_new_validations():

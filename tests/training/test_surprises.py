@@ -13,7 +13,7 @@ from tests.training.tiny import Tiny
 from unfold import InputWarning
 from unfold.commands import export
 from unfold.io.checkpoint import read_checkpoint
-from unfold.parts import NetworkConfig
+from unfold.parts import HeadConfig, NetworkConfig
 from unfold.receivers.unfolded.textbook.lamp import Lamp
 from unfold.training import ReceiverModule
 from unfold.training.run_folder import csv_logger
@@ -21,6 +21,7 @@ from unfold.training.sources import keep_source
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 NO_STEPS = [*QUIET, "--trainer.max_epochs=0"]
+ONE_CYCLE = ["--lr_scheduler=OneCycleLR", "--lr_scheduler.max_lr=0.1", "--lr_scheduler.total_steps=2"]
 
 
 @pytest.mark.slow
@@ -64,6 +65,28 @@ def test_so_it_is_in_python_and_in_other_commands(capsys):
     unfold("simulate", *SMALL_FLAGS, "--bursts=1", "--out=a.npz", "--scenario.ebn0_db=9", "--packets_per_second=40")
     said = capsys.readouterr().err
     assert "scenario.snr_db has no effect" in said and "--packets_per_second has no effect" in said
+
+
+def test_settings_that_an_operator_or_a_depth_leaves_unread_are_named(recwarn):
+    network = NetworkConfig(layers=1, phi_taps=3, phi_ramp=False, centre_doppler=False, energy_threshold=0.1)
+    head = HeadConfig(smooth_channel=False, chip_widths=(2,))
+    ReceiverModule(SMALL, network=network, head=head)
+    ReceiverModule(SMALL, "lamp", args={"layers": 2, "search_after": [1]})
+    assert not recwarn
+    ReceiverModule(SMALL, network=network, head=head, operator="paths")
+    ReceiverModule(SMALL, "lamp", args={"layers": 2, "search_after": [2]})
+    named = {key.rpartition(".")[2] for one in recwarn for key in str(one.message).partition(" ha")[0].split(", ")}
+    assert named == {
+        *("phi_taps", "phi_ramp", "centre_doppler", "energy_threshold", "smooth_channel", "chip_widths"),
+        "search_after",
+    }
+
+
+def test_a_test_names_its_untrained_weights_and_the_flags_that_it_ignores(capsys):
+    idle = ["--trainer.limit_val_batches=1", "--trainer.gradient_clip_val=1", "--weights_only=false"]
+    unfold("test", *FIT[1:], "--data.test_bursts=1", *idle)
+    said = capsys.readouterr().err
+    assert "evaluates untrained weights" in said and all(flag[2:].partition("=")[0] in said for flag in idle)
 
 
 class WithOwnLoss(Lamp):
@@ -115,6 +138,7 @@ def test_the_users_source_is_kept_and_never_replaced():
         (["--run_name=" + "a" * 300], "name too long"),
         (["--optimizer=SparseAdam"], "optimizer: it cannot train this model: SparseAdam"),
         (["--optimizer=Adam", "--optimizer.capturable=true"], "optimizer: it cannot train this model"),
+        ([*ONE_CYCLE, "--lr_scheduler.pct_start=0.5"], "OneCycleLR does not accept these settings"),
     ],
 )
 def test_what_cannot_work_gives_one_line(flags, cause, refused):
@@ -126,7 +150,7 @@ def test_what_cannot_work_gives_one_line(flags, cause, refused):
 
 @pytest.mark.slow
 def test_a_finished_schedule_stops_the_run_after_its_checkpoint(refused):
-    fit = [*FIT, *FEW, *QUIET, "--lr_scheduler=OneCycleLR", "--lr_scheduler.max_lr=0.1", "--lr_scheduler.total_steps=2"]
+    fit = [*FIT, *FEW, *QUIET, *ONE_CYCLE]
     assert "OneCycleLR cannot take another step" in refused(*fit, "--trainer.max_epochs=5", "--run_name=a")
     assert read_checkpoint("runs/a/checkpoints/last.ckpt")["global_step"] == 9
     unfold(*fit, "--trainer.max_epochs=3")

@@ -1,20 +1,21 @@
 """Lightning's own tools, and ours: learned codes, freezing, and a start from another depth."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from lightning import Callback
-from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.callbacks import EMAWeightAveraging, StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.tuner import Tuner
 from torch.utils.data import DataLoader
 
 from tests.support import QUIET, SMALL, SMALL_FLAGS, logged, unfold, weights
 from tests.training.helpers import FEW, FIT, STILL, assert_same_weights, few_bursts, plain_trainer
 from tests.training.tiny import Tiny
-from unfold import Detection, InputError, simulate
+from unfold import Detection, InputError, InputWarning, load_model, simulate
 from unfold.io.checkpoint import read_checkpoint, receiver_weights
 from unfold.link.draw import Split
 from unfold.parts import HeadConfig, NetworkConfig
@@ -58,6 +59,35 @@ def test_so_they_do_under_a_users_trainer():
     assert_holds_its_average(trainer.checkpoint_callback.best_model_path)
 
 
+@pytest.mark.parametrize(("epochs", "start"), [(2, 5), (1, 0.8)])
+def test_an_average_of_untrained_weights_does_not_replace_the_trained_ones(epochs, start):
+    trainer = plain_trainer(max_epochs=epochs, limit_val_batches=0, callbacks=[StochasticWeightAveraging(0.1, start)])
+    with pytest.warns(InputWarning, match="did not apply its average"):
+        trainer.fit(module := ReceiverModule(STILL, Tiny), few_bursts())
+    stored = receiver_weights(read_checkpoint(trainer.checkpoint_callback.best_model_path))
+    assert stored["sharpness"] == module.receiver.sharpness != Tiny(STILL).sharpness
+
+
+@pytest.mark.parametrize("average", [WeightAveraging, partial(EMAWeightAveraging, decay=0.9)], ids=["mean", "ema"])
+def test_a_running_average_leaves_tables_of_indices_alone(average):
+    module = ReceiverModule(SMALL, network=NetworkConfig(layers=1, taps=3), head=HeadConfig("energy"))
+    tables = {name: one.clone() for name, one in module.named_buffers() if not one.is_floating_point()}
+    plain_trainer(max_steps=2, limit_val_batches=0, callbacks=[average()]).fit(module, few_bursts(SMALL))
+    assert tables and all(module.get_buffer(name).equal(one) for name, one in tables.items())
+
+
+@pytest.mark.slow
+def test_a_running_average_resumes_exactly_and_its_alphabet_is_the_one_that_decodes():
+    fit = [*FIT, *FEW, *QUIET, "--model.learn_alphabet=true", "--trainer.callbacks=EMAWeightAveraging"]
+    unfold(*fit, "--run_name=whole")
+    unfold(*fit, "--trainer.max_steps=2", "--run_name=part")
+    unfold("fit", "--ckpt_path=runs/part/checkpoints/last.ckpt", FIT[1], QUIET[0], "--run_name=rest")
+    assert_same_weights("rest", "whole")
+    pairs = weights("runs/whole")["alphabet.pairs"]
+    model = load_model("runs/whole/checkpoints/last.ckpt", allow_import=True)
+    torch.testing.assert_close(model.levels, pairs / pairs.square().sum(1).mean().sqrt())
+
+
 @pytest.mark.parametrize("captured", [False, True])
 def test_overfit_batches_repeats_the_same_bursts(captured):
     seen = []
@@ -87,6 +117,14 @@ def test_the_finder_sets_a_rate_that_training_then_uses(name, head_follows):
     trainer.fit(module, few_bursts())
     rates = [group["lr"] for group in trainer.optimizers[0].param_groups]
     assert rates == [finder.suggestion(), finder.suggestion() if head_follows else 0.002]
+
+
+def test_so_it_does_for_a_users_optimiser():
+    module = ReceiverModule(STILL, Tiny, optimizer=partial(torch.optim.SGD, lr=0.5))
+    trainer = plain_trainer(max_steps=1, limit_val_batches=0)
+    finder = Tuner(trainer).lr_find(module, few_bursts(train_bursts=40), num_training=14, max_lr=0.1)
+    trainer.fit(module, few_bursts())
+    assert trainer.optimizers[0].param_groups[0]["lr"] == finder.suggestion() < 0.5
 
 
 @pytest.mark.slow
@@ -152,7 +190,7 @@ def test_a_run_writes_its_codes_which_a_scenario_takes_and_it_resumes_exactly():
     np.testing.assert_array_equal(loaded.codebook().detach(), codes)
     np.testing.assert_array_equal(simulate(replace(SMALL, codes="runs/whole/codes.npz")).codes, codes)
     started = lamp(learn_codes=True, start_from="runs/whole/checkpoints/last.ckpt")
-    assert started.codebook.pairs.equal(weights("runs/whole")["codebook.pairs"])
+    np.testing.assert_allclose(started.codebook().detach(), codes, atol=1e-6)
 
 
 def test_a_users_trainer_writes_the_codes_of_a_receiver_of_samples_with_its_alphabet():
@@ -185,6 +223,27 @@ def test_a_start_from_another_depth_says_what_it_copied(layers, said, capsys):
     assert said in capsys.readouterr().err
     for index in range(layers):
         assert own[f"layers.{index}.constants.raw"].equal(stored[f"layers.{min(index, 7)}.constants.raw"])
+
+
+def test_a_start_from_another_operator_says_so_and_a_name_may_give_the_operator(capsys):
+    ReceiverModule(SMALL, "attention", NetworkConfig(layers=1), start_from="attention-spot")
+    assert "trained with model.operator=paths, and this model has taps" in capsys.readouterr().err
+    assert lamp(start_from="lamp@samples").receiver.reads == "samples"
+
+
+@pytest.mark.slow
+def test_the_commands_take_the_operator_from_a_models_name(refused):
+    few = [*SMALL_FLAGS, "--data.test_bursts=1"]
+    unfold("test", *few, "--ckpt_path=lamp@paths", "--run_name=named")
+    unfold("test", "--config=runs/named/config.yaml", "--run_name=again")
+    y, codes, truth = simulate(SMALL, 1)
+    expected = load_model("lamp@paths", **vars(SMALL)).losses(y, codes, truth)["nmse"].item()
+    assert logged("runs/named", "test/loss_nmse") == logged("runs/again", "test/loss_nmse") == [pytest.approx(expected)]
+    fit = ["fit", *SMALL_FLAGS, *QUIET, "--model.kind=lamp", "--model.args={layers: 1}", "--trainer.max_steps=1"]
+    unfold(*fit, "--model.start_from=lamp@paths", "--run_name=a")
+    assert read_checkpoint("runs/a/checkpoints/last.ckpt")["unfold"]["settings"]["model"]["operator"] == "paths"
+    assert "keep one" in refused(*fit, "--model.start_from=lamp@paths", "--model.operator=samples")
+    assert "model.operator=paths" in refused("fit", "--ckpt_path=runs/a/checkpoints/last.ckpt@samples")
 
 
 def test_so_it_does_in_nested_lists_and_another_kind_is_still_refused():

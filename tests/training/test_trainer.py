@@ -14,6 +14,7 @@ from unfold.io.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 FIT = ["fit", *TINY_RECEIVER, '--model.args={"dropout": 0.2}']
+BAR = "--trainer.enable_progress_bar=true"
 LAST = "runs/part/checkpoints/last.ckpt"
 
 
@@ -70,6 +71,19 @@ def test_a_fit_ends_with_its_figures_and_a_resume_keeps_the_first(capsys):
     assert capsys.readouterr().out == line
     unfold(*FIT, "--trainer.logger=false", "--model.layer_rate=0", "--model.head_rate=0", "--trainer.max_epochs=1")
     assert "No statistically significant change" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("terminal", "flags", "shown"), [(False, [], False), (True, [], True), (False, [BAR], True)], ids=str
+)
+def test_only_a_terminal_gets_the_bar_unasked_and_the_parser_is_not_deprecated(
+    terminal, flags, shown, monkeypatch, capsys, recwarn
+):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: terminal)
+    monkeypatch.setenv("JSONARGPARSE_DEPRECATION_WARNINGS", "all")
+    unfold(*FIT, *QUIET, "--trainer.max_steps=1", *flags)
+    assert ("Epoch 0" in capsys.readouterr().out) == shown
+    assert not [str(one.message) for one in recwarn if "Jsonargparse" in one.category.__name__]
 
 
 STOPPING = ["--trainer.callbacks=EarlyStopping", "--trainer.callbacks.monitor=val/nothing"]

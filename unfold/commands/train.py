@@ -15,6 +15,7 @@ from unfold.commands.launching import leave_process_group_at_exit
 from unfold.commands.train_checks import check_monitors, checked_trainer, warn_of_idle_flags
 from unfold.commands.train_flags import new_parser, read_request
 from unfold.errors import InputError
+from unfold.io.private_api import instantiated
 from unfold.training.callbacks import AverageSaver
 from unfold.training.data import BurstDataModule
 from unfold.training.lightning_warnings import quiet_lightning, refusals_as_input_errors
@@ -33,7 +34,7 @@ def run(arguments: list[str]) -> None:
         this = Run(command, request.settings, request.checkpoint)
         _seed(this.settings, cleanup)
 
-        config = parser.instantiate_classes(request.config)
+        config = instantiated(parser, request.config)
         options = checked_trainer(vars(config.trainer))
         module = _module(config, command, has_weights=bool(this.checkpoint))
         data = BurstDataModule(config.scenario, **vars(config.data))
@@ -83,7 +84,7 @@ def _factory(key: str, chosen: Namespace | None) -> Callable[[Any], Any] | None:
         arguments = {**chosen.get("init_args", {}), **chosen.get("dict_kwargs", {})}
         try:
             return instantiate_class(first, {"class_path": chosen.class_path, "init_args": arguments})
-        except (ValueError, TypeError, KeyError) as error:
+        except (ValueError, TypeError, KeyError, ArithmeticError) as error:
             raise InputError(f"{key}: {chosen.class_path} does not accept these settings: {error}") from error
 
     return build

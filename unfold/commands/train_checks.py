@@ -27,7 +27,10 @@ FOR_FIT_ALONE = (
     *OPTIMISER_KEYS,
     *(f"model.{key}" for key in (*HELD_BY_OPTIMISER, "clip_norm")),
     *(f"data.{key}" for key in (*VARYING, "train_bursts", "train_seed")),
-    *(f"trainer.{key}" for key in ("max_epochs", "max_steps", "limit_train_batches", "accumulate_grad_batches")),
+    *(f"trainer.{key}" for key in ("max_epochs", "max_steps", "min_epochs", "min_steps", "limit_train_batches")),
+    *(f"trainer.{key}" for key in ("accumulate_grad_batches", "gradient_clip_val", "sync_batchnorm")),
+    *(f"trainer.{key}" for key in ("val_check_interval", "check_val_every_n_epoch", "num_sanity_val_steps")),
+    "log_model",
 )
 
 
@@ -55,6 +58,8 @@ def warn_of_idle_flags(request: Request, module: ReceiverModule, data: BurstData
         idle |= dict.fromkeys(FOR_FIT_ALONE, f"`{request.command}` does not train")
         other = "validation" if request.command == "test" else "test"
         idle[f"data.{other}_bursts"] = f"`{request.command}` does not use them"
+        if not request.checkpoint and module.started_from is None:
+            warn(f"`{request.command}` has no --ckpt_path, so it evaluates untrained weights")
     elif (
         settings["data"]["train_seed"] is not None
         and settings["seed_everything"]
@@ -64,7 +69,9 @@ def warn_of_idle_flags(request: Request, module: ReceiverModule, data: BurstData
             "seed_everything does not choose the training bursts, because data.train_seed is set, as it is to repeat a "
             "run of an earlier release. To vary them, give --data.train_seed=null"
         )
-    idle["trainer.limit_predict_batches"] = "no command predicts"
+    for split in {"val", "test", "predict"} - {"test" if request.command == "test" else "val"}:
+        idle[f"trainer.limit_{split}_batches"] = f"`{request.command}` does not use them"
+    idle["weights_only"] = "only tensors and plain values are ever read"
     if settings["trainer"]["gradient_clip_val"] is None:
         idle["trainer.gradient_clip_algorithm"] = "it needs trainer.gradient_clip_val, and model.clip_norm is a norm"
     warn_of_idle(idle, request.given)
@@ -78,6 +85,8 @@ def _idle_in_data(data: BurstDataModule) -> dict[str, str]:
     first, *others = map(idle_keys, [data.scenario, *data.variation.examples()])
     idle = {key: reason for key, reason in first.items() if all(key in other for other in others)}
     named = {f"scenario.{key}": idle[key] for key in idle if getattr(data.scenario, key) is not None}
+    if all(one.spot for one in data.variation.examples()):
+        named["data.physical_share"] = "a spot is always physical"
     return named | {f"data.ranges.{key}": idle[key] for key in idle} | {"data.held_out": "it needs data.captures"}
 
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, Literal, NamedTuple
 
-import yaml
 from jsonargparse import Namespace
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
@@ -12,9 +11,9 @@ from lightning.pytorch.cli import LightningArgumentParser
 from unfold.commands.parsing import add_import_switch, given_keys
 from unfold.errors import InputError
 from unfold.io.arguments import as_argument, as_settings, inline_configs, with_equals
-from unfold.io.checkpoint import locate, read_checkpoint
+from unfold.io.checkpoint import locate, read_checkpoint, split_operator
 from unfold.io.own_link import settings_of_codes
-from unfold.io.private_api import keep_counts, type_hints, without_unserialised
+from unfold.io.private_api import keep_counts, plain_settings, type_hints, without_unserialised
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS, task_named
 from unfold.training.captures import captured_link
@@ -100,24 +99,30 @@ def read_request(parser: LightningArgumentParser, arguments: list[str]) -> Reque
     config = parser.parse_args(flags)
     source, link, checkpoint = config.ckpt_path, _link_of_files(config), {}
     if source is not None:
-        checkpoint, mine = read_checkpoint(source), _plain(parser, config)
+        checkpoint, mine = read_checkpoint(source), plain_settings(parser, config)
         stored = _stored_defaults(parser, command, checkpoint, source, mine)
-        before = _plain(parser, parser.parse_args([stored]))  # with the defaults of keys that are newer than it
+        before = plain_settings(parser, parser.parse_args([stored]))  # with the defaults of newer keys
         config = parser.parse_args([stored, as_argument({"scenario": link}), *flags, f"--ckpt_path={locate(source)}"])
         if "train_seed" not in checkpoint["unfold"].get("settings", {}).get("data", ["train_seed"]):
             _keep_bursts(config, before["seed_everything"])
     elif link:
         config = parser.parse_args([as_argument({"scenario": link}), *flags])
-    settings = _plain(parser, config)
+    given = given_keys(parser, own)
+    _take_operator(config, source or config.model.start_from, given)
+    settings = plain_settings(parser, config)
     if source is not None:
         if not config.allow_import:
             require_own_classes(source, settings, mine)
         require_unchanged(source, command, before, settings)
-    return Request(command, config, settings, given_keys(parser, own), checkpoint)
+    return Request(command, config, settings, given, checkpoint)
 
 
-def _plain(parser: LightningArgumentParser, config: Namespace) -> dict[str, Any]:
-    return without_unserialised(yaml.safe_load(parser.dump(config, skip_none=False)))
+def _take_operator(config: Namespace, model: str | None, given: list[str]) -> None:
+    """NAME@paths sets `model.operator`, so that the run's config and checkpoints hold it."""
+    if model and (operator := split_operator(model)[1]):
+        if "model.operator" in given and config.model.operator not in (None, operator):
+            raise InputError(f"{model} names another operator than model.operator={config.model.operator}: keep one")
+        config.model.operator = operator
 
 
 def _link_of_files(config: Namespace) -> dict[str, Any]:

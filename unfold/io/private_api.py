@@ -7,7 +7,8 @@ from functools import reduce
 from operator import or_
 from typing import TYPE_CHECKING, Any
 
-from jsonargparse import ArgumentParser
+import yaml
+from jsonargparse import ArgumentParser, Namespace
 
 from unfold.io.coercion import union_members
 
@@ -27,6 +28,16 @@ def without_unserialised(value: Any) -> Any:
         kept = {key: one for key, one in value.items() if not (isinstance(one, str) and one.startswith(UNSERIALISED))}
         return {key: without_unserialised(one) for key, one in kept.items()}
     return [without_unserialised(one) for one in value] if isinstance(value, list) else value
+
+
+def plain_settings(parser: ArgumentParser, config: Namespace) -> dict[str, Any]:
+    """Every setting of a parsed config, in plain values. jsonargparse 4.49 renamed `skip_none` and the method below."""
+    skip: Any = {"skip_unset" if hasattr(parser, "instantiate") else "skip_none": False}
+    return without_unserialised(yaml.safe_load(parser.dump(config, skip_validation=True, **skip)))
+
+
+def instantiated(parser: Any, config: Namespace) -> Namespace:
+    return parser.instantiate(config) if hasattr(parser, "instantiate") else parser.instantiate_classes(config)
 
 
 def type_hints(parser: ArgumentParser) -> dict[str, Any]:
@@ -58,6 +69,12 @@ def synchronises_norms(trainer: "Trainer") -> bool:
 def rate_finder(trainer: Any) -> Any:
     """The callback of the learning-rate finder, if that is running. There is no other sign of it."""
     return next((callback for callback in trainer.callbacks if type(callback).__name__ == "_LRCallback"), None)
+
+
+def averaged_models(trainer: Any) -> list[Any]:
+    """The `AveragedModel` of each `WeightAveraging` callback, which keeps it to itself."""
+    models = [getattr(callback, "_average_model", None) for callback in trainer.callbacks]
+    return [model for model in models if hasattr(model, "use_buffers")]
 
 
 def wandb_arguments(logger: "WandbLogger") -> dict[str, Any]:

@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveragi
 from unfold.errors import warn
 from unfold.io.arrays import write_arrays
 from unfold.io.captures.capture import scenario_notes
+from unfold.io.private_api import averaged_models
 from unfold.training.dashboard import Dashboard, logger_folder
 
 AVERAGED = "averaged.ckpt"
@@ -25,6 +26,12 @@ def missing_callbacks(trainer: Any, learns_codes: bool) -> list[Callback]:
     return [kind() for kind in wanted if wanted[kind] and not has(kind) and not trainer.fast_dev_run]
 
 
+def spare_tables(trainer: Trainer) -> None:
+    """`WeightAveraging` would average tables of indices too, and round some of them down to the wrong index."""
+    for model in averaged_models(trainer):
+        model.use_buffers &= all(buffer.is_floating_point() for buffer in model.module.buffers())
+
+
 class AverageSaver(Callback):
     """`StochasticWeightAveraging` hands over its average after the last checkpoint. This saves that one again."""
 
@@ -35,10 +42,17 @@ class AverageSaver(Callback):
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         self.unaveraged = [weight.detach().clone() for weight in module.parameters()]
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_end(self, trainer: Any, module: LightningModule) -> None:
+        began = any(one.n_averaged for one in trainer.callbacks if isinstance(one, StochasticWeightAveraging))
+        if not began or trainer.max_epochs == 1:  # it has handed over the untrained weights
+            for weight, trained in zip(module.parameters(), self.unaveraged, strict=False):
+                weight.data.copy_(trained)
         self.averaged = not all(map(torch.equal, self.unaveraged, module.parameters()))
-        if trainer.current_epoch < (trainer.max_epochs or 0) and not self.averaged:
-            warn("training stopped before trainer.max_epochs, so StochasticWeightAveraging did not apply its average")
+        if not self.averaged:
+            warn(
+                "StochasticWeightAveraging did not apply its average: training must last two epochs or more, pass "
+                "swa_epoch_start, and end at trainer.max_epochs"
+            )
         savers = [one for one in trainer.checkpoint_callbacks if isinstance(one, ModelCheckpoint)]
         for saver in savers if self.averaged else ():
             keeps_latest = saver.monitor is None and saver.save_top_k == 1 and saver.best_model_path

@@ -9,6 +9,7 @@ from typing import Any
 
 from unfold.errors import InputError, InputWarning, require_range
 from unfold.io.config import flatten
+from unfold.receivers.registry import KINDS, ModelSpec
 from unfold.training.weights import RATES, trained_parts
 
 
@@ -37,6 +38,7 @@ def idle_model_settings(module: Any) -> dict[str, str]:
         idle.setdefault("network.constants", "model.start_from replaces these initial values")
     if "head" not in idle and module.spec.head.kind not in ("device", "symbol"):
         idle |= dict.fromkeys(("head.widths", "head.chip_widths"), f"the head {module.spec.head.kind} does not read it")
+    idle = _idle_in_stages(module.spec, module.receiver) | idle
     if module.codebook is None:
         idle |= dict.fromkeys(("constant_modulus", "codebook_rate"), "it needs model.learn_codes")
     if module.schedule.make is not None:
@@ -44,6 +46,24 @@ def idle_model_settings(module: Any) -> dict[str, str]:
     if module.make_optimizer is not None:
         idle |= dict.fromkeys((*RATES.values(), "rate_decay"), "optimizer replaces it")
     return {f"model.{key}": reason for key, reason in idle.items()}
+
+
+def _idle_in_stages(spec: ModelSpec, receiver: Any) -> dict[str, str]:
+    """Settings that a shipped receiver's depth, operator or readout leaves unread."""
+    idle, has_network = {}, "network" not in spec.unread
+    section, settings = ("network", vars(spec.network)) if has_network else ("args", spec.args)
+    if spec.kind in KINDS and (after := settings.get("search_after")):
+        layers = spec.network.layers if has_network else len(receiver.layers)
+        if min(after) >= layers:
+            idle[f"{section}.search_after"] = f"a search comes between two layers, and there are only {layers}"
+    if has_network and receiver.operator != "taps":
+        keys = ["centre_doppler", *(() if spec.network.layer else ("phi_taps", "phi_ramp"))]
+        idle |= {f"network.{key}": "it needs model.operator=taps" for key in keys}
+    if has_network and receiver.readout is not None:
+        keys = ["network.energy_threshold", "head.smooth_channel", "head.chip_widths"]
+        keys += ["head.widths"] if spec.readout and receiver.head is None else []
+        idle |= dict.fromkeys(keys, "this model's readout does not read it")
+    return idle
 
 
 def warn_of_idle(idle: Mapping[str, str], given: Iterable[str]) -> None:

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from unfold.errors import InputError, warn
-from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, require_fit
+from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, require_fit, split_operator
 from unfold.io.private_api import NO_INSTANTIATOR, settle_progress
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
@@ -29,7 +29,7 @@ from unfold.receivers.unfolded.readout import Readout
 from unfold.receivers.whole.config import WholeConfig
 from unfold.sensing.interface import Search
 from unfold.training import weights
-from unfold.training.callbacks import missing_callbacks
+from unfold.training.callbacks import missing_callbacks, spare_tables
 from unfold.training.data import Batch, Order
 from unfold.training.hardware import prepare_receiver
 from unfold.training.model_settings import check_settings, held_warnings, warn_of_idle_arguments
@@ -123,15 +123,18 @@ class ReceiverModule(LightningModule):
         self.alphabet_rate, self.codebook_rate, self.clip_norm = built_in((alphabet_rate, codebook_rate, clip_norm))
         self.learn, self.freeze_patterns, self.loss_weights = learn, built_in(freeze), built_in(loss_weights)
         self.learn_alphabet, self.learn_codes, self.constant_modulus = learn_alphabet, learn_codes, constant_modulus
+        self.found_rate: float | None = None
         self.make_optimizer, self.schedule, self.to_compile = optimizer, Schedule(lr_scheduler), compile
         self.seed, self.skipped_steps, self.started_from = torch.initial_seed(), 0, start_from
         check_settings(self._training_settings())
 
-        stages = operator, _named(search), _named(readout)
+        stages = operator or split_operator(start_from or "")[1], _named(search), _named(readout)
         self.spec = ModelSpec(scenario, _named(kind), network, head, paths, args or {}, whole, *stages)
         self.receiver = self.spec.build()
         self.alphabet: LearnedAlphabet | None = self._learned_alphabet() if learn_alphabet else None
         self.codebook = LearnedCodebook(scenario, constant_modulus, self.seed) if learn_codes else None
+        if self.codebook is not None:
+            self.constant_modulus = self.codebook.constant_modulus
         self.scores, self.finder = Scoreboard(len(scenario.alphabet), self.loss_weights), FinderBaseline()
         if start_from is not None:
             weights.start_from(start_from, self.receiver, self.codebook, self.spec.adds_weights)
@@ -169,6 +172,8 @@ class ReceiverModule(LightningModule):
         parts = weights.trained_parts(self)
         if self.make_optimizer is not None:
             optimizer = self.make_optimizer([weight for part in parts.values() for weight in part])
+            for group in optimizer.param_groups if self.found_rate else ():
+                group["lr"] = self.found_rate
             return [optimizer], self.schedule.build(optimizer, self.trainer, None)
         optimizer = torch.optim.Adam([{"params": parts[name], "lr": self.rates[name]} for name in parts])
         return [optimizer], self.schedule.build(optimizer, self.trainer, self.rate_decay)
@@ -185,7 +190,7 @@ class ReceiverModule(LightningModule):
 
     @lr.setter
     def lr(self, rate: float) -> None:
-        self.layer_rate = self.head_rate = self.alphabet_rate = self.codebook_rate = float(rate)
+        self.layer_rate = self.head_rate = self.alphabet_rate = self.codebook_rate = self.found_rate = float(rate)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         limit = self.clip_norm or torch.inf
@@ -202,6 +207,7 @@ class ReceiverModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.finder = FinderBaseline(self)
+        spare_tables(self.trainer)
 
     def on_train_epoch_start(self) -> None:
         self.schedule.require_unfinished()
@@ -249,14 +255,15 @@ class ReceiverModule(LightningModule):
         model = built_in(self.spec.to_dict())
         return {"scenario": model.pop("scenario"), "model": model | self._training_settings()}
 
-    def trained_spec(self) -> ModelSpec:
-        """Return the receiver's description, with the learned alphabet in its scenario."""
+    def trained_spec(self, pairs: Tensor | None = None) -> ModelSpec:
+        """Return the receiver's description, with the learned alphabet in its scenario, or that of these `pairs`."""
         if self.alphabet is None:
             return self.spec
-        return replace(self.spec, scenario=replace(self.spec.scenario, alphabet=self.alphabet.stored()))
+        return replace(self.spec, scenario=replace(self.spec.scenario, alphabet=self.alphabet.stored(pairs)))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        about = {"spec": built_in(self.trained_spec().to_dict()), "training": self._training_settings()}
+        spec = self.trained_spec(checkpoint["state_dict"].get("alphabet.pairs"))  # a callback may store an average
+        about = {"spec": built_in(spec.to_dict()), "training": self._training_settings()}
         checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, **about)
         checkpoint.update(skipped_steps=self.skipped_steps, seed=self.seed)
 

@@ -19,7 +19,7 @@ TRAINER_KEYS = (
 # A checkpoint's weights would override the first of these settings, and its optimiser's state the second.
 HELD_BY_WEIGHTS = (
     *("kind", "head.kind", "head.widths", "head.chip_widths", "paths.layers", "start_from", "learn_alphabet"),
-    *("learn_codes", "constant_modulus", "operator", "search", "readout", "args.head_widths"),
+    *("learn_codes", "constant_modulus", "search", "readout", "args.head_widths"),
     *("whole.rounds", "whole.layers", "whole.last_layers", "whole.head_widths"),
     *("network.layers", "network.tied", "network.components", "network.constants", "args.blend"),
 )
@@ -56,7 +56,7 @@ def stored_settings(checkpoint: Mapping[str, Any], source: str, command: str) ->
 def require_unchanged(source: str, command: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> None:
     """Refuse a flag that the stored weights or optimiser would silently override."""
     held = [f"model.{key}" for key in HELD_BY_WEIGHTS + (HELD_BY_OPTIMISER if command == "fit" else ())]
-    held += OPTIMISER_KEYS if command == "fit" else ()
+    held += ("model.operator", *OPTIMISER_KEYS) if command == "fit" else ()
     if after["model"]["learn_alphabet"]:
         held.append("scenario.alphabet")
     if after["model"]["learn_codes"]:

@@ -61,6 +61,8 @@ class Run:
         try:
             added: dict[str, Any] = {"plugins": [SafeCheckpointIO(to_store(self.settings)), *plugins]}
             added["callbacks"] = self._callbacks(options, environment, cleanup)
+            if options["enable_progress_bar"] is None:
+                added["enable_progress_bar"] = any(isinstance(one, ProgressBar) for one in added["callbacks"])
             if default_loggers:
                 added["logger"] = self._loggers()
             if SLURMEnvironment.detect():
@@ -112,7 +114,8 @@ class Run:
             callbacks.append(CodesFile(self.folder))
         if options["enable_checkpointing"] is not False:
             callbacks.append(LastCheckpoint((self.folder / LAST).parent))
-        if options["enable_progress_bar"] is not False and not any(isinstance(one, ProgressBar) for one in callbacks):
+        wants_bar = sys.stdout.isatty() if options["enable_progress_bar"] is None else options["enable_progress_bar"]
+        if wants_bar and not any(isinstance(one, ProgressBar) for one in callbacks):
             callbacks.append(TQDMProgressBar())
         return callbacks
 

@@ -7,9 +7,11 @@ from lightning.pytorch.cli import LRSchedulerCallable
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ExponentialLR, ReduceLROnPlateau
 
-from unfold.errors import InputError, one_line
+from unfold.errors import InputError, one_line, warn
 
 DEFAULT_MONITOR = "val/loss"
+LENGTHS = ("total_steps", "total_iters", "total_size", "T_max", "T_0", "step_size")  # attributes of torch's schedulers
+IN_EPOCHS = "It steps once after each epoch, so give its length in epochs"
 
 
 class Schedule:
@@ -25,6 +27,9 @@ class Schedule:
             return [] if decay is None else [ExponentialLR(optimizer, decay)]
         scheduler = self.make(optimizer)
         if not isinstance(scheduler, ReduceLROnPlateau):
+            length = max(one if isinstance(one := vars(scheduler).get(name), int | float) else 0 for name in LENGTHS)
+            if 0 < (epochs := trainer.max_epochs or 0) < length and trainer.is_global_zero:
+                warn(f"lr_scheduler: it lasts {length:g} steps, but trainer.max_epochs is {epochs}. {IN_EPOCHS}")
             return [scheduler]
         monitor = getattr(scheduler, "monitor", DEFAULT_MONITOR)  # LightningCLI's has one
         frequency = (trainer.check_val_every_n_epoch or 1) if monitor.startswith("val") else 1  # only new figures count
@@ -37,27 +42,23 @@ class Schedule:
         try:
             scheduler.step()
         except (ValueError, ArithmeticError) as error:
-            self.failure = f"{type(scheduler).__name__} cannot take another step ({one_line(error)})"
+            self.failure = f"{type(scheduler).__name__} cannot take another step ({one_line(error)}). {IN_EPOCHS}"
 
     def require_unfinished(self) -> None:
         if self.failure:
             raise InputError(
-                f"lr_scheduler: {self.failure}. It steps once after each epoch, so give its length in epochs. To go on "
-                "from the last checkpoint, give it to --model.start_from"
+                f"lr_scheduler: {self.failure}. To go on from the last checkpoint, give it to --model.start_from"
             )
 
     def step_plateau(self, trainer: Trainer) -> None:
         """Call this as every training epoch ends.
 
         Lightning would step `ReduceLROnPlateau` after the epoch's checkpoints are saved, and not at all in an epoch
-        that was resumed. Either would lose a step.
+        that was resumed. Either would lose a step. Lightning still refuses a missing metric, after the checkpoints.
         """
         for config in trainer.lr_scheduler_configs:
             due = trainer.is_last_batch and (trainer.current_epoch + 1) % config.frequency == 0
-            if config.reduce_on_plateau and due:
-                if config.monitor not in trainer.callback_metrics:
-                    known = ", ".join(trainer.callback_metrics)
-                    raise InputError(f"ReduceLROnPlateau monitors {config.monitor}, which is not logged: try {known}")
+            if config.reduce_on_plateau and due and config.monitor in trainer.callback_metrics:
                 # Each process has its own training loss, and all must keep the same rate.
                 value = trainer.callback_metrics[config.monitor].to(trainer.strategy.root_device, copy=True)
                 config.scheduler.step(trainer.strategy.reduce(value, reduce_op="mean"))  # type: ignore[arg-type]

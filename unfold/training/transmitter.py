@@ -14,6 +14,11 @@ LEAST_POWER = 1e-12  # under a root, whose gradient at zero is not finite
 FLAT_WITHIN = 1e-3  # moduli that differ by less are constant but for rounding
 
 
+def flat(pairs: Tensor) -> Tensor:
+    """Real pairs at unit modulus."""
+    return pairs * (pairs.square().sum(-1, keepdim=True) + LEAST_POWER).rsqrt()
+
+
 class LearnedAlphabet(nn.Module):
     """Complex levels as real pairs, which start near the scenario's."""
 
@@ -22,13 +27,14 @@ class LearnedAlphabet(nn.Module):
         pairs = torch.view_as_real(torch.tensor(scenario.levels, dtype=torch.complex64))
         self.pairs = nn.Parameter(pairs + START_NOISE * torch.randn_like(pairs))
 
-    def forward(self) -> Tensor:
-        """The levels [|A|, 2] at unit mean power."""
-        return self.pairs * self.pairs.square().sum(1).mean().rsqrt()
+    def forward(self, pairs: Tensor | None = None) -> Tensor:
+        """The levels [|A|, 2] at unit mean power. A checkpoint's `pairs` may replace its own."""
+        pairs = self.pairs if pairs is None else pairs
+        return pairs * pairs.square().sum(1).mean().rsqrt()
 
-    def stored(self) -> tuple[tuple[float, float], ...]:
+    def stored(self, pairs: Tensor | None = None) -> tuple[tuple[float, float], ...]:
         """The levels as a scenario holds them."""
-        return tuple((real, imaginary) for real, imaginary in self().tolist())
+        return tuple((real, imaginary) for real, imaginary in self(pairs).tolist())
 
 
 class LearnedCodebook(nn.Module):
@@ -48,8 +54,6 @@ class LearnedCodebook(nn.Module):
 
     def forward(self) -> Tensor:
         """The complex codes [U, Q, N, M]. The Q * N chips of each symbol have unit energy."""
-        pairs: Tensor = self.pairs
-        if self.constant_modulus:
-            pairs = pairs * (pairs.square().sum(-1, keepdim=True) + LEAST_POWER).rsqrt()
+        pairs = flat(self.pairs) if self.constant_modulus else self.pairs
         pairs = pairs * (pairs.square().sum((1, 2, 4), keepdim=True) + LEAST_POWER).rsqrt()
         return torch.fft.fft(torch.view_as_complex(pairs), dim=-2, norm="ortho").contiguous()

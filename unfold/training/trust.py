@@ -22,7 +22,10 @@ from unfold.training.resuming import OPTIMISER_KEYS, SECTIONS
 # These take an object, or text that the parser tries as a file and then as a class.
 OBJECT_KEYS = ("trainer.callbacks", "trainer.strategy", "trainer.accelerator", *OPTIMISER_KEYS)
 NAMED_KEYS = ("trainer.strategy", "trainer.accelerator")  # or a name, such as ddp
-PLAIN_CALLBACKS = ("EarlyStopping", "GradientAccumulationScheduler", "StochasticWeightAveraging")
+PLAIN_CALLBACKS = (
+    *("EarlyStopping", "GradientAccumulationScheduler"),
+    *("StochasticWeightAveraging", "WeightAveraging", "EMAWeightAveraging"),
+)
 # These are imported already, and write no file.
 PLAIN_CLASSES = {
     *(f"lightning.pytorch.callbacks.{name}" for name in PLAIN_CALLBACKS),

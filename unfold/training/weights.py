@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from unfold.errors import InputError, warn
 from unfold.io.checkpoint import PREFIX, load_weights, read_checkpoint, receiver_weights
 from unfold.receivers.unfolded.stages import is_of_stage
+from unfold.training.transmitter import flat
 
 # The parts of a module, and the arguments that give their learning rates.
 RATES = {"layers": "layer_rate", "head": "head_rate", "alphabet": "alphabet_rate", "codebook": "codebook_rate"}
@@ -84,8 +85,14 @@ def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, adds
         notes.append(f"Untrained: {_some(_by_kind('head' if key in heads[1] else key for key in new))}.")
     codes = checkpoint["state_dict"].get("codebook.pairs")
     if codebook is not None and codes is not None and codes.shape == codebook.state_dict()["pairs"].shape:
-        codebook.load_state_dict({"pairs": codes})
+        was_flat = checkpoint["unfold"].get("training", {}).get("constant_modulus")  # then the moduli mean nothing
+        codebook.load_state_dict({"pairs": flat(codes) if was_flat else codes})
         notes.append("Copied the learned codes.")
+    elif codes is not None:
+        notes.append("Left out the learned codes.")
+    trained_on, operator = checkpoint["unfold"]["spec"].get("operator"), getattr(receiver, "operator", None)
+    if trained_on not in (None, operator):
+        notes.append(f"They were trained with model.operator={trained_on}, and this model has {operator}.")
     line = " ".join([f"Copied {len(chosen)} of {len(own)} tensors from {model}.", *notes])
     rank_zero_only(lambda: print(line, file=sys.stderr))()
 
