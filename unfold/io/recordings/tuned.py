@@ -16,8 +16,8 @@ from unfold.link.band import Band
 
 BLOCK = 2**14
 SPIKE = 1e4  # times the usual amplitude: more than any radio's range, and more than the tuner's filters can stop
-MOST_SPIKES = 64  # in a block. More may be the start of a strong signal,
-OVERFLOW = 1e34  # unless they are so large that resampling would overflow single precision
+EDGE = 128  # samples at each end of a block. A signal that starts or ends there sets the usual amplitude
+OVERFLOW = 1e34  # resampling a larger sample would overflow single precision
 LEVEL_STRIDE = 61  # values between those that give the usual amplitude
 
 
@@ -67,8 +67,11 @@ class TunedRecording:
         if not len(block):
             return block
         parts = np.abs(block.view(np.float32))
-        limit, peak = SPIKE * float(np.quantile(parts.ravel()[::LEVEL_STRIDE], 0.9)), float(parts.max())
-        if not 0 < limit < peak or np.count_nonzero((parts > limit).any(1)) > MOST_SPIKES:
+        usual, peak = float(np.quantile(parts.ravel()[::LEVEL_STRIDE], 0.9)), float(parts.max())
+        edges = (float(np.median(edge.max(1))) for edge in (parts[:EDGE], parts[-EDGE:]))
+        limit = SPIKE * max(usual, *edges) if 0 < SPIKE * usual < peak else 0
+        shortest = self.band.scenario.airtime_s * self.band.rate_hz / 2  # so many loud ones may be a short packet
+        if not 0 < limit < peak or np.count_nonzero((parts > limit / SPIKE**0.5).any(1)) > shortest:
             limit = OVERFLOW if self.band.oversampling > 1 else peak
         if peak > limit:
             block[(parts > limit).any(1)] = 0
