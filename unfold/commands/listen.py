@@ -33,6 +33,7 @@ from unfold.commands.progress import progress_bar
 from unfold.errors import InputError
 from unfold.inference.recordings.listening import Listening, listening_for_packets
 from unfold.inference.recordings.messages import listening_for_messages
+from unfold.inference.recordings.workers import STOP_SIGNALS
 from unfold.io.captures.codebook import Codebook, read_codes
 from unfold.io.recordings.clock import Clock, start_of
 from unfold.io.recordings.packets import SUFFIXES, PacketTable, annotation, is_json_lines
@@ -96,24 +97,26 @@ def _clock(listening: Listening, start: datetime | None, out: Path | None, utc: 
 
 @contextmanager
 def _stopping_gently(stopping: threading.Event) -> Iterator[None]:
-    """SIGTERM or Ctrl-C sets the event, and has its usual effect only after the block. A second one does not wait."""
+    """A signal to stop sets the event, and has its usual effect only after the block. A second one does not wait."""
     received: list[tuple[int, float]] = []
 
-    def stop(number: int, frame: Any) -> None:
+    def stop(number: int, _: Any) -> None:
         received.append((number, time.monotonic()))
         if len(received) == 1:
             stopping.set()
         elif received[-1][1] - received[0][1] > SAME_SIGNAL_S:
-            before[number](number, frame)
+            signal.signal(number, before[number])
+            signal.raise_signal(number)
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before: dict[int, Any] = {one: signal.signal(one, stop) for one in numbers if callable(signal.getsignal(one))}
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    before = {one: signal.signal(one, stop) for one in numbers if signal.getsignal(one) not in (signal.SIG_IGN, None)}
     try:
         yield
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
     if received:
+        sys.stdout.flush()  # SIGHUP ends the process at once
         signal.raise_signal(received[0][0])
 
 
@@ -143,17 +146,18 @@ def _write(listening: Listening, table: PacketTable, picture: Path | None, annot
             for row in rows:
                 _add(table, row, rows, recording)
                 kept += [row] if picture or annotations else []
-            table.add(None)
+            if not (recording.stopping.is_set() and out and out.exists()):  # a stopped run replaces nothing by nothing
+                table.add(None)
         finally:  # a run that is stopped keeps what it has found
             if table.begun and annotations:
-                notes = [annotation(row, listener, recording.frequency_hz) for row in kept]
-                write_annotations(annotations, recording, notes)
+                marks = [annotation(row, listener, recording.frequency_hz) for row in kept]
+                write_annotations(annotations, recording, marks, listening.notes)
             if table.begun and picture and waterfall:
                 waterfall.draw(kept, picture)
     sentences = [f"{listener.totals(listening.reported, listening.counts)} in {listening.seconds:.3g} s"]
     if listening.suppressed:
         sentences.append(f"Suppressed {listening.suppressed}")
-    if written := ", ".join(str(path) for path in (out, picture, annotations) if path):
+    if written := ", ".join(str(path) for path in (out, picture, annotations) if path and table.begun):
         sentences.append(f"Wrote {written}")
     print(". ".join(sentences), file=console)
     if listening.doubtful:

@@ -131,6 +131,10 @@ class StreamListener(ABC):
         """Why the recording may be misread, and which settings to check; or nothing."""
         return ""
 
+    def other_bands(self) -> dict[str, Band]:
+        """Where the devices' signal would lie if a setting were wrong, each by the flags that mend it."""
+        return {}
+
     def advice(self, counts: Counter[str]) -> str:
         """What else the user should be warned of, whatever was found; or nothing."""
         return ""

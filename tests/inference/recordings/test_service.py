@@ -26,7 +26,10 @@ from unfold.io.recordings import pipes
 from unfold.io.recordings.clock import Clock, start_of
 from unfold.io.recordings.packets import PacketTable
 from unfold.io.recordings.recorder import write_recording
-from unfold.io.recordings.recording import open_pipe, open_recording
+from unfold.io.recordings.recording import open_blocks, open_pipe, open_recording
+from unfold.io.recordings.tuned import TunedRecording
+from unfold.link.band import Band
+from unfold.link.scenario import Scenario
 from unfold.receivers.message.listener import MessageListener
 from unfold.receivers.message.report import Message
 
@@ -59,7 +62,7 @@ def disk_of(size):
 
 
 def test_each_segment_counts_from_its_own_date():
-    first, third = {"core:datetime": "2030-01-01T00:59:59.25+01:00"}, {"core:datetime": "2030-01-01T00:10:00Z"}
+    first, third = {"core:datetime": "2030-01-01T00:59:59.25+01:00"}, {"core:datetime": "2030-01-01t00:10:00z"}
     recording = dated(first, {"core:global_index": 4000}, third)
     assert [Clock(recording, 1e3).utc(time_s) for time_s in (-0.25, 1.5, 2.5)] == [
         "2029-12-31T23:59:59.000000Z",
@@ -95,9 +98,30 @@ def test_rows_are_dated_and_appended_in_both_formats(refused):
 
 def test_appending_leaves_half_a_line_on_its_own():
     Path("a.csv").write_text("\ufeff" + ",".join(Message._fields) + "\r\n0.25,0x", encoding="utf-8")
-    with PacketTable(Path("a.csv"), MessageListener.formats, append=True) as table:
+    with PacketTable(Path("a.csv"), MessageListener.formats, append=True) as table, pytest.warns(match="last line"):
         table.add(ROW)
     assert Path("a.csv").read_text(encoding="utf-8").splitlines()[1:] == ["0.25,0x", table.line(ROW).strip()]
+
+
+def test_json_lines_may_have_their_keys_in_any_order():
+    Path("a.jsonl").write_text(json.dumps(ROW._asdict(), sort_keys=True) + "\n", encoding="utf-8")
+    with PacketTable(Path("a.jsonl"), MessageListener.formats, append=True) as table:
+        table.add(ROW)
+    assert [json.loads(line)["message"] for line in Path("a.jsonl").read_bytes().splitlines()] == ["0x61"] * 2
+    with pytest.raises(InputError, match="give another --out"):
+        PacketTable(Path("a.jsonl"), MessageListener.formats, Clock(dated({}), 1e3), append=True)
+
+
+def test_a_run_that_is_stopped_before_its_first_row_keeps_the_earlier_file(capsys):
+    def stopped(*_):
+        signal.raise_signal(signal.SIGTERM)
+        yield from ()
+
+    np.ones(200_000, np.complex64).tofile("a_480k.cf32")
+    Path("a.csv").write_text("earlier", encoding="utf-8")
+    with patch.object(Listening, "rows", stopped):
+        assert unfold.cli.main(["listen", "a_480k.cf32", "--messages", "--out=a.csv"]) == 143
+    assert Path("a.csv").read_text(encoding="utf-8") == "earlier" and "Wrote" not in capsys.readouterr().out
 
 
 def test_a_full_disk_leaves_whole_rows_and_the_earlier_file():
@@ -155,8 +179,10 @@ def test_a_quiet_pipe_gives_all_that_has_arrived_and_then_goes_on(workers, monke
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize(("number", "workers"), [(signal.SIGTERM, 2), (signal.SIGINT, 1)])
-def test_a_signal_to_the_whole_group_loses_no_message(number, workers):
+@pytest.mark.parametrize(
+    ("number", "workers", "status"), [(signal.SIGTERM, 2, 143), (signal.SIGINT, 1, 130), (signal.SIGHUP, 2, -1)]
+)
+def test_a_signal_to_the_whole_group_loses_no_message(number, workers, status):
     samples = np.concatenate([np.pad(unfold.send_message(bytes([one]), **FORMAT), 40_000) for one in range(4)])
     flags = ["-", "--messages", "--datatype=cf32", "--channels=1", f"--rate_hz={RATE}", f"--workers={workers}"]
     flags += [f"--format.{key}={value}" for key, value in FORMAT.items()]
@@ -164,16 +190,48 @@ def test_a_signal_to_the_whole_group_loses_no_message(number, workers):
         [sys.executable, "-m", "unfold", "listen", *flags, "--out=a.jsonl"],
         stdin=subprocess.PIPE,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a job in the background ignores it
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # a job in the background may ignore it
     ) as process:
         process.stdin.write(samples[:-40_000].tobytes())  # when this returns, the last message is still in the pipe
         process.stdin.flush()
         process.send_signal(number)  # as `timeout` does
         time.sleep(0.01)
         os.killpg(process.pid, number)
-        assert process.wait(120) == 128 + number
+        assert process.wait(120) == status
     rows = [json.loads(line) for line in Path("a.jsonl").read_bytes().splitlines()]
     assert [row["message"] for row in rows] == ["0x00", "0x01", "0x02", "0x03"]
+
+
+class Stuck(Clicks):
+    """One worker sends the second signal, and none ever ends its step."""
+
+    def findings(self, blocks, stretch):
+        if stretch.first_s < 0:
+            os.kill(self.parent, signal.SIGINT)
+        threading.Event().wait(60)
+        Path("waited").touch()
+        yield from ()
+
+
+def test_a_second_signal_does_not_wait_for_the_workers():
+    recording = open_blocks(iter([clicks()[:20_000]]))
+    recording.stopping.set()
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            list(Listening(recording, Stuck(), workers=2).rows())
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert not Path("waited").exists()
+
+
+@pytest.mark.parametrize("loud", [np.s_[5000:5896], np.s_[:100], np.s_[-100:]], ids=["within", "ending", "starting"])
+@pytest.mark.parametrize("gain", [1e4, 1e8])
+def test_a_very_strong_signal_is_not_taken_for_spikes(loud, gain):
+    samples = np.random.default_rng(0).standard_normal((2**14, 2), np.float32).view(np.complex64)
+    samples[loud] *= gain
+    tuned = TunedRecording(open_blocks(iter([samples])), Band.of(Scenario(frames=1, prefix=112)))
+    np.testing.assert_array_equal(next(tuned.blocks()), samples)
 
 
 def replace_it():

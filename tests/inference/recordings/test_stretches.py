@@ -127,7 +127,7 @@ def test_a_checksum_is_checked_with_workers_too():
     assert len(rows) == len(PLACES)
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_packets_are_the_same_to_the_last_digit_and_none_is_lost_at_a_cut():
     traffic = Traffic(Scenario(**LINK), 0.3, 130, 1e6, -225e3)
     write_recording(Path("a.sigmf-meta"), traffic.blocks(), 1e6, notes={"offset_hz": -225e3})

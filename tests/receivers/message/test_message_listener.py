@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from unfold.errors import InputError, InputWarning
+from unfold.inference.recordings.channels import ChannelCheck
 from unfold.inference.recordings.listening import Listening
 from unfold.io.recordings.recording import open_blocks
 from unfold.link.band import Band
@@ -176,7 +177,7 @@ def test_a_bad_range_of_drifts_is_refused(rates):
         MessageListener(MessageFormat(), ONE, rates)
 
 
-@pytest.mark.parametrize(("value", "count"), [(3e38, 1), (1e12, 3), (3e38, 3000)])
+@pytest.mark.parametrize(("value", "count"), [(3e38, 1), (1e12, 3), (1e20, 100), (3e38, 3000)])
 def test_huge_samples_are_blanked_before_they_are_resampled(value, count):
     band = replace(ONE, rate_hz=1e6, offset_hz=-200e3)
     samples = air(0.1, (b"here", 0.01, 900, 50), band=band)
@@ -190,6 +191,22 @@ def test_a_little_interference_is_not_blamed_for_a_wrong_format():
     listening = Listening(open_blocks(traffic.blocks()), MessageListener(replace(SHORT, network=1), ONE))
     with pytest.warns(InputWarning, match="Check that the devices use this format"):
         assert not list(listening.rows()) and "narrowband" in listening.suppressed
+
+
+@pytest.mark.parametrize(("used", "offset_hz"), [(30e3, -56_250), (15e3, -112_500)], ids=["as sent", "centred"])
+def test_a_strong_message_of_another_spacing_is_not_taken_for_interference(used, offset_hz):
+    sent, wrong = replace(SHORT, spacing_hz=7500), replace(SHORT, spacing_hz=used)
+    samples = air(0.35, (b"slow", 0.01, 900, 65), format=sent, band=Band(sent.link(), 600e3, -56_250))
+    with pytest.warns(InputWarning, match="--format.spacing_hz=7500 --offset_hz=-56250$"):
+        assert not listen(samples, wrong, Band(wrong.link(array_z=1, array_y=1), 600e3, offset_hz))[0]
+
+
+@pytest.mark.parametrize("period", [1024, 8192])
+def test_the_chirps_of_lora_are_not_taken_for_another_spacing(period):
+    band = replace(ONE, rate_hz=1e6, offset_hz=-225e3)
+    check, sweep_hz = ChannelCheck(band, 1), (np.arange(800_000) / period % 1 - 0.5) * 125e3
+    check.add(air(0.8, band=band) + 7e3 * np.exp(2j * np.pi * np.cumsum(sweep_hz) / 1e6).astype(np.complex64))
+    assert not check.likelier_band(MessageListener(SHORT, band).other_bands())
 
 
 def test_a_dropped_buffer_repeats_a_message_but_another_device_does_not():

@@ -54,11 +54,12 @@ class Listening:
         self.recording, self.listener, self.band = recording, listener, listener.band
         self.tuned, self.workers = TunedRecording(recording, self.band, swap_iq), workers
         self.antennas = antennas or recording.channels
+        self.notes: dict[str, Any] = {"offset_hz": self.band.offset_hz}  # for a SigMF file, to be heard the same way
         self.samples = self.reported = self.doubtful = 0
         self.counts, self.interference = Counter[str](), InterferenceTally()
         self.heard = False  # anything but zeros
         self.repeats = RepeatFilter(listener)
-        self.channel_check = ChannelCheck(self.band, recording.channels) if recording.assumptions else None
+        self.channel_check = ChannelCheck(self.band, recording.channels)
         if recording.length is not None:
             self._require_half_an_airtime(recording.length)
             self.workers = min(workers, math.ceil(recording.length / Span.numbered(0, listener).end))
@@ -109,7 +110,7 @@ class Listening:
 
     def _watch(self, block: np.ndarray, watch: Callable[[np.ndarray], object] | None) -> None:
         self.samples, self.heard = self.samples + len(block), self.heard or bool(block.any())
-        if self.channel_check and not self.reported:
+        if not self.reported:
             self.channel_check.add(block)
         if watch:
             watch(block)
@@ -118,6 +119,7 @@ class Listening:
         while (row := self.repeats.release(until_s)) is not None:
             if self.listener.is_sure(row):
                 self.reported += 1
+                self.channel_check.kept.clear()  # a row shows that the samples were read correctly
                 yield row
             else:
                 self.doubtful += 1
@@ -131,13 +133,16 @@ class Listening:
             )
 
     def _conclude(self) -> None:
-        name = self.recording.name
-        if not self.reported and not self.listener.cause(self.counts) and (cause := self._misreading()):
-            raise InputError(f"{name}: no {self.listener.noun} was found. {cause}")
+        name, cause = self.recording.name, self.listener.cause(self.counts)
+        if not self.reported and not cause:
+            flags, none = self.channel_check.likelier_band(self.listener.other_bands()), f"no {self.listener.noun}"
+            if misreading := self._misreading():  # half the spacing looks like twice the channels
+                raise InputError(f"{name}: {none} was found. {misreading}" + (f", or else {flags}" if flags else ""))
+            cause = f"{none} was found, but it shows signal of another spacing: try {flags}" if flags else ""
         if not self.recording.stopping.is_set():
             self._require_half_an_airtime(self.samples)
         repeats, advice = self.repeats.warning(self.recording.channels), self.listener.advice(self.counts)
-        for warning in filter(None, (self._doubt(), repeats, advice)):
+        for warning in filter(None, (cause or self._doubt(), repeats, advice)):
             warn(f"{name}: {warning}")
 
     def _misreading(self) -> str:
@@ -145,7 +150,7 @@ class Listening:
         assumed = self.recording.assumptions
         if assumed and assumed.datatype_doubt:
             return assumed.datatype_doubt
-        if self.channel_check and (count := self.channel_check.likelier_count(self.antennas)):
+        if assumed and (count := self.channel_check.likelier_count(self.antennas)):
             return (
                 f"It was read as {self.recording.description}, but it shows signal when read as {count} channel(s): "
                 f"give --channels={count}"
@@ -155,8 +160,6 @@ class Listening:
     def _doubt(self) -> str:
         if not self.heard:
             return "holds only zeros"
-        if cause := self.listener.cause(self.counts):
-            return cause
         doubt, assumed, noun = self.listener.doubt(self.counts), self.recording.assumptions, self.listener.noun
         if self.reported and not doubt:
             return ""

@@ -33,8 +33,15 @@ def listening_for_messages(
     stored = settings_of(Path(recording.name), recording.notes)
     keys = {key: stored[key] for key in KNOWN_KEYS if key in stored} | dict(given)
     link = format.link(**keys | array_keys(recording, given))
+    if isinstance(rate := rate_hz or recording.rate_hz, int | float) and 0 < rate < format.rate_hz:
+        raise InputError(
+            f"rate_hz is {rate:g}, too low for a band that is {format.rate_hz:g} Hz wide: give the devices' "
+            f"--format.spacing_hz (now {format.spacing_hz:g})"
+        )
     listener = MessageListener(format, band_of(recording, link, rate_hz, offset_hz), doppler_rate_hz_per_s)
-    return Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=format.link(**keys).antennas)
+    listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=format.link(**keys).antennas)
+    listening.notes |= format_notes(format)
+    return listening
 
 
 def format_notes(format: MessageFormat) -> dict[str, Any]:

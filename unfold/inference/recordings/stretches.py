@@ -132,6 +132,8 @@ class Tape:
                     self.paused, self.last_pause = True, self.position
                     break
         except (KeyboardInterrupt, SystemExit, InputError) as error:
+            if self.recording.stopping.is_set() and not isinstance(error, InputError):
+                raise  # a second signal, which does not wait
             self.error = error
         return None
 

@@ -28,6 +28,7 @@ from unfold.receivers.listening import Findings, StreamListener
 MAX_WORKERS = 256
 STOP_WAIT_S = 10.0  # for a worker to end its step, and give what it has found
 POLL_S = 0.2  # between looks at whether to stop
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 WORK, STOP, EXIT = range(3)  # what the parent tells its workers: STOP ends a job after its step
 
 
@@ -87,8 +88,11 @@ class Workers:
             self.order.value = EXIT  # the pool would end the others by SIGTERM, which they ignore
             raise InputError("a worker was killed, perhaps for lack of memory: lower --workers") from error
         except (KeyboardInterrupt, SystemExit):
-            self.order.value = STOP
-            yield from self._found_so_far()
+            if self.tape.recording.stopping.is_set():  # a second signal, which does not wait
+                self.order.value = EXIT
+            else:
+                self.order.value = STOP
+                yield from self._found_so_far()
             raise
 
     def _spans(self, origin: int) -> Iterator[tuple[Span, list[np.ndarray] | None]]:
@@ -139,7 +143,7 @@ class Workers:
 def _start(worker: Worker) -> None:
     global _worker
     _worker = worker
-    for number in (signal.SIGINT, signal.SIGTERM):  # they reach the whole group, and the parent says when to stop
+    for number in STOP_SIGNALS:  # they reach the whole group, and the parent says when to stop
         signal.signal(number, signal.SIG_IGN)
     warnings.simplefilter("ignore", InputWarning)  # the parent gives them, once
     torch.set_num_threads(1)

@@ -12,7 +12,7 @@ NOW = "now"
 
 def as_utc(text: str) -> datetime:
     """ISO 8601. A time without a zone is UTC, as in SigMF."""
-    time = datetime.fromisoformat(text)
+    time = datetime.fromisoformat(str.upper(text))
     return time.replace(tzinfo=time.tzinfo or UTC).astimezone(UTC)
 
 

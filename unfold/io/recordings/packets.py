@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any, Self
 
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
 from unfold.io.files import make_folder, reading
 from unfold.io.recordings.clock import Clock
 from unfold.io.recordings.recording import NAMESPACE
@@ -78,7 +78,9 @@ class PacketTable(ExitStack):
         if earlier and self.append:
             with path.open("rb") as old:
                 old.seek(earlier - 1)
-                header = "" if old.read() == b"\n" else "\n"  # a crash may have left half a line
+                header = "" if old.read() == b"\n" else "\n"
+            if header:
+                warn(f"{path}: its last line has no end, so a crash may have cut it short. It is kept as it is")
         elif earlier:
             _write_whole(file, header + text)  # a full disk shows before the earlier rows are gone
             file.truncate(0)
@@ -91,9 +93,9 @@ class PacketTable(ExitStack):
             if not first or (self.is_json and not first.endswith("}\n") and first.startswith("{")):
                 return
             keys = list(json.loads(first)) if self.is_json else next(csv.reader([first]))
-        if keys != self.keys:
+        if set(keys) != set(self.keys) if self.is_json else keys != self.keys:
             cure = "give another --out"
-            if set(keys) ^ set(self.keys) == {UTC_KEY}:
+            if set(keys) ^ set(self.keys) == {UTC_KEY} and not self.is_json:
                 cure = "give --utc" if UTC_KEY in keys else "omit --utc and --start_time"
             raise InputError(f"{path}: has the columns {keys!a}, so these rows cannot be appended to it: {cure}")
 

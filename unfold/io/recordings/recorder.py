@@ -143,17 +143,20 @@ def _has_our_link(meta: Path) -> bool:
         return False
 
 
-def write_annotations(path: Path, recording: Recording, annotations: Iterable[Mapping[str, Any]]) -> None:
-    """Write a new .sigmf-meta for the same samples, with the recording's own annotations and these.
+def write_annotations(
+    path: Path, recording: Recording, annotations: Iterable[Mapping[str, Any]], notes: Mapping[str, Any] | None = None
+) -> None:
+    """Write a new .sigmf-meta for the same samples, with these annotations and `notes` beside the recording's own.
 
-    Each has SigMF's keys, such as `core:sample_start`, counted in the samples that `blocks` yields. SigMF finds a
-    .sigmf-data file by its name alone, so that gets a link. It can name any other data file only in the same folder.
-    For an archive or a pipe, the file is metadata alone.
+    An annotation has SigMF's keys, such as `core:sample_start`, counted in the samples that `blocks` yields. SigMF
+    finds a .sigmf-data file by its name alone, so that gets a link. It can name any other data file only in the same
+    folder. For an archive or a pipe, the file is metadata alone.
     """
     require_new_metadata(path, recording)
     stored, dataset = recording.metadata, recording.dataset
     dropped = ("core:dataset", "core:metadata_only", "core:collection", LINKED)
     fields = {"core:version": SPECIFICATION} | {key: one for key, one in stored["global"].items() if key not in dropped}
+    fields |= {f"{NAMESPACE}:{key}": value for key, value in (notes or {}).items()}
     extensions = [one for one in fields.get("core:extensions") or () if isinstance(one, dict) and one != EXTENSION]
     fields["core:extensions"] = [*extensions, EXTENSION]
     if fields.get("core:datatype") == wav.SUBTYPES["PCM_24"][0]:
