@@ -67,7 +67,7 @@ def test_a_pipe_is_decoded_and_another_format_is_named(monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_a_narrow_channel_over_a_whole_footprint_needs_no_flags_to_be_heard():
+def test_a_narrow_channel_over_a_whole_footprint_needs_no_flags_to_be_heard(capsys):
     spot = {"elevation_deg": 90, "spot_radius_km": 2400, "altitude_km": 500, "carrier_hz": 868e6}
     link = [f"--scenario.{key}={value}" for key, value in (spot | {"array_z": 1, "array_y": 1, "cn0_dbhz": 45}).items()]
     band = ["--format.spacing_hz=7500", "--rate_hz=250e3", "--offset_hz=-56250"]
@@ -81,11 +81,32 @@ def test_a_narrow_channel_over_a_whole_footprint_needs_no_flags_to_be_heard():
         *link,
         "--out=a.sigmf-meta",
     )
+    assert "no effect" not in capsys.readouterr().err
     command("listen", "a.sigmf-meta", "--messages", "--out=a.csv")
     dopplers = np.array(column("a.csv", "doppler_hz"), float)
     assert column("a.csv") == column("a.truth.csv") and 15e3 < np.ptp(dopplers) < 42e3
     command("listen", "a.sigmf-meta", "--messages", "--format.max_bytes=20", "--out=a.csv")  # a flag at its default
     assert column("a.csv") == []
+
+
+@pytest.mark.slow
+def test_annotations_store_the_format_that_the_flags_gave():
+    command("send", "--text=hi", *SHORT, *BAND, "--out=a.cs16")
+    command("listen", "a.cs16", "--messages", *SHORT, *BAND, "--out=a.csv", "--annotations=b.sigmf-meta")
+    assert [row.data for row in unfold.listen_messages("b.sigmf-meta")] == [b"hi"]
+
+
+@pytest.mark.slow
+def test_the_default_format_is_the_same_signal_at_every_spacing():
+    np.testing.assert_array_equal(unfold.send_message(b"hi", spacing_hz=3750), unfold.send_message(b"hi"))
+
+
+@pytest.mark.slow
+def test_a_narrow_signal_without_a_header_has_its_spacing_named(refused):
+    command("send", "--text=hi", *SHORT, "--format.spacing_hz=7500", "--rate_hz=480e3", "--out=a.cf32")
+    listen = ["listen", "a.cf32", "--messages", *SHORT, "--out=a.csv"]
+    assert "--format.spacing_hz (now 30000)" in refused(*listen, "--rate_hz=250e3")
+    assert "--format.spacing_hz=7500" in refused(*listen, "--rate_hz=480e3")
 
 
 @pytest.mark.slow
@@ -108,7 +129,7 @@ def test_a_stored_recording_of_messages_says_its_format():
         (["listen", "a.cf32", "--codes=c.npz", "--format.frames=1"], "--format.frames needs --messages"),
         (["listen", "a.cf32", "--messages", "--slots=3"], "--slots is for packets"),
         (["send", "--text=a", "--format.spacing_hz=10e3"], "one of 30000, 15000, 7500, 3750"),
-        (["send", "--text=a", "--format.spacing_hz=3750"], "the limit is 4 s"),
+        (["send", "--text=a", "--format.spacing_hz=3750", "--format.frames=5"], "the limit is 5 s"),
         (["simulate", "--seconds=1", "--messages", "--scenario.spacing_hz=7500"], "give format.spacing_hz"),
         (["simulate", "--seconds=2", "--messages", "--messages_per_second=1e5", "--rate_hz=1e7"], "GB of memory"),
         (["simulate", "--messages"], "--messages needs --seconds"),

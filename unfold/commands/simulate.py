@@ -40,6 +40,9 @@ from unfold.link.modem import propagate
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
 
+SPOT_KEYS = ("spot_radius_km", "altitude_km", "carrier_hz")
+BYTES_PER_SAMPLE = 10  # of a signal in the air: 8, and the gaps that were measured between such arrays
+
 
 def run(arguments: list[str]) -> None:
     parser = new_parser(
@@ -79,7 +82,9 @@ def run(arguments: list[str]) -> None:
     out, datatype, format = Path(args.out), Datatype.named(args.datatype), message_format(args)
     keys = settings_of_codes(given | {"elevation_deg": None}) | given  # the spot is checked below
     scenario = format.link(**keys) if args.messages else Scenario(**keys)
-    warn_of_idle_scenario(scenario, given)
+    # A spot that is too wide for the prefix is not in the scenario, but `MessageTraffic` still uses it.
+    used = SPOT_KEYS if keys.get("elevation_deg") is not None else ()
+    warn_of_idle_scenario(scenario, {key: value for key, value in given.items() if key not in used})
     cure = "at these sizes, --scenario.devices can be at most {most}. Lower --scenario.frames to allow more devices"
     require_size(
         "codes", (scenario.devices, scenario.frames, scenario.doppler_bins, scenario.delay_bins), MAX_CODE_VALUES, cure
@@ -177,7 +182,7 @@ def _require_memory(traffic: Traffic) -> None:
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with suppress(ValueError, OSError):  # a container's limit
         memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    if (needed := signals * traffic.packet_s * traffic.band.rate_hz * np.dtype(np.complex64).itemsize) > memory:
+    if (needed := signals * traffic.packet_s * traffic.band.rate_hz * BYTES_PER_SAMPLE) > memory:
         load = "messages" if isinstance(traffic, MessageTraffic) else "packets"
         raise InputError(
             f"{signals:.0f} signals would be in the air at once. They need {needed / 1e9:.3g} GB of memory, but there "

@@ -24,7 +24,7 @@ LENGTH_BYTES, CRC_BYTES = 1, 3
 MOST_BYTES = 100
 MOST_FRAMES = 16  # a block of 82 ms. Fading and phase noise turn a longer one too far
 CODE_RATES = Fraction(1, 5), Fraction(2, 3)  # those of the 5G LDPC code's base graph 2
-LONGEST_S = 4.0  # for this long, a Doppler and its rate describe a pass
+LONGEST_S = 5.0  # for this long, a Doppler and its rate describe a pass. The default format fits at every spacing
 
 
 @dataclass(frozen=True)
