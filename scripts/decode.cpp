@@ -66,7 +66,13 @@ int main(int count, char** arguments) try {
       std::cout << '\n';
     }
   }
+} catch (const c10::Error& error) {
+  std::cerr << "decode: " << arguments[1] << ": " << error.what_without_backtrace() << '\n';
+  return 2;
 } catch (const std::exception& error) {
-  std::cerr << "decode: " << error.what() << '\n';
+  std::string cause;  // the model's own errors end a traceback
+  std::istringstream lines(error.what());
+  for (std::string line; std::getline(lines, line);) cause = line.empty() ? cause : line;
+  std::cerr << "decode: " << cause << '\n';
   return 2;
 }
