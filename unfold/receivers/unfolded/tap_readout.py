@@ -85,7 +85,8 @@ class TapReadout(Readout):
         )
         amplitudes = (unbiased * pattern.conj()).sum(-1)
         matched, information = (power(amplitudes) + 1e-12).sqrt(), (power(pattern) * weight).sum(-1)
-        doubt = (noise_in_beam(residual * precision.sqrt(), pattern, precision) / coherence(amplitudes)).detach()
+        incoherent = incoherence(amplitudes) * (matched.square() / (information + 1e-4)).mean(2, keepdim=True)
+        doubt = (noise_in_beam(residual * precision.sqrt(), pattern, precision) + incoherent).detach()
 
         per_tap = torch.stack([matched, information, matched / doubt, information / doubt]).flatten(2)
         index = symbol_index(operator.taps, bins).flatten(1).expand_as(per_tap)
@@ -118,13 +119,13 @@ def noise_in_beam(whitened: Tensor, pattern: Tensor, precision: Tensor) -> Tenso
     return (heard.reshape(pattern.shape).sum(-1) / (power(beams).reshape(pattern.shape).sum(-1) + 1e-12)).clamp(min=1.0)
 
 
-def coherence(amplitudes: Tensor, least: float = LEAST_COHERENCE) -> Tensor:
-    """A weight [B, S, 1] that is 1 if a tap's amplitudes [B, S, M] turn along l as one tone, as those of a path do.
+def incoherence(amplitudes: Tensor, least: float = LEAST_COHERENCE) -> Tensor:
+    """The share [B, S, 1] of a tap that counts as noise. It is 0 if its amplitudes [B, S, M] turn along l as one tone.
 
     Layers that fit y too closely move some of a strong device to other taps, with random phases and no residual.
     """
     tone = power(torch.fft.fft(amplitudes, n=4 * amplitudes.shape[2])).amax(2, keepdim=True)
-    return (tone / (least * amplitudes.abs().sum(2, keepdim=True).square() + 1e-30)).clamp(1e-3, 1.0).pow(3)
+    return (1 - tone / (least * amplitudes.abs().sum(2, keepdim=True).square() + 1e-30)).relu()
 
 
 def _by_tap(x: Tensor) -> Tensor:

@@ -10,6 +10,8 @@ import unfold
 from tests.support import SMALL
 from unfold.errors import InputError, InputWarning
 from unfold.io.export import RealPairs, _program
+from unfold.link.bursts import Simulator
+from unfold.link.draw import Split
 from unfold.parts import Acquisition, Iterate, Problem, SensingOperator, UnfoldedReceiver, nmse, power
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.unfolded.textbook.lamp import LampLayer
@@ -157,3 +159,10 @@ def test_the_acquisition_of_a_receiver_can_be_replaced():
     receiver.acquisition.register_forward_hook(lambda module, *_: calls.append(module.beams))
     receiver(*unfold.simulate(SMALL)[:2])
     assert calls == [2]
+
+
+@pytest.mark.parametrize("snr_db", [30, 60])
+@pytest.mark.parametrize("name", ["lamp", "oamp"])
+def test_a_ghost_of_a_strong_device_on_another_tap_is_no_device(name, snr_db):
+    y, codes, truth = Simulator(unfold.Scenario(snr_db=snr_db), split=Split.VALIDATION).bursts([1])
+    assert torch.equal(unfold.load_model(name)(y, codes).active, truth.active)
