@@ -146,7 +146,10 @@ def test_a_folder_with_no_digests_resumes_with_a_warning_and_is_guarded_from_the
     path = Path("out/settings.json")
     old = {key: value for key, value in json.loads(path.read_text()).items() if key not in ("code", "package")}
     path.write_text(json.dumps(old | {"format_version": 3}))
-    with pytest.warns(InputWarning, match="did not record the code of mine.py:Guess"):
+    with (
+        pytest.warns(InputWarning, match="leo-unfold's own code has changed"),
+        pytest.warns(InputWarning, match="did not record the code of mine.py:Guess"),
+    ):
         sweep(name)
     guess(2, "mine.py")
     with pytest.raises(InputError, match="has changed"):

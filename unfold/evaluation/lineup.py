@@ -36,6 +36,7 @@ class Lineup:
     given: Mapping[str, Any] = field(default_factory=dict)
     allow_import: bool = False
     compiled: bool = False
+    _classes: dict[str, list[str]] = field(default_factory=dict, init=False)  # reading a checkpoint is slow
     _first: dict[str, list[str]] = field(default_factory=dict, init=False)  # the digests at each name's first build
 
     def build(self, label: str, scenario: Scenario, first_release: bool = False) -> ReceiverUnderTest:
@@ -60,6 +61,8 @@ class Lineup:
                 found = type(self.given[label]).__name__
                 raise InputError(f"{label}: a receiver must be a name, a path, a class or a model; found {found}")
             return []
+        if name in self._classes:
+            return self._classes[name]
         classes = [name]
         if not names_a_class(name):
             classes = ModelSpec.from_dict(read_checkpoint(model_of(name))["unfold"]["spec"]).classes
@@ -67,7 +70,7 @@ class Lineup:
                 require_loaded(name, classes)
         for one in classes:
             load_class(one)
-        return classes
+        return self._classes.setdefault(name, classes)
 
     def fingerprints(self, built: Mapping[str, ReceiverUnderTest]) -> dict[str, dict[str, str]]:
         """Digests of the weights, and of the user's code, by label."""

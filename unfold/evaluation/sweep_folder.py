@@ -53,7 +53,7 @@ class SweepFolder:
             self._rewrite_log(records)
         if not any(records.values()):
             merged = merged | {"package": asked["package"]}
-        elif merged.get("package", asked["package"]) != asked["package"]:
+        elif merged.get("package") != asked["package"] and self.version > 1:  # the first has a notice of its own
             warn(
                 f"{self.path}: leo-unfold's own code has changed since these results were begun. They are kept; "
                 "choose another --out to measure again"

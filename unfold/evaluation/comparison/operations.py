@@ -98,8 +98,12 @@ class OperationCounter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        lists = (one if isinstance(one, list | tuple) else [one] for one in args)
-        self.weights.update(one for some in lists for one in some if isinstance(one, torch.nn.Parameter))
+        for argument in args:
+            for one in argument if type(argument) is list else [argument]:
+                if type(one) is torch.nn.Parameter:  # isinstance would slow the count by a quarter
+                    self.weights.add(one)
+        if func.is_view:
+            return func(*args, **kwargs)
         with self:  # in inference mode, `matmul` and its like arrive whole
             if (result := func.decompose(*args, **kwargs)) is not NotImplemented:
                 return result
@@ -127,7 +131,7 @@ def _count(func: Any, args: Any, kwargs: Any, result: Any) -> float | None:
     out = result[0] if isinstance(result, tuple | list) and result else result
     if name in ("index_put", "index_put_impl") and args[3:4] == (True,) and _is_float(out):
         return args[2].numel() * (1 + out.is_complex())
-    if func.is_view or torch.Tag.inplace_view in func.tags or name in FREE or not any(map(_is_float, (*args, out))):
+    if torch.Tag.inplace_view in func.tags or name in FREE or not any(map(_is_float, (*args, out))):
         return 0
     is_complex = any(map(_is_complex, args))
     if func.overloadpacket in flop_registry:  # products and convolutions
