@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
+from PIL import Image
 
 from tests.support import unfold, weights
 from unfold import Scenario, load_model
@@ -33,6 +35,8 @@ def holding(name):
 @pytest.fixture(autouse=True)
 def stored(request, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "stored"))
+    # Figures are still built from the stored state. Rendering them would take most of the time.
+    monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: Image.new("L", (1, 1)).save(path, "PNG"))
 
 
 @holding("result.npz")
@@ -64,7 +68,6 @@ def test_a_checkpoint_resumes_alone():
 
 
 @holding("sweep")
-@pytest.mark.slow
 def test_a_sweep_folder_resumes():
     log = Path("sweep/bursts.jsonl").read_bytes()
     unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", "--out=sweep")
