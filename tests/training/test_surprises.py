@@ -10,7 +10,7 @@ import torch
 from tests.support import QUIET, SMALL, SMALL_FLAGS, logged, unfold
 from tests.training.helpers import FEW, FIT, STILL, few_bursts, plain_trainer
 from tests.training.tiny import Tiny
-from unfold import InputWarning
+from unfold import InputError, InputWarning
 from unfold.commands import export
 from unfold.io.checkpoint import read_checkpoint
 from unfold.parts import HeadConfig, NetworkConfig
@@ -112,6 +112,23 @@ def test_the_validation_loss_holds_a_users_loss_and_no_batch_size_changes_it():
     with pytest.warns(InputWarning, match="symbol has no effect, since the losses are nmse, symbols"):
         weighted = validated(2, loss_weights={"mine": 0, "activity": 20, "symbol": 1})
     assert weighted["val/loss"] == pytest.approx(sum(terms) + terms[2], rel=1e-5)
+
+
+@pytest.mark.parametrize("stage", ["fit", "validate"])
+@pytest.mark.parametrize(
+    ("losses", "cause"),
+    [({"mine": 0.5}, "mine .* found float"), ({"mine": torch.ones(2)}, r"shape \[2\]"), (torch.ones(()), "a dict")],
+)
+def test_a_loss_that_is_not_a_named_scalar_is_refused(stage, losses, cause, monkeypatch):
+    monkeypatch.setattr(Tiny, "losses", lambda *_: losses)
+    with pytest.raises(InputError, match=cause):
+        getattr(plain_trainer(num_sanity_val_steps=0), stage)(ReceiverModule(STILL, Tiny), few_bursts())
+
+
+def test_a_validation_loss_that_is_not_finite_names_its_term(monkeypatch):
+    monkeypatch.setattr(Tiny, "losses", lambda *_: {"good": torch.ones(()), "mine": torch.ones(0).mean()})
+    with pytest.warns(InputWarning, match=r"val/loss is not finite, because of mine\."):
+        plain_trainer().validate(ReceiverModule(STILL, Tiny), few_bursts(), verbose=False)
 
 
 @pytest.mark.slow

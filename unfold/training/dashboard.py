@@ -9,6 +9,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from torch import nn
 
+from unfold.io.files import atomic
 from unfold.nn.bounded import Bounded
 from unfold.training.figures import plot_confusion, plot_constants, plot_constellation, plot_curves
 from unfold.training.scoreboard import Scoreboard
@@ -94,9 +95,9 @@ class Dashboard(Callback):
             logger.log_metrics(scalars, trainer.global_step)
         if self.folder is None:
             return
-        self.folder.mkdir(parents=True, exist_ok=True)
         for name, figure in figures.items():
-            figure.savefig(path := self.folder / f"{name}.png", dpi=80)
+            with atomic(path := self.folder / f"{name}.png") as partial:
+                figure.savefig(partial, dpi=80)
             for logger in trainer.loggers:
                 if isinstance(logger, WandbLogger):
                     logger.log_image(f"plots/{name}", [str(path)], trainer.global_step)

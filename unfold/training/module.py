@@ -35,7 +35,7 @@ from unfold.training.hardware import prepare_receiver
 from unfold.training.model_settings import check_settings, held_warnings, warn_of_idle_arguments
 from unfold.training.rate_finder import FinderBaseline
 from unfold.training.schedule import Schedule
-from unfold.training.scoreboard import MovableDetection, Scoreboard
+from unfold.training.scoreboard import MovableDetection, Scoreboard, scalar_losses
 from unfold.training.stored import TRAINING_KEYS, built_in, stored_arguments
 from unfold.training.transmitter import LearnedAlphabet, LearnedCodebook
 
@@ -147,7 +147,7 @@ class ReceiverModule(LightningModule):
 
     def training_step(self, batch: Batch | list[Order]) -> Tensor:
         bursts = self._sent(batch)
-        losses = self.receiver.losses(*bursts)
+        losses = scalar_losses(self.receiver.losses(*bursts))
         loss = total(losses, self.loss_weights)
         if self.trainer.world_size > 1 or not loss.requires_grad:  # DDP refuses a weight that a batch left unused
             loss = loss + 0 * sum(value.sum() for value in self.parameters() if value.requires_grad)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 from torchmetrics.classification import MulticlassConfusionMatrix
 
-from unfold.errors import warn
+from unfold.errors import InputError, warn
 from unfold.evaluation.metrics import (
     ActivityErrorRate,
     ErrorsByBurst,
@@ -61,6 +61,9 @@ class Scoreboard(nn.Module):
         trace = _as_one([_traced(receiver, burst) for burst in _one_by_one(bursts)])
         self._count(trace, bursts.truth, _has_nmse(receiver, bursts))
         loss = total(trace.losses, self.loss_weights)
+        if not loss.isfinite():
+            names = ", ".join(name for name, value in trace.losses.items() if not value.isfinite())
+            warn(f"{stage}/loss is not finite, because of {names}. Each burst is scored alone, and may have no device")
         named = self.named_losses(stage, trace.losses, receiver, bursts) | {f"{stage}/loss": loss}
         module.log_dict(named, batch_size=len(bursts.truth.active), sync_dist=True)
         return {"loss": loss, "losses": trace.losses, "detection": trace.detection, "truth": bursts.truth}
@@ -95,6 +98,17 @@ class Scoreboard(nn.Module):
         self.confusion.update(trace.detection.symbols + 1, truth.symbols + 1)
 
 
+def scalar_losses(losses: Any) -> dict[str, Tensor]:
+    """What a receiver's `losses` returned, if it can be summed."""
+    if not isinstance(losses, Mapping):
+        raise InputError(f"a receiver's `losses` must return a dict of scalar tensors, found {type(losses).__name__}")
+    for name, value in losses.items():
+        if not isinstance(value, Tensor) or value.dim():
+            found = f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise InputError(f"the loss {name} must be a scalar tensor, such as a mean over the batch; found {found}")
+    return dict(losses)
+
+
 def _metrics(prefix: str) -> dict[str, Metric]:
     return {
         f"{prefix}aer": ActivityErrorRate(),
@@ -119,9 +133,8 @@ def _traced(receiver: Receiver, burst: Batch) -> Trace:
     """With the losses that training sees. A shipped `trace` computes its own, and knows nothing of a subclass's."""
     trace = receiver.trace(*burst)
     losses, tracer = (next(one for one in type(receiver).mro() if name in vars(one)) for name in ("losses", "trace"))
-    if tracer is Receiver or (issubclass(tracer, losses) and losses.__module__.startswith("unfold.")):
-        return trace
-    return trace._replace(losses=receiver.losses(*burst))
+    has_all = tracer is Receiver or (issubclass(tracer, losses) and losses.__module__.startswith("unfold."))
+    return trace._replace(losses=scalar_losses(trace.losses if has_all else receiver.losses(*burst)))
 
 
 def _as_one(traces: list[Trace]) -> Trace:
