@@ -16,7 +16,7 @@ from tests.support import unfold as command
 from unfold import InputError, InputWarning
 from unfold.evaluation.comparison.settings import groups_of, trials_of
 from unfold.evaluation.comparison.soft_outputs import reliability_points, roc_points
-from unfold.evaluation.comparison.tables import figure
+from unfold.evaluation.comparison.tables import Table, as_latex, figure
 from unfold.evaluation.summary import Record
 from unfold.io.checkpoint import read_checkpoint
 from unfold.link.tasks import TASKS
@@ -202,6 +202,11 @@ def test_the_epochs_of_one_training_are_not_seeds():
 @pytest.mark.parametrize(("spread", "text"), [(0, "0"), (0.013, "0.01"), (0.26, "0.3"), (12.34, "12.3")])
 def test_only_runs_that_agree_show_no_spread(spread, text):
     assert figure({"x": 2, "x_spread": spread, "x_low": 1, "x_high": 3}, "x") == f"2.0 ± {text} [1.0, 3.0]"
+
+
+def test_a_tasks_heading_is_narrow():
+    latex = as_latex(Table("", ["Receiver", "set3-amplifier (first 2 bursts)"], [["a", "1"]]))
+    assert r"{\strut set3-\\\strut amplifier\\\strut (first 2\\\strut bursts)}" in latex
 
 
 def test_an_object_is_never_taken_from_the_folder(unrendered):

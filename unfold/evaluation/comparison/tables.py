@@ -14,7 +14,7 @@ LEGEND = (
     "Brackets are 95% intervals over bursts. A group of runs has their mean ± the standard deviation between them. "
     "Operations and times are for one burst."
 )
-HEADING_WIDTH = 11  # characters
+HEADING_WIDTH = 10  # characters, so that the eight tasks fit across a page
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
@@ -113,13 +113,14 @@ def as_markdown(table: Table) -> str:
 
 
 def as_latex(table: Table) -> str:
-    """To fit a page, each interval stands under its figure, and a long heading takes two lines."""
+    """To fit a page, each interval stands under its figure, and a long heading takes several lines."""
 
     def text(plain: str) -> str:
         return "".join(LATEX.get(sign, sign) for sign in " ".join(plain.split())).replace("--", "-{}-")
 
     def heading(plain: str) -> str:
-        lines = textwrap.wrap(plain, max(HEADING_WIDTH, len(plain) // 2 + 3), break_long_words=False)
+        parts = re.split(r"(?<=\d-)(?=\D)", plain)  # textwrap breaks at no hyphen after a digit, as in set3-massive
+        lines = [line for part in parts for line in textwrap.wrap(part, HEADING_WIDTH, break_long_words=False)]
         return r"\shortstack[r]{" + r"\\".join(rf"\strut {text(line)}" for line in lines) + "}"
 
     def line(label: str, cells: Iterable[str]) -> str:
