@@ -1,10 +1,14 @@
+from functools import cache
+
 import pytest
 from lightning.pytorch.loggers.logger import DummyLogger
 from PIL import Image
 
+from unfold.commands import train
 from unfold.training import dashboard, run
 
 READ_WANDB = ("test_wandb", "test_slurm")
+shared_parser = cache(train.new_parser)
 
 
 class Blank:
@@ -16,8 +20,9 @@ class Blank:
 
 
 @pytest.fixture(autouse=True)
-def no_pictures_or_wandb(monkeypatch, request):
-    """These would take most of the tests' time. The runs that several tests share have both."""
+def quick_runs(monkeypatch, request):
+    """A new parser, pictures and wandb would take half of the time. The runs that several tests share have them."""
+    monkeypatch.setattr(train, "new_parser", shared_parser)
     for name in ("curves", "confusion", "constants", "constellation"):
         monkeypatch.setattr(dashboard, f"plot_{name}", Blank)
     if request.path.stem not in READ_WANDB:
