@@ -1,5 +1,4 @@
 # Trains checkpoints/soft-ic.ckpt on a crowded beam at Set-3, with and without an amplifier and phase noise.
-# --model.args='{head_widths: [8]}' adds the complex ResNet head.
 format_version: 1
 scenario:
   elevation_deg: 30

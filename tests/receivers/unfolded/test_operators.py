@@ -232,6 +232,14 @@ def test_soft_ic_decodes_a_crowd_that_overloads_whole():
     assert unfold.load_model("soft-ic", slots=16)(samples, codes).saturated.all()
 
 
+def test_the_paths_of_a_strong_crowd_converge_and_stay():
+    scenario = replace(TASKS["set3-crowded"].scenario, ebn0_db=40)
+    samples, codes, _ = Simulator(scenario, split=Split.VALIDATION).sampled(0)
+    model = unfold.load_model("soft-ic")
+    model.passes = 1
+    assert model(samples, codes).unexplained_db < 1.5
+
+
 def test_soft_ic_stops_early_on_a_quiet_burst():
     model, calls = unfold.load_model("soft-ic", **LINK), []
     for layer in model.layers:

@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from unfold.dsp.grid import Grid
 from unfold.nn.bounded import Bounded, Range
-from unfold.numerics import power
 from unfold.sensing.paths import phase_model, tuning
 from unfold.sensing.paths.amplitudes import shifts
 from unfold.sensing.paths.em import PATH_PRIORS
@@ -23,12 +22,7 @@ from unfold.sensing.paths.tracking import (
     with_amplitudes,
     worth_keeping,
 )
-from unfold.sensing.paths.tracks import (
-    Tracks,
-    combs_of,
-    only,
-    with_beam,
-)
+from unfold.sensing.paths.tracks import Tracks, load, only, with_beam
 
 LAYER_CONSTANTS = {
     "residual_step": Range(0.95, 0.4, 1.2),
@@ -65,18 +59,6 @@ class TrackingLayer(nn.Module):
         )
         kept = worth_keeping(tracks, others, step[..., 0], self.keep_margin, tables, grid)
         return subtract(signal, only(tracks, kept), tables, grid)
-
-
-def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
-    """The share [B, D, 1] of a track's T M values that other tracks' amplitudes also fit. All move at once, and
-    would overshoot together."""
-    used, frequency, beam = combs_of(tracks)
-    offset = frequency * grid.bins
-    apart = offset[..., None] - offset[:, None]
-    lines = ((apart - apart.round()) * grid.span / grid.bins).sinc().square()
-    together = (1 - (tracks.start[..., None] - tracks.start[:, None]).abs() / (symbols * grid.length)).clamp(min=0.0)
-    overlap = lines * together * power(beam @ beam.mH) * used[:, None]
-    return (overlap.sum(2, keepdim=True) - 1).clamp(min=0.0) / symbols
 
 
 def update_beam(fit: TrackFit, step: Tensor, doubt: Tensor, tables: CodeTables, grid: Grid) -> Tensor:

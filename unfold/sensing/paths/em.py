@@ -28,7 +28,7 @@ from unfold.sensing.paths.tracking import (
     updated_beam,
     with_amplitudes,
 )
-from unfold.sensing.paths.tracks import Tracks, best_frequency, with_beam
+from unfold.sensing.paths.tracks import Tracks, best_frequency, load, with_beam
 
 PATH_PRIORS = {
     "beam_doubt": Range(1.3, 0.8, 4.0),  # a departure from a plane wave counts above this many times the noise's
@@ -68,9 +68,10 @@ class PathEm(nn.Module):
             w: The estimate of W.
             tables: `burst.tables`.
         """
-        tracks, grid, sizes = operator.tracks, operator.grid, self._step_sizes()
+        tracks, grid = operator.tracks, operator.grid
+        sizes = self._step_sizes(load(tracks, tables.codes.shape[1], grid))
         combined = combine(own_streams(operator, tracks.beam, residual, w, tables), tracks, False, tables, grid)
-        curves = newton_steps(combined, tracks, sizes, torch.ones_like(sizes.phase), 1, tables, grid)
+        curves = newton_steps(combined, tracks, sizes, torch.ones_like(sizes.frequency), 1, tables, grid)
         change = self._frequency(combined, curves, sizes, grid) - combined.frequency
         device, start, _, _, beam, frequencies, amplitudes, variance = tracks
         frequencies = frequencies + change[..., None]
@@ -84,14 +85,15 @@ class PathEm(nn.Module):
         response = to_antennas((amplitudes.mH @ matched)[:, :, 0], grid.array_z) / (power(amplitudes).sum(2) + 1e-12)
         beam = updated_beam(tracks, response, self.constants.get("beam_doubt"), grid)
         streams = own_streams(operator, beam, residual, w, tables)
-        return self.measure(streams, with_beam(tracks, beam), realigns, 1, tables, grid)
+        return self.measure(streams, with_beam(tracks, beam), realigns, False, tables, grid)
 
     def measure(
-        self, streams: Tensor, tracks: Tracks, realigns: bool, steps: int, tables: CodeTables, grid: Grid
+        self, streams: Tensor, tracks: Tracks, realigns: bool, are_new: bool, tables: CodeTables, grid: Grid
     ) -> Tracks:
-        """Fit each track to its beamformed stream `[B, S, time]`, in so many Newton `steps`."""
-        sizes = self._step_sizes()
-        whole = torch.ones_like(sizes.phase)
+        """Fit each track to its beamformed stream `[B, S, time]`. Tracks that `are_new` take more and whole steps."""
+        shared = load(tracks, tables.codes.shape[1], grid)
+        sizes, steps = self._step_sizes(shared * float(not are_new)), tuning.NEWTON_STEPS if are_new else 1
+        whole = torch.ones_like(sizes.frequency)
         combined = combine(streams, tracks, realigns, tables, grid)
         curves = newton_steps(combined, tracks, sizes, whole, steps, tables, grid)
         frequency, doppler = self._frequency(combined, curves, sizes, grid), curves.phase[..., phase_model.DOPPLER]
@@ -106,9 +108,10 @@ class PathEm(nn.Module):
         tracks = with_amplitudes(tracks, combined, curves, frequency, change, whole, grid)
         return retimed(tracks, grid) if grid.length > grid.bins else tracks
 
-    def _step_sizes(self) -> StepSizes:
-        """Return the learned sizes of the steps, and their priors."""
+    def _step_sizes(self, shared: Tensor) -> StepSizes:
+        """Return the learned sizes of the steps, and their priors, for tracks whose `load` is `shared`."""
         phase, frequency, _, drift, chirp, wander, depth = self.constants()
+        phase = phase / (1 + tuning.CROWDING * shared)
         return StepSizes(phase, frequency, prior_precision(drift, chirp, wander), depth.pow(-2))
 
     def _frequency(self, combined: Combined, curves: Curves, sizes: StepSizes, grid: Grid) -> Tensor:

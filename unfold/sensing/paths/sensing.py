@@ -100,7 +100,7 @@ class PathSensing(Sensing):
             new = tracks_at(device, delay, take(found.f, order), take(found.g, order), signature, tables, self.grid)
             if fixed_shapes() or bool((device >= 0).any()):
                 streams = beamformed(held.residual, new.beam, self.grid)
-                new = self.em.measure(streams, new, True, tuning.NEWTON_STEPS, tables, self.grid)
+                new = self.em.measure(streams, new, True, True, tables, self.grid)
             tracks = join(only(old, held.priority > 0), only(new, device >= 0))
             kept = self.worth_keeping(tracks, tuning.ROUGH_MARGIN_NATS, burst)
         taps = torch.cat([held.slots.taps, device * bins + delay.round().long() % bins], dim=1)

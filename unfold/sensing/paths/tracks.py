@@ -149,6 +149,18 @@ def tracks_at(
     )
 
 
+def load(tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
+    """The share [B, D, 1] of a track's T M values that other tracks' amplitudes also fit. All move at once, and
+    would overshoot together."""
+    used, frequency, beam = combs_of(tracks)
+    offset = frequency * grid.bins
+    apart = offset[..., None] - offset[:, None]
+    lines = ((apart - apart.round()) * grid.span / grid.bins).sinc().square()
+    together = (1 - (tracks.start[..., None] - tracks.start[:, None]).abs() / (symbols * grid.length)).clamp(min=0.0)
+    overlap = lines * together * power(beam @ beam.mH) * used[:, None]
+    return (overlap.sum(2, keepdim=True) - 1).clamp(min=0.0) / symbols
+
+
 def siblings(tracks: Tracks, grid: Grid) -> Tensor:
     """[B, D, D]: whether two tracks are paths of one packet."""
     same = (tracks.device[..., None] == tracks.device[:, None]) & (tracks.device >= 0)[..., None]

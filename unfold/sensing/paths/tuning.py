@@ -54,6 +54,7 @@ KEEP_MARGIN_NATS = 4.0  # and after every other
 DISTURBED_SIGMAS = 3.0  # a residual comb of this height on a track's lines is more than noise: refit the track
 REALIGN_FREQUENCIES = 5  # half a line apart, which covers the error of a comb's offset
 NEWTON_STEPS = 2  # in each layer, on the phase model and the fading. The periods are summed only once for both
+CROWDING = 1.5  # slows the EM step of slots that share a comb. Without it, a strong crowd converges and then diverges
 MAX_FREQUENCY_STEP_LINES = 0.4  # keeps a step within the main lobe
 NEWTON_RIDGE = 1e-3  # keeps the step of a silent track finite
 PHASE_DEGREE = 6  # of the phase's polynomial in time: enough for the phase noise of a linewidth of a few hertz
