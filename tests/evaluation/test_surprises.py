@@ -58,6 +58,11 @@ PACKAGE["own_package/receiver.py"] = "from . import base\nclass Guess(base.Guess
 EDITS = {
     "its file": ({"mine.py": PLAIN}, "mine.py:Guess", "mine.py"),
     "a helper": ({"mine.py": f"from own_helper import COUNT\n{GUESS}", **HELPED}, "mine.py:Guess", "own_helper.py"),
+    "by name": (
+        {"mine.py": f"COUNT = __import__('own_helper').COUNT\n{GUESS}", **HELPED},
+        "mine.py:Guess",
+        "own_helper.py",
+    ),
     "a late import": ({"mine.py": LATE, **HELPED}, "mine.py:Guess", "own_helper.py"),
     "a base in a package": (PACKAGE, "own_package.receiver:Guess", "own_package/base.py"),
 }

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
 from importlib.util import resolve_name
+from itertools import accumulate
 from pathlib import Path
 from types import ModuleType
 
@@ -68,8 +69,17 @@ def _files_of(names: Iterable[str], own: str) -> Iterator[tuple[Path, str]]:
 
 
 def _imported(path: Path, package: str) -> Iterator[str]:
+    """The modules that a file names, each with its packages, whose code runs too."""
+    for name in _named(path, package):
+        yield from accumulate(name.split("."), "{}.{}".format)
+
+
+def _named(path: Path, package: str) -> Iterator[str]:
     for node in ast.walk(ast.parse(path.read_bytes())):
-        if isinstance(node, ast.Import):
+        if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+            names = (str(one.value) for one in node.args[:1] if isinstance(one, ast.Constant))
+            yield from (name for name in names if name[:1].isidentifier())
+        elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             with suppress(ImportError):  # a relative import outside a package
@@ -79,8 +89,10 @@ def _imported(path: Path, package: str) -> Iterator[str]:
 
 def _not_yet_imported(path: Path, package: str) -> Iterator[tuple[Path, str]]:
     """The user's modules that a file may import inside a function that has not run."""
+    roots = [Path(), path.parent, *(Path(one) for one in sys.path if not INSTALLED & set(Path(one).parts))]
     for name in _imported(path, package):
         stem = Path(*name.split("."))
-        for file in (stem.with_suffix(".py"), stem / "__init__.py"):
-            if name not in sys.modules and stem.parts[0] != PACKAGE.name and file.is_file():
-                yield file.resolve(), ".".join(file.parent.parts)
+        if name not in sys.modules and stem.parts[0] not in (PACKAGE.name, *sys.stdlib_module_names):
+            for file in (stem.with_suffix(".py"), stem / "__init__.py"):
+                found = (root / file for root in roots if (root / file).is_file())
+                yield from ((one.resolve(), ".".join(file.parent.parts)) for one in found)
