@@ -180,6 +180,10 @@ def test_bytes_show_their_datatype(true, full_scale):
         (np.exp(0.1j * np.arange(8192)).astype("<c8").tobytes(), "cf32"),
         (NOISE.real.astype("<c8").tobytes(), "cf32"),
         (bytes(2**15), "cu8"),
+        (
+            np.tile(1j ** np.arange(16) ** 3 * np.exp(0.25j * np.pi * np.arange(16)), 500).astype("<c8").tobytes(),
+            "cf32",
+        ),
     ],
     ids=[
         "8 bits in 16",
@@ -190,6 +194,7 @@ def test_bytes_show_their_datatype(true, full_scale):
         "a tone",
         "no Q",
         "zeros",
+        "periods without noise",
     ],
 )
 def test_odd_samples_of_the_right_datatype_raise_no_doubt(data, given):

@@ -37,7 +37,7 @@ def likeliest_datatype(data: bytes, given: Datatype | None = None) -> str | None
     """The datatype that these bytes fit clearly better than the one `given`, or than random bytes do."""
     runs = np.frombuffer(data, np.uint8, len(data) // RUN_BYTES * RUN_BYTES).reshape(-1, RUN_BYTES)
     runs = runs[(runs[:, 16:] != runs[:, :-16]).mean(1) > 0.25]  # silence fits anything
-    if len(runs) < MIN_RUNS or (given and _is_clipped(runs, given.part)):
+    if len(runs) < MIN_RUNS or _is_periodic(runs) or (given and _is_clipped(runs, given.part)):
         return None
     bits = {name: _bits_per_byte(runs, Datatype.named(name).part) for name in CANDIDATES}
     best = next(name for name in bits if bits[name] < min(bits.values()) + TIE_BITS)
@@ -50,6 +50,12 @@ def datatype_doubt(data: bytes, given: Datatype) -> str:
     if likelier := likeliest_datatype(data, given):
         return f"Its bytes look like {likelier}, not {given.name.removesuffix('_le')}: give --datatype={likelier}"
     return ""
+
+
+def _is_periodic(runs: np.ndarray) -> bool:
+    """Whether most runs repeat exactly, as the prefix does without noise. They are then far from Gaussian."""
+    first, second = np.split(runs, 2, axis=1)
+    return bool((first == second).all(1).mean() > 0.5)
 
 
 def _is_clipped(runs: np.ndarray, part: np.dtype) -> bool:
