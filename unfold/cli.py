@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
@@ -97,7 +97,8 @@ def _warnings_as_lines() -> Iterator[None]:
             show_other(message, category, *place, **options)
         elif (line := " ".join(str(message).split())) not in shown:
             shown.add(line)
-            print(f"unfold: warning: {line}", file=sys.stderr)
+            with suppress(OSError):  # a log that has closed must not end the work
+                print(f"unfold: warning: {line}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)

@@ -25,7 +25,8 @@ def one_line(error: Exception) -> str:
 def require_range(name: str, value: float, low: float, high: float = math.inf) -> None:
     """Refuse a value that is not a finite number in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, found {value!r}")
+        cure = "; convert it with .item()" if hasattr(value, "item") and not isinstance(value, float) else ""
+        raise InputError(f"{name} must be a finite number, found {value!r}{cure}")
     if not low <= value <= high:
         bounds = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise InputError(f"{name} must be {bounds}, found {value:g}")

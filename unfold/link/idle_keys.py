@@ -14,6 +14,7 @@ def idle_keys(scenario: Scenario) -> dict[str, str]:
         idle |= dict.fromkeys(("delay_spread_s", "max_delay_samples", "profile"), "scenario.channel gives the delays")
     if scenario.spot:
         idle |= dict.fromkeys(("max_doppler_hz", "max_delay_samples"), "in a spot, the orbit determines it")
+        idle["physical"] = "a spot's paths are always physical"
     else:
         idle |= dict.fromkeys(("spot_radius_km", "altitude_km"), "it needs scenario.elevation_deg")
     if not (scenario.spot or scenario.dilation or scenario.clock_ppm):

@@ -9,7 +9,7 @@ from typing import Any
 
 from unfold.errors import InputError, InputWarning, require_range
 from unfold.io.config import flatten
-from unfold.receivers.registry import KINDS, ModelSpec
+from unfold.receivers.registry import ModelSpec
 from unfold.training.weights import RATES, trained_parts
 
 
@@ -52,7 +52,7 @@ def _idle_in_stages(spec: ModelSpec, receiver: Any) -> dict[str, str]:
     """Settings that a shipped receiver's depth, operator or readout leaves unread."""
     idle, has_network = {}, "network" not in spec.unread
     section, settings = ("network", vars(spec.network)) if has_network else ("args", spec.args)
-    if spec.kind in KINDS and (after := settings.get("search_after")):
+    if spec.is_shipped_kind and (after := settings.get("search_after")):
         layers = spec.network.layers if has_network else len(receiver.layers)
         if min(after) >= layers:
             idle[f"{section}.search_after"] = f"a search comes between two layers, and there are only {layers}"

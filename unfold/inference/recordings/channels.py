@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
+from unfold.dsp.combs import median_levels
 from unfold.link.band import Band
 from unfold.numerics import power
 
@@ -62,6 +63,6 @@ def _comb_sigmas(values: torch.Tensor, channels: int, band: Band, lasting: int =
     lines_hz = band.offset_hz + torch.arange(scenario.delay_bins * offsets) * scenario.spacing_hz / offsets
     lines = spectra[:, (lines_hz / band.rate_hz * size).round().long() % size].unflatten(1, (-1, offsets))
     floors = lines.median(2, keepdim=True).values  # of each line, or the edge of a wide signal would pass as a comb
-    excess = torch.where(floors > 1e-9 * floors.max(), lines / floors - 1, 0.0).median(1).values
+    excess = median_levels(torch.where(floors > 1e-9 * floors.max(), lines / floors, 1.0))[0] - 1
     heights = excess.nan_to_num().flatten(1).amax(1).unfold(0, lasting, 1).amin(1)
     return float(heights.max()) * math.sqrt(2 / math.pi * FRAMES_PER_WINDOW * scenario.delay_bins)

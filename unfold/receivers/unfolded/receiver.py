@@ -25,6 +25,7 @@ from unfold.sensing.interface import Burst, Search, empty_tap, no_w
 from unfold.sensing.operator import SensingOperator
 
 SETTLED = 4.0  # a layer that moves no slot by more than this many noise variances for each symbol has settled
+OF_THE_SEARCH = ("acquisition", "admit_above")  # a subclass may read or replace these, as its own attributes
 
 
 class Problem(NamedTuple):
@@ -121,7 +122,7 @@ class UnfoldedReceiver(Engine):
             raise InputError("head_widths is for the readout of the operators `paths` and `samples`")
         self.searches_before = [index in search_after for index in range(len(self.layers))]
         self.layer_loss, self.noise_floor, self.stop_early, self.passes = layer_loss, NOISE_FLOOR, stop_early, passes
-        self.sensing = stages.sensing(scenario, taps)
+        self.sensing, self.array_z = stages.sensing(scenario, taps), scenario.array_z
         self.readout = stages.own_readout(scenario) or (
             TapReadout(scenario, taps) if stages.operator == "taps" else PathReadout(scenario, taps, head_widths)
         )
@@ -129,12 +130,11 @@ class UnfoldedReceiver(Engine):
         self.overrides_run = type(self).run is not UnfoldedReceiver.run
 
     def __getattr__(self, name: str) -> Any:
-        # `acquisition` names that of the search, for reading and for replacing it.
-        return self.sensing.search.acquisition if name == "acquisition" else super().__getattr__(name)
+        return getattr(self.sensing.search, name) if name in OF_THE_SEARCH else super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "acquisition" and "acquisition" in dir(self.sensing.search):
-            self.sensing.search.acquisition = value
+        if name in OF_THE_SEARCH and name in dir(self.sensing.search):
+            setattr(self.sensing.search, name, value)
         else:
             super().__setattr__(name, value)
 

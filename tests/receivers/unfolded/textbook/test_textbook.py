@@ -159,6 +159,8 @@ def test_the_acquisition_of_a_receiver_can_be_replaced():
     receiver.acquisition.register_forward_hook(lambda module, *_: calls.append(module.beams))
     receiver(*unfold.simulate(SMALL)[:2])
     assert calls == [2]
+    receiver.admit_above = torch.inf
+    assert not receiver(*unfold.simulate(SMALL)[:2]).active.any() and receiver.array_z == SMALL.array_z
 
 
 @pytest.mark.parametrize("snr_db", [30, 60])
