@@ -17,7 +17,7 @@ data:
   train_bursts: 160
   validation_bursts: 16
   cases:
-    - {share: 0.35, ranges: {snr_db: [2, 16], activity: [0.2, 0.4]}}
+    - {share: 0.35, ranges: {snr_db: [2, 16], activity: [0.2, 0.5]}}
     - {share: 0.4, ranges: {snr_db: [-4, 50], activity: [0.03, 0.18]}}
     - {share: 0.22, ranges: {snr_db: [-6, 20], activity: [0.03, 0.2]}, elevation_deg: null, clock_ppm: 0, dilation: false}
     - {share: 0.03, activity: 0}
