@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit docs tutorial test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results decision-results crowd-figure benchmark
+.PHONY: setup fit docs tutorial test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results decision-results example-results crowd-figure benchmark
 
 setup: .venv/.installed
 
@@ -66,7 +66,7 @@ check-install: setup
 	$(BIN)/python scripts/check_install.py
 
 # The tables of docs/results.md. Every comparison resumes, and takes new receivers without running the others again.
-COMPARISONS := $(filter-out amplifier codes decisions,$(basename $(notdir $(wildcard conf/results/*.yaml))))
+COMPARISONS := $(filter-out amplifier codes decisions example,$(basename $(notdir $(wildcard conf/results/*.yaml))))
 
 results: $(addprefix compare-,$(COMPARISONS))
 	$(BIN)/python scripts/results.py $(COMPARISONS)
@@ -77,19 +77,29 @@ compare-%: setup
 crowd-figure: figure-senders
 	for kind in csv png; do cp $(RUNS)/senders/results.$$kind $(FIGURES)/senders.$$kind || exit 1; done
 
-# The tables for which something is trained first: a codebook, the classifiers, and a head for an amplifier.
+# The tables for which something is trained first.
 code-results: runs/results/codebook/finished
 	$(MAKE) results COMPARISONS=codes
 
-decision-results: runs/results/classifiers/finished
+decision-results: runs/results/classifiers/finished runs/results/resnet/finished
 	$(MAKE) results COMPARISONS=decisions
 
-runs/results/codebook/finished: CONFIG := codes
-runs/results/classifiers/finished: CONFIG := decisions
-runs/results/codebook/finished runs/results/classifiers/finished: | setup
+example-results: runs/results/mine/finished
+	$(MAKE) results COMPARISONS=example
+
+runs/results/codebook/finished: FIT := --config conf/codes.yaml
+runs/results/classifiers/finished: FIT := --config conf/decisions.yaml
+runs/results/resnet/finished: FIT := --config conf/soft-ic-head.yaml
+runs/results/mine/finished: FIT := --model.kind=runs/results/my_algorithm.py:Mine --model.operator=samples --task=set3 --trainer.max_epochs=1
+runs/results/mine/finished: runs/results/my_algorithm.py
+$(addsuffix /finished,$(addprefix runs/results/,codebook classifiers resnet mine)): | setup
 	rm -rf $(@D)
-	OMP_NUM_THREADS=1 $(BIN)/unfold fit --config conf/$(CONFIG).yaml --trainer.default_root_dir=runs/results --run_name=$(@D:runs/results/%=%)
+	OMP_NUM_THREADS=1 $(BIN)/unfold fit $(FIT) --trainer.default_root_dir=runs/results --run_name=$(@D:runs/results/%=%)
 	touch $@
+
+runs/results/my_algorithm.py:
+	mkdir -p $(@D)
+	sed -n '/^# my_algorithm.py/,/^```/p' docs/unfolding.md | grep -v '^```' > $@
 
 HEADS := runs/results/heads
 
