@@ -21,6 +21,7 @@ from unfold.parts import Iterate, UnfoldedReceiver, bit_llrs
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.unfolded.soft_ic import SoftIc
 from unfold.receivers.unfolded.textbook.lamp import Lamp, LampLayer
+from unfold.sensing.paths.tuning import SILENT_LOGIT
 from unfold.training import ReceiverModule
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("in_scratch_folder")]
@@ -79,9 +80,9 @@ def test_layers_that_fit_a_crowd_with_too_few_slots_hide_no_device():
 
 def test_the_noise_that_looks_most_like_a_packet_in_3000_bursts_is_no_device():
     noise = Simulator(replace(TASKS["spot"].scenario, activity=0), split=Split.VALIDATION)
-    y, codes, _ = noise.bursts([867, 1182, 1376, 2991])
+    y, codes, _ = noise.bursts([434, 592, 867, 2991])
     odds = unfold.load_model("attention-spot").beliefs(y, codes).activity_logits.amax(1)
-    assert (odds < -2).all() and (odds > -8).all()  # each still has a slot, so the threshold is what is tested
+    assert (odds < -2).all() and (odds > SILENT_LOGIT).all()  # each has a slot, so the threshold is tested
 
 
 @pytest.mark.parametrize("operator", ["paths", "samples"])
@@ -94,16 +95,18 @@ def test_two_paths_of_one_device_each_get_a_slot(operator):
     assert ((found.paths.path_taps[0, :2] >= 0).sum(1) >= 2).all()
 
 
-@pytest.mark.parametrize("operator", ["paths", "samples"])
-def test_the_resnet_head_trains_on_cross_entropy_with_a_complex_alphabet(operator):
-    flags = ["--model.network.layers=2", "--model.learn=head", "--scenario.alphabet=learned", "--scenario.ebn0_db=22"]
-    command(*FIT, *flags, f"--model.operator={operator}", "--model.loss_weights={nmse: 0, w: 0, activity: 0}")
-    assert weights("runs/run")["receiver.readout.head.readout.4.weight"].any()
+@pytest.mark.parametrize(("operator", "ebn0_db"), [("paths", 17), ("samples", 10)])  # where symbols are in doubt
+def test_the_resnet_head_trains_on_cross_entropy_with_a_complex_alphabet(operator, ebn0_db):
+    flags = ["--model.network.layers=2", "--model.learn=head", "--model.loss_weights={nmse: 0, w: 0, activity: 0}"]
+    command(
+        *FIT, *flags, f"--model.operator={operator}", "--scenario.alphabet=learned", f"--scenario.ebn0_db={ebn0_db}"
+    )
+    assert weights("runs/run")["receiver.readout.head.readout.4.weight"].abs().max() > 1e-4
     assert len(logged("runs/run", "val_nmse_db/layer_02")) == 2
 
     model = unfold.load_model("runs/run/checkpoints/last.ckpt").requires_grad_()
     model.losses(*bursts_for(model, model.scenario))["symbols"].backward()
-    assert model.readout.head.resnet.stem.parameters().__next__().grad.any()
+    assert model.readout.head.resnet.stem.parameters().__next__().grad.abs().max() > 1e-9
 
 
 def test_the_manuals_example_trains_resumes_and_detects_on_samples():
@@ -263,8 +266,18 @@ def test_soft_ic_holds_250_devices_and_an_overload_is_named():
     scenario = replace(TASKS["set3-massive"].scenario, devices=250, activity=1)
     samples, codes, truth = unfold.simulate(scenario, samples=True, seed=1)
     assert (unfold.detect(samples, codes, "soft-ic").symbols == truth.symbols).all(-1).sum() > 210
-    with pytest.warns(InputWarning, match="seems overloaded"):
+    with pytest.warns(InputWarning, match="is overloaded: burst 0 holds at least 2[345]"):
         unfold.detect(samples, codes, SoftIc(scenario, 14, passes=1))
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize(
+    ("link", "advice"), [({"devices": 55}, "seems overloaded"), ({"clock_ppm": 0}, "so many devices at once")]
+)
+def test_an_overload_of_soft_ic_itself_is_named(link, advice):
+    samples, codes, _ = Simulator(replace(TASKS["set3-crowded"].scenario, **link), split=Split.VALIDATION).sampled(2)
+    with pytest.warns(InputWarning, match=advice):
+        unfold.detect(samples, codes, "soft-ic")
 
 
 def test_soft_bits_are_the_marginals_of_the_symbols():

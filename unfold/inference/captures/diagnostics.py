@@ -42,7 +42,7 @@ ENOUGH_PACKETS = 6  # if there are this many
 LITTLE_LEFT_DB = 0.7
 CLEAR_RESIDUAL = 0.08  # over the noise. A model that fits leaves about 0.03
 CROWD = 5  # so many more devices are no accident of two thresholds
-FULL_BEAM = 100  # so many found devices leave signal over because there are more, and not because it is misread
+FULL_BEAM = 1.75  # devices for each OFDM symbol. So many leave signal over because there are more, not by a misreading
 UNEVEN = 4.0  # an antenna's level over the median's, or under it, at which it is noisy or dead
 WHOLE_COPES = "the model `whole` can handle this, if it is given raw samples"
 
@@ -180,12 +180,15 @@ class Diagnostics:
                     f"the receiver is overloaded: burst {index} holds at least {more} devices, and it found {found}. "
                     "Use --model=soft-ic"
                 )
-        if found >= FULL_BEAM and check.share < FULL_SHARE:
+        if self.fill_the_beam(found) and check.share < FULL_SHARE:
             return (
                 f"the receiver seems overloaded: it found {found} devices in burst {index}, which explain "
                 f"{check.share:.0%} of its clear signal. Their symbols may be wrong. Longer bursts hold more devices"
             )
         return None
+
+    def fill_the_beam(self, devices: int) -> bool:
+        return devices >= FULL_BEAM * self.codes.shape[1] * self.codes.shape[2]
 
     def shipped(self, model: str) -> Callable[[Tensor], Detection]:
         link = vars(self.scenario.without_own_files())
@@ -360,7 +363,7 @@ class Diagnostics:
         cut = "a wrong burst start when y was computed from the samples; "
         if known is not None:
             cut = "a wrong burst start, if the packets are weak (`unfold listen` finds the start itself); "
-        if len(self.codes) >= FULL_BEAM:
+        if self.fill_the_beam(len(self.codes)):
             cut += "so many devices at once that none stands out; "
         return (
             "No correction that was tried explains the signal. Possible causes: the wrong codebook (--codes); "
