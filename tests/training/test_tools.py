@@ -227,7 +227,7 @@ def test_a_start_from_another_depth_says_what_it_copied(layers, said, capsys):
 
 def test_a_start_from_another_operator_says_so_and_a_name_may_give_the_operator(capsys):
     ReceiverModule(SMALL, "attention", NetworkConfig(layers=1), start_from="attention-spot")
-    assert "trained with model.operator=paths, and this model has taps" in capsys.readouterr().err
+    assert "trained with model.operator=paths, which this run does not set" in capsys.readouterr().err
     assert lamp(start_from="lamp@samples").receiver.reads == "samples"
 
 

@@ -137,7 +137,7 @@ class ReceiverModule(LightningModule):
             self.constant_modulus = self.codebook.constant_modulus
         self.scores, self.finder = Scoreboard(len(scenario.alphabet), self.loss_weights), FinderBaseline()
         if start_from is not None:
-            weights.start_from(start_from, self.receiver, self.codebook, self.spec.adds_weights)
+            weights.start_from(start_from, self.receiver, self.codebook, self.spec)
         weights.choose_trained(self, learn, freeze)
         warn_of_idle_arguments(self, ReceiverModule)
 

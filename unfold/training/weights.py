@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from unfold.errors import InputError, warn
 from unfold.io.checkpoint import PREFIX, load_weights, read_checkpoint, receiver_weights
+from unfold.receivers.registry import ModelSpec
 from unfold.receivers.unfolded.stages import is_of_stage
 from unfold.training.transmitter import flat
 
@@ -60,7 +61,7 @@ def hold_frozen_statistics(receiver: nn.Module, learn: str, freeze: Patterns) ->
             part.eval()
 
 
-def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, adds_weights: bool) -> None:
+def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, spec: ModelSpec) -> None:
     """Copy a checkpoint's weights, and say what was copied. Further layers start as the last one stored."""
     checkpoint, own = read_checkpoint(model), receiver.state_dict()
     stored, notes = receiver_weights(checkpoint), []
@@ -74,7 +75,7 @@ def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, adds
     chosen = {key: value for key, value in stored.items() if key not in dropped}
     chosen |= {key: stored[last] for key, last in repeated.items()}
     # The stages, and the weights that a user's class or a denoiser adds, keep the start that they were given.
-    new = {key: own[key] for key in own if key not in chosen and (adds_weights or is_of_stage(key))}
+    new = {key: own[key] for key in own if key not in chosen and (spec.adds_weights or is_of_stage(key))}
     load_weights(receiver, chosen | new, model)
 
     if repeated:
@@ -90,9 +91,8 @@ def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, adds
         notes.append("Copied the learned codes.")
     elif codes is not None:
         notes.append("Left out the learned codes.")
-    trained_on, operator = checkpoint["unfold"]["spec"].get("operator"), getattr(receiver, "operator", None)
-    if trained_on not in (None, operator):
-        notes.append(f"They were trained with model.operator={trained_on}, and this model has {operator}.")
+    if (trained_on := checkpoint["unfold"]["spec"].get("operator")) not in (None, spec.operator):
+        notes.append(f"They were trained with model.operator={trained_on}, which this run does not set.")
     line = " ".join([f"Copied {len(chosen)} of {len(own)} tensors from {model}.", *notes])
     rank_zero_only(lambda: print(line, file=sys.stderr))()
 
