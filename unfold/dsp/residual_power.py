@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.observation import NOISE_FLOOR
+from unfold.dsp.slots import fixed_shapes
 from unfold.numerics import power
 
 
@@ -22,6 +23,9 @@ def trusted_share(y: Tensor, left: Tensor) -> Tensor:
 
     Such a burst gets the factor, below 1, by which its estimate would fit y best.
     """
-    energy, fitted = power(y).sum((1, 2, 3, 4)), y - left
+    fits = power(left).sum((1, 2, 3, 4)) <= 1.02 * power(y).sum((1, 2, 3, 4))
+    if not fixed_shapes() and bool(fits.all()):
+        return fits.to(y.real.dtype)
+    fitted = y - left
     best = (fitted.conj() * y).real.sum((1, 2, 3, 4)) / power(fitted).sum((1, 2, 3, 4)).clamp(min=1e-30)
-    return torch.where(power(left).sum((1, 2, 3, 4)) <= 1.02 * energy, 1.0, best.nan_to_num(0.0).clamp(0.0, 0.5))
+    return torch.where(fits, 1.0, best.nan_to_num(0.0).clamp(0.0, 0.5))

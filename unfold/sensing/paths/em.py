@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unfold.dsp.grid import Grid
 from unfold.dsp.observation import symbol_index
+from unfold.dsp.slots import fixed_shapes
 from unfold.link.array import to_angles, to_antennas
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
@@ -132,7 +133,11 @@ class PathEm(nn.Module):
 
 def beamformed(signal: Tensor, beam: Tensor, grid: Grid) -> Tensor:
     """A signal in the operator's layout, in each of the beams [B, S, Na]: [B, S, time]."""
-    return to_angles(beam, grid.array_z).conj() @ in_time(signal, grid).mT
+    weights = to_angles(beam, grid.array_z).conj()
+    if fixed_shapes() or beam.shape[1] >= beam.shape[2]:
+        return weights @ in_time(signal, grid).mT
+    in_beams = (weights @ signal.flatten(1, 3).mT).unflatten(2, signal.shape[1:4])  # fewer rows to reorder
+    return in_time(in_beams.flatten(0, 1)[..., None], grid).view(beam.shape[0], beam.shape[1], -1)
 
 
 def own_streams(operator: PathOperator, beam: Tensor, residual: Tensor, w: Tensor, tables: CodeTables) -> Tensor:
