@@ -175,7 +175,8 @@ def _add(table: PacketTable, row: Row, later: Iterator[Row], recording: Recordin
         with suppress(OSError, InputError):
             for one in chain([row], later):
                 print(table.line(one), end="", flush=True)
-        raise InputError(f"{error}. The rows from time_s={row.time_s:.6f} on went to standard output") from error
+        time_s = format(row.time_s, table.formats["time_s"])
+        raise InputError(f"{error}. The rows from time_s={time_s} on went to standard output") from error
 
 
 def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Codebook | None]:

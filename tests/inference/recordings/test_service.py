@@ -154,7 +154,8 @@ def test_rows_that_the_disk_cannot_take_are_printed(capsys):
     with disk_of(20):
         assert unfold.cli.main(["listen", "a.sigmf-meta", "--messages", "--out=a.csv"]) == 2
     out, err = capsys.readouterr()
-    assert ",0x6869," in out and "went to standard output" in err and err.count("\n") == 1
+    assert ",0x6869," in out and err.count("\n") == 1
+    assert f"from time_s={out.partition(',')[0]} on went to standard output" in err
 
 
 @pytest.mark.parametrize("workers", [1, 2])
