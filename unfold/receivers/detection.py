@@ -123,7 +123,7 @@ def of_active_devices(taps: Tensor, channel: Tensor, active: Tensor) -> tuple[Te
 
 
 def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport | None = None) -> Detection:
-    """Make the hard decisions (`detectA` and `tE` in the paper).
+    """Make the hard decisions (lines 24 and 25 of the paper's Algorithm 1).
 
     A device is active if its activity logit is positive. The symbols, taps and channels of silent devices are cleared.
 

@@ -42,12 +42,9 @@ def device_features(estimate: Estimate, rows: Tensor, taps: int) -> DeviceFeatur
         taps: The number of each device's strongest taps to use.
 
     Returns:
-        A named tuple of three tensors.
-
-        - `maps`, `[R, M, N, Na, 5 * taps]`, is complex. For each tap it has W, the variance of W, H, the variance of H,
-          and r.
-        - `amplitude`, `[R, M]`, is the output of a filter matched to the device's Doppler-angle pattern.
-        - `variance`, `[R, M]`, is the noise variance of `amplitude`.
+        Three tensors. `maps`, `[R, M, N, Na, 5 * taps]`, is complex: for each tap it has W, the variance of W, H, the
+        variance of H, and r. `amplitude`, `[R, M]`, is the output of a filter matched to the device's Doppler-angle
+        pattern, and `variance`, `[R, M]`, is its noise variance.
     """
     bins, doppler_bins, angles = estimate.w.shape[2], estimate.w.shape[3], estimate.w.shape[4]
     burst = rows[:, :1]
