@@ -27,7 +27,7 @@ def run_commands(text):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page) and page != EXTENDING], ids=lambda page: page.stem
 )
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_examples_run(page, tmp_path, monkeypatch, unrendered_sweeps):
     monkeypatch.chdir(tmp_path)
     ran = 0

@@ -27,6 +27,7 @@ def name(request, tmp_path_factory):
         yield request.param
 
 
+@pytest.mark.heavy
 def test_the_loss_falls_and_the_dashboard_shows_it(name):
     before, after = logged(f"runs/{name}", "val/loss")
     assert after < before - 0.02
@@ -35,6 +36,7 @@ def test_the_loss_falls_and_the_dashboard_shows_it(name):
             assert len(set(logged("runs/layers", f"constants_{constant}/layer_02"))) == 2
 
 
+@pytest.mark.heavy
 def test_every_command_takes_the_checkpoint_but_only_with_allow_import(name, refused, unrendered_sweeps):
     short = {"fit": [*QUIET, "--trainer.max_steps=9", "--run_name=on"], "simulate": SMALL_FLAGS, "sweep": SMALL_FLAGS}
     for command in COMMANDS[3:]:

@@ -50,14 +50,14 @@ def test_a_capture_and_a_checkpoint_give_the_stored_result():
 
 
 @holding("config.yaml")
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_a_checkpoint_resumes_with_its_config():
     unfold("fit", "--config=config.yaml", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--run_name=again")
     assert Path("runs/again/checkpoints/last.ckpt").is_file()
 
 
 @holding("model.ckpt")
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_a_checkpoint_resumes_alone():
     stored = read_checkpoint("model.ckpt")
     unfold("fit", "--ckpt_path=model.ckpt", "--trainer.max_epochs=2", "--trainer.logger=false", "--run_name=again")

@@ -73,7 +73,7 @@ def test_parameters_are_real_numbers_and_count_once():
     assert count_parameters(model) == count_parameters(holder) == 8 + 2 * 2
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_every_operation_of_the_shipped_receivers_is_counted():
     names = [*shipped_receivers(), "oamp@paths", "attention@samples", "genie", "whole-genie"]
     for row in unfold.compare(names, {"small": SMALL_LINK | {"bursts": 1, "senders": 2}}):

@@ -32,6 +32,7 @@ def bursts_for(name, count, seed=0, **link):
     return unfold.simulate(Scenario(**({"frames": 3} if samples else {}) | link), count, seed, samples=samples)
 
 
+@pytest.mark.heavy
 def test_shipped_accuracy(name):
     signal, codes, truth = bursts_for(name, 12, seed=7)
     scores = score(model_of(name)(signal, codes), truth)
@@ -83,6 +84,7 @@ def test_noise_or_zeros_give_no_device(name):
     assert detection.probabilities.isfinite().all()
 
 
+@pytest.mark.heavy
 def test_a_strong_device_leaves_no_false_one(name):
     signal, codes, truth = bursts_for(name, 4 if model_of(name).reads == "samples" else 16, snr_db=30)
     assert torch.equal(model_of(name)(signal, codes).active, truth.active)
@@ -137,6 +139,7 @@ def test_outputs_and_gradients_stay_finite(name, seed):
 
 @pytest.mark.filterwarnings("ignore:message passing is unreliable")
 @pytest.mark.parametrize("link", FEW_FRAMES)
+@pytest.mark.heavy
 def test_no_estimate_diverges_with_few_frames(name, link, monkeypatch):
     signal, codes, truth = bursts_for(name, 2 if model_of(name).reads == "samples" else 6, snr_db=20, **link)
     assert truth.active.any(1).all()
@@ -154,6 +157,7 @@ def test_a_grid_too_small_to_find_anyone_is_named(name):
     assert "12 chips" in str(caught[0].message)
 
 
+@pytest.mark.heavy
 def test_confidence_is_the_chance_of_a_right_packet(name):
     signal, codes, truth = bursts_for(name, 12, snr_db=-13 if model_of(name).reads == "samples" else -5)
     detection = model_of(name)(signal, codes)

@@ -156,6 +156,7 @@ def test_two_processes_train_and_agree_with_one_on_the_metrics(tmp_path):
         assert logged(tmp_path / "runs/two", key)[-1] == pytest.approx(logged(tmp_path / "runs/one", key)[0], rel=1e-4)
 
 
+@pytest.mark.heavy
 def test_the_papers_network_takes_steps(monkeypatch):
     seen = []
     monkeypatch.setattr(

@@ -96,6 +96,7 @@ def test_two_paths_of_one_device_each_get_a_slot(operator):
 
 
 @pytest.mark.parametrize(("operator", "ebn0_db"), [("paths", 17), ("samples", 10)])  # where symbols are in doubt
+@pytest.mark.heavy
 def test_the_resnet_head_trains_on_cross_entropy_with_a_complex_alphabet(operator, ebn0_db):
     flags = ["--model.network.layers=2", "--model.learn=head", "--model.loss_weights={nmse: 0, w: 0, activity: 0}"]
     command(
@@ -126,6 +127,7 @@ def test_the_manuals_example_trains_resumes_and_detects_on_samples():
 
 
 @pytest.mark.parametrize("operator", ["paths", "samples"])
+@pytest.mark.heavy
 def test_a_receiver_trains_on_an_own_channel_and_adapts_to_its_captures(operator):
     rng, link = np.random.default_rng(0), {key: LINK[key] for key in list(LINK)[:7]}
     paths = {"delay_s": rng.uniform(0, 1e-4, (600, 1)), "doppler_hz": rng.uniform(-2e4, 2e4, 600)}

@@ -10,7 +10,7 @@ SMALL = {"devices": 6, "frames": 3, "prefix": 64, "array_z": 2, "array_y": 2, "s
 FLAGS = [f"--scenario.{key}={value}" for key, value in SMALL.items()]
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_the_waveform_config_learns_a_better_alphabet(tmp_path):
     unfold(
         "fit",
