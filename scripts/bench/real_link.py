@@ -21,6 +21,7 @@ PAIRS = [  # a receiver, its reference, a task and a count of bursts
     ("soft-ic", "whole", "set3-crowded", 4),
 ]
 CROWDS = [(40, 100), (80, 200), (160, 200)]  # the devices that send, and those that could
+CROWD_BURSTS = 4  # the layers stop early, so one burst's time says little
 
 
 def real_link(rounds: int) -> None:
@@ -41,12 +42,13 @@ def real_link(rounds: int) -> None:
     print()
     header("`soft-ic`", "senders x devices", "time", "peak MB")
     links = {crowd: replace(TASKS["set3"].scenario, devices=crowd[1]) for crowd in CROWDS}
-    bursts = {crowd: _bursts("soft-ic", link, 1, crowd[0]) for crowd, link in links.items()}
-    crowded = {crowd: (partial(_decoder("soft-ic", links[crowd]), *bursts[crowd]), 1) for crowd in CROWDS}
+    bursts = {crowd: _bursts("soft-ic", link, CROWD_BURSTS, crowd[0]) for crowd, link in links.items()}
+    crowded = {crowd: (partial(_decoder("soft-ic", links[crowd]), *bursts[crowd]), CROWD_BURSTS) for crowd in CROWDS}
     times = timings(crowded, min(rounds, 2), warm_up=0, clock=time.process_time)
     for senders, devices in CROWDS:
         crowd, least = (senders, devices), CROWDS[0]
-        peak = in_new_process(_memory, "soft-ic", links[crowd], *(part.numpy() for part in bursts[crowd]))
+        signal, codes = bursts[crowd]
+        peak = in_new_process(_memory, "soft-ic", links[crowd], signal[:1].numpy(), codes.numpy())
         growth = senders * devices / (least[0] * least[1]), min(times[crowd]) / min(times[least])
         row(f"{senders} of {devices} send", *growth, round(peak))
     torch.set_num_threads(threads)
