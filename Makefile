@@ -47,7 +47,7 @@ test-lowest:
 	venv=$$(mktemp -d) && trap 'rm -rf "$$venv"' EXIT && $(PYTHON) -m venv "$$venv" && \
 	grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' | \
 		grep -v hatchling > "$$venv/lowest.txt" && \
-	"$$venv/bin/pip" install --quiet --constraint "$$venv/lowest.txt" --editable ".[matlab]" sigmf pytest pytest-xdist && \
+	"$$venv/bin/pip" install --quiet --constraint "$$venv/lowest.txt" --editable . pytest pytest-xdist && \
 	"$$venv/bin/pytest" -q --numprocesses=2 --dist=loadfile -m "not slow and not heavy" $(ARGS)
 
 test-sionna: setup

@@ -10,7 +10,7 @@ model:
   network:
     layers: 14
     tied: true
-    taps: 22
+    slots: 22
     search_after: []
     centre_doppler: false
     unit_gain: true

@@ -1,6 +1,6 @@
 # Trains the paper's exact detector: the ResNet of Table II on the per-symbol input, with Adam at a rate of 1e-4.
 # Its input comes from Algorithm 1 on all taps. This config is meant for a GPU. To try it on a CPU, add
-#   --model.network.taps=32 --model.network.layers=8 --data.batch_size=1 --trainer.fast_dev_run=3
+#   --model.network.slots=32 --model.network.layers=8 --data.batch_size=1 --trainer.fast_dev_run=3
 format_version: 1
 model:
   learn: head
@@ -14,7 +14,7 @@ model:
   network:  # the off-grid settings of mrf-mp-gamp; a test checks that they are equal
     layers: 150
     tied: true
-    taps: 0
+    slots: 0
     search_after: []
     phi_taps: 64
     centre_doppler: false

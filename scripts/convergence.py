@@ -18,22 +18,22 @@ from matplotlib.figure import Figure
 from tqdm import trange
 
 from unfold.commands.parsing import add_switch, new_parser, parse
-from unfold.compat.version1 import first_release_constants
 from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.intervals import mean_db
+from unfold.evaluation.plots.styles import STYLES
+from unfold.evaluation.plots.sweep import save_figure
 from unfold.evaluation.sweep_folder import SweepFolder, write_csv
 from unfold.evaluation.under_test import fingerprint
+from unfold.evaluation.version1 import first_release_constants
 from unfold.io.checkpoint import load_receiver
 from unfold.io.files import atomic
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
-from unfold.plots.styles import STYLES
-from unfold.plots.sweep import save_figure
 from unfold.receivers.baselines.paper import MrfMpGamp
 from unfold.receivers.interface import Receiver
 from unfold.receivers.losses import nmse
+from unfold.receivers.mp_gamp.estimate import in_capture_units, summarise
 from unfold.receivers.refined.receiver import RefinedReceiver
-from unfold.receivers.unfolded.mp_gamp.estimate import in_capture_units, summarise
 
 MODELS = ("unrolled", "refined")
 

@@ -20,8 +20,8 @@ from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.baselines.paper import MrfMpGamp
 from unfold.receivers.losses import nmse
-from unfold.receivers.unfolded.mp_gamp.denoiser import pack, variance_of
-from unfold.receivers.unfolded.mp_gamp.em import at_unit_symbol_power, update_mixture
+from unfold.receivers.mp_gamp.denoiser import pack, variance_of
+from unfold.receivers.mp_gamp.em import at_unit_symbol_power, update_mixture
 
 
 def run(receiver: MrfMpGamp, bursts: Bursts, in_doppler: bool, iterations: int) -> tuple[float, Tensor]:

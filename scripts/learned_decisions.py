@@ -14,7 +14,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, pad
 from unfold.dsp.observation import symbol_index
 from unfold.parts import Burst, Iterate, Problem, Reading, Scenario, SlotSignals, Truth, power, soft_amplitudes
 from unfold.receivers.packets.beliefs import complex_levels
-from unfold.receivers.unfolded.soft_ic import SoftIc, SoftIcLayer
+from unfold.receivers.soft_ic import SoftIc, SoftIcLayer
 
 FEATURES = 6
 # A slot holds its device's packet if the true symbols explain this share of its energy, and leave about the noise.

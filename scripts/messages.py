@@ -25,14 +25,14 @@ from torch import Tensor
 
 from flags import add_split
 from unfold.compile.allocator import keep_freed_memory
-from unfold.inference.recordings.listening import Listening
 from unfold.io.recordings.recording import open_blocks
 from unfold.link.band import Band
 from unfold.link.draw import Split
 from unfold.link.message.format import BINS, MessageFormat
 from unfold.link.message.traffic import MessageTraffic
 from unfold.link.presets import SPOT
-from unfold.receivers.message.listener import MessageListener
+from unfold.listening.driver import Listening
+from unfold.listening.messages.listener import MessageListener
 
 FIGURES = Path(__file__).parents[1] / "docs/figures"
 TABLE = FIGURES / "messages.csv"

@@ -13,7 +13,7 @@ from scipy import stats
 from torch import Tensor
 
 from bench.measure import header, row
-from unfold.api import send_message
+from unfold import send_message
 from unfold.commands.parsing import add_switch, new_parser, parse
 from unfold.link.bursts import Simulator
 from unfold.link.impairments import amplify

@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from unfold.evaluation.intervals import crossing
+from unfold.evaluation.plots.styles import STYLES
+from unfold.evaluation.plots.sweep import mark_satellites
 from unfold.link.scenario import Scenario
-from unfold.plots.styles import STYLES
-from unfold.plots.sweep import mark_satellites
 
 SWEEPS = {"learned": ("learned alphabet", "#CC3311"), "npam": ("NPAM", None)}
 TARGET = 0.05

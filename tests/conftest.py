@@ -34,7 +34,7 @@ def unrendered_sweeps(monkeypatch):
     Returns the stems that they would be saved under.
     """
     stems = []
-    monkeypatch.setattr("unfold.plots.sweep.save_figure", lambda figure, stem: stems.append(stem))
+    monkeypatch.setattr("unfold.evaluation.plots.sweep.save_figure", lambda figure, stem: stems.append(stem))
     return stems
 
 

@@ -20,7 +20,7 @@ SMALL = Scenario(**SMALL_LINK)
 SMALL_FLAGS = [f"--scenario.{key}={value}" for key, value in SMALL_LINK.items()]
 TINY_FIT = [
     "--model.network.layers=3",
-    "--model.network.taps=9",
+    "--model.network.slots=9",
     "--model.head.widths=[2]",
     "--data.train_bursts=4",
     "--data.validation_bursts=4",

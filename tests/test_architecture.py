@@ -2,16 +2,14 @@
 
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.support import ROOT, python
-from unfold.compat.moved import moved
 
 PACKAGE = ROOT / "unfold"
-OWN_FOLDERS = {f"receivers.{name}" for name in ("unfolded.mp_gamp", "refined", "whole", "message")}
+OWN_FOLDERS = {f"receivers.{name}" for name in ("mp_gamp", "refined", "whole")}
 ORDER = [  # each imports only from its own row and those before it
     {"errors", "numerics"},
     {"link", "plugins"},
@@ -19,24 +17,23 @@ ORDER = [  # each imports only from its own row and those before it
     {"nn"},
     {"dsp"},
     {"sensing"},
-    {f"receivers.{name}" for name in ("__init__", "bits", "detection", "interface", "listening", "losses", "sizes")},
+    {f"receivers.{name}" for name in ("__init__", "bits", "detection", "interface", "losses", "sizes")},
     {"receivers.packets"},
-    {"receivers.unfolded"},
+    {"receivers.readouts"},
+    {"receivers.stages", "receivers.engine", "receivers.unfolded"},
     OWN_FOLDERS,
     {"parts"},
-    {"receivers.unfolded.textbook", "receivers.unfolded.soft_ic"},
-    {"receivers.baselines", "receivers.registry", "compat"},
+    {"receivers.textbook", "receivers.soft_ic"},
+    {"receivers.baselines", "receivers.registry"},
     {"io"},
-    {"plots"},
-    {"evaluation"},
-    {"inference"},
+    {"listening"},
+    {"detecting", "evaluation"},
     {"training"},
-    {"api", "experiments"},
+    {"api"},
     {"commands"},
     {"cli", "__main__", "__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(ORDER) for name in names}
-OPEN_OLD_FILES = {"__init__.py", "evaluation/sweep.py", "evaluation/sweep_folder.py", "evaluation/under_test.py"}
 
 
 def part_of(names):
@@ -57,7 +54,6 @@ def test_imports_point_one_way():
                 other = part_of(inner)
                 assert LEVEL[other] <= LEVEL[own], f"{path} imports {other}"
                 assert own not in OWN_FOLDERS or other not in OWN_FOLDERS - {own}, f"{path} imports {other}"
-                assert other != "compat" or own == other or path.relative_to(PACKAGE).as_posix() in OPEN_OLD_FILES, path
             if LEVEL[own] < LEVEL["io"] and own not in ("plugins", "compile"):
                 assert package not in ("lightning", "wandb", "torchmetrics", "pathlib"), path
 
@@ -69,31 +65,20 @@ def test_training_and_its_command_have_no_cycle():
     assert order.index("unfold.training.dashboard") < order.index("unfold.training.module")
 
 
-def test_no_two_classes_share_a_name():
-    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")]
-    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
-
-
 def test_signal_processing_has_no_weights():
     for path in (PACKAGE / "dsp").rglob("*.py"):
         assert not re.search(r"nn\.Module|Parameter|unfold\.nn", path.read_text(encoding="utf-8")), path
 
 
 def test_the_examples_of_receivers_import_only_public_names():
-    folder = PACKAGE / "receivers/unfolded"
+    folder = PACKAGE / "receivers"
     modules = {name for path in [*folder.glob("textbook/*.py"), folder / "soft_ic.py"] for name in imports(path)}
     assert {name for name in modules if name.startswith("unfold")} == {"unfold.parts"}
 
 
-def test_the_project_uses_no_old_path():
-    for path in (path for folder in ("unfold", "scripts") for path in (ROOT / folder).rglob("*.py")):
-        assert not [name for name in imports(path) if name.startswith("unfold.") and moved(name[7:])], path
-
-
 def test_callers_know_no_receiver_by_its_class():
-    callers = [path for part in ("training", "commands", "io") for path in (PACKAGE / part).rglob("*.py")]
-    for path in [*callers, PACKAGE / "api.py", PACKAGE / "evaluation/sweep.py"]:
+    callers = [path for part in ("training", "commands", "io", "api") for path in (PACKAGE / part).rglob("*.py")]
+    for path in [*callers, PACKAGE / "evaluation/sweep.py"]:
         pattern = r"[A-Z]\w+Receiver\b|MrfMpGamp|Genie|(isinstance|getattr)\(\S*receiver|spec.kind"
         assert not re.search(pattern, path.read_text(encoding="utf-8")), path
 

@@ -17,26 +17,18 @@ The shapes of tensors use these letters:
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from unfold.compat import imports as _old_paths
 from unfold.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from unfold.api import (
-        Detection,
-        Message,
-        Packet,
-        PathReport,
-        Scenario,
-        detect,
-        export,
-        listen,
-        listen_messages,
-        load_model,
-        send,
-        send_message,
-        simulate,
-    )
-    from unfold.experiments import compare, sweep
+    from unfold.api.bursts import detect, simulate
+    from unfold.api.experiments import compare, sweep
+    from unfold.api.listening import listen, listen_messages
+    from unfold.api.models import export, load_model
+    from unfold.api.sending import send, send_message
+    from unfold.link.scenario import Scenario
+    from unfold.listening.messages.report import Message
+    from unfold.listening.packets.listener import Packet
+    from unfold.receivers.detection import Detection, PathReport
 
 __all__ = [
     "Detection",
@@ -59,13 +51,24 @@ __all__ = [
 ]
 __version__ = "0.3.0"
 
-_old_paths.install()
+_HOMES = {
+    "api.bursts": ["detect", "simulate"],
+    "api.experiments": ["compare", "sweep"],
+    "api.listening": ["listen", "listen_messages"],
+    "api.models": ["export", "load_model"],
+    "api.sending": ["send", "send_message"],
+    "link.scenario": ["Scenario"],
+    "listening.messages.report": ["Message"],
+    "listening.packets.listener": ["Packet"],
+    "receivers.detection": ["Detection", "PathReport"],
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'unfold' has no attribute {name!r}")
-    return getattr(import_module("unfold.experiments" if name in ("compare", "sweep") else "unfold.api"), name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"unfold.{module}"), name)
+    raise AttributeError(f"module 'unfold' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

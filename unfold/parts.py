@@ -18,16 +18,16 @@ from unfold.receivers.bits import bit_llrs
 from unfold.receivers.detection import Beliefs, decide
 from unfold.receivers.interface import Receiver, Trace
 from unfold.receivers.losses import belief_losses, nmse
-from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
-from unfold.receivers.unfolded.mp_gamp.denoiser import Posterior
-from unfold.receivers.unfolded.mp_gamp.estimate import Estimate
-from unfold.receivers.unfolded.mp_gamp.head.features import device_features
-from unfold.receivers.unfolded.mp_gamp.head.heads import Head, HeadConfig
-from unfold.receivers.unfolded.mp_gamp.layer import Denoiser, MessagePassingLayer, Messages, Output, State
-from unfold.receivers.unfolded.path_readout import PathReadout
-from unfold.receivers.unfolded.readout import Reading, Readout
-from unfold.receivers.unfolded.receiver import Iterate, Problem, UnfoldedReceiver
-from unfold.receivers.unfolded.tap_readout import TapReadout
+from unfold.receivers.mp_gamp.config import NetworkConfig
+from unfold.receivers.mp_gamp.denoiser import Posterior
+from unfold.receivers.mp_gamp.estimate import Estimate
+from unfold.receivers.mp_gamp.head.features import device_features
+from unfold.receivers.mp_gamp.head.heads import Head, HeadConfig
+from unfold.receivers.mp_gamp.layer import Denoiser, MessagePassingLayer, Messages, Output, State
+from unfold.receivers.readouts.interface import Reading, Readout
+from unfold.receivers.readouts.paths import PathReadout
+from unfold.receivers.readouts.taps import TapReadout
+from unfold.receivers.unfolded import Iterate, Problem, UnfoldedReceiver
 from unfold.sensing.interface import Burst, Found, Search
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths.em import PathEm

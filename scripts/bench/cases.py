@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from bench.measure import peak_mb
-from unfold.api import detect, load_model
-from unfold.inference.captures.decoding import decoder
+from unfold import detect, load_model
+from unfold.detecting.decoding import decoder
 from unfold.io.checkpoint import load_receiver
 from unfold.io.export import export
 from unfold.link.bursts import Simulator

@@ -8,7 +8,7 @@ import time
 
 from bench.cases import MODELS, bursts_for
 from bench.measure import header, row
-from unfold.api import detect, load_model
+from unfold import detect, load_model
 
 ONE_STEP = [
     "--data.train_bursts=2",

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from bench.measure import header, in_new_process, peak_mb, row
 from messages import SET_4, Case, narrow, traffic_of
-from unfold.api import listen_messages
-from unfold.inference.recordings.messages import format_notes
+from unfold import listen_messages
 from unfold.io.captures.capture import scenario_notes
 from unfold.io.recordings.recorder import write_recording
 from unfold.link.draw import Split
 from unfold.link.message.coding import require_known_answer
+from unfold.listening.messages.driver import format_notes
 
 FULL_SCALE = 10.0  # times the noise's RMS. The messages are far below it
 NARROW = narrow(", narrow, one antenna", 868e6)

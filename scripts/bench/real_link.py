@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bench.measure import header, in_new_process, peak_mb, row, timings
-from unfold.api import detect, load_model
+from unfold import detect, load_model
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS

@@ -8,14 +8,14 @@ import torch
 
 from bench.cases import MODELS, bursts_for, decoding_memory, runner
 from bench.measure import Job, header, in_new_process, row, spread, timings
-from unfold.api import load_model
+from unfold import load_model
 from unfold.evaluation.comparison.settings import shipped_receivers
 from unfold.link.band import Band
 from unfold.link.presets import SET_3
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
+from unfold.listening.packets.listener import Listener
 from unfold.receivers.baselines.paper import MrfMpGamp
-from unfold.receivers.whole.stream.listener import Listener
 
 SPOT = Scenario(**SET_3)
 SECONDS = 1.5

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from bench.cases import MODELS, bursts_for, decoding_memory, runner
 from bench.measure import Job, header, in_new_process, row, timings
-from unfold.api import detect, load_model
+from unfold import detect, load_model
 from unfold.link.scenario import Scenario
 from unfold.receivers.whole import receiver as whole
 from unfold.sensing.paths import search

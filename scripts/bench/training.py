@@ -8,12 +8,12 @@ import torch
 
 from bench.cases import bursts_for, decoding_memory
 from bench.measure import Job, header, in_new_process, peak_mb, row, spread, timings
-from unfold.api import load_model
+from unfold import load_model
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.receivers.losses import total
+from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 
 
 def steps(model: str, compiled: bool, batches: list[Any]) -> Job:

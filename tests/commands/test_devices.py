@@ -11,8 +11,8 @@ import torch
 
 from tests.support import ROOT, SMALL_FLAGS, python, unfold
 from unfold.commands.launching import hardware
+from unfold.compile.accelerator import device_for
 from unfold.evaluation.under_test import BUILT_IN
-from unfold.inference.accelerator import device_for
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 SHIPPED = sorted(path.stem for path in ROOT.glob("checkpoints/*.ckpt"))

@@ -111,9 +111,7 @@ def test_a_narrow_signal_without_a_header_has_its_spacing_named(refused):
 
 @pytest.mark.slow
 def test_a_stored_recording_of_messages_says_its_format():
-    assert [row.data for row in unfold.listen_messages(ROOT / "tests/compat/formats/messages/narrow.sigmf-meta")] == [
-        b"hi"
-    ]
+    assert [row.data for row in unfold.listen_messages(ROOT / "tests/io/formats/messages/narrow.sigmf-meta")] == [b"hi"]
 
 
 @pytest.mark.parametrize(

@@ -20,9 +20,9 @@ from unfold.io.export import export
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.receivers.losses import total
+from unfold.receivers.mp_gamp import denoiser, fused
+from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unfolded.mp_gamp import denoiser, fused
-from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 
 pytestmark = [
     pytest.mark.heavy,

@@ -28,7 +28,7 @@ TASK = f"--tasks={json.dumps(LINK)}"
 
 @pytest.fixture
 def unrendered(monkeypatch, unrendered_sweeps):
-    monkeypatch.setattr("unfold.plots.comparison._panels", lambda *_: None)
+    monkeypatch.setattr("unfold.evaluation.plots.comparison._panels", lambda *_: None)
     return unrendered_sweeps
 
 
@@ -260,7 +260,9 @@ def test_bad_input_is_refused_by_name_and_writes_nothing(flag, cause, refused):
 
 @pytest.fixture
 def odd_table(monkeypatch):
-    monkeypatch.setattr("unfold.plots.comparison.COSTS", {"flops": "Operations"})  # the others are drawn alike
+    monkeypatch.setattr(
+        "unfold.evaluation.plots.comparison.COSTS", {"flops": "Operations"}
+    )  # the others are drawn alike
     receivers = dict.fromkeys(ODD_LABELS, guess(2)) | {"group": [guess(1), guess(3)], "un_able": "gmmv-published"}
     tasks = dict.fromkeys(("=a_b", "c&d"), LINK["small"] | {"bursts": 2})
     command("compare", f"--receivers={json.dumps(receivers)}", f"--tasks={json.dumps(tasks)}", "--out=out")
@@ -292,7 +294,7 @@ def test_the_latex_compiles(unrendered, odd_table):
 
 @pytest.mark.slow
 def test_it_logs_to_wandb(unrendered, monkeypatch):
-    monkeypatch.setattr("unfold.plots.comparison.plot_comparison", lambda *_: [])
+    monkeypatch.setattr("unfold.evaluation.plots.comparison.plot_comparison", lambda *_: [])
     command("compare", "--receivers=genie", TASK, "--out=out", "--wandb")
     (path,) = Path("out").glob("wandb/offline-run-*/files/media/table/results*")
     assert json.loads(path.read_text())["data"][0][:3] == ["small", "genie", 1]
@@ -308,7 +310,7 @@ def test_two_processes_give_the_same_rows(unrendered):
 
 
 def test_a_stored_comparison_resumes(unrendered):
-    shutil.copytree(ROOT / "tests/compat/formats/4/compare", "out")
+    shutil.copytree(ROOT / "tests/io/formats/4/compare", "out")
     before, (stored,) = logged(), table("out/table.csv")
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # that the package has changed since
         (row,) = unfold.compare(["genie"], ["spot"], "out", max_bursts=3)

@@ -10,7 +10,7 @@ import torch
 
 from tests.support import ROOT, SMALL_FLAGS
 
-SAMPLE = ROOT / "tests/compat/formats/1/convergence"
+SAMPLE = ROOT / "tests/io/formats/1/convergence"
 SECOND_BURST = [0.999989, 0.727902, 0.456356, 0.507743]  # as that release computed it
 
 

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 
 @pytest.fixture(autouse=True)
 def no_plots(monkeypatch):
-    monkeypatch.setattr("unfold.plots.sweep.plot_sweep", lambda *_: [])
+    monkeypatch.setattr("unfold.evaluation.plots.sweep.plot_sweep", lambda *_: [])
 
 
 def results(folder):

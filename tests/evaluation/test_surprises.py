@@ -33,8 +33,8 @@ class Mine:
 
 @pytest.fixture(autouse=True)
 def no_plots_and_no_imports_left(monkeypatch):
-    monkeypatch.setattr("unfold.plots.sweep.plot_sweep", lambda *_: [])
-    monkeypatch.setattr("unfold.plots.comparison.plot_comparison", lambda *_: [])
+    monkeypatch.setattr("unfold.evaluation.plots.sweep.plot_sweep", lambda *_: [])
+    monkeypatch.setattr("unfold.evaluation.plots.comparison.plot_comparison", lambda *_: [])
     monkeypatch.syspath_prepend(Path.cwd())
     yield
     for name in ("own_helper", "own_package", "own_package.base", "own_package.receiver"):

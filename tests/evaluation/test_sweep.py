@@ -84,7 +84,7 @@ def test_samples_and_y_are_of_one_burst(tmp_path, unrendered_sweeps):
 
 @pytest.mark.slow
 def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
-    folder = shutil.copytree(ROOT / "tests/compat/formats/1/sweep", tmp_path / "sweep")
+    folder = shutil.copytree(ROOT / "tests/io/formats/1/sweep", tmp_path / "sweep")
     lines, (before,) = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
     (folder / "bursts.jsonl").write_text("".join(lines[:2]))
     unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", f"--out={folder}")
@@ -95,7 +95,7 @@ def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_the_papers_receivers_go_on_as_they_were_in_a_first_format_folder(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/compat/formats/1/dense-sweep", tmp_path / "sweep")
+    folder = shutil.copytree(ROOT / "tests/io/formats/1/dense-sweep", tmp_path / "sweep")
     lines, before = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
     (folder / "bursts.jsonl").write_text("".join(lines[:3]))
     flags = ["--receivers=[mrf-mp-gamp,convsbl-gamp+mp,gmmv-amp+gamp]", "--values=[-4]", "--max_bursts=2"]

@@ -6,8 +6,8 @@ from unfold.cli import main
 from unfold.io.config import read_config
 from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.paper import CONSTANTS, OFF_GRID_CONSTANTS, network_config
+from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
 
 TEXT = "# café, 5 µs\nscenario:\n  snr_db: -3.5\nmodel:\n  head_rate: 1e-4\n"
 

@@ -10,10 +10,10 @@ from unfold import load_model, simulate
 from unfold.io.export import RealPairs, _program, export
 from unfold.link.bursts import Simulator, stack
 from unfold.link.scenario import Scenario
+from unfold.receivers.mp_gamp.config import NetworkConfig
+from unfold.receivers.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.refined.receiver import PathConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
-from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.whole.config import WholeConfig
 
 pytestmark = pytest.mark.slow
@@ -61,10 +61,10 @@ def test_torchscript_of_shipped_models_takes_any_batch_and_codebook(name, tmp_pa
 @pytest.mark.parametrize(
     ("name", "spec"),
     [
-        ("a.pt2", ModelSpec(SMALL, network=NetworkConfig(layers=2, taps=9, search_after=(1,)), head=CHIPS)),
-        ("a.pt", ModelSpec(SMALL, network=NetworkConfig(layers=2, taps=9), head=replace(CHIPS, widths=()))),
+        ("a.pt2", ModelSpec(SMALL, network=NetworkConfig(layers=2, slots=9, search_after=(1,)), head=CHIPS)),
+        ("a.pt", ModelSpec(SMALL, network=NetworkConfig(layers=2, slots=9), head=replace(CHIPS, widths=()))),
         ("a.pt2", ModelSpec(SMALL, "refined", paths=PathConfig(2, 4, 3, 3, (2,), (2,)))),
-        ("a.pt", ModelSpec(SMALL, network=NetworkConfig(layers=3, taps=0, tied=True), head=HeadConfig("symbol"))),
+        ("a.pt", ModelSpec(SMALL, network=NetworkConfig(layers=3, slots=0, tied=True), head=HeadConfig("symbol"))),
     ],
 )
 @pytest.mark.heavy
@@ -108,8 +108,8 @@ def test_whole_traces_with_its_head():
 @pytest.mark.parametrize(
     "spec",
     [
-        ModelSpec(SMALL, "attention", NetworkConfig(layers=2, taps=9, search_after=(1,)), args={"blend": 0.7}),
-        ModelSpec(SMALL, "lamp", args={"layers": 3, "taps": 9}),
+        ModelSpec(SMALL, "attention", NetworkConfig(layers=2, slots=9, search_after=(1,)), args={"blend": 0.7}),
+        ModelSpec(SMALL, "lamp", args={"layers": 3, "slots": 9}),
     ],
     ids=lambda spec: spec.kind,
 )

@@ -7,7 +7,7 @@ import torch
 
 from tests.support import QUIET, SMALL, SMALL_FLAGS, logged, unfold, weights
 from unfold import load_model, simulate
-from unfold.receivers.unfolded.mp_gamp.memo import Memo
+from unfold.receivers.mp_gamp.memo import Memo
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 

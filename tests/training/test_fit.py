@@ -24,7 +24,7 @@ from tests.support import (
 from tests.training.helpers import wandb_history
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import flatten
-from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver
+from unfold.receivers.mp_gamp.receiver import UnrolledReceiver
 from unfold.training.dashboard import Dashboard
 
 pytestmark = [pytest.mark.usefixtures("in_scratch_folder"), pytest.mark.slow]

@@ -22,7 +22,7 @@ from unfold.parts import NetworkConfig
 from unfold.training import BurstDataModule, CaptureDataModule, ReceiverModule
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
-STORED = sorted([*ROOT.glob("checkpoints/*.ckpt"), *ROOT.glob("tests/compat/formats/*/model.ckpt")])
+STORED = sorted([*ROOT.glob("checkpoints/*.ckpt"), *ROOT.glob("tests/io/formats/*/model.ckpt")])
 
 
 def fitted(module, data=None, **options):
@@ -34,7 +34,7 @@ def fitted(module, data=None, **options):
 
 @pytest.mark.slow
 def test_a_plain_trainer_logs_draws_and_leaves_a_checkpoint_for_every_command():
-    module = ReceiverModule(SMALL, network=NetworkConfig(layers=2, taps=9), head_rate=0.01)
+    module = ReceiverModule(SMALL, network=NetworkConfig(layers=2, slots=9), head_rate=0.01)
     trainer = fitted(module, few_bursts(SMALL), logger=CSVLogger("logs"))
     folder, path = Path(trainer.log_dir), trainer.checkpoint_callback.best_model_path
     assert {"curves.png", "constants.png"} <= {one.name for one in folder.iterdir()}

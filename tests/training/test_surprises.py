@@ -14,7 +14,7 @@ from unfold import InputError, InputWarning
 from unfold.commands import export
 from unfold.io.checkpoint import read_checkpoint
 from unfold.parts import HeadConfig, NetworkConfig
-from unfold.receivers.unfolded.textbook.lamp import Lamp
+from unfold.receivers.textbook.lamp import Lamp
 from unfold.training import ReceiverModule
 from unfold.training.run_folder import csv_logger
 from unfold.training.sources import keep_source

@@ -70,7 +70,7 @@ def test_an_average_of_untrained_weights_does_not_replace_the_trained_ones(epoch
 
 @pytest.mark.parametrize("average", [WeightAveraging, partial(EMAWeightAveraging, decay=0.9)], ids=["mean", "ema"])
 def test_a_running_average_leaves_tables_of_indices_alone(average):
-    module = ReceiverModule(SMALL, network=NetworkConfig(layers=1, taps=3), head=HeadConfig("energy"))
+    module = ReceiverModule(SMALL, network=NetworkConfig(layers=1, slots=3), head=HeadConfig("energy"))
     tables = {name: one.clone() for name, one in module.named_buffers() if not one.is_floating_point()}
     plain_trainer(max_steps=2, limit_val_batches=0, callbacks=[average()]).fit(module, few_bursts(SMALL))
     assert tables and all(module.get_buffer(name).equal(one) for name, one in tables.items())
@@ -203,7 +203,9 @@ def test_a_users_trainer_writes_the_codes_of_a_receiver_of_samples_with_its_alph
 
 @pytest.mark.parametrize("freeze", [["network.layers.0", "head"], ["*.layers.0.*", "receiver.head.*"]])
 def test_frozen_weights_and_statistics_stay(freeze):
-    module = ReceiverModule(SMALL, network=NetworkConfig(layers=2, taps=6), head=HeadConfig(widths=(2,)), freeze=freeze)
+    module = ReceiverModule(
+        SMALL, network=NetworkConfig(layers=2, slots=6), head=HeadConfig(widths=(2,)), freeze=freeze
+    )
     before = {key: value.clone() for key, value in module.receiver.state_dict().items()}
     plain_trainer(max_steps=1, limit_val_batches=0).fit(module, few_bursts(replace(SMALL, activity=0.6)))
     moved = [key for key, value in module.receiver.state_dict().items() if not value.equal(before[key])]

@@ -22,7 +22,7 @@ def plant(tmp_path, monkeypatch):
     Path("head.yaml").write_text("kind: planted.py:Thing")
     Path("cbs").write_text("class_path: planted.Thing")
     monkeypatch.syspath_prepend(tmp_path)
-    original = read_checkpoint(ROOT / "tests/compat/formats/2/model.ckpt")
+    original = read_checkpoint(ROOT / "tests/io/formats/2/model.ckpt")
 
     def arguments(key, value, command="fit"):
         checkpoint, (section, _, name) = copy.deepcopy(original), key.partition(".")

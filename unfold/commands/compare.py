@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any, Literal
 
+from unfold.api.experiments import save_comparison
 from unfold.commands.launching import launch
 from unfold.commands.parsing import given_scenario, new_parser, parse
 from unfold.commands.sweep import add_running_arguments
 from unfold.errors import InputError
 from unfold.evaluation.comparison.run import run_comparison
 from unfold.evaluation.comparison.settings import groups_of, trials_of
-from unfold.experiments import save_comparison
 from unfold.io.arguments import with_equals
 from unfold.io.yaml_text import parse_yaml
 from unfold.link.scenario import Scenario

@@ -21,10 +21,10 @@ from unfold.commands.parsing import (
     parse,
     raw_format,
 )
+from unfold.compile.accelerator import device_for
+from unfold.detecting.decoding import decode, default_model
+from unfold.detecting.diagnostics import Diagnostics
 from unfold.errors import InputError, require_count, warn
-from unfold.inference.accelerator import device_for
-from unfold.inference.captures.decoding import decode, default_model
-from unfold.inference.captures.diagnostics import Diagnostics
 from unfold.io.arrays import WRITABLE
 from unfold.io.captures.capture import read_capture, write_result
 from unfold.io.captures.codebook import relabelling, simplest
@@ -75,7 +75,7 @@ def run(arguments: list[str]) -> None:
 
     write_result(out, result)
     if picture is not None:
-        from unfold.plots.burst import plot_burst  # matplotlib is slow to import
+        from unfold.evaluation.plots.burst import plot_burst  # matplotlib is slow to import
 
         plot_burst(result, args.plot_burst, capture.scenario, picture)
     print(table(result))

@@ -1,6 +1,6 @@
 """`unfold export`."""
 
-from unfold.api import export
+from unfold.api.models import export
 from unfold.commands.launching import require_local
 from unfold.commands.parsing import add_model_arguments, given_scenario, new_parser, parse
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import Namespace
 from torch import distributed
 
+from unfold.compile.accelerator import device_for
 from unfold.errors import InputError, require_count, warn
-from unfold.inference.accelerator import device_for
 from unfold.io.private_api import start_method
 
 if TYPE_CHECKING:

@@ -31,16 +31,16 @@ from unfold.commands.parsing import (
 )
 from unfold.commands.progress import progress_bar
 from unfold.errors import InputError
-from unfold.inference.recordings.listening import Listening, listening_for_packets
-from unfold.inference.recordings.messages import listening_for_messages
-from unfold.inference.recordings.workers import STOP_SIGNALS
 from unfold.io.captures.codebook import Codebook, read_codes
 from unfold.io.recordings.clock import Clock, start_of
-from unfold.io.recordings.packets import SUFFIXES, PacketTable, annotation, is_json_lines
 from unfold.io.recordings.recorder import require_new_metadata, write_annotations
 from unfold.io.recordings.recording import Recording, open_pipe, open_recording
 from unfold.link.scenario import Scenario
-from unfold.receivers.listening import Row
+from unfold.listening.driver import Listening, listening_for_packets
+from unfold.listening.interface import Row
+from unfold.listening.messages.driver import listening_for_messages
+from unfold.listening.tables import SUFFIXES, PacketTable, annotation, is_json_lines
+from unfold.listening.workers import STOP_SIGNALS
 
 STANDARD = "-"  # input, or output
 OPTIONS = ("rate_hz", "offset_hz", "swap_iq", "workers")
@@ -125,7 +125,7 @@ def _write(listening: Listening, table: PacketTable, picture: Path | None, annot
     recording, listener, out = listening.recording, listening.listener, table.path
     console, waterfall, kept = sys.stdout if out else sys.stderr, None, list[Row]()
     if picture:
-        from unfold.plots.waterfall import Waterfall  # matplotlib is slow to import
+        from unfold.evaluation.plots.waterfall import Waterfall  # matplotlib is slow to import
 
         waterfall = Waterfall(listener)
     if recording.description:

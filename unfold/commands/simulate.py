@@ -23,7 +23,6 @@ from unfold.commands.parsing import (
 )
 from unfold.commands.progress import progress_bar
 from unfold.errors import InputError, require_count, warn
-from unfold.inference.recordings.messages import format_notes
 from unfold.io.arrays import require_size, require_suffix, write_arrays
 from unfold.io.captures.capture import SUFFIXES, codes_beside, scenario_notes, write_capture
 from unfold.io.captures.shapes import MAX_CODE_VALUES
@@ -39,6 +38,7 @@ from unfold.link.message.traffic import MessageTraffic
 from unfold.link.modem import propagate
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
+from unfold.listening.messages.driver import format_notes
 
 SPOT_KEYS = ("spot_radius_km", "altitude_km", "carrier_hz")
 BYTES_PER_SAMPLE = 10  # of a signal in the air: 8, and the gaps that were measured between such arrays

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser
 
+from unfold.api.experiments import SWEEP_SETTINGS, save_sweep
 from unfold.commands.launching import launch
 from unfold.commands.parsing import (
     add_accelerator_argument,
@@ -16,7 +17,6 @@ from unfold.commands.parsing import (
 )
 from unfold.evaluation.sweep import run_sweep
 from unfold.evaluation.sweep_settings import Sweep, sweep_of
-from unfold.experiments import SWEEP_SETTINGS, save_sweep
 
 
 def run(arguments: list[str]) -> None:

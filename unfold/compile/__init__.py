@@ -1,1 +1,1 @@
-"""What makes a receiver faster: C++ kernels, TorchScript, and the allocator's settings."""
+"""Where and how fast a receiver runs: accelerators, threads, C++ kernels, TorchScript and the allocator."""

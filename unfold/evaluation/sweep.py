@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from unfold.compat import version1
 from unfold.errors import InputError, warn
+from unfold.evaluation import version1
 from unfold.evaluation.lineup import Lineup, code_mark
 from unfold.evaluation.scores import score
 from unfold.evaluation.stored_set import StoredSet

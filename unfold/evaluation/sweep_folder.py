@@ -8,8 +8,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from unfold.compat import version1
 from unfold.errors import InputError, warn
+from unfold.evaluation import version1
 from unfold.evaluation.summary import Record
 from unfold.io.config import flatten
 from unfold.io.files import atomic, reading, require_version, require_writable

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from unfold.compat.version1 import blanked, first_release_constants
 from unfold.errors import InputError, one_line
 from unfold.evaluation.loaded import for_link
 from unfold.evaluation.stored_set import StoredSet
+from unfold.evaluation.version1 import blanked, first_release_constants
 from unfold.io.checkpoint import load_receiver, locate
 from unfold.io.user_code import digest
 from unfold.link.bursts import Bursts, Simulator, Truth
@@ -36,7 +36,7 @@ from unfold.receivers.baselines.two_phase import (
 from unfold.receivers.baselines.whole_genie import GenieOfUnknownGain, WholeGenie
 from unfold.receivers.detection import Beliefs, Detection
 from unfold.receivers.interface import Receiver
-from unfold.receivers.unfolded.mp_gamp.head.heads import Head
+from unfold.receivers.mp_gamp.head.heads import Head
 
 
 class TwoSteps(NamedTuple):

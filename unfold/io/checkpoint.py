@@ -11,12 +11,13 @@ from torch import Tensor, nn
 
 from unfold.errors import InputError
 from unfold.io.files import reading, require_version, shipped
+from unfold.io.migrations.models import CHECKPOINT_VERSION, current_checkpoint
 from unfold.plugins import loaded_class, names_a_class
 from unfold.receivers.interface import Receiver
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unfolded.stages import OPERATORS, is_of_stage
+from unfold.receivers.stages import OPERATORS, is_of_stage
 
-FORMAT_VERSION = 4  # 2 to 4 add keys, whose defaults are what the earlier versions meant
+FORMAT_VERSION = CHECKPOINT_VERSION
 PREFIX = "receiver."
 
 
@@ -55,6 +56,7 @@ def read_checkpoint(model: str | Path) -> dict[str, Any]:
         if not isinstance(checkpoint, dict) or "unfold" not in checkpoint:
             raise InputError("is not a leo-unfold checkpoint")
         require_version(checkpoint["unfold"]["format_version"], FORMAT_VERSION)
+        checkpoint = current_checkpoint(checkpoint)
         if operator := split_operator(model)[1]:
             checkpoint["unfold"]["trained_operator"] = checkpoint["unfold"]["spec"].get("operator")
             checkpoint["unfold"]["spec"]["operator"] = operator

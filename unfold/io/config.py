@@ -11,6 +11,7 @@ from unfold.io import lookalikes
 from unfold.io.coercion import coerce
 from unfold.io.files import reading, require_version, shipped
 from unfold.io.lookalikes import describe_line
+from unfold.io.migrations.models import current_model
 from unfold.io.yaml_text import decode_text, parse_yaml, scalars
 
 FORMAT_VERSION = 1
@@ -30,6 +31,8 @@ def read_config(path: Path) -> dict[str, Any]:
             raise InputError(f"{describe_line(text, index)}. It caused this error: {error}") from error
         require_version(coerce(settings.pop("format_version", 1), int), FORMAT_VERSION)
     _warn_of_invisible(path, text, root)
+    if isinstance(settings.get("model"), dict):
+        settings["model"] = current_model(settings["model"])
     return settings
 
 

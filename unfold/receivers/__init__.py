@@ -1,1 +1,1 @@
-"""The receivers. Each has a folder, and `common` holds what they share."""
+"""The receivers of bursts: their interface, the unfolding engine with its readouts, and each shipped model."""

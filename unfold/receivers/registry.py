@@ -9,19 +9,19 @@ from weakref import WeakKeyDictionary
 from unfold.errors import InputError, require_count
 from unfold.link.scenario import Scenario
 from unfold.plugins import build_part, instantiate, names_a_class, require_choice
+from unfold.receivers.engine import Engine
 from unfold.receivers.interface import Receiver
+from unfold.receivers.mp_gamp.attention.receiver import AttentionReceiver
+from unfold.receivers.mp_gamp.config import NetworkConfig
+from unfold.receivers.mp_gamp.head.heads import HeadConfig
+from unfold.receivers.mp_gamp.receiver import UnrolledReceiver
 from unfold.receivers.refined.receiver import PathConfig, RefinedReceiver
-from unfold.receivers.unfolded.engine import Engine
-from unfold.receivers.unfolded.mp_gamp.attention.receiver import AttentionReceiver
-from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
-from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
-from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver
-from unfold.receivers.unfolded.receiver import UnfoldedReceiver
-from unfold.receivers.unfolded.soft_ic import SoftIc
-from unfold.receivers.unfolded.stages import OPERATORS, Stages, configured
-from unfold.receivers.unfolded.textbook.lamp import Lamp
-from unfold.receivers.unfolded.textbook.lista import Lista
-from unfold.receivers.unfolded.textbook.oamp import Oamp
+from unfold.receivers.soft_ic import SoftIc
+from unfold.receivers.stages import OPERATORS, Stages, configured
+from unfold.receivers.textbook.lamp import Lamp
+from unfold.receivers.textbook.lista import Lista
+from unfold.receivers.textbook.oamp import Oamp
+from unfold.receivers.unfolded import UnfoldedReceiver
 from unfold.receivers.whole.config import WholeConfig
 from unfold.receivers.whole.receiver import WholeReceiver
 
@@ -128,8 +128,8 @@ class Kind(NamedTuple):
     sections: tuple[str, ...] = ()  # those that `build` reads, beside the scenario
 
 
-def _with_taps(spec: ModelSpec, slots: int) -> ModelSpec:
-    return replace(spec, network=replace(spec.network, taps=slots))
+def _with_slots(spec: ModelSpec, slots: int) -> ModelSpec:
+    return replace(spec, network=replace(spec.network, slots=slots))
 
 
 def _unfolded(receiver: type[UnfoldedReceiver]) -> Kind:
@@ -140,7 +140,7 @@ def _unfolded(receiver: type[UnfoldedReceiver]) -> Kind:
         require_count("model.args.layers", spec.args.get("layers", 1), 1, 1000)
         return receiver(spec.scenario, **spec.args)
 
-    return Kind(build, lambda spec, slots: replace(spec, args=spec.args | {"taps": slots}), takes_args=True)
+    return Kind(build, lambda spec, slots: replace(spec, args=spec.args | {"slots": slots}), takes_args=True)
 
 
 SECTIONS: dict[str, Any] = {
@@ -153,12 +153,12 @@ SECTIONS: dict[str, Any] = {
 KINDS = {
     "unrolled": Kind(
         lambda spec: UnrolledReceiver(spec.scenario, spec.network, spec.head),
-        _with_taps,
+        _with_slots,
         sections=("network", "head"),
     ),
     "attention": Kind(
         lambda spec: instantiate(AttentionReceiver, "attention", (spec.scenario, spec.network, spec.head), spec.args),
-        _with_taps,
+        _with_slots,
         takes_args=True,
         sections=("network", "head"),
     ),

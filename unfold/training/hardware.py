@@ -4,8 +4,8 @@ from typing import Any
 
 from lightning import Trainer
 
+from unfold.compile.accelerator import device_for
 from unfold.errors import InputError, warn
-from unfold.inference.accelerator import device_for
 from unfold.io.private_api import synchronises_norms
 from unfold.nn.complex_layers import synchronise_norms
 from unfold.receivers.interface import Receiver

@@ -21,11 +21,11 @@ from unfold.plugins import name_of
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
 from unfold.receivers.losses import total
+from unfold.receivers.mp_gamp.config import NetworkConfig
+from unfold.receivers.mp_gamp.head.heads import HeadConfig
+from unfold.receivers.readouts.interface import Readout
 from unfold.receivers.refined.receiver import PathConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
-from unfold.receivers.unfolded.mp_gamp.head.heads import HeadConfig
-from unfold.receivers.unfolded.readout import Readout
 from unfold.receivers.whole.config import WholeConfig
 from unfold.sensing.interface import Search
 from unfold.training import weights

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from unfold.errors import InputError, warn
 from unfold.io.checkpoint import PREFIX, load_weights, read_checkpoint, receiver_weights
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.unfolded.stages import is_of_stage
+from unfold.receivers.stages import is_of_stage
 from unfold.training.transmitter import flat
 
 # The parts of a module, and the arguments that give their learning rates.

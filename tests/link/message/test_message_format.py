@@ -115,7 +115,7 @@ def test_a_missing_library_names_the_extra(name, monkeypatch):
 
 RANDOM_STATES = """
 import random, sys, numpy, torch
-from unfold.receivers.message import listener, decode
+from unfold.listening.messages import listener, decode
 assert not {"sionna", "anycrc"} & set(sys.modules)
 states = lambda: (random.getstate(), numpy.random.get_state()[1].tolist(), torch.get_rng_state().tolist())
 torch.manual_seed(5)

@@ -5,9 +5,9 @@ import torch
 
 from tests.support import SMALL
 from unfold import InputError
-from unfold.compat.version1 import blanked
 from unfold.evaluation.scores import score
 from unfold.evaluation.under_test import BUILT_IN, DENSE, build_under_test, inputs_for
+from unfold.evaluation.version1 import blanked
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.data_detectors import gamp_detector, mp_detector

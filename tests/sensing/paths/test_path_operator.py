@@ -13,7 +13,7 @@ from unfold.link.modem import array_response, demodulate, level_tensor, propagat
 from unfold.link.scenario import Scenario
 from unfold.numerics import phasor, power
 from unfold.parts import PathOperator, SensingOperator, UnfoldedReceiver, draw_transmission
-from unfold.receivers.unfolded.textbook.lista import ListaLayer
+from unfold.receivers.textbook.lista import ListaLayer
 from unfold.sensing.paths import phase_model
 from unfold.sensing.paths.em import turned
 from unfold.sensing.paths.tables import code_tables

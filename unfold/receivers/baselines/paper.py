@@ -12,12 +12,12 @@ from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.own_estimate import with_whole_channel
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
-from unfold.receivers.unfolded.mp_gamp.config import NetworkConfig
-from unfold.receivers.unfolded.mp_gamp.denoiser import Posterior
-from unfold.receivers.unfolded.mp_gamp.estimate import Estimate, predicted
-from unfold.receivers.unfolded.mp_gamp.head.heads import Head, HeadConfig
-from unfold.receivers.unfolded.mp_gamp.layer import Denoiser, Messages, Output
-from unfold.receivers.unfolded.mp_gamp.receiver import UnrolledReceiver, scaled_channel
+from unfold.receivers.mp_gamp.config import NetworkConfig
+from unfold.receivers.mp_gamp.denoiser import Posterior
+from unfold.receivers.mp_gamp.estimate import Estimate, predicted
+from unfold.receivers.mp_gamp.head.heads import Head, HeadConfig
+from unfold.receivers.mp_gamp.layer import Denoiser, Messages, Output
+from unfold.receivers.mp_gamp.receiver import UnrolledReceiver, scaled_channel
 
 # What the paper leaves open, tuned on validation bursts (scripts/tune.py). See `NetworkConfig` for the last six.
 CONSTANTS: dict[str, Any] = {
@@ -142,7 +142,7 @@ def network_config(
     return NetworkConfig(
         layers=iterations,
         tied=True,
-        taps=0,
+        slots=0,
         search_after=(),
         components=components,
         phi_start="one" if printed or scenario.on_grid else "acquired",

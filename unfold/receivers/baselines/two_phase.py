@@ -18,7 +18,7 @@ from unfold.receivers.baselines.own_estimate import with_whole_channel
 from unfold.receivers.baselines.priors import BernoulliGaussian, PatternCoupled
 from unfold.receivers.detection import Beliefs, Detection
 from unfold.receivers.interface import Receiver
-from unfold.receivers.unfolded.mp_gamp.gamp import (
+from unfold.receivers.mp_gamp.gamp import (
     Gaussian,
     Residual,
     estimate_noise,

@@ -1,0 +1,230 @@
+"""`listen` and `detect` on what radios really give: interference, their own files, and breaks in timing and tuning."""
+
+import io
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from matplotlib.image import imread
+
+import unfold
+from tests.support import unfold as command
+from unfold.commands import progress
+from unfold.errors import InputError, InputWarning, warn
+from unfold.io.recordings.datatypes import Datatype
+from unfold.io.recordings.recorder import write_recording
+from unfold.link.scenario import Scenario
+from unfold.link.traffic import Traffic
+from unfold.listening.packets.listener import Listener, Packet
+from unfold.listening.tables import PacketTable
+
+pytestmark = pytest.mark.usefixtures("in_scratch_folder")
+LINK = {"devices": 8, "frames": 4, "prefix": 176, "array_z": 1, "array_y": 1, "physical": True, "ebn0_db": 32}
+BAND = {"rate_hz": 1e6, "offset_hz": -225e3}
+FLAGS = ["--codes=codes.npz", "--offset_hz=-225e3", "--out=-", "--scenario.prefix=176"]
+
+
+def air(seconds=0.05, rate=150, **changes):
+    """Samples, their codes, and what was sent. A packet lasts 11 ms."""
+    traffic = Traffic(Scenario(**LINK | changes), seconds, rate, **BAND)
+    np.savez("codes.npz", codes=traffic.codes)
+    sent = list(traffic.packets())
+    assert len(sent) >= 3 or not rate
+    return np.concatenate(list(traffic.blocks())), traffic.codes, sent
+
+
+def heard(samples, codes, **changes):
+    """The rows, and the warnings as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rows = list(unfold.listen(samples, codes, **BAND | LINK | changes))
+    return rows, " ".join(str(one.message) for one in caught)
+
+
+def payloads(packets):
+    return sorted((one.device, one.payload) for one in packets)
+
+
+def printed(text):
+    return sorted((int(line.split(",")[1]), line.split(",")[2]) for line in text.splitlines()[1:])
+
+
+def encoded(samples, datatype):
+    return Datatype.named(datatype).encode(samples, 1.2 * np.abs(samples).max())[0]
+
+
+def pipe(monkeypatch, data):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"impulse_db": 50, "impulses_per_second": 300, "fm_db": 30},
+        {"noise_burst_db": 30, "hopper_db": 25, "hump_db": 10},
+        {"jammer_db": 30, "chirp_db": 20, "array_z": 4, "array_y": 2},
+    ],
+    ids=str,
+)
+def test_packets_are_heard_through_interference(keys):
+    samples, codes, sent = air(**keys)
+    rows, said = heard(samples, codes, **keys)
+    assert payloads(rows) == payloads(sent) and not said
+    if "jammer_db" in keys:
+        for row, one in zip(rows, sent, strict=True):
+            assert (row.cos_z, row.cos_y) == pytest.approx(one.sent.cosines[0].tolist(), abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_closing_line_and_the_waterfall_show_what_was_suppressed(capsys):
+    samples, _, sent = air(impulse_db=50, impulses_per_second=300, fm_db=30)
+    write_recording(Path("a.wav"), [samples], 1e6)
+    command("listen", "a.wav", *FLAGS, "--plot=a.png")
+    out, err = capsys.readouterr()
+    assert printed(out) == payloads(sent)
+    assert "Reading a.wav as WAV of cf32 on 1 channel at 1000000 Hz" in err
+    assert all(words in err.splitlines()[-1] for words in ("Suppressed", "narrowband", "impulses"))
+    red, _, blue, _ = imread("a.png")[100:400, 100:900].reshape(-1, 4).T
+    assert 0.01 < np.mean(red > blue + 0.3) < 0.2
+
+
+@pytest.mark.slow
+def test_interference_alone_gives_no_row_and_takes_the_blame():
+    samples, codes, _ = air(rate=0, hopper_db=30, impulse_db=40)
+    rows, said = heard(samples, codes, min_confidence=0)
+    assert not rows and "interference is the likely reason" in said and "codes" not in said
+
+
+@pytest.mark.slow
+def test_detect_suppresses_it_too_and_blames_it_where_it_cannot(capsys):
+    link = LINK | {"array_z": 2, "array_y": 2, "activity": 0.3, "jammer_db": 25, "impulse_db": 45}
+    command("simulate", "--samples", "--bursts=2", "--out=a.npz", *(f"--scenario.{k}={v}" for k, v in link.items()))
+    command("detect", "a.npz", "--out=b.npz", "--accelerator=cpu")
+    out, err = capsys.readouterr()
+    np.testing.assert_array_equal(np.load("b.npz")["symbols"], np.load("a.npz")["true_symbols"])
+    assert "wideband noise from one direction" in out and not err
+    command("detect", "a.npz", "--out=b.npz", "--model=unrolled")
+    assert "Interference is the likely cause" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_packet_that_dropped_samples_cut_is_written_once():
+    samples, codes, sent = air(ebn0_db=42)
+    cut = round(sent[1].time_s * 1e6) + 4500
+    rows, said = heard(np.delete(samples, np.s_[cut : cut + 2048], axis=0), codes)
+    assert payloads(rows) == payloads(sent)
+    assert "2048 samples" in said and "dropped" in said and "channels" not in said
+
+
+@pytest.mark.slow
+def test_channels_that_are_out_of_step_repeat_no_packet():
+    array = {"array_z": 2, "array_y": 2}
+    samples, codes, sent = air(**array)
+    samples[:, 2:] = np.roll(samples[:, 2:], 1500, axis=0)
+    rows, said = heard(samples, codes, **array)
+    assert payloads(rows) == payloads(sent) and "1500 samples" in said and "channels are delayed by that many" in said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("error_hz", "most_lost"), [(85e3, 0), (-120e3, 1)])
+def test_a_crystal_that_is_far_off_is_searched_and_the_offset_that_is_named_loses_nothing(error_hz, most_lost):
+    samples, codes, sent = air(max_doppler_hz=2e3)
+    samples = samples * np.exp(2j * np.pi * error_hz / 1e6 * np.arange(len(samples)))[:, None]
+    rows, said = heard(samples, codes)
+    assert set(payloads(rows)) <= set(payloads(sent)) and len(rows) >= len(sent) - most_lost
+    rows, said = heard(samples, codes, offset_hz=float(said.split("--offset_hz=")[1].split()[0]))
+    assert payloads(rows) == payloads(sent) and not said
+
+
+@pytest.mark.slow
+def test_a_retuned_segment_is_followed_and_a_gap_is_named(capsys):
+    samples, _, sent = air()
+    samples[20_000:] *= np.exp(-2j * np.pi * 0.2 * np.arange(20_000, len(samples)))[:, None]
+    write_recording(Path("a.sigmf-meta"), [samples], 1e6, starts=(0, 20_000), frequency_hz=2e9)
+    metadata = json.loads(Path("a.sigmf-meta").read_text())
+    metadata["captures"][0]["core:datetime"] = "2026-01-01T12:00:00.000Z"
+    metadata["captures"][1] |= {"core:frequency": 2e9 + 200e3, "core:datetime": "2026-01-01T12:00:00.500Z"}
+    Path("a.sigmf-meta").write_text(json.dumps(metadata))
+    command("listen", "a.sigmf-meta", *FLAGS)
+    out, err = capsys.readouterr()
+    assert printed(out) == payloads(sent) and "1 gaps, the first at sample 20000" in err
+
+
+@pytest.mark.parametrize("name", ["p.wav", "p_1000k.cs8"])
+def test_what_send_writes_for_a_radio_is_heard(name, capsys):
+    air(rate=0)
+    command("send", *FLAGS[:2], FLAGS[3], "--device=5", "--payload=1b2de4c7", "--rate_hz=1e6", f"--out={name}")
+    capsys.readouterr()
+    command("listen", name, *FLAGS)
+    assert printed(capsys.readouterr().out) == [(5, "0x1b2de4c7")]
+
+
+def test_detect_reads_wav_and_headerless_files(capsys):
+    samples, codes, truth = unfold.simulate(Scenario(**LINK | {"activity": 0.3}), samples=True)
+    np.savez("codes.npz", codes=codes)
+    for name, flags in (("a.wav", []), ("a.bin", ["--datatype=fc32"])):
+        write_recording(Path(name), samples.numpy(), 480e3)
+        command("detect", name, "--codes=codes.npz", "--scenario.prefix=176", "--out=b.npz", "--check=false", *flags)
+        assert truth.active.any() and torch.from_numpy(np.load("b.npz")["symbols"]).equal(truth.symbols)
+        assert f"Reading {name} as" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("antennas", "true", "flags", "named"),
+    [
+        (1, "ci16", ["--datatype=cs16", "--scenario.array_z=2", "--scenario.array_y=2"], "--channels=1"),
+        (2, "ci16", ["--datatype=cs16", "--channels=1"], "--channels=2"),
+        (1, "cf32", ["--datatype=ci16", "--channels=1"], "--datatype=cf32"),
+        (1, "ci16", ["--datatype=cf32", "--channels=1"], "--datatype=ci16"),
+        (1, "cu8", ["--datatype=ci8", "--channels=1"], "--datatype=cu8"),
+    ],
+)
+def test_a_misread_pipe_is_not_an_empty_sky(antennas, true, flags, named, monkeypatch, capsys):
+    pipe(monkeypatch, encoded(air(array_z=antennas, ebn0_db=26)[0], true))
+    status = unfold.cli.main(["listen", "-", "--rate_hz=1e6", *FLAGS, *flags])
+    out, err = capsys.readouterr()
+    assert named in err and (status == 2 or printed(out))
+
+
+def test_an_empty_sky_that_is_read_rightly_raises_no_doubt(monkeypatch, capsys):
+    pipe(monkeypatch, encoded(air(rate=0)[0], "cu8"))
+    command("listen", "-", "--rate_hz=1e6", "--datatype=cu8", "--channels=1", *FLAGS)
+    assert "unfold:" not in capsys.readouterr().err
+
+
+def test_a_loaded_model_is_used_as_it_is():
+    samples, codes, sent = air(0.04)
+    model = unfold.load_model("whole", **LINK)
+    assert payloads(unfold.listen(samples, codes, model=model, **BAND)) == payloads(sent)
+    for keys, cause in [
+        ({"alphabet": "learned"}, "alphabet"),
+        ({"prefix": 64}, "prefix"),
+        ({"accelerator": "x"}, "cpu"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            unfold.listen(samples, codes, model=model, **BAND, **keys)
+
+
+def test_no_column_prints_a_negative_zero(capsys):
+    with PacketTable(None, Listener.formats) as table:
+        table.add(Packet(-1e-12, 0, "0x00", -1e-3, -1e-6, -1e-6, -1e-3, 1.0))
+    assert "-" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_only_a_terminal_gets_a_progress_bar_and_a_warning_clears_it(terminal, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "DELAY_S", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = lambda message, *_: print(message, file=sys.stderr)
+        with progress.progress_bar(10, "sample"):
+            warn("alone")
+    err = capsys.readouterr().err
+    assert ("sample" in err) == terminal and "alone" in err.splitlines()

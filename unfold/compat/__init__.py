@@ -1,1 +1,0 @@
-"""What only earlier releases need: their import paths and names, and format version 1."""

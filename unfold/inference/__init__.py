@@ -1,1 +1,0 @@
-"""Running a receiver on a user's data: decoding a capture, listening to a recording, and diagnostics."""

@@ -1,0 +1,1 @@
+"""What earlier releases stored, as this release reads it. No other module knows an earlier format."""

@@ -1,0 +1,251 @@
+"""Run a listener over a recording, and say what it could not explain."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import ExitStack, closing
+from copy import deepcopy
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unfold.compile.accelerator import device_for
+from unfold.dsp.interference.stream import Interference
+from unfold.errors import InputError, require_count, warn
+from unfold.io.captures.capture import LINK_KEYS
+from unfold.io.captures.codebook import Codebook, as_codebook, relabelling
+from unfold.io.captures.variables import settings_of
+from unfold.io.checkpoint import load_receiver
+from unfold.io.recordings.recording import Recording
+from unfold.io.recordings.tuned import TunedRecording
+from unfold.link.band import Band
+from unfold.link.scenario import Scenario
+from unfold.listening.channels import ChannelCheck
+from unfold.listening.interface import UNEXPLAINED, Findings, Row, StreamListener
+from unfold.listening.interference import HARMFUL, NOTICEABLE, InterferenceTally
+from unfold.listening.packets.listener import Listener
+from unfold.listening.repeats import RepeatFilter
+from unfold.listening.stretches import Span, Tape, across_pauses, in_this_process
+from unfold.listening.workers import MAX_WORKERS, Workers
+from unfold.receivers.interface import Receiver
+
+MOST_RANGE_DB = 120  # between the parts of a recording. No radio has so much
+
+
+class Listening:
+    """One pass of any listener over a recording. All that can be checked before it is checked here.
+
+    `antennas` is how many the user's link has, where the recording's channels may have overruled that.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        listener: StreamListener,
+        *,
+        swap_iq: bool = False,
+        workers: int = 1,
+        antennas: int | None = None,
+    ) -> None:
+        require_count("workers", workers, 1, MAX_WORKERS)
+        self.recording, self.listener, self.band = recording, listener, listener.band
+        self.tuned, self.workers = TunedRecording(recording, self.band, swap_iq), workers
+        self.antennas = antennas or recording.channels
+        self.notes: dict[str, Any] = {"offset_hz": self.band.offset_hz}  # for a SigMF file, to be heard the same way
+        self.samples = self.reported = self.doubtful = 0
+        self.counts, self.interference = Counter[str](), InterferenceTally()
+        self.heard = False  # anything but zeros
+        self.repeats = RepeatFilter(listener)
+        self.channel_check = ChannelCheck(self.band, recording.channels)
+        if recording.length is not None:
+            self._require_half_an_airtime(recording.length)
+            self.workers = min(workers, math.ceil(recording.length / Span.numbered(0, listener).end))
+        self.tuned.warn_of_gaps()
+        self.tuned.warn_of_lost_band()
+
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.band.rate_hz
+
+    @property
+    def suppressed(self) -> str:
+        """What the front end has taken out so far, in words."""
+        return self.interference.words(self.seconds)
+
+    def rows(
+        self,
+        watch: Callable[[np.ndarray], object] | None = None,
+        mark: Callable[[Interference], object] | None = None,
+    ) -> Generator[Row, None, None]:
+        """The sure rows in time order. `watch` sees each block as it is read, and `mark` what was suppressed.
+
+        If the run is stopped, or the recording turns out to be damaged, the rows found so far still come first.
+        """
+        tape = Tape(self.tuned, self.listener, lambda block: self._watch(block, watch))
+        try:
+            with ExitStack() as workers:
+                run: Callable[[int], Iterator[Findings]] = partial(in_this_process, self.listener, tape)
+                if self.workers > 1:
+                    run = workers.enter_context(
+                        closing(Workers(self.listener, self.tuned, tape, self.workers))
+                    ).findings
+                for findings in across_pauses(self.listener, tape, run):
+                    self.repeats.add(findings.rows)
+                    self.counts.update(findings.counts)
+                    for block in findings.interference:
+                        self.interference.add(block.amounts, block.seconds)
+                        if mark:
+                            mark(block)
+                    yield from self._released(findings.until_s)
+            if tape.error:
+                raise tape.error
+        except (KeyboardInterrupt, SystemExit, InputError):
+            yield from self._released(math.inf)
+            raise
+        yield from self._released(math.inf)
+        self._conclude()
+
+    def _watch(self, block: np.ndarray, watch: Callable[[np.ndarray], object] | None) -> None:
+        self.samples, self.heard = self.samples + len(block), self.heard or bool(block.any())
+        if not self.reported:
+            self.channel_check.add(block)
+        if watch:
+            watch(block)
+
+    def _released(self, until_s: float) -> Iterator[Row]:
+        while (row := self.repeats.release(until_s)) is not None:
+            if self.listener.is_sure(row):
+                self.reported += 1
+                self.channel_check.kept.clear()  # a row shows that the samples were read correctly
+                yield row
+            else:
+                self.doubtful += 1
+
+    def _require_half_an_airtime(self, samples: int) -> None:
+        needed, assumed = self.listener.airtime_s * self.band.rate_hz, self.recording.assumptions
+        if samples < needed / 2:
+            hint = f". It was read as {self.recording.description}: check --datatype and --channels" if assumed else ""
+            raise InputError(
+                f"{self.recording.name}: holds {samples} samples, but one {self.listener.noun} needs {needed:.0f}{hint}"
+            )
+
+    def _conclude(self) -> None:
+        name, cause = self.recording.name, self.listener.cause(self.counts)
+        if not self.reported and not cause:
+            flags, none = self.channel_check.likelier_band(self.listener.other_bands()), f"no {self.listener.noun}"
+            if misreading := self._misreading():  # half the spacing looks like twice the channels
+                raise InputError(f"{name}: {none} was found. {misreading}" + (f", or else {flags}" if flags else ""))
+            cause = f"{none} was found, but it shows signal of another spacing: try {flags}" if flags else ""
+        if not self.recording.stopping.is_set():
+            self._require_half_an_airtime(self.samples)
+        repeats, advice = self.repeats.warning(self.recording.channels), self.listener.advice(self.counts)
+        for warning in filter(None, (cause or self._doubt(), repeats, advice)):
+            warn(f"{name}: {warning}")
+
+    def _misreading(self) -> str:
+        """Clear evidence that samples without a header were read in the wrong way."""
+        assumed = self.recording.assumptions
+        if assumed and assumed.datatype_doubt:
+            return assumed.datatype_doubt
+        if assumed and (count := self.channel_check.likelier_count(self.antennas)):
+            return (
+                f"It was read as {self.recording.description}, but it shows signal when read as {count} channel(s): "
+                f"give --channels={count}"
+            )
+        return ""
+
+    def _doubt(self) -> str:
+        if not self.heard:
+            return "holds only zeros"
+        doubt, assumed, noun = self.listener.doubt(self.counts), self.recording.assumptions, self.listener.noun
+        if self.reported and not doubt:
+            return ""
+        if (range_db := 20 * math.log10(max(self.tuned.peaks[1] / self.tuned.peaks[0], 1))) > MOST_RANGE_DB:
+            damage = f"Some samples are {range_db:.0f} dB above others. If they are damaged, {noun}s near them are lost"
+            doubt = f"{doubt or f'no {noun} was found'}. {damage}"
+        # Interference may leave some signal in the two places that it overlaps.
+        lost_s = max(self.counts[UNEXPLAINED] * self.listener.place_s, self.listener.airtime_s)
+        disturbed_s = self.interference.seconds_over[HARMFUL if doubt else NOTICEABLE]
+        if 2 * disturbed_s >= min(lost_s, self.seconds) and not self._is_misread(doubt):
+            doubt = (
+                f"interference is the likely reason why {'so few' if self.reported else 'no'} {noun}s were found. "
+                f"Suppressed: {self.suppressed}. Use --plot to see the interference. Try another frequency, a filter "
+                "or less gain"
+            )
+        if assumed and not assumed.channels_given and max(self.antennas, self.recording.channels) > 1:
+            read = f"It was read as {self.recording.description}"
+            return f"{doubt or f'no {noun} was found'}. {read}: if that is wrong, give --channels (1 for one radio)"
+        return doubt
+
+    def _is_misread(self, doubt: str) -> bool:
+        """Whether the listener's doubt stands even without the signal that interference could have left."""
+        return bool(doubt and self.listener.doubt(Counter({**self.counts, UNEXPLAINED: 0})))
+
+
+def band_of(recording: Recording, scenario: Scenario, rate_hz: float | None, offset_hz: float | None) -> Band:
+    """Where a link lies in a recording. Unset, the rate and the offset are the recording's."""
+    if recording.channels != scenario.antennas:
+        raise InputError(
+            f"{recording.name}: has {recording.channels} channels, but the array has {scenario.antennas} antennas: "
+            "give --scenario.array_z and --scenario.array_y"
+        )
+    if (rate_hz := recording.rate_hz if rate_hz is None else rate_hz) is None and recording.files:
+        raise InputError(f"{recording.name}: the sample rate is not stored in the recording: give --rate_hz")
+    return Band.of(scenario, rate_hz, recording.notes.get("offset_hz", 0.0) if offset_hz is None else offset_hz)
+
+
+def array_keys(recording: Recording, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The scenario keys that make a recording of one channel one antenna, unless the user gave the array."""
+    return {key: given.get(key, 1) for key in ("array_z", "array_y") if recording.channels == 1}
+
+
+def listening_for_packets(
+    recording: Recording,
+    codes: Path | np.ndarray | Codebook,
+    given: Mapping[str, Any],
+    *,
+    model: str | Path | Receiver = "whole",
+    slots: int | None = None,
+    rate_hz: float | None = None,
+    offset_hz: float | None = None,
+    swap_iq: bool = False,
+    min_confidence: float = 0.5,
+    compile: bool = False,
+    workers: int = 1,
+    accelerator: str | None = None,
+) -> Listening:
+    """The user's settings outrank the codes file's, and those the recording's. A loaded model brings its own."""
+    device = None if accelerator is None else device_for(accelerator)
+    stored = settings_of(Path(recording.name), recording.notes)
+    if isinstance(model, Receiver):
+        stored = stored | asdict(model.scenario)
+    book = codes if isinstance(codes, Codebook) else as_codebook(codes, given, stored)
+    if isinstance(model, Receiver):
+        _require_same_link(model.scenario, book.settings, given, slots)
+        receiver = model if device in (None, model.levels.device) else deepcopy(model).to(device)
+    else:
+        receiver = load_receiver(model, slots, **book.settings | array_keys(recording, given))[0].to(device)
+    listener = Listener(receiver, book.codes, band_of(recording, receiver.scenario, rate_hz, offset_hz), min_confidence)
+    listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=book.scenario.antennas)
+    if compile:
+        receiver.compile_kernels()
+    return listening
+
+
+def _require_same_link(
+    loaded: Scenario, settings: Mapping[str, Any], given: Mapping[str, Any], slots: int | None
+) -> None:
+    """A loaded model cannot change. Its array is checked against the recording, and not against the codes' file."""
+    keys = {*LINK_KEYS, "alphabet"} - {key for key in ("array_z", "array_y") if key not in given}
+    wanted = replace(loaded, **{key: settings[key] for key in keys if key in settings})
+    differing = [key for key in sorted(keys - {"alphabet"}) if getattr(wanted, key) != getattr(loaded, key)]
+    levels = relabelling(wanted.alphabet, loaded.alphabet)
+    if levels is None or levels.order.tolist() != sorted(levels.order.tolist()):
+        differing.append("alphabet")
+    if differing := differing + ([] if slots is None else ["slots"]):
+        raise InputError(
+            f"this model was loaded with other values of {', '.join(differing)}: give them to `load_model`"
+        )

@@ -1,0 +1,100 @@
+"""What every unfolded receiver does around its layers, whatever state those pass on."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.dsp.residual_power import unexplained_db
+from unfold.dsp.slots import fixed_shapes
+from unfold.errors import InputError
+from unfold.link.scenario import Scenario
+from unfold.receivers.detection import Beliefs, Detection
+from unfold.receivers.interface import Receiver
+from unfold.receivers.readouts.interface import Reading, detection_of
+from unfold.receivers.sizes import warn_of_few_chips, warn_of_sizes
+from unfold.receivers.stages import Stages
+
+
+class Decoding(NamedTuple):
+    """The result of running the layers and the readout on a batch."""
+
+    reading: Reading
+    residual: Tensor  # what the layers left of y
+    share: Tensor  # [B], the `trusted_share` of their estimate
+
+
+class Engine(Receiver):
+    """TorchScript needs one loop for each type of state, so a subclass has the loop: it defines `attempt`.
+
+    The search, the slots and the EM step are those of a `Sensing`, and the decisions those of a `Readout`.
+    """
+
+    def __init__(self, scenario: Scenario, stages: Stages, slots: int) -> None:
+        self.reads, self.takes_complex_alphabet = stages.reads, stages.operator != "taps"
+        if scenario.complex_alphabet and not self.takes_complex_alphabet:
+            raise InputError(
+                f"{type(self).__name__} cannot decode a complex alphabet with the operator `taps`. Use NAME@samples, "
+                "--model.operator=samples, or the model `whole`"
+            )
+        super().__init__(scenario)
+        self.operator, self.slots = stages.operator, slots
+        self.smaller_steps = [0.5, 0.25, 0.1]
+        self.warn_of_sizes(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
+
+    def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
+        """Decode a batch of bursts."""
+        if torch.jit.is_scripting() or fixed_shapes():
+            return self.decisions(self.result(y, codes, table).reading)
+        else:
+            with self.fastest() as receiver:
+                reading, residual, _ = receiver.result(y, codes, table)
+            return self.decisions(reading)._replace(unexplained_db=unexplained_db(residual))
+
+    def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
+        """Compute the soft output for a batch of bursts."""
+        return self.result(y, codes, None).reading.beliefs
+
+    def compile_kernels(self) -> None:
+        """Decode with TorchScript from now on."""
+        self.script()
+
+    def with_codes(self, codes: Tensor) -> Callable[[Tensor], Detection]:
+        """Return a function from `y` to `Detection` for fixed codes. The code table is computed only once."""
+        self.warn_of_sizes(*codes.shape[1:])
+        return partial(self, codes=codes, table=self.code_table(codes))
+
+    def result(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
+        return self.decode(y, codes, table)
+
+    def decode(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
+        """Run the layers and the readout. A burst on which the layers diverge is run again in smaller steps."""
+        attempts: list[Decoding] = []
+        step: Tensor | None = None
+        while True:  # with one call of `attempt`, since TorchScript copies all its code for each
+            attempts.append(self.attempt(y, codes, table, step))
+            share = attempts[-1].share
+            if fixed_shapes() or len(attempts) > len(self.smaller_steps) or not bool((share < 1).any()):
+                break
+            before = torch.ones_like(share) if step is None else step
+            step = torch.where(share < 1, self.smaller_steps[len(attempts) - 1], before)
+        return attempts[-1]
+
+    def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
+        """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
+        raise NotImplementedError
+
+    def code_table(self, codes: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def decisions(self, reading: Reading) -> Detection:
+        # Weak paths often fill the slots. Only when they hold little but first paths may devices be left out.
+        activity = reading.beliefs.activity_logits
+        found, room = (activity > 0).sum(1), self.slots if self.slots > 0 else reading.beliefs.taps.shape[1]
+        room = room - room // (3 if self.operator == "taps" else 6)
+        return detection_of(reading, (found >= room) & (found < activity.shape[1]))
+
+    def warn_of_sizes(self, frames: int, doppler_bins: int, delay_bins: int) -> None:
+        (warn_of_few_chips if self.reads == "samples" else warn_of_sizes)(frames, doppler_bins, delay_bins)

@@ -1,0 +1,1 @@
+"""From the last layer's estimate to who sent, their symbols and their channels."""

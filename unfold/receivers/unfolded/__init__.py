@@ -1,1 +1,0 @@
-"""The unfolding engine, and the receivers that are built on it."""
