@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from unfold.api import send, send_message
+from unfold.api.sending import send, send_message
 from unfold.commands.parsing import (
     add_band_arguments,
     add_format_arguments,
