@@ -1,11 +1,14 @@
-"""Where shipped files are, and how to write a file whole or not at all."""
+"""Where shipped files are, and how to write a file: alone, whole or not at all, and over nothing that matters."""
 
 import errno
 import os
 import re
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import filelock
 
 from unfold.errors import InputError
 
@@ -14,7 +17,7 @@ DISK_ERRORS = {
     *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EROFS, errno.EACCES),
     *(errno.ENAMETOOLONG, errno.ENOTDIR, errno.ELOOP),
 }
-PARTIAL_STEM = 40  # characters of its target's name, so that a partial file's name is never too long
+PARTIAL_STEM = 40  # characters of its target's name, so that the name of a partial file or a lock is never too long
 
 
 def shipped(folder: str) -> Path:
@@ -38,6 +41,52 @@ def require_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
         raise InputError(f"{path}: is also an input, and would be overwritten")
     if cause := _obstacle(path.parent):
         raise InputError(f"{path}: cannot be written, since {cause}")
+
+
+@contextmanager
+def output(
+    path: Path,
+    *,
+    inputs: Iterable[Path | None] = (),
+    overwrite: bool = False,
+    ours: Callable[[Path], bool] | None = None,
+) -> Iterator[None]:
+    """Claim an output file for the block, before any work is done.
+
+    A file that exists may be replaced only with `overwrite`, or if `ours` says that the same command wrote it and can
+    write it again. If `ours` fails on the file, it is not ours.
+    """
+    require_writable(path, inputs)
+    with locked(path):
+        if path.exists() and not overwrite and not _is_ours(path, ours):
+            raise InputError(
+                f"{path}: exists, and what it holds would be lost. Choose another name, or give --overwrite "
+                "(in Python, overwrite=True)"
+            )
+        yield
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Be the only writer of a file or a folder for the block. A second writer is refused, and does not wait."""
+    target = path.resolve()
+    # The lock lies beside its target, so that every node of a cluster sees it.
+    folder = target if target.is_dir() and not os.access(target.parent, os.W_OK) else target.parent
+    make_folder(folder)
+    file = folder / f".{target.name[:PARTIAL_STEM]}.{zlib.crc32(os.fsencode(target.name)):08x}.lock"
+    lock = filelock.FileLock(file, timeout=0, thread_local=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(f"{path}: another command is writing it. Wait for that one, or choose another name") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror or error})") from error
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows refuses, and deletes the file on release
+            file.unlink()
+        lock.release()
 
 
 def make_folder(path: Path) -> None:
@@ -93,6 +142,13 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _is_ours(path: Path, ours: Callable[[Path], bool] | None) -> bool:
+    try:
+        return ours is not None and ours(path)
+    except Exception:  # parsers raise nearly anything on a file of another kind
+        return False
 
 
 def _obstacle(folder: Path) -> str | None:
