@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit docs tutorial test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results decision-results example-results crowd-figure benchmark
+.PHONY: setup fit docs tutorial test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results example-results crowd-figure benchmark
 
 setup: .venv/.installed
 
+# A venv keeps the Python that first made it. So one whose Python cannot take the pins is made anew.
 .venv/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
+	@$(BIN)/python scripts/check_platform.py 2> /dev/null || \
+		{ $(PYTHON) scripts/check_platform.py && echo "Making a new .venv" && $(PYTHON) -m venv --clear .venv; }
+	@test -x $(BIN)/pip || $(BIN)/python -m ensurepip --default-pip
 	$(INSTALL) torch==2.13.0
 	$(INSTALL) --editable ".[dev]"
 	touch $@
@@ -66,7 +69,7 @@ check-install: setup
 	$(BIN)/python scripts/check_install.py
 
 # The tables of docs/results.md. Every comparison resumes, and takes new receivers without running the others again.
-COMPARISONS := $(filter-out amplifier codes decisions example,$(basename $(notdir $(wildcard conf/results/*.yaml))))
+COMPARISONS := $(filter-out amplifier codes example,$(basename $(notdir $(wildcard conf/results/*.yaml))))
 
 results: $(addprefix compare-,$(COMPARISONS))
 	$(BIN)/python scripts/results.py $(COMPARISONS)
@@ -81,18 +84,13 @@ crowd-figure: figure-senders
 code-results: runs/results/codebook/finished
 	$(MAKE) results COMPARISONS=codes
 
-decision-results: runs/results/classifiers/finished runs/results/resnet/finished
-	$(MAKE) results COMPARISONS=decisions
-
 example-results: runs/results/mine/finished
 	$(MAKE) results COMPARISONS=example
 
 runs/results/codebook/finished: FIT := --config conf/codes.yaml
-runs/results/classifiers/finished: FIT := --config conf/decisions.yaml
-runs/results/resnet/finished: FIT := --config conf/soft-ic-head.yaml
 runs/results/mine/finished: FIT := --model.kind=runs/results/my_algorithm.py:Mine --model.operator=samples --task=set3 --trainer.max_epochs=1
 runs/results/mine/finished: runs/results/my_algorithm.py
-$(addsuffix /finished,$(addprefix runs/results/,codebook classifiers resnet mine)): | setup
+runs/results/codebook/finished runs/results/mine/finished: | setup
 	rm -rf $(@D)
 	OMP_NUM_THREADS=1 $(BIN)/unfold fit $(FIT) --trainer.default_root_dir=runs/results --run_name=$(@D:runs/results/%=%)
 	touch $@

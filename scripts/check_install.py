@@ -22,6 +22,11 @@ assert "site-packages" in unfold.__file__
 assert torch.equal(symbols, unfold.detect(y, codes, name).symbols)
 assert (symbols == truth.symbols).float().mean() > 0.99
 """
+AS_MATLAB = """
+import sys, numpy, scipy.io
+capture = numpy.load(sys.argv[1])
+scipy.io.savemat(sys.argv[2], {name: capture[name] for name in ("y", "codes")})
+"""
 SAME_LINES = """
 import sys, numpy as np
 result = np.load(sys.argv[1])
@@ -60,6 +65,8 @@ def check(source: str, folder: Path, suffix: str) -> None:
     run(folder, unfold, "fit", "--config", "conf/refined.yaml", *SHORT)
     run(folder, unfold, "fit", "--model.compile=true", *SHORT)
     run(folder, unfold, "simulate", "--out=capture.npz")
+    run(folder, python, "-c", AS_MATLAB, "capture.npz", "capture.mat")
+    run(folder, unfold, "detect", "capture.mat", "--out=matlab.npz")
     for model in ("unrolled", "refined"):
         run(folder, unfold, "detect", "capture.npz", f"--model={model}", f"--out={model}.npz")
         run(folder, unfold, "detect", "capture.npz", f"--model={model}", f"--out={model}.npz", "--compile")

@@ -2,6 +2,7 @@
 # Train on SLURM, and resume the same run after the time limit or a preemption. Arguments go to `unfold fit`:
 #   sbatch scripts/slurm/train.sbatch --config=conf/unrolled.yaml --run_name=unrolled
 # Activate the environment first. Options of sbatch, before the script's name, replace those below.
+# Without a GPU, give sbatch --gpus-per-node=0, and the script --trainer.accelerator=cpu.
 #SBATCH --job-name=unfold-fit
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=1
@@ -14,7 +15,9 @@
 #SBATCH --signal=USR1@300
 set -euo pipefail
 
+# Asking for the GPU stops a job whose driver is too old, which would otherwise train on the CPU.
 srun unfold fit \
+    --trainer.accelerator=gpu \
     --trainer.num_nodes="$SLURM_NNODES" \
     --trainer.devices="$SLURM_NTASKS_PER_NODE" \
     --trainer.enable_progress_bar=false \
