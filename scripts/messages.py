@@ -40,7 +40,7 @@ DEFAULT, SHORT, LONG = MessageFormat(), MessageFormat(frames=1), MessageFormat(f
 NARROW = MessageFormat(frames=1, spacing_hz=7500)
 ONE_ANTENNA = {"array_z": 1, "array_y": 1}
 FOOTPRINT = ONE_ANTENNA | {"elevation_deg": 90, "altitude_km": 500, "spot_radius_km": 2440}  # out to the horizon
-SET_4, SET_3 = 35.6, 41.4
+SET_4, SET_3 = 35.6, 41.4  # C/N0 at 30 degrees, with the beam's peak gain. Its edge has 3 dB less
 USUAL_LOAD, CURVE_LOAD = 8.0, 25.0  # messages a second. The second gives a point in half the time
 LONGEST_S, SHORTEST_S = 35.0, 2.5  # of the part of a recording that counts. The second is two steps of the receiver
 ON_TIME_S = 1e-3  # a row is right if it has a message's bytes, and its start within this
@@ -96,13 +96,13 @@ def curve(format: MessageFormat, *ebn0_db: int) -> list[Case]:
 
 CASES = {
     "table": [
-        Case("Set-4"),
+        Case("Set-4, peak gain"),
         Case("back-off 3 dB, linewidth 2 Hz", link={"backoff_db": 3, "linewidth_hz": 2}),
         Case("overhead", link={"elevation_deg": 90}),
         Case("one antenna, 1 MHz", link=ONE_ANTENNA, traffic={"rate_hz": 1e6, "offset_hz": -240e3}),
         Case("200 a second", load=200),
-        Case("Set-3", SET_3, SHORT),
-        Case("3 dB under Set-4", SET_4 - 3, LONG),
+        Case("Set-3, peak gain", SET_3, SHORT),
+        Case("Set-4, edge", SET_4 - 3, LONG),
         Case("a pass from 65 degrees", link={"elevation_deg": 65}, traffic={"moving": True}),
     ],
     "narrow": [
@@ -193,7 +193,7 @@ def plot(rows: list[dict[str, str]]) -> None:
     curves = [row for row in rows if row["group"] in ("ebn0", "lr-fhss")]
     for name in dict.fromkeys(row["case"] for row in curves):
         _draw(left, [row for row in curves if row["case"] == name], "ebn0_db", name, next(colours))
-    loads = [row for row in rows if row["group"] == "load" or row["case"] in ("Set-4", "200 a second")]
+    loads = [row for row in rows if row["group"] == "load" or row["case"] in ("Set-4, peak gain", "200 a second")]
     _draw(right, loads, "load", f"{DEFAULT.airtime_s:.2f} s, at {SET_4} dB-Hz", COLOURS[0])
     left.set(xlabel="Eb/N0 (dB)", ylabel="Messages lost (%)", yscale="log", ylim=(0.05, 100))
     right.set(xlabel="Messages a second")

@@ -28,6 +28,15 @@ def test_the_four_3gpp_satellites(budget):
     assert "is long enough" in text
 
 
+def test_30_degrees_is_the_half_power_edge_of_3gpps_beams(budget):
+    text = budget()
+    assert row(text, "edge Eb/N0")[2:] == [9.5, 3.7] and row(text, "edge C/N0")[2:] == [38.4, 32.6]
+    assert "Set-4    none: the default (0.60 s) needs 0.7 dB more" in budget("--format.frames=4")
+    assert row(budget("--beam_edge_db=0"), "edge C/N0") == row(text, "C/N0")
+    for spot in ("--elevation_deg=30", "--spot_radius_km=109"):  # centred at 30 degrees, so its edge is further
+        assert row(budget(spot), "edge C/N0")[3] == 31.9
+
+
 @pytest.mark.parametrize(
     ("flags", "ebn0_db"),
     [
@@ -45,15 +54,15 @@ def test_each_setting_moves_ebn0_as_it_should(flags, ebn0_db, budget):
 def test_it_names_the_message_format_that_closes_the_link(budget):
     text = budget()
     assert row(text, "C/N0")[2:] == [41.4, 35.6]
-    assert "Set-3    --format.frames=1 (0.15 s), with" in text and "Set-4    the default (0.60 s), with" in text
-    assert "--format.frames=5 --format.code_rate=0.21 (0.85 s), with" in budget("--satellite=4", "--power_dbm=20")
+    assert "Set-2    --format.frames=1 (0.15 s), with" in text and "Set-3    the default (0.60 s), with 5.1" in text
+    assert "Set-4    --format.frames=5 --format.code_rate=0.21 (0.85 s), with 1.8 dB" in text
     assert "yours    none: " in budget("--gt_db=-30")
 
 
 def test_a_wide_spot_is_judged_by_its_edge(budget):
     spot = ["--carrier_hz=400e6", "--altitude_km=500", "--elevation_deg=90", "--spot_radius_km=1500", "--gt_db=-24"]
-    text = budget(*spot, "--power_dbm=17")
-    assert (row(text, "C/N0"), row(text, "edge C/N0")) == ([44.8], [34.6])  # 500 km and 1633 km
+    text = budget(*spot, "--power_dbm=20")
+    assert (row(text, "C/N0"), row(text, "edge C/N0")) == ([47.8], [34.6])  # 500 km and 1633 km
     assert "the default (0.60 s), with 1.3 dB" in text
     narrow = budget(*spot, "--format.spacing_hz=7500")
     assert "--format.frames=1 --format.spacing_hz=7500 (0.60 s), with" in narrow and "120 kHz wide" in narrow
@@ -64,7 +73,7 @@ def test_a_wide_spot_is_judged_by_its_edge(budget):
 def test_the_formats_thresholds_are_the_measured_ones():
     with (ROOT / "docs/figures/messages.csv").open() as file:
         rows = [one for one in csv.DictReader(file) if one["group"] in ("table", "ebn0", "narrow")]
-    for format, cn0_dbhz in THRESHOLDS:
+    for format, cn0_dbhz in THRESHOLDS.items():
         narrow, airtime_s = format.spacing_hz < 30e3, round(format.airtime_s, 3)
         own = [one for one in rows if (one["group"] == "narrow", float(one["airtime_s"])) == (narrow, airtime_s)]
         assert cn0_dbhz == min(float(one["cn0_dbhz"]) for one in own if float(one["lost_percent"]) <= CLOSED_PERCENT)

@@ -3,21 +3,21 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from unfold.commands.parsing import add_format_arguments, new_parser, parse
 from unfold.errors import InputError, require_range
-from unfold.link.budget import ELEVATION_DEG, SATELLITES, Budget
+from unfold.link.budget import ELEVATION_DEG, SATELLITES, Budget, bit_rate_db
 from unfold.link.geometry import Spot
 from unfold.link.message.format import MessageFormat
-from unfold.link.message.thresholds import CLOSED_PERCENT, THRESHOLDS, TYPICAL_EBN0_DB, Threshold, threshold_of
+from unfold.link.message.thresholds import CLOSED_PERCENT, THRESHOLDS, TYPICAL_EBN0_DB
 from unfold.link.scenario import Scenario
 
 GEOMETRY = {
-    "elevation_deg": "The satellite's elevation at the centre of the spot beam, in degrees.",
+    "elevation_deg": "The satellite's elevation at the centre of the spot beam, in degrees. If not set, it is 30.",
     "spot_radius_km": "The radius of the spot beam, in km.",
     "altitude_km": "The altitude of the orbit, in km.",
     "carrier_hz": "The carrier frequency, in Hz.",
@@ -36,10 +36,9 @@ def run(arguments: list[str]) -> None:
         type=str | None,
         help=f"The 3GPP satellite, one of {', '.join(SATELLITES)}. If not set, all are shown.",
     )
-    parser.add_argument("--gt_db", type=float | None, help="The G/T of your own satellite's whole array, in dB/K.")
+    parser.add_argument("--gt_db", type=float | None, help="The peak G/T of your own satellite's whole array, in dB/K.")
     for key, meaning in GEOMETRY.items():
-        unset = f" If not set, it is {ELEVATION_DEG:g}." if key == "elevation_deg" else ""
-        parser.add_argument(f"--{key}", type=float | None, help=f"{meaning} Short for --scenario.{key}.{unset}")
+        parser.add_argument(f"--{key}", type=float | None, help=f"{meaning} Short for --scenario.{key}.")
     parser.add_class_arguments(Budget)
     add_format_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
@@ -57,8 +56,11 @@ def run(arguments: list[str]) -> None:
         raise InputError(
             "the satellite is below the horizon for part of the spot: raise elevation_deg, or lower spot_radius_km"
         )
+    # Unless the user lays out a spot, the beam is 3GPP's, whose very edge is at this elevation.
+    is_3gpp = keys["elevation_deg"] is None and spot.radius_km == Scenario.spot_radius_km
+    beam = spot._replace(radius_km=0) if is_3gpp else spot
     format_keys = parse(parser, arguments, defaults=False).as_dict().get("format", {})
-    table, messages = _table(budget, scenario, spot, satellites), _messages(budget, spot, satellites, format_keys)
+    table, messages = _table(budget, scenario, beam, satellites), _messages(budget, beam, satellites, format_keys)
     print(*table, "", *messages, "", *_spread(scenario, spot), sep="\n")
 
 
@@ -79,15 +81,18 @@ def _satellites(name: str | None, gt_db: float | None) -> dict[str, float]:
 def _table(budget: Budget, scenario: Scenario, spot: Spot, satellites: dict[str, float]) -> Iterator[str]:
     yield (
         f"{spot.carrier_hz / 1e9:g} GHz, a {spot.altitude_km:g} km orbit, {spot.elevation_deg:g} degrees of "
-        f"elevation: the range is {spot.range_km:.0f} km, and {spot.edge_range_km:.0f} km at the far edge of the spot. "
+        f"elevation: the range is {spot.range_km:.0f} km. The beam's edge is at {spot.edge_range_km:.0f} km, with "
+        f"{budget.beam_edge_db:g} dB less than the peak gain. "
         f"A packet is {scenario.packet_bits:.4g} bits in {scenario.airtime_s * 1e3:.2f} ms."
     )
     shared = {"power, dBm": budget.power_dbm} | {f"{name}, dB": -loss for name, loss in budget.losses_db(spot).items()}
+    edges = [budget.edge_cn0_dbhz(spot, gt_db) for gt_db in satellites.values()]
     rows = {label: [value] * len(satellites) for label, value in shared.items()} | {
-        "G/T, dB/K": list(satellites.values()),
+        "G/T at peak, dB/K": list(satellites.values()),
         "C/N0, dBHz": [budget.cn0_dbhz(spot, gt_db) for gt_db in satellites.values()],
         "Eb/N0, dB": [budget.ebn0_db(scenario, spot, gt_db) for gt_db in satellites.values()],
-        "edge C/N0, dBHz": [budget.edge_cn0_dbhz(spot, gt_db) for gt_db in satellites.values()],
+        "edge C/N0, dBHz": edges,
+        "edge Eb/N0, dB": [edge - bit_rate_db(scenario) for edge in edges],
     }
     yield "\n" + " " * 18 + "".join(f"{name:>9}" for name in satellites)
     for label, values in rows.items():
@@ -97,25 +102,26 @@ def _table(budget: Budget, scenario: Scenario, spot: Spot, satellites: dict[str,
 def _messages(budget: Budget, spot: Spot, satellites: dict[str, float], keys: dict[str, Any]) -> Iterator[str]:
     """Judge the format of these `keys`; or, if they give at most its spacing, the measured formats of that spacing."""
     spacing_hz = MessageFormat(frames=1, spacing_hz=keys.get("spacing_hz", MessageFormat.spacing_hz)).spacing_hz
-    options = [one for one in THRESHOLDS if one.format.spacing_hz == spacing_hz]
-    closes = f"the link at the edge of the spot, losing at most {CLOSED_PERCENT:g}% of"
+    options = [(format, needed) for format, needed in THRESHOLDS.items() if format.spacing_hz == spacing_hz]
+    closes = f"the link at the edge of the beam, losing at most {CLOSED_PERCENT:g}% of"
     if keys.keys() <= {"spacing_hz"}:
         yield f"The shortest measured format that closes {closes} {MessageFormat.max_bytes}-byte messages:"
     else:
-        measured = threshold_of(format := MessageFormat(**keys))
-        options = [Threshold(format, measured or TYPICAL_EBN0_DB + format.bit_rate_db)]
+        format = MessageFormat(**keys)
+        measured = THRESHOLDS.get(replace(format, network=0))
+        options = [(format, measured or TYPICAL_EBN0_DB + format.bit_rate_db)]
         yield f"Whether this format closes {closes} its messages:"
         if measured is None:
             yield f"  (It was not measured. This estimate takes the Eb/N0 of {TYPICAL_EBN0_DB:g} dB that others need.)"
     for name, gt_db in satellites.items():
         cn0_dbhz = round(budget.edge_cn0_dbhz(spot, gt_db), 1)  # as the table shows it
-        format, needed = next((one for one in options if cn0_dbhz >= one.cn0_dbhz), options[-1])
+        format, needed = next((one for one in options if cn0_dbhz >= one[1]), options[-1])
         named = f"{format.flags() or 'the default'} ({format.airtime_s:.2f} s)"
         if cn0_dbhz >= needed:
             yield f"  {name:<8} {named}, with {cn0_dbhz - needed:.1f} dB to spare"
         else:
             yield f"  {name:<8} none: {named} needs {needed - cn0_dbhz:.1f} dB more"
-    yield from _channel(options[-1].format, spot)
+    yield from _channel(options[-1][0], spot)
 
 
 def _channel(format: MessageFormat, spot: Spot) -> Iterator[str]:
