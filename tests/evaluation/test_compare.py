@@ -239,7 +239,7 @@ def test_only_the_standard_bursts_go_by_a_tasks_name():
         ("--receivers={mine: runs/mine-*}", "runs/mine-*: matches no checkpoint"),
         ("--receivers=[genie,nobody]", "nobody: no such file"),
         ("--receivers=[genie,nobody.py:Mine]", "nobody.py: no such file"),
-        ("--receivers=[lamp@pahts]", "the operator after @ must be one of"),
+        ("--receivers=[lamp@pahts]", "a suffix after @ must be one of"),
         ("--receivers=[genie,genie]", "each under another name"),
         ("--receivers={a: genie, a: lamp}", "receivers.a is given twice"),
         ("--receivers={a:genie}", "a space after each colon"),

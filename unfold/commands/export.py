@@ -2,7 +2,7 @@
 
 from unfold.api.models import export
 from unfold.commands.launching import require_local
-from unfold.commands.parsing import add_model_arguments, given_scenario, new_parser, parse
+from unfold.commands.parsing import add_model_arguments, add_switch, given_scenario, new_parser, parse
 
 
 def run(arguments: list[str]) -> None:
@@ -13,8 +13,10 @@ def run(arguments: list[str]) -> None:
         required=True,
         help="The output file: MODEL.pt for TorchScript, or MODEL.pt2 for torch.export.",
     )
+    add_switch(parser, "--overwrite", "Replace the output file even if it is not an export.")
     add_model_arguments(parser)
     args = parse(parser, arguments)
     require_local("out", args.out)
-    export(args.model, args.out, args.slots, allow_import=args.allow_import, **given_scenario(parser, arguments))
+    link = given_scenario(parser, arguments)
+    export(args.model, args.out, args.slots, allow_import=args.allow_import, overwrite=args.overwrite, **link)
     print(f"Wrote {args.out}")

@@ -2,11 +2,16 @@
 
 import copy
 import json
+import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 
 from unfold import __version__
 from unfold.compile.scripted import has_torchscript, quiet_torchscript
@@ -20,6 +25,7 @@ from unfold.receivers.registry import ModelSpec
 FORMAT_VERSION = 1
 SUFFIXES = (".pt", ".pt2")
 METADATA = "unfold.json"
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class RealPairs(nn.Module):
@@ -35,6 +41,11 @@ class RealPairs(nn.Module):
         if torch.jit.is_scripting():  # torch.export checks shapes itself
             self.check(list(y.shape), list(codes.shape))
         y, codes = y.float(), codes.float()
+        is_finite, refusal = y.isfinite().all() & codes.isfinite().all(), "the signal or the codes hold NaN or infinity"
+        if not torch.jit.is_scripting():
+            torch._assert_async(is_finite, refusal)  # torch.export allows no `if` on data
+        elif not is_finite:
+            raise ValueError(refusal)
         result = self.receiver(torch.complex(y[..., 0], y[..., 1]), torch.complex(codes[..., 0], codes[..., 1]))
         return result.active, result.symbols, result.probabilities, result.taps, torch.view_as_real(result.channel)
 
@@ -66,7 +77,7 @@ def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
     levels = [[level.real, level.imag] if isinstance(level, complex) else level for level in spec.scenario.levels]
     about = {"format_version": FORMAT_VERSION, "version": __version__, "alphabet": levels, "reads": receiver.reads}
     extra = {METADATA: json.dumps(about | spec.to_dict())}
-    model = RealPairs(copy.deepcopy(receiver), spec).eval().requires_grad_(False)
+    model = RealPairs(plain_copy(receiver), spec).cpu()
     with quiet_torchscript():
         try:
             compiled: Any = torch.jit.script(model) if suffix == ".pt" else _program(model, spec)
@@ -80,6 +91,30 @@ def export(receiver: Receiver, spec: ModelSpec, path: Path) -> None:
                 torch.jit.save(compiled, file, _extra_files=extra)
             else:
                 torch.export.save(compiled, file, extra_files=extra)
+
+
+def is_export(path: Path) -> bool:
+    """Both formats are zip files."""
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith(f"extra/{METADATA}") for name in archive.namelist())
+
+
+def plain_copy(model: Module) -> Module:
+    """A copy for decoding, in which weights that `weight_norm` and its like compute are plain weights."""
+    computed = [
+        one for part in model.modules() for one in vars(part).values() if isinstance(one, Tensor) and one.grad_fn
+    ]
+    model = copy.deepcopy(model, {id(one): one.detach() for one in computed}).eval()  # torch copies only leaves
+    for part in list(model.modules()):
+        for key, hook in list(part._forward_pre_hooks.items()):
+            if isinstance(hook, WeightNorm | SpectralNorm | BasePruningMethod):
+                hook.remove(part)
+                del part._forward_pre_hooks[key]
+        if parametrize.is_parametrized(part):  # removing one edits its class, which the original shares
+            part.__class__ = type(type(part).__name__, type(part).__bases__, dict(vars(type(part))))
+            for name in list(part.get_submodule("parametrizations")._modules):
+                parametrize.remove_parametrizations(part, name)
+    return model.requires_grad_(False)
 
 
 def _program(model: RealPairs, spec: ModelSpec) -> torch.export.ExportedProgram:
