@@ -47,9 +47,9 @@ def send(
     Raises:
         InputError: The device or the payload is not valid, or the band does not fit the sample rate.
     """
-    book, _, link, _ = as_codebook(path_or_array(codes), scenario)
-    band = Band.of(link, rate_hz, offset_hz)
-    samples = packet_samples(band, book, device, payload)
+    book = as_codebook(path_or_array(codes), scenario)
+    band = Band.of(book.scenario, rate_hz, offset_hz)
+    samples = packet_samples(band, book.codes, device, payload, book.scrambler)
     write_sent(out, samples, band, datatype)
     return samples
 

@@ -1,5 +1,6 @@
 """Alphabets: positive amplitudes, complex levels, or the name of a shipped one."""
 
+import cmath
 import json
 import math
 from importlib.resources import files
@@ -9,15 +10,23 @@ from typing import Any
 
 from unfold.errors import InputError, require_count, require_range
 
-FORMAT_VERSION = 1
-NAMES = ("learned",)
+FORMAT_VERSION = 1  # of a shipped alphabet's file
+GRAY_AXIS = (3, 1, -3, -1)  # of 16-QAM, for the bits 00, 01, 10 and 11. The pilots' level is then a corner
+GRAY_RING = (0, 1, 3, 2, 7, 6, 4, 5)  # of 8-PSK: each index's eighths of a turn
+# The bits of an index are a Gray label: neighbouring levels differ in one.
+STANDARD = {
+    "qpsk": [complex(real, imaginary) for real in (1, -1) for imaginary in (1, -1)],
+    "8psk": [cmath.exp(2j * math.pi * place / 8) for place in GRAY_RING],
+    "16qam": [complex(real, imaginary) for real in GRAY_AXIS for imaginary in GRAY_AXIS],
+}
+NAMES = ("learned", *STANDARD)
 
 Alphabet = tuple[float | tuple[float, float], ...]
 
 
 def stored_alphabet(given: Any) -> Alphabet:
     """A checked alphabet in built-in types: amplitudes if they are positive and increasing, or (re, im) pairs."""
-    levels = _named(given) if isinstance(given, str) else given
+    levels = _named(given.lower()) if isinstance(given, str) else given
     try:
         levels = tuple(levels.tolist() if hasattr(levels, "tolist") else levels)
     except TypeError:
@@ -43,6 +52,15 @@ def unit_levels(alphabet: Any) -> list[Any]:
     return [level / rms for level in levels]
 
 
+def is_symmetric(alphabet: Any) -> bool:
+    """Whether a rotation maps a stored alphabet onto itself."""
+    levels = unit_levels(alphabet)
+    return any(
+        all(min(abs(level * turn - other) for other in levels) < 1e-3 for level in levels)
+        for turn in (level / levels[0] for level in levels[1:])
+    )
+
+
 def _increasing(levels: tuple[float, ...]) -> bool:
     return all(low < high for low, high in pairwise((0.0, *levels)))
 
@@ -57,15 +75,11 @@ def _pair(level: Any) -> tuple[float, float]:
     return float(real), float(imaginary)
 
 
-def _named(name: str) -> list[list[float]]:
+def _named(name: str) -> list[Any]:
+    if name in STANDARD:
+        return STANDARD[name]
     if name not in NAMES:
         raise InputError(
-            f"scenario.alphabet must be amplitudes, pairs [re, im] or the name {' or '.join(NAMES)}, found {name!r}"
+            f"scenario.alphabet must be amplitudes, pairs [re, im] or a name ({', '.join(NAMES)}), found {name!r}"
         )
-    source = files("unfold.link") / "alphabets" / f"{name}.json"
-    if not source.is_file():
-        raise InputError(f"scenario.alphabet is {name!r}, but this installation lacks {source}")
-    stored = json.loads(source.read_text(encoding="utf-8"))
-    if stored.get("format_version") != FORMAT_VERSION:
-        raise InputError(f"{source}: expected format version {FORMAT_VERSION}, found {stored.get('format_version')}")
-    return stored["levels"]
+    return json.loads((files("unfold.link") / "alphabets" / f"{name}.json").read_bytes())["levels"]

@@ -42,13 +42,14 @@ class Band:
     @property
     def aliasing(self) -> str:
         """Why a radio would take some subcarriers for others, and how to correct it. Empty if it would not."""
-        low = self.offset_hz - self.scenario.spacing_hz / 2
-        if max(-low, low + self.width_hz) <= self.rate_hz / 2:
+        dither_hz = self.scenario.dither_hz
+        low, width = self.offset_hz - self.scenario.spacing_hz / 2 - dither_hz, self.width_hz + 2 * dither_hz
+        if max(-low, low + width) <= self.rate_hz / 2:
             return ""
         return (
-            f"the band, {low:g} to {low + self.width_hz:g} Hz, extends beyond half the sample rate of "
+            f"the band, {low:g} to {low + width:g} Hz, extends beyond half the sample rate of "
             f"{self.rate_hz:g} Hz, so it aliases. Give --offset_hz={(self.scenario.spacing_hz - self.width_hz) / 2:g} "
-            "to centre the band"
+            "to centre the band" + (f", and a --rate_hz of at least {width:g}" if width > self.rate_hz else "")
         )
 
     def shift(self, waveform: Tensor) -> Tensor:

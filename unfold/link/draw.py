@@ -41,6 +41,7 @@ class Stream(IntEnum):
     STARTS = 8
     PACKETS = 9
     INTERFERERS = 10
+    SCRAMBLER = 11
 
 
 class Transmission(NamedTuple):
@@ -51,7 +52,7 @@ class Transmission(NamedTuple):
         symbols: The alphabet indices, `[U, M]`. They are ignored for silent devices.
         gain: The complex gain of each path, `[U, P]`.
         delay_samples: The delay of each path in samples, `[U, P]`.
-        doppler_hz: The Doppler shift of each path in Hz, `[U, P]`.
+        doppler_hz: The Doppler shift of each path in Hz, with the clock error and the dither, `[U, P]`.
         cosines: The direction cosines along the array's z and y axes, `[U, 2]`.
         doppler_rate_hz_per_s: The Doppler rate in Hz/s, `[U]`.
         antenna_gain: The complex gain of each receive antenna, `[Na]`.
@@ -91,6 +92,12 @@ def draw_codes(scenario: Scenario, rng: np.random.Generator) -> Tensor:
     return codes / math.sqrt(scenario.frames * scenario.doppler_bins)
 
 
+def draw_scrambler(scenario: Scenario, rng: np.random.Generator) -> Tensor:
+    """Offsets [U, M] for the payloads' digits. A device's use all levels alike, and so does a constant payload."""
+    evenly = np.arange(max(scenario.delay_bins, len(scenario.alphabet))) % len(scenario.alphabet)
+    return torch.from_numpy(rng.permuted(np.tile(evenly, (scenario.devices, 1)), axis=1)[:, : scenario.delay_bins])
+
+
 def draw_transmission(
     scenario: Scenario, rng: np.random.Generator, channel: ChannelModel | None = None
 ) -> Transmission:
@@ -104,6 +111,7 @@ def draw_transmission(
     count = scenario.devices
     active = torch.from_numpy(rng.random(count) < scenario.activity)
     symbols = torch.from_numpy(rng.integers(len(scenario.alphabet), size=(count, scenario.delay_bins)))
+    symbols[:, : scenario.pilots] = 0
     zenith, azimuth = _uniform(rng, -math.pi / 2, math.pi / 2, count), _uniform(rng, 0, 2 * math.pi, count)
     cosines = torch.stack([zenith.cos(), zenith.sin() * azimuth.sin()], dim=-1)
     # Streams of their own, so that a seed's other draws are the same with and without these keys.
@@ -119,6 +127,7 @@ def draw_transmission(
         gain, delay = gain * _draw_power_spread(scenario, rng), delay_s / scenario.sample_s
         doppler = _as_the_grid_allows(scenario, doppler)
     doppler += scenario.clock_hz * _uniform(clocks, -1, 1, count, 1)
+    doppler += scenario.dither_hz * _uniform(clocks, -1, 1, count, 1)
     error = complex_normal(rng, scenario.antennas) * math.sqrt(ANTENNA_GAIN_VARIANCE) * scenario.physical_paths
     rotation = phasor(scenario.antenna_phase_deg / 360 * _uniform(phases, -1, 1, scenario.antennas))
     return Transmission(active, symbols, gain, delay, doppler, cosines, rate, (1 + error) * rotation)

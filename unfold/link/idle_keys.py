@@ -2,7 +2,12 @@
 
 from unfold.link.scenario import Scenario
 
-DETAILS = {"impulses_per_second": "impulse_db", "fm_width_hz": "fm_db", "chirp_period_s": "chirp_db"}
+DETAILS = {
+    "impulses_per_second": "impulse_db",
+    "fm_width_hz": "fm_db",
+    "chirp_period_s": "chirp_db",
+    "amplifier": "backoff_db",
+}
 
 
 def idle_keys(scenario: Scenario) -> dict[str, str]:

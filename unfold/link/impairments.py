@@ -11,14 +11,23 @@ from unfold.link.array import antenna_positions, steering
 from unfold.link.scenario import Scenario
 from unfold.numerics import phasor
 
+# Saleh's (1981) fit to a travelling-wave tube: the gain is a / (1 + b r^2), and the phase c r^2 / (1 + d r^2).
+SALEH_B, SALEH_C, SALEH_D = 1.1517, 4.0033, 9.1040
+
 
 def amplify(scenario: Scenario, waveform: Tensor, symbols: int) -> Tensor:
-    """Rapp's amplifier with p = 2. A unit device that sends `symbols` OFDM symbols has the mean power 1/symbols."""
+    """Rapp's amplifier with p = 2, or Saleh's, at a gain of 1 for weak signals.
+
+    A unit device that sends `symbols` OFDM symbols has the mean power 1/symbols.
+    """
     if scenario.backoff_db is None:
         return waveform
     saturation = 10 ** (scenario.backoff_db / 10) / symbols
     drive = (waveform.real.square() + waveform.imag.square()) / saturation
-    return waveform * (1 + drive.square()).rsqrt().sqrt()
+    if scenario.amplifier == "rapp":
+        return waveform * (1 + drive.square()).rsqrt().sqrt()
+    r2 = drive / (4 * SALEH_B)  # so that the output peaks at the saturation power
+    return waveform * torch.polar(1 / (1 + SALEH_B * r2), SALEH_C * r2 / (1 + SALEH_D * r2))
 
 
 def draw_phase_noise(scenario: Scenario, rng: np.random.Generator, devices: int) -> Tensor | None:

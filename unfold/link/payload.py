@@ -1,14 +1,33 @@
-"""A packet's symbols as text: one number in hex, whose most significant digit in base |A| is the first symbol."""
+"""A packet's payload: one number in hex, whose digits in base |A|, once scrambled, are the symbols after the pilots."""
 
 import re
 from collections.abc import Iterable
 from typing import SupportsInt
 
+import torch
+from torch import Tensor
+
 from unfold.errors import InputError
+from unfold.link.scenario import Scenario
+
+
+def symbols_of(payload: str, scenario: Scenario, scrambler: Tensor | None, device: int) -> Tensor:
+    """The M alphabet indices that a device sends. `scrambler` is the codebook's [U, M], and None stands for zeros."""
+    count = len(scenario.alphabet)
+    symbols = torch.tensor([0] * scenario.pilots + from_hex(payload, scenario.payload_symbols, count))
+    if scrambler is not None:
+        symbols[scenario.pilots :] += scrambler[device, scenario.pilots :]
+    return symbols % count
+
+
+def payload_of(symbols: Tensor, scenario: Scenario, scrambler: Tensor | None, device: int) -> str:
+    """The inverse of `symbols_of`: it takes the scrambler and the pilots off M alphabet indices."""
+    digits = symbols.cpu() if scrambler is None else (symbols.cpu() - scrambler[device]) % len(scenario.alphabet)
+    return to_hex(digits[scenario.pilots :].tolist(), len(scenario.alphabet))
 
 
 def to_hex(symbols: Iterable[SupportsInt], levels_count: int) -> str:
-    """The payload of M alphabet indices. It begins with 0x, so that a spreadsheet keeps it as text."""
+    """Digits as one number, the most significant first. It begins with 0x, so that a spreadsheet keeps it as text."""
     indices, number = [int(symbol) for symbol in symbols], 0
     for index in indices:
         if not 0 <= index < levels_count:
@@ -18,7 +37,7 @@ def to_hex(symbols: Iterable[SupportsInt], levels_count: int) -> str:
 
 
 def from_hex(text: str, bins: int, levels_count: int) -> list[int]:
-    """The `bins` alphabet indices of a payload, with or without its 0x."""
+    """The `bins` digits of a payload, with or without its 0x."""
     digits, count = str(text).strip().lower().removeprefix("0x"), _digits(bins, levels_count)
     if not isinstance(text, str) or not re.fullmatch(f"[0-9a-f]{{{count}}}", digits):
         raise InputError(

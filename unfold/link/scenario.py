@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from unfold.errors import InputError, require_count, require_range
-from unfold.link.alphabet import Alphabet, stored_alphabet, unit_levels
+from unfold.errors import InputError, require_count, require_range, warn
+from unfold.link.alphabet import Alphabet, is_symmetric, stored_alphabet, unit_levels
 from unfold.link.geometry import Spot
 from unfold.link.profiles import PROFILES
 
 PHYSICAL_DELAY_SPREAD_S = 35e-9
 CODE_KINDS = ("gaussian", "flat")
+AMPLIFIERS = ("rapp", "saleh")
 INTERFERER_KEYS = ("impulse_db", "noise_burst_db", "fm_db", "hopper_db", "chirp_db", "jammer_db", "hump_db")
 CODES_SUFFIXES = (".npz", ".npy", ".mat")
 
@@ -29,8 +30,8 @@ class Scenario:
         prefix: The length of the cyclic prefix of every OFDM symbol, in samples.
         array_z: Nz, the number of antennas along the z axis.
         array_y: Ny, the number of antennas along the y axis.
-        alphabet: The symbol levels. Give positive, increasing amplitudes, or complex levels as pairs [re, im], or the
-            name `learned`. The levels are scaled to unit mean power.
+        alphabet: The symbol levels. Give positive, increasing amplitudes, or complex levels as pairs [re, im], or a
+            name, which is `learned`, `qpsk`, `8psk` or `16qam`. The levels are scaled to unit mean power.
         profile: The 3GPP NTN-TDL channel profile, which is A, B, C or D.
         delay_spread_s: The delay spread, in seconds. If not set, it is one sample, or 35 ns in the physical scenario.
         max_delay_samples: The largest delay of any path, in samples. If not set, it equals the prefix.
@@ -77,6 +78,10 @@ class Scenario:
         jammer_db: Add continuous wideband noise from one direction. The value is its INR on one antenna, in dB.
         hump_db: Add a bump, 20 kHz wide, to the noise spectrum of every antenna. The value is the added density at its
             peak, relative to the noise floor, in dB.
+        dither_hz: Each packet moves its carrier by a random amount, uniform up to plus or minus this, in Hz. That lets
+            a receiver tell more devices apart. The device retunes its oscillator, so it acts as a clock error does.
+        pilots: The number of symbols at the start of each packet that have the index 0, and carry no payload.
+        amplifier: The amplifiers' model, with `backoff_db`. `rapp` only compresses, and `saleh` also turns the phase.
     """
 
     devices: int = 40
@@ -123,10 +128,14 @@ class Scenario:
     chirp_period_s: float = 0.01
     jammer_db: float | None = None
     hump_db: float | None = None
+    dither_hz: float = 0.0
+    pilots: int = 0
+    amplifier: str = "rapp"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alphabet", stored_alphabet(self.alphabet))
         object.__setattr__(self, "profile", str(self.profile).upper())
+        object.__setattr__(self, "amplifier", str(self.amplifier).lower())
         object.__setattr__(self, "codes", str(self.codes) if self.codes_file else str(self.codes).lower())
         object.__setattr__(self, "channel", None if self.channel is None else str(self.channel))
         require_count("scenario.devices", self.devices, 1, 10_000)
@@ -136,6 +145,7 @@ class Scenario:
             require_count(f"scenario.{name}", getattr(self, name), 2, 256)
         for name in ("array_z", "array_y"):
             require_count(f"scenario.{name}", getattr(self, name), 1, 32)
+        require_count("scenario.pilots", self.pilots, 0, self.delay_bins - 1)
         require_range("scenario.activity", self.activity, 0, 1)
         require_range("scenario.spacing_hz", self.spacing_hz, 1)
         require_range("scenario.max_doppler_hz", self.max_doppler_hz, 0, 0.5 / self.sample_s)
@@ -154,6 +164,7 @@ class Scenario:
         require_range("scenario.altitude_km", self.altitude_km, 100, 40_000)
         require_range("scenario.carrier_hz", self.carrier_hz, 1e7, 1e12)
         require_range("scenario.clock_ppm", self.clock_ppm, 0, 1000)
+        require_range("scenario.dither_hz", self.dither_hz, 0, 0.5 / self.sample_s)
         require_range("scenario.linewidth_hz", self.linewidth_hz, 0, 1 / self.sample_s)
         require_range("scenario.antenna_phase_deg", self.antenna_phase_deg, 0, 180)
         require_count("scenario.strangers", self.strangers, 0, 1000)
@@ -167,6 +178,8 @@ class Scenario:
                 f"scenario.carrier_hz is {self.carrier_hz:g}, but dilation needs a carrier of at least ten times the "
                 "largest Doppler shift"
             )
+        if self.amplifier not in AMPLIFIERS:
+            raise InputError(f"scenario.amplifier must be {' or '.join(AMPLIFIERS)}, found {self.amplifier!r}")
         if self.codes not in CODE_KINDS and not self.codes_file:
             raise InputError(
                 f"scenario.codes must be {' or '.join(CODE_KINDS)}, or a {', '.join(CODES_SUFFIXES)} file; "
@@ -252,14 +265,33 @@ class Scenario:
         return isinstance(self.alphabet[0], tuple)
 
     @property
+    def ambiguous(self) -> bool:
+        """Whether a receiver that does not know a packet's complex gain can take its symbols for others."""
+        return not self.pilots and is_symmetric(self.alphabet)
+
+    def warn_if_ambiguous(self) -> None:
+        """Issue an `InputWarning` if the alphabet is `ambiguous`."""
+        if self.ambiguous:
+            warn(
+                "the alphabet is ambiguous: a rotation maps it onto itself, so without pilots a receiver cannot tell "
+                "which symbols were sent. Give the link pilots, such as --scenario.pilots=2"
+            )
+
+    @property
+    def payload_symbols(self) -> int:
+        """The number of symbols in a packet that follow its pilots."""
+        return self.delay_bins - self.pilots
+
+    @property
     def packet_bits(self) -> float:
-        """The number of bits in one packet of M symbols."""
-        return self.delay_bins * math.log2(len(self.alphabet))
+        """The number of payload bits in one packet."""
+        return self.payload_symbols * math.log2(len(self.alphabet))
 
     @property
     def bit_energy(self) -> float:
-        """The energy per bit of a device with unit gain, summed over all antennas and including the prefixes."""
-        return self.symbol_samples * self.antennas / self.packet_bits
+        """The energy per payload bit of a device with unit gain, over all antennas, with prefixes and pilots."""
+        power = (self.payload_symbols + self.pilots * abs(self.levels[0]) ** 2) / self.delay_bins
+        return power * self.symbol_samples * self.antennas / self.packet_bits
 
     @property
     def fixed_noise_variance(self) -> float | None:
@@ -303,7 +335,7 @@ class Scenario:
     @property
     def search_doppler_hz(self) -> float:
         """The largest frequency offset that a receiver must search, in Hz. In a spot, it covers the whole pass."""
-        return (self.spot.horizon_doppler_hz if self.spot else self.max_doppler_hz) + self.clock_hz
+        return (self.spot.horizon_doppler_hz if self.spot else self.max_doppler_hz) + self.clock_hz + self.dither_hz
 
     @property
     def path_offsets(self) -> list[float]:

@@ -17,7 +17,7 @@ from unfold.link.draw import Split, Stream, Transmission, draw_codes, draw_trans
 from unfold.link.impairments import draw_carriers, draw_phase_noise
 from unfold.link.interferers import Interferers
 from unfold.link.modem import array_response, stretch
-from unfold.link.payload import to_hex
+from unfold.link.payload import payload_of
 from unfold.link.scenario import Scenario
 from unfold.link.waveform import path_waveforms
 
@@ -30,7 +30,7 @@ class SentPacket(NamedTuple):
 
     time_s: float  # the arrival of the first sample of the first prefix, by the first path
     device: int  # -1 for an interferer
-    payload: str
+    payload: str  # for a codebook without a scrambler
     sent: Transmission  # of one device, whose delays count from `time_s`
     number: int  # among the packets, or among the interferers
 
@@ -135,7 +135,8 @@ class Traffic:
         sent = sent._replace(
             delay_samples=sent.delay_samples - sent.delay_samples[sent.gain != 0].min(), antenna_gain=self.antenna_gain
         )
-        return SentPacket(time_s, device, to_hex(sent.symbols[0].tolist(), len(self.scenario.alphabet)), sent, number)
+        payload = payload_of(sent.symbols[0], self.scenario, None, device)
+        return SentPacket(time_s, device, payload, sent, number)
 
     def _arrival(self, packet: SentPacket) -> Arrival:
         scenario, band, sent = self._one, self.band, packet.sent

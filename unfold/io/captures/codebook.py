@@ -25,6 +25,7 @@ class Codebook(NamedTuple):
     alphabet: Alphabet | None  # the file's own, as `Scenario` takes it; its order is the symbol index
     scenario: Scenario  # with the codes' sizes and that alphabet
     settings: dict[str, Any]  # all that the file and the user said of it: what `load_model` needs
+    scrambler: Tensor | None = None  # [U, M], added to a payload's digits; None stands for zeros
 
 
 def read_codes(
