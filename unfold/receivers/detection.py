@@ -70,7 +70,7 @@ class _DetectionFields(NamedTuple):
 class Detection(_Extras, _DetectionFields):
     """A receiver's result for a batch of bursts: the active devices, their symbols and their channels.
 
-    It is a named tuple of the first seven attributes. The last two are available only by name.
+    It is a named tuple of the first seven attributes. The others are available only by name.
 
     Attributes:
         active: Whether each device was detected, `[B, U]`.
@@ -83,11 +83,12 @@ class Detection(_Extras, _DetectionFields):
         paths: The direction of each device, and the delay, gain and Doppler shift of each path, as a `PathReport`. It
             is None if the receiver does not estimate paths.
         confidence: The probability that the device transmitted and that all its symbols are correct, `[B, U]`.
+        activity_logits: The log-odds that each device is active, `[B, U]`. They rank the devices, as a ROC needs.
         unexplained_db: The residual power after the detected signals are subtracted, relative to the noise, in dB,
             `[B]`. It may be None.
     """
 
-    _extras = ("confidence", "unexplained_db")
+    _extras = ("confidence", "activity_logits", "unexplained_db")
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> "Detection":
@@ -140,5 +141,6 @@ def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport 
     detection = Detection(active, symbols, probabilities, taps, channel, saturated, paths)
     if not torch.jit.is_scripting():
         sent = beliefs.activity_logits.sigmoid() * active
-        detection = detection._replace(confidence=sent * probabilities.amax(-1).prod(-1))
+        confidence = sent * probabilities.amax(-1).prod(-1)
+        detection = detection._replace(confidence=confidence, activity_logits=beliefs.activity_logits)
     return detection
