@@ -14,7 +14,7 @@ from matplotlib.image import imread
 import unfold
 from tests.support import unfold as command
 from unfold.commands import progress
-from unfold.errors import InputError, InputWarning, warn
+from unfold.errors import InputWarning, warn
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.recorder import write_recording
 from unfold.link.scenario import Scenario
@@ -198,17 +198,9 @@ def test_an_empty_sky_that_is_read_rightly_raises_no_doubt(monkeypatch, capsys):
     assert "unfold:" not in capsys.readouterr().err
 
 
-def test_a_loaded_model_is_used_as_it_is():
+def test_a_loaded_model_brings_its_link():
     samples, codes, sent = air(0.04)
-    model = unfold.load_model("whole", **LINK)
-    assert payloads(unfold.listen(samples, codes, model=model, **BAND)) == payloads(sent)
-    for keys, cause in [
-        ({"alphabet": "learned"}, "alphabet"),
-        ({"prefix": 64}, "prefix"),
-        ({"accelerator": "x"}, "cpu"),
-    ]:
-        with pytest.raises(InputError, match=cause):
-            unfold.listen(samples, codes, model=model, **BAND, **keys)
+    assert payloads(unfold.listen(samples, codes, model=unfold.load_model("whole", **LINK), **BAND)) == payloads(sent)
 
 
 def test_no_column_prints_a_negative_zero(capsys):

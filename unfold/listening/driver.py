@@ -5,28 +5,30 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
 from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from unfold.compile.accelerator import device_for
 from unfold.dsp.interference.stream import Interference
 from unfold.errors import InputError, require_count, warn
-from unfold.io.captures.capture import LINK_KEYS
-from unfold.io.captures.codebook import Codebook, as_codebook, relabelling
+from unfold.io.captures.codebook import Codebook, as_codebook
 from unfold.io.captures.variables import settings_of
 from unfold.io.checkpoint import load_receiver
 from unfold.io.recordings.recording import Recording
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
+from unfold.link.payload import from_hex, payload_of
 from unfold.link.scenario import Scenario
 from unfold.listening.channels import ChannelCheck
 from unfold.listening.interface import UNEXPLAINED, Findings, Row, StreamListener
 from unfold.listening.interference import HARMFUL, NOTICEABLE, InterferenceTally
-from unfold.listening.packets.listener import Listener
+from unfold.listening.packets.listener import Listener, Packet
 from unfold.listening.repeats import RepeatFilter
 from unfold.listening.stretches import Span, Tape, across_pauses, in_this_process
 from unfold.listening.workers import MAX_WORKERS, Workers
@@ -57,6 +59,7 @@ class Listening:
         self.notes: dict[str, Any] = {"offset_hz": self.band.offset_hz}  # for a SigMF file, to be heard the same way
         self.samples = self.reported = self.doubtful = 0
         self.counts, self.interference = Counter[str](), InterferenceTally()
+        self.as_written: Callable[[Row], Row] = lambda row: row
         self.heard = False  # anything but zeros
         self.repeats = RepeatFilter(listener)
         self.channel_check = ChannelCheck(self.band, recording.channels)
@@ -120,7 +123,7 @@ class Listening:
             if self.listener.is_sure(row):
                 self.reported += 1
                 self.channel_check.kept.clear()  # a row shows that the samples were read correctly
-                yield row
+                yield self.as_written(row)
             else:
                 self.doubtful += 1
 
@@ -223,29 +226,21 @@ def listening_for_packets(
     if isinstance(model, Receiver):
         stored = stored | asdict(model.scenario)
     book = codes if isinstance(codes, Codebook) else as_codebook(codes, given, stored)
-    if isinstance(model, Receiver):
-        _require_same_link(model.scenario, book.settings, given, slots)
-        receiver = model if device in (None, model.levels.device) else deepcopy(model).to(device)
-    else:
-        receiver = load_receiver(model, slots, **book.settings | array_keys(recording, given))[0].to(device)
+    receiver = load_receiver(model, slots, **book.settings | array_keys(recording, given))[0]
+    if device is None and isinstance(model, Receiver):
+        device = model.levels.device
+    if device not in (None, receiver.levels.device):
+        receiver = deepcopy(receiver).to(device)  # it may be the user's own
+    receiver.scenario.warn_if_ambiguous()
     listener = Listener(receiver, book.codes, band_of(recording, receiver.scenario, rate_hz, offset_hz), min_confidence)
     listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=book.scenario.antennas)
+    listening.as_written = partial(_unscrambled, scenario=receiver.scenario, scrambler=book.scrambler)
     if compile:
         receiver.compile_kernels()
     return listening
 
 
-def _require_same_link(
-    loaded: Scenario, settings: Mapping[str, Any], given: Mapping[str, Any], slots: int | None
-) -> None:
-    """A loaded model cannot change. Its array is checked against the recording, and not against the codes' file."""
-    keys = {*LINK_KEYS, "alphabet"} - {key for key in ("array_z", "array_y") if key not in given}
-    wanted = replace(loaded, **{key: settings[key] for key in keys if key in settings})
-    differing = [key for key in sorted(keys - {"alphabet"}) if getattr(wanted, key) != getattr(loaded, key)]
-    levels = relabelling(wanted.alphabet, loaded.alphabet)
-    if levels is None or levels.order.tolist() != sorted(levels.order.tolist()):
-        differing.append("alphabet")
-    if differing := differing + ([] if slots is None else ["slots"]):
-        raise InputError(
-            f"this model was loaded with other values of {', '.join(differing)}: give them to `load_model`"
-        )
+def _unscrambled(row: Packet, scenario: Scenario, scrambler: Tensor | None) -> Packet:
+    """A listener gives all M symbols as they were sent."""
+    symbols = torch.tensor(from_hex(row.payload, scenario.delay_bins, len(scenario.alphabet)))
+    return row._replace(payload=payload_of(symbols, scenario, scrambler, row.device))
