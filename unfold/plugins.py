@@ -5,9 +5,11 @@ import hashlib
 import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from importlib import import_module
-from importlib.util import module_from_spec, spec_from_file_location
+from functools import cache
+from importlib import import_module, invalidate_caches
+from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -111,18 +113,25 @@ def _has_main_guard(script: Path) -> bool:
 
 
 def _load_file(path: Path) -> ModuleType:
-    """Run a file once for each content, as a real module: TorchScript and pickle look classes up by their module."""
+    """Run a file once for each content, as a module that TorchScript and pickle can find by its name.
+
+    A spawned process inherits `sys.path`, but no module. So the code is imported from a copy on that path, and a
+    worker runs the same code as its parent, even if the file has been edited since.
+    """
     if not path.is_file():
         raise InputError(f"{path}: no such file")
-    source = path.read_bytes()
-    name = FILE_PREFIX + hashlib.sha256(bytes(path.resolve()) + source).hexdigest()[:12]
-    if name not in sys.modules:
-        spec = spec_from_file_location(name, path.resolve())
-        assert spec is not None
-        sys.modules[name] = module = module_from_spec(spec)
-        try:
-            exec(compile(source, path.resolve(), "exec"), vars(module))  # cached bytecode could be a second stale
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    path, source = path.resolve(), path.read_bytes()
+    name = FILE_PREFIX + hashlib.sha256(bytes(path) + source).hexdigest()[:12]
+    if name not in sys.modules and find_spec(name) is None:
+        if (folder := _copies().name) not in sys.path:
+            sys.path.append(folder)
+        copy = f"__file__ = {str(path)!a}\nexec(compile({source!r}, __file__, 'exec'))\n"
+        Path(folder, f"{name}.py").write_text(copy, encoding="ascii")
+        invalidate_caches()
+    return import_module(name)
+
+
+@cache
+def _copies() -> TemporaryDirectory[str]:
+    """It is removed when this process ends."""
+    return TemporaryDirectory(prefix=FILE_PREFIX)
