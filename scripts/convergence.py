@@ -2,7 +2,8 @@
 
     python scripts/convergence.py --config conf/figures/convergence.yaml
 
-The curve of each burst is saved when it is complete. To resume a stopped run, run the same command again.
+The curve of each burst is saved when it is complete. To resume a stopped run, run the same command again. A
+receiver whose first curve has changed starts again, and the earlier curves are kept in superseded.jsonl.
 """
 
 import json
@@ -12,6 +13,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,11 +24,10 @@ from unfold.compile.allocator import keep_freed_memory
 from unfold.evaluation.intervals import mean_db
 from unfold.evaluation.plots.styles import STYLES
 from unfold.evaluation.plots.sweep import save_figure
-from unfold.evaluation.sweep_folder import SweepFolder, write_csv
-from unfold.evaluation.under_test import fingerprint
-from unfold.evaluation.version1 import first_release_constants
+from unfold.evaluation.summary import REPLAY_TOLERANCE
+from unfold.evaluation.sweep_folder import SweepFolder, write_csv, write_text
 from unfold.io.checkpoint import load_receiver
-from unfold.io.files import atomic
+from unfold.io.migrations.sweeps import current_curves
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.paper import MrfMpGamp
@@ -49,14 +50,19 @@ def curve(receiver: torch.nn.Module, bursts: Bursts) -> Iterator[float]:
         yield float(nmse(estimate.taps, in_capture_units(estimate, estimate.h), bursts.truth))
 
 
-def receivers_for(scenario: Scenario, components: list[int], iterations: int, version: int) -> dict[str, Receiver]:
-    """A folder of the first format goes on with Algorithm 1 as it was then."""
-    constants = first_release_constants("mrf-mp-gamp", scenario) if version == 1 else {}
+def receivers_for(scenario: Scenario, components: list[int], iterations: int) -> dict[str, Receiver]:
     receivers: dict[str, Receiver] = {
-        f"mrf-mp-gamp, K={count}": MrfMpGamp(scenario, components=count, iterations=iterations, **constants)
-        for count in components
+        f"mrf-mp-gamp, K={count}": MrfMpGamp(scenario, components=count, iterations=iterations) for count in components
     }
     return receivers | {name: load_receiver(name, **vars(scenario))[0] for name in MODELS}
+
+
+def grid_of(scenario: Scenario) -> str:
+    return "on-grid" if scenario.on_grid else "off-grid"
+
+
+def replays(new: list[float], old: list[float]) -> bool:
+    return len(new) == len(old) and np.allclose(new, old, rtol=REPLAY_TOLERANCE["rel_tol"])
 
 
 def draw(axes: Axes, curves: dict[str, list[list[float]]]) -> Iterator[dict[str, Any]]:
@@ -95,28 +101,25 @@ def main() -> None:
     args = parse(parser, sys.argv)
     asked, out = Scenario(**args.scenario.as_dict()), Path(args.out)
     count = min(args.bursts, args.max_bursts or args.bursts)
-    digests, revision = {name: fingerprint(name) for name in MODELS}, {"mrf-mp-gamp": fingerprint("mrf-mp-gamp")}
-    folder = SweepFolder(out)
-    folder.open({"scenario": asdict(asked), "iterations": args.iterations, **digests, "weights": revision})
-    if folder.version == 1 and args.both_grids:
-        sys.exit(f"{out}: this run was started on one grid only. For --both_grids, choose another --out")
-
+    SweepFolder(out).open({"scenario": asdict(asked), "iterations": args.iterations, "split": "test"})
     log, rows = out / "curves.json", []
-    saved = json.loads(log.read_text(encoding="utf-8")) if log.exists() else {}
+    saved = current_curves(json.loads(log.read_bytes()), grid_of(asked)) if log.exists() else {}
     scenarios = [replace(asked, on_grid=on_grid) for on_grid in (True, False)] if args.both_grids else [asked]
     figure = Figure(figsize=(0.5 + 5.5 * len(scenarios), 4), layout="constrained")
     for scenario, axes in zip(scenarios, figure.subplots(1, len(scenarios), squeeze=False)[0], strict=True):
-        grid, simulator = "on-grid" if scenario.on_grid else "off-grid", Simulator(scenario)
-        curves = saved if folder.version == 1 else saved.setdefault(grid, {})
-        receivers = receivers_for(scenario, args.components, args.iterations, folder.version)
+        grid, simulator = grid_of(scenario), Simulator(scenario)
+        curves, receivers = saved.setdefault(grid, {}), receivers_for(scenario, args.components, args.iterations)
         for receiver in receivers.values() if args.compile else ():
             receiver.compile_kernels()
+        for name in [name for name in receivers if curves.get(name)]:
+            if not replays(list(curve(receivers[name], simulator.burst(0))), curves[name][0]):
+                with (out / "superseded.jsonl").open("a", encoding="utf-8") as file:
+                    print(json.dumps([grid, name, curves.pop(name)]), file=file)
         for index in trange(count, unit="burst", desc=grid):
             for name, receiver in receivers.items():
                 if len(curves.setdefault(name, [])) == index:
                     curves[name].append(list(curve(receiver, simulator.burst(index))))
-                    with atomic(log) as partial:
-                        partial.write_text(json.dumps(saved), encoding="utf-8")
+                    write_text(log, json.dumps(saved))
         rows += [row | {"grid": grid} for row in draw(axes, {name: curves[name][:count] for name in receivers})]
         axes.set_title(f"{grid}, {scenario.snr_db:g} dB, {count} bursts")
     write_csv(out / "results.csv", rows)

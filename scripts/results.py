@@ -23,8 +23,8 @@ from typing import Any
 
 import yaml
 
-from unfold.evaluation.comparison.rows import Row
 from unfold.evaluation.comparison.tables import COLUMNS, Column, Table, as_markdown, figure
+from unfold.evaluation.summary import Row
 from unfold.io.config import read_config
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -65,8 +65,8 @@ def table_of(
     receivers = receivers or list(dict.fromkeys(receiver for _, receiver in rows))
 
     def cells(task: str, receiver: str) -> list[str]:
-        row = rows[task, receiver]
-        return ["" if row["reason"] else SHOWN[key].cell(row) for key in show]
+        row = rows.get((task, receiver))  # a task may have receivers of its own
+        return ["" if row is None or row["reason"] else SHOWN[key].cell(row) for key in show]
 
     titles = [SHOWN[key].title for key in show]
     if len(receivers) == 1:

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 import statistics
 import subprocess
@@ -13,16 +14,31 @@ import unfold
 from tests.evaluation.own import GUESS, LINK, guess
 from tests.support import QUIET, ROOT, SMALL, SMALL_FLAGS, SMALL_LINK, python, write_examples
 from tests.support import unfold as command
-from unfold import InputError, InputWarning
-from unfold.evaluation.comparison.settings import groups_of, trials_of
-from unfold.evaluation.comparison.soft_outputs import reliability_points, roc_points
-from unfold.evaluation.comparison.tables import Table, as_latex, figure
+from unfold import InputError, InputWarning, Scenario
+from unfold.evaluation.comparison.settings import trials_of
+from unfold.evaluation.comparison.soft_outputs import confidence_counts, reliability_points, roc_points
+from unfold.evaluation.comparison.tables import figure
+from unfold.evaluation.entries import groups_of
 from unfold.evaluation.summary import Record
 from unfold.io.checkpoint import read_checkpoint
+from unfold.link.bursts import Simulator
 from unfold.link.tasks import TASKS
+from unfold.receivers.baselines.oracles import Genie
+from unfold.training import ReceiverModule
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 ODD_LABELS = ["=1+1", "a_b 5% & c", "_first", "[x] *y* | $z^$ \\input{a} #~<b>", "0.5", "λΣ ≥ é"]
+SPY = (
+    GUESS.replace("COUNT", "1")
+    + """
+class Spy(Guess):
+    reads, takes_complex_alphabet, seen = "samples", True, []
+
+    def beliefs(self, samples, codes):
+        self.seen.append((samples, self.levels))
+        return super().beliefs(codes[:1], codes)
+"""
+)
 TASK = f"--tasks={json.dumps(LINK)}"
 
 
@@ -102,7 +118,7 @@ def test_an_operator_passes_through_a_pattern_and_a_loaded_model():
 
 def test_rates_pairs_and_the_roc_are_those_of_the_bursts(unrendered):
     nobody, everybody, genie = unfold.compare([guess(0), guess(6), "genie"], LINK, "out")
-    active = unfold.simulate(SMALL, 6).truth.active
+    active = unfold.simulate(SMALL, 6, seed=0).truth.active
     assert (nobody["lost"], nobody["packets"], everybody["missed"], nobody["nmse_db"]) == (1, active.sum(), 0, None)
     assert everybody["false"] == pytest.approx(float((~active).sum()) / 6)
     assert genie["lost"] == genie["lost_low"] == float(table("out/table.csv")[2]["lost"]) == 0 < genie["lost_high"]
@@ -123,6 +139,7 @@ def test_soft_outputs():
     ]
     points = [(one["confidence"], one["right"], one["packets"]) for one in reliability_points(runs)]
     assert points == [(pytest.approx(0.475), 0.5, 2), (pytest.approx(0.997), 1, 2)]
+    assert confidence_counts(runs) == {"sure_packets": 2, "sure_wrong": 0, "right_packets": 3, "right_likely": 2}
 
 
 def test_a_folder_takes_more_receivers_and_bursts_and_reruns_only_what_changed(unrendered):
@@ -132,15 +149,15 @@ def test_a_folder_takes_more_receivers_and_bursts_and_reruns_only_what_changed(u
     unfold.compare([second], LINK, "out")
     rows = unfold.compare([first, second], LINK, "out")
     assert (logged()[:2], len(logged())) == (before, 12)
-    assert unfold.compare([first, second], LINK, "out") == rows
     assert [row["bursts"] for row in unfold.compare([first, second], LINK, "out", max_bursts=3)] == [3, 3]
     kept = [line for line in logged() if second in line]
     guess(2, "first.py")
-    with pytest.warns(InputWarning, match=r"first\.py:Guess: the weights or the code have changed"):
+    with pytest.warns(InputWarning, match=r"first\.py:Guess: measured again"):
         changed, same = unfold.compare([first, second], LINK, "out")
     assert changed["false"] == same["false"] != rows[0]["false"]
     assert logged()[:6] == kept
-    unfold.compare([first, second], LINK, "out", redo=[second])
+    with pytest.warns(InputWarning, match="redo asks"):
+        unfold.compare([first, second], LINK, "out", redo=[second])
     assert len(logged()) == 12 and not set(kept) & set(logged())
 
 
@@ -167,7 +184,7 @@ def test_a_loaded_model_is_built_for_the_link_unless_it_was_changed():
 def test_a_failure_at_any_burst_costs_one_row_and_is_tried_again(unrendered):
     needs_a_file = GUESS.replace("COUNT", "1").replace("        logits =", "        HERE\n        logits =")
     Path("first.py").write_text(needs_a_file.replace("HERE", "open('table.bin').close()"))
-    fifth = unfold.simulate(SMALL, 5).y[4:]
+    fifth = unfold.simulate(SMALL, 5, seed=0).y[4:]
     model = unfold.plugins.load_class(guess(1))(SMALL)
     receivers = {"late": lambda y, codes: 1 / 0 if torch.equal(y, fifth) else model(y, codes), "able": guess(1)}
     with pytest.warns(InputWarning, match="failed with"):
@@ -192,7 +209,7 @@ def test_objects_of_one_class_are_numbered_and_a_function_has_the_weights_that_i
 def test_the_epochs_of_one_training_are_not_seeds():
     for name in ("a/checkpoints/last", "a/checkpoints/best", "b/checkpoints/last"):
         Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(f"{name}.ckpt").touch()
+        shutil.copy(ROOT / "checkpoints/lamp.ckpt", f"{name}.ckpt")
     with pytest.warns(InputWarning, match="mine: 2 of its runs are checkpoints of a,"):
         groups_of({"mine": "*/checkpoints/*.ckpt"})
     with warnings.catch_warnings(action="error"):
@@ -204,26 +221,22 @@ def test_only_runs_that_agree_show_no_spread(spread, text):
     assert figure({"x": 2, "x_spread": spread, "x_low": 1, "x_high": 3}, "x") == f"2.0 ± {text} [1.0, 3.0]"
 
 
-def test_a_tasks_heading_is_narrow():
-    latex = as_latex(Table("", ["Receiver", "set3-amplifier (first 2 bursts)"], [["a", "1"]]))
-    assert r"{\strut set3-\\\strut amplifier\\\strut (first 2\\\strut bursts)}" in latex
-
-
-def test_an_object_is_never_taken_from_the_folder(unrendered):
+def test_a_changed_object_is_measured_again(unrendered):
     model = unfold.plugins.load_class(guess(0))(SMALL)
     (before,) = unfold.compare({"mine": model}, LINK, "out")
     model.count.data += 6
-    (after,) = unfold.compare({"mine": model}, LINK, "out")
+    with pytest.warns(InputWarning, match="measured again"):
+        (after,) = unfold.compare({"mine": model}, LINK, "out")
     assert (before["missed"], after["missed"]) == (1, 0)
 
 
 def test_only_the_standard_bursts_go_by_a_tasks_name():
     (spot,) = trials_of(["spot"], {"snr_db": 2.0}, max_bursts=10**6)
     assert (spot.name, spot.scenario, spot.bursts) == ("spot", TASKS["spot"].scenario, TASKS["spot"].bursts)
-    assert torch.equal(spot.source().burst(0).y, unfold.simulate(spot.scenario).y)
+    assert torch.equal(spot.sweep().source(40).burst(0).y, unfold.simulate(spot.scenario, seed=0).y)
     (tuning,) = trials_of(["spot"], {"snr_db": 60.0}, "validation")
     assert tuning.name == "spot (snr_db=60, validation)"
-    assert not torch.equal(tuning.source().codes, spot.source().codes)
+    assert not torch.equal(tuning.sweep().source(40).codes, spot.sweep().source(40).codes)
     with pytest.raises(InputError, match="a standard task cannot be changed"):
         trials_of({"spot": {"snr_db": 60}}, {})
     with pytest.warns(InputWarning, match="scenario.snr_db has no effect"):
@@ -240,12 +253,14 @@ def test_only_the_standard_bursts_go_by_a_tasks_name():
         ("--receivers=[genie,nobody]", "nobody: no such file"),
         ("--receivers=[genie,nobody.py:Mine]", "nobody.py: no such file"),
         ("--receivers=[lamp@pahts]", "a suffix after @ must be one of"),
-        ("--receivers=[genie,genie]", "each under another name"),
+        ("--receivers=[genie,genie]", "none twice"),
         ("--receivers={a: genie, a: lamp}", "receivers.a is given twice"),
         ("--receivers={a:genie}", "a space after each colon"),
         ("--receivers={a: runs/[12]}", "is not valid YAML"),
         ("--receivers={&a: genie}", "a label was read as None"),
         ("--tasks={a: spot, a: paper}", "tasks.a is given twice"),
+        ("--receivers={a: {model: oamp, args: {depth: 3}}}", "found depth"),
+        ("--receivers={a: {model: oamp, layers: 3}}", "must have the form"),
         ("--receivers=[.]", "is not a run's folder"),
         ("--redo=[oamp]", "redo names oamp"),
         ("--redo=oamp", "redo names oamp, but"),
@@ -274,8 +289,10 @@ def test_labels_stay_text_in_every_file(odd_table):
     for path in Path("out").rglob("*.csv"):
         assert not [cell for row in table(path) for cell in row.values() if cell.startswith("=")], path
     markdown, latex = (Path(f"out/table.{end}").read_text(encoding="utf-8") for end in ("md", "tex"))
+    markdown, latex = (re.sub(" +", " ", text) for text in (markdown, latex))
+    assert "\n| 0.5 |" in markdown
     assert r"| a\_b 5% \& c |" in markdown and r"\*y\* \| \$z^\$ \\input{a}" in markdown
-    assert "\na\\_b 5\\% \\& c & " in latex and "\n{[}x{]} " in latex and r"\input" not in latex
+    assert "\n a\\_b 5\\% \\& c & " in latex and "\n {[}x] " in latex and r"\input" not in latex
     assert r"$\lambda$$\Sigma$ $\ge$ é & " in latex
     assert all(Path(f"out/{name}").stat().st_size > 5000 for name in ("roc.png", "lost_against_flops.pdf"))
 
@@ -286,7 +303,7 @@ def test_the_latex_compiles(unrendered, odd_table):
     if subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True).returncode:
         pytest.skip("needs the LaTeX package booktabs")
     Path("paper.tex").write_text(
-        r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{out/table}\end{document}"
+        r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\input{out/table}\end{document}"
     )
     done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "paper.tex"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-2000:]
@@ -301,18 +318,45 @@ def test_it_logs_to_wandb(unrendered, monkeypatch):
 
 
 @pytest.mark.heavy
-def test_two_processes_give_the_same_rows(unrendered):
+def test_two_processes_give_the_same_rows_even_when_asked_to_spawn(unrendered):
     flags = ["compare", f"--receivers=[genie,gmmv-published,{guess(2)}]", TASK]
-    python("-m", "unfold", *flags, "--out=two", "--devices=2", "--strategy=ddp", cwd=Path.cwd())
+    python("-m", "unfold", *flags, "--out=two", "--devices=2", "--strategy=ddp_spawn", cwd=Path.cwd())
     command(*flags, "--out=one")
     one, two = ([row | {"ms_per_burst": ""} for row in table(f"{out}/table.csv")] for out in ("one", "two"))
     assert one == two
 
 
-def test_a_stored_comparison_resumes(unrendered):
+def test_a_stored_comparison_takes_another_burst(unrendered):
     shutil.copytree(ROOT / "tests/io/formats/4/compare", "out")
-    before, (stored,) = logged(), table("out/table.csv")
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # that the package has changed since
-        (row,) = unfold.compare(["genie"], ["spot"], "out", max_bursts=3)
-    assert logged() == before
-    assert row["ser_errors"] == int(stored["ser_errors"])
+    before = [Record(*json.loads(line)[3:]) for line in logged()]
+    (row,) = unfold.compare(["genie"], ["spot"], "out", max_bursts=4)
+    assert [Record(*json.loads(line)[3:]) for line in logged()][:3] == before
+    assert (row["bursts"], row["information"]) == (4, None) and row["flops"] > 0
+
+
+def test_each_burst_is_decoded_once_for_the_table_and_the_roc(unrendered):
+    model, calls = unfold.plugins.load_class(guess(1))(SMALL), []
+    unfold.compare([lambda y, codes: calls.append(y) or model(y, codes)], LINK, "out")
+    assert len(calls) == 6 + 2  # the operations are counted on two
+    assert table("out/roc.csv")
+
+
+def test_only_a_name_that_says_so_is_told_the_truth_and_a_task_may_have_its_own_genie():
+    tasks = {"one": LINK["small"] | {"receivers": {"genie": Genie}}, "two": LINK["small"]}
+    with pytest.warns(InputWarning, match="failed with AttributeError"):
+        rows = unfold.compare({"cheat": Genie}, tasks, max_bursts=2)
+    assert [(row["receiver"], row["missed"]) for row in rows] == [("cheat", None), ("genie", 0), ("cheat", None)]
+    assert 0.9 < rows[1]["information"] <= rows[1]["information_high"] <= 1
+
+
+def test_a_run_sends_with_the_alphabet_and_the_codes_that_it_learned(unrendered):
+    Path("mine.py").write_text(SPY)
+    link = SMALL_LINK | {"snr_db": 2, "ebn0_db": 20}
+    module = ReceiverModule(Scenario(**link), "mine.py:Spy", learn_alphabet=True, learn_codes=True)
+    with warnings.catch_warnings(action="ignore"):  # that snr_db has no effect
+        learned, plain = unfold.compare({"mine": module, "plain": "mine.py:Spy"}, {"own": link | {"bursts": 1}}, "out")
+    own = Simulator(module.trained_spec().scenario).with_codes(module.codebook().detach()).sampled(0).samples
+    *_, (seen, levels), (other, _) = type(module.receiver).seen
+    torch.testing.assert_close((seen, levels), (own, module.alphabet().detach()))
+    assert (learned["transmitter"], plain["transmitter"]) == ("own alphabet and codes", None) and not seen.equal(other)
+    assert "mine (own alphabet and codes)" in Path("out/table.md").read_text(encoding="utf-8")

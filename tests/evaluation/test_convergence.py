@@ -11,29 +11,18 @@ import torch
 from tests.support import ROOT, SMALL_FLAGS
 
 SAMPLE = ROOT / "tests/io/formats/1/convergence"
-SECOND_BURST = [0.999989, 0.727902, 0.456356, 0.507743]  # as that release computed it
-
-
-@pytest.fixture
-def resume(tmp_path, monkeypatch):
-    def run(*more):
-        flags = [f"--out={tmp_path}", "--bursts=2", "--components=[2]", "--iterations=4", *SMALL_FLAGS, *more]
-        monkeypatch.setattr(sys, "argv", ["convergence.py", *flags])
-        with torch.no_grad():
-            runpy.run_path(str(ROOT / "scripts/convergence.py"))["main"]()
-        return json.loads((tmp_path / "curves.json").read_text())["mrf-mp-gamp, K=2"]
-
-    shutil.copytree(SAMPLE, tmp_path, dirs_exist_ok=True)
-    return run
 
 
 @pytest.mark.slow
-def test_it_goes_on_with_the_algorithm_that_began_it(resume):
-    first, second = resume()
-    assert [first] == json.loads((SAMPLE / "curves.json").read_text())["mrf-mp-gamp, K=2"]
-    assert second == pytest.approx(SECOND_BURST, abs=1e-4)
-
-
-def test_it_takes_no_second_grid(resume):
-    with pytest.raises(SystemExit, match="started on one grid only"):
-        resume("--both_grids")
+def test_curves_that_no_longer_replay_are_kept_beside_the_new(tmp_path, monkeypatch):
+    shutil.copytree(SAMPLE, tmp_path, dirs_exist_ok=True)
+    flags = [f"--out={tmp_path}", "--bursts=2", "--components=[2]", "--iterations=4", *SMALL_FLAGS]
+    monkeypatch.setattr(sys, "argv", ["convergence.py", *flags])
+    with torch.no_grad():
+        runpy.run_path(str(ROOT / "scripts/convergence.py"))["main"]()
+    old, new = (json.loads((folder / "curves.json").read_text()) for folder in (SAMPLE, tmp_path))
+    kept = {
+        name: curves for _, name, curves in map(json.loads, (tmp_path / "superseded.jsonl").read_text().splitlines())
+    }
+    assert "mrf-mp-gamp, K=2" in kept and all(len(curves) == 2 for curves in new["off-grid"].values())
+    assert {name: kept.get(name, new["off-grid"][name][:1]) for name in old} == old

@@ -10,7 +10,7 @@ import unfold
 from tests.support import SMALL_LINK
 from unfold.evaluation.comparison.cost import count_parameters
 from unfold.evaluation.comparison.operations import counting_operations
-from unfold.evaluation.comparison.settings import shipped_receivers
+from unfold.evaluation.entries import shipped_receivers
 
 A, B, X = torch.rand(3, 5, 7), torch.rand(3, 7, 2), torch.rand(4, 16)
 S, R = torch.eye(6).repeat(3, 1, 1) * 2, torch.rand(3, 6, 2)
@@ -68,9 +68,7 @@ def test_an_unknown_operation_is_named():
 def test_parameters_are_real_numbers_and_count_once():
     layer = nn.Linear(3, 2)
     model = nn.ModuleList([layer, layer, nn.Linear(2, 1, bias=False, dtype=torch.complex64)])
-    holder = type("Holder", (), {})()
-    holder.parts, holder.first = [model], layer
-    assert count_parameters(model) == count_parameters(holder) == 8 + 2 * 2
+    assert count_parameters(model) == count_parameters(print, model.parameters()) == 8 + 2 * 2
 
 
 @pytest.mark.heavy

@@ -5,7 +5,8 @@ import runpy
 import pytest
 
 from tests.support import ROOT
-from unfold.evaluation.comparison.settings import labelled, trials_of
+from unfold.evaluation.comparison.settings import trials_of
+from unfold.evaluation.entries import labelled
 from unfold.io.config import read_config
 
 SCRIPT = runpy.run_path(str(ROOT / "scripts/results.py"))
@@ -24,9 +25,12 @@ def test_committed_results_have_every_receiver_on_all_the_bursts(path):
     for link in config["tasks"].values() if isinstance(config["tasks"], dict) else ():
         if isinstance(link, dict):
             link.pop("codes", None)  # it may be a file that `make results` trains
-    bursts = {trial.name: trial.bursts for trial in trials_of(config["tasks"], {})}
+    trials = trials_of(config["tasks"], {})
+    bursts = {trial.name: trial.bursts for trial in trials}
     assert [(row["task"], row["receiver"]) for row in rows] == [
-        (task, label) for task in bursts for label in labelled(config["receivers"])
+        (trial.name, label)
+        for trial in trials
+        for label in labelled(config["receivers"]) | (labelled(trial.receivers) if trial.receivers else {})
     ], "run `make results`"
     for row in rows:
         assert "cannot decode" in row["reason"] if row["reason"] else row["bursts"] == bursts[row["task"]]
@@ -35,5 +39,6 @@ def test_committed_results_have_every_receiver_on_all_the_bursts(path):
 def test_a_cell_is_its_rows_figure():
     (row,) = (row for row in SCRIPT["read_rows"]("training") if row["receiver"] == "lamp")
     table = SCRIPT["with_tables"]("<!-- results {from: training, show: [lost]} -->\nstale\n<!-- end -->")
-    assert f"| lamp | {100 * row['lost']:.1f} [{100 * row['lost_low']:.1f}, {100 * row['lost_high']:.1f}] |" in table
+    cells = f"| lamp | {100 * row['lost']:.1f} [{100 * row['lost_low']:.1f}, {100 * row['lost_high']:.1f}] |"
+    assert cells in " ".join(table.split())
     assert "stale" not in table

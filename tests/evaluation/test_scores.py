@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,10 +7,9 @@ import torch
 from scipy import stats
 
 from tests.support import SMALL, burst_of
-from unfold.evaluation.calibration import calibration
 from unfold.evaluation.intervals import error_rate, mean_db, paired_difference, paired_ratio
 from unfold.evaluation.metrics import ActivityErrorRate, NormalisedMeanSquaredError, SymbolErrorRate
-from unfold.evaluation.scores import score
+from unfold.evaluation.scores import bit_entropy, score
 from unfold.evaluation.summary import records_of, summarise_records
 from unfold.link.bursts import stack
 from unfold.receivers.detection import Detection
@@ -48,9 +48,9 @@ def test_interval_covers_clustered_errors(bursts):
     assert np.median([high - low for _, low, high in intervals]) < 12 * true_rate / bursts**0.5
 
 
-def test_no_errors_give_an_upper_bound():
+def test_no_errors_give_zero_and_an_upper_bound():
     value, low, high = error_rate([0] * 100, 64_000, 16)
-    assert (value, low) == (high, 0)
+    assert value == low == 0
     assert high == pytest.approx(-math.log(0.025) / 4000)
 
 
@@ -59,9 +59,17 @@ def test_nmse_interval_covers():
     assert np.mean([low <= 0 <= high for _, low, high in map(mean_db, draws)]) == pytest.approx(0.95, abs=0.03)
 
 
-def test_calibration_of_an_overconfident_detector():
-    entropy, error = calibration(torch.tensor([[0.9, 0.1]] * 4), torch.tensor([0, 0, 1, 1]))
-    assert (entropy, error) == pytest.approx((-math.log(0.3), 0.4), abs=1e-6)
+def test_pilots_carry_no_errors_and_no_information():
+    link = replace(SMALL, pilots=2)
+    truth, taps = burst_of(link, [0, 1])[0].truth, torch.zeros(1, 1, dtype=torch.long)
+    symbols = truth.symbols.clone()
+    symbols[0, 0, :2], symbols[0, 1] = 3, -1  # wrong pilots, and a missed packet
+    probabilities = 0.1 + 0.6 * torch.nn.functional.one_hot(symbols.clamp(min=0), 4)  # each bit is right at 0.8
+    detection = Detection(symbols[..., 0] >= 0, symbols, probabilities, taps, truth.channel(taps))
+    (record,) = records_of(score(detection, truth, 2))
+    row = summarise_records([record._replace(bit_entropy=bit_entropy(detection, truth, 2))], link)
+    assert (row["lost"], row["ser_active"], row["ser_active_trials"]) == (0.5, 0.5, 12)
+    assert row["information"] == pytest.approx((1 + math.log2(0.8)) / 2)
 
 
 def test_packets_are_lost_missed_or_false():

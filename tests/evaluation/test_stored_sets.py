@@ -28,8 +28,8 @@ def results(folder):
 
 
 def test_the_stored_channel_is_the_truths():
-    command("simulate", *SMALL_FLAGS, "--bursts=3", "--out=set.npz")
-    stored, truth = np.load("set.npz"), unfold.simulate(SMALL, 3).truth
+    command("simulate", *SMALL_FLAGS, "--bursts=3", "--seed=0", "--out=set.npz")
+    stored, truth = np.load("set.npz"), unfold.simulate(SMALL, 3, seed=0).truth
     taps = stored["true_taps"]
     signature = np.take_along_axis(stored["true_signature"], taps[..., None] // SMALL.delay_bins, 1)
     channel = stored["true_response"][..., None] * signature[:, :, None, None]
@@ -41,7 +41,7 @@ def test_the_stored_channel_is_the_truths():
 @pytest.mark.parametrize("name", ["set.npz", "set.mat", "set.sigmf-meta"])
 def test_it_gives_the_simulators_rows(name):
     link, receivers = [*SMALL_FLAGS, "--scenario.physical=true", "--scenario.ebn0_db=17"], "--receivers=[refined,genie]"
-    command("simulate", *link, "--bursts=4", f"--out={name}")
+    command("simulate", *link, "--bursts=4", "--seed=0", f"--out={name}")
     command("sweep", f"--captures={name}", receivers, "--axis=ebn0_db", "--out=stored")
     command("sweep", *link, receivers, "--axis=ebn0_db", "--values=[17]", "--max_bursts=4", "--out=drawn")
     for stored, drawn in zip(results("stored"), results("drawn"), strict=True):
@@ -52,14 +52,15 @@ def test_it_gives_the_simulators_rows(name):
 
 
 @pytest.mark.slow
-def test_files_are_points_and_a_changed_one_does_not_resume(refused):
+def test_files_are_points_and_a_changed_one_is_measured_again(capsys):
     for snr_db in (0, 5):
         command("simulate", *SMALL_FLAGS, f"--scenario.snr_db={snr_db}", "--bursts=2", f"--out={snr_db}.npz")
     run = ["sweep", "--captures=[5.npz,0.npz]", "--receivers=[genie]", "--out=a"]
     command(*run)
     assert [float(row["snr_db"]) for row in results("a")] == [5, 0]
-    command("simulate", *SMALL_FLAGS, "--scenario.snr_db=0", "--bursts=2", "--seed=1", "--out=0.npz")
-    assert "other settings (files" in refused(*run)
+    command("simulate", *SMALL_FLAGS, "--scenario.snr_db=0", "--bursts=2", "--seed=2", "--out=0.npz")
+    command(*run)
+    assert "genie: measured again, because the bursts have changed" in capsys.readouterr().err
 
 
 def test_a_set_of_labels_alone_has_no_nmse_and_no_genie(refused):

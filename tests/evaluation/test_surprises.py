@@ -2,22 +2,18 @@
 
 import errno
 import json
-import sys
 import warnings
 from pathlib import Path
 
 import pytest
-import torch
 
 import unfold
 from tests.evaluation.own import GUESS, LINK, guess
 from tests.support import SMALL, SMALL_FLAGS, SMALL_LINK, SMALL_SIZES
 from tests.support import unfold as command
 from unfold import InputError, InputWarning
-from unfold.evaluation import lineup
 from unfold.evaluation.sweep_settings import sweep_of
-from unfold.io.checkpoint import read_checkpoint
-from unfold.plugins import FILE_PREFIX
+from unfold.io.files import locked
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 UNSWEPT = {key: value for key, value in SMALL_LINK.items() if key != "snr_db"}
@@ -32,68 +28,65 @@ class Mine:
 
 
 @pytest.fixture(autouse=True)
-def no_plots_and_no_imports_left(monkeypatch):
+def no_plots(monkeypatch):
     monkeypatch.setattr("unfold.evaluation.plots.sweep.plot_sweep", lambda *_: [])
     monkeypatch.setattr("unfold.evaluation.plots.comparison.plot_comparison", lambda *_: [])
-    monkeypatch.syspath_prepend(Path.cwd())
-    yield
-    for name in ("own_helper", "own_package", "own_package.base", "own_package.receiver"):
-        sys.modules.pop(name, None)
 
 
-def sweep(receiver, **link):
-    return unfold.sweep([receiver], [10], scenario=UNSWEPT | link, max_bursts=2, out="out")
+def sweep(receiver, link=None, **options):
+    return unfold.sweep([receiver], [10], scenario=UNSWEPT | (link or {}), **{"max_bursts": 2, "out": "out"} | options)
 
 
-def write(files):
-    for name, text in files.items():
-        Path(name).parent.mkdir(exist_ok=True)
-        Path(name).write_text(text)
+def compare(receiver, link=None, **options):
+    return unfold.compare(
+        [receiver], {"own": LINK["small"] | (link or {})}, **{"max_bursts": 2, "out": "out"} | options
+    )
 
 
-PLAIN, HELPED = GUESS.replace("COUNT", "1"), {"own_helper.py": "COUNT = 1\n"}
-LATE = GUESS.replace("COUNT", "1").replace("        logits =", "        import own_helper\n        logits =")
-PACKAGE = {"own_package/__init__.py": "", "own_package/base.py": PLAIN}
-PACKAGE["own_package/receiver.py"] = "from . import base\nclass Guess(base.Guess): pass\n"
-EDITS = {
-    "its file": ({"mine.py": PLAIN}, "mine.py:Guess", "mine.py"),
-    "a helper": ({"mine.py": f"from own_helper import COUNT\n{GUESS}", **HELPED}, "mine.py:Guess", "own_helper.py"),
-    "by name": (
-        {"mine.py": f"COUNT = __import__('own_helper').COUNT\n{GUESS}", **HELPED},
-        "mine.py:Guess",
-        "own_helper.py",
-    ),
-    "a late import": ({"mine.py": LATE, **HELPED}, "mine.py:Guess", "own_helper.py"),
-    "a base in a package": (PACKAGE, "own_package.receiver:Guess", "own_package/base.py"),
-}
+def lines(name):
+    return [line for path in Path("out").rglob(name) for line in path.read_text().splitlines()]
 
 
-@pytest.mark.parametrize("case", EDITS)
-def test_edited_code_does_not_resume_but_a_new_comment_does(case):
-    files, name, edited = EDITS[case]
-    write(files)
-    rows, log = sweep(name), Path("out/bursts.jsonl").read_text()
-    write({edited: f"# a comment\n{files[edited]}"})
-    assert sweep(name)[0]["seconds_per_burst"] == rows[0]["seconds_per_burst"]
-    write({edited: f"{files[edited]}\nCOUNT = 2\n"})
-    with pytest.raises(InputError, match=f"because {name} or something that it loads has changed"):
-        sweep(name)
-    assert Path("out/bursts.jsonl").read_text() == log
+@pytest.mark.parametrize("run", [sweep, compare])
+def test_a_changed_data_file_is_noticed_and_the_old_records_are_kept(run):
+    Path("mine.py").write_text(GUESS.replace("COUNT", "0").replace("float(count)", "float(open('count').read())"))
+    Path("count").write_text("0")
+    (before,), log = run("mine.py:Guess"), lines("bursts.jsonl")
+    Path("mine.py").write_text(Path("mine.py").read_text() + "# a comment")
+    run("mine.py:Guess")
+    assert (lines("bursts.jsonl"), lines("superseded.jsonl")) == (log, [])
+    Path("count").write_text("6")
+    with pytest.warns(InputWarning, match="mine.py:Guess: measured again, because a stored burst"):
+        (after,) = run("mine.py:Guess")
+    assert (before["missed"], after["missed"], lines("superseded.jsonl")[1:]) == (1, 0, log)
 
 
-def test_results_of_a_module_that_python_still_holds_are_not_kept():
-    files, name, helper = EDITS["a helper"]
-    write(files)
-    unfold.compare([name], LINK, "out")
-    write({helper: "COUNT = 3 + 3\n"})
+@pytest.mark.parametrize("run", [sweep, compare])
+def test_an_edited_channel_is_noticed_even_where_there_were_no_errors(run):
+    Path("air.py").write_text(CHANNEL)
+    link = {"channel": "air.py:Mine", "ebn0_db": 26}
+    options = {"axis": "frames"} if run is sweep else {}
+    with warnings.catch_warnings(action="ignore"):  # that snr_db has no effect
+        (before,) = run("genie", link, **options)
+    Path("air.py").write_text(CHANNEL.replace("1.0 + 0j", "0.95 + 0j"))
     with pytest.warns(InputWarning) as said:
-        assert unfold.compare([name], LINK, "out")[0]["missed"] > 0
-    assert "own_helper.py: was edited after Python imported it" in str(said[0].message)
-    for module in [key for key in sys.modules if key.startswith(("own_helper", FILE_PREFIX))]:  # as a restart would
-        del sys.modules[module]
-    lineup._IMPORTED.clear()
-    with pytest.warns(InputWarning, match="are run again"):
-        assert unfold.compare([name], LINK, "out")[0]["missed"] == 0
+        (after,) = run("genie", link, **options)
+    assert "measured again" in str(said[-1].message)
+    assert before["ser"] == after["ser"] == 0 and before["information"] > after["information"]
+
+
+def test_a_change_that_shows_only_in_the_worst_burst_is_noticed():
+    model, genie = unfold.plugins.load_class(guess(0))(SMALL), unfold.plugins.load_class(guess(6))(SMALL)
+    y, _, truth = unfold.simulate(SMALL, 12, seed=2)
+    worst = int(truth.active.sum(1).argmax())
+    assert worst > 1
+    sweep(lambda signal, codes: model(signal, codes), max_bursts=12, seed=2)
+    with pytest.warns(InputWarning, match="measured again"):
+        sweep(
+            lambda signal, codes: (genie if signal.equal(y[worst, None]) else model)(signal, codes),
+            max_bursts=12,
+            seed=2,
+        )
 
 
 def test_an_edit_during_a_run_mixes_no_results():
@@ -104,68 +97,43 @@ def test_an_edit_during_a_run_mixes_no_results():
     model = unfold.plugins.load_class(guess(0))(SMALL)
     rows = unfold.sweep([guess(0, "mine.py"), editor], [1, 2], scenario=UNSWEPT, max_bursts=2)
     assert [row["missed"] for row in rows[:2]] == [1, 1]
-    with pytest.raises(InputError, match="changed during this run"):
-        unfold.compare([guess(0, "mine.py"), editor], LINK, max_bursts=2)
 
 
-def test_a_sweep_leaves_a_comparisons_folder_alone():
-    unfold.compare([guess(1)], LINK, "out", max_bursts=1)
-    with pytest.raises(InputError, match="holds a comparison"):
-        sweep("genie")
+def test_a_sweep_takes_more_or_fewer_bursts_and_other_bursts_only_on_request():
+    assert [sweep(guess(1), max_bursts=count)[0]["bursts"] for count in (2, 4, 3)] == [2, 4, 3]
+    assert len(log := lines("bursts.jsonl")) == 4
+    with pytest.raises(InputError, match=r"other settings \(seed"):
+        sweep(guess(1), seed=1)
+    with pytest.warns(InputWarning, match="the bursts have changed"):
+        sweep(guess(1), seed=1, overwrite=True)
+    settings, *kept = lines("superseded.jsonl")
+    assert (json.loads(settings)["seed"], kept) == (0, log)
 
 
-def test_weights_that_a_class_loads_are_its_code_too():
-    write({"mine.py": GUESS.replace("COUNT", "None").replace("torch.tensor(float(count))", "torch.load('count.pt')")})
-    torch.save(torch.tensor(1.0), "count.pt")
-    sweep("mine.py:Guess")
-    torch.save(torch.tensor(2.0), "count.pt")
-    with pytest.raises(InputError, match="has changed"):
-        sweep("mine.py:Guess")
+@pytest.mark.parametrize(
+    ("run", "other", "name"),
+    [(sweep, compare, "results.csv"), (sweep, compare, "settings.json"), (compare, sweep, "table.tex")],
+)
+def test_foreign_files_and_a_second_writer_are_refused(run, other, name):
+    Path("out").mkdir()
+    Path("out", name).write_text("mine")
+    with pytest.raises(InputError, match=f"holds {name}, which this command did not write"):
+        run(guess(1))
+    with locked(Path("out")), pytest.raises(InputError, match="another command is writing"):
+        run(guess(1), overwrite=True)
+    assert Path("out", name).read_text() == "mine"
+    run(guess(1), overwrite=True)
+    assert run(guess(1))[0]["bursts"] == 2
+    with pytest.raises(InputError, match="did not write"):
+        other(guess(1))
 
 
-def test_the_class_of_a_checkpoint_is_its_code_too():
-    checkpoint = read_checkpoint("lamp") | {"state_dict": {"receiver.count": torch.tensor(1.0)}}
-    checkpoint["unfold"]["spec"] |= {"kind": guess(1, "mine.py"), "args": {}}
-    torch.save(checkpoint, "mine.ckpt")
-    settings = {"scenario": UNSWEPT, "max_bursts": 1, "out": "out", "allow_import": True}
-    unfold.sweep(["mine.ckpt"], [10], **settings)
-    guess(2, "mine.py")
-    with pytest.raises(InputError, match=r"mine\.ckpt or something that it loads"):
-        unfold.sweep(["mine.ckpt"], [10], **settings)
-
-
-def test_an_edited_channel_stops_a_sweep_and_reruns_a_comparison():
-    write({"air.py": CHANNEL})
-    link = {"own": UNSWEPT | {"channel": "air.py:Mine", "ebn0_db": 22, "bursts": 2}}
-    sweep("genie", channel="air.py:Mine")
-    (before,) = unfold.compare(["genie"], link, "table")
-    write({"air.py": CHANNEL.replace("1.0 + 0j", "0.6 + 0j")})
-    with pytest.raises(InputError, match=r"air\.py:Mine"):
-        sweep("genie", channel="air.py:Mine")
-    with pytest.warns(InputWarning, match="the channel or the codes have changed"):
-        assert unfold.compare(["genie"], link, "table")[0]["ser"] > before["ser"]
-
-
-def test_a_folder_with_no_digests_resumes_with_a_warning_and_is_guarded_from_then_on():
-    sweep(name := guess(1, "mine.py"))
-    path = Path("out/settings.json")
-    old = {key: value for key, value in json.loads(path.read_text()).items() if key not in ("code", "package")}
-    path.write_text(json.dumps(old | {"format_version": 3}))
-    with (
-        pytest.warns(InputWarning, match="leo-unfold's own code has changed"),
-        pytest.warns(InputWarning, match="did not record the code of mine.py:Guess"),
-    ):
-        sweep(name)
-    guess(2, "mine.py")
-    with pytest.raises(InputError, match="has changed"):
-        sweep(name)
-
-
-def test_a_change_of_the_package_is_named(monkeypatch):
-    sweep("genie")
-    monkeypatch.setattr("unfold.evaluation.sweep_folder.package_digest", lambda: "another")
-    with pytest.warns(InputWarning, match="leo-unfold's own code has changed"):
-        sweep("genie")
+@pytest.mark.parametrize("run", [sweep, compare])
+def test_saturated_bursts_are_reported(run):
+    model = unfold.plugins.load_class(guess(1))(SMALL)
+    with pytest.warns(InputWarning, match="2 of 2 bursts filled the slots"):
+        (row,) = run(lambda y, codes: model(y, codes)._replace(saturated=y.new_ones(1).bool()))
+    assert row["saturated_bursts"] == 2
 
 
 @pytest.mark.parametrize(
@@ -178,26 +146,22 @@ def test_a_change_of_the_package_is_named(monkeypatch):
         ({"max_bursts_for": {"genie": 2}, "more_at": [1], "more_bursts": 600}, {}, ["more_bursts"]),
         ({}, {"snr_db": 2, "altitude_km": 500}, ["scenario.altitude_km", "scenario.snr_db"]),
         ({"axis": "senders"}, {"activity": 0.5}, ["scenario.activity"]),
-        ({"axis": "fm_width_hz"}, {}, ["axis"]),
         ({"axis": "clock_ppm", "values": [0, 1]}, {"carrier_hz": 1e9}, []),
         ({"packets": 9, "max_bursts_for": {"genie": 501}, "seed": 1}, {"frames": 4}, []),
     ],
 )
 def test_a_setting_with_no_effect_is_named(settings, link, named):
     with warnings.catch_warnings(record=True, action="always") as said:
-        sweep_of({"receivers": ["genie"], "values": [1]} | settings, link)
+        sweep_of({"values": [1]} | settings, link, ["genie"])
     assert [str(one.message).split()[0] for one in said] == named
 
 
-def test_a_flag_at_its_default_overrides_a_capture(capsys, refused):
+def test_a_flag_at_its_default_overrides_a_capture(capsys):
     command("simulate", *SMALL_FLAGS, "--bursts=1", "--out=set.npz")
     run = ["sweep", "--captures=set.npz", "--receivers=[genie]"]
     command(*run, "--scenario.snr_db=2", "--seed=0", "--out=two")
     assert Path("two/results.csv").read_text().splitlines()[1].startswith("genie,2,")
     assert "seed has no effect" in capsys.readouterr().err
-    command(*run, "--scenario.delay_bins=16", "--out=stored")
-    assert "scenario.delay_bins has no effect" in capsys.readouterr().err
-    assert "other settings (overrides" in refused(*run, "--scenario.max_doppler_hz=41000", "--out=stored")
 
 
 @pytest.mark.parametrize("run", [["sweep", "--values=[10]"], ["compare", f"--tasks={json.dumps(LINK)}"]])
@@ -223,6 +187,13 @@ def test_exactly_so_many_devices_send_and_a_task_gives_the_link():
     assert [(row["receiver"], row["senders"], row["packets"]) for row in rows] == [
         ("nobody", n, 3 * n) for n in (0, 2, 6)
     ]
-    chosen = sweep_of({"receivers": ["whole"], "values": [3, 5], "axis": "senders"}, {"frames": 8}, "set3-crowded")
+    chosen = sweep_of({"values": [3, 5], "axis": "senders"}, {"frames": 8}, ["whole"], "set3-crowded")
     few, more = (chosen.source(value).transmission(1).active for value in chosen.values)
     assert (chosen.scenario.frames, chosen.scenario.ebn0_db, int((few & more).sum())) == (8, 12.5, 3)
+
+
+def test_a_sweep_takes_groups_and_arguments():
+    receivers = {"both": [guess(0), guess(6)], "all": {"model": guess(0), "args": {"count": 6}}}
+    both, everybody = unfold.sweep(receivers, [10], scenario=UNSWEPT, max_bursts=2, out="out")
+    assert (both["runs"], both["missed"], both["missed_spread"]) == (2, 0.5, pytest.approx(0.5**0.5))
+    assert (everybody["missed"], everybody["missed_spread"]) == (0, None)

@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 from tests.support import LEFT_GROUP, ROOT, SMALL_FLAGS, python, reporting_its_group, unfold
+from unfold.evaluation.summary import Record
 from unfold.evaluation.sweep_folder import SweepFolder
 from unfold.io.config import read_config
 
@@ -52,8 +53,7 @@ def test_rows_stops_bounds_and_files(finished):
         < float(noisy["ser"])
         == pytest.approx(int(noisy["ser_errors"]) / (48 * int(noisy["bursts"])), rel=1e-5)
     )
-    assert (clean["ser_errors"], clean["ser_is_bound"]) == ("0", "True")
-    assert float(clean["ser"]) == float(clean["ser_high"]) > 0
+    assert int(clean["ser_errors"]) == float(clean["ser"]) == 0 < float(clean["ser_high"])
     assert others[1]["ser_active_trials"] == clean["ser_active_trials"]  # the same draws
     assert all((finished / name).stat().st_size > 5000 for name in ("ser.png", "nmse_db.pdf", "results.png"))
     assert list(finished.glob("wandb/offline-run-*/files/media/table/results*"))
@@ -83,26 +83,17 @@ def test_samples_and_y_are_of_one_burst(tmp_path, unrendered_sweeps):
 
 
 @pytest.mark.slow
-def test_a_first_format_folder_goes_on_without_packet_counts(tmp_path, capsys):
-    folder = shutil.copytree(ROOT / "tests/io/formats/1/sweep", tmp_path / "sweep")
-    lines, (before,) = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
-    (folder / "bursts.jsonl").write_text("".join(lines[:2]))
-    unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", f"--out={folder}")
-    assert results(folder) == [before | {"packets": "10"}]
-    assert json.loads((folder / "bursts.jsonl").read_text().splitlines()[2])[:-1] == json.loads(lines[2])[:-1]
-    assert "a release that did not count packet errors" in capsys.readouterr().err
-
-
-@pytest.mark.slow
-def test_the_papers_receivers_go_on_as_they_were_in_a_first_format_folder(tmp_path):
+def test_the_papers_receivers_of_the_first_release_are_measured_again_and_their_records_kept(tmp_path):
     folder = shutil.copytree(ROOT / "tests/io/formats/1/dense-sweep", tmp_path / "sweep")
-    lines, before = (folder / "bursts.jsonl").read_text().splitlines(True), results(folder)
-    (folder / "bursts.jsonl").write_text("".join(lines[:3]))
-    flags = ["--receivers=[mrf-mp-gamp,convsbl-gamp+mp,gmmv-amp+gamp]", "--values=[-4]", "--max_bursts=2"]
+    before = SweepFolder(folder).read()[1]
+    flags = ["--receivers=[gmmv-amp+gamp]", "--values=[-4]", "--max_bursts=2"]
     unfold("sweep", *SMALL_FLAGS, "--scenario.on_grid=true", *flags, f"--out={folder}")
-    for old, new in zip(before, results(folder), strict=True):
-        assert (new["bursts"], new["ser_errors"]) == ("2", old["ser_errors"])
-        assert float(new["nmse_db"]) == pytest.approx(float(old["nmse_db"]), abs=0.02)
+    after, (_, *kept) = (
+        SweepFolder(folder).read()[1],
+        map(json.loads, (folder / "superseded.jsonl").read_text().splitlines()),
+    )
+    assert [Record(*line[3:]) for line in kept] == before["gmmv-amp+gamp", -4] != after["gmmv-amp+gamp", -4]
+    assert after["mrf-mp-gamp", -4] == before["mrf-mp-gamp", -4] != []
 
 
 @pytest.mark.slow
@@ -138,7 +129,7 @@ def test_two_processes_give_the_same_rows_and_leave_their_group(finished, tmp_pa
     assert said.count(LEFT_GROUP) == 2
 
 
-@pytest.mark.parametrize("flag", ["seed=1", "scenario.on_grid=true", "max_bursts=10"])
+@pytest.mark.parametrize("flag", ["seed=1", "scenario.on_grid=true"])
 @pytest.mark.slow
 def test_refuses_a_folder_of_other_settings(flag, finished, refused):
     before = (finished / "results.csv").read_bytes()

@@ -31,6 +31,18 @@ def test_without_a_login_wandb_goes_offline_with_a_hint(tmp_path, capsys):
     assert "wandb login" in capsys.readouterr().err
 
 
+def test_a_login_whose_server_does_not_answer_goes_offline(tmp_path, monkeypatch, capsys):
+    def init(mode, **_):
+        if mode != "offline":
+            raise wandb.errors.CommError("timed out")
+        return "an offline run"
+
+    monkeypatch.setattr(wandb, "init", init)
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    assert tracking.wandb_logger(tmp_path).experiment == "an offline run"
+    assert "wandb sync" in capsys.readouterr().err
+
+
 def test_a_login_to_the_default_host():
     assert not tracking.logged_in()
     write_netrc_auth(host=wandb.Settings().base_url, api_key=KEY)

@@ -3,6 +3,7 @@
 The folder release-COMMIT holds what the commands of that release wrote. Its export lacks only torch's debug records.
 """
 
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -16,6 +17,7 @@ from PIL import Image
 from tests.support import unfold, weights
 from unfold import Scenario, load_model
 from unfold.evaluation.stored_set import StoredSet
+from unfold.evaluation.sweep_folder import SweepFolder
 from unfold.io.captures.codebook import read_codes
 from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import read_config
@@ -68,11 +70,14 @@ def test_a_checkpoint_resumes_alone():
 
 
 @holding("sweep")
-def test_a_sweep_folder_resumes():
-    log = Path("sweep/bursts.jsonl").read_bytes()
-    unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=3", "--out=sweep")
-    assert Path("sweep/bursts.jsonl").read_bytes() == log
-    assert Path("sweep/results.png").is_file()
+def test_a_sweep_folder_keeps_its_records_and_takes_another_burst():
+    (before,) = SweepFolder(Path("sweep")).read()[1].values()
+    unfold("sweep", "--receivers=[genie]", "--values=[-5]", "--max_bursts=4", "--out=sweep")
+    (after,) = SweepFolder(Path("sweep")).read()[1].values()
+    assert (after[:3], len(after)) == (before, 4)
+    with Path("sweep/results.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    assert (row["bursts"], row["aer"], int(row["ser_errors"])) == ("4", "0", 6 + after[3].symbol_errors)
 
 
 @holding("air.sigmf-meta")

@@ -1,21 +1,22 @@
 """`unfold.compare` and `unfold.sweep`, and the files that they and their commands write."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from unfold.compile.accelerator import device_for
-from unfold.errors import InputError
-from unfold.evaluation.comparison.run import Comparison, run_comparison
-from unfold.evaluation.comparison.settings import groups_of, labelled, trials_of
+from unfold.errors import InputError, warn
+from unfold.evaluation.comparison.run import Comparison
+from unfold.evaluation.comparison.settings import trials_of
 from unfold.evaluation.comparison.tables import documents
-from unfold.evaluation.lineup import Lineup
+from unfold.evaluation.entries import groups_of
 from unfold.evaluation.sweep import Ranks, SweepRun
-from unfold.evaluation.sweep_folder import SweepFolder, write_csv, write_text
+from unfold.evaluation.sweep_folder import SweepFolder, claimed, write_csv, write_text
 from unfold.evaluation.sweep_settings import Sweep, keys_of, sweep_of
+from unfold.io.progress import progress
 from unfold.link.scenario import Scenario
 
 SWEEP_SETTINGS = [key.name for key in fields(Sweep) if key.name != "scenario" and not key.name.startswith("_")]
@@ -31,6 +32,7 @@ def compare(
     scenario: Mapping[str, Any] | None = None,
     roc: bool = True,
     redo: Sequence[str] | str = (),
+    overwrite: bool = False,
     allow_import: bool = False,
     compile: bool = False,
     accelerator: str = "cpu",
@@ -41,16 +43,18 @@ def compare(
     Args:
         receivers: A list of receivers, or a dict from labels to receivers. Each is a built-in name, a shipped model, a
             checkpoint, a run's folder, `FILE.py:Class`, a class, or a loaded model. A pattern such as `runs/mine-*`,
-            or a list in the dict, is a group of runs, and gives one row. In a list, `shipped` stands for
-            every shipped model. Only receivers that are given by name can be resumed.
+            or a list in the dict, is a group of runs, and gives one row. `{"model": NAME, "args": {...}}` in the dict
+            changes a receiver's settings. In a list, `shipped` stands for every shipped model.
         tasks: The names of tasks. Or a dict from names of your own to links: each is a `Scenario`, or its keys. These
-            may have the `task` to start from, a number of `bursts`, and the exact number of `senders`.
+            may have the `task` to start from, a number of `bursts`, the exact number of `senders`, and further
+            `receivers` for that link alone.
         out: The folder for the tables and the plots, from which a stopped run resumes. If None, nothing is kept.
         max_bursts: Run at most this many bursts of each task.
         split: Use `validation` for tuning, and `test` for reported results.
         scenario: Keys of `Scenario` to change in every task. The rows' `task` then names the changes.
-        roc: Record the ROC of activity detection. Each burst is then decoded a second time, by `beliefs`.
+        roc: Write the ROC of activity detection.
         redo: The labels to run again, although `out` has their results.
+        overwrite: Replace files in `out` that this function did not write.
         allow_import: Import the classes that a checkpoint names. This runs their code.
         compile: Compile the receivers before they are timed and run.
         accelerator: The hardware to use: cpu, gpu, auto, or one GPU such as cuda:1.
@@ -62,13 +66,26 @@ def compare(
     Raises:
         InputError: A task is unknown, or a name or a pattern matches no receiver.
     """
-    groups, trials = groups_of(receivers), trials_of(tasks, keys_of(scenario), split, max_bursts)
-    ranks = Ranks(device_for(accelerator))
-    with _folder(out, wandb) as folder:
-        options: dict[str, Any] = {"allow_import": allow_import, "compiled": compile, "roc": roc and out is not None}
-        result = run_comparison(groups, trials, folder, ranks, redo=redo, **options)
+    trials, shared = trials_of(tasks, keys_of(scenario), split, max_bursts), groups_of(receivers, allow_import)
+    groups = [shared | (groups_of(trial.receivers, allow_import) if trial.receivers else {}) for trial in trials]
+    again, ranks = _known(redo, [label for own in groups for label in own]), Ranks(device_for(accelerator))
+    with _folder(out, "tasks/*/settings.json", ranks, overwrite, wandb) as folder:
+        result = Comparison(folder, ranks, overwrite)
+        with progress(sum(trial.bursts for trial in trials), "bursts", disable=ranks.rank > 0) as bar:
+            for trial, own in zip(trials, groups, strict=True):
+                result.add(trial, own, bar, compile, again)
+        _warn_of_saturation(result.rows, "task", ranks)
         if out is not None and ranks.rank == 0:
-            save_comparison(result, folder, wandb)
+            from unfold.evaluation.plots.comparison import plot_comparison  # slow to import
+
+            files = {"table": result.rows, "pairs": result.pairs, "roc": result.roc if roc else []}
+            for stem, rows in (files | {"reliability": result.reliability}).items():
+                write_csv(folder / f"{stem}.csv", rows)
+            for name, text in documents(trials, result.rows).items():
+                write_text(folder / name, text)
+            pictures = plot_comparison(result.rows, files["roc"], result.reliability, folder)
+            if wandb:
+                _log({"tasks": [trial.name for trial in trials]}, result.rows, pictures, folder)
     return result.rows
 
 
@@ -79,6 +96,8 @@ def sweep(
     out: str | Path | None = None,
     scenario: Scenario | Mapping[str, Any] | None = None,
     task: str | None = None,
+    redo: Sequence[str] | str = (),
+    overwrite: bool = False,
     allow_import: bool = False,
     compile: bool = False,
     accelerator: str = "cpu",
@@ -88,11 +107,13 @@ def sweep(
     """Run receivers on the same bursts, while one key of the scenario varies. This is the command `unfold sweep`.
 
     Args:
-        receivers: A list of receivers, or a dict from labels to receivers, as for `compare` but with no groups.
+        receivers: A list of receivers, or a dict from labels to receivers, as for `compare`.
         values: The values of the axis, one for each point.
         out: The folder for the results and the plots, from which a stopped run resumes. If None, nothing is kept.
         scenario: The link, or the keys in which it differs from the default or from `task`.
         task: The standard task whose link to start from.
+        redo: The labels to run again, although `out` has their results.
+        overwrite: Replace files in `out` that this function did not write, or a sweep on other bursts.
         allow_import: Import the classes that a checkpoint names. This runs their code.
         compile: Compile the receivers before they are run.
         accelerator: The hardware to use: cpu, gpu, auto, or one GPU such as cuda:1.
@@ -106,38 +127,37 @@ def sweep(
         raise InputError(f"a sweep has no setting {', '.join(unknown)}; it has {', '.join(SWEEP_SETTINGS)}")
     if (captures := settings.get("captures")) is not None:
         settings["captures"] = str(captures) if isinstance(captures, str | Path) else list(map(str, captures))
-    given = labelled(receivers)
-    settings |= {"receivers": list(given), "values": [float(value) for value in values]}
-    chosen, ranks = sweep_of(settings, keys_of(scenario), task), Ranks(device_for(accelerator))
-    with _folder(out, wandb) as folder:
-        rows = chosen.rows(SweepRun(chosen, SweepFolder(folder), ranks, Lineup(given, allow_import, compile)).finish())
+    groups, ranks = groups_of(receivers, allow_import), Ranks(device_for(accelerator))
+    chosen = sweep_of(settings | {"values": list(map(float, values))}, keys_of(scenario), groups, task)
+    again, total = _known(redo, groups), sum(chosen.expected_bursts(value, groups) for value in chosen.values)
+    with _folder(out, "settings.json", ranks, overwrite, wandb) as folder:
+        run = SweepRun(chosen, groups, SweepFolder(folder, overwrite), ranks)
+        with progress(total, "bursts", disable=ranks.rank > 0) as bar:
+            run.finish(bar, compile, again)
+        _warn_of_saturation(rows := run.rows(), chosen.axis, ranks)
         if out is not None and ranks.rank == 0:
-            save_sweep(chosen, rows, folder, wandb)
+            from unfold.evaluation.plots.sweep import plot_sweep  # slow to import
+
+            pictures = plot_sweep(rows, chosen.axis, chosen.at(chosen.values[0]), folder)
+            if wandb:
+                _log(chosen.settings() | {"receivers": list(groups)}, rows, pictures, folder)
     return rows
 
 
-def save_comparison(result: Comparison, out: Path, wandb: bool = False) -> None:
-    from unfold.evaluation.plots.comparison import plot_comparison  # slow to import
-
-    files = {"table": result.rows, "pairs": result.pairs, "roc": result.roc, "reliability": result.reliability}
-    for stem, rows in files.items():
-        if rows:
-            write_csv(out / f"{stem}.csv", rows)
-        else:  # it would be of an earlier table
-            (out / f"{stem}.csv").unlink(missing_ok=True)
-    for name, text in documents(result.trials, result.rows).items():
-        write_text(out / name, text)
-    pictures = plot_comparison(result.rows, result.roc, result.reliability, out)
-    if wandb:
-        _log({"tasks": [trial.name for trial in result.trials]}, result.rows, pictures, out)
+def _known(redo: Sequence[str] | str, labels: Collection[str]) -> Sequence[str]:
+    redo = [redo] if isinstance(redo, str) else redo
+    if unknown := [label for label in redo if label not in labels]:
+        raise InputError(f"redo names {', '.join(unknown)}, but the labels are {', '.join(dict.fromkeys(labels))}")
+    return redo
 
 
-def save_sweep(chosen: Sweep, rows: list[dict[str, Any]], out: Path, wandb: bool = False) -> None:
-    from unfold.evaluation.plots.sweep import plot_sweep  # slow to import
-
-    pictures = plot_sweep(rows, chosen.axis, chosen.at(chosen.values[0]), out)
-    if wandb:
-        _log(chosen.settings(), rows, pictures, out)
+def _warn_of_saturation(rows: list[dict[str, Any]], place: str, ranks: Ranks) -> None:
+    for row in rows:
+        if row["saturated_bursts"] and ranks.rank == 0:
+            warn(
+                f"{row['receiver']}, {place} {row[place]}: {row['saturated_bursts']:g} of {row['bursts']} bursts "
+                "filled the slots or overloaded the band, so devices may be missing"
+            )
 
 
 def _log(settings: dict[str, Any], rows: list[dict[str, Any]], pictures: list[Path], out: Path) -> None:
@@ -152,11 +172,11 @@ def _log(settings: dict[str, Any], rows: list[dict[str, Any]], pictures: list[Pa
 
 
 @contextmanager
-def _folder(out: str | Path | None, wandb: bool) -> Iterator[Path]:
-    if out is not None:
-        yield Path(out)
-    elif wandb:
+def _folder(out: str | Path | None, own_settings: str, ranks: Ranks, overwrite: bool, wandb: bool) -> Iterator[Path]:
+    """Only rank 0 writes, so only it takes the lock."""
+    if out is None and wandb:
         raise InputError("wandb needs a folder: give `out`")
-    else:
-        with TemporaryDirectory() as folder:
-            yield Path(folder)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory()) if out is None else out)
+        ranks.on_first(lambda: stack.enter_context(claimed(folder, own_settings, overwrite)))
+        yield folder

@@ -1,19 +1,26 @@
-"""`unfold compare`."""
+"""`unfold compare`, and the flags that `unfold sweep` shares with it. Flags are checked before torch is imported."""
 
 from pathlib import Path
 from typing import Any, Literal
 
-from unfold.api.experiments import save_comparison
-from unfold.commands.launching import launch
-from unfold.commands.parsing import given_scenario, new_parser, parse
-from unfold.commands.sweep import add_running_arguments
+from jsonargparse import ArgumentParser, Namespace
+
+from unfold.commands.parsing import (
+    add_accelerator_argument,
+    add_compile_switch,
+    add_import_switch,
+    add_switch,
+    given_scenario,
+    new_parser,
+    parse,
+)
 from unfold.errors import InputError
-from unfold.evaluation.comparison.run import run_comparison
-from unfold.evaluation.comparison.settings import groups_of, trials_of
 from unfold.io.arguments import with_equals
 from unfold.io.yaml_text import parse_yaml
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS
+
+SHARED = ("receivers", "out", "redo", "overwrite", "allow_import", "compile", "wandb")
 
 
 def run(arguments: list[str]) -> None:
@@ -24,50 +31,57 @@ def run(arguments: list[str]) -> None:
     )
     add = parser.add_argument
     add(
-        "--receivers",
-        type=list[str] | dict[str, str | list[str]] | str,
-        required=True,
-        help="A list of receivers, or labels with their receivers, such as '{mine: runs/mine-*, oamp: oamp}'. Each is "
-        "a built-in name, a shipped model, a checkpoint, a run's folder or FILE.py:Class. The runs that a pattern "
-        "matches give one row, with their mean and spread. In a list, `shipped` stands for every shipped model.",
-    )
-    add(
         "--tasks",
         type=list[str] | dict[str, Any] | str,
         default="paper",
         help=f"A list of tasks, from {', '.join(TASKS)}. Or links under names of your own, such as "
         "'{quiet: {task: spot, snr_db: 60, bursts: 100}}'.",
     )
-    add("--out", type=str, required=True, help="The folder for table.csv, table.md, table.tex and the plots.")
     add("--max_bursts", type=int | None, help="Run at most this many bursts of each task.")
-    add(
-        "--split",
-        type=Literal["validation", "test"],
-        default="test",
-        help="Use `validation` for tuning, and `test` for reported results.",
-    )
-    add(
-        "--roc",
-        type=bool,
-        nargs="?",
-        const=True,
-        default=True,
-        help="Record the ROC of activity detection. Each burst is then decoded twice.",
-    )
-    add("--redo", type=list[str] | str, default=[], help="The labels to run again, although --out has their results.")
-    add_running_arguments(parser)
+    splits = "Use `validation` for tuning, and `test` for reported results."
+    add("--split", type=Literal["validation", "test"], default="test", help=splits)
+    add("--roc", type=bool, nargs="?", const=True, default=True, help="Write the ROC of activity detection.")
     parser.add_class_arguments(Scenario, "scenario")
+    args, shared, is_first = parse_and_launch(parser, arguments)
+    from unfold.api.experiments import compare
+
+    own = {key: args[key] for key in ("tasks", "max_bursts", "split", "roc")}
+    compare(**shared, **own, scenario=given_scenario(parser, arguments))
+    if is_first:
+        print(Path(args.out, "table.md").read_text(encoding="utf-8"))
+        print(f"Wrote {Path(args.out, 'table.csv')}, table.md, table.tex and the plots.")
+
+
+def parse_and_launch(parser: ArgumentParser, arguments: list[str]) -> tuple[Namespace, dict[str, Any], bool]:
+    """Add the shared flags, parse, and start the processes. Gives all flags, the shared ones, and if it is rank 0."""
+    add = parser.add_argument
+    add(
+        "--receivers",
+        type=list[str] | dict[str, Any] | str,
+        required=True,
+        help="A list of receivers, or labels with their receivers, such as '{mine: runs/mine-*, deep: {model: oamp, "
+        "args: {layers: 20}}}'. Each is a built-in name, a shipped model, a checkpoint, a run's folder or "
+        "FILE.py:Class. The runs that a pattern matches give one row, with their mean and spread. In a list, `shipped` "
+        "stands for every shipped model.",
+    )
+    add("--out", type=str, required=True, help="The folder for the tables and the plots.")
+    add("--redo", type=list[str] | str, default=[], help="The labels to run again, although --out has their results.")
+    add_switch(
+        parser, "--overwrite", "Replace files in --out that this command did not write, or a sweep on other bursts."
+    )
+    add("--devices", type=int, default=1, help="The number of processes on each machine.")
+    add("--num_nodes", type=int, default=1, help="The number of machines.")
+    add_accelerator_argument(parser)
+    add("--strategy", type=str, default="auto", help="The Lightning Fabric strategy that starts the processes.")
+    add_compile_switch(parser)
+    add_switch(parser, "--wandb", "Log the table and the plots to wandb.")
+    add_import_switch(parser)
     _require_yaml(arguments)
     args = parse(parser, arguments)
-    groups, out = groups_of(args.receivers), Path(args.out)
-    trials = trials_of(args.tasks, given_scenario(parser, arguments), args.split, args.max_bursts)
+    from unfold.commands.launching import launch
+
     ranks = launch(args)
-    options = {"allow_import": args.allow_import, "compiled": args.compile, "roc": args.roc, "redo": args.redo}
-    result = run_comparison(groups, trials, out, ranks, **options)
-    if ranks.rank == 0:
-        save_comparison(result, out, args.wandb)
-        print((out / "table.md").read_text(encoding="utf-8"))
-        print(f"Wrote {out / 'table.csv'}, table.md, table.tex and the plots.")
+    return args, {key: args[key] for key in SHARED} | {"accelerator": str(ranks.device)}, ranks.rank == 0
 
 
 def _require_yaml(arguments: list[str]) -> None:

@@ -19,15 +19,14 @@ def error_rate(errors: Sequence[int], trials: int, cluster: int = 1) -> Interval
 
     This is the gamma interval of Fay and Feuer (1997), with the variance between bursts, widened as Student's t is
     when bursts are few. Its upper end allows for one more bad burst than was seen. With no errors, that burst is
-    taken to cost `cluster` errors, and the value is the upper end, never 0.
+    taken to cost `cluster` errors.
     """
     counts = np.asarray(errors, dtype=float)
     total, bursts = counts.sum(), len(counts)
     if trials == 0:
         return Interval(math.nan, math.nan, math.nan)
     if total == 0:
-        bound = min(float(stats.gamma.ppf(0.975, 1)) * cluster / trials, 1.0)
-        return Interval(bound, 0.0, bound)
+        return Interval(0.0, 0.0, min(float(stats.gamma.ppf(0.975, 1)) * cluster / trials, 1.0))
     if bursts == 1:
         return Interval(total / trials, 0.0, 1.0)
     variance = max(bursts * counts.var(ddof=1), total) * (stats.t.ppf(0.975, bursts - 1) / stats.norm.ppf(0.975)) ** 2

@@ -17,8 +17,9 @@ class _Ratio(Metric):
     numerator: Tensor
     denominator: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, pilots: int = 0) -> None:
         super().__init__()
+        self.pilots = pilots
         self.add_state("numerator", torch.tensor(0.0), dist_reduce_fx="sum")
         self.add_state("denominator", torch.tensor(0), dist_reduce_fx="sum")
 
@@ -40,12 +41,12 @@ class ActivityErrorRate(_Ratio):
 class SymbolErrorRate(_Ratio):
     """The share of wrong symbols over all devices, silence counting as a symbol; or over the truly active ones."""
 
-    def __init__(self, active_only: bool = False) -> None:
-        super().__init__()
+    def __init__(self, active_only: bool = False, pilots: int = 0) -> None:
+        super().__init__(pilots)
         self.active_only = active_only
 
     def update(self, detection: Detection, truth: Truth) -> None:
-        wrong = detection.symbols != truth.symbols
+        wrong = (detection.symbols != truth.symbols)[..., self.pilots :]
         self.add(wrong[truth.active] if self.active_only else wrong)
 
 
@@ -53,7 +54,7 @@ class PacketErrorRate(_Ratio):
     """The share of the packets sent that were missed or have a wrong symbol."""
 
     def update(self, detection: Detection, truth: Truth) -> None:
-        self.add((detection.symbols != truth.symbols).any(-1)[truth.active])
+        self.add((detection.symbols != truth.symbols)[..., self.pilots :].any(-1)[truth.active])
 
 
 class MeanByLayer(_Ratio):
@@ -80,12 +81,13 @@ class ErrorsByBurst(Metric):
     COLUMNS = ("errors", "sent", "packet_errors", "nmse")
     counts: list[Tensor]
 
-    def __init__(self) -> None:
+    def __init__(self, pilots: int = 0) -> None:
         super().__init__()
+        self.pilots = pilots
         self.add_state("counts", [], dist_reduce_fx="cat")
 
     def update(self, detection: Detection, truth: Truth) -> None:
-        scores, sent = score(detection, truth), (truth.symbols >= 0).sum((1, 2))
+        scores, sent = score(detection, truth, self.pilots), (truth.symbols[..., self.pilots :] >= 0).sum((1, 2))
         columns = [scores.active_symbol_errors, sent, scores.lost_packets, scores.nmse]
         self.counts.append(torch.stack([column.float() for column in columns], dim=1))
 

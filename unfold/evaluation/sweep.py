@@ -1,36 +1,29 @@
 """Run receivers on the same bursts along one axis, resumably, on one process or many."""
 
-import hashlib
 import math
-import sys
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
-from unfold.errors import InputError, warn
-from unfold.evaluation import version1
-from unfold.evaluation.lineup import Lineup, code_mark
-from unfold.evaluation.scores import score
+from unfold.errors import InputError
+from unfold.evaluation.entries import Groups
+from unfold.evaluation.scores import bit_entropy, score, soft_notes
 from unfold.evaluation.stored_set import StoredSet
-from unfold.evaluation.summary import Record, records_of
-from unfold.evaluation.sweep_folder import Records, SweepFolder
+from unfold.evaluation.summary import Record, Row, pair_rows, records_of, summarise_runs
+from unfold.evaluation.sweep_folder import SweepFolder, write_csv
 from unfold.evaluation.sweep_settings import Sweep
-from unfold.evaluation.under_test import DENSE, ReceiverUnderTest, checked, inputs_for, noting_failure
-from unfold.link.bursts import Simulator, Truth
-from unfold.plugins import names_a_class
+from unfold.evaluation.under_test import ReceiverUnderTest, blaming, build_under_test, checked, inputs_for
+from unfold.io.checkpoint import Transmitter, same_random_numbers
+from unfold.link.bursts import Truth
 
 SAVE_EVERY_S = 20.0
-Source = Simulator | StoredSet
 Result = TypeVar("Result")
-Observer = Callable[[ReceiverUnderTest, tuple[Tensor, Tensor], Any, Truth], dict[str, Any] | None]
 
 
 class Ranks:
@@ -64,148 +57,189 @@ class Ranks:
 class SweepRun:
     """One sweep in one folder.
 
-    An `observer` gets a receiver, its inputs and its result, and the burst's truth. What it returns is kept in that
-    burst's record, as `notes`. If `failures` is given, a receiver that raises an error stops alone, and its reason is
-    put there.
+    All receivers are built at once, so bad input is refused early, and a later edit of their files changes none.
+
+    Attributes:
+        replayed: How many of the first bursts are decoded in every run, even if the folder has their records.
+        keeps_notes: Whether each record keeps the confidences and the activity logits.
+        failures: If it is given, a receiver that raises an error stops alone, and its reason is put there.
+        seconds: The time that this run took for each run's key, value and burst.
     """
 
     sweep: Sweep
+    groups: Groups
     folder: SweepFolder
     ranks: Ranks
-    lineup: Lineup
-    observer: Observer | None = None
-    title: str = ""
+    replayed: int = 2
+    keeps_notes: bool = False
     failures: dict[str, str] | None = None
+    seconds: dict[tuple[str, float, int], float] = field(default_factory=dict)
 
-    def finish(self, again: Collection[str] = ()) -> Records:
-        """Run the bursts that the folder lacks, and all those of the receivers in `again`."""
-        sweep, records = self.sweep, self._open(again)
-        self._saved, expected = time.monotonic(), [sweep.expected_bursts(value) for value in sweep.values]
-        with tqdm(total=sum(expected), unit="burst", disable=self.ranks.rank > 0 or None) as bar:
-            for position, value in enumerate(sweep.values):
-                bar.set_description(title := self.title or f"{sweep.axis}={value:g}")
-                if bar.disable and self.ranks.rank == 0:  # a log file gets a line in place of the bar
-                    stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr  # which a notebook shows in red
-                    print(f"{title}: about {expected[position]:,} bursts", file=stream)
-                before = sum(expected[:position])
-                for done in self._run_point(value, records):
-                    bar.update(max(before + min(done, expected[position]) - bar.n, 0))
-                bar.update(before + expected[position] - bar.n)
-                self.ranks.on_first(partial(self._write_results, records))
-        return records
+    def __post_init__(self) -> None:
+        self.points = {value: self._build(value) for value in self.sweep.values}
+        self._sources: dict[tuple[float, str | None], Any] = {}
 
-    def _open(self, again: Collection[str]) -> Records:
-        sweep, folder, lineup = self.sweep, self.folder, self.lineup
-        self._points = {value: self._build(value) for value in sweep.values}
-        receivers = self._points[sweep.values[0]][1]
+    def finish(self, bar: tqdm, compiled: bool = False, redo: Collection[str] = ()) -> None:
+        """Run the bursts that the folder lacks, and all those of the labels in `redo`. `bar` counts them."""
+        sweep, ranks = self.sweep, self.ranks
+        self.records = ranks.on_first(lambda: self.folder.open(sweep.settings()))
+        self._set_aside({key for label in redo for key in self.groups.get(label, ())}, "redo asks for it")
+        for value, receivers in self.points.items() if compiled else ():
+            for tested in receivers.values():
+                getattr(tested.receiver, "compile_kernels", lambda: None)()
+            self._decode(value, 0, list(receivers))  # some kernels are built by the first call, which is not timed
+        self._share_failures()
+        self._set_aside(self._stale(), "a stored burst now gives another result")
+        saved = time.monotonic()
+        for value in sweep.values:
+            start, expected = bar.n, sweep.expected_bursts(value, self.groups)
+            for done in self._run_point(value):
+                bar.update(start + min(done, expected) - bar.n)
+                if time.monotonic() > saved + SAVE_EVERY_S and ranks.rank == 0:
+                    self._write_results()
+                    saved = time.monotonic()
+            bar.update(start + expected - bar.n)
+        ranks.on_first(self._write_results)
 
-        def opened() -> tuple[Records, int]:
-            marks, channel = lineup.fingerprints(receivers), sweep.scenario.channel
-            marks["code"] |= {channel: code_mark(channel)} if channel and names_a_class(channel) else {}
-            files = {"files": [_digest(path) for path in sweep.files()] or None}
-            unnamed = [label for label in receivers if lineup.name_of(label) is None]
-            return folder.open(sweep.settings() | marks | files, [*again, *unnamed]), folder.version
+    def counted(self, value: float) -> dict[str, list[list[Record]]]:
+        """The records of each label's runs up to where the point stops, for the labels that have any."""
+        runs = {label: self._runs(label, value) for label in self.groups if not self.reason(label)}
+        counts = {label: self.sweep.stop(label, runs[label], value)[0] for label in runs}
+        return {label: [records[:count] for records in runs[label]] for label, count in counts.items() if count}
 
-        records, folder.version = self.ranks.on_first(opened)
-        if folder.version == 1:
-            warn(f"{folder.path}: {version1.resuming_notice(any(name in DENSE for name in sweep.receivers))}")
-            self._points = {value: self._build(value) for value in sweep.values}
-        return records
+    def rows(self) -> list[Row]:
+        """A row for each label and point."""
+        sweep, counted = self.sweep, {value: self.counted(value) for value in self.sweep.values}
+        return [
+            {"receiver": label, sweep.axis: value, "transmitter": self._transmitter(label, value)}
+            | summarise_runs(runs, sweep.at(value))
+            | {"stopped_by": sweep.stop(label, runs, value)[1] or "unfinished"}
+            for label in self.groups
+            for value in sweep.values
+            if (runs := counted[value].get(label))
+        ]
 
-    def _build(self, value: float) -> tuple[Source | None, dict[str, ReceiverUnderTest]]:
-        """All points are built at the start, so bad input is refused early, and a later edit changes none."""
-        receivers, source = {}, self.sweep.source(value)
-        for name in self.sweep.receivers:
-            try:
-                receivers[name] = tested = self.lineup.build(name, self.sweep.at(value), self.folder.version == 1)
+    def reason(self, label: str) -> str:
+        """Why a label has no results; empty if nothing failed."""
+        return next((reason for key in self.groups[label] if (reason := (self.failures or {}).get(key))), "")
+
+    def draw(self, value: float, index: int, key: str, drawn: dict[Any, Any]) -> tuple[Tensor, Tensor, Truth]:
+        """A receiver's signal and codes for one burst, and the truth. `drawn` shares the burst between receivers."""
+        tested = self.points[value][key]
+        sender = key if any(part is not None for part in tested.transmitter) else None
+        if (value, sender) not in self._sources:  # only one point's capture stays in memory
+            self._sources = {place: source for place, source in self._sources.items() if place[0] == value}
+            self._sources[value, sender] = self.sweep.source(value, *tested.transmitter)
+        source, is_sampled = self._sources[value, sender], tested.reads == "samples"
+        if (sender, is_sampled) not in drawn:
+            drawn[sender, is_sampled] = (source.sampled if is_sampled else source.burst)(index)
+        signal, codes = inputs_for(tested, source, [index], bursts := drawn[sender, is_sampled])
+        return signal.to(self.ranks.device), codes.to(self.ranks.device), bursts.truth
+
+    def _build(self, value: float) -> dict[str, ReceiverUnderTest]:
+        receivers, source, scenario = {}, self.sweep.source(value), self.sweep.at(value)
+        scenario.warn_if_ambiguous()
+        for key, entry in {key: entry for runs in self.groups.values() for key, entry in runs.items()}.items():
+            with blaming(key, self.failures):
+                tested = build_under_test(key, scenario, *entry, may_send=not isinstance(source, StoredSet))
                 if isinstance(source, StoredSet):
-                    source.require_serves(tested.receiver.reads, tested.reveal is not None)
-            except InputError as error:
-                if str(error).startswith(name.partition(":")[0]):
-                    raise
-                raise InputError(f"{name}: {error}") from error
-        return None if isinstance(source, StoredSet) else source, receivers  # only one capture stays in memory
+                    source.require_serves(tested.reads, tested.is_told)
+                if isinstance(tested.receiver, nn.Module):
+                    tested.receiver.to(self.ranks.device)
+                receivers[key] = tested
+        return receivers
 
-    def _run_point(self, value: float, records: Records) -> Iterator[int]:
-        """Add to `records` until every receiver has stopped: in order, however many ranks run. Yields the progress."""
-        sweep, ranks, (source, built) = self.sweep, self.ranks, self._points.pop(value)
-        source, failures = source or sweep.source(value), {} if self.failures is None else self.failures
+    def _stale(self) -> set[str]:
+        """The runs that do not give their records again, in the first bursts and in the one with the most errors."""
+        stale = set[str]()
+        for value, receivers in self.points.items():
+            work: dict[int, list[str]] = {}
+            for key in receivers:
+                if (stored := self.records[key, value]) and key not in stale and key not in (self.failures or ()):
+                    worst = max(range(len(stored)), key=[one.symbol_errors for one in stored].__getitem__)
+                    for index in {*range(min(self.replayed, len(stored))), worst}:
+                        work.setdefault(index, []).append(key)
+            for index, key, record in self._shared(value, dict(sorted(work.items()))):
+                stale |= set() if record.replays(self.records[key, value][index]) else {key}
+        return stale
 
-        def running(name: str) -> bool:
-            return name not in failures and not sweep.stopped_by(name, records[name, value], value)
+    def _set_aside(self, keys: Collection[str], reason: str) -> None:
+        if keys:
+            self.ranks.on_first(partial(self.folder.set_aside, self.records, keys, reason))
+            self.records = self.ranks.on_first(lambda: self.records)
 
-        receivers = {name: tested for name, tested in built.items() if running(name)}
-        for tested in receivers.values():
-            tested.receiver.to(ranks.device)
-            if self.lineup.compiled:
-                tested.receiver.compile_kernels()
-        while done := {name: len(records[name, value]) for name in receivers if running(name)}:
-            first, new = min(done.values()), []
-            own = first + ranks.rank
-            due = {name: receivers[name] for name, count in done.items() if count <= own < sweep.limit(name, value)}
-            ours = self._run_burst(due, own, source) if due else ({}, {})
-            for index, (results, reasons) in enumerate(ranks.gather(ours), start=first):
-                failures |= {name: reasons[name] for name in filter(running, reasons)}
-                for name in filter(running, results):
-                    records[name, value].append(self.folder.as_stored(results[name]))
-                    new.append((name, value, index, records[name, value][-1]))
-            ranks.on_first(partial(self._save, new, records))
-            yield first + ranks.count
+    def _run_point(self, value: float) -> Iterator[int]:
+        """Add records until every label has stopped: in order, however many ranks run. Yields the bursts done."""
+        while limits := self._unfinished(value):
+            have = {key: len(self.records[key, value]) for key in limits}
+            indices = range(first := min(have.values()), first + self.ranks.count)
+            work = {index: [key for key in limits if have[key] <= index < limits[key]] for index in indices}
+            new = [one for one in self._shared(value, work) if one[1] not in (self.failures or ())]
+            self.ranks.on_first(partial(self._log, value, new))
+            for _, key, record in new:
+                self.records[key, value].append(record)
+            yield indices.stop
+
+    def _log(self, value: float, new: Sequence[tuple[int, str, Record]]) -> None:
+        for index, key, record in new:
+            self.folder.append(key, value, index, record)
+
+    def _unfinished(self, value: float) -> dict[str, float]:
+        """The runs that need more bursts, with the most that each may need."""
+        limits: dict[str, float] = {}
+        for label, runs in self.groups.items():
+            if not self.reason(label) and not self.sweep.stop(label, self._runs(label, value), value)[1]:
+                limits |= {key: max(self.sweep.limit(label, value), limits.get(key, 0)) for key in runs}
+        return limits
+
+    def _shared(self, value: float, work: Mapping[int, Sequence[str]]) -> list[tuple[int, str, Record]]:
+        """Divide these bursts between the ranks. Every rank gets all the records, in the order of the bursts."""
+        own = list(work)[self.ranks.rank :: self.ranks.count]
+        ours = [(index, *pair) for index in own for pair in self._decode(value, index, work[index]).items()]
+        found = sorted((one for theirs in self.ranks.gather(ours) for one in theirs), key=lambda one: one[0])
+        self.seconds |= {(key, value, index): record.seconds for index, key, record in found}
+        self._share_failures()
+        return found
+
+    def _share_failures(self) -> None:
+        if self.failures is not None:
+            self.failures |= {key: why for theirs in self.ranks.gather(self.failures) for key, why in theirs.items()}
 
     @torch.no_grad()
-    def _run_burst(
-        self, receivers: Mapping[str, ReceiverUnderTest], index: int, source: Source
-    ) -> tuple[dict[str, Record], dict[str, str]]:
-        """The records, and the reasons of those that failed."""
-        bursts, results, reasons = source.burst(index), {}, dict[str, str]()
-        sampled = any(tested.receiver.reads == "samples" for tested in receivers.values())
-        samples = source.sampled(index).samples if sampled else None
-        shared: dict[str, tuple[Any, float]] = {}
-
-        def inputs(tested: ReceiverUnderTest) -> tuple[Tensor, Tensor]:
-            signal, codes = inputs_for(tested, source, [index], bursts, samples)
-            return signal.to(self.ranks.device), codes.to(self.ranks.device)
-
-        for name, tested in receivers.items():
-            with nullcontext() if self.failures is None else noting_failure(name, reasons):
-                (signal, codes), start = inputs(tested), time.perf_counter()
+    def _decode(self, value: float, index: int, keys: Sequence[str]) -> dict[str, Record]:
+        records, drawn, halfway, pilots = {}, dict[Any, Any](), dict[str, Any](), self.sweep.at(value).pilots
+        for key in keys:
+            with blaming(key, self.failures), same_random_numbers(index):
+                tested, (signal, codes, truth) = self.points[value][key], self.draw(value, index, key, drawn)
+                start = time.perf_counter()
                 if stages := tested.stages:
-                    if stages.key not in shared:
-                        shared[stages.key] = stages.first(signal, codes), time.perf_counter() - start
-                    halfway, seconds = shared[stages.key]
-                    start = time.perf_counter() - seconds  # every receiver that shares a stage is charged for it
-                    detection = stages.second(halfway)
-                else:
-                    detection = tested.receiver(signal, codes)
-                plain = checked(name, detection, bursts)
-                (record,) = records_of(score(plain, bursts.truth), time.perf_counter() - start)
-                if not (tested.receiver.estimates_channel and bursts.truth.response.shape[1]):
-                    record = record._replace(nmse=math.nan)
-                if self.observer:  # new inputs, since a user's receiver may have worked in place
-                    record = record._replace(notes=self.observer(tested, inputs(tested), detection, bursts.truth))
-                results[name] = record
-        return results, reasons
+                    if stages.key not in halfway:
+                        halfway[stages.key] = stages.first(signal, codes), time.perf_counter() - start
+                    first, seconds = halfway[stages.key]
+                    start = time.perf_counter() - seconds  # every receiver that shares a step is charged for it
+                result = stages.second(first) if stages else tested.receiver(signal, codes)
+                torch.as_tensor(result[0] if isinstance(result, Sequence) and result else 0).cpu()  # wait for a GPU
+                seconds, detection = time.perf_counter() - start, checked(result, truth)
+                (record,) = records_of(score(detection, truth, pilots), seconds)
+                has_channel = getattr(tested.receiver, "estimates_channel", True) and truth.response.shape[1]
+                records[key] = record._replace(
+                    nmse=record.nmse if has_channel else math.nan,
+                    notes=soft_notes(detection, truth, pilots) if self.keeps_notes and not tested.is_told else None,
+                    saturated=int(detection.saturated is not None and detection.saturated.any()),
+                    bit_entropy=bit_entropy(detection, truth, pilots),
+                )
+        return records
 
-    def _save(self, new: list[tuple[str, float, int, Record]], records: Records) -> None:
-        for entry in new:
-            self.folder.append(*entry)
-        if time.monotonic() > self._saved + SAVE_EVERY_S:
-            self._write_results(records)
+    def _runs(self, label: str, value: float) -> list[list[Record]]:
+        return [self.records[key, value] for key in self.groups[label]]
 
-    def _write_results(self, records: Records) -> None:
-        if rows := self.sweep.rows(records):
-            self.folder.write_results(rows, self.sweep.pairs(records))
-        self._saved = time.monotonic()
+    def _transmitter(self, label: str, value: float) -> str | None:
+        own = [self.points[value][key].transmitter for key in self.groups[label]]
+        parts = [part for part in Transmitter._fields if any(getattr(one, part) is not None for one in own)]
+        return f"own {' and '.join(parts)}" if parts else None
 
-
-def run_sweep(
-    sweep: Sweep, out: Path, ranks: Ranks | None = None, compiled: bool = False, allow_import: bool = False
-) -> list[dict[str, Any]]:
-    """Finish the sweep in the folder `out`, and return its rows."""
-    return sweep.rows(SweepRun(sweep, SweepFolder(out), ranks or Ranks(), Lineup({}, allow_import, compiled)).finish())
-
-
-def _digest(path: Path) -> str:
-    """So that a sweep does not resume on other bursts."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    def _write_results(self) -> None:
+        sweep = self.sweep
+        pairs = [pair_rows(self.counted(value), sweep.at(value), {sweep.axis: value}) for value in sweep.values]
+        write_csv(self.folder.path / "results.csv", self.rows())
+        write_csv(self.folder.path / "pairs.csv", [row for rows in pairs for row in rows])

@@ -1,30 +1,31 @@
-"""What a sweep runs, when each point stops, and the rows that it gives."""
+"""The bursts of a sweep, and when each point stops."""
 
+import hashlib
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
-from itertools import combinations
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
+from torch import Tensor
+
 from unfold.errors import InputError, require_count, warn
+from unfold.evaluation.entries import require_distinct
 from unfold.evaluation.stored_set import StoredSet
-from unfold.evaluation.summary import Record, compare_records, summarise_records
-from unfold.evaluation.sweep_folder import Records
+from unfold.evaluation.summary import Runs
 from unfold.io.own_link import own_files, settings_of_codes, simulator_for
+from unfold.link.alphabet import Alphabet
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
-from unfold.link.idle_keys import DETAILS, idle_keys
+from unfold.link.idle_keys import idle_keys
 from unfold.link.scenario import Scenario
 from unfold.link.senders import FixedSenders
 from unfold.link.tasks import task_named
 
 AXES = {key.name: kind for key in fields(Scenario) for kind in (int, float) if kind in (key.type, *get_args(key.type))}
 SENDERS = "senders"  # the axis on which exactly so many of the devices send in every burst
-# An axis that would change nothing is refused. For these it is only named, since earlier releases ran them.
-IDLE_BUT_ALLOWED = {*DETAILS, "carrier_hz"}
 BY_FILE = "capture"  # the axis of stored sets that no key of their scenarios tells apart
 
 
@@ -41,14 +42,12 @@ class Sweep:
     """The settings that determine the results of a sweep.
 
     Args:
-        receivers: The receivers to compare. Each is a built-in name, a shipped model, a checkpoint, a run's folder,
-            or your own class as FILE.py:Class.
         values: The values of `axis`, one for each point. Omit this with `captures`.
         axis: The numeric key of the scenario that the sweep varies, or `senders` for the number of devices that send.
         scenario: The link.
         seed: The random seed of the codebook and the bursts.
         max_bursts: The largest number of bursts at one point.
-        max_bursts_for: A smaller `max_bursts` for slow receivers, by the receiver's name.
+        max_bursts_for: A smaller `max_bursts` for slow receivers, by their labels.
         target_errors: A point stops early when it has this many symbol errors.
         min_bursts: A point does not stop early before this many bursts, because one bad burst can cause all the errors.
         packets: Run each point until it has at least this many packets. This replaces `max_bursts` and `target_errors`.
@@ -58,7 +57,6 @@ class Sweep:
         split: The set of simulated bursts. Use `validation` for tuning, and `test` for reported results.
     """
 
-    receivers: list[str]
     values: list[float] = field(default_factory=list)
     axis: str = "snr_db"
     scenario: Scenario = field(default_factory=Scenario)
@@ -72,16 +70,12 @@ class Sweep:
     more_bursts: int | None = None
     captures: str | list[str] | None = None
     split: Literal["validation", "test"] = "test"
-    _overrides: tuple[str, ...] = field(default=(), repr=False)  # keys given at their defaults, which outrank a file's
+    _given: Mapping[str, Any] = field(default_factory=dict)  # keys of the scenario that outrank a capture's
 
     def __post_init__(self) -> None:
         if self.captures is not None:
             self._take_points_from_files()
-        for name in ("receivers", "values"):
-            if not getattr(self, name) or len(set(getattr(self, name))) < len(getattr(self, name)):
-                raise InputError(
-                    f"{name} must list at least one entry, with no duplicates; found {getattr(self, name)}"
-                )
+        require_distinct("values", self.values)
         require_count("seed", self.seed, 0)
         if self.split not in ("validation", "test"):
             raise InputError(f"split must be validation or test, found {self.split!r}")
@@ -109,11 +103,6 @@ class Sweep:
     def _value_of(self, one: StoredSet) -> float | None:
         replaced = self.axis == "snr_db" and one.scenario.fixed_noise_variance is not None
         return None if replaced else one.settings.get(self.axis)
-
-    @property
-    def _given(self) -> dict[str, Any]:
-        own, default = vars(self.scenario), vars(Scenario())
-        return {key: value for key, value in own.items() if value != default[key] or key in self._overrides}
 
     def _take_points_from_files(self) -> None:
         if self.values:
@@ -147,14 +136,14 @@ class Sweep:
     def _check_axis(self) -> None:
         if self.axis not in (*AXES, SENDERS):
             raise InputError(f"axis must be one of {', '.join(AXES)}, {SENDERS}; found {self.axis!r}")
-        if self.axis in (idle := self._idle_keys()) and self.axis not in IDLE_BUT_ALLOWED:
+        if self.axis in (idle := self._idle_keys()):
             raise InputError(f"the axis {self.axis} would change nothing: {idle[self.axis]}. Choose another --axis")
 
     def _idle_keys(self) -> dict[str, str]:
         first, *others = (idle_keys(self.at(value)) for value in self.values)
         return {key: reason for key, reason in first.items() if all(key in other for other in others)}
 
-    def idle_settings(self) -> dict[str, str]:
+    def idle_settings(self, labels: Collection[str]) -> dict[str, str]:
         """The settings that change nothing here, if a user gives them. Each with the reason."""
         idle: dict[str, str] = {}
         if self.packets:
@@ -167,7 +156,7 @@ class Sweep:
                 idle["target_errors"] = f"min_bursts ({self.min_bursts}) is not below max_bursts"
             if self.target_errors == sys.maxsize:
                 idle["min_bursts"] = "a capture is run to its end, unless target_errors is given"
-        for name in self.max_bursts_for.keys() - self.receivers:
+        for name in self.max_bursts_for.keys() - labels:
             idle[f"max_bursts_for.{name}"] = "it is not among the receivers"
         if self.stored:
             idle |= dict.fromkeys(("seed", "split"), "the captures hold the bursts")
@@ -175,28 +164,27 @@ class Sweep:
                 {"axis": "the captures do not each store another value of it"} if self.axis == BY_FILE else {}
             )
         keys = self._idle_keys()
-        idle |= {"axis": keys[self.axis]} if self.axis in keys else {}
         keys["activity" if self.axis == SENDERS else self.axis] = "the axis replaces it"
         return idle | {f"scenario.{key}": reason for key, reason in keys.items()}
 
     def settings(self) -> dict[str, Any]:
-        """What a folder stores. An override is among it only if it changes what a capture says."""
-        settings, changed = asdict(self), set[str]()
-        if settings.pop("_overrides"):
-            for ours, plain in zip(self.stored, replace(self, values=[], _overrides=()).stored, strict=True):
-                changed |= {key for key in self._overrides if vars(ours.scenario)[key] != vars(plain.scenario)[key]}
-        return settings | ({"overrides": sorted(changed)} if changed else {})
+        """What a folder stores, with digests of the files from which the bursts come."""
+        digests = []
+        for path in [file for point in self.stored for file in point.files] or own_files(self.scenario):
+            with path.open("rb") as file:
+                digests.append(hashlib.file_digest(file, "sha256").hexdigest()[:16])
+        return {key: value for key, value in asdict(self).items() if key != "_given"} | {"files": digests or None}
 
-    def source(self, value: float) -> Simulator | StoredSet:
-        """The bursts of a point."""
+    def source(
+        self, value: float, alphabet: Alphabet | None = None, codes: Tensor | None = None
+    ) -> Simulator | StoredSet:
+        """The bursts of a point. A learned `alphabet` or `codes` are sent over the same paths, in the same noise."""
         if self.stored:
             return StoredSet(self.stored[self.values.index(value)].path, self._given)
-        simulator = simulator_for(self.at(value), self.seed, Split[self.split.upper()])
+        scenario = replace(self.at(value), alphabet=alphabet or self.scenario.alphabet)
+        simulator = simulator_for(scenario, self.seed, Split[self.split.upper()])
+        simulator = simulator if codes is None else simulator.with_codes(codes)
         return FixedSenders(simulator, int(value)) if self.axis == SENDERS else simulator
-
-    def files(self) -> list[Path]:
-        """Those from which the bursts come."""
-        return [file for point in self.stored for file in point.files] or own_files(self.scenario)
 
     def at(self, value: float) -> Scenario:
         if self.stored:
@@ -208,51 +196,34 @@ class Sweep:
         change: dict[str, Any] = {self.axis: whole if AXES[self.axis] is int else value}
         return replace(self.scenario, **change)
 
-    def limit(self, receiver: str, value: float | None = None) -> float:
-        own = self.max_bursts_for.get(receiver, math.inf)
-        if receiver in self.max_bursts_for and self.more_bursts and value in (self.more_at or ()):
+    def limit(self, label: str, value: float) -> float:
+        """The most bursts that a label may run at a point."""
+        own = self.max_bursts_for.get(label, math.inf)
+        if label in self.max_bursts_for and self.more_bursts and value in (self.more_at or ()):
             own = self.more_bursts
         return min(math.inf if self.packets else self.max_bursts, own, self._held(value))
 
-    def _held(self, value: float | None) -> float:
-        return self.stored[self.values.index(value)].bursts if self.stored and value is not None else math.inf
+    def _held(self, value: float) -> float:
+        return self.stored[self.values.index(value)].bursts if self.stored else math.inf
 
-    def expected_bursts(self, value: float) -> int:
+    def expected_bursts(self, value: float, labels: Collection[str]) -> int:
         """For the progress bar."""
         scenario = self.at(value)
         enough = self.packets / (scenario.devices * scenario.activity) if self.packets and not self.stored else math.inf
-        return math.ceil(min(enough, max(self.limit(name, value) for name in self.receivers)))
+        return math.ceil(min(enough, max(self.limit(label, value) for label in labels)))
 
-    def stopped_by(self, receiver: str, records: list[Record], value: float | None = None) -> str:
-        """Why a point is finished; empty if it is not."""
-        if self.packets:
-            if sum(record.active_devices for record in records) >= self.packets:
-                return "packets"
-        elif len(records) >= self.min_bursts and sum(record.symbol_errors for record in records) >= self.target_errors:
-            return "target_errors"
-        if len(records) >= self._held(value):
-            return "end of file"
-        return "max_bursts" if len(records) >= self.limit(receiver, value) else ""
-
-    def rows(self, records: Records) -> list[dict[str, Any]]:
-        return [
-            {"receiver": name, self.axis: value}
-            | summarise_records(records[name, value], self.at(value))
-            | {"stopped_by": self.stopped_by(name, records[name, value], value) or "unfinished"}
-            for name in self.receivers
-            for value in self.values
-            if records[name, value]
-        ]
-
-    def pairs(self, records: Records) -> list[dict[str, Any]]:
-        """Each receiver against each one that is listed after it."""
-        return [
-            {"receiver": name, "versus": other, self.axis: value} | row
-            for name, other in combinations(self.receivers, 2)
-            for value in self.values
-            if records[name, value] and records[other, value]
-            for row in compare_records(records[name, value], records[other, value], self.at(value))
-        ]
+    def stop(self, label: str, runs: Runs, value: float) -> tuple[int, str]:
+        """How many bursts of a label's runs count, and why the point ends there. The reason is empty if it does not."""
+        count, packets, errors, limit = 0, 0, 0.0, self.limit(label, value)
+        for count, burst in enumerate(zip(*runs, strict=False), start=1):
+            packets, errors = packets + burst[0].active_devices, errors + sum(one.symbol_errors for one in burst)
+            if self.packets and packets >= self.packets:
+                return count, "packets"
+            if not self.packets and count >= self.min_bursts and errors >= self.target_errors * len(runs):
+                return count, "target_errors"
+            if count >= limit:
+                return count, "end of file" if count >= self._held(value) else "max_bursts"
+        return count, ""
 
 
 def keys_of(link: Scenario | Mapping[str, Any] | None, start: Scenario | None = None) -> dict[str, Any]:
@@ -270,7 +241,9 @@ def link_of(keys: Mapping[str, Any], task: str | None = None) -> Scenario:
     return Scenario(**{**start, **settings_of_codes({**start, **keys}), **keys})
 
 
-def sweep_of(given: Mapping[str, Any], link: Mapping[str, Any], task: str | None = None) -> Sweep:
+def sweep_of(
+    given: Mapping[str, Any], link: Mapping[str, Any], labels: Collection[str], task: str | None = None
+) -> Sweep:
     """A sweep from only the settings and the scenario's keys that a user gave. Each has effect, or gets a warning."""
     if given.get("captures") is None:
         sweep = Sweep(**given, scenario=link_of(link, task))
@@ -278,16 +251,11 @@ def sweep_of(given: Mapping[str, Any], link: Mapping[str, Any], task: str | None
         raise InputError("task cannot be used with captures, because their bursts have already been drawn")
     else:  # a stored set is run to its end, unless the user says otherwise
         limits: dict[str, Any] = {"max_bursts": sys.maxsize, "target_errors": sys.maxsize, **given}
-        sweep = Sweep(**limits, scenario=Scenario(**link))
-        if at_default := tuple(key for key in link if key not in sweep._given):
-            try:
-                sweep = Sweep(**limits, scenario=sweep.scenario, _overrides=at_default)
-            except InputError as error:
-                warn(f"scenario.{', scenario.'.join(at_default)} has no effect: {error}")
+        sweep = Sweep(**limits, scenario=Scenario(**link), _given=link)
     named = [key for key, value in given.items() if value != BY_FILE]
     named += [f"max_bursts_for.{name}" for name in sweep.max_bursts_for]
     named += [f"scenario.{key}" for key, value in link.items() if value is not None]
-    for key, reason in sweep.idle_settings().items():
+    for key, reason in sweep.idle_settings(labels).items():
         if key in named:
             warn(f"{key} has no effect: {reason}")
     return sweep

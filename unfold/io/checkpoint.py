@@ -51,13 +51,14 @@ def load_receiver(
     *,
     allow_import: bool = False,
     args: Mapping[str, Any] | None = None,
+    keep_alphabet: bool = False,
     **scenario: Any,
 ) -> tuple[Receiver, ModelSpec]:
     """A receiver ready to decode, from a shipped model, a checkpoint, a run's folder, or a loaded model.
 
     A shipped model assumes the default link, and any other the link that it was trained on. `scenario` replaces keys of
-    that link, and `args` replace the model's own settings. A loaded model is never changed: it is built anew if
-    something differs, and is otherwise returned itself.
+    that link, and `args` replace the model's own settings. With `keep_alphabet`, a learned alphabet outranks that of
+    `scenario`. A loaded model is never changed: it is built anew if something differs, or else returned itself.
     """
     if isinstance(model, Receiver):
         spec, link = spec_of(model), replace(model.scenario, **scenario)
@@ -86,6 +87,8 @@ def load_receiver(
             require_loaded(model, spec.classes)
             if names_a_class(spec.scenario.channel):  # decoding does not need it, and simulating would import it
                 scenario = {"channel": None} | scenario
+    if keep_alphabet and is_trained and transmitter.alphabet:
+        scenario["alphabet"] = transmitter.alphabet
     spec = _with_args(replace(spec, scenario=replace(spec.scenario, **scenario)), args or {})
     spec = spec if slots is None else spec.with_slots(slots)
     with same_random_numbers():

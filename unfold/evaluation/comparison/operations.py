@@ -115,12 +115,15 @@ class OperationCounter(TorchDispatchMode):
 
 
 @contextmanager
-def counting_operations() -> Iterator[OperationCounter]:
+def counting_operations(counter: OperationCounter | None = None) -> Iterator[OperationCounter]:
     """torch's fused attention layers are switched off meanwhile, since they hide their operations."""
     fused = torch.backends.mha.get_fastpath_enabled()
     torch.backends.mha.set_fastpath_enabled(False)
     try:
-        with OperationCounter() as counter, torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH):
+        with (
+            counter or OperationCounter() as counter,
+            torch.nn.attention.sdpa_kernel(torch.nn.attention.SDPBackend.MATH),
+        ):
             yield counter
     finally:
         torch.backends.mha.set_fastpath_enabled(fused)

@@ -2,30 +2,26 @@
 
 import math
 import re
-import textwrap
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from unfold.evaluation.comparison.rows import Row
+from tabulate import LATEX_ESCAPE_RULES, tabulate
+
 from unfold.evaluation.comparison.settings import Trial
+from unfold.evaluation.summary import Row
 
 LEGEND = (
     "Brackets are 95% intervals over bursts. A group of runs has their mean ± the standard deviation between them. "
-    "Operations and times are for one burst."
+    "Information is that of a bit's soft output, in bits. Operations and times are for one burst."
 )
-HEADING_WIDTH = 10  # characters, so that the eight tasks fit across a page
-LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
-LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
-LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
-# pdfLaTeX stops at Greek letters and at most mathematical signs.
+# What tabulate does not escape. pdfLaTeX stops at Greek letters, and a row cannot start with [ or *.
 GREEK = {
-    letter: unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA") for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    sign: unicodedata.name(sign).split()[-1].lower().replace("lamda", "lambda") for sign in "αβγδεζηθικλμνξπρστυφχψω"
 }
-MATHS = {letter: f"\\{name.lower()}" for letter, name in GREEK.items()}
-MATHS |= {letter: f"\\{GREEK[letter.lower()].title()}" for letter in "ΓΔΘΛΞΠΣΦΨΩ"}
-MATHS |= {"≤": r"\le", "≥": r"\ge", "≈": r"\approx", "≠": r"\ne", "∞": r"\infty", "\N{MINUS SIGN}": "-"}
-LATEX |= {sign: f"${command}$" for sign, command in MATHS.items()}
+MATHS = GREEK | {sign: GREEK[sign.lower()].title() for sign in "ΓΔΘΛΞΠΣΦΨΩ"}
+MATHS |= {"±": "pm", "≤": "le", "≥": "ge", "≈": "approx", "≠": "ne", "∞": "infty", "|": "vert"}
+LATEX = {sign: f"$\\{name}$" for sign, name in MATHS.items()} | {"[": "{[}", "*": "{*}", "\N{MINUS SIGN}": "$-$"}
 
 
 class Table(NamedTuple):
@@ -69,6 +65,7 @@ COLUMNS = {
     "lost": Column("Packets lost, %", lambda row: figure(row, "lost", 100)),
     "false": Column("False devices a burst", lambda row: figure(row, "false", digits=3)),
     "nmse_db": Column("NMSE, dB", lambda row: figure(row, "nmse_db")),
+    "information": Column("Information", lambda row: figure(row, "information", digits=3, interval=False)),
     "parameters": Column("Parameters", lambda row: f"{row['parameters']:,}"),
     "flops": Column("MFLOP", lambda row: _rounded(row["flops"], 1e-6)),
     "ms_per_burst": Column("ms", lambda row: _rounded(row["ms_per_burst"])),
@@ -83,6 +80,11 @@ def task_table(trial: Trial, rows: Sequence[Row]) -> Table:
     packets = next((f", {row['packets']:,} packets" for row in rows if not row["reason"]), "")
     notes = [f"{row['receiver']}: {row['reason']}" for row in rows if row["reason"]]
     notes += [f"{row['receiver']}: MFLOP leaves out {row['uncounted']}" for row in rows if row["uncounted"]]
+    notes += [
+        f"{row['receiver']}: {row['saturated_bursts']:g} bursts were saturated"
+        for row in rows
+        if row["saturated_bursts"]
+    ]
     return Table(
         f"{trial.name}: {counts} bursts{packets}", ["Receiver", *(title for title, _ in COLUMNS.values())], cells, notes
     )
@@ -90,66 +92,50 @@ def task_table(trial: Trial, rows: Sequence[Row]) -> Table:
 
 def overview(trials: Sequence[Trial], rows: Sequence[Row]) -> Table:
     """Packets lost, with a column for each task."""
-    cells: dict[str, list[str]] = {}
-    for row in rows:
-        cells.setdefault(_label(row), []).append(figure(row, "lost", 100, interval=False))
+    lost = {(_label(row), row["task"]): figure(row, "lost", 100, interval=False) for row in rows}
+    cells = {label: [lost.get((label, trial.name), "") for trial in trials] for label, _ in lost}
     header = [trial.name + (f" (first {trial.bursts} bursts)" if trial.shortened_from else "") for trial in trials]
     return Table("Packets lost, %", ["Receiver", *header], [[label, *own] for label, own in cells.items()])
 
 
 def _label(row: Row) -> str:
-    return row["receiver"] + (f" ({row['runs']} runs)" if row["runs"] > 1 else "")
+    marks = ", ".join(filter(None, [row["runs"] > 1 and f"{row['runs']} runs", row["transmitter"]]))
+    return row["receiver"] + (f" ({marks})" if marks else "")
 
 
 def as_markdown(table: Table) -> str:
     def text(plain: str) -> str:
         return re.sub(r"[\\`*_|&<>$~]|\](?=[(\[])", r"\\\g<0>", " ".join(plain.split()))
 
-    lines = [[text(cell) for cell in line] for line in (table.header, *table.cells)]
-    lines.insert(1, [":---", *["---:"] * (len(table.header) - 1)])
-    body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     notes = "".join(f"- {text(note)}\n" for note in table.notes)
-    return "\n".join(filter(None, [table.title and f"**{text(table.title)}**\n", body, notes]))
+    body = _tabulated([list(map(text, line)) for line in (table.header, *table.cells)], "pipe")
+    return "\n".join(filter(None, [table.title and f"**{text(table.title)}**\n", f"{body}\n", notes]))
 
 
 def as_latex(table: Table) -> str:
-    """To fit a page, each interval stands under its figure, and a long heading takes several lines."""
+    """A table that is wider than the page is scaled to fit. Its title and its notes are paragraphs."""
 
     def text(plain: str) -> str:
-        return "".join(LATEX.get(sign, sign) for sign in " ".join(plain.split())).replace("--", "-{}-")
+        return "".join(LATEX_ESCAPE_RULES.get(sign, sign) for sign in " ".join(plain.split()))
 
-    def heading(plain: str) -> str:
-        parts = re.split(r"(?<=\d-)(?=\D)", plain)  # textwrap breaks at no hyphen after a digit, as in set3-massive
-        lines = [line for part in parts for line in textwrap.wrap(part, HEADING_WIDTH, break_long_words=False)]
-        return r"\shortstack[r]{" + r"\\".join(rf"\strut {text(line)}" for line in lines) + "}"
+    cells = [[label, *(cell.replace("-", "\N{MINUS SIGN}") for cell in figures)] for label, *figures in table.cells]
+    body = _tabulated([[" ".join(cell.split()) for cell in line] for line in (table.header, *cells)], "latex_booktabs")
+    scaled = rf"\resizebox{{\ifdim\width>\linewidth\linewidth\else\width\fi}}{{!}}{{{body}}}"
+    parts = [text(table.title), scaled, *map(text, table.notes)]
+    return "".join(f"\\noindent {part}\\par\n" for part in parts).translate(str.maketrans(LATEX))
 
-    def line(label: str, cells: Iterable[str]) -> str:
-        return " & ".join([text(label), *(text(cell).replace("-", "$-$") for cell in cells)]) + r" \\"
 
-    body, width = [], len(table.header)
-    for label, *cells in table.cells:
-        figures, brackets, intervals = zip(*(cell.partition("[") for cell in cells), strict=True)
-        body += [line(label, figures)] + [line("", map(str.__add__, brackets, intervals))] * any(brackets)
-    lines = [
-        r"\noindent{\footnotesize\setlength{\tabcolsep}{3pt}%",
-        rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}",
-        r"\toprule",
-        rf"\multicolumn{{{width}}}{{l}}{{{text(table.title)}}} \\",
-        " & ".join([table.header[0], *map(heading, table.header[1:])]) + r" \\",
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-        *(rf"\multicolumn{{{width}}}{{p{{0.9\linewidth}}}}{{{text(note)}}} \\" for note in table.notes),
-        r"\end{tabular}}",
-    ]
-    return "\n".join(lines) + "\n"
+def _tabulated(lines: list[list[str]], style: str) -> str:
+    """Labels stay text, even if they look like numbers."""
+    header, *cells = lines
+    return tabulate(cells, header, style, disable_numparse=True, colalign=["left", *["right"] * (len(header) - 1)])
 
 
 def documents(trials: Sequence[Trial], rows: Sequence[Row]) -> dict[str, str]:
     """The text of table.md and table.tex."""
     tables = [task_table(trial, rows) for trial in trials]
     tables = [overview(trials, rows), *tables] if len(trials) > 1 else tables
-    preface = f"% Needs \\usepackage{{booktabs}}. {LEGEND.replace('±', '+/-')}\n"
+    preface = f"% Needs \\usepackage{{booktabs,graphicx}}. {LEGEND.replace('±', '+/-')}\n"
     return {
         "table.md": "\n".join([*map(as_markdown, tables), f"{LEGEND}\n"]),
         "table.tex": preface + "\n\\medskip\n".join(map(as_latex, tables)),

@@ -42,7 +42,7 @@ def plot_burst(detection: Detection, burst: int, scenario: Scenario, path: Path)
     figure.colorbar(right.collections[0], ax=right, label="dB below the peak")
     figure.suptitle(f"Burst {burst}: {len(directions)} active devices")
     with atomic(path) as partial:
-        figure.savefig(partial, dpi=120)
+        figure.savefig(partial, dpi=120, metadata={"Title": "unfold detect"})  # by this, `detect` knows its picture
 
 
 def _draw(axes: Axes, x: Tensor, y: Tensor, maps: dict[int, Tensor]) -> None:

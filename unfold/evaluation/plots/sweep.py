@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from unfold.evaluation.plots.styles import STYLES as STYLES
 from unfold.evaluation.plots.styles import labels_of, styles_of
 from unfold.io.files import atomic
 from unfold.link.budget import SATELLITES, Budget, spot_of
@@ -29,21 +28,17 @@ METRIC_LABELS = {
 
 def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) -> list[Path]:
     """Write each metric alone, and all side by side, as PNG and PDF. Returns the PNG files."""
-    measured = [metric for metric in METRIC_LABELS if metric in rows[0]]
     names = list(dict.fromkeys(row["receiver"] for row in rows))
     labels, styles = labels_of(names), styles_of(names)
-    for stem, metrics in {"results": measured, **{metric: [metric] for metric in measured}}.items():
+    labels |= {
+        row["receiver"]: f"{labels[row['receiver']]} ({row['transmitter']})" for row in rows if row["transmitter"]
+    }
+    for stem, metrics in {"results": list(METRIC_LABELS), **{metric: [metric] for metric in METRIC_LABELS}}.items():
         figure = Figure(figsize=(1.2 + 3.6 * len(metrics), 4.6), layout="constrained")
         for axes, metric in zip(figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True):
             for position, name in enumerate(names):
-                _curve(
-                    axes,
-                    sorted((row for row in rows if row["receiver"] == name), key=lambda row: row[axis]),
-                    axis,
-                    metric,
-                    styles[name],
-                    position,
-                )
+                own = sorted((row for row in rows if row["receiver"] == name), key=lambda row: row[axis])
+                _curve(axes, own, axis, metric, styles[name], position)
             axes.set(
                 xlabel=AXIS_LABELS.get(axis, axis),
                 ylabel=METRIC_LABELS[metric],
@@ -66,7 +61,7 @@ def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) ->
             fontsize="small",
         )
         save_figure(figure, out / stem)
-    return [out / f"{metric}.png" for metric in measured]
+    return [out / f"{metric}.png" for metric in METRIC_LABELS]
 
 
 def mark_satellites(axes: Axes, scenario: Scenario) -> None:
@@ -115,14 +110,13 @@ def _mark_absent(axes: Axes, rows: Sequence[Row], labels: Mapping[str, str]) -> 
 
 
 def _curve(axes: Axes, rows: Sequence[Row], axis: str, metric: str, style: dict[str, Any], position: int) -> None:
-    """Measured points are joined and carry their 95% intervals. Bounds stand alone, as open triangles."""
-    bounds = [row for row in rows if row.get(f"{metric}_is_bound")]
+    """Measured points are joined and carry their 95% intervals. A rate of 0 shows its bound, as an open triangle."""
+    bounds = [row for row in rows if metric != "nmse_db" and row[metric] == 0]
     measured = [row for row in rows if row not in bounds and math.isfinite(row[metric])]
     axes.plot([row[axis] for row in rows], [row[metric] if row in measured else math.nan for row in rows], **style)
     size = max(14 - 3 * position, 5)  # equal bounds nest, rather than hide each other
-    axes.plot(
-        [row[axis] for row in bounds], [row[metric] for row in bounds], "v", c=style["color"], mfc="none", ms=size
-    )
+    highs = [row[f"{metric}_high"] for row in bounds]
+    axes.plot([row[axis] for row in bounds], highs, "v", c=style["color"], mfc="none", ms=size)
     for row in measured:
         low, high = row[f"{metric}_low"], row[f"{metric}_high"]
         if math.isfinite(high - low):
