@@ -30,7 +30,7 @@ def error_rate(errors: Sequence[int], trials: int, cluster: int = 1) -> Interval
     if bursts == 1:
         return Interval(total / trials, 0.0, 1.0)
     variance = max(bursts * counts.var(ddof=1), total) * (stats.t.ppf(0.975, bursts - 1) / stats.norm.ppf(0.975)) ** 2
-    event = min(counts[counts > 0].mean(), variance / total)
+    event = max(min(counts[counts > 0].mean(), variance / total), 1)  # a mean of runs, or an entropy, is fractional
     low = stats.gamma.ppf(0.025, total**2 / variance, scale=variance / total)
     more, wider = total + event, variance + event**2
     high = stats.gamma.ppf(0.975, more**2 / wider, scale=wider / more)
