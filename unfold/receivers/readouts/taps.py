@@ -1,4 +1,4 @@
-"""The readout of the operator `taps`."""
+"""The readout of the operator `taps`, and the check of any result on it."""
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import padded, power
+from unfold.receivers.confidence import Evidence, leftover_share, tempered
 from unfold.receivers.detection import Beliefs
 from unfold.receivers.losses import SILENCE_MARGIN, activity_loss, log_nmse, symbol_loss
 from unfold.receivers.readouts.interface import Reading, Readout
@@ -31,13 +32,13 @@ class TapReadout(Readout):
 
     Args:
         scenario: The link.
-        slots: The number of taps in the result.
+        slots: The least number of taps in the result, so that ordinary bursts have one shape.
     """
 
     def __init__(self, scenario: Scenario, slots: int = 32) -> None:
         super().__init__(scenario)
         self.constants, self.slots = Bounded(READOUT_CONSTANTS), slots
-        self.max_g, self.noise_floor = scenario.max_doppler_hz * scenario.sample_s, NOISE_FLOOR
+        self.max_g = scenario.max_doppler_hz * scenario.sample_s
 
     def forward(self, burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor) -> Reading:
         """Call `read`. Override this method, and call `read` from it, because TorchScript has no `super()`."""
@@ -70,32 +71,8 @@ class TapReadout(Readout):
     ) -> tuple[Tensor, Tensor]:
         """Return the logits of the activity, `[B, U]`, and of the symbols, `[B, U, M, A]`."""
         threshold, slope, temperature, _ = self.constants()
-        residual, bins = y - operator.forward(w), y.shape[2]
-        precision = (power(residual).mean((1, 2, 3), keepdim=True) + self.noise_floor).reciprocal().expand(y.shape)
-        weight = operator.adjoint_power(precision)[:, None]
-        # A prior shrinks low symbols most. With the residual put back, the amplitudes are unbiased.
-        unbiased = w * weight + operator.adjoint(residual * precision)
-        w, unbiased, weight = _by_tap(w), _by_tap(unbiased), _by_tap(weight.expand(w.shape))
-
-        # A path looks the same at every l but for a factor. One power iteration from its peak finds that pattern.
-        profile = power(w).mean(2, keepdim=True)
-        pattern = w.gather(3, profile.argmax(-1, keepdim=True).expand(-1, -1, bins, -1)).mH @ w
-        pattern = (
-            pattern * ((profile.sum(-1, keepdim=True) + 1e-12) / (power(pattern).sum(-1, keepdim=True) + 1e-12)).sqrt()
-        )
-        amplitudes = (unbiased * pattern.conj()).sum(-1)
-        matched, information = (power(amplitudes) + 1e-12).sqrt(), (power(pattern) * weight).sum(-1)
-        incoherent = incoherence(amplitudes) * (matched.square() / (information + 1e-4)).mean(2, keepdim=True)
-        doubt = (noise_in_beam(residual * precision.sqrt(), pattern, precision) + incoherent).detach()
-
-        per_tap = torch.stack([matched, information, matched / doubt, information / doubt]).flatten(2)
-        index = symbol_index(operator.taps, bins).flatten(1).expand_as(per_tap)
-        totals = per_tap.new_zeros(4, y.shape[0], (devices + 1) * bins).scatter_add(2, index, per_tap)
-        matched, information, sure, sure_information = totals.unflatten(2, (-1, bins))[:, :, :devices].unbind()
-
-        information = information + 1e-4
-        symbols = fit_scale(matched / information, 0.5 * temperature / information, levels)
-        snr = (sure.square() / (sure_information + 1e-4)).mean(-1)
+        evidence, snr = matched_filter(y, operator, w, devices)
+        symbols = fit_scale(evidence.amplitude, temperature * evidence.variance, levels)
         return slope * (snr / threshold + 1e-3).log(), symbols
 
     def channel(self, operator: SensingOperator, w: Tensor, amplitudes: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,6 +83,59 @@ class TapReadout(Readout):
         scale = (unit.gather(1, taps.clamp(min=0) // w.shape[2]) * used)[..., None] / carried
         channel = on_doppler_grid(w.transpose(1, 3), operator.offset) * scale[..., None, None]
         return taps, smooth_over_delay(channel, carried, self.max_g, self.constants.get("smoothing_noise"))
+
+
+def checked(reading: Reading, burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor) -> Reading:
+    """Any head's or readout's result on `taps`, made no surer than the signal allows. See `tempered`.
+
+    A device whose taps hold only what cancelling the others left is silent. One without a slot is left as it is.
+    """
+    # On validation bursts, false devices had an SNR under 1.9, and devices that could be decoded over 6.
+    least_snr, slope = 3.0, 8.0
+    evidence, snr = matched_filter(burst.y.detach(), operator, w.detach(), burst.unit.shape[1])
+    own, held = reading.beliefs, snr > 1e-6
+    activity = torch.where(
+        held, own.activity_logits.minimum(slope * (snr.detach() / least_snr).log()), own.activity_logits
+    )
+    symbols = torch.where(held[..., None, None], tempered(own, evidence, levels).symbol_logits, own.symbol_logits)
+    beliefs = Beliefs(activity, symbols, own.taps, own.channel)
+    return Reading(beliefs, reading.confidence_logits, reading.paths, reading.path_delays)
+
+
+def matched_filter(
+    y: Tensor, operator: SensingOperator, w: Tensor, devices: int, floor: float = NOISE_FLOOR
+) -> tuple[Evidence, Tensor]:
+    """Each device's amplitudes, and their SNR [B, U] against all that could pass for a device."""
+    residual, bins = y - operator.forward(w), y.shape[2]
+    residual_power = power(residual).mean((1, 2, 3), keepdim=True)
+    precision = (residual_power + floor).reciprocal().expand(y.shape)
+    weight = operator.adjoint_power(precision)[:, None]
+    # A prior shrinks low symbols most. With the residual put back, the amplitudes are unbiased.
+    unbiased = w * weight + operator.adjoint(residual * precision)
+    w, unbiased, weight = _by_tap(w), _by_tap(unbiased), _by_tap(weight.expand(w.shape))
+
+    # A path looks the same at every l but for a factor. One power iteration from its peak finds that pattern.
+    profile = power(w).mean(2, keepdim=True)
+    pattern = w.gather(3, profile.argmax(-1, keepdim=True).expand(-1, -1, bins, -1)).mH @ w
+    pattern = (
+        pattern * ((profile.sum(-1, keepdim=True) + 1e-12) / (power(pattern).sum(-1, keepdim=True) + 1e-12)).sqrt()
+    )
+    amplitudes = (unbiased * pattern.conj()).sum(-1)
+    matched, information = (power(amplitudes) + 1e-12).sqrt(), (power(pattern) * weight).sum(-1)
+    incoherent = incoherence(amplitudes) * (matched.square() / (information + 1e-4)).mean(2, keepdim=True)
+    doubt = (noise_in_beam(residual * precision.sqrt(), pattern, precision) + incoherent).detach()
+
+    per_tap = torch.stack([matched, information, matched / doubt, information / doubt]).flatten(2)
+    index = symbol_index(operator.taps, bins).flatten(1).expand_as(per_tap)
+    totals = per_tap.new_zeros(4, y.shape[0], (devices + 1) * bins).scatter_add(2, index, per_tap)
+    matched, information, sure, sure_information = totals.unflatten(2, (-1, bins))[:, :, :devices].unbind()
+
+    by_angle = profile[:, :, 0].unflatten(2, (y.shape[1], -1)).sum(2) / (y.shape[1] * y.shape[3])
+    owner = (operator.taps // bins)[..., None].expand_as(by_angle)
+    own_power = by_angle.new_zeros(y.shape[0], devices + 1, y.shape[4]).scatter_add(1, owner, by_angle)[:, :devices]
+    leftover, information = leftover_share(residual_power.flatten(1), own_power), information + 1e-4
+    snr = (sure.square() / (sure_information + 1e-4)).mean(-1)
+    return Evidence(matched / information, 0.5 / information, leftover), snr
 
 
 def noise_in_beam(whitened: Tensor, pattern: Tensor, precision: Tensor) -> Tensor:
