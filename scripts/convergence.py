@@ -62,7 +62,7 @@ def grid_of(scenario: Scenario) -> str:
 
 
 def replays(new: list[float], old: list[float]) -> bool:
-    return len(new) == len(old) and np.allclose(new, old, rtol=REPLAY_TOLERANCE["rel_tol"])
+    return len(new) == len(old) and np.allclose(new, old, REPLAY_TOLERANCE)
 
 
 def draw(axes: Axes, curves: dict[str, list[list[float]]]) -> Iterator[dict[str, Any]]:

@@ -221,6 +221,15 @@ def test_only_runs_that_agree_show_no_spread(spread, text):
     assert figure({"x": 2, "x_spread": spread, "x_low": 1, "x_high": 3}, "x") == f"2.0 ± {text} [1.0, 3.0]"
 
 
+def test_a_changed_confidence_is_measured_again(unrendered):
+    model = unfold.plugins.load_class(guess(6))(SMALL)
+    receivers = [lambda y, codes, sure=sure: model(y, codes)._replace(confidence=torch.full((1, 6), sure)) for sure in (0.5, 1.0)]
+    (before,) = unfold.compare(receivers[0], LINK, "out")
+    with pytest.warns(InputWarning, match="measured again"):
+        (after,) = unfold.compare(receivers[1], LINK, "out")
+    assert (before["sure_wrong"], after["sure_wrong"]) == (0, 36)
+
+
 def test_a_changed_object_is_measured_again(unrendered):
     model = unfold.plugins.load_class(guess(0))(SMALL)
     (before,) = unfold.compare({"mine": model}, LINK, "out")
@@ -326,12 +335,13 @@ def test_two_processes_give_the_same_rows_even_when_asked_to_spawn(unrendered):
     assert one == two
 
 
-def test_a_stored_comparison_takes_another_burst(unrendered):
-    shutil.copytree(ROOT / "tests/io/formats/4/compare", "out")
+@pytest.mark.parametrize("version", "45")
+def test_a_stored_comparison_takes_another_burst(version, unrendered):
+    shutil.copytree(ROOT / f"tests/io/formats/{version}/compare", "out")
     before = [Record(*json.loads(line)[3:]) for line in logged()]
     (row,) = unfold.compare(["genie"], ["spot"], "out", max_bursts=4)
     assert [Record(*json.loads(line)[3:]) for line in logged()][:3] == before
-    assert (row["bursts"], row["information"]) == (4, None) and row["flops"] > 0
+    assert (row["bursts"], row["information"] is None) == (4, version == "4") and row["flops"] > 0
 
 
 def test_each_burst_is_decoded_once_for_the_table_and_the_roc(unrendered):

@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from unfold.evaluation.intervals import Interval, decibels, error_rate, mean_db, paired_difference, paired_ratio
 from unfold.evaluation.scores import Scores
 from unfold.link.scenario import Scenario
 
 RATES = ("lost", "missed", "false", "ser", "ser_active", "aer")
-REPLAY_TOLERANCE = {"rel_tol": 1e-3, "abs_tol": 1e-6}  # above the rounding of another processor or thread count
+REPLAY_TOLERANCE = 1e-3  # relative; above the rounding of another processor or thread count
 Row = dict[str, Any]
 
 
@@ -32,9 +34,8 @@ class Record(NamedTuple):
     bit_entropy: float | None = None  # the cross-entropy of a payload bit, summed over the packets sent
 
     def replays(self, stored: "Record") -> bool:
-        """Whether this gives again all that was stored of the same burst, but for the time."""
-        pairs = zip(self._replace(seconds=0), stored._replace(seconds=0, notes=None), strict=True)
-        return all(old is None or _agree(new, old) for new, old in pairs)
+        """Whether this gives again what was stored of the same burst: all that both count, but for the time."""
+        return _agree(self._replace(seconds=0)._asdict(), stored._replace(seconds=0)._asdict())
 
 
 Runs = Sequence[Sequence[Record]]
@@ -149,9 +150,11 @@ def _has_nmse(records: Sequence[Record]) -> bool:
 
 
 def _agree(new: Any, old: Any) -> bool:
-    if isinstance(new, float):
-        return math.isclose(new, old, **REPLAY_TOLERANCE) or (math.isnan(new) and math.isnan(old))
-    return bool(new == old)
+    if new is None or old is None:
+        return True
+    if isinstance(old, dict):
+        return all(_agree(new.get(key), value) for key, value in old.items())
+    return np.shape(new) == np.shape(old) and np.allclose(new, old, REPLAY_TOLERANCE, 1e-6, equal_nan=True)
 
 
 def _columns(name: str, interval: Interval) -> dict[str, float]:

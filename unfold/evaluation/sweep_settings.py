@@ -233,6 +233,15 @@ def keys_of(link: Scenario | Mapping[str, Any] | None, start: Scenario | None = 
     return dict(link or {})
 
 
+def changes_of(link: Scenario, start: Scenario, ignored: str = "") -> list[str]:
+    """How a link differs from `start`, each as key=value for a title."""
+
+    def plain(value: Any) -> str:
+        return f"{len(value)} levels" if isinstance(value, tuple) else f"{value:g}" if isinstance(value, float) else value
+
+    return [f"{key}={plain(value)}" for key, value in keys_of(link, start).items() if key != ignored]
+
+
 def link_of(keys: Mapping[str, Any], task: str | None = None) -> Scenario:
     """The scenario of a task or the default one, with these keys changed."""
     if unknown := [key for key in keys if key not in vars(Scenario())]:

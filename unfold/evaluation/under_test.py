@@ -111,8 +111,10 @@ def build_under_test(
             )
         elif isinstance(model, type) or isinstance(given, str):
             tested = ReceiverUnderTest(instantiate(model, name, (scenario,), args or {}))
+        elif args:
+            raise InputError("is already built, so it takes no args")
         else:
-            tested = ReceiverUnderTest(partial(model, **args) if args else model)
+            tested = ReceiverUnderTest(model)
     if isinstance(receiver := tested.receiver, nn.Module):
         with suppress(RuntimeError, TypeError):  # not every module can be copied
             receiver = plain_copy(receiver) if receiver is given else receiver

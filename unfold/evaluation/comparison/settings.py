@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.entries import require_distinct
 from unfold.evaluation.entries import shipped_receivers as shipped_receivers
-from unfold.evaluation.sweep_settings import SENDERS, Sweep, keys_of, link_of
+from unfold.evaluation.sweep_settings import SENDERS, Sweep, changes_of, keys_of, link_of
 from unfold.link.idle_keys import idle_keys
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASK_SEED, TASKS, task_named
@@ -80,15 +80,8 @@ def _trial(name: str | None, given: Any, link: Mapping[str, Any], split: str) ->
     for key, reason in idle_keys(scenario).items():
         if keys.get(key) is not None:
             warn(f"tasks.{name}.{key} has no effect: {reason}")
-    changes = [f"{key}={_plain(value)}" for key, value in keys_of(scenario, link_of(keys, start)).items()]
-    changes += [split] if split != "test" else []
+    changes = changes_of(scenario, link_of(keys, start)) + [split] * (split != "test")
     name = (name or start) + (f" ({', '.join(changes)})" if changes else "")
     sweep = (trial := Trial(name, scenario, bursts, split, senders, receivers)).sweep()
     sweep.source(sweep.values[0])  # refuse a bad link before any is run
     return trial
-
-
-def _plain(value: Any) -> str:
-    return (
-        f"{value:g}" if isinstance(value, float) else f"{len(value)} levels" if isinstance(value, tuple) else str(value)
-    )

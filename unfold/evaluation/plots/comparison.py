@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator
 
 from unfold.evaluation.plots import sweep
-from unfold.evaluation.plots.styles import as_text, labels_of, styles_of
-from unfold.evaluation.plots.sweep import Row
+from unfold.evaluation.plots.styles import as_text, styles_of
+from unfold.evaluation.summary import Row
 
 COSTS = {"flops": "Real operations a burst", "parameters": "Parameters", "ms_per_burst": "Time a burst (ms)"}
 PANELS_IN_A_ROW = 4
@@ -32,17 +32,14 @@ class Chart(NamedTuple):
 
 def plot_comparison(rows: Sequence[Row], roc: Sequence[Row], reliability: Sequence[Row], out: Path) -> list[Path]:
     """Write each figure that has something to show, as PNG and PDF. Returns the PNG files."""
-    bound = Line2D([], [], color="grey", marker="v", mfc="white", ls="", label="no errors: upper bound")
     floor, diagonal = (Line2D([], [], label=label, **GUIDE) for label in ("no errors", "perfect calibration"))
     measured = [row for row in rows if row["lost"] is not None]
-    charts = {
-        f"lost_against_{cost}": Chart(
-            [row for row in measured if row[cost]], partial(_point, cost=cost), name, "Packet error rate", bound
-        )
-        for cost, name in COSTS.items()
-    }
+    charts = {}
+    for cost, name in COSTS.items():
+        own, draw = [row for row in measured if row[cost]], partial(sweep.draw_curve, axis=cost, metric="lost")
+        charts[f"lost_against_{cost}"] = Chart(own, draw, name, "Packet error rate", sweep.BOUND)
     drawn = {point["receiver"] for point in roc}
-    hard = labels_of(list({row["receiver"]: None for row in measured if row["receiver"] not in drawn})).values()
+    hard = {as_text(row["receiver"]): None for row in measured if row["receiver"] not in drawn}
     labels = "False alarm rate of a silent device", "Miss rate of an active device"
     charts["roc"] = Chart(roc, _roc, *labels, floor, note=f"no soft output: {', '.join(hard)}" if hard else "")
     charts["reliability"] = Chart(reliability, _reliability, "Confidence", "Share of right packets", diagonal, "linear")
@@ -78,20 +75,8 @@ def _panels(chart: Chart, styles: dict[str, Any]) -> Figure:
         axes.tick_params(axis="x", which="minor", labelbottom=False)
     if chart.note:
         figure.suptitle(chart.note, fontsize="small", color="dimgrey", wrap=True)
-    handles = [*(Line2D([], [], **styles[name]) for name in names), chart.key]
-    labels = [*labels_of(names).values(), str(chart.key.get_label())]
-    figure.legend(handles, labels, loc="outside lower center", ncols=legend_columns, frameon=False, fontsize="small")
+    sweep.add_legend(figure, chart.rows, styles, chart.key, legend_columns)
     return figure
-
-
-def _point(axes: Axes, rows: Sequence[Row], style: dict[str, Any], cost: str) -> None:
-    (row,) = rows
-    if row["lost"]:
-        axes.plot(row[cost], row["lost"], color=style["color"], marker=style["marker"], ms=7)
-        interval = [max(row["lost_low"], row["lost"] / 20), row["lost_high"]]
-        axes.plot([row[cost]] * 2, interval, color=style["color"], alpha=0.45, lw=1)
-    else:
-        axes.plot(row[cost], row["lost_high"], "v", color=style["color"], mfc="none", ms=7)
 
 
 def _roc(axes: Axes, points: Sequence[Row], style: dict[str, Any]) -> None:

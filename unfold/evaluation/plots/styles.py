@@ -1,14 +1,14 @@
 """A label, a colour and a marker for each receiver. A built-in one has the same in every figure."""
 
 import math
-import os
 from collections.abc import Sequence
 from itertools import cycle
-from pathlib import Path, PurePath
 from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.colors import to_hex, to_rgb
+
+from unfold.io.checkpoint import LAST
 
 STYLES = {  # colours that stay apart for colour-blind readers, and markers for print
     "whole": ("#332288", "h", "-"),
@@ -31,34 +31,11 @@ STYLES = {  # colours that stay apart for colour-blind readers, and markers for 
     "oracle-lmmse": ("#888888", "x", "--"),
     "genie": ("#000000", "+", "--"),
 }
-SAYS_NOTHING = ("checkpoints", "last.ckpt")  # every run has these in its path
-
-
-def labels_of(names: Sequence[str]) -> dict[str, str]:
-    """The shortest end of each name that tells it from the others. A run's checkpoint goes by the run's name."""
-    parts = {name: _parts(name) or [name] for name in names}
-
-    def label(name: str) -> str:
-        own = parts[name]
-        for count in range(1, len(own) + 1):
-            if all(theirs[-count:] != own[-count:] for other, theirs in parts.items() if other != name):
-                return str(PurePath(*own[-count:]))
-        return name
-
-    return {name: as_text(label(name)) for name in names}
-
-
-def _parts(name: str) -> list[str]:
-    """Those of a path. A label such as `ours w/o EM` is not one."""
-    path = Path(name)
-    if ".ckpt" in name or ".py:" in name or any(os.path.isdir(folder) for folder in path.parents[:-1]):  # noqa: PTH112
-        return [part for part in path.parts if part not in SAYS_NOTHING]
-    return []
 
 
 def as_text(label: str) -> str:
-    """Matplotlib would read what stands between two dollar signs as a formula."""
-    return label.replace("$", r"\$")
+    """A run's checkpoint goes by the run's folder. Matplotlib would read a formula between two dollar signs."""
+    return label.removesuffix(f"/{LAST}").replace("$", r"\$")
 
 
 def styles_of(names: Sequence[str]) -> dict[str, dict[str, Any]]:

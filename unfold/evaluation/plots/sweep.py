@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from unfold.evaluation.plots.styles import labels_of, styles_of
+from unfold.evaluation.plots.styles import as_text, styles_of
+from unfold.evaluation.summary import Row
+from unfold.evaluation.sweep_settings import changes_of
 from unfold.io.files import atomic
 from unfold.link.budget import SATELLITES, Budget, spot_of
 from unfold.link.scenario import Scenario
 
-Row = Mapping[str, Any]
 AXIS_LABELS = {"snr_db": "SNR (dB)", "frames": "Frames, Q", "activity": "Device activity", "ebn0_db": "Eb/N0 (dB)"}
 AXIS_LABELS |= {"cn0_dbhz": "C/N0 (dB-Hz)", "capture": "Capture, in the order given", "senders": "Devices that send"}
 METRIC_LABELS = {
@@ -24,44 +27,51 @@ METRIC_LABELS = {
     "aer": "Activity error rate",
     "lost": "Packet error rate",
 }
+BOUND = Line2D([], [], color="grey", marker="v", mfc="white", ls="", label="no errors: upper bound")
 
 
 def plot_sweep(rows: Sequence[Row], axis: str, scenario: Scenario, out: Path) -> list[Path]:
     """Write each metric alone, and all side by side, as PNG and PDF. Returns the PNG files."""
-    names = list(dict.fromkeys(row["receiver"] for row in rows))
-    labels, styles = labels_of(names), styles_of(names)
-    labels |= {
-        row["receiver"]: f"{labels[row['receiver']]} ({row['transmitter']})" for row in rows if row["transmitter"]
-    }
+    styles = styles_of(list(dict.fromkeys(row["receiver"] for row in rows)))
+    curves = {name: sorted((row for row in rows if row["receiver"] == name), key=itemgetter(axis)) for name in styles}
+    absent = [name for name, own in curves.items() if all(math.isnan(row["nmse_db"]) for row in own)]
     for stem, metrics in {"results": list(METRIC_LABELS), **{metric: [metric] for metric in METRIC_LABELS}}.items():
         figure = Figure(figsize=(1.2 + 3.6 * len(metrics), 4.6), layout="constrained")
         for axes, metric in zip(figure.subplots(1, len(metrics), squeeze=False)[0], metrics, strict=True):
-            for position, name in enumerate(names):
-                own = sorted((row for row in rows if row["receiver"] == name), key=lambda row: row[axis])
-                _curve(axes, own, axis, metric, styles[name], position)
-            axes.set(
-                xlabel=AXIS_LABELS.get(axis, axis),
-                ylabel=METRIC_LABELS[metric],
-                yscale="linear" if metric == "nmse_db" else "log",
-            )
-            axes.set_xticks(sorted({row[axis] for row in rows}))
+            for place, name in enumerate(styles):  # equal bounds nest, rather than hide each other
+                draw_curve(axes, curves[name], styles[name], axis, metric, bound_size=max(14 - 3 * place, 5))
+            axes.set(xlabel=AXIS_LABELS.get(axis, axis), ylabel=METRIC_LABELS[metric])
+            axes.set(yscale="linear" if metric == "nmse_db" else "log", xticks=sorted({row[axis] for row in rows}))
             axes.grid(alpha=0.3)
-            if metric == "nmse_db":
-                _mark_absent(axes, rows, labels)
+            if metric == "nmse_db" and absent:
+                axes.set_title(as_text(f"no NMSE: {', '.join(absent)}"), fontsize="small", color="dimgrey", wrap=True)
             if axis == "ebn0_db":
                 mark_satellites(axes, scenario)
-        figure.suptitle(_title(scenario, axis), fontsize="medium", wrap=True)
-        handles = [Line2D([], [], label=labels[name], **styles[name]) for name in names]
-        handles.append(Line2D([], [], color="grey", marker="v", mfc="white", ls="", label="no errors: upper bound"))
-        figure.legend(
-            handles=handles,
-            loc="outside lower center",
-            ncols=2 + 3 * (len(metrics) > 1),
-            frameon=False,
-            fontsize="small",
-        )
+        figure.suptitle(as_text(_title(scenario, axis)), fontsize="medium", wrap=True)
+        add_legend(figure, rows, styles, BOUND, columns=2 + 3 * (len(metrics) > 1))
         save_figure(figure, out / stem)
     return [out / f"{metric}.png" for metric in METRIC_LABELS]
+
+
+def draw_curve(
+    axes: Axes, rows: Sequence[Row], style: dict[str, Any], axis: str, metric: str, bound_size: float = 7
+) -> None:
+    """Measured points are joined and carry their 95% intervals. A rate of 0 shows its bound, as an open triangle."""
+    x, y, low, high = np.array([[row[key] for key in (axis, metric, f"{metric}_low", f"{metric}_high")] for row in rows]).T
+    is_bound = (y == 0) & (metric != "nmse_db")
+    y = np.where(is_bound | np.isinf(y), np.nan, y)
+    floor, ceiling = (y - 5, y + 5) if metric == "nmse_db" else (y / 20, 1)  # no wide interval may set the scale
+    axes.plot(x, y, **style)
+    axes.plot(x[is_bound], high[is_bound], "v", color=style["color"], mfc="none", ms=bound_size)
+    axes.plot([x, x], [np.maximum(low, floor), np.minimum(high, ceiling)], color=style["color"], alpha=0.45, lw=1)
+
+
+def add_legend(figure: Figure, rows: Sequence[Row], styles: Mapping[str, Any], key: Line2D, columns: int) -> None:
+    """The receivers of these rows, and then the `key`."""
+    marks = {row["receiver"]: f" ({row['transmitter']})" if row.get("transmitter") else "" for row in rows}
+    handles = [*(Line2D([], [], **styles[name]) for name in marks), key]
+    labels = [*(as_text(name) + mark for name, mark in marks.items()), str(key.get_label())]
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
 
 
 def mark_satellites(axes: Axes, scenario: Scenario) -> None:
@@ -80,48 +90,8 @@ def save_figure(figure: Figure, stem: Path) -> None:
 
 
 def _title(scenario: Scenario, axis: str) -> str:
-    """The case, and every other key that is not at its default."""
+    """The keys that are not at their defaults."""
     if axis == "capture":  # their scenarios may differ, or be unknown
         return "Stored bursts"
-    noises = {"ebn0_db": "Eb/N0 {} dB", "cn0_dbhz": "C/N0 {} dB-Hz", "snr_db": "{} dB"}
-    noise = next({key: text} for key, text in noises.items() if getattr(scenario, key) is not None)
-    always = noise | {"frames": "Q = {}", "activity": "activity {}"}
-    axis = "activity" if axis == "senders" else axis
-    case = ["spot"] if scenario.spot else ["physical"] if scenario.physical else []
-    case += ["on-grid" if scenario.on_grid else "off-grid"]
-    changed = [key for key, default in vars(Scenario()).items() if getattr(scenario, key) != default]
-    others = {key: f"{key} {{}}" for key in changed if key not in (*always, "snr_db", "physical", "on_grid")}
-    if "alphabet" in others:
-        others["alphabet"] = f"{len(scenario.alphabet)} {'complex' if scenario.complex_alphabet else 'real'} levels"
-    values = {key: f"{value:g}" if isinstance(value, float) else value for key, value in vars(scenario).items()}
-    return ", ".join(case + [text.format(values[key]) for key, text in (always | others).items() if key != axis])
-
-
-def _mark_absent(axes: Axes, rows: Sequence[Row], labels: Mapping[str, str]) -> None:
-    absent = [
-        label
-        for name, label in labels.items()
-        if all(math.isnan(row["nmse_db"]) for row in rows if row["receiver"] == name)
-    ]
-    if absent:
-        axes.set_title(f"no NMSE: {', '.join(absent)}", fontsize="small", color="dimgrey", wrap=True)
-    if not any(math.isfinite(row["nmse_db"]) for row in rows):
-        axes.set_yticks([])
-
-
-def _curve(axes: Axes, rows: Sequence[Row], axis: str, metric: str, style: dict[str, Any], position: int) -> None:
-    """Measured points are joined and carry their 95% intervals. A rate of 0 shows its bound, as an open triangle."""
-    bounds = [row for row in rows if metric != "nmse_db" and row[metric] == 0]
-    measured = [row for row in rows if row not in bounds and math.isfinite(row[metric])]
-    axes.plot([row[axis] for row in rows], [row[metric] if row in measured else math.nan for row in rows], **style)
-    size = max(14 - 3 * position, 5)  # equal bounds nest, rather than hide each other
-    highs = [row[f"{metric}_high"] for row in bounds]
-    axes.plot([row[axis] for row in bounds], highs, "v", c=style["color"], mfc="none", ms=size)
-    for row in measured:
-        low, high = row[f"{metric}_low"], row[f"{metric}_high"]
-        if math.isfinite(high - low):
-            # One wide interval should not set the scale of the whole panel.
-            reach = (row[metric] - 5, row[metric] + 5) if metric == "nmse_db" else (row[metric] / 20, 1.0)
-            axes.plot(
-                [row[axis]] * 2, [max(low, reach[0]), min(high, reach[1])], color=style["color"], alpha=0.45, lw=1
-            )
+    changes = changes_of(scenario, Scenario(), ignored="activity" if axis == "senders" else axis)
+    return "The paper's link" + f", with {', '.join(changes)}" * bool(changes)
