@@ -223,7 +223,9 @@ def test_only_runs_that_agree_show_no_spread(spread, text):
 
 def test_a_changed_confidence_is_measured_again(unrendered):
     model = unfold.plugins.load_class(guess(6))(SMALL)
-    receivers = [lambda y, codes, sure=sure: model(y, codes)._replace(confidence=torch.full((1, 6), sure)) for sure in (0.5, 1.0)]
+    receivers = [
+        lambda y, codes, sure=sure: model(y, codes)._replace(confidence=torch.full((1, 6), sure)) for sure in (0.5, 1.0)
+    ]
     (before,) = unfold.compare(receivers[0], LINK, "out")
     with pytest.warns(InputWarning, match="measured again"):
         (after,) = unfold.compare(receivers[1], LINK, "out")

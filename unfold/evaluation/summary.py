@@ -153,7 +153,7 @@ def _agree(new: Any, old: Any) -> bool:
     if new is None or old is None:
         return True
     if isinstance(old, dict):
-        return all(_agree(new.get(key), value) for key, value in old.items())
+        return all(_agree(new.get(key, []), value) for key, value in old.items())
     return np.shape(new) == np.shape(old) and np.allclose(new, old, REPLAY_TOLERANCE, 1e-6, equal_nan=True)
 
 

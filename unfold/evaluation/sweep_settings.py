@@ -237,7 +237,9 @@ def changes_of(link: Scenario, start: Scenario, ignored: str = "") -> list[str]:
     """How a link differs from `start`, each as key=value for a title."""
 
     def plain(value: Any) -> str:
-        return f"{len(value)} levels" if isinstance(value, tuple) else f"{value:g}" if isinstance(value, float) else value
+        return (
+            f"{len(value)} levels" if isinstance(value, tuple) else f"{value:g}" if isinstance(value, float) else value
+        )
 
     return [f"{key}={plain(value)}" for key, value in keys_of(link, start).items() if key != ignored]
 

@@ -57,7 +57,9 @@ def draw_curve(
     axes: Axes, rows: Sequence[Row], style: dict[str, Any], axis: str, metric: str, bound_size: float = 7
 ) -> None:
     """Measured points are joined and carry their 95% intervals. A rate of 0 shows its bound, as an open triangle."""
-    x, y, low, high = np.array([[row[key] for key in (axis, metric, f"{metric}_low", f"{metric}_high")] for row in rows]).T
+    x, y, low, high = np.array(
+        [[row[key] for key in (axis, metric, f"{metric}_low", f"{metric}_high")] for row in rows]
+    ).T
     is_bound = (y == 0) & (metric != "nmse_db")
     y = np.where(is_bound | np.isinf(y), np.nan, y)
     floor, ceiling = (y - 5, y + 5) if metric == "nmse_db" else (y / 20, 1)  # no wide interval may set the scale
