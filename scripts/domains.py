@@ -28,7 +28,7 @@ def run(receiver: MrfMpGamp, bursts: Bursts, in_doppler: bool, iterations: int) 
     """The NMSE and the last tau, from lines 3 to 10 on a dense matrix, with a variance for every entry."""
     network, settings = receiver.receiver.network, receiver.settings
     burst, (operator, start, _, messages, mixture, noise) = network.start(bursts.y, bursts.codes)
-    y, matrix = burst.y[0], operator.codes[0][:, :, :, None] * operator.dft[:, None, None, :, None]
+    y, matrix = burst.y[0], operator.mixing()[0][:, :, :, None] * operator.tap_matrix().dft[:, None, None, :, None]
     if in_doppler:
         y, matrix = (torch.fft.fft(x, dim=0, norm="ortho") for x in (y, matrix))
     y, matrix = y.transpose(0, 1).flatten(1, 2), matrix.transpose(0, 1).flatten(3).flatten(1, 2)  # [M, QN, any]

@@ -65,12 +65,6 @@ def test_it_scripts_batches_and_has_gradients():
     )
 
 
-def test_it_unpacks_and_copies_as_a_named_tuple_does():
-    operator = build(random(U, Q, N, M))
-    taps, phi, *_ = operator._replace(phi=-operator.phi)
-    assert taps is operator[0] is TAPS and torch.equal(phi, -operator.phi)
-
-
 def test_a_doppler_offset_is_only_a_change_of_basis():
     codes, w = random(U, Q, N, M), random(1, N, M, 3, ANGLES)
     shifted = build(codes, 0.3)

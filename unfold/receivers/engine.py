@@ -32,30 +32,36 @@ class Engine(Receiver):
     The search, the slots and the EM step are those of a `Sensing`, and the decisions those of a `Readout`.
     """
 
-    def __init__(self, scenario: Scenario, stages: Stages, slots: int) -> None:
-        self.reads, self.takes_complex_alphabet = stages.reads, stages.operator != "taps"
-        if scenario.complex_alphabet and not self.takes_complex_alphabet:
-            raise InputError(
-                f"{type(self).__name__} cannot decode a complex alphabet with the operator `taps`. Use NAME@samples, "
-                "--model.operator=samples, or the model `whole`"
-            )
+    takes_complex_alphabet = True  # until the operator is known
+
+    def __init__(self, scenario: Scenario, slots: int | None) -> None:
         super().__init__(scenario)
-        self.operator, self.slots = stages.operator, slots
-        self.smaller_steps = [0.5, 0.25, 0.1]
-        self.warn_of_sizes(scenario.frames, scenario.doppler_bins, scenario.delay_bins)
+        self.slots, self.smaller_steps = slots, [0.5, 0.25, 0.1]
+
+    def use_stages(self, stages: Stages) -> None:
+        """Put the layers on another operator, search or readout. A subclass builds those, after this."""
+        self.operator, self.reads = stages.operator, stages.reads
+        self.takes_complex_alphabet = stages.operator != "taps"
+
+    def require_decodable(self) -> None:
+        if self.levels.dim() == 2 and not self.takes_complex_alphabet:
+            raise InputError(
+                "the operator `taps` cannot decode a complex alphabet. Use NAME@paths or NAME@samples, or "
+                "--model.operator=samples"
+            )
 
     def forward(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> Detection:
         """Decode a batch of bursts."""
         if torch.jit.is_scripting() or fixed_shapes():
-            return self.decisions(self.result(y, codes, table).reading)
+            return self.decisions(self.decode(y, codes, table).reading)
         else:
             with self.fastest() as receiver:
-                reading, residual, _ = receiver.result(y, codes, table)
+                reading, residual, _ = receiver.decode(y, codes, table)
             return self.decisions(reading)._replace(unexplained_db=unexplained_db(residual))
 
     def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
         """Compute the soft output for a batch of bursts."""
-        return self.result(y, codes, None).reading.beliefs
+        return self.decode(y, codes, None).reading.beliefs
 
     def compile_kernels(self) -> None:
         """Decode with TorchScript from now on."""
@@ -66,11 +72,9 @@ class Engine(Receiver):
         self.warn_of_sizes(*codes.shape[1:])
         return partial(self, codes=codes, table=self.code_table(codes))
 
-    def result(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
-        return self.decode(y, codes, table)
-
     def decode(self, y: Tensor, codes: Tensor, table: Tensor | None) -> Decoding:
         """Run the layers and the readout. A burst on which the layers diverge is run again in smaller steps."""
+        self.require_decodable()
         attempts: list[Decoding] = []
         step: Tensor | None = None
         while True:  # with one call of `attempt`, since TorchScript copies all its code for each
@@ -92,8 +96,9 @@ class Engine(Receiver):
     def decisions(self, reading: Reading) -> Detection:
         # Weak paths often fill the slots. Only when they hold little but first paths may devices be left out.
         activity = reading.beliefs.activity_logits
-        found, room = (activity > 0).sum(1), self.slots if self.slots > 0 else reading.beliefs.taps.shape[1]
-        room = room - room // (3 if self.operator == "taps" else 6)
+        found, slots, room = (activity > 0).sum(1), self.slots, activity.shape[1]
+        if slots is not None:
+            room = slots - slots // (3 if self.operator == "taps" else 6) if slots > 0 else room
         return detection_of(reading, (found >= room) & (found < activity.shape[1]))
 
     def warn_of_sizes(self, frames: int, doppler_bins: int, delay_bins: int) -> None:

@@ -17,7 +17,7 @@ from unfold.receivers.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.mp_gamp.receiver import UnrolledReceiver
 from unfold.receivers.refined.receiver import PathConfig, RefinedReceiver
 from unfold.receivers.soft_ic import SoftIc
-from unfold.receivers.stages import OPERATORS, Stages, configured
+from unfold.receivers.stages import OPERATORS, Stages
 from unfold.receivers.textbook.lamp import Lamp
 from unfold.receivers.textbook.lista import Lista
 from unfold.receivers.textbook.oamp import Oamp
@@ -30,9 +30,20 @@ from unfold.receivers.whole.receiver import WholeReceiver
 class ModelSpec:
     """All that is needed to build a receiver.
 
-    `unrolled` reads `network` and `head`, `refined` reads `paths`, and `whole` reads `whole`. `attention` reads what
-    `unrolled` does, and `args`. The other kinds and a user's class read `args` alone. `operator`, `search` and
-    `readout` are for any unfolded receiver.
+    Args:
+        scenario: The link.
+        kind: The receiver. `unrolled` is message passing followed by a head, and `attention` adds a learned denoiser to
+            it. `lista`, `lamp` and `oamp` are the textbook networks. `refined` estimates the paths. `soft-ic` and
+            `whole` use every raw sample. Your own subclass of `Receiver` is FILE.py:Class or module:Class.
+        network: The settings of the layers of `unrolled` and `attention`.
+        head: The settings of the head of `unrolled` and `attention`.
+        paths: The settings of `refined`.
+        args: Further arguments of the constructor, for `attention`, `soft-ic`, a textbook network or your own class.
+        whole: The settings of `whole`.
+        operator: The physics of an unfolded receiver. `taps` is the paper's model. `paths` reads y and models real
+            paths. `beams` does so on every raw sample, and `samples` keeps all angles and Doppler bins as well.
+        search: Your own subclass of `Search`, for an unfolded receiver. Give it as you would give `kind`.
+        readout: Your own subclass of `Readout`, for an unfolded receiver. Give it as you would give `kind`.
     """
 
     scenario: Scenario = field(default_factory=Scenario)
@@ -79,15 +90,26 @@ class ModelSpec:
         reason = f"{self.kind} reads only {' and '.join(f'model.{name}' for name in read)}"
         return {name: reason for name in SECTIONS if name not in ("scenario", *read)}
 
+    @property
+    def stages(self) -> dict[str, Any]:
+        """Those that are set, and so replace the receiver's own."""
+        return {name: getattr(self, name) for name in Stages._fields if getattr(self, name) is not None}
+
     def build(self) -> Receiver:
-        stages = Stages(self.operator, self.search, self.readout)
-        with configured(stages):
-            if self.kind in KINDS:
-                receiver = KINDS[self.kind].build(self)
-            else:
-                receiver = build_part(Receiver, self.kind, (self.scenario,), self.args)
-        if any(stages) and not isinstance(receiver, Engine):
-            given = ", ".join(f"model.{name}" for name, value in stages._asdict().items() if value)
+        if self.kind in KINDS:
+            receiver = KINDS[self.kind].build(self)
+        else:
+            receiver = build_part(Receiver, self.kind, (self.scenario,), self.args)
+        if isinstance(receiver, UnfoldedReceiver):
+            if self.stages:
+                receiver.use_stages(receiver.stages._replace(**self.stages))
+            if receiver.head_widths is not None and (receiver.operator == "taps" or receiver.stages.readout):
+                raise InputError("head_widths is for the readout of real paths")
+        if isinstance(receiver, Engine):
+            receiver.require_decodable()
+            receiver.warn_of_sizes(self.scenario.frames, self.scenario.doppler_bins, self.scenario.delay_bins)
+        elif self.stages:
+            given = ", ".join(f"model.{name}" for name in self.stages)
             raise InputError(f"{self.kind} is not an unfolded receiver, so it takes no {given}")
         _BUILT[receiver] = self
         return receiver
@@ -152,12 +174,14 @@ SECTIONS: dict[str, Any] = {
 }
 KINDS = {
     "unrolled": Kind(
-        lambda spec: UnrolledReceiver(spec.scenario, spec.network, spec.head),
+        lambda spec: UnrolledReceiver(spec.scenario, spec.network, spec.head, Stages(**spec.stages)),
         _with_slots,
         sections=("network", "head"),
     ),
     "attention": Kind(
-        lambda spec: instantiate(AttentionReceiver, "attention", (spec.scenario, spec.network, spec.head), spec.args),
+        lambda spec: instantiate(
+            AttentionReceiver, "attention", (spec.scenario, spec.network, spec.head, Stages(**spec.stages)), spec.args
+        ),
         _with_slots,
         takes_args=True,
         sections=("network", "head"),

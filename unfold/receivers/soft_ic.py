@@ -10,8 +10,7 @@ then acquires it afresh. All layers share their constants.
 
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.functional import pad
 
 from unfold.parts import Bounded, Iterate, Problem, Range, Scenario, UnfoldedReceiver, soft_amplitudes
@@ -22,23 +21,19 @@ CONSTANTS = {
     "distortion": Range(0.001, 0.0001, 0.1),  # the share of a packet's power that misses the levels
     "drop_above": Range(1.0, 0.5, 6),  # the squared distance from the levels, over the scaled noise
 }
-PASSES = 3  # 40 devices settle in about 10 layers, and 250 in up to 50
 
 
 class SoftIcLayer(nn.Module):
-    levels: Tensor
-
-    def __init__(self, scenario: Scenario, constants: Bounded, drops: bool) -> None:
+    def __init__(self, constants: Bounded, drops: bool) -> None:
         super().__init__()
         self.constants, self.drops = constants, drops
-        levels = torch.view_as_real(torch.tensor(scenario.levels, dtype=torch.complex64))
-        self.register_buffer("levels", levels, persistent=False)
 
     def forward(self, problem: Problem, state: Iterate) -> Iterate:
         step, noise_scale, distortion, drop_above = self.constants()
         seen = problem.operator.in_beams(problem.y - problem.operator.forward(state.w), state.w)
-        levels = torch.view_as_complex(self.levels)
-        soft, misfit = soft_amplitudes(seen.amplitudes, noise_scale * seen.noise, levels, seen.turns, distortion)
+        soft, misfit = soft_amplitudes(
+            seen.amplitudes, noise_scale * seen.noise, problem.levels, seen.turns, distortion
+        )
         in_first_bin = (soft.mT[..., None] * seen.beams[:, None])[:, None]
         w = state.w + step * (pad(in_first_bin, [0, 0] * 3 + [0, state.w.shape[1] - 1]) - state.w)
         if self.drops:
@@ -49,14 +44,8 @@ class SoftIcLayer(nn.Module):
 class SoftIc(UnfoldedReceiver):
     reads = "samples"
 
-    def __init__(self, scenario: Scenario, layers: int = 20, slots: int = 320, **options: Any) -> None:
-        if options.setdefault("stop_early", True):
-            options.setdefault("passes", PASSES)
+    def __init__(self, scenario: Scenario, layers: int = 20, **options: Any) -> None:
+        options.setdefault("stop_early", True)
         searches, constants = options.setdefault("search_after", list(range(2, layers - 2, 2))), Bounded(CONSTANTS)
-        stack = [SoftIcLayer(scenario, constants, index + 1 in searches[:-1]) for index in range(layers)]
-        super().__init__(scenario, stack, slots, **options)
-
-    def use_levels(self, pairs: Tensor) -> None:
-        self.levels = pairs
-        for layer in self.layers:
-            layer.levels = pairs
+        stack = [SoftIcLayer(constants, index + 1 in searches[:-1]) for index in range(layers)]
+        super().__init__(scenario, stack, **options)

@@ -1,8 +1,5 @@
 """The stages around the layers of an unfolded receiver: its operator, its search and its readout."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import NamedTuple
 
 from unfold.errors import InputError
@@ -19,51 +16,33 @@ OPERATORS = tuple(SEARCHES)
 
 
 class Stages(NamedTuple):
-    """None leaves the choice to the receiver. A name is a user's class."""
+    """Without a search or a readout, the operator's own is used. A name is a user's class."""
 
-    operator: str | None = None
+    operator: str = "taps"
     search: Search | str | None = None
     readout: Readout | str | None = None
 
     @property
     def reads(self) -> str:
-        return "samples" if self.operator == "samples" else "y"
+        return "y" if self.operator in ("taps", "paths") else "samples"
 
-    def sensing(self, scenario: Scenario, slots: int, acquires_phi: bool = True, centres: bool = True) -> Sensing:
-        search = self.search or SEARCHES[self.operator or "taps"](scenario)
+    def sensing(
+        self, scenario: Scenario, slots: int | None, acquires_phi: bool = True, centres: bool = True
+    ) -> Sensing:
+        if self.operator not in OPERATORS:
+            raise InputError(f"the operator must be one of {', '.join(OPERATORS)}, found {self.operator!r}")
+        search = self.search or SEARCHES[self.operator](scenario)
         if isinstance(search, str):
             search = build_part(Search, search, (scenario,), {})
         for operator, kind in SEARCHES.items():
-            if isinstance(search, kind) and (operator == "samples") != (self.operator == "samples"):
+            if isinstance(search, kind) and Stages(operator).reads != self.reads:
                 raise InputError(f"the search {type(search).__name__} is for the operator `{operator}`")
-        if self.operator in (None, "taps"):
+        if self.operator == "taps":
             return TapSensing(scenario, search, slots, acquires_phi, centres)
         return PathSensing(scenario, search, slots, self.reads)
 
     def own_readout(self, scenario: Scenario) -> Readout | None:
         return build_part(Readout, self.readout, (scenario,), {}) if isinstance(self.readout, str) else self.readout
-
-
-_CONFIGURED: ContextVar[Stages | None] = ContextVar("stages", default=None)
-
-
-@contextmanager
-def configured(stages: Stages) -> Iterator[None]:
-    """Receivers that are built within this take these stages. So a user's constructor need not pass them on."""
-    token = _CONFIGURED.set(stages)
-    try:
-        yield
-    finally:
-        _CONFIGURED.reset(token)
-
-
-def chosen_stages(own: Stages, reads: str = "y") -> Stages:
-    """Those of the config, and otherwise the receiver's `own`. A class that `reads` samples gets that operator."""
-    operator, search, readout = (given or default for given, default in zip(_CONFIGURED.get() or own, own, strict=True))
-    operator = operator or ("samples" if reads == "samples" else "taps")
-    if operator not in OPERATORS:
-        raise InputError(f"the operator must be one of {', '.join(OPERATORS)}, found {operator!r}")
-    return Stages(operator, search, readout)  # type: ignore[arg-type]
 
 
 def is_of_stage(weight: str) -> bool:

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfold.dsp.slots import slots_needed
+from unfold.dsp.slots import fixed_shapes, slots_needed
 from unfold.link.array import to_angles
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded, power, take
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths.tables import CodeTables
 from unfold.sensing.paths.tracks import Tracks
+
+PATHS_PER_DEVICE = 4  # the most that an NTN-TDL profile has
+FIRST_COUNT = 32  # the paths that a first search is asked for: the paper's four devices have about twelve
 
 
 class Burst(NamedTuple):
@@ -123,12 +126,41 @@ class Search(nn.Module):
 class Sensing(nn.Module):
     """An operator with its search and its EM step. Every unfolded receiver keeps its slots through this class.
 
-    With `slots` at 0, every path that the first search finds has a slot.
+    The slots grow with what the searches find, up to `slots`. At 0, every path of the first search has a slot.
     """
 
-    def __init__(self, scenario: Scenario, search: Search, slots: int) -> None:
+    def __init__(self, scenario: Scenario, search: Search, slots: int | None) -> None:
         super().__init__()
-        self.search, self.capacity, self.array_z = search, slots, scenario.array_z
+        self.search, self.slots, self.array_z = search, slots, scenario.array_z
+        self.paths_per_device, self.first_count = PATHS_PER_DEVICE, FIRST_COUNT
+        self.keeps_all = slots == 0
+
+    def capacity(self, burst: Burst) -> int:
+        """The most slots that a burst may use. By default, its devices cannot fill them."""
+        slots = self.slots
+        if slots is None:
+            return max(self.paths_per_device * (burst.codes.shape[0] - 1), self.first_count)
+        return slots if slots > 0 else empty_tap(burst)
+
+    def proposals(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, first: bool) -> Found:
+        """`find`, asking for twice as many while the search has as many to offer as it was asked for."""
+        capacity, slots = self.capacity(burst), self.slots
+        count = capacity if fixed_shapes() or slots is not None else self.first_count
+        count = count if first else max(count // 3, 1)
+        tries: list[Found] = []
+        while True:  # with one call of `find`, since TorchScript copies all its code for each
+            tries = [self.find(burst, residual, operator, kept, count)]
+            if fixed_shapes() or slots is not None or count >= capacity or not self.is_cut_short(tries[0], count):
+                break
+            count = min(2 * count, capacity)
+        return tries[0]
+
+    def is_cut_short(self, found: Found, count: int) -> bool:
+        return bool(((found.score > 0).sum(1) >= count).any())
+
+    def passes(self, searches: int) -> int:
+        """How often layers with so many searches may run, while their last search still finds a device."""
+        return 1
 
     def code_table(self, codes: Tensor) -> Tensor:
         """All that `observe` can keep for the codes [U, Q, N, M]."""
@@ -160,17 +192,23 @@ class Sensing(nn.Module):
         return operator
 
     def search_again(
-        self, burst: Burst, operator: SensingOperator, w: Tensor, variance: Tensor, priority: Tensor, count: int
+        self,
+        burst: Burst,
+        operator: SensingOperator,
+        w: Tensor,
+        variance: Tensor,
+        priority: Tensor,
+        first: bool = False,
     ) -> Shortlist:
         """Drop the slots of no `priority` [B, S], and search what the others leave for paths that they hid."""
         held = self.review(burst, operator, w, priority)
-        found = self.find(burst, held.residual, operator, held.priority > 0, max(count, 1))
+        found = self.proposals(burst, held.residual, operator, held.priority > 0, first)
         return self.admit(burst, held, variance, found)
 
     def admit(self, burst: Burst, held: Held, variance: Tensor, found: Found) -> Shortlist:
         """Give the slots to the old and new paths of highest priority. A new one starts at the power that was found."""
         slots, priority, signature = self.place(burst, held, found)
-        count = slots_needed(priority > 0, self.capacity) if self.capacity > 0 else found.score.shape[1]
+        count = found.score.shape[1] if self.keeps_all else slots_needed(priority > 0, self.capacity(burst))
         order = priority.argsort(dim=1, descending=True, stable=True)[:, :count]
         used = take(priority, order) > 0
         fresh = power(to_angles(signature, self.array_z))[:, :, None] / held.w.shape[1]
@@ -188,6 +226,13 @@ def slots_of(operator: SensingOperator) -> Slots:
 def empty_tap(burst: Burst) -> int:
     """The tap of the spare device, whose code is zero. With it, no step of a layer needs a mask."""
     return (burst.codes.shape[0] - 1) * burst.codes.shape[2]
+
+
+def has_new_device(burst: Burst, before: Tensor, after: Tensor) -> bool:
+    """Whether the taps `after` [B, S] a search name a device that those `before` it did not."""
+    bins = burst.codes.shape[2]
+    known = ((after // bins)[..., None] == (before // bins)[:, None]).any(2)
+    return bool((~known & (after < empty_tap(burst))).any())
 
 
 def with_spare(codes: Tensor) -> Tensor:

@@ -1,34 +1,49 @@
-"""The paper's sensing matrix C^{phi,l} (`Qframe`) on chosen taps, in delay-time, without building it."""
+"""The sensing matrix C as a layer sees it. TorchScript has no inheritance, so it holds a `Matrix` of either kind."""
 
-from collections.abc import Iterator
-from typing import Any
+# mypy: disable-error-code="empty-body, arg-type"
 
 import torch
 from torch import Tensor
 
+from unfold.compile.scripted import quiet_torchscript
 from unfold.dsp.observation import delay_time, tap_codes
 from unfold.errors import InputError
-from unfold.numerics import along_doppler, dft_matrix, phasor, power
-from unfold.sensing.paths import tuning
+from unfold.numerics import dft_matrix, phasor, power
 from unfold.sensing.paths.operator import PathOperator, SlotSignals
+from unfold.sensing.taps.matrix import TapMatrix
+
+with quiet_torchscript():
+
+    @torch.jit.interface
+    class Matrix:
+        """The products of C, for `TapMatrix` and `PathOperator`. `SensingOperator` describes them."""
+
+        def forward(self, w: Tensor) -> Tensor:
+            pass
+
+        def adjoint(self, y: Tensor) -> Tensor:
+            pass
+
+        def forward_power(self, variance: Tensor) -> Tensor:
+            pass
+
+        def adjoint_power(self, precision: Tensor) -> Tensor:
+            pass
+
+        def lmmse(self, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+            pass
+
+        def mixing(self) -> Tensor:
+            pass
+
+        def gram(self) -> Tensor:
+            pass
+
+        def dense(self) -> Tensor:
+            pass
 
 
-class _Fields:
-    """What a named tuple offers. TorchScript compiles a class's own methods, and could not compile these."""
-
-    _fields = ("taps", "phi", "offset", "codes", "code_power", "dft")
-
-    def __iter__(self) -> Iterator[Tensor]:
-        return (getattr(self, name) for name in self._fields)
-
-    def __getitem__(self, index: Any) -> Any:
-        return tuple(self)[index]
-
-    def _replace(self, **changes: Tensor) -> Any:
-        return type(self)(**vars(self) | changes)
-
-
-class SensingOperator(_Fields):
+class SensingOperator:
     """The sensing matrix C, which maps the unknowns W to the received signal y. Build one with `on_taps`.
 
     For each burst of a batch, with S taps::
@@ -42,35 +57,22 @@ class SensingOperator(_Fields):
     Each pair of a delay l and an angle j is a separate problem, with `N*Q` observations and `N*S` unknowns. Every
     method is differentiable, and works in TorchScript.
 
-    With the operators `paths` and `samples`, a layer still receives this class, because TorchScript has no inheritance.
-    Its products are then those of the `PathOperator` in `paths`, and `phi` and `offset` have no effect.
+    That is the operator `taps`. On real paths the products are those of a `PathOperator`, and `phi` and `offset` have
+    no effect.
 
     Attributes:
         taps: The tap indices `u*M + l'`, `[B, S]`.
         phi: The phase factor of each tap in each frame, `[B, S, Q]`.
         offset: The shift of each tap's Doppler axis, in bins, `[B, S]`.
-        codes: The code of each tap in delay-time, `[B, N, M, Q, S]`.
-        code_power: The squared magnitude of `codes`, `[B, M, N*Q, S]`.
-        dft: The matrix `exp(j 2 pi n k / N)`, `[N, N]`.
+        matrix: What computes the products.
         paths: The `PathOperator`, or None on `taps`.
     """
 
-    def __init__(
-        self,
-        taps: Tensor,
-        phi: Tensor,
-        offset: Tensor,
-        codes: Tensor,
-        code_power: Tensor,
-        dft: Tensor,
-        paths: PathOperator | None = None,
-    ) -> None:
+    def __init__(self, taps: Tensor, phi: Tensor, offset: Tensor, matrix: Matrix, paths: PathOperator | None) -> None:
         self.taps = taps
         self.phi = phi
         self.offset = offset
-        self.codes = codes
-        self.code_power = code_power
-        self.dft = dft
+        self.matrix = matrix
         self.paths = paths
 
     @staticmethod
@@ -102,8 +104,8 @@ class SensingOperator(_Fields):
         index = torch.arange(bins, dtype=codes.real.dtype, device=codes.device)
         shift = phasor(offset[..., None, None, None] * index / bins)
         chosen = (tap_codes(codes, taps).unflatten(-1, (frames, bins)) * shift).permute(0, 4, 2, 3, 1).contiguous()
-        code_power = power(chosen).transpose(1, 2).flatten(2, 3)
-        return SensingOperator(taps, phi, offset, chosen, code_power, dft_matrix(bins, index).conj().resolve_conj())
+        code_power, dft = power(chosen).transpose(1, 2).flatten(2, 3), dft_matrix(bins, index).conj().resolve_conj()
+        return SensingOperator(taps, phi, offset, TapMatrix(chosen, code_power, phi, dft), None)
 
     @staticmethod
     def arrange(y: Tensor) -> Tensor:
@@ -118,52 +120,50 @@ class SensingOperator(_Fields):
 
     def forward(self, w: Tensor) -> Tensor:
         """Compute `C w`, from `[B, N, M, S, Na]` to `[B, N, M, Q, Na]`."""
-        paths = self.paths
-        if paths is not None:
-            return paths.forward(w)
-        return self.mixing() @ along_doppler(self.dft, w)
+        return self.matrix.forward(w)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Compute `C^H y`, from `[B, N, M, Q, Na]` to `[B, N, M, S, Na]`."""
-        paths = self.paths
-        if paths is not None:
-            return paths.adjoint(y)
-        return along_doppler(self.dft.mH.resolve_conj(), self.mixing().mH @ y)
+        return self.matrix.adjoint(y)
 
     def forward_power(self, variance: Tensor) -> Tensor:
         """Compute `|C|^2 v` for the variances v of W, as message passing needs. The result is `[B, N, M, Q, Na]`.
 
         `|C|^2` is the same for every Doppler bin. So `variance` is the sum of v over the Doppler bins, `[B, M, S, Na]`.
         """
-        paths = self.paths
-        if paths is not None:
-            return paths.forward_power(variance)
-        return (self.code_power @ variance).unflatten(2, (self.dft.shape[0], -1)).transpose(1, 2)
+        return self.matrix.forward_power(variance)
 
     def adjoint_power(self, precision: Tensor) -> Tensor:
         """Compute `(|C|^2)^T p` for the precisions p, `[B, N, M, Q, Na]`.
 
         The result is the same for every Doppler bin, so its shape is `[B, M, S, Na]`.
         """
-        paths = self.paths
-        if paths is not None:
-            return paths.adjoint_power(precision)
-        return self.code_power.mT @ precision.transpose(1, 2).flatten(2, 3)
+        return self.matrix.adjoint_power(precision)
 
     def gram(self) -> Tensor:
         """Return `C C^H` as blocks `[B, N, M, Q, Q]`, since it couples only the frames. Apply it as `gram @ y`."""
-        mixing = self.mixing()
-        return mixing @ mixing.mH * self.dft.shape[0]
+        return self.matrix.gram()
 
     def in_beams(self, residual: Tensor, w: Tensor) -> SlotSignals:
         """Return each slot's own signal and noise in its own beam, given W and its `residual` `y - C w`.
 
         It needs the operator `paths` or `samples`, on which a slot has one beam.
         """
+        return self.real_paths().in_beams(residual, w)
+
+    def real_paths(self) -> PathOperator:
+        """Return `paths`. It is an error on `taps`."""
         paths = self.paths
         if paths is None:
-            raise InputError("`in_beams` needs the operator `paths` or `samples`")
-        return paths.in_beams(residual, w)
+            raise InputError("this needs real paths, and so another operator than `taps`")
+        return paths
+
+    def tap_matrix(self) -> TapMatrix:
+        """Return the `matrix` of the operator `taps`, with its `codes`. It is an error on real paths."""
+        matrix = self.matrix
+        if isinstance(matrix, TapMatrix):
+            return matrix
+        raise InputError("this needs the operator `taps`")
 
     def lmmse(self, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """Compute `C^H (C C^H + ridge I)^-1 y`, in the shape of W, for a `ridge` `[B, 1, 1, 1, Na]`.
@@ -171,49 +171,23 @@ class SensingOperator(_Fields):
         Also return the eigenvalues of `C C^H`, `[B, N, M, any, 1]`, without a gradient. Some that are zero may be left
         out. On real paths, the product takes a few conjugate-gradient steps, and the eigenvalues are approximate.
         """
-        paths = self.paths
-        if paths is None:
-            values, vectors = torch.linalg.eigh(self.gram().detach())  # serves every angle's inverse
-            values = values.clamp(min=0.0)[..., None]
-            return self.adjoint(vectors @ ((vectors.mH @ y) / (values + ridge))), values
-        left = direction = paths.adjoint(y)
-        x, energy = torch.zeros_like(left), _inner(left, left)
-        for _ in range(tuning.CONJUGATE_GRADIENT_STEPS):
-            image = paths.adjoint(paths.forward(direction)) + ridge * direction
-            step = energy / _inner(direction, image)
-            x, left = x + step * direction, left - step * image
-            before, energy = energy, _inner(left, left)
-            direction = left + energy / before * direction
-        return x, paths.eigenvalues()[:, :, None, :, None].expand(-1, -1, y.shape[2], -1, -1)
+        return self.matrix.lmmse(y, ridge)
 
     def dense(self) -> Tensor:
         """Return the explicit matrix of each delay bin, `[B, M, N*Q, N*S]`. Use it only for small sizes.
 
         The row index is `n*Q + q`, and the column index is `k*S + s`.
         """
-        paths = self.paths
-        if paths is not None:
-            return paths.dense()
-        entries = self.mixing()[:, :, :, :, None] * self.dft[:, None, None, :, None]
-        return entries.transpose(1, 2).flatten(4).flatten(2, 3)
+        return self.matrix.dense()
 
     def mixing(self) -> Tensor:
         """Return the code of each tap multiplied by its `phi`, `[B, N, M, Q, S]`."""
-        if self.paths is not None:
-            raise InputError(
-                "`gram` and `mixing` need the operator `taps`, since a real path couples the delay bins. Use `lmmse` "
-                "to apply the inverse of C C^H, or `forward` and `adjoint`"
-            )
-        return self.codes * self.phi.mT[:, None, None]
+        return self.matrix.mixing()
 
     def with_phi(self, phi: Tensor) -> "SensingOperator":
         """Return a copy with new phase factors `phi`, `[B, S, Q]`, of unit modulus (line 22 of Algorithm 1)."""
-        return SensingOperator(self.taps, phi, self.offset, self.codes, self.code_power, self.dft, self.paths)
-
-
-def _inner(a: Tensor, b: Tensor) -> Tensor:
-    """The real inner product of each burst and angle, kept above zero."""
-    return (a.conj() * b).real.sum((1, 2, 3), keepdim=True) + 1e-12
+        old = self.tap_matrix()
+        return SensingOperator(self.taps, phi, self.offset, TapMatrix(old.codes, old.code_power, phi, old.dft), None)
 
 
 def on_doppler_grid(channel: Tensor, offset: Tensor) -> Tensor:

@@ -134,7 +134,7 @@ class TwoPhaseReceiver(Receiver):
             # From a flat prior, H hardly moves at first: that is not yet convergence.
             if iteration >= 30 and _energy(h.mean - previous) <= 1e-5 * _energy(previous):
                 break
-        return PilotEstimate(h, tau, noise, operator.dft), trusted_share(y, y - operator.forward(h.mean))
+        return PilotEstimate(h, tau, noise, operator.tap_matrix().dft), trusted_share(y, y - operator.forward(h.mean))
 
 
 def data_system(pilots: PilotEstimate, devices: Tensor, y: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:

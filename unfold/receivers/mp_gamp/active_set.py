@@ -6,6 +6,8 @@ from torch import Tensor
 from unfold.receivers.mp_gamp.em import tap_energy
 from unfold.receivers.mp_gamp.gamp import Gaussian
 from unfold.receivers.mp_gamp.layer import Messages, Output, State
+from unfold.sensing.operator import SensingOperator
+from unfold.sensing.taps.matrix import TapMatrix
 
 # A tap is idle while all its entries together hold less than this share of the noise on one entry.
 IDLE = 0.1
@@ -26,14 +28,9 @@ def active_slots(state: State, output: Output) -> Tensor | None:
 
 def only(state: State, slots: Tensor) -> State:
     """The state on these slots alone."""
-    old = state.operator
-    operator = old._replace(
-        taps=old.taps[:, slots],
-        phi=old.phi[:, slots],
-        offset=old.offset[:, slots],
-        codes=old.codes[..., slots],
-        code_power=old.code_power[..., slots],
-    )
+    old, matrix = state.operator, state.operator.tap_matrix()
+    matrix = TapMatrix(matrix.codes[..., slots], matrix.code_power[..., slots], old.phi[:, slots], matrix.dft)
+    operator = SensingOperator(old.taps[:, slots], matrix.phi, old.offset[:, slots], matrix, None)  # type: ignore[arg-type]
     w = Gaussian._make(field.index_select(-2, slots) for field in state.w)
     messages = Messages(state.messages.from_symbols.index_select(-2, slots), state.messages.support[..., slots])
     return state._replace(operator=operator, w=w, messages=messages)

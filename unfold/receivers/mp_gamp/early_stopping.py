@@ -120,7 +120,7 @@ def _rows_of(outputs: list[Output]) -> Output:
     operators, observed, posteriors, logits, _ = zip(*outputs, strict=True)
     *moments, sums = zip(*posteriors, strict=True)
     return Output(
-        first.operator._replace(phi=join([operator.phi for operator in operators])),
+        first.operator.with_phi(join([operator.phi for operator in operators])),
         Gaussian._make(map(join, zip(*observed, strict=True))),
         Posterior._make([*map(join, moments), join(sums, 2)]),
         join(logits, 1),

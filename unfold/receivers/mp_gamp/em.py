@@ -13,8 +13,9 @@ def solve_phi(operator: SensingOperator, y: Tensor, w: Gaussian, noise_variance:
     """A_q^-1 b_q of `phiqupdate` on the slots [B, P], as [B, P, Q]."""
     doppler_bins, delay_bins, angles = w.mean.shape[1], w.mean.shape[2], w.mean.shape[4]
     mean = w.mean.gather(3, slots[:, None, None, :, None].expand(-1, doppler_bins, delay_bins, -1, angles))
-    codes = operator.codes.gather(4, slots[:, None, None, None].expand(-1, doppler_bins, delay_bins, y.shape[3], -1))
-    response = along_doppler(operator.dft, mean)  # [B, N, M, P, Na]
+    matrix = operator.tap_matrix()
+    codes = matrix.codes.gather(4, slots[:, None, None, None].expand(-1, doppler_bins, delay_bins, y.shape[3], -1))
+    response = along_doppler(matrix.dft, mean)  # [B, N, M, P, Na]
     adjoint = response.mH.resolve_conj().contiguous()
     # The sums run over the N*M samples, which are fastest as the last axis.
     codes, overlap, seen = _samples_last(codes), _samples_last(response @ adjoint), _samples_last(y @ adjoint)
@@ -39,7 +40,7 @@ def update_phi(
 
     With `ramp`, only the part of the turn that is linear in q is taken, as one Doppler shift would give.
     """
-    if count == 0 or operator.paths is not None:  # a real path has an EM step of its own
+    if count == 0:
         return operator.phi
     slots = tap_energy(w.mean.detach()).topk(min(count, w.mean.shape[3])).indices
     index = slots[..., None].expand(-1, -1, operator.phi.shape[-1])

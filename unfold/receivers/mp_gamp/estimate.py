@@ -67,7 +67,7 @@ def summarise(output: Output, unit: Tensor) -> Estimate:
         energy * used,
         output.symbol_logits.permute(1, 2, 0).unflatten(1, (-1, tau.shape[1]))[:, : unit.shape[1]],
         unit,
-        output.operator.codes.transpose(1, 4).transpose(3, 4) * (output.operator.phi[:, :, None, None] * phi.conj()),
+        output.operator.mixing().transpose(1, 4).transpose(3, 4) * phi.conj(),
         output.y,
     )
 

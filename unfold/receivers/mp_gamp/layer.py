@@ -237,10 +237,12 @@ class MessagePassingLayer(nn.Module):
 
         variance = denoiser.variance_of(posterior.w_real, posterior.w_imag, posterior.w_power)
         w = Gaussian(torch.complex(posterior.w_real, posterior.w_imag), variance.sum(1) / variance.shape[1])
-        phi = update_phi(operator, y, w, state.noise_variance, self.phi_taps, self.ramp, phi_step)
+        if operator.paths is None:  # a real path has an EM step of its own
+            phi = update_phi(operator, y, w, state.noise_variance, self.phi_taps, self.ramp, phi_step)
+            operator = operator.with_phi(phi)
         noise = update_noise(
             state.noise_variance, estimate_noise(fresh, state.noise_variance), noise_pooling, noise_step
         )
         mixture = update_mixture(state.mixture, posterior.sums, devices, pseudo_count, mixture_step)
         w = Gaussian(damp(state.w.mean, w.mean, on_mean), damp(state.w.variance, w.variance, on_variance))
-        return State(operator.with_phi(phi), w, residual, messages, mixture, noise.clamp(min=self.noise_floor)), output
+        return State(operator, w, residual, messages, mixture, noise.clamp(min=self.noise_floor)), output

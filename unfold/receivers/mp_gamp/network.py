@@ -21,7 +21,7 @@ from unfold.receivers.mp_gamp.estimate import Estimate, device_energy, device_ga
 from unfold.receivers.mp_gamp.layer import MessagePassingLayer, Output, State, mean_of, part_way
 from unfold.receivers.mp_gamp.shortlist import first_state, on_shortlist
 from unfold.receivers.stages import Stages
-from unfold.sensing.interface import Burst, Found, Held, empty_tap, no_w, rescaled, slots_of
+from unfold.sensing.interface import Burst, Found, Held, empty_tap, has_new_device, no_w, rescaled, slots_of
 
 START_CONSTANTS = {"start_variance": Range(1.5, 0, 8), "start_noise": Range(1, 0, 2), "start_mixture": Range(1, 0, 16)}
 DETECTOR_CONSTANTS = {
@@ -35,12 +35,13 @@ class MessagePassingNetwork(nn.Module):
 
     def __init__(self, scenario: Scenario, config: NetworkConfig, stages: Stages | None = None) -> None:
         super().__init__()
-        stages = stages or Stages("taps")
+        stages = stages or Stages()
         if stages.operator != "taps" and (config.slots == 0 or config.tolerance is not None or config.unit_gain):
             raise InputError("network.slots=0, network.tolerance and network.unit_gain need the operator `taps`")
-        self.slots, self.acquire_phi = config.slots, config.phi_start == "acquired"
-        searched = [layer for layer in config.search_after if config.slots > 0 and layer < config.layers]
+        self.keeps_all, self.acquire_phi = config.slots == 0, config.phi_start == "acquired"
+        searched = [layer for layer in config.search_after if config.slots != 0 and layer < config.layers]
         self.search_after = [layer in searched for layer in range(1, config.layers + 1)]
+        self.searches = 1 + len(set(searched))
         self.alphabet_size, self.unit_gain = len(scenario.alphabet), config.unit_gain
         self.checkpointing, self.noise_floor = config.checkpointing, NOISE_FLOOR
         self.energy_threshold = float(config.energy_threshold)
@@ -76,9 +77,12 @@ class MessagePassingNetwork(nn.Module):
         """
         burst, state = self.start(y, codes, table)
         outputs: list[Output] = []
+        depth, goes_on = len(self.layers), True
+        turns = depth * self.sensing.passes(self.searches)
         # TorchScript unrolls a loop over modules. A copy of the search for each layer would slow the first call.
-        for index in range(len(self.layers)):
-            last, before = index == len(self.layers) - 1, state
+        for turn in range(turns):
+            index, before = turn % depth, state
+            last = index == depth - 1 and (turn == turns - 1 or not goes_on)
             for place, layer in enumerate(self.layers):
                 if place == index:
                     if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
@@ -86,10 +90,14 @@ class MessagePassingNetwork(nn.Module):
                     else:
                         state, output = layer(burst.y, state, last)
                     outputs = [output]  # a list, since TorchScript wants a type before the loop
+            if last:
+                break
             if step is not None:
                 state = part_way(before, state, step)
-            if not last:
-                state = self.prepare(index, burst, state, outputs[0])
+            searches, taps = self.search_after[index] or index == depth - 1, state.operator.taps
+            state = self.prepare(searches, burst, state, outputs[0])
+            if searches and turns > depth:
+                goes_on = has_new_device(burst, taps, state.operator.taps)
         return burst, outputs[0]
 
     def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:
@@ -102,15 +110,14 @@ class MessagePassingNetwork(nn.Module):
             state, output = layer(burst.y, state, False)
             yield burst, output
             if index + 1 < len(self.layers):
-                state = self.prepare(index, burst, state, output)
+                state = self.prepare(self.search_after[index], burst, state, output)
 
     def start(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> tuple[Burst, State]:
         """Find the shortlist, and scale the burst so that its typical device has unit gain, as the prior assumes."""
         variance_scale, noise_scale, mixture_scale = self.start_constants()
         burst = self.sensing.observe(y, codes, table)
         operator, w = self.sensing.no_slots(burst), no_w(burst)
-        slots = min(self.slots, empty_tap(burst)) if self.slots > 0 else empty_tap(burst)
-        found = self.sensing.find(burst, burst.y, operator, operator.taps < 0, slots)
+        found = self.sensing.proposals(burst, burst.y, operator, operator.taps < 0, True)
 
         angle_power = power(burst.y).mean((1, 2, 3))
         noise = weakest_angles(angle_power, self.noise_floor)
@@ -123,9 +130,9 @@ class MessagePassingNetwork(nn.Module):
 
         burst, signature = rescaled(burst, typical.sqrt()), found.signature * typical.rsqrt().view(-1, 1, 1)
         even: Tensor | None = None
-        if not self.acquire_phi or self.slots == 0:  # share each angle's power evenly between the taps
+        if not self.acquire_phi or self.keeps_all:  # share each angle's power evenly between the taps
             excess = torch.maximum(angle_power - noise[:, None], 0.02 * noise[:, None]) / typical[:, None]
-            even = (excess * burst.y.shape[3] / slots)[:, None, None]
+            even = (excess * burst.y.shape[3] / found.score.shape[1])[:, None, None]
 
         shape = [self.mixture_logits.shape[0], y.shape[0], burst.codes.shape[0]]
         mixture = Mixture(
@@ -138,17 +145,17 @@ class MessagePassingNetwork(nn.Module):
         # On taps, the candidates that get no slot still count as interference in the first iteration.
         scores = [found.score] if operator.paths is not None else [torch.ones_like(found.score), found.score]
         states: list[State] = []
-        for score in scores[: 2 if self.slots > 0 else 1]:
+        for score in scores[: 1 if self.keeps_all else 2]:
             some = Found(found.device, found.delay, found.f, found.g, signature, score)
             operator, _, variance, _ = self.sensing.admit(burst, held, w.real[:, 0], some)
             variance = variance_scale * (variance if even is None else even.expand_as(variance))
             states.append(first_state(operator, variance, mixture, noise, self.alphabet_size))
         return burst, State(operator, states[-1].w, states[0].residual, states[-1].messages, mixture, noise)
 
-    def prepare(self, index: int, burst: Burst, state: State, output: Output) -> State:
-        """What follows the layer `index`: a search that also lets idle slots go, or the operator's EM step."""
+    def prepare(self, searches: bool, burst: Burst, state: State, output: Output) -> State:
+        """What follows a layer: a search that also lets idle slots go, or the operator's EM step."""
         operator, w, residual, messages, mixture, noise = state
-        if not self.search_after[index]:
+        if not searches:
             if operator.paths is not None:
                 operator = self.sensing.refine(burst, operator, mean_of(output))
             return State(operator, w, residual, messages, mixture, noise)
@@ -156,7 +163,7 @@ class MessagePassingNetwork(nn.Module):
         energy = tap_energy(w.mean.detach()) / noise.detach().flatten(1).mean(1, keepdim=True)
         priority = energy * ((energy > 1) & (operator.taps < empty_tap(burst)))
         scale = self.start_constants.get("start_variance")
-        shortlist = self.sensing.search_again(burst, operator, w.mean, w.variance, priority, self.slots // 3)
+        shortlist = self.sensing.search_again(burst, operator, w.mean, w.variance, priority)
         return on_shortlist(state, shortlist, scale)
 
     def activity_logits(self, estimate: Estimate) -> Tensor:

@@ -29,7 +29,7 @@ from unfold.receivers.mp_gamp.memo import Memo
 from unfold.receivers.mp_gamp.network import MessagePassingNetwork
 from unfold.receivers.readouts.interface import Reading
 from unfold.receivers.readouts.paths import PathReadout
-from unfold.receivers.stages import Stages, chosen_stages
+from unfold.receivers.stages import Stages
 from unfold.sensing.interface import Burst
 
 # The weight of the early layers' loss on real paths. The searches see their residuals, and pass no gradient.
@@ -43,9 +43,12 @@ class UnrolledReceiver(Engine):
     `PathReadout`, whose own ResNet takes the place of the head `device`. Any other head still decides the symbols.
     """
 
-    def __init__(self, scenario: Scenario, network: NetworkConfig, head: HeadConfig) -> None:
-        stages = chosen_stages(Stages(), self.reads)
-        super().__init__(scenario, stages, network.slots)
+    def __init__(
+        self, scenario: Scenario, network: NetworkConfig, head: HeadConfig, stages: Stages | None = None
+    ) -> None:
+        stages = stages or Stages()
+        super().__init__(scenario, network.slots)
+        self.use_stages(stages)
         layers = MessagePassingNetwork if network.tolerance is None else EarlyStoppingNetwork
         self.network, self.readout = layers(scenario, network, stages), stages.own_readout(scenario)
         built_in = head.kind == "device"
@@ -114,7 +117,7 @@ class UnrolledReceiver(Engine):
             steps = list(self.network.outputs(y, codes))
             detections = [self.decisions(self.read(*step)) for step in steps]
             by_layer = [nmse(detection.taps, detection.channel, truth) for detection in detections]
-            return Trace(self._readout_losses(steps, truth), detections[-1], None, by_layer)
+            return Trace(self._readout_losses(steps, truth), self(y, codes), None, by_layer)
         layer_nmse = []
         if self.memo:
             estimate = self.memo(y, codes)
@@ -131,7 +134,8 @@ class UnrolledReceiver(Engine):
         activity = self.network.activity_logits(estimate)
         logits = self.symbol_logits(estimate, activity > 0)
         channel = self.channel(estimate, self.levels[logits.argmax(-1)])
-        slots = max(self.network.slots, estimate.taps.shape[1])
+        limit = self.slots
+        slots = estimate.taps.shape[1] if limit is None else max(limit, estimate.taps.shape[1])
         return Beliefs(activity, logits, padded(estimate.taps, slots, -1), padded(channel, slots, 0))
 
     def channel(self, estimate: Estimate, amplitudes: Tensor) -> Tensor:

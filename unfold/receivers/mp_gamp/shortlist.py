@@ -14,9 +14,10 @@ def first_state(
     operator: SensingOperator, variance: Tensor, mixture: Mixture, noise_variance: Tensor, levels: int
 ) -> State:
     """Line 1 of Algorithm 1, for a starting variance [B, M, S, Na] of W."""
-    batch, doppler_bins, delay_bins, _, slots = operator.codes.shape
+    codes = operator.mixing()
+    batch, doppler_bins, delay_bins, _, slots = codes.shape
     shape = [batch, doppler_bins, delay_bins, slots, variance.shape[-1]]
-    w = Gaussian(operator.codes.new_zeros(shape), variance)
+    w = Gaussian(codes.new_zeros(shape), variance)
     residual = first_residual(operator, w, noise_variance)
     messages = Messages(
         variance.new_ones([levels] + shape), variance.new_zeros(batch, 6, doppler_bins * shape[4], slots)

@@ -41,8 +41,9 @@ class PathReadout(Readout):
             nothing. With `[]` the head has no ResNet, and with None there is no head.
     """
 
-    def __init__(self, scenario: Scenario, slots: int = 32, head_widths: Sequence[int] | None = None) -> None:
+    def __init__(self, scenario: Scenario, slots: int | None = None, head_widths: Sequence[int] | None = None) -> None:
         super().__init__(scenario)
+        slots = slots or 320
         self.em, self.decoder = PathEm(scenario), PacketDecoder(slots, PATHS_PER_DEVICE)
         self.head = None if head_widths is None else AmplitudeHead(tuple(head_widths))
         self.taps, self.symbol_s, self.symbol_samples = (

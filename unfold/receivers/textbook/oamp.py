@@ -32,7 +32,7 @@ class OampLayer(nn.Module):
 
     def forward(self, problem: Problem, state: Iterate) -> Iterate:
         step, scale, log_odds, log_variance = self.constants()
-        y, operator, noise, unknowns = problem
+        y, operator, noise, unknowns, _ = problem
         residual = y - operator.forward(state.w)
         trace = total(operator.forward_power(torch.full_like(state.variance[..., :1], y.shape[1])))
         v = (total(power(residual) - noise) / (trace + 1e-6)).clamp(min=0.0) + 0.01 * noise

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from unfold.dsp.grid import Grid, grid_of
 from unfold.dsp.observation import symbol_index
+from unfold.errors import InputError
 from unfold.link.array import to_angles
 from unfold.link.scenario import Scenario
 from unfold.numerics import along_doppler, dft_matrix, phasor, power
@@ -180,6 +181,26 @@ class PathOperator(_FromPhysics):
         total = precision.flatten(1, 3).sum(1) / (self.ramps.shape[3] * self.grid.bins)
         return self.code_power[:, :, :1].mT * total[:, None, None]
 
+    def lmmse(self, y: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute `C^H (C C^H + ridge I)^-1 y` by a few conjugate-gradient steps, with the `eigenvalues`."""
+        left = direction = self.adjoint(y)
+        x, energy = torch.zeros_like(left), _inner(left, left)
+        for _ in range(tuning.CONJUGATE_GRADIENT_STEPS):
+            image = self.adjoint(self.forward(direction)) + ridge * direction
+            step = energy / _inner(direction, image)
+            x, left = x + step * direction, left - step * image
+            before, energy = energy, _inner(left, left)
+            direction = left + energy / before * direction
+        return x, self.eigenvalues()[:, :, None, :, None].expand(-1, -1, y.shape[2], -1, -1)
+
+    def mixing(self) -> Tensor:
+        """Return `codes`."""
+        return self.codes
+
+    def gram(self) -> Tensor:
+        """Raise an error, since a real path couples the delay bins."""
+        raise InputError("`gram` needs the operator `taps`. On real paths use `lmmse`, or `forward` and `adjoint`")
+
     def dense(self) -> Tensor:
         """Return the explicit matrix, `[B, N*M*P*Q, N*M*S]`. Use it only for small sizes.
 
@@ -202,6 +223,11 @@ class PathOperator(_FromPhysics):
         if grid.length % grid.bins > 0:
             symbols = pad(symbols, [0, 0, -grid.length % grid.bins, 0])
         return symbols.unflatten(3, (-1, grid.bins)).permute(0, 2, 4, 3, 1, 5).flatten(3, 4).contiguous()
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of each burst and angle, kept above zero."""
+    return (a.conj() * b).real.sum((1, 2, 3), keepdim=True) + 1e-12
 
 
 def in_first_bin(w: Tensor) -> Tensor:

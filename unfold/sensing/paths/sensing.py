@@ -40,12 +40,18 @@ class PathSensing(Sensing):
 
     grid: Grid
 
-    def __init__(self, scenario: Scenario, search: Search, slots: int, reads: str) -> None:
+    def __init__(self, scenario: Scenario, search: Search, slots: int | None, reads: str) -> None:
         super().__init__(scenario, search, slots)
         self.em, self.grid, self.reads_samples = PathEm(scenario), grid_for(scenario, reads), reads == "samples"
 
     def code_table(self, codes: Tensor) -> Tensor:
         return self.search.code_table(observe_codes(codes)[0])
+
+    def passes(self, searches: int) -> int:
+        return 1 if fixed_shapes() else -(-tuning.MAX_SEARCHES // searches)
+
+    def is_cut_short(self, found: Found, count: int) -> bool:
+        return False  # the next search finds the rest
 
     def observe(self, signal: Tensor, codes: Tensor, table: Tensor | None) -> Burst:
         scaled, code_gain = observe_codes(codes)
@@ -129,7 +135,7 @@ class PathSensing(Sensing):
         paths = PathOperator(tracks, tap, burst.y.shape[1], tables_of(burst), self.grid)
         taps = torch.where(tracks.device >= 0, tracks.device * self.grid.bins + tap, empty_tap(burst))
         phi, offset = burst.y.new_ones(list(taps.shape) + [paths.codes.shape[3]]), burst.y.real.new_zeros(taps.shape)
-        return SensingOperator(taps, phi, offset, paths.codes, paths.code_power, paths.dft, paths)
+        return SensingOperator(taps, phi, offset, paths, paths)
 
 
 def tables_of(burst: Burst) -> CodeTables:

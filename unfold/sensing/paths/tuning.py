@@ -49,6 +49,7 @@ NEAR_SHIFTS = 1  # steps of 1/Tsym on either side of a measured frequency, which
 CONJUGATE_GRADIENT_STEPS = 3  # each costs two products. The next layer goes on from where they stop
 
 # The layers
+MAX_SEARCHES = 27  # in one burst, for every receiver. 40 devices need about 5, and 250 up to 25
 ROUGH_MARGIN_NATS = 2.0  # by which a track must beat the noise's peak after its first layer, while its fit is rough,
 KEEP_MARGIN_NATS = 4.0  # and after every other
 DISTURBED_SIGMAS = 3.0  # a residual comb of this height on a track's lines is more than noise: refit the track

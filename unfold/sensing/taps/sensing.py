@@ -50,7 +50,7 @@ class TapSensing(Sensing):
     """`acquires_phi` and `centres` are false for the paper's start: phi = 1, on one Doppler axis for all taps."""
 
     def __init__(
-        self, scenario: Scenario, search: Search, slots: int, acquires_phi: bool = True, centres: bool = True
+        self, scenario: Scenario, search: Search, slots: int | None, acquires_phi: bool = True, centres: bool = True
     ) -> None:
         super().__init__(scenario, search, slots)
         self.acquires_phi, self.centres = acquires_phi, centres and acquires_phi

@@ -13,6 +13,7 @@ from unfold.receivers.mp_gamp.estimate import Estimate, refine_channel
 from unfold.receivers.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.mp_gamp.network import DETECTOR_CONSTANTS
 from unfold.receivers.mp_gamp.receiver import UnrolledReceiver
+from unfold.receivers.stages import Stages
 
 # The projections keep more of a false tap's noise than the paper's prior does. It seldom reaches this floor.
 THRESHOLD = Range(3.2, 2.9, 12)
@@ -25,8 +26,10 @@ class AttentionReceiver(UnrolledReceiver):
     `unrolled`.
     """
 
-    def __init__(self, scenario: Scenario, network: NetworkConfig, head: HeadConfig, blend: float = 0.02) -> None:
-        super().__init__(scenario, network, head)
+    def __init__(
+        self, scenario: Scenario, network: NetworkConfig, head: HeadConfig, stages: Stages, blend: float = 0.02
+    ) -> None:
+        super().__init__(scenario, network, head, stages)
         require_range("model.args.blend", blend, 0, 1)
         if network.denoiser is not None:
             raise InputError("network.denoiser is for model.kind=unrolled: `attention` has a denoiser of its own")
