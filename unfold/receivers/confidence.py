@@ -12,7 +12,6 @@ from torch import Tensor
 
 from unfold.dsp.observation import NOISE_FLOOR, weakest_angles
 from unfold.dsp.scale_fit import fit_scale
-from unfold.receivers.detection import Beliefs
 
 
 class Evidence(NamedTuple):
@@ -33,8 +32,8 @@ def leftover_share(residual_power: Tensor, own_power: Tensor, floor: float = NOI
     return (own_power * excess[:, None]).sum(-1) / (own_power.square().sum(-1) + 1e-20)
 
 
-def tempered(beliefs: Beliefs, evidence: Evidence, levels: Tensor) -> Beliefs:
-    """The same decisions, with no level further below the chosen one than the evidence allows.
+def tempered(logits: Tensor, evidence: Evidence, levels: Tensor) -> Tensor:
+    """Symbol logits [B, U, M, A] with no level further below the chosen one than the evidence allows.
 
     Amplitudes that lie far from the chosen levels count as that much noisier. That misses a distortion which moves
     one level onto another, as an amplifier's does. So a packet that leaves any of its signal unexplained, in its
@@ -44,7 +43,7 @@ def tempered(beliefs: Beliefs, evidence: Evidence, levels: Tensor) -> Beliefs:
     # near zero. Behind an amplifier or in a spot, 98% of validation packets leave more than this in the residual.
     most_doubt, full_leftover, full_misfit = 0.1, 0.02, 0.002
     amplitude, variance, leftover = evidence.amplitude.detach(), evidence.variance.detach(), evidence.leftover.detach()
-    best, chosen = beliefs.symbol_logits.max(-1, keepdim=True)
+    best, chosen = logits.max(-1, keepdim=True)
     sent, bins = levels.detach()[chosen[..., 0]], amplitude.shape[-1]
     information = (sent.square() / variance).sum(-1, keepdim=True)
     gain = (amplitude * sent / variance).sum(-1, keepdim=True) / information
@@ -55,5 +54,4 @@ def tempered(beliefs: Beliefs, evidence: Evidence, levels: Tensor) -> Beliefs:
     misfit = bins * (scatter - 2).relu() / (gain.square() * information + 1e-20)
     doubt = most_doubt * (leftover[..., None] / full_leftover + misfit / full_misfit).clamp(max=1.0)
     widest = math.log(bins * max(levels.shape[0] - 1, 1)) - doubt.log()
-    logits = -torch.fmin(best - beliefs.symbol_logits, torch.fmin(gap, widest[..., None]))
-    return Beliefs(beliefs.activity_logits, logits.log_softmax(-1), beliefs.taps, beliefs.channel)
+    return (-torch.fmin(best - logits, torch.fmin(gap, widest[..., None]))).log_softmax(-1)

@@ -97,7 +97,7 @@ def checked(reading: Reading, burst: Burst, operator: SensingOperator, w: Tensor
     activity = torch.where(
         held, own.activity_logits.minimum(slope * (snr.detach() / least_snr).log()), own.activity_logits
     )
-    symbols = torch.where(held[..., None, None], tempered(own, evidence, levels).symbol_logits, own.symbol_logits)
+    symbols = torch.where(held[..., None, None], tempered(own.symbol_logits, evidence, levels), own.symbol_logits)
     beliefs = Beliefs(activity, symbols, own.taps, own.channel)
     return Reading(beliefs, reading.confidence_logits, reading.paths, reading.path_delays)
 

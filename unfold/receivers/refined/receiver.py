@@ -1,4 +1,4 @@
-"""The `refined` receiver: searches and refinement layers, unrolled on fixed slots."""
+"""The `refined` receiver: searches and refinement layers, unrolled."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,23 +13,26 @@ from unfold.dsp.observation import observe, observe_codes
 from unfold.dsp.residual_power import unexplained_db
 from unfold.dsp.slots import fixed_shapes, slots_needed
 from unfold.errors import require_count
-from unfold.link.array import antenna_positions, to_antennas
+from unfold.link.array import antenna_positions, to_angles, to_antennas
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
+from unfold.numerics import power
+from unfold.receivers.confidence import Evidence, leftover_share, tempered
 from unfold.receivers.detection import Beliefs, Detection, PathReport, decide
 from unfold.receivers.interface import Receiver, Trace
 from unfold.receivers.losses import belief_losses, nmse
-from unfold.receivers.refined.layer import RefinementLayer
+from unfold.receivers.refined.layer import RefinementLayer, match, symbol_amplitudes
 from unfold.receivers.refined.report import channel_on_taps, describe
 from unfold.receivers.refined.search import as_devices, detached, drop_weak, merge_paths, propose_paths
-from unfold.receivers.refined.signal import AntennaBurst, Devices, render, select, with_paths
+from unfold.receivers.refined.signal import AntennaBurst, Devices, joined, listen, render, select, with_paths
 from unfold.receivers.sizes import warn_of_few_chips
 from unfold.sensing.taps.acquisition import Acquisition, Candidates
 
 # The strongest path of an active device exceeds log(cells searched) by the margin. Its floor keeps noise out even if
 # training meets too few empty bursts to learn that.
 DETECTOR_CONSTANTS = {"activity_margin": Range(28, 25, 50), "activity_slope": Range(8, 2, 20)}
+USUAL_DEVICES = 24  # the least slots in a result, so that ordinary bursts have one shape
 
 
 @dataclass(frozen=True)
@@ -38,24 +41,26 @@ class PathConfig:
 
     Args:
         layers: The number of refinement layers.
-        devices: D, the largest number of devices in one burst.
+        devices: The largest number of devices in one burst. By default there is no limit, except for 24 in a `.pt2`.
         paths: P, the largest number of paths of one device.
-        candidates: The largest number of devices that one search can add.
+        candidates: The number of devices that a search measures at a time. It goes on while most of them are real.
         find_devices_before: Before these layers, the residual is searched for more devices. There is always a search
             before the first layer.
         find_paths_before: Before these layers, the beam of each device is searched for more paths.
     """
 
     layers: int = 12
-    devices: int = 24
+    devices: int | None = None
     paths: int = 6
     candidates: int = 12
     find_devices_before: tuple[int, ...] = (3, 6)
     find_paths_before: tuple[int, ...] = (2, 4, 7, 9)
 
     def __post_init__(self) -> None:
-        for name in ("layers", "devices", "paths", "candidates"):
+        for name in ("layers", "paths", "candidates"):
             require_count(f"paths.{name}", getattr(self, name), 1, 1000)
+        if self.devices is not None:
+            require_count("paths.devices", self.devices, 1, 1000)
         for name in ("find_devices_before", "find_paths_before"):
             object.__setattr__(self, name, tuple(getattr(self, name)))
             for layer in getattr(self, name):
@@ -75,7 +80,8 @@ class RefinedReceiver(Receiver):
 
     def __init__(self, scenario: Scenario, config: PathConfig) -> None:
         super().__init__(scenario)
-        self.device_slots, self.path_slots, self.candidates = config.devices, config.paths, config.candidates
+        self.most_devices, self.path_slots, self.candidates = config.devices or 0, config.paths, config.candidates
+        self.usual_devices = config.devices or USUAL_DEVICES
         self.find_devices = [index + 1 in config.find_devices_before for index in range(config.layers)]
         self.find_paths = [index + 1 in config.find_paths_before for index in range(config.layers)]
         self.array_z, self.array_y = scenario.array_z, scenario.array_y
@@ -131,7 +137,7 @@ class RefinedReceiver(Receiver):
         if table is None:
             table = self.acquisition.code_table(seen.codes)
         found = self.candidates_in(problem, table, problem.y, torch.zeros_like(seen.unit, dtype=torch.bool))
-        return DeviceFit(problem, table, self.occupied(found, found, found.paths.strength[..., 0]))
+        return DeviceFit(problem, table, self.strongest(problem, found))
 
     def refine(self, fit: DeviceFit) -> DeviceFit:
         for index, layer in enumerate(self.layers):
@@ -152,8 +158,7 @@ class RefinedReceiver(Receiver):
             devices = drop_weak(devices, 0.7 * self.threshold(problem))
             known = self.by_device(problem, devices, devices.paths.used.any(-1).to(problem.unit.dtype)) > 0
             found = self.candidates_in(problem, fit.table, render(problem, detached(devices)).residual, known)
-            strength = torch.cat([devices.paths.strength.amax(-1), found.paths.strength[..., 0]], dim=1)
-            devices = self.occupied(devices, found, strength)
+            devices = self.strongest(problem, joined(devices, found))
         if self.find_paths[index]:
             frequencies = self.acquisition.frequencies(self.delay_bins, self.levels)
             devices = with_paths(
@@ -167,20 +172,36 @@ class RefinedReceiver(Receiver):
         beams = self.acquisition.strongest_beams(signal)
         height, beam = self.acquisition.scan(beams, table)
         height, tap = height.unflatten(1, (-1, self.delay_bins)).max(-1)
-        index = height.masked_fill(known, -math.inf).topk(min(self.candidates, known.shape[1])).indices
-        taps = index * self.delay_bins + tap.gather(1, index)
+        ranked = height.masked_fill(known, -math.inf).argsort(dim=1, descending=True, stable=True)
         codes = problem.codes.unflatten(0, (-1, self.delay_bins)).mT
-        found = self.acquisition.measure(signal, beams, codes, taps, beam.gather(1, taps))
-        return self.admit(problem, found, ~known.gather(1, index) & (found.score > 0.5 * self.threshold(problem)))
+        rounds: list[Devices] = []
+        goes_on = torch.ones_like(known[:, :1])
+        for index in ranked[:, : max(self.room(problem), self.candidates)].split(self.candidates, dim=1):
+            taps = index * self.delay_bins + tap.gather(1, index)
+            found = self.acquisition.measure(signal, beams, codes, taps, beam.gather(1, taps))
+            admitted = goes_on & ~known.gather(1, index) & (found.score > 0.5 * self.threshold(problem))
+            new = self.admit(problem, found, admitted)
+            rounds.append(joined(rounds[-1], new) if len(rounds) > 0 else new)
+            goes_on = 2 * (admitted & (found.score > self.threshold(problem))).sum(1, keepdim=True) > self.candidates
+            if not fixed_shapes() and not bool(goes_on.any()):
+                break
+        return rounds[-1]
 
     def admit(self, problem: AntennaBurst, found: Candidates, admitted: Tensor) -> Devices:
         grid = self.acquisition.directions(4, self.levels)
         return as_devices(found, admitted, grid, problem.positions, self.levels, self.delay_bins, self.path_slots)
 
-    def occupied(self, first: Devices, second: Devices, strength: Tensor) -> Devices:
-        """The strongest devices of both, in at most D slots."""
-        count = slots_needed(strength > 0, self.device_slots)
-        return select(first, second, strength.argsort(dim=1, descending=True, stable=True)[:, :count])
+    def room(self, problem: AntennaBurst) -> int:
+        """The most devices that a burst can hold."""
+        if fixed_shapes():
+            return self.usual_devices
+        return self.most_devices if self.most_devices > 0 else problem.unit.shape[1]
+
+    def strongest(self, problem: AntennaBurst, devices: Devices) -> Devices:
+        """The devices by their strength, in as few slots as they need."""
+        strength = devices.paths.strength.amax(-1)
+        count = slots_needed(strength > 0, self.room(problem))
+        return select(devices, strength.argsort(dim=1, descending=True, stable=True)[:, :count])
 
     def threshold(self, problem: AntennaBurst) -> Tensor:
         """The strength above which a device is active. Noise peaks grow as the logarithm of the cells searched."""
@@ -201,21 +222,30 @@ class RefinedReceiver(Receiver):
         return active & (strength > self.layers[-1].path_threshold())  # type: ignore[operator]
 
     def beliefs_of(self, fit: DeviceFit) -> Beliefs:
-        problem, devices = fit.problem, fit.devices
+        problem, devices, listed = fit.problem, fit.devices, self.listed_paths(fit)
         strength = self.by_device(problem, devices, devices.paths.strength.amax(-1))
         activity = self.constants.get("activity_slope") * (strength.clamp(min=1.0) / self.threshold(problem)).log()
-        slots = 3 * self.device_slots
-        taps, channel = channel_on_taps(
-            problem, devices, self.listed_paths(fit), self.doppler_bins, self.array_z, slots
-        )
-        return Beliefs(activity, self.by_device(problem, devices, devices.symbol_logits), taps, channel)
+        slots = 3 * max(self.usual_devices, listed.shape[1])
+        taps, channel = channel_on_taps(problem, devices, listed, self.doppler_bins, self.array_z, slots)
+        logits = devices.symbol_logits if self.training else self.checked_logits(problem, devices)
+        return Beliefs(activity, self.by_device(problem, devices, logits), taps, channel)
+
+    def checked_logits(self, problem: AntennaBurst, devices: Devices) -> Tensor:
+        """The last layer's symbol logits, made no surer than the signal allows."""
+        paths, rendered = devices.paths, render(problem, devices)
+        heard, noise = listen(rendered)
+        amplitude, energy = symbol_amplitudes(match(rendered, heard, paths.gain), rendered, paths.gain, paths.tap)
+        own_power = power(to_angles(rendered.beam, self.array_z)) * power(rendered.waveform).mean(-1, keepdim=True)
+        leftover = leftover_share(power(to_angles(rendered.residual, self.array_z)).mean(1), own_power)
+        return tempered(devices.symbol_logits, Evidence(amplitude, 0.5 * noise / energy, leftover), self.levels)
 
     def detect(self, fit: DeviceFit) -> Detection:
         return decide(*self.findings(fit))
 
     def findings(self, fit: DeviceFit) -> tuple[Beliefs, Tensor, PathReport]:
         """The beliefs, whether each burst filled every slot, and the paths."""
-        listed = self.listed_paths(fit)
-        report = describe(fit.problem, fit.devices, listed, self.symbol_samples, self.symbol_s, self.device_slots)
+        listed, problem = self.listed_paths(fit), fit.problem
+        slots = max(self.usual_devices, listed.shape[1])
+        report = describe(problem, fit.devices, listed, self.symbol_samples, self.symbol_s, slots)
         found = listed.any(-1).sum(1)
-        return self.beliefs_of(fit), (found == self.device_slots) & (found < fit.problem.unit.shape[1]), report
+        return self.beliefs_of(fit), (found == self.room(problem)) & (found < problem.unit.shape[1]), report

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfold.dsp.observation import NOISE_FLOOR, symbol_index
 from unfold.link.array import steering
-from unfold.numerics import centred, phasor, power, rows_of
+from unfold.numerics import centred, phasor, power, rows_of, take
 
 
 class AntennaBurst(NamedTuple):
@@ -84,29 +84,24 @@ def listen(rendered: Rendered, floor: float = NOISE_FLOOR) -> tuple[Tensor, Tens
     return heard.unflatten(2, (rendered.phase_ramp.shape[-1], -1)), power(heard).mean(-1, keepdim=True) + floor
 
 
-def select(first: Devices, second: Devices, slots: Tensor) -> Devices:
-    """The slots [B, D] of `first` followed by `second`."""
-    one, two = first.paths, second.paths
-    return Devices(
-        _pick(first.identity, second.identity, slots),
-        _pick(first.cosines, second.cosines, slots),
-        _pick(first.amplitudes, second.amplitudes, slots),
-        _pick(first.symbol_logits, second.symbol_logits, slots),
-        PathSlots(
-            _pick(one.used, two.used, slots),
-            _pick(one.tap, two.tap, slots),
-            _pick(one.f, two.f, slots),
-            _pick(one.g, two.g, slots),
-            _pick(one.gain, two.gain, slots),
-            _pick(one.strength, two.strength, slots),
-        ),
-    )
+def joined(first: Devices, second: Devices) -> Devices:
+    """The slots of `first`, followed by those of `second`."""
+    return _from_tensors([torch.cat([one, two], dim=1) for one, two in zip(_tensors(first), _tensors(second))])  # noqa: B905
+
+
+def select(devices: Devices, slots: Tensor) -> Devices:
+    """The `slots` [B, D]."""
+    return _from_tensors([take(one, slots) for one in _tensors(devices)])
 
 
 def with_paths(devices: Devices, paths: PathSlots) -> Devices:
     return Devices(devices.identity, devices.cosines, devices.amplitudes, devices.symbol_logits, paths)
 
 
-def _pick(first: Tensor, second: Tensor, slots: Tensor) -> Tensor:
-    burst = torch.arange(slots.shape[0], device=slots.device)[:, None]
-    return torch.cat([first, second], dim=1)[burst, slots]
+def _tensors(devices: Devices) -> list[Tensor]:
+    return [devices.identity, devices.cosines, devices.amplitudes, devices.symbol_logits, *devices.paths]
+
+
+def _from_tensors(parts: list[Tensor]) -> Devices:
+    identity, cosines, amplitudes, logits, used, tap, f, g, gain, strength = parts
+    return Devices(identity, cosines, amplitudes, logits, PathSlots(used, tap, f, g, gain, strength))
