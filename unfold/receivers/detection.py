@@ -1,46 +1,12 @@
 """What every receiver returns."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 
-class _Extras:
-    """Optional tensors that a named tuple carries by name alone. Programs unpack it, so its length cannot grow."""
-
-    _extras = ()  # type: tuple[str, ...]
-
-    def __getattr__(self, name: str) -> Any:
-        if name in self._extras:
-            return None
-        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
-
-    def _replace(self, **changes: Any) -> Self:
-        extras = {name: changes.pop(name) for name in self._extras if name in changes}
-        result = super()._replace(**changes)  # type: ignore[misc]
-        vars(result).update(vars(self) | extras)
-        return result
-
-    def tensors(self) -> dict[str, Tensor]:
-        """Return every tensor by name, including those in `paths`. Fields that are None are omitted."""
-        found: dict[str, Tensor] = {}
-        for name, value in (self._asdict() | vars(self)).items():
-            if value is not None:
-                found |= value.tensors() if isinstance(value, _Extras) else {name: value}
-        return found
-
-
-class _PathFields(NamedTuple):
-    devices: Tensor
-    cosines: Tensor
-    path_taps: Tensor
-    path_gains: Tensor
-    path_doppler_hz: Tensor
-    path_doppler_resolved: Tensor
-
-
-class PathReport(_Extras, _PathFields):
+class PathReport(NamedTuple):
     """The estimated directions and paths, in D device slots with P path slots each.
 
     Attributes:
@@ -54,23 +20,17 @@ class PathReport(_Extras, _PathFields):
             uses the prefix.
     """
 
-    _extras = ("path_delays",)
+    devices: Tensor
+    cosines: Tensor
+    path_taps: Tensor
+    path_gains: Tensor
+    path_doppler_hz: Tensor
+    path_doppler_resolved: Tensor
+    path_delays: Tensor | None = None
 
 
-class _DetectionFields(NamedTuple):
-    active: Tensor
-    symbols: Tensor
-    probabilities: Tensor
-    taps: Tensor
-    channel: Tensor
-    saturated: Tensor | None = None
-    paths: PathReport | None = None
-
-
-class Detection(_Extras, _DetectionFields):
+class Detection(NamedTuple):
     """A receiver's result for a batch of bursts: the active devices, their symbols and their channels.
-
-    It is a named tuple of the first seven attributes. The others are available only by name.
 
     Attributes:
         active: Whether each device was detected, `[B, U]`.
@@ -88,17 +48,27 @@ class Detection(_Extras, _DetectionFields):
             `[B]`. It may be None.
     """
 
-    _extras = ("confidence", "activity_logits", "unexplained_db")
+    active: Tensor
+    symbols: Tensor
+    probabilities: Tensor
+    taps: Tensor
+    channel: Tensor
+    saturated: Tensor | None = None
+    paths: PathReport | None = None
+    confidence: Tensor | None = None
+    activity_logits: Tensor | None = None
+    unexplained_db: Tensor | None = None
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return every tensor by name, including those in `paths`. Fields that are None are omitted."""
+        fields = self._asdict() | (self.paths._asdict() if self.paths else {})
+        return {name: value for name, value in fields.items() if name != "paths" and value is not None}
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor]) -> "Detection":
         """Build a `Detection` from the dict that `tensors` returns."""
-        paths = None
-        if "devices" in tensors:
-            paths = PathReport(*(tensors[name] for name in PathReport._fields))
-            paths = paths._replace(**{name: tensors.get(name) for name in PathReport._extras})
-        detection = cls._make([*(tensors.get(name) for name in cls._fields[:-1]), paths])
-        return detection._replace(**{name: tensors.get(name) for name in cls._extras})
+        paths = PathReport._make(map(tensors.get, PathReport._fields)) if "devices" in tensors else None
+        return cls._make(map(tensors.get, cls._fields))._replace(paths=paths)
 
 
 class Beliefs(NamedTuple):
@@ -117,12 +87,6 @@ class Beliefs(NamedTuple):
     channel: Tensor
 
 
-def of_active_devices(taps: Tensor, channel: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
-    """The taps and the channel, with the slots of silent devices emptied."""
-    used = (taps >= 0) & active.gather(1, taps.clamp(min=0) // channel.shape[2])
-    return torch.where(used, taps, -1), channel * used[..., None, None, None]
-
-
 def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport | None = None) -> Detection:
     """Make the hard decisions (lines 24 and 25 of the paper's Algorithm 1).
 
@@ -136,11 +100,10 @@ def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport 
     active = beliefs.activity_logits > 0
     logits = beliefs.symbol_logits * active[..., None, None]
     symbols = torch.where(active[..., None], logits.argmax(-1), -1)
-    taps, channel = of_active_devices(beliefs.taps, beliefs.channel, active)
+    used = (beliefs.taps >= 0) & active.gather(1, beliefs.taps.clamp(min=0) // beliefs.channel.shape[2])
+    taps, channel = torch.where(used, beliefs.taps, -1), beliefs.channel * used[..., None, None, None]
     probabilities = logits.softmax(-1)
-    detection = Detection(active, symbols, probabilities, taps, channel, saturated, paths)
-    if not torch.jit.is_scripting():
-        sent = beliefs.activity_logits.sigmoid() * active
-        confidence = sent * probabilities.amax(-1).prod(-1)
-        detection = detection._replace(confidence=confidence, activity_logits=beliefs.activity_logits)
-    return detection
+    confidence = beliefs.activity_logits.sigmoid() * active * probabilities.amax(-1).prod(-1)
+    return Detection(
+        active, symbols, probabilities, taps, channel, saturated, paths, confidence, beliefs.activity_logits
+    )

@@ -22,6 +22,6 @@ def warn_of_sizes(frames: int, doppler_bins: int, delay_bins: int) -> None:
     warn_of_few_chips(frames, doppler_bins, delay_bins)
     if frames < FEWEST_FRAMES:
         warn(
-            f"message passing is unreliable with fewer than {FEWEST_FRAMES} frames; the model `refined` works better "
-            "with few frames"
+            f"message passing is unreliable with fewer than {FEWEST_FRAMES} frames. Use the model `soft-ic@paths`, "
+            "or `refined` if the paths lie on whole samples"
         )

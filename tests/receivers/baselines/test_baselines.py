@@ -7,7 +7,6 @@ from tests.support import SMALL
 from unfold import InputError
 from unfold.evaluation.scores import score
 from unfold.evaluation.under_test import BUILT_IN, DENSE, build_under_test, inputs_for
-from unfold.evaluation.version1 import blanked
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.data_detectors import gamp_detector, mp_detector
@@ -122,7 +121,6 @@ def test_nmse_scores_the_estimate_whatever_is_decided(name):
     detection = tested.receiver(*inputs_for(tested, simulator, [1], bursts))
     assert not detection.active.any()
     assert score(detection, bursts.truth).nmse < 0.3
-    assert score(blanked(detection), bursts.truth).nmse == 1
 
 
 @pytest.mark.slow

@@ -68,23 +68,15 @@ class PatternCoupled(nn.Module):
     """ConvSBL (Shen et al., 2022), reconstructed from its abstract and from pattern-coupled sparse Bayesian learning.
 
     An entry's precision is alpha convolved with a cross: centre 1, arms `beta` over the angles, and `doppler_beta`
-    over Doppler if that is given. With `common_support`, all l share one alpha. `b` is relative to the starting
-    variance.
+    over Doppler. With `common_support`, all l share one alpha. `b` is relative to the starting variance.
     """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        a: float,
-        b: float,
-        beta: float,
-        common_support: bool,
-        doppler_beta: float | None = None,
+        self, scenario: Scenario, a: float, b: float, beta: float, common_support: bool, doppler_beta: float
     ) -> None:
         super().__init__()
         self.array_z, self.common_support = scenario.array_z, common_support
-        settings = [a, b, beta, beta if doppler_beta is None else doppler_beta]
-        self.settings = nn.Parameter(torch.tensor(settings), requires_grad=False)
+        self.settings = nn.Parameter(torch.tensor([a, b, beta, doppler_beta]), requires_grad=False)
 
     def start(self, variance: Tensor, shape: torch.Size) -> list[Tensor]:
         """The prior that gives entries the `variance` [B, 1, M, 1, Na]."""
