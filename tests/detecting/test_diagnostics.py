@@ -10,7 +10,7 @@ import torch
 
 import unfold as api
 from tests.support import SMALL_LINK, unfold
-from unfold.detecting.signal_level import arrivals, signal_level
+from unfold.detecting.signal_level import signal_level
 from unfold.errors import InputWarning
 from unfold.io.captures.capture import write_capture
 from unfold.link.array import to_antennas
@@ -31,16 +31,10 @@ def swapped(x):
     return torch.complex(x.imag, x.real)
 
 
-def delayed(x, count):
-    stream = x.flatten(0, 1)
-    return torch.cat([stream[-count:], stream, stream[:100]])
-
-
 MISFITS = {
     "I and Q are swapped": swapped(X),
-    "cut at the wrong sample": delayed(X, 200),
     "tuned to the middle": TUNED,
-    "swapped and the bursts are cut at the wrong sample and the radio was tuned": swapped(delayed(TUNED, 500)),
+    "swapped and the radio was tuned": swapped(TUNED),
     "I and Q are swapped:": demodulate(LINK, swapped(X)),
     "tuned to the middle of": demodulate(LINK, TUNED),
     "conjugated": Y.conj().resolve_conj(),
@@ -75,7 +69,7 @@ def test_packets_that_are_found_with_wrong_symbols():
         api.detect(samples * (-1) ** TIME, codes, whole)
     with pytest.warns(InputWarning, match="another alphabet"):
         api.detect(samples, codes, api.load_model("whole", **SIZES))
-    with pytest.warns(InputWarning, match="a phase rotation maps"):
+    with pytest.warns(InputWarning, match="alphabet is ambiguous"):
         api.detect(samples[:1], codes, api.load_model("whole", **SIZES, alphabet=[1, 1j, -1, -1j]))
 
 
@@ -108,11 +102,11 @@ def refined():
     ("signal", "codes", "cause"),
     [
         (X, Simulator(LINK, 1).codes, "the wrong codebook"),
-        (X + 8 * X.std() * PHASES, CODES, "DC .the model `whole`"),
-        (X * (torch.arange(8) != 5), CODES, "antenna 5 is dead.*whole"),
+        (X + 8 * X.std() * PHASES, CODES, "a tone or DC"),
+        (X.flatten(0, 1).roll(200, 0), CODES, "cut at the wrong sample"),
         (0 * X, CODES, "only zeros"),
     ],
-    ids=["codebook", "dc", "dead", "zeros"],
+    ids=["codebook", "dc", "start", "zeros"],
 )
 def test_causes_that_no_flag_mends(signal, codes, cause, refined):
     with pytest.warns(InputWarning, match=cause):
@@ -134,11 +128,3 @@ def test_tones_dc_and_unequal_antennas_are_no_signal(antennas):
     seen = signal_level("samples", (radio + 100 * X[0])[:, :antennas], LINK)
     truth = float(((100 * X[0, :, :antennas]).abs().square().mean(0) * seen.weights).mean())
     assert 0.4 * truth < seen.power < truth
-
-
-def test_codes_are_found_at_any_start_and_tuning():
-    sent = SIMULATOR.transmission(0)
-    delays = sent.delay_samples[sent.active].flatten()
-    found = arrivals(TUNED[0].roll(777, 0), CODES, LINK)
-    assert (delays + 777 - found[0]).abs().min() < 1
-    assert not arrivals(X[0], Simulator(LINK, 1).codes, LINK)

@@ -34,13 +34,14 @@ def test_it_sends_the_modems_waveform(rate_hz, offset_hz, ours, theirs):
 
 def test_the_codes_file_brings_its_link_and_alphabet(tmp_path, capsys):
     pairs, out = [[0, 1], [0, -1], [2, 1], [2, -1]], tmp_path / "packet.sigmf-meta"
-    command("simulate", *SMALL_FLAGS, f"--scenario.alphabet={pairs}", "--bursts=1", f"--out={tmp_path}/a.npz")
+    command("simulate", *SMALL_FLAGS, f"--scenario.alphabet={pairs}", "--seed=0", f"--out={tmp_path}/a.npz")
     flags = ["--device=4", "--payload=0123", "--datatype=ci16", "--offset_hz=-105e3"]
     command("send", f"--codes={tmp_path}/a.npz", *flags, f"--out={out}")
     assert "warning" not in capsys.readouterr().err
     recording = open_recording(out)
     assert (recording.channels, recording.rate_hz, recording.notes["offset_hz"]) == (1, 240e3, -105e3)
-    frames = spread(replace(SMALL, alphabet=pairs), CODES[4], torch.tensor([0, 0, 0, 1, 0, 2, 0, 3]))
+    symbols = (np.load(tmp_path / "a.npz")["scrambler"][4] + [0, 0, 0, 1, 0, 2, 0, 3]) % 4
+    frames = spread(replace(SMALL, alphabet=pairs), CODES[4], torch.from_numpy(symbols))
     unshifted = next(recording.blocks(10**6))[:, 0] * np.exp(2j * np.pi * 105 / 240 * np.arange(960))
     assert_proportional(unshifted, modulate(SMALL, frames), atol=1e-4)
 

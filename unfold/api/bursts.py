@@ -1,5 +1,6 @@
 """`unfold.simulate` and `unfold.detect`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
 
@@ -7,34 +8,37 @@ import numpy as np
 from torch import Tensor
 
 from unfold.api.arrays import as_array
-from unfold.api.models import load_model
 from unfold.detecting.decoding import decode, default_model
-from unfold.detecting.diagnostics import Diagnostics, is_plainly_good
+from unfold.detecting.diagnostics import Diagnostics
 from unfold.errors import InputError, require_count, warn
 from unfold.io.captures.codebook import as_alphabet, relabelling, simplest
+from unfold.io.captures.corrections import Correction
 from unfold.io.captures.shapes import conform, name_by_shape
+from unfold.io.checkpoint import load_receiver, transmitter_of
+from unfold.io.limits import require_memory_for_bursts
 from unfold.io.own_link import simulator_for
 from unfold.link.bursts import Bursts, SampledBursts, stack
 from unfold.link.scenario import Scenario
+from unfold.link.tasks import PLAIN_SEED
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
 
 
 @overload
-def simulate(scenario: Scenario | None = None, bursts: int = 1, seed: int = 0) -> Bursts: ...
+def simulate(scenario: Scenario | None = None, bursts: int = 1, seed: int = PLAIN_SEED) -> Bursts: ...
 @overload
 def simulate(
-    scenario: Scenario | None = None, bursts: int = 1, seed: int = 0, *, samples: bool
+    scenario: Scenario | None = None, bursts: int = 1, seed: int = PLAIN_SEED, *, samples: bool
 ) -> Bursts | SampledBursts: ...
 def simulate(
-    scenario: Scenario | None = None, bursts: int = 1, seed: int = 0, *, samples: bool = False
+    scenario: Scenario | None = None, bursts: int = 1, seed: int = PLAIN_SEED, *, samples: bool = False
 ) -> Bursts | SampledBursts:
-    """Simulate random bursts of the test split.
+    """Simulate random bursts of the test split. They are those of the command `unfold simulate`.
 
     Args:
         scenario: The link. The default is the paper's scenario.
         bursts: B, the number of bursts.
-        seed: The random seed of the codebook and the bursts.
+        seed: The random seed of the codebook and the bursts. Seed 0 gives the tasks' test bursts: never train on them.
         samples: Return raw samples `[B, time, Na]` instead of `y`. They demodulate to the same `y`, including the
             noise.
 
@@ -43,13 +47,15 @@ def simulate(
     """
     require_count("bursts", bursts)
     require_count("seed", seed, 0)
-    simulator = simulator_for(scenario or Scenario(), seed)
+    scenario = scenario or Scenario()
+    require_memory_for_bursts(scenario, bursts, samples, taps=scenario.devices * scenario.delay_bins)
+    simulator = simulator_for(scenario, seed)
     return stack([simulator.sampled(index) for index in range(bursts)]) if samples else simulator.bursts(range(bursts))
 
 
 def detect(
     y: Tensor | np.ndarray,
-    codes: Tensor | np.ndarray,
+    codes: Tensor | np.ndarray | None = None,
     model: str | Path | Receiver | None = None,
     batch_size: int | None = None,
     progress: bool = False,
@@ -62,15 +68,15 @@ def detect(
     Args:
         y: The delay-Doppler-angle signal `[B, Q, N, M, Na]`, or raw samples `[B, time, Na]`. A single burst needs no B
             axis.
-        codes: The spreading codes `[U, Q, N, M]`.
-        model: The name of a shipped model, a checkpoint, or a result of `load_model`. The default is `refined` for `y`,
-            and `whole` for raw samples.
+        codes: The spreading codes `[U, Q, N, M]`. The default is those that the model has learned, if it has.
+        model: A name, a path or a loaded model, as for `load_model`. The default is `soft-ic` for raw samples. For `y`
+            it is `attention-spot`, or `soft-ic@paths` with fewer than four frames or a complex alphabet.
         batch_size: The number of bursts to decode at a time. By default, it is chosen automatically.
         progress: Show a progress bar.
         alphabet: The transmitted levels, in the order of their indices. They may be real or complex, at any scale. The
-            default is the model's alphabet.
-        check: Look for strong signal that the result does not explain. If there is any, issue an `InputWarning` that
-            names the likely cause.
+            default is that of the model's link.
+        check: Look for an overload, and for signal that the result does not explain. If there is any, issue an
+            `InputWarning` that names the likely cause.
 
     Returns:
         The decisions and the channel estimates for all B bursts.
@@ -78,19 +84,22 @@ def detect(
     Raises:
         InputError: The arrays do not fit the model, or contain NaN or infinity.
     """
-    array, code_array = as_array(y), as_array(codes)
-    levels = None if alphabet is None else as_alphabet(alphabet)
-    if model is None:
-        model = default_model(name_by_shape(array.shape, code_array.shape, Scenario()))
-    link: dict[str, Any] = {} if levels is None else {"alphabet": simplest(levels)}
-    receiver = load_model(model, **link) if isinstance(model, str | Path) else model
-    order = relabelling(levels or receiver.scenario.alphabet, receiver.scenario.alphabet)
-    if order is None:
-        raise InputError("alphabet: this model was loaded with other levels. Give the same alphabet to `load_model`")
-    name = name_by_shape(array.shape, code_array.shape, receiver.scenario)
-    signal, codes = conform(name, array, code_array, receiver.scenario)
+    receiver = None if model is None else load_receiver(model)[0]
+    if codes is None and (receiver is None or (codes := transmitter_of(receiver).codes) is None):
+        raise InputError("codes are needed, unless the model is a run that learned its own")
+    scenario, array = Scenario() if receiver is None else receiver.scenario, as_array(y)
+    name, levels = (
+        name_by_shape(array.shape, scenario),
+        scenario.alphabet if alphabet is None else as_alphabet(alphabet),
+    )
+    signal, codes = conform(name, array, as_array(codes), scenario)
+    order = relabelling(levels, scenario.alphabet)
+    if receiver is None or order is None or (scenario.pilots and order.order[0]):
+        link = replace(scenario, alphabet=simplest(levels, scenario.pilots))
+        model = default_model(name, codes.shape[1], link) if receiver is None else receiver
+        receiver, order = load_receiver(model, alphabet=link.alphabet)[0], relabelling(levels, link.alphabet)
     detection = decode(receiver, name, signal, codes, batch_size, progress)
-    check = check and not (name == "y" and is_plainly_good(detection))
-    if check and (message := Diagnostics(receiver, name, signal, codes).warning(detection)):
+    receiver.scenario.warn_if_ambiguous()
+    if check and (message := Diagnostics(receiver, name, signal, codes, detection, Correction()).warning()):
         warn(f"{name}: {message}")
-    return order.of_result(detection)
+    return order.of_result(detection) if order else detection

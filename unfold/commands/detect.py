@@ -1,13 +1,13 @@
 """`unfold detect`."""
 
-import math
-from dataclasses import fields
+from contextlib import ExitStack
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
+from tabulate import tabulate
 
 from unfold.commands.parsing import (
     add_accelerator_argument,
@@ -22,15 +22,17 @@ from unfold.commands.parsing import (
     raw_format,
 )
 from unfold.compile.accelerator import device_for
-from unfold.detecting.decoding import decode, default_model
-from unfold.detecting.diagnostics import Diagnostics
+from unfold.detecting.decoding import MAX_RESULT_BYTES, decode, default_model
+from unfold.detecting.diagnostics import Diagnostics, overload
 from unfold.errors import InputError, require_count, warn
-from unfold.io.arrays import WRITABLE
-from unfold.io.captures.capture import read_capture, write_result
+from unfold.io.arrays import MAX_MAT_BYTES, WRITABLE
+from unfold.io.captures.capture import read_capture
 from unfold.io.captures.codebook import relabelling, simplest
 from unfold.io.captures.corrections import Correction
-from unfold.io.checkpoint import load_receiver
-from unfold.io.files import require_writable
+from unfold.io.captures.written import is_plot, is_result, write_result
+from unfold.io.checkpoint import load_receiver, transmitter_of
+from unfold.io.files import output, require_writable
+from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.detection import Detection
 
@@ -40,60 +42,65 @@ TABLE_ROWS = 24
 def run(arguments: list[str]) -> None:
     parser = _parser()
     args = parse(parser, arguments)
-    source, codes = Path(args.capture), Path(args.codes) if args.codes else None
-    out, picture = out_and_plot(args, WRITABLE, [source, codes])
-    correction = Correction(**{field.name: args[field.name] for field in fields(Correction)})
+    inputs = [Path(args.capture), Path(args.codes) if args.codes else None]
+    out, picture = out_and_plot(args, WRITABLE, inputs)
+    with ExitStack() as claims:
+        for path, ours in ((out, is_result), (picture, is_plot)):
+            if path is not None:
+                claims.enter_context(output(path, overwrite=args.overwrite, ours=ours))
+        _detect(args, given_scenario(parser, arguments), out, picture)
 
-    device = device_for(args.accelerator)
+
+def _detect(args: Namespace, given: dict[str, Any], out: Path, picture: Path | None) -> None:
+    source, device = Path(args.capture), device_for(args.accelerator)
+    correction = Correction(**{field.name: args[field.name] for field in fields(Correction)})
     load = partial(load_receiver, allow_import=args.allow_import)
-    stock, given = load(args.model or default_model("y"))[0], given_scenario(parser, arguments)
+    chosen = load(args.model)[0] if args.model else None
     capture = read_capture(
         source,
-        codes,
-        stock.scenario,
+        Path(args.codes) if args.codes else None,
+        chosen.scenario if chosen else Scenario(),
         given,
         correction=correction,
         variable=args.variable,
-        prefer=stock.reads,
+        prefer=chosen.reads if chosen else "samples",
         raw=raw_format(args),
+        default_codes=transmitter_of(chosen).codes if chosen else None,
     )
+    name, signal, codes, scenario, *_ = capture
     if capture.recording and capture.recording.description:
         print(f"Reading {source} as {capture.recording.description}")
     require_writable(out, inputs=capture.files)
-    require_count("plot_burst", args.plot_burst, 0, len(capture.signal) - 1)
-    levels = simplest(capture.scenario.alphabet)
-    link: dict[str, Any] = capture.settings | {"alphabet": levels}
-    receiver = load(args.model or default_model(capture.name), args.slots, **link)[0].to(device)
+    require_count("plot_burst", args.plot_burst, 0, len(signal) - 1)
+    link = replace(scenario, alphabet=simplest(scenario.alphabet, scenario.pilots))
+    link.warn_if_ambiguous()
+    model = args.model or default_model(name, link.frames, link)
+    receiver = load(model, args.slots, **capture.settings | {"alphabet": link.alphabet})[0].to(device)
     if args.compile:
         receiver.compile_kernels()
+    max_bytes = MAX_MAT_BYTES if out.suffix.lower() == ".mat" else MAX_RESULT_BYTES
     try:
-        detection = decode(receiver, capture.name, capture.signal, capture.codes, args.batch_size, progress=True)
+        detection = decode(receiver, name, signal, codes, args.batch_size, True, max_bytes)
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
-    order = relabelling(capture.scenario.alphabet, levels)
+    order = relabelling(scenario.alphabet, link.alphabet)
     result = order.of_result(detection) if order else detection
 
     write_result(out, result)
     if picture is not None:
         from unfold.evaluation.plots.burst import plot_burst  # matplotlib is slow to import
 
-        plot_burst(result, args.plot_burst, capture.scenario, picture)
+        plot_burst(result, args.plot_burst, scenario, picture)
     print(table(result))
-    diagnostics = Diagnostics(receiver, capture.name, capture.signal, capture.codes, correction)
-    suppressed = diagnostics.suppressed(detection) if args.check else ""
+    diagnostics = Diagnostics(receiver, name, signal, codes, detection, correction)
+    suppressed = diagnostics.suppressed() if args.check else ""
     print(
-        f"{int(detection.active.sum())} devices in {len(capture.signal)} bursts. "
+        f"{int(detection.active.sum())} devices in {len(signal)} bursts. "
         + (f"Suppressed {suppressed}. " if suppressed else "")
         + f"Wrote {out}"
         + (f" and {picture}" if picture else "")
     )
-    if detection.saturated is not None and detection.saturated.any():
-        full = detection.saturated.nonzero().flatten().tolist()
-        warn(
-            f"{len(full)} bursts filled every slot, so devices may be missing. Raise --slots. The first is burst "
-            f"{full[0]}. The array `saturated` in the result marks all of them."
-        )
-    if args.check and (message := diagnostics.warning(detection)):
+    if message := diagnostics.warning() if args.check else overload(detection):
         warn(f"{source}: {message}")
     if (recording := capture.recording) and recording.assumptions and not detection.active.any():
         warn(f"{source}: no device was found. It was read as {recording.description}: check --datatype and --channels")
@@ -103,11 +110,13 @@ def _parser() -> ArgumentParser:
     parser = new_parser(
         "detect",
         "Find the active devices in a capture of aligned bursts, with their channels and symbols. If --model is not "
-        "set, `whole` decodes raw samples, and `refined` decodes the demodulated signal y.",
+        "set, `soft-ic` decodes raw samples. The demodulated signal y goes to `attention-spot`, or to `soft-ic@paths` "
+        "if it has fewer than four frames or a complex alphabet.",
     )
     add = parser.add_argument
     add("capture", type=str, help="The input: a .npz, .npy or .mat file, or a SigMF, WAV or headerless recording.")
     add("--out", type=str, required=True, help="The output file, .npz or .mat.")
+    add_switch(parser, "--overwrite", "Replace --out and --plot even if this command did not write them.")
     add(
         "--codes",
         type=str | None,
@@ -136,7 +145,7 @@ def _parser() -> ArgumentParser:
         "--check",
         type=bool,
         default=True,
-        help="Warn about signal that the result does not explain, and search for the cause.",
+        help="Warn about signal that the result does not explain, and try a few corrections.",
     )
     add(
         "--start",
@@ -165,32 +174,30 @@ def _parser() -> ArgumentParser:
 
 def table(detection: Detection) -> str:
     """The first devices found, each with its gain and its strongest tap."""
-    found, bins, paths = detection.active.nonzero().tolist(), detection.symbols.shape[-1], detection.paths
-    delays, confidence = paths.path_delays if paths else None, detection.confidence
-    header = ["burst  device  gain_db  tap"]
-    if delays is not None:
-        header.append("  delay")
-    if paths:
-        header.append("doppler_hz   cos_z   cos_y")
-    if confidence is not None:
-        header.append("confidence")
-    lines = ["  ".join([*header, "symbols"])]
-    for burst, device in found[:TABLE_ROWS]:
-        taps = detection.taps[burst]
-        energy = power(detection.channel[burst].to(torch.complex128)).sum(2).mean((1, 2)) * (taps // bins == device)
-        line = f"{burst:5}  {device:6}  {'-':>7}  {'-':>3}"  # the receiver may estimate no channel
-        if energy.any():
-            line = f"{burst:5}  {device:6}  {10 * math.log10(energy.sum()):7.1f}  {taps[energy.argmax()] % bins:3}"
-        if paths:
-            slot = paths.devices[burst].tolist().index(device)
-            path = burst, slot, int(paths.path_gains[burst, slot].abs().argmax())
-            line += "" if delays is None else f"  {delays[path]:7.2f}"
-            line += f"  {paths.path_doppler_hz[path]:9.0f}{' ' if paths.path_doppler_resolved[path] else '?'}"
-            line += "".join(f"  {cosine:6.3f}" for cosine in paths.cosines[burst, slot].tolist())
-        line += "" if confidence is None else f"  {confidence[burst, device]:10.3f}"
-        lines.append(f"{line}  {' '.join(map(str, detection.symbols[burst, device].tolist()))}")
+    if not (found := detection.active.nonzero().tolist()):
+        return "No active device."
+    rows = [_row(detection, burst, device) for burst, device in found[:TABLE_ROWS]]
+    lines = [tabulate(rows, "keys", "plain", stralign="right", disable_numparse=True, missingval="-")]
     if len(found) > TABLE_ROWS:
         lines.append(f"... and {len(found) - TABLE_ROWS} more")
-    if any("?" in line for line in lines):
+    if "?" in lines[0]:
         lines.append("?: the path is too weak to resolve its Doppler, which may be wrong by a multiple of 1/Tsym")
-    return "\n".join(lines) if found else "No active device."
+    return "\n".join(lines)
+
+
+def _row(detection: Detection, burst: int, device: int) -> dict[str, Any]:
+    taps, bins, row = detection.taps[burst], detection.symbols.shape[-1], dict[str, Any](burst=burst, device=device)
+    own = taps // bins == device
+    energy = power(detection.channel[burst, own].cdouble()).sum(2).mean((1, 2))
+    if energy.any():  # the receiver may estimate no channel
+        row |= {"gain_db": f"{10 * energy.sum().log10():.1f}", "tap": int(taps[own][energy.argmax()] % bins)}
+    if paths := detection.paths:
+        slot = paths.devices[burst].tolist().index(device)
+        path = burst, slot, int(paths.path_gains[burst, slot].abs().argmax())
+        if paths.path_delays is not None:
+            row["delay"] = f"{paths.path_delays[path]:.2f}"
+        row["doppler_hz"] = f"{paths.path_doppler_hz[path]:.0f}{'' if paths.path_doppler_resolved[path] else '?'}"
+        row["cos_z"], row["cos_y"] = (f"{cosine:.3f}" for cosine in paths.cosines[burst, slot].tolist())
+    if detection.confidence is not None:
+        row["confidence"] = f"{detection.confidence[burst, device]:.3f}"
+    return row | {"symbols": " ".join(map(str, detection.symbols[burst, device].tolist()))}

@@ -6,6 +6,7 @@ from unfold.api.sending import send, send_message
 from unfold.commands.parsing import (
     add_band_arguments,
     add_format_arguments,
+    add_switch,
     given_scenario,
     new_parser,
     parse,
@@ -29,7 +30,7 @@ def run(arguments: list[str]) -> None:
     add(
         "--payload",
         type=str,
-        help="For a packet: its symbols as one number in hex. That is 8 digits in the paper's scenario.",
+        help="For a packet: its payload as one number in hex. That is 8 digits in the paper's scenario.",
     )
     add(
         "--out",
@@ -37,20 +38,24 @@ def run(arguments: list[str]) -> None:
         required=True,
         help="The output: a .sigmf-meta file, a .wav file, or a headerless file such as NAME.cs8.",
     )
+    add("--seed", type=int, help="For a packet with --scenario.dither_hz: fixes the dither, which is otherwise random.")
+    add_switch(parser, "--overwrite", "Replace --out even if it is not a SigMF recording that this command wrote.")
     add_band_arguments(parser, datatype=None)
     add_format_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     args = parse(parser, arguments)
-    recording = {key: args[key] for key in ("rate_hz", "offset_hz", "datatype")}
+    recording = {key: args[key] for key in ("rate_hz", "offset_hz", "datatype", "overwrite")}
     if args.message is not None or args.text is not None:
-        refuse_given(parser, args, (*PACKET_KEYS, "scenario"), "is for a packet, and cannot be used with a message")
+        refuse_given(
+            parser, args, (*PACKET_KEYS, "seed", "scenario"), "is for a packet, and cannot be used with a message"
+        )
         samples = send_message(_bytes(args.message, args.text), args.out, **recording, **args.format.as_dict())
     else:
         if missing := [f"--{key}" for key in PACKET_KEYS if args[key] is None]:
             raise InputError(f"a packet needs {' and '.join(missing)}; for a message, give --message or --text")
         refuse_given(parser, args, ["format"], "needs --message or --text")
         link = given_scenario(parser, arguments)
-        samples = send(args.codes, args.device, args.payload, args.out, **recording, **link)
+        samples = send(args.codes, args.device, args.payload, args.out, seed=args.seed, **recording, **link)
     kind = datatype_for(Path(args.out), args.datatype).name.removesuffix("_le")
     print(f"Wrote {len(samples)} samples to {args.out}" + ("" if is_sigmf(Path(args.out)) else f", as {kind}"))
     if args.rate_hz is None and not args.offset_hz:

@@ -5,23 +5,28 @@ from contextlib import closing
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from unfold.compile.threads import in_order
 from unfold.errors import require_count
 from unfold.io.arrays import require_size
 from unfold.io.captures.shapes import as_read
+from unfold.io.progress import progress
+from unfold.link.scenario import Scenario
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
 
-MAX_RESULT_VALUES = 2**30  # 8 GiB of channel estimates
+MAX_RESULT_BYTES = 2**33  # in one array
 CHUNK_VALUES = 120_000  # of signal at a time: enough to hide the cost of calls, and still close to the cache
 MAX_WORKERS = 8  # each holds a batch
+FEW_FRAMES = 4  # with fewer, a tap's N unknowns are too many for MP-GAMP, and only a model of paths decodes
+INDICES = ("taps", "devices", "path_taps")  # in which an unused slot is -1
 
 
-def default_model(name: str) -> str:
+def default_model(name: str, frames: int, scenario: Scenario) -> str:
     """The best shipped model for `y` or for `samples`."""
-    return "whole" if name == "samples" else "refined"
+    if name == "samples":
+        return "soft-ic"
+    return "soft-ic@paths" if frames < FEW_FRAMES or scenario.complex_alphabet else "attention-spot"
 
 
 def decoder(receiver: Receiver, name: str, codes: Tensor) -> Callable[[Tensor], Detection]:
@@ -38,9 +43,18 @@ def decoder(receiver: Receiver, name: str, codes: Tensor) -> Callable[[Tensor], 
 
 
 def decode(
-    receiver: Receiver, name: str, signal: Tensor, codes: Tensor, batch_size: int | None = None, progress: bool = False
+    receiver: Receiver,
+    name: str,
+    signal: Tensor,
+    codes: Tensor,
+    batch_size: int | None = None,
+    show_progress: bool = False,
+    max_bytes: int = MAX_RESULT_BYTES,
 ) -> Detection:
-    """Decode checked bursts, `batch_size` at a time. A compiled receiver takes a batch on each of torch's threads."""
+    """Decode checked bursts, `batch_size` at a time, with a batch on each of torch's threads.
+
+    The first batch shows how large the result will be. It is refused then, if an array would exceed `max_bytes`.
+    """
     if batch_size is None:
         values = signal[0].numel() if receiver.reads == "samples" else codes[0].numel() * signal.shape[-1]
         batch_size = max(CHUNK_VALUES // values, 1)
@@ -49,15 +63,27 @@ def decode(
     starts = range(0, count, batch_size)
     workers = min(len(starts), MAX_WORKERS) if receiver.scripted else 1
     detections = in_order(decode_batch, (signal[start : start + batch_size] for start in starts), workers)
-    hidden = None if progress else True  # with None, only a terminal gets the bar
-    with tqdm(total=count, unit="burst", delay=2, leave=False, disable=hidden) as bar, closing(detections):
+    with progress(count, "bursts", disable=not show_progress) as done, closing(detections):
         for start, detection in zip(starts, detections, strict=True):
-            parts = detection.tensors()
-            if not outputs:
-                shape, cure = (count, *parts["channel"].shape[1:]), "decode at most {most:,} bursts at a time"
-                require_size("the channel estimate", shape, MAX_RESULT_VALUES, cure)
-                outputs = {key: torch.empty(count, *part.shape[1:], dtype=part.dtype) for key, part in parts.items()}
-            for key, part in parts.items():
-                outputs[key][start : start + batch_size] = part
-            bar.update(len(parts["active"]))
+            for key, part in detection.tensors().items():
+                outputs[key] = _with_room(key, outputs.get(key), part, count, max_bytes)
+                _corner(outputs[key][start:], part.shape).copy_(part)
+            done.update(len(detection.active))
     return Detection.from_tensors(outputs)
+
+
+def _with_room(key: str, whole: Tensor | None, part: Tensor, count: int, max_bytes: int) -> Tensor:
+    """The result's array for all bursts. It widens if a batch has more slots than those before it."""
+    shape = (count, *map(max, part.shape[1:], (part if whole is None else whole).shape[1:]))
+    if whole is not None and whole.shape == shape:
+        return whole
+    cure = "decode at most {most:,} bursts at a time" + ", or write .npz" * (max_bytes < MAX_RESULT_BYTES)
+    require_size(f"the result's `{key}`", shape, max_bytes // part.element_size(), cure)
+    wider = torch.full(shape, -1 if key in INDICES else 0, dtype=part.dtype)
+    if whole is not None:
+        _corner(wider, whole.shape).copy_(whole)
+    return wider
+
+
+def _corner(array: Tensor, shape: torch.Size) -> Tensor:
+    return array[tuple(map(slice, shape))]

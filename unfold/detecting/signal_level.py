@@ -1,4 +1,4 @@
-"""What a burst shows without a receiver: how much signal it holds, and where a known code begins in it."""
+"""What a burst shows without a receiver: how much signal it holds."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.dsp.combs import median_levels
-from unfold.dsp.observation import NOISE_FLOOR, observe_codes, unit_power
+from unfold.dsp.observation import NOISE_FLOOR, unit_power
 from unfold.link.array import antenna_positions, steering, to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
@@ -16,7 +16,6 @@ from unfold.numerics import power
 MIN_PERIODS = 4  # of the useful part in a symbol, for a comb to stand out
 MIN_ENERGY = 200  # over the noise, of a signal that is called clear: several times what receivers need
 CLEAR_SIGMAS = 7  # by which its comb stands out
-CODE_PEAK = 8  # over the highest peak that noise is expected to give, in units of its mean
 
 
 class SignalLevel(NamedTuple):
@@ -30,10 +29,9 @@ class SignalLevel(NamedTuple):
 def signal_level(name: str, burst: Tensor, scenario: Scenario) -> SignalLevel:
     """Of one burst of `y` or `samples`. Unequal antennas count as no signal; in samples, nor do tones or DC."""
     unit, rms = unit_power(burst[None])
-    if name == "samples" and _has_combs(scenario):
+    if name == "samples" and scenario.symbol_samples >= MIN_PERIODS * scenario.delay_bins:
         spectrum, weights = _whitened(unit[0], scenario)
-        excess, _ = _comb_excess(spectrum, scenario)
-        found = SignalLevel(weights, float(excess.mean()))
+        found = SignalLevel(weights, float(_comb_excess(spectrum, scenario).mean()))
     else:
         found = _directional(to_antennas(unit[0], scenario.array_z) if name == "y" else unit[0])
     return found._replace(weights=found.weights.double() / rms.double() ** 2)
@@ -44,31 +42,6 @@ def seems_on_antennas(y: Tensor, scenario: Scenario) -> bool:
     unit = unit_power(y[None])[0].flatten(0, -2)
     as_given, transformed = (power(x).mean(0).var(correction=0) for x in (unit, to_antennas(unit, scenario.array_z)))
     return bool(transformed > 2 * as_given + 5 / len(unit))
-
-
-def arrivals(samples: Tensor, codes: Tensor, scenario: Scenario, combs: int = 4) -> list[int]:
-    """Where packets of these codes begin in one burst's length of samples, modulo that length; the clearest first.
-
-    The product of a sample with the conjugate of the one a symbol earlier has lost the packet's symbols, its gain and
-    its frequency, and keeps its code. So this finds a packet at any tuning, and with any alphabet.
-    """
-    spectrum, _ = _whitened(unit_power(samples[None])[0][0], scenario)
-    streams = torch.stack([_beam(spectrum * band[:, None]) for band in _bands(spectrum, scenario, combs)])
-    length, step = len(samples), scenario.symbol_samples
-    seen = torch.fft.fft(_steps(torch.fft.ifft(streams)[:, :length], step), length)
-    phase = (torch.arange(step) - scenario.prefix) % scenario.delay_bins
-    peaks: list[tuple[float, int]] = []
-    for part in observe_codes(codes)[0].split(16):
-        own = torch.fft.fft(_steps(part[..., phase].flatten(1), step), length)
-        match = power(torch.fft.ifft(seen[:, None] * own.conj()))
-        height, place = (match / match.mean(-1, keepdim=True).clamp(min=1e-30)).max(-1)
-        peaks += zip(height.flatten().tolist(), place.flatten().tolist(), strict=True)
-    threshold = 1.5 * math.log(len(peaks) * length) + CODE_PEAK
-    return [place for height, place in sorted(peaks, reverse=True) if height > threshold]
-
-
-def _has_combs(scenario: Scenario) -> bool:
-    return scenario.symbol_samples >= MIN_PERIODS * scenario.delay_bins
 
 
 def _weights(levels: Tensor) -> Tensor:
@@ -86,8 +59,8 @@ def _whitened(samples: Tensor, scenario: Scenario) -> tuple[Tensor, Tensor]:
     return spectrum.T * weights.sqrt(), weights
 
 
-def _comb_excess(spectrum: Tensor, scenario: Scenario) -> tuple[Tensor, int]:
-    """The power over the floor at each of K offsets from the subcarriers, and a line's width in offsets."""
+def _comb_excess(spectrum: Tensor, scenario: Scenario) -> Tensor:
+    """The power over the floor at each of K offsets from the subcarriers."""
     width, antennas = len(spectrum) // scenario.symbol_samples | 1, spectrum.shape[1]
     excess = _over_floor(power(spectrum).mean(1)[None], antennas, width, scenario.delay_bins)
     if antennas > 1 and not excess.any():  # a calibrated array shows a weaker one in a beam
@@ -99,7 +72,7 @@ def _comb_excess(spectrum: Tensor, scenario: Scenario) -> tuple[Tensor, int]:
             max((_over_floor(part, 1, width, scenario.delay_bins) for part in parts), key=lambda one: float(one.sum()))
             / antennas
         )
-    return excess, width
+    return excess
 
 
 def _over_floor(levels: Tensor, averaged: int, width: int, bins: int) -> Tensor:
@@ -131,27 +104,3 @@ def _directional(burst: Tensor) -> SignalLevel:
         if count > 4 * size and powers[-1] > floor * (1 + max(3 * spread, MIN_ENERGY / count)):
             excess = max(excess, float(((powers - floor) * (powers > floor * (1 + spread))).mean()))
     return SignalLevel(weights, excess * live.shape[-1] / antennas)
-
-
-def _bands(spectrum: Tensor, scenario: Scenario, count: int) -> list[Tensor]:
-    """Gains [M*K] that pass the strongest combs, one each, and hold tones down."""
-    level = power(spectrum).mean(1)
-    limit = (4 * level.quantile(0.99) / level.clamp(min=1e-30)).clamp(max=1)
-    if not _has_combs(scenario):
-        return [limit]
-    excess, width = _comb_excess(spectrum, scenario)
-    offsets, bands = torch.arange(len(excess)), list[Tensor]()
-    while excess.max() > 0 and len(bands) < count:
-        distance = (offsets - excess.argmax() + len(excess) // 2) % len(excess) - len(excess) // 2
-        bands.append(limit * (distance.abs() <= 0.6 * width).repeat(scenario.delay_bins))
-        excess = excess * (distance.abs() > width)
-    return bands or [limit]
-
-
-def _beam(spectrum: Tensor) -> Tensor:
-    return spectrum @ torch.linalg.eigh(spectrum.mH @ spectrum).eigenvectors[:, -1]
-
-
-def _steps(streams: Tensor, step: int) -> Tensor:
-    steps = streams[:, step:] * streams[:, :-step].conj()
-    return steps / steps.abs().sqrt().clamp(min=1e-15)  # or a few large products would make peaks by chance

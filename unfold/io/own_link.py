@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from unfold.errors import InputError, warn
 from unfold.io.arrays import WRITABLE
-from unfold.io.captures.codebook import read_codes
+from unfold.io.captures.codebook import Codebook, read_codes
 from unfold.io.captures.variables import find, holdings, list_variables
 from unfold.io.files import reading
 from unfold.link.bursts import Simulator
 from unfold.link.channels import ChannelModel, ChannelTable, Links, as_links, check_units, warn_of_unread
-from unfold.link.draw import Split
+from unfold.link.draw import Split, Stream, draw_scrambler, generator
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.plugins import instantiate, load_class, names_a_class
@@ -34,21 +35,27 @@ def own_files(scenario: Scenario) -> list[Path]:
 
 
 def settings_of_codes(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """What the codes file in these scenario settings brings: its sizes, and its alphabet if it has one."""
+    """What the codes file in these scenario settings brings: its sizes, and its alphabet and pilots if it has any."""
     scenario = Scenario(**settings)
     if scenario.codes_file is None:
         return {}
     book = read_codes(Path(scenario.codes_file), {key: getattr(scenario, key) for key in GRID})
-    alphabet = {} if book.alphabet is None else {"alphabet": book.alphabet}
-    return {"devices": book.scenario.devices, "frames": book.scenario.frames} | alphabet
+    return {key: book.settings[key] for key in ("devices", "frames", "alphabet", "pilots") if key in book.settings}
+
+
+def scrambler_for(scenario: Scenario, seed: int) -> Tensor:
+    """The scrambler [U, M] of a simulation's codebook. A codes file keeps its own, which may be zeros."""
+    if scenario.codes_file is None:
+        return draw_scrambler(scenario, generator(seed, Split.TEST, Stream.SCRAMBLER))
+    stored = _codebook(scenario).scrambler
+    return torch.zeros(scenario.devices, scenario.delay_bins, dtype=torch.long) if stored is None else stored
 
 
 def own_codes(scenario: Scenario) -> Tensor | None:
     """Those of the scenario's codes file, if it names one, at a mean power of 1/(QN)."""
     if scenario.codes_file is None:
         return None
-    path = Path(scenario.codes_file)
-    codes = read_codes(path, {key: getattr(scenario, key) for key in (*GRID, "devices", "frames")}).codes
+    path, codes = scenario.codes_file, _codebook(scenario).codes
     powers = power(codes).double().mean((1, 2, 3)) * scenario.frames * scenario.doppler_bins
     if not powers.all():
         raise InputError(f"{path}: the code of device {int(powers.argmin())} is all zeros")
@@ -59,6 +66,10 @@ def own_codes(scenario: Scenario) -> Tensor | None:
         "that power"
     )
     return codes / math.sqrt(powers.mean())
+
+
+def _codebook(scenario: Scenario) -> Codebook:
+    return read_codes(Path(scenario.codes), {key: getattr(scenario, key) for key in (*GRID, "devices", "frames")})
 
 
 def _channel(scenario: Scenario, split: Split) -> ChannelModel | None:
@@ -73,7 +84,7 @@ def _channel(scenario: Scenario, split: Split) -> ChannelModel | None:
         raise InputError(f"scenario.channel must be a .npz or .mat file, FILE.py:Class or module:Class; found {name!r}")
     variables = list_variables(Path(name))
     with reading(Path(name), "a channel file"):
-        found = {key: find(variables, [key], lambda one: one.numeric) for key in Links._fields}
+        found = {key: find(variables, key) for key in Links._fields}
         if missing := [key for key, one in found.items() if one is None and key != "doppler_rate_hz_per_s"]:
             raise InputError(f"lacks {' and '.join(missing)}; {holdings(variables)}")
         links = as_links({key: one.read() for key, one in found.items() if one}, scenario)

@@ -1,6 +1,5 @@
 """The true channel of a capture's bursts, as `simulate` stores it beside them."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
+from unfold.io.arrays import shaped
 from unfold.io.captures.variables import find, list_variables
 from unfold.io.files import reading
 from unfold.link.bursts import Truth
@@ -61,27 +61,15 @@ def read_truth(path: Path, bursts: int, scenario: Scenario) -> dict[str, Tensor]
     variables, arrays = list_variables(path), {}
     with reading(path, "a capture"):
         for group in (CHANNEL, PATHS):
-            found = {key: one for key in group if (one := find(variables, [f"true_{key}"], lambda one: one.numeric))}
+            found = {key: one for key in group if (one := find(variables, f"true_{key}"))}
             if found and (missing := [f"true_{key}" for key in group if key not in found]):
                 raise InputError(f"has true_{next(iter(found))}, but lacks {', '.join(missing)}")
             for key, variable in found.items():
-                values = _shaped(variable.name, variable.read(), (bursts, *shapes[key]))
+                values = shaped(variable.name, variable.read(), (bursts, *shapes[key]))
                 arrays[key] = torch.from_numpy(values).to(types.get(key, torch.double))
         if "taps" in arrays:
             _check_taps(arrays["taps"], arrays["response"], devices * scenario.delay_bins)
     return arrays
-
-
-def _shaped(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """-1 is any length. Axes of length 1 may be missing, as MATLAB drops them."""
-    free = max(values.size // abs(math.prod(shape)), 1)
-    full = [free if size == -1 else size for size in shape]
-    if [size for size in values.shape if size != 1] != [size for size in full if size != 1]:
-        expected = ", ".join("any" if size == -1 else str(size) for size in shape)
-        raise InputError(f"{name}: expected shape [{expected}], found {list(values.shape)}")
-    if not np.isfinite(values).all():
-        raise InputError(f"{name}: holds NaN or infinity")
-    return np.ascontiguousarray(values).reshape(full)
 
 
 def _check_taps(taps: Tensor, response: Tensor, count: int) -> None:

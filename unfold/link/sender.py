@@ -29,6 +29,7 @@ def packet_samples(
     require_count("device", device, 0, len(codes) - 1)
     if not codes[device].any():
         raise InputError(f"the code of device {device} is all zeros")
+    require_count("seed", seed or 0, 0)
     index = torch.arange(sample_count(band, scenario.burst_samples))
     symbols = symbols_of(payload, scenario, scrambler, device)
     scenario.warn_if_ambiguous()

@@ -11,6 +11,7 @@ from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
 
 TASK_SEED = 0  # of the test split, from which training never draws
+PLAIN_SEED = 1  # of `simulate`, whose bursts a user may train on
 
 
 class Task(NamedTuple):

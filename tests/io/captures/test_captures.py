@@ -104,7 +104,7 @@ def test_result_table_plot_and_warning(clean, tmp_path, capsys):
     for key, value in scipy.io.loadmat(tmp_path / "result.mat", variable_names=list(result)[:5]).items():
         assert key.startswith("__") or np.array_equal(value, result[key])
     assert decode(tmp_path / "a.npz", "--slots=1")["saturated"].any()
-    assert "filled every slot" in capsys.readouterr().err
+    assert "overloaded" in capsys.readouterr().err
 
 
 class Bomb:
@@ -135,7 +135,7 @@ BAD = {
     },
     "y holds NaN or infinity": lambda y, codes: {"y": spoiled(y, np.inf), "codes": codes},
     "pickled": lambda y, codes: {"y": np.array([Bomb()]), "codes": codes},
-    "format version 4": lambda y, codes: {"y": y, "codes": codes, "format_version": 4},
+    "format version 5": lambda y, codes: {"y": y, "codes": codes, "format_version": 5},
     "both Codes and CODES": lambda y, codes: {"y": y, "Codes": codes, "CODES": codes},
 }
 
@@ -147,7 +147,7 @@ def refusal(tmp_path, refused):
     def run(name, *flags):
         (tmp_path / "result.npz").write_text("earlier")
         before = set(tmp_path.iterdir())
-        message = refused("detect", tmp_path / name, f"--out={tmp_path}/result.npz", *SIZES, *flags)
+        message = refused("detect", tmp_path / name, f"--out={tmp_path}/result.npz", "--overwrite", *SIZES, *flags)
         assert str(tmp_path / name.split(".")[0]) in message
         assert message.count("\n") == 1
         assert (set(tmp_path.iterdir()), (tmp_path / "result.npz").read_text()) == (before, "earlier")

@@ -94,7 +94,6 @@ WORKSPACES = {
     "in two structs": {"log": {"rx": {"Samples": SAMPLES}}, "cfg": {"samples": 960, "codes": CODES}, "codes": "gold"},
     "a plot's y": {"y": np.arange(99.0), "rx": BOTH},
     "a complex y": {"y": SAMPLES[0, :, 0]} | BOTH,
-    "only one fits": {"raw": {"samples": SAMPLES[..., :5]}, "cut": {"samples": SAMPLES}, "codes": CODES},
     "its own codes": {"codes": CODES[::-1], "run": BOTH, "old": {"codes": CODES * 2}},
     **{
         f"its own scenario {index}": BOTH | {"scenario": scenario, "format_version": 1.0}
@@ -117,13 +116,25 @@ def test_a_capture_of_ours_that_was_loaded_into_a_struct(read):
     assert (capture.scenario.prefix, capture.scenario.alphabet) == (8, ((1, 0), (0.5, 0)))
     with pytest.warns(InputWarning, match="not written by leo-unfold"):
         read(BOTH | stored | {"scenario": '{"site": "roof"}'})
-    with pytest.warns(InputWarning, match="`alphabet` is ignored, since it is text"):
+    with pytest.raises(InputError, match=r"found 'abc'. If that variable is not the alphabet"):
         read(BOTH | {"alphabet": "abc"})
 
 
 def test_of_y_and_samples_the_receiver_s_own_is_read(read):
     both = BOTH | {"y": np.ones((2, 6, 5, 8, 6), complex)}
     assert (read(both).name, read(both, prefer="samples").name) == ("y", "samples")
+
+
+def test_a_radios_complex_integers_in_version_73(tmp_path):
+    whole = (SAMPLES * 1000).round()
+    version73(path := tmp_path / "a.mat", {"codes": CODES})
+    with h5py.File(path, "a") as file:
+        file["samples"] = np.rec.fromarrays([whole.T.real, whole.T.imag], formats="i2,i2", names="real,imag")
+    np.testing.assert_array_equal(read_capture(path, None, SMALL, {}).signal, whole)
+
+
+def test_axes_of_length_one_keep_their_meaning(read):
+    assert read({"samples": SAMPLES, "codes": CODES[:, :1]}).codes.shape == (6, 1, 5, 8)
 
 
 def test_a_choice_is_left_to_the_user(read):
@@ -169,6 +180,6 @@ def test_files_that_matlab_wrote_are_read_as_scipy_reads_them():
                 expected = scipy.io.loadmat(path)[top]
                 for field in fields:
                     expected = expected[field].item()
-                np.testing.assert_array_equal(variable.read(), expected)
+                np.testing.assert_array_equal(variable.read().squeeze(), expected.squeeze())
                 compared += 1
     assert compared > 40

@@ -1,8 +1,6 @@
 """Codes files, and alphabets as users give them: real or complex, in any order and at any scale."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.errors import InputError, warn
-from unfold.io.arrays import Variable
+from unfold.errors import InputError
+from unfold.io.arrays import Variable, shaped
 from unfold.io.captures.shapes import conform_codes
-from unfold.io.captures.variables import find, holdings, list_variables, stored_settings
+from unfold.io.captures.variables import find, holdings, list_variables, notes_of, settings_of
 from unfold.io.files import reading
-from unfold.link.alphabet import NAMES, Alphabet, stored_alphabet, unit_levels
+from unfold.link.alphabet import Alphabet, stored_alphabet, unit_levels
 from unfold.link.scenario import Scenario
 from unfold.receivers.detection import Detection
 
@@ -35,10 +33,13 @@ def read_codes(
     variables, given = list_variables(path), dict(given or {})
     with reading(path, "a codes file"):
         found = find_codes(variables)
-        if found is None:
-            raise InputError(f"has no `codes`; {holdings(variables)}")
-        stored = {**(otherwise or {}), **link_of(path, variables, found.scope, given)}
-        return _codebook(found.read(), stored, given)
+        book = _codebook(found.read(), {**(otherwise or {}), **link_of(path, variables, found.scope, given)}, given)
+        if not (scrambler := find(variables, "scrambler", found.scope, least=2)):
+            return book
+        offsets = shaped("scrambler [U, M]", scrambler.read(), (len(book.codes), book.scenario.delay_bins))
+        if scrambler.kind != "real" or (offsets % 1).any():
+            raise InputError("scrambler: expected whole numbers, which are added to a payload's digits")
+        return book._replace(scrambler=torch.from_numpy(offsets.astype(np.int64)))
 
 
 def as_codebook(
@@ -52,13 +53,15 @@ def as_codebook(
 
 
 def _codebook(array: np.ndarray, stored: dict[str, Any], given: dict[str, Any]) -> Codebook:
-    codes = conform_codes(array, replace(Scenario(), **stored | given))
+    codes = conform_codes(array, Scenario(**stored | given))
     settings = stored | given | code_sizes(codes, given)
     return Codebook(codes, stored.get("alphabet"), Scenario(**settings), settings)
 
 
-def find_codes(variables: Sequence[Variable], scope: str = "") -> Variable | None:
-    return find(variables, ["codes"], lambda one: one.numeric and sum(size > 1 for size in one.shape) > 1, scope)
+def find_codes(variables: Sequence[Variable], scope: str = "", cure: str = "") -> Variable:
+    if found := find(variables, "codes", scope, least=4):
+        return found
+    raise InputError(f"has no `codes`; {holdings(variables)}{cure}")
 
 
 def code_sizes(codes: Tensor, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,18 +74,14 @@ def code_sizes(codes: Tensor, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def link_of(path: Path, variables: Sequence[Variable], scope: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The scenario keys that a file gives: those that it stores, and its `alphabet` unless one is `given`."""
-    settings = stored_settings(path, variables, scope)
+    settings = settings_of(path, notes_of(variables, scope))
     if "alphabet" in settings:
         settings["alphabet"] = stored_alphabet(settings["alphabet"])
-    found = find(variables, ["alphabet"], lambda one: one.numeric and math.prod(one.shape) > 1, scope)
-    if found is None or "alphabet" in given:
-        return settings
-    levels = found.read() if found.load else None
-    if not found.numeric and (levels is None or levels.item() not in NAMES):
-        warn(f"{path}: its `{found.name}` is ignored, since it is {found.kind}")
+    names = [one for one in variables if (one.key, one.scope, one.kind) == ("alphabet", scope, "text")]
+    if "alphabet" in given or not (found := find(variables, "alphabet", scope, least=2) or next(iter(names), None)):
         return settings
     try:
-        return settings | {"alphabet": as_alphabet(levels)}
+        return settings | {"alphabet": as_alphabet(found.read())}
     except InputError as error:
         raise InputError(f"{error}. If that variable is not the alphabet, give --scenario.alphabet") from error
 
@@ -140,15 +139,11 @@ def relabelling(users: Any, receivers: Any) -> Relabelling | None:
     return None
 
 
-def simplest(alphabet: Any) -> Alphabet:
-    """Increasing amplitudes, which every receiver takes, if the levels are those but for order and phase."""
-    sizes = sorted({abs(level) for level in unit_levels(alphabet)})
-    amplitudes = tuple(sizes)
-    return amplitudes if isinstance(alphabet[0], tuple) and relabelling(alphabet, amplitudes) else alphabet
+def simplest(alphabet: Any, pilots: int = 0) -> Alphabet:
+    """Increasing amplitudes, which every receiver takes, if the levels are those but for order and phase.
 
-
-def is_ambiguous(alphabet: Any) -> bool:
-    """Whether a rotation maps the levels onto each other, so that no receiver without pilots can tell them apart."""
-    levels = np.array(unit_levels(alphabet), complex)
-    turns = levels[1:] / levels[0]
-    return any(np.abs(levels[:, None] * turn - levels).min(1).max() < 1e-3 for turn in turns)
+    Pilots are the first level, which must then stay the first.
+    """
+    amplitudes = tuple(sorted({abs(level) for level in unit_levels(alphabet)}))
+    same = relabelling(alphabet, amplitudes) if isinstance(alphabet[0], tuple) else None
+    return amplitudes if same and not (pilots and same.order[0]) else alphabet
