@@ -9,10 +9,12 @@ from unfold.dsp.beams import nearest_direction, plane_wave, restored
 from unfold.dsp.grid import grid_of
 from unfold.dsp.interference.frames import Numerology, from_frames, to_frames
 from unfold.dsp.interference.front_end import amounts_of, only_carriers, suppress
+from unfold.dsp.interference.gain import steadied
 from unfold.dsp.interference.stream import FrontEnd
 from unfold.link.bursts import Simulator
 from unfold.link.presets import SET_3, SPOT
 from unfold.link.scenario import Scenario
+from unfold.link.traffic import Traffic
 from unfold.numerics import phasor, power
 
 PAPER, COUNT = Numerology(16, 352), 19_712
@@ -160,3 +162,29 @@ def test_a_stream_has_no_seams_however_it_is_cut():
     assert all(error[seam - 100 : seam + 100].mean() < 0.3 for seam in (6000, 12_000))
     marked = blocks[1].interference.cells.float().mean(0) > 0.9
     assert np.fft.fftfreq(len(marked), 1 / 480e3)[marked].mean() == pytest.approx(70e3, abs=5e3)
+
+
+@pytest.mark.parametrize("antennas", [1, 4])
+@pytest.mark.parametrize("gain", [0.2, 1.6, 30])
+def test_steps_of_the_gain_are_undone_wherever_they_fall(gain, antennas):
+    steady = noise(90_000, antennas)
+    stepped = steady.clone()
+    for part in (np.s_[16_383:32_769], np.s_[49_152:70_001]):  # a block has 16,384 samples
+        stepped[part] *= gain
+    error_db = 20 * (torch.cat(list(steadied(stepped.split(3001), 16))) / steady).abs().log10()
+    assert (error_db.abs() > 1).sum() < 100 * antennas
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"ebn0_db": 29}, {"ebn0_db": 50}, {"noise_burst_db": 20}, {"impulse_db": 25, "impulses_per_second": 1000}],
+    ids=str,
+)
+def test_packets_and_interference_are_no_steps_of_the_gain(keys):
+    samples = torch.from_numpy(np.concatenate(list(Traffic(Scenario(**SET_3 | ONE | keys), 0.5, 40).blocks())))
+    assert torch.cat(list(steadied([samples], 16))).equal(samples)
+
+
+def test_a_jammer_that_begins_is_no_step_of_the_gain():
+    samples = noise(60_000, 4) + from_side(10 * noise(60_000) * (torch.arange(60_000) > 30_000))
+    assert torch.cat(list(steadied([samples], 16))).equal(samples)

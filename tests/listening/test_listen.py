@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -124,20 +125,15 @@ def test_the_command_writes_rows_a_picture_and_annotations(air):
 @pytest.mark.slow
 def test_a_pipe_that_is_stopped_keeps_its_rows(air, monkeypatch):
     class Stopped(io.BytesIO):
-        def check(self):
-            if self.tell() == len(self.getvalue()):
-                raise KeyboardInterrupt
-
-        def read(self, size=-1):
-            return self.check() or super().read(size)
-
         def read1(self, size=-1):
-            return self.check() or super().read1(size)
+            if self.tell() == len(self.getvalue()):
+                signal.raise_signal(signal.SIGTERM)
+            return super().read1(size)
 
     command(*air)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(Stopped(Path("air.sigmf-data").read_bytes())))
     flags = ["--datatype=ci16", "--rate_hz=1e6", "--offset_hz=-240e3", "--out=pipe.csv", "--plot"]
-    assert unfold.cli.main(["listen", "-", "--codes=air.codes.npz", *flags]) == 130
+    assert unfold.cli.main(["listen", "-", "--codes=air.codes.npz", *flags]) == 143
     rows = table("pipe.csv")
     assert rows and rows == table("out.csv") and Path("pipe.png").exists()
 
@@ -186,5 +182,5 @@ def test_the_residue_of_strong_packets_is_no_overload():
 )
 def test_a_refusal_leaves_the_earlier_output(air, refused, flag, named):
     Path("out.csv").write_text("earlier", encoding="utf-8")
-    assert named in refused(*air, flag)
+    assert named in refused(*air, flag, "--overwrite")
     assert Path("out.csv").read_text(encoding="utf-8") == "earlier"

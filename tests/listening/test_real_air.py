@@ -12,9 +12,8 @@ import torch
 from matplotlib.image import imread
 
 import unfold
+from tests.io.recordings.test_recorders_files import frame
 from tests.support import unfold as command
-from unfold.commands import progress
-from unfold.errors import InputWarning, warn
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.recorder import write_recording
 from unfold.link.scenario import Scenario
@@ -142,20 +141,46 @@ def test_a_crystal_that_is_far_off_is_searched_and_the_offset_that_is_named_lose
 
 
 @pytest.mark.slow
-def test_a_retuned_segment_is_followed_and_a_gap_is_named(capsys):
+@pytest.mark.parametrize("mirror", [1, -1])
+@pytest.mark.parametrize(("moved_hz", "shift_hz"), [(200e3, 200e3), (5e6, 0)], ids=["within the band", "far away"])
+def test_a_retuned_segment_is_followed_and_annotated_where_its_signal_lies(moved_hz, shift_hz, mirror, capsys):
     samples, _, sent = air()
-    samples[20_000:] *= np.exp(-2j * np.pi * 0.2 * np.arange(20_000, len(samples)))[:, None]
-    write_recording(Path("a.sigmf-meta"), [samples], 1e6, starts=(0, 20_000), frequency_hz=2e9)
+    samples[20_000:] *= np.exp(-2j * np.pi * shift_hz / 1e6 * np.arange(20_000, len(samples)))[:, None]
+    write_recording(Path("a.sigmf-meta"), [samples if mirror == 1 else 1j * samples.conj()], 1e6, starts=(0, 20_000))
     metadata = json.loads(Path("a.sigmf-meta").read_text())
-    metadata["captures"][0]["core:datetime"] = "2026-01-01T12:00:00.000Z"
-    metadata["captures"][1] |= {"core:frequency": 2e9 + 200e3, "core:datetime": "2026-01-01T12:00:00.500Z"}
+    metadata["captures"][0] |= {"core:frequency": 2e9, "core:datetime": "2026-01-01T12:00:00.000Z"}
+    metadata["captures"][1] |= {"core:frequency": 2e9 + moved_hz, "core:datetime": "2026-01-01T12:00:00.500Z"}
     Path("a.sigmf-meta").write_text(json.dumps(metadata))
-    command("listen", "a.sigmf-meta", *FLAGS)
+    command("listen", "a.sigmf-meta", *FLAGS, "--annotations=b.sigmf-meta", *["--swap_iq"] * (mirror == -1))
     out, err = capsys.readouterr()
     assert printed(out) == payloads(sent) and "1 gaps, the first at sample 20000" in err
+    assert sent[0].time_s < 0.02 < sent[-1].time_s
+    for one, note in zip(sent, json.loads(Path("b.sigmf-meta").read_bytes())["annotations"], strict=True):
+        later = one.time_s > 0.02
+        middle_hz = 2e9 + later * moved_hz + mirror * (float(one.sent.doppler_hz[0, 0]) - later * shift_hz)
+        edges = note["core:freq_lower_edge"], note["core:freq_upper_edge"]
+        assert edges == pytest.approx((middle_hz - 240e3, middle_hz + 240e3), abs=200)
 
 
-@pytest.mark.parametrize("name", ["p.wav", "p_1000k.cs8"])
+@pytest.mark.slow
+def test_packets_that_span_a_step_of_the_gain_are_heard():
+    samples, codes, sent = air(0.09, ebn0_db=28)
+    first, second = (round(one.time_s * 1e6) + 5000 for one in (sent[2], sent[-2]))
+    samples[first:second] *= 5
+    rows, said = heard(samples, codes)
+    assert payloads(rows) == payloads(sent) and not said
+
+
+@pytest.mark.slow
+def test_a_kraken_needs_no_flag_for_its_rate_or_its_antennas(capsys):
+    samples, _, sent = air(array_z=5)
+    parts = [frame(part.astype("<c8"), rate_hz=10**6) for part in np.array_split(samples, 4)]
+    Path("a.iqf").write_bytes(frame(np.ones((99, 5), "<c8"), kind=3) + b"".join(parts))
+    command("listen", "a.iqf", *FLAGS)
+    assert printed(capsys.readouterr().out) == payloads(sent)
+
+
+@pytest.mark.parametrize("name", ["p.wav", "g001_868M_1000k.cs8"])
 def test_what_send_writes_for_a_radio_is_heard(name, capsys):
     air(rate=0)
     command("send", *FLAGS[:2], FLAGS[3], "--device=5", "--payload=1b2de4c7", "--rate_hz=1e6", f"--out={name}")
@@ -175,27 +200,18 @@ def test_detect_reads_wav_and_headerless_files(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("antennas", "true", "flags", "named"),
-    [
-        (1, "ci16", ["--datatype=cs16", "--scenario.array_z=2", "--scenario.array_y=2"], "--channels=1"),
-        (2, "ci16", ["--datatype=cs16", "--channels=1"], "--channels=2"),
-        (1, "cf32", ["--datatype=ci16", "--channels=1"], "--datatype=cf32"),
-        (1, "ci16", ["--datatype=cf32", "--channels=1"], "--datatype=ci16"),
-        (1, "cu8", ["--datatype=ci8", "--channels=1"], "--datatype=cu8"),
-    ],
-)
-def test_a_misread_pipe_is_not_an_empty_sky(antennas, true, flags, named, monkeypatch, capsys):
-    pipe(monkeypatch, encoded(air(array_z=antennas, ebn0_db=26)[0], true))
-    status = unfold.cli.main(["listen", "-", "--rate_hz=1e6", *FLAGS, *flags])
-    out, err = capsys.readouterr()
-    assert named in err and (status == 2 or printed(out))
+@pytest.mark.parametrize(("true", "given"), [("cf32", "ci16"), ("ci16", "cf32")])
+def test_a_misread_pipe_names_the_flags(true, given, monkeypatch, capsys):
+    pipe(monkeypatch, encoded(air(ebn0_db=26)[0], true))
+    unfold.cli.main(["listen", "-", "--rate_hz=1e6", "--channels=1", f"--datatype={given}", *FLAGS])
+    assert "--datatype" in capsys.readouterr().err.partition("unfold: ")[2]
 
 
-def test_an_empty_sky_that_is_read_rightly_raises_no_doubt(monkeypatch, capsys):
+def test_an_empty_result_says_how_the_samples_were_read(monkeypatch, capsys):
     pipe(monkeypatch, encoded(air(rate=0)[0], "cu8"))
     command("listen", "-", "--rate_hz=1e6", "--datatype=cu8", "--channels=1", *FLAGS)
-    assert "unfold:" not in capsys.readouterr().err
+    warning = capsys.readouterr().err.partition("unfold: warning: ")[2]
+    assert all(words in warning for words in ("cu8 on 1 channel", "--channels", "--offset_hz", "--swap_iq", "--codes"))
 
 
 def test_a_loaded_model_brings_its_link():
@@ -207,16 +223,3 @@ def test_no_column_prints_a_negative_zero(capsys):
     with PacketTable(None, Listener.formats) as table:
         table.add(Packet(-1e-12, 0, "0x00", -1e-3, -1e-6, -1e-6, -1e-3, 1.0))
     assert "-" not in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("terminal", [True, False])
-def test_only_a_terminal_gets_a_progress_bar_and_a_warning_clears_it(terminal, monkeypatch, capsys):
-    monkeypatch.setattr(progress, "DELAY_S", 0)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = lambda message, *_: print(message, file=sys.stderr)
-        with progress.progress_bar(10, "sample"):
-            warn("alone")
-    err = capsys.readouterr().err
-    assert ("sample" in err) == terminal and "alone" in err.splitlines()

@@ -6,7 +6,6 @@ import resource
 import signal
 import subprocess
 import sys
-import tarfile
 import threading
 import time
 from contextlib import contextmanager
@@ -16,11 +15,13 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+import sigmf
 
 import unfold
 from tests.listening.test_stretches import PLACES, RATE, Clicks, clicks
 from tests.support import unfold as command
 from unfold.errors import InputError, InputWarning
+from unfold.io.files import locked
 from unfold.io.recordings import pipes
 from unfold.io.recordings.clock import Clock, start_of
 from unfold.io.recordings.recorder import write_recording
@@ -117,34 +118,47 @@ def test_a_run_that_is_stopped_before_its_first_row_keeps_the_earlier_file(capsy
         signal.raise_signal(signal.SIGTERM)
         yield from ()
 
-    np.ones(200_000, np.complex64).tofile("a_480k.cf32")
+    np.ones(200_000, np.complex64).tofile("g001_868M_480k.cf32")
     Path("a.csv").write_text("earlier", encoding="utf-8")
     with patch.object(Listening, "rows", stopped):
-        assert unfold.cli.main(["listen", "a_480k.cf32", "--messages", "--out=a.csv"]) == 143
+        assert unfold.cli.main(["listen", "g001_868M_480k.cf32", "--messages", "--out=a.csv", "--overwrite"]) == 143
     assert Path("a.csv").read_text(encoding="utf-8") == "earlier" and "Wrote" not in capsys.readouterr().out
 
 
-def test_a_full_disk_leaves_whole_rows_and_the_earlier_file():
+def test_a_full_disk_leaves_whole_rows():
     with PacketTable(Path("a.csv"), MessageListener.formats) as table:
         with pytest.raises(InputError, match="cannot be written"), disk_of(200):
             for _ in range(3):
                 table.add(ROW)
         before = Path("a.csv").read_text(encoding="utf-8")
     assert before.partition("\n")[2] == 2 * table.line(ROW)
-    with pytest.raises(InputError), disk_of(20), PacketTable(Path("a.csv"), MessageListener.formats) as table:
-        table.add(ROW)
-    assert Path("a.csv").read_text(encoding="utf-8") == before
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["a.sigmf-meta", "a.wav", "a.bw64", "a.cs16"])
+def test_nothing_is_replaced_without_overwrite(refused):
+    unfold.send_message(b"hi", "a.sigmf-meta", **FORMAT)
+    listen, outputs = ["listen", "a.sigmf-meta", "--messages"], ["--out=a.csv", "--plot", "--annotations=b.sigmf-meta"]
+    command(*listen, "--out=a.csv", "--format.network=1")  # it hears nothing, so nothing is lost with its table
+    command(*listen, *outputs)
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    for flags in (outputs[:1], ["--out=a.csv", "--append", "--plot"], ["--out=new.csv", outputs[2]]):
+        assert "--overwrite" in refused(*listen, *flags)
+    with locked(Path("a.csv")):
+        assert "another command is writing it" in refused(*listen, "--out=a.csv", "--append")
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+    command(*listen, *outputs, "--overwrite", "--format.network=1")
+    assert len(Path("a.csv").read_bytes().splitlines()) == 1
+    assert not json.loads(Path("b.sigmf-meta").read_bytes())["annotations"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["a.sigmf-meta", "a.wav", "a.rf64", "a.cs16"])
 def test_a_full_disk_under_send_keeps_the_earlier_recording(name):
     unfold.send_message(b"a", name, **FORMAT)
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    with pytest.raises(InputError, match=r"cannot be written \(File too large"), disk_of(10_000):
-        unfold.send_message(b"b", name, **FORMAT)
+    with pytest.raises(InputError, match="cannot be written"), disk_of(10_000):
+        unfold.send_message(b"b", name, overwrite=True, **FORMAT)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
-    assert before[Path(name)].startswith(b"BW64") == name.endswith("bw64")
     assert [row.data for row in unfold.listen_messages(name, rate_hz=RATE, **FORMAT)] == [b"a"]
 
 
@@ -204,7 +218,7 @@ def test_a_signal_to_the_whole_group_loses_no_message(number, workers, status):
 
 
 class Stuck(Clicks):
-    """One worker sends the second signal, and none ever ends its step."""
+    """One worker sends a signal, and none ever ends its step."""
 
     def findings(self, blocks, stretch):
         if stretch.first_s < 0:
@@ -214,9 +228,8 @@ class Stuck(Clicks):
         yield from ()
 
 
-def test_a_second_signal_does_not_wait_for_the_workers():
+def test_an_interruption_does_not_wait_for_the_workers():
     recording = open_blocks(iter([clicks()[:20_000]]))
-    recording.stopping.set()
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -236,38 +249,24 @@ def test_a_very_strong_signal_is_not_taken_for_spikes(loud, gain):
 
 
 def replace_it():
-    (10 * np.fromfile("a_480k.cf32", np.complex64)).tofile("new")
-    Path("new").replace("a_480k.cf32")
-
-
-def rewrite_it():
-    with Path("a_480k.cf32").open("r+b") as file:
-        file.write((10 * np.fromfile("a_480k.cf32", np.complex64)).tobytes())
-    os.utime("a_480k.cf32", (0, 0))  # the clock of a file system may not have moved yet
+    (10 * np.fromfile("g001_868M_480k.cf32", np.complex64)).tofile("new")
+    Path("new").replace("g001_868M_480k.cf32")
 
 
 def extend_it():
-    with Path("a_480k.cf32").open("ab") as file:
+    with Path("g001_868M_480k.cf32").open("ab") as file:
         file.write(np.ones(1000, np.complex64).tobytes())
 
 
-@pytest.mark.parametrize(
-    ("change", "workers", "refused"),
-    [
-        (replace_it, 1, False),
-        (replace_it, 2, True),
-        (rewrite_it, 1, True),
-        (rewrite_it, 2, True),
-        (extend_it, 2, False),
-    ],
-)
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize(("change", "refused"), [(replace_it, True), (extend_it, False)])
 def test_rows_never_mix_two_recordings(change, workers, refused):
     clicks()
-    rows = Listening(open_recording(Path("a_480k.cf32")), Clicks(), workers=workers).rows()
+    rows = Listening(open_recording(Path("g001_868M_480k.cf32")), Clicks(), workers=workers).rows()
     found = [next(rows)]
     change()
     if refused:
-        with pytest.raises(InputError, match="replaced or changed"):
+        with pytest.raises(InputError, match="was replaced"):
             found.extend(rows)
     else:
         found.extend(rows)
@@ -275,10 +274,9 @@ def test_rows_never_mix_two_recordings(change, workers, refused):
     assert [row.value for row in found] == list(range(1, len(found) + 1))
 
 
-@pytest.mark.parametrize(("suffix", "mode"), [(".sigmf", "w"), (".sigmf.gz", "w:gz")])
-def test_workers_do_not_unpack_an_archive_themselves(suffix, mode):
+@pytest.mark.parametrize(("suffix", "compression"), [(".sigmf", None), (".sigmf.gz", "gz")])
+def test_workers_do_not_unpack_an_archive_themselves(suffix, compression):
     write_recording(Path("a.sigmf-meta"), [clicks()], RATE)
-    with tarfile.open(f"b{suffix}", mode) as archive:
-        archive.add("a.sigmf-meta"), archive.add("a.sigmf-data")
+    sigmf.fromfile("a.sigmf-meta").archive(f"b{suffix}", compression=compression)
     listening = Listening(open_recording(Path(f"b{suffix}")), Clicks(), workers=2)
-    assert listening.tuned.can_reopen == (mode == "w") and places(listening.rows()) == PLACES
+    assert listening.recording.shareable == (not compression) and places(listening.rows()) == PLACES

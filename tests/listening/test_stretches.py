@@ -2,10 +2,8 @@
 
 import multiprocessing
 import os
-import pickle
 import signal
 from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,8 +18,9 @@ from unfold.io.recordings.recording import open_blocks, open_recording
 from unfold.link.band import Band
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
-from unfold.listening.driver import Listening, listening_for_packets
+from unfold.listening.driver import DEFAULT_MODEL, Listening, listening_for_packets
 from unfold.listening.interface import Findings, StreamListener
+from unfold.plugins import load_class
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 RATE, LENGTH, STEP = 480e3, 200_000, 4800
@@ -36,7 +35,7 @@ class Click(NamedTuple):
 
 
 class Clicks(StreamListener):
-    """Each sample that is not zero is a row. A value of -1 kills the process, and -2 stops the run."""
+    """Each sample that is not zero is a row. A value of -1 kills the process."""
 
     noun, band = "click", Band(Scenario(array_z=1, array_y=1), RATE)
     airtime_s, place_s, stretch_s, lead_s, tail_s = 0.005, 0.005, 0.05, 0.01, 0.02
@@ -50,10 +49,6 @@ class Clicks(StreamListener):
             values = block[:, 0].real
             if (values == -1).any():
                 os.kill(os.getpid(), signal.SIGKILL)
-            if (values == -2).any():
-                with suppress(FileExistsError):  # once, though two workers may decode this stretch
-                    Path("signalled").touch(exist_ok=False)
-                    os.kill(self.parent, signal.SIGINT)
             places = values.gt(0).nonzero().flatten().tolist()
             rows = [Click((number * STEP + at) / RATE, float(values[at]), stretch.prior) for at in places]
             counts = Counter(clicks=sum(stretch.holds(row.time_s) for row in rows))
@@ -77,12 +72,16 @@ def clicks(changes=None):
     samples[PLACES] = np.arange(1, len(PLACES) + 1)
     for place, value in (changes or {}).items():
         samples[place] = value
-    samples.tofile("a_480k.cf32")
+    samples.tofile("g001_868M_480k.cf32")
     return samples
 
 
 def listening(workers, samples=None):
-    source = open_recording(Path("a_480k.cf32")) if samples is None else open_blocks(iter(np.array_split(samples, 7)))
+    source = (
+        open_recording(Path("g001_868M_480k.cf32"))
+        if samples is None
+        else open_blocks(iter(np.array_split(samples, 7)))
+    )
     return Listening(source, Clicks(), workers=workers)
 
 
@@ -99,32 +98,26 @@ def test_workers_give_the_same_rows_counts_and_priors(workers, piped):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-@pytest.mark.parametrize(("value", "error"), [(-2, KeyboardInterrupt), (np.nan, InputError)])
-def test_a_stop_or_a_damaged_file_keeps_what_was_found_before(workers, value, error, request):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    clicks({110_000: value})
+def test_a_damaged_file_keeps_what_was_found_before(workers):
+    clicks({110_000: np.nan})
     rows = []
-    with pytest.raises(error):
+    with pytest.raises(InputError, match="NaN"):
         rows.extend(listening(workers).rows())
-    places = [round(row.time_s * RATE) for row in rows]
-    assert places == PLACES[: len(places)] and len(places) >= 5
-    assert not multiprocessing.active_children()
+    assert [round(row.time_s * RATE) for row in rows] == PLACES[:6]
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_file_stops_at_once(workers):
+    clicks()
+    stopped = listening(workers)
+    rows = [stopped.recording.stopping.set() or round(row.time_s * RATE) for row in stopped.rows()]
+    assert rows in (PLACES[:1], PLACES[:2], PLACES[:3]) and not multiprocessing.active_children()
 
 
 def test_a_worker_that_is_killed_is_named():
     clicks({110_000: -1})
     with pytest.raises(InputError, match="lower --workers"):
         list(listening(2).rows())
-
-
-def test_a_checksum_is_checked_with_workers_too():
-    write_recording(Path("a.sigmf-meta"), [clicks()], RATE)
-    clicks({7: 1j}).tofile("a.sigmf-data")
-    rows = []
-    with pytest.raises(InputError, match="core:sha512"):
-        rows.extend(Listening(open_recording(Path("a.sigmf-meta")), Clicks(), workers=2).rows())
-    assert len(rows) == len(PLACES)
 
 
 @pytest.mark.heavy
@@ -135,10 +128,22 @@ def test_packets_are_the_same_to_the_last_digit_and_none_is_lost_at_a_cut():
     assert [(row.device, row.payload) for row in rows] == [(one.device, one.payload) for one in sent]
     shared = listening_for_packets(open_recording(Path("a.sigmf-meta")), traffic.codes.numpy(), LINK, workers=2)
     assert traffic.seconds > 3 * shared.listener.stretch_s
-    shared.listener, shared.tuned = pickle.loads(
-        pickle.dumps((shared.listener, shared.tuned))
-    )  # as where none can fork
     assert list(shared.rows()) == rows
+
+
+@pytest.mark.heavy
+def test_spawned_workers_give_the_same_rows_with_a_class_from_a_file(monkeypatch):
+    """As on macOS and Windows, where all that a worker has is pickled."""
+    Path("mine.py").write_text("import torch\nclass Mine(torch.nn.Identity): pass\n", encoding="utf-8")
+    model, traffic = unfold.load_model(DEFAULT_MODEL, **LINK), Traffic(Scenario(**LINK), 0.15, 130)
+    model.mine = load_class("mine.py:Mine")()
+    write_recording(Path("a.sigmf-meta"), traffic.blocks(), RATE)
+    rows = list(unfold.listen("a.sigmf-meta", traffic.codes, model=model))
+    monkeypatch.setattr(multiprocessing, "get_start_method", lambda **_: "spawn")
+    shared = unfold.listen("a.sigmf-meta", traffic.codes, model=model, workers=2)
+    first = next(shared)
+    assert {type(one).__name__ for one in multiprocessing.active_children()} == {"SpawnProcess"}
+    assert [first, *shared] == rows
 
 
 def test_a_prior_stays_while_it_covers_the_dopplers():

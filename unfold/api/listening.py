@@ -13,7 +13,7 @@ from unfold.errors import InputError
 from unfold.io.recordings.recording import RawFormat, Recording, open_blocks, open_recording
 from unfold.link.message.format import MessageFormat
 from unfold.link.scenario import Scenario
-from unfold.listening.driver import listening_for_packets
+from unfold.listening.driver import DEFAULT_MODEL, listening_for_packets
 from unfold.listening.messages.driver import listening_for_messages
 from unfold.listening.messages.report import Message
 from unfold.listening.packets.listener import Packet
@@ -26,7 +26,7 @@ def listen(
     *,
     rate_hz: float | None = None,
     offset_hz: float | None = None,
-    model: str | Path | Receiver = "whole",
+    model: str | Path | Receiver = DEFAULT_MODEL,
     slots: int | None = None,
     swap_iq: bool = False,
     min_confidence: float = 0.5,
@@ -35,17 +35,18 @@ def listen(
     channels: int | None = None,
     workers: int = 1,
     accelerator: str | None = None,
+    allow_import: bool = False,
     **scenario: Any,
 ) -> Iterator[Packet]:
     """Find the packets in a recording, at any start times.
 
     Args:
-        recording: A SigMF, WAV or headerless file, an array of samples `[time, Na]`, or an iterable of such arrays.
+        recording: A recording's file, an array of samples `[time, Na]`, or an iterable of such arrays.
         codes: The spreading codes `[U, Q, N, M]`, or a codes file. A file may also give the alphabet and the scenario.
         rate_hz: The sample rate in Hz. By default, a file gives its rate, and an array has M times the subcarrier
             spacing.
         offset_hz: The baseband frequency of subcarrier 0, in Hz. The default is the value in the recording, or 0.
-        model: `whole`, a checkpoint of that kind, or a result of `load_model`, which keeps its own scenario.
+        model: A shipped model, a checkpoint, a run's folder, or a result of `load_model`, which brings its link.
         slots: The largest number of packets that the receiver holds at one time.
         swap_iq: Swap I and Q, for a radio that mirrors the spectrum.
         min_confidence: Omit packets whose probability of being correct is below this.
@@ -54,6 +55,7 @@ def listen(
         channels: The number of interleaved channels in a headerless file.
         workers: The number of processes. The packets do not depend on it.
         accelerator: `cpu`, `gpu`, `auto`, or a torch device such as `cuda:1`. By default, a loaded model is not moved.
+        allow_import: Import the classes that a checkpoint names. This runs their code.
         **scenario: Keys of `Scenario` in which your link differs.
 
     Returns:
@@ -75,6 +77,7 @@ def listen(
         compile=compile,
         workers=workers,
         accelerator=accelerator,
+        allow_import=allow_import,
     )
     return listening.rows()
 
@@ -94,7 +97,7 @@ def listen_messages(
     """Find the messages in a recording that pass their CRC.
 
     Args:
-        recording: A SigMF, WAV or headerless file, an array of samples `[time, Na]`, or an iterable of such arrays.
+        recording: A recording's file, an array of samples `[time, Na]`, or an iterable of such arrays.
         rate_hz: The sample rate in Hz. By default, a file gives its rate, and an array has 16 times `spacing_hz`.
         offset_hz: The baseband frequency of subcarrier 0, in Hz. The default is the value in the recording, or 0.
         swap_iq: Swap I and Q, for a radio that mirrors the spectrum.

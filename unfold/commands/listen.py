@@ -1,11 +1,8 @@
 """`unfold listen`."""
 
-import signal
 import sys
-import threading
-import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from datetime import datetime
 from itertools import chain
 from pathlib import Path
@@ -18,6 +15,7 @@ from unfold.commands.parsing import (
     add_accelerator_argument,
     add_compile_switch,
     add_format_arguments,
+    add_import_switch,
     add_raw_format_arguments,
     add_switch,
     given_scenario,
@@ -29,23 +27,23 @@ from unfold.commands.parsing import (
     raw_format,
     refuse_given,
 )
-from unfold.commands.progress import progress_bar
 from unfold.errors import InputError
 from unfold.io.captures.codebook import Codebook, read_codes
+from unfold.io.files import output
+from unfold.io.progress import progress
 from unfold.io.recordings.clock import Clock, start_of
 from unfold.io.recordings.recorder import require_new_metadata, write_annotations
 from unfold.io.recordings.recording import Recording, open_pipe, open_recording
 from unfold.link.scenario import Scenario
-from unfold.listening.driver import Listening, listening_for_packets
+from unfold.listening.driver import DEFAULT_MODEL, Listening, listening_for_packets
 from unfold.listening.interface import Row
 from unfold.listening.messages.driver import listening_for_messages
-from unfold.listening.tables import SUFFIXES, PacketTable, annotation, is_json_lines
-from unfold.listening.workers import STOP_SIGNALS
+from unfold.listening.signals import stopping_gently
+from unfold.listening.tables import SUFFIXES, PacketTable, annotation, holds_no_rows, is_json_lines
 
 STANDARD = "-"  # input, or output
 OPTIONS = ("rate_hz", "offset_hz", "swap_iq", "workers")
-PACKET_OPTIONS = ("codes", "model", "slots", "min_confidence", "compile")
-SAME_SIGNAL_S = 1.0  # `timeout` signals a process and then its group, which is one request to stop
+PACKET_OPTIONS = ("codes", "model", "slots", "min_confidence", "compile", "allow_import")
 
 
 def run(arguments: list[str]) -> None:
@@ -70,19 +68,24 @@ def run(arguments: list[str]) -> None:
         (None, plot_path(args, None, inputs)) if args.out == STANDARD else out_and_plot(args, SUFFIXES, inputs)
     )
     annotations = Path(args.annotations) if args.annotations else None
-    if annotations:
-        require_new_metadata(annotations, recording)
-    options = {key: args[key] for key in OPTIONS}
-    if codes is None:
-        format_keys = parse(parser, arguments, defaults=False).as_dict().get("format", {})
-        options["doppler_rate_hz_per_s"] = args.doppler_rate_hz_per_s
-        listening = listening_for_messages(recording, format_keys, given, **options)
-    else:
-        options |= {key: args[key] for key in (*PACKET_OPTIONS, "accelerator") if key != "codes"}
-        listening = listening_for_packets(recording, codes, given, **options)
-    table = PacketTable(out, listening.listener.formats, _clock(listening, start, out, args.utc), args.append)
-    with _stopping_gently(recording.stopping):
-        _write(listening, table, picture, annotations)
+    with ExitStack() as claims:
+        if out:
+            claims.enter_context(output(out, overwrite=args.overwrite or args.append, ours=holds_no_rows))
+        for path in filter(None, (picture, annotations)):
+            claims.enter_context(output(path, inputs=inputs, overwrite=args.overwrite))
+        if annotations:
+            require_new_metadata(annotations)
+        options = {key: args[key] for key in OPTIONS}
+        if codes is None:
+            format_keys = parse(parser, arguments, defaults=False).as_dict().get("format", {})
+            options["doppler_rate_hz_per_s"] = args.doppler_rate_hz_per_s
+            listening = listening_for_messages(recording, format_keys, given, **options)
+        else:
+            options |= {key: args[key] for key in (*PACKET_OPTIONS, "accelerator") if key != "codes"}
+            listening = listening_for_packets(recording, codes, given, **options)
+        table = PacketTable(out, listening.listener.formats, _clock(listening, start, out, args.utc), args.append)
+        with stopping_gently(recording.stopping), claims.pop_all():  # released first, since SIGHUP ends the process
+            _write(listening, table, picture, annotations)
 
 
 def _clock(listening: Listening, start: datetime | None, out: Path | None, utc: bool) -> Clock | None:
@@ -90,34 +93,9 @@ def _clock(listening: Listening, start: datetime | None, out: Path | None, utc: 
     if not (utc or start or is_json_lines(out)):
         return None
     clock = Clock(listening.recording, listening.band.rate_hz, start)
-    if utc and not clock.known:
+    if utc and not clock.origins:
         raise InputError(f"{listening.recording.name}: has no core:datetime, so --utc needs --start_time")
     return clock
-
-
-@contextmanager
-def _stopping_gently(stopping: threading.Event) -> Iterator[None]:
-    """A signal to stop sets the event, and has its usual effect only after the block. A second one does not wait."""
-    received: list[tuple[int, float]] = []
-
-    def stop(number: int, _: Any) -> None:
-        received.append((number, time.monotonic()))
-        if len(received) == 1:
-            stopping.set()
-        elif received[-1][1] - received[0][1] > SAME_SIGNAL_S:
-            signal.signal(number, before[number])
-            signal.raise_signal(number)
-
-    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    before = {one: signal.signal(one, stop) for one in numbers if signal.getsignal(one) not in (signal.SIG_IGN, None)}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-    if received:
-        sys.stdout.flush()  # SIGHUP ends the process at once
-        signal.raise_signal(received[0][0])
 
 
 def _write(listening: Listening, table: PacketTable, picture: Path | None, annotations: Path | None) -> None:
@@ -139,7 +117,7 @@ def _write(listening: Listening, table: PacketTable, picture: Path | None, annot
 
     with (
         table,
-        progress_bar(recording.length, "sample", disable=out is None and sys.stdout.isatty()) as bar,
+        progress(recording.length, "samples", disable=out is None and sys.stdout.isatty()) as bar,
         closing(listening.rows(watch, waterfall.mark if waterfall else None)) as rows,
     ):
         try:
@@ -150,7 +128,7 @@ def _write(listening: Listening, table: PacketTable, picture: Path | None, annot
                 table.add(None)
         finally:  # a run that is stopped keeps what it has found
             if table.begun and annotations:
-                marks = [annotation(row, listener, recording.frequency_hz) for row in kept]
+                marks = [annotation(row, listener, listening.tuned) for row in kept]
                 write_annotations(annotations, recording, marks, listening.notes)
             if table.begun and picture and waterfall:
                 waterfall.draw(kept, picture)
@@ -186,13 +164,15 @@ def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Cod
         return open_recording(Path(args.recording), raw_format(args)), codes
     book = read_codes(codes, given) if codes else None
     antennas = (book.scenario if book else message_format(args).link(**given)).antennas
-    return open_pipe(sys.stdin.buffer, args.datatype, args.channels, args.rate_hz, "stdin", antennas), book
+    return open_pipe(
+        sys.stdin.buffer, args.datatype, antennas if args.channels is None else args.channels, args.rate_hz
+    ), book
 
 
 def _parser() -> ArgumentParser:
     parser = new_parser("listen", "Find the packets or messages in a recording of any length, at any start times.")
     add = parser.add_argument
-    add("recording", type=str, help="A SigMF, WAV or headerless recording. Give - to read from standard input.")
+    add("recording", type=str, help="A SigMF, WAV, KrakenSDR or headerless recording, or - for standard input.")
     add(
         "--codes",
         type=str | None,
@@ -206,6 +186,7 @@ def _parser() -> ArgumentParser:
         help="The output, a .csv or .jsonl file with one row for each packet or message. Give - for standard output.",
     )
     add_switch(parser, "--append", "Keep the rows that are already in the output, and add to them.")
+    add_switch(parser, "--overwrite", "Replace the rows, the plot and the annotations, if their files exist.")
     add_switch(parser, "--utc", "Add the column `utc` to a CSV. JSON Lines always have it.")
     add(
         "--start_time",
@@ -249,7 +230,9 @@ def _parser() -> ArgumentParser:
         help="For messages: the Doppler rates to search, as '[LOW,HIGH]' in Hz/s. If not set, they follow from "
         "--scenario.carrier_hz and --scenario.altitude_km.",
     )
-    add("--model", type=str, default="whole", help="For packets: `whole`, or the path of a checkpoint of that kind.")
+    add(
+        "--model", type=str, default=DEFAULT_MODEL, help="For packets: a shipped model, a checkpoint or a run's folder."
+    )
     add(
         "--slots",
         type=int | None,
@@ -257,6 +240,7 @@ def _parser() -> ArgumentParser:
     )
     add_accelerator_argument(parser)
     add_compile_switch(parser)
+    add_import_switch(parser)
     add_format_arguments(parser)
     parser.add_class_arguments(Scenario, "scenario")
     return parser

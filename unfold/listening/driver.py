@@ -25,7 +25,6 @@ from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
 from unfold.link.payload import from_hex, payload_of
 from unfold.link.scenario import Scenario
-from unfold.listening.channels import ChannelCheck
 from unfold.listening.interface import UNEXPLAINED, Findings, Row, StreamListener
 from unfold.listening.interference import HARMFUL, NOTICEABLE, InterferenceTally
 from unfold.listening.packets.listener import Listener, Packet
@@ -34,14 +33,11 @@ from unfold.listening.stretches import Span, Tape, across_pauses, in_this_proces
 from unfold.listening.workers import MAX_WORKERS, Workers
 from unfold.receivers.interface import Receiver
 
-MOST_RANGE_DB = 120  # between the parts of a recording. No radio has so much
+DEFAULT_MODEL = "whole"
 
 
 class Listening:
-    """One pass of any listener over a recording. All that can be checked before it is checked here.
-
-    `antennas` is how many the user's link has, where the recording's channels may have overruled that.
-    """
+    """One pass of any listener over a recording. All that can be checked before it is checked here."""
 
     def __init__(
         self,
@@ -55,18 +51,17 @@ class Listening:
         require_count("workers", workers, 1, MAX_WORKERS)
         self.recording, self.listener, self.band = recording, listener, listener.band
         self.tuned, self.workers = TunedRecording(recording, self.band, swap_iq), workers
-        self.antennas = antennas or recording.channels
         self.notes: dict[str, Any] = {"offset_hz": self.band.offset_hz}  # for a SigMF file, to be heard the same way
         self.samples = self.reported = self.doubtful = 0
         self.counts, self.interference = Counter[str](), InterferenceTally()
         self.as_written: Callable[[Row], Row] = lambda row: row
         self.heard = False  # anything but zeros
         self.repeats = RepeatFilter(listener)
-        self.channel_check = ChannelCheck(self.band, recording.channels)
         if recording.length is not None:
             self._require_half_an_airtime(recording.length)
             self.workers = min(workers, math.ceil(recording.length / Span.numbered(0, listener).end))
-        self.tuned.warn_of_gaps()
+        if gaps := [segment.start for segment in recording.segments if segment.follows is False]:
+            warn(f"{recording.name}: has {len(gaps)} gaps, the first at sample {gaps[0]}; time_s leaves them out")
         self.tuned.warn_of_lost_band()
 
     @property
@@ -85,7 +80,7 @@ class Listening:
     ) -> Generator[Row, None, None]:
         """The sure rows in time order. `watch` sees each block as it is read, and `mark` what was suppressed.
 
-        If the run is stopped, or the recording turns out to be damaged, the rows found so far still come first.
+        If the recording turns out to be damaged, the rows found so far still come first.
         """
         tape = Tape(self.tuned, self.listener, lambda block: self._watch(block, watch))
         try:
@@ -105,7 +100,7 @@ class Listening:
                     yield from self._released(findings.until_s)
             if tape.error:
                 raise tape.error
-        except (KeyboardInterrupt, SystemExit, InputError):
+        except InputError:
             yield from self._released(math.inf)
             raise
         yield from self._released(math.inf)
@@ -113,8 +108,6 @@ class Listening:
 
     def _watch(self, block: np.ndarray, watch: Callable[[np.ndarray], object] | None) -> None:
         self.samples, self.heard = self.samples + len(block), self.heard or bool(block.any())
-        if not self.reported:
-            self.channel_check.add(block)
         if watch:
             watch(block)
 
@@ -122,70 +115,51 @@ class Listening:
         while (row := self.repeats.release(until_s)) is not None:
             if self.listener.is_sure(row):
                 self.reported += 1
-                self.channel_check.kept.clear()  # a row shows that the samples were read correctly
                 yield self.as_written(row)
             else:
                 self.doubtful += 1
 
     def _require_half_an_airtime(self, samples: int) -> None:
-        needed, assumed = self.listener.airtime_s * self.band.rate_hz, self.recording.assumptions
-        if samples < needed / 2:
-            hint = f". It was read as {self.recording.description}: check --datatype and --channels" if assumed else ""
-            raise InputError(
-                f"{self.recording.name}: holds {samples} samples, but one {self.listener.noun} needs {needed:.0f}{hint}"
-            )
+        if samples < (needed := self.listener.airtime_s * self.band.rate_hz) / 2:
+            cause = f"holds {samples} samples, but one {self.listener.noun} needs {needed:.0f}"
+            raise InputError(f"{self.recording.name}: {cause}{self._reading()}")
 
     def _conclude(self) -> None:
-        name, cause = self.recording.name, self.listener.cause(self.counts)
-        if not self.reported and not cause:
-            flags, none = self.channel_check.likelier_band(self.listener.other_bands()), f"no {self.listener.noun}"
-            if misreading := self._misreading():  # half the spacing looks like twice the channels
-                raise InputError(f"{name}: {none} was found. {misreading}" + (f", or else {flags}" if flags else ""))
-            cause = f"{none} was found, but it shows signal of another spacing: try {flags}" if flags else ""
         if not self.recording.stopping.is_set():
             self._require_half_an_airtime(self.samples)
-        repeats, advice = self.repeats.warning(self.recording.channels), self.listener.advice(self.counts)
-        for warning in filter(None, (cause or self._doubt(), repeats, advice)):
-            warn(f"{name}: {warning}")
+        cause, advice = self.listener.cause(self.counts), self.listener.advice(self.counts)
+        if not cause and (doubt := self._doubt()):
+            cause = doubt + self._reading()
+        for warning in filter(None, (cause, self.repeats.warning(self.recording.channels), advice)):
+            warn(f"{self.recording.name}: {warning}")
 
-    def _misreading(self) -> str:
-        """Clear evidence that samples without a header were read in the wrong way."""
-        assumed = self.recording.assumptions
-        if assumed and assumed.datatype_doubt:
-            return assumed.datatype_doubt
-        if assumed and (count := self.channel_check.likelier_count(self.antennas)):
-            return (
-                f"It was read as {self.recording.description}, but it shows signal when read as {count} channel(s): "
-                f"give --channels={count}"
-            )
-        return ""
+    def _reading(self) -> str:
+        """A sentence to add, for samples that had no header."""
+        flags = self.recording.assumptions
+        return flags and f". It was read as {self.recording.description}: if that is wrong, give {flags}"
 
     def _doubt(self) -> str:
         if not self.heard:
             return "holds only zeros"
-        doubt, assumed, noun = self.listener.doubt(self.counts), self.recording.assumptions, self.listener.noun
+        doubt, noun, sentences = self.listener.doubt(self.counts), self.listener.noun, []
         if self.reported and not doubt:
             return ""
-        if (range_db := 20 * math.log10(max(self.tuned.peaks[1] / self.tuned.peaks[0], 1))) > MOST_RANGE_DB:
-            damage = f"Some samples are {range_db:.0f} dB above others. If they are damaged, {noun}s near them are lost"
-            doubt = f"{doubt or f'no {noun} was found'}. {damage}"
         # Interference may leave some signal in the two places that it overlaps.
         lost_s = max(self.counts[UNEXPLAINED] * self.listener.place_s, self.listener.airtime_s)
         disturbed_s = self.interference.seconds_over[HARMFUL if doubt else NOTICEABLE]
-        if 2 * disturbed_s >= min(lost_s, self.seconds) and not self._is_misread(doubt):
-            doubt = (
+        is_misread = self.listener.doubt(Counter({**self.counts, UNEXPLAINED: 0}))  # even without that signal
+        if 2 * disturbed_s >= min(lost_s, self.seconds) and not is_misread:
+            sentences.append(
                 f"interference is the likely reason why {'so few' if self.reported else 'no'} {noun}s were found. "
                 f"Suppressed: {self.suppressed}. Use --plot to see the interference. Try another frequency, a filter "
                 "or less gain"
             )
-        if assumed and not assumed.channels_given and max(self.antennas, self.recording.channels) > 1:
-            read = f"It was read as {self.recording.description}"
-            return f"{doubt or f'no {noun} was found'}. {read}: if that is wrong, give --channels (1 for one radio)"
-        return doubt
-
-    def _is_misread(self, doubt: str) -> bool:
-        """Whether the listener's doubt stands even without the signal that interference could have left."""
-        return bool(doubt and self.listener.doubt(Counter({**self.counts, UNEXPLAINED: 0})))
+        elif doubt:
+            return doubt
+        if not self.reported and (self.recording.files or self.recording.assumptions):
+            flags = f"--offset_hz (now {self.band.offset_hz:g}), --swap_iq and {self.listener.link_flags}"
+            sentences = [*(sentences or [f"no {noun} was found"]), f"If there should be some, check {flags}"]
+        return ". ".join(sentences)
 
 
 def band_of(recording: Recording, scenario: Scenario, rate_hz: float | None, offset_hz: float | None) -> Band:
@@ -201,8 +175,11 @@ def band_of(recording: Recording, scenario: Scenario, rate_hz: float | None, off
 
 
 def array_keys(recording: Recording, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The scenario keys that make a recording of one channel one antenna, unless the user gave the array."""
-    return {key: given.get(key, 1) for key in ("array_z", "array_y") if recording.channels == 1}
+    """The scenario keys that make one channel, or one radio's row of them, the array, unless the user gave that."""
+    line = {"array_z": recording.channels, "array_y": 1}
+    if recording.is_line and line.keys() & given.keys():
+        line["array_z"] = 1
+    return {key: given.get(key, size) for key, size in line.items() if recording.channels == 1 or recording.is_line}
 
 
 def listening_for_packets(
@@ -210,7 +187,7 @@ def listening_for_packets(
     codes: Path | np.ndarray | Codebook,
     given: Mapping[str, Any],
     *,
-    model: str | Path | Receiver = "whole",
+    model: str | Path | Receiver = DEFAULT_MODEL,
     slots: int | None = None,
     rate_hz: float | None = None,
     offset_hz: float | None = None,
@@ -219,6 +196,7 @@ def listening_for_packets(
     compile: bool = False,
     workers: int = 1,
     accelerator: str | None = None,
+    allow_import: bool = False,
 ) -> Listening:
     """The user's settings outrank the codes file's, and those the recording's. A loaded model brings its own."""
     device = None if accelerator is None else device_for(accelerator)
@@ -226,14 +204,14 @@ def listening_for_packets(
     if isinstance(model, Receiver):
         stored = stored | asdict(model.scenario)
     book = codes if isinstance(codes, Codebook) else as_codebook(codes, given, stored)
-    receiver = load_receiver(model, slots, **book.settings | array_keys(recording, given))[0]
+    receiver = load_receiver(model, slots, allow_import=allow_import, **book.settings | array_keys(recording, given))[0]
     if device is None and isinstance(model, Receiver):
         device = model.levels.device
     if device not in (None, receiver.levels.device):
         receiver = deepcopy(receiver).to(device)  # it may be the user's own
     receiver.scenario.warn_if_ambiguous()
     listener = Listener(receiver, book.codes, band_of(recording, receiver.scenario, rate_hz, offset_hz), min_confidence)
-    listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=book.scenario.antennas)
+    listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers)
     listening.as_written = partial(_unscrambled, scenario=receiver.scenario, scrambler=book.scrambler)
     if compile:
         receiver.compile_kernels()

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from unfold.dsp.interference.gain import steadied
 from unfold.dsp.interference.stream import Block, FrontEnd, Interference
 from unfold.dsp.tuner import Dopplers, Tuner
 from unfold.link.band import Band
@@ -57,6 +58,7 @@ class StreamListener(ABC):
     """
 
     noun: ClassVar[str]  # of one row, such as packet
+    link_flags: ClassVar[str] = "--codes"  # those that must match the devices, or nothing is found
     formats: ClassVar[Mapping[str, str]]  # each field of a row, with its format in a table
     band: Band
     doppler_hz: float  # the largest that is searched
@@ -86,7 +88,9 @@ class StreamListener(ABC):
     def _steps(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
         tuner, seen = Tuner(self.band, self.doppler_hz, stretch.prior), list[Interference]()
         decoder = self.decoder(tuner, stretch)
-        for block in chain(decoder.front_end.blocks(tuner.tune(blocks)), [None]):
+        for block in chain(
+            decoder.front_end.blocks(steadied(tuner.tune(blocks), self.band.scenario.delay_bins)), [None]
+        ):
             seen += [block.interference] if block and block.interference else []
             for found in decoder.take_in(block) if block else decoder.finish():
                 yield found._replace(interference=seen)
@@ -130,10 +134,6 @@ class StreamListener(ABC):
     def doubt(self, counts: Counter[str]) -> str:
         """Why the recording may be misread, and which settings to check; or nothing."""
         return ""
-
-    def other_bands(self) -> dict[str, Band]:
-        """Where the devices' signal would lie if a setting were wrong, each by the flags that mend it."""
-        return {}
 
     def advice(self, counts: Counter[str]) -> str:
         """What else the user should be warned of, whatever was found; or nothing."""

@@ -91,7 +91,7 @@ class Tape:
         self.history = math.ceil((listener.lead_s + listener.airtime_s) * listener.band.rate_hz) + 2  # always kept
         self.position = self.last_pause = 0
         self.paused = False
-        self.error: BaseException | None = None
+        self.error: InputError | None = None
 
     @property
     def halted(self) -> bool:
@@ -131,9 +131,7 @@ class Tape:
                 if self.position > self.last_pause:
                     self.paused, self.last_pause = True, self.position
                     break
-        except (KeyboardInterrupt, SystemExit, InputError) as error:
-            if self.recording.stopping.is_set() and not isinstance(error, InputError):
-                raise  # a second signal, which does not wait
+        except InputError as error:
             self.error = error
         return None
 

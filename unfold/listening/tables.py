@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import os
+import re
 import sys
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -11,9 +12,10 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from unfold.errors import InputError, warn
-from unfold.io.files import make_folder, reading
+from unfold.io.files import reading
 from unfold.io.recordings.clock import Clock
 from unfold.io.recordings.recording import NAMESPACE
+from unfold.io.recordings.tuned import TunedRecording
 from unfold.listening.interface import Row, StreamListener
 
 JSON_LINES = (".jsonl", ".ndjson")
@@ -24,6 +26,14 @@ LONGEST_LINE = 2**16
 
 def is_json_lines(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() in JSON_LINES
+
+
+def holds_no_rows(path: Path) -> bool:
+    """Whether a table is that of a run which heard nothing, or a pipe."""
+    if not path.is_file():
+        return True
+    with path.open("rb") as file:
+        return re.fullmatch(rb"(time_s,[\w,]+\n)?", file.read(LONGEST_LINE)) is not None
 
 
 class PacketTable(ExitStack):
@@ -72,18 +82,11 @@ class PacketTable(ExitStack):
             raise InputError(f"{self.path or 'stdout'}: cannot be written ({error.strerror or error})") from error
 
     def _begin(self, path: Path, header: str, text: str) -> IO[bytes]:
-        make_folder(path.parent)
-        file = self.enter_context(path.open("ab", buffering=0))
-        earlier = path.is_file() and path.stat().st_size
-        if earlier and self.append:
-            with path.open("rb") as old:
-                old.seek(earlier - 1)
-                header = "" if old.read() == b"\n" else "\n"
-            if header:
+        file = self.enter_context(path.open("a+b" if self.append else "wb", buffering=0))
+        if size := os.fstat(file.fileno()).st_size:
+            file.seek(size - 1)
+            if header := "" if file.read() == b"\n" else "\n":
                 warn(f"{path}: its last line has no end, so a crash may have cut it short. It is kept as it is")
-        elif earlier:
-            _write_whole(file, header + text)  # a full disk shows before the earlier rows are gone
-            file.truncate(0)
         _write_whole(file, header + text)
         return file
 
@@ -116,17 +119,17 @@ def _write_whole(file: IO[bytes], text: str) -> None:
         raise
 
 
-def annotation(row: Row, listener: StreamListener, centre_hz: float) -> dict[str, Any]:
-    """SigMF gives frequencies at the antenna, so `centre_hz` is the recording's, or 0 if it has none."""
-    band = listener.band
+def annotation(row: Row, listener: StreamListener, tuned: TunedRecording) -> dict[str, Any]:
+    """Its edges are where a viewer shows the signal: in its segment's tuning, and mirrored if the file is."""
+    band, start = listener.band, round(row.time_s * listener.band.rate_hz)
     low = band.offset_hz + row.doppler_hz - band.scenario.spacing_hz / 2
-    high = low + band.width_hz
+    edges = sorted(tuned.as_recorded(hz, start) for hz in (low, low + band.width_hz))
     if band.aliasing:  # it wraps round, and so fills the recording
-        low, high = -band.rate_hz / 2, band.rate_hz / 2
+        edges = [tuned.segment_at(start).frequency_hz + side * band.rate_hz / 2 for side in (-1, 1)]
     return {
-        "core:sample_start": round(row.time_s * band.rate_hz),
+        "core:sample_start": start,
         "core:sample_count": round(listener.airtime_s * band.rate_hz),
-        "core:freq_lower_edge": centre_hz + low,
-        "core:freq_upper_edge": centre_hz + high,
+        "core:freq_lower_edge": edges[0],
+        "core:freq_upper_edge": edges[1],
         "core:label": listener.label(row),
     } | {f"{NAMESPACE}:{name}": getattr(row, name) for name in listener.formats}

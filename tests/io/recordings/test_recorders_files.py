@@ -1,4 +1,4 @@
-"""WAV and headerless files as recorders write them, from disk and from pipes."""
+"""WAV, KrakenSDR and headerless files as recorders write them."""
 
 import gzip
 import io
@@ -16,10 +16,9 @@ import soundfile
 
 from unfold.errors import InputError, InputWarning
 from unfold.io.recordings.datatypes import Datatype
-from unfold.io.recordings.names import read_name
+from unfold.io.recordings.headerless import read_name
 from unfold.io.recordings.recorder import write_annotations, write_recording
 from unfold.io.recordings.recording import RawFormat, open_pipe, open_recording
-from unfold.io.recordings.sniffing import CANDIDATES, datatype_doubt
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
 from unfold.link.scenario import Scenario
@@ -30,7 +29,6 @@ pytestmark = [
 ]
 X = (np.random.default_rng(0).integers(-100, 100, (60, 2)) @ [1, 1j] / 128).astype("<c8")
 SHORTS = (X.view("<f4") * 2**15).astype("<i2").tobytes()
-NOISE = np.random.default_rng(1).standard_normal(2**14).view(complex)
 
 
 def chunk(name, body, size=None):
@@ -42,12 +40,14 @@ def wav(data=SHORTS, bits=16, tag=1, channels=2, before=b"", after=b"", size=Non
     form = struct.pack("<HHIIHH", 0xFFFE if extensible else tag, channels, 2_000_000, 2_000_000 * width, width, bits)
     if extensible:
         form += struct.pack("<HHIH", 22, bits, 0, tag) + bytes.fromhex("000000001000800000aa00389b71")
-    body = b"WAVE" + before + chunk(b"fmt ", form) + chunk(b"auxi", bytes(163)) + chunk(b"data", data, size) + after
+    body = b"WAVE" + before + chunk(b"fmt ", form) + chunk(b"auxi", bytes(164)) + chunk(b"data", data, size) + after
     return magic + struct.pack("<I", len(body) if size is None else size) + body
 
 
-def rf64(size):
-    return wav(before=chunk(b"ds64", struct.pack("<QQQI", 0, size, 0, 0)), size=2**32 - 1, magic=b"RF64")
+def rf64(size, after=b""):
+    form = {"size": 2**32 - 1, "magic": b"RF64", "after": after}
+    whole = len(wav(before=chunk(b"ds64", bytes(28)), **form)) - 8
+    return wav(before=chunk(b"ds64", struct.pack("<QQQI", size and whole, size, 0, 0)), **form)
 
 
 def saved(data, name="a.wav"):
@@ -67,28 +67,29 @@ WAVS = {
     "floats": wav(X.tobytes(), 32, 3),
     "extensible": wav(X.tobytes(), 32, 3, extensible=True),
     "junk first": wav(before=chunk(b"JUNK", bytes(28))),
-    "RF64": rf64(len(SHORTS)),
+    "RF64": rf64(len(SHORTS), after=chunk(b"LIST", b"INFO")),
+    "BW64": b"BW64" + rf64(len(SHORTS))[4:],
+    "odd chunk": wav(before=chunk(b"note", b"odd")),
     "streamed": wav(size=2**32 - 1),
 }
 
 
 @pytest.mark.parametrize("name", WAVS)
-def test_every_form_of_wav_gives_the_same_samples_from_a_file_or_a_pipe(name):
+def test_every_form_of_wav_gives_the_same_samples(name):
     file = open_recording(saved(WAVS[name], "named.anything"))
     assert (file.rate_hz, file.channels, file.length) == (2e6, 1, len(X))
     np.testing.assert_array_equal(read(file, 11)[:, 0], X[11:])
-    np.testing.assert_array_equal(
-        read(open_pipe(io.BytesIO(WAVS[name]), None, None, None, default_channels=16))[:, 0], X
-    )
 
 
 def test_chunks_after_the_samples_are_not_samples_and_viewers_find_them():
-    recording = open_recording(saved(wav(after=chunk(b"LIST", b"INFO" + bytes(9))), "SDRSharp_2000000000Hz_IQ.wav"))
+    recording = open_recording(
+        saved(wav(after=chunk(b"LIST", b"INFO" + bytes(9))), "SDRSharp_20300101_120000Z_2000000000Hz_IQ.wav")
+    )
     np.testing.assert_array_equal(read(recording)[:, 0], X)
     write_annotations(Path("b.sigmf-meta"), recording, [{"core:sample_start": 3, "core:sample_count": 5}])
     again = open_recording(Path("b.sigmf-meta"))
     np.testing.assert_array_equal(read(again)[:, 0], X)
-    assert again.frequency_hz == 2e9
+    assert again.segments[0].frequency_hz == 2e9
     sigmf.fromfile("b.sigmf-meta").validate()
 
 
@@ -102,23 +103,65 @@ def test_a_crashed_recorder_loses_no_sample(data, count):
 
 
 def test_a_header_overrules_the_flags_and_says_so():
-    with pytest.warns(InputWarning, match="WAV header, so --datatype and --channels are ignored"):
-        pipe = open_pipe(io.BytesIO(wav(channels=4)), "cf32", 1, 1e6)
-    assert pipe.rate_hz == 1e6
-    np.testing.assert_array_equal(read(pipe), X.reshape(-1, 2))
+    with pytest.warns(InputWarning, match="has a header, so --datatype and --channels are ignored"):
+        recording = open_recording(saved(wav(channels=4)), RawFormat("cf32", 1, 1e6))
+    assert recording.rate_hz == 1e6
+    np.testing.assert_array_equal(read(recording), X.reshape(-1, 2))
+
+
+def frame(samples, kind=0, number=0, frequency_hz=868_000_000, rate_hz=1_200_000, bits=32):
+    """A KrakenSDR's, of samples [time, channels]. The fields are aligned as a C compiler aligns them."""
+    before = (0x2BF7B95A, kind, b"kraken5", 0, samples.shape[1], 0, frequency_hz, 2 * rate_hz, rate_hz, len(samples))
+    header = struct.pack("II16sIIIQQQIQIIQII", *before, 1_900_000_000_000, 3 * number, number, 0, 3, bits)
+    return header.ljust(1024, b"\0") + samples.T.tobytes()
+
+
+def gnu_radio(mark):
+    """The start of a File Meta Sink's header. Releases differ in the mark of a dictionary."""
+    return mark + b"\7\2\0\4strt\x0b" + struct.pack(">Q", 150) + mark + b"\7\2\0\5bytes" + SHORTS
+
+
+def test_kraken_frames_give_their_rate_and_channels_and_calibration_is_a_gap():
+    five = X.reshape(-1, 5)
+    frames = [frame(9 * five, 3), frame(five[:3], 0, 1), frame(five[3:6], 0, 2) + bytes(2**12), frame(five[:0], 1, 3)]
+    frames += [frame(9 * five, 3, 4), frame(five[6:9], 0, 5), frame(five[9:], 0, 7, 869_000_000), frame(five)[:-1]]
+    with pytest.warns(InputWarning, match="last KrakenSDR frame is cut short"):
+        recording = open_recording(saved(b"".join(frames), "a.cf32"))
+    assert recording.description == "KrakenSDR frames of cf32 on 5 channels at 1200000 Hz"
+    np.testing.assert_array_equal(read(recording, 4), five[4:])
+    assert [(one.start, one.lost, one.frequency_hz) for one in recording.segments] == [
+        (0, 0, 868e6),
+        (6, 6, 868e6),
+        (9, 3, 869e6),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [(wav(), "holds WAV"), (frame(X[:, None]), "holds KrakenSDR"), (gnu_radio(b"\x09"), "GNU Radio")],
+    ids=["WAV", "KrakenSDR", "GNU Radio"],
+)
+def test_a_pipe_never_takes_a_header_for_samples(data, cause):
+    with pytest.raises(InputError, match=cause):
+        open_pipe(io.BytesIO(data), "cf32", 1, 1e6)
 
 
 @pytest.mark.parametrize(
     ("name", "data", "cause"),
     [
         ("a.wav", wav(channels=1), "demodulated audio"),
-        ("a.wav", wav(bits=8, tag=7), "compressed audio"),
-        ("a.wav", wav(tag=0x1234), "format cannot be read"),
-        ("a.wav", wav()[:100], "cut short or damaged"),
+        ("a.wav", wav(bits=8, tag=7), "U-Law"),
+        ("a.wav", wav(tag=0x1234), "cannot be read"),
+        ("a.wav", wav()[:100], "truncated or damaged"),
         ("a.wav", wav(b""), "holds no samples"),
         ("a.cu8", b"", "holds no samples"),
-        ("a.cu8", gzip.compress(SHORTS), "compressed with gzip"),
-        ("a.bin", (900 * NOISE.view(float)).astype("<i2").tobytes(), "give --datatype=ci16"),
+        ("a.cu8", gzip.compress(SHORTS), "is compressed"),
+        ("a.cs16", gnu_radio(b"\x09"), "GNU Radio's File Meta Sink"),
+        ("a.cs16", gnu_radio(b"\x07"), "GNU Radio's File Meta Sink"),
+        ("a.cf32", frame(X[:, None], rate_hz=0), "KrakenSDR header at byte 0 is not valid"),
+        ("a.cf32", frame(X[:, None]) + SHORTS * 9, "KrakenSDR header at byte 1504 is not valid"),
+        ("a.cf32", frame(X[:, None]) + frame(X[:, None], rate_hz=1), "KrakenSDR frames change their rate"),
+        ("a.cf32", frame(X[:, None], kind=3), "calibrating"),
         ("a.s16", SHORTS, "give --datatype, such as"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -133,12 +176,14 @@ def test_what_cannot_be_read_is_named(name, data, cause):
     [
         ("gqrx_20260101_120000_868100000_1800000_fc.raw", ("cf32", 1.8e6, 868.1e6)),
         ("g001_433.92M_250k.cu8", ("cu8", 250e3, 433.92e6)),
-        ("meter_2.4Msps_915MHz.CS8", ("ci8", 2.4e6, 915e6)),
+        ("RTL-SDR-20300101_120000-868_1MHz-2_4MSps-2_4MHz.complex16s", ("ci8", 2.4e6, 868.1e6)),
+        ("USRP-20300101_120000-2GHz-500KSps.complex", ("cf32", 5e5, 2e9)),
+        ("meter_2_4Msps.CS8", ("ci8", None, 0)),
         ("2026-01-01_12-00-00_6000000SPS_1701300000Hz.s16", ("ci16", 6e6, 1.7013e9)),
         ("baseband_2000000000Hz_12-00-00_01-01-2026.wav", (None, None, 2e9)),
-        ("run_2.cfile", ("cf32", None, None)),
-        ("rtlsdr_868.950M_1M6_samples2.cu8", ("cu8", None, 868.95e6)),
-        ("a_250k_1000k.iq", (None, None, None)),
+        ("run_2.cfile", ("cf32", None, 0)),
+        ("rtlsdr_868.950M_1M6_samples2.cu8", ("cu8", None, 0)),
+        ("first_100k.iq", (None, None, 0)),
     ],
 )
 def test_a_name_says_only_what_has_one_meaning(name, expected):
@@ -150,55 +195,12 @@ def test_other_names_of_datatypes():
     assert {name: Datatype.named(name).name for name in names} == names
 
 
-def test_a_headerless_file_says_what_was_inferred_and_flags_outrank_its_name():
+def test_a_headerless_file_says_how_it_is_read_and_flags_outrank_its_name():
     path = saved(SHORTS, "g001_868M_1024k.cs16")
-    assert open_recording(path).description == "ci16 (from its name) on 1 channel at 1024000 Hz (from its name)"
+    assert open_recording(path).description == "ci16 on 1 channel at 1024000 Hz"
     recording = open_recording(saved(X.tobytes(), path), RawFormat("fc32", 3, 5e5))
     assert recording.description == "cf32 on 3 channels at 500000 Hz"
     np.testing.assert_array_equal(read(recording, 4), X.reshape(-1, 3)[4:])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("true", CANDIDATES)
-@pytest.mark.parametrize("full_scale", [5, 60])
-def test_bytes_show_their_datatype(true, full_scale):
-    data = Datatype.named(true).encode(NOISE + 0.2, full_scale)[0]
-    said = {given: datatype_doubt(data, Datatype.named(given)) for given in CANDIDATES}
-    assert not said.pop(true)
-    common = ("cf32", "ci16", "ci8", "cu8")
-    assert all(said[given].endswith(f"--datatype={true}") for given in common if true in common and given != true)
-
-
-@pytest.mark.parametrize(
-    ("data", "given"),
-    [
-        (((20 * NOISE.view(float)).astype("<i2") * 256).tobytes(), "ci16"),
-        ((np.round(3 * NOISE.view(float)) * 257 + 154).astype("<i2").tobytes(), "ci16"),
-        ((((20 * NOISE.view(float)).round() + 0.5) / 127.5).astype("<f4").tobytes(), "cf32"),
-        (((20 * NOISE.view(float)).round() / 128).astype("<f4").tobytes(), "cf32"),
-        ((300 * NOISE.view(float) + 127.5).clip(0, 255).astype("u1").tobytes(), "cu8"),
-        (np.exp(0.1j * np.arange(8192)).astype("<c8").tobytes(), "cf32"),
-        (NOISE.real.astype("<c8").tobytes(), "cf32"),
-        (bytes(2**15), "cu8"),
-        (
-            np.tile(1j ** np.arange(16) ** 3 * np.exp(0.25j * np.pi * np.arange(16)), 500).astype("<c8").tobytes(),
-            "cf32",
-        ),
-    ],
-    ids=[
-        "8 bits in 16",
-        "stretched to 16",
-        "stretched to floats",
-        "8 bits as floats",
-        "clipped",
-        "a tone",
-        "no Q",
-        "zeros",
-        "periods without noise",
-    ],
-)
-def test_odd_samples_of_the_right_datatype_raise_no_doubt(data, given):
-    assert not datatype_doubt(data, Datatype.named(given))
 
 
 @pytest.mark.parametrize("name", ["a.wav", "a.cs16"])
@@ -252,7 +254,6 @@ def segmented(*captures, samples=X):
         ("00Z", "01Z", None),
         ("00.000Z", "00.010Z", False),
         ("00Z", "05Z", False),
-        ("00Z", "nonsense", None),
     ],
 )
 def test_a_gap_in_the_datetime_is_one_that_the_stamps_can_show(first, second, follows):
@@ -268,5 +269,5 @@ def test_segments_are_tuned_back_unless_the_band_has_left():
     recording = segmented(*captures, samples=X * np.exp(-2j * np.pi * tuned_hz * np.arange(60) / 1e6))
     tuned = TunedRecording(recording, Band(Scenario(), 1e6, -225e3))
     np.testing.assert_allclose(np.concatenate(list(tuned.blocks(5, 55)))[:, 0], X[5:55], atol=1e-6)
-    with pytest.warns(InputWarning, match="core:frequency moves by 5000000 Hz at sample 40"):
+    with pytest.warns(InputWarning, match="moves to 2005000000 Hz at sample 40"):
         tuned.warn_of_lost_band()

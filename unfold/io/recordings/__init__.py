@@ -1,1 +1,1 @@
-"""Recordings: streams of samples from files and pipes, and the packets found in them."""
+"""Recordings: streams of samples from files and pipes."""

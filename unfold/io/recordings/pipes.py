@@ -1,93 +1,55 @@
-"""Samples from a pipe, bare or with a WAV header. They can be read only once."""
+"""Bare samples from a pipe. They can be read only once."""
 
 import select
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+from contextlib import suppress
 from threading import Event
 from typing import IO
 
-from unfold.errors import InputError, warn
-from unfold.io.recordings import wav
-from unfold.io.recordings.datatypes import Datatype
-from unfold.io.recordings.interleaved import RawFormat, describe, describe_wav, require_bare
-from unfold.io.recordings.sniffing import SNIFFED_BYTES, datatype_doubt
-from unfold.io.recordings.source import READ_BYTES, Assumptions, Coding, Recording, bare_metadata, decoded
+import numpy as np
 
-HEADER_WAIT_S = 10.0  # for a pipe that can be read only if it begins with a WAV header
+from unfold.errors import InputError
+from unfold.io.recordings.datatypes import Datatype
+from unfold.io.recordings.headerless import MAGIC_BYTES, format_of
+from unfold.io.recordings.source import RawFormat, Recording, bare_metadata, describe, whole_samples
+
+READ_BYTES = 2**20
 QUIET_S = 2.0  # without a byte, after which a pipe is quiet. A slow radio sends a buffer every half second
 POLL_S = 0.1  # between looks at whether to stop
 
 
 def open_pipe(
-    stream: IO[bytes],
-    datatype: str | None,
-    channels: int | None,
-    rate_hz: float | None,
-    name: str = "stdin",
-    default_channels: int = 1,
+    stream: IO[bytes], datatype: str | None, channels: int | None, rate_hz: float | None, name: str = "stdin"
 ) -> Recording:
-    """Interleaved samples from a binary stream such as `sys.stdin.buffer`. Its first bytes are read now."""
-    given, stopping = RawFormat(datatype, channels, rate_hz), Event()
-    chunks = _arrivals(stream, stopping)
-    missing = [f"--{key}" for key in ("datatype", "rate_hz") if getattr(given, key) is None]
-    try:
-        kind = None if datatype is None else Datatype.named(datatype)
-        start = _first_bytes(stream) if missing else _take(stream, wav.MAGIC_BYTES)
-        if wav.is_wav(start):  # its size is ignored: a writer cannot go back to put it in
-            header = wav.read_header(partial(_take, stream))
-            recording = _recording(name, chunks, header.coding, header.channels, rate_hz or header.rate_hz)
-            return replace(recording, description=describe_wav(name, header, given), stopping=stopping)
-        if kind is None or missing:
-            raise InputError(f"samples from a pipe need {' and '.join(missing)}")
-        require_bare(start)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
-    assumptions, count = Assumptions(kind.name, channels is not None), channels or default_channels
-    recording = _recording(name, _sniffed(name, start, chunks, kind, assumptions), kind, count, rate_hz)
-    return replace(
-        recording, description=describe(kind, "", count, rate_hz, ""), assumptions=assumptions, stopping=stopping
-    )
+    """Interleaved samples from a binary stream such as `sys.stdin.buffer`. It waits for the first bytes."""
+    if datatype is None or rate_hz is None:
+        raise InputError(f"{name}: samples from a pipe need --datatype and --rate_hz")
+    kind, count, stopping = Datatype.named(datatype), RawFormat(datatype, channels, rate_hz).channels or 1, Event()
+    chunks, held = _arrivals(stream, stopping), bytearray()
+    while len(held) < MAGIC_BYTES and (chunk := next(chunks, None)) is not None:
+        held += chunk
+    if header := format_of(bytes(held)):
+        raise InputError(f"{name}: holds {header}, but a pipe must hold bare samples. Give the file's name instead")
 
+    def source(*_: int) -> Iterator[np.ndarray]:
+        width, total = kind.width * count, 0
+        while True:
+            if whole := len(held) // width * width:
+                yield kind.decode(held[:whole]).reshape(-1, count)
+                del held[:whole]
+                total += whole
+            if (chunk := next(chunks, None)) is None:
+                break
+            held.extend(chunk)
+            if not chunk:
+                yield np.zeros((0, count), np.complex64)
+        whole_samples(name, total + len(held), width)
 
-def _recording(name: str, chunks: Iterator[bytes], coding: Coding, channels: int, rate_hz: float | None) -> Recording:
-    metadata = bare_metadata(coding, channels, rate_hz)
+    metadata, words = bare_metadata(kind.name, count), describe(kind.name, count, rate_hz)
+    flags = "--datatype, --channels (1 for one radio), --rate_hz"
     return Recording(
-        name, rate_hz, channels, None, metadata, lambda size, _: decoded(name, chunks, coding, channels, size)
+        name, rate_hz, count, source, (), metadata, description=words, assumptions=flags, stopping=stopping
     )
-
-
-def _sniffed(name: str, data: bytes, chunks: Iterator[bytes], kind: Datatype, assumed: Assumptions) -> Iterator[bytes]:
-    """`data`, then the chunks. The first that are not zeros are checked at once, since a live pipe never ends."""
-    for chunk in chunks:
-        data += chunk
-        while len(data) >= SNIFFED_BYTES and data.count(0, 0, SNIFFED_BYTES) > 0.9 * SNIFFED_BYTES:
-            yield data[:SNIFFED_BYTES]
-            data = data[SNIFFED_BYTES:]
-        if len(data) >= SNIFFED_BYTES or not chunk:
-            break
-    assumed.datatype_doubt = datatype_doubt(data[:SNIFFED_BYTES], kind)
-    if assumed.datatype_doubt:
-        warn(f"{name}: {assumed.datatype_doubt}")
-    if data:
-        yield data
-    yield from chunks
-
-
-def _first_bytes(stream: IO[bytes]) -> bytes:
-    """Nothing, if nobody writes to the stream."""
-    try:
-        return b"" if stream.isatty() or not _has_bytes(stream, HEADER_WAIT_S) else _take(stream, wav.MAGIC_BYTES)
-    except OSError:
-        return b""
-
-
-def _take(stream: IO[bytes], count: int) -> bytes:
-    """Fewer only at the stream's end."""
-    data = b""
-    while len(data) < count and (chunk := _next_bytes(stream, count - len(data))):
-        data += chunk
-    return data
 
 
 def _arrivals(stream: IO[bytes], stopping: Event) -> Iterator[bytes]:
@@ -96,7 +58,7 @@ def _arrivals(stream: IO[bytes], stopping: Event) -> Iterator[bytes]:
     while not last:
         last = stopping.is_set()  # one more read empties the pipe
         if _has_bytes(stream, 0 if last else POLL_S):
-            if not (chunk := _next_bytes(stream, READ_BYTES)):
+            if not (chunk := getattr(stream, "read1", stream.read)(READ_BYTES)):
                 return
             waited_s = 0.0
             yield chunk
@@ -106,15 +68,7 @@ def _arrivals(stream: IO[bytes], stopping: Event) -> Iterator[bytes]:
 
 
 def _has_bytes(stream: IO[bytes], wait_s: float) -> bool:
-    """Or has ended. True too for a stream that cannot be waited for."""
-    try:
+    """Or has ended. True too for a stream that cannot be waited for, as on Windows."""
+    with suppress(OSError, ValueError):
         return bool(select.select([stream], [], [], wait_s)[0])
-    except (OSError, ValueError):
-        return True
-
-
-def _next_bytes(stream: IO[bytes], most: int) -> bytes:
-    """What has come, without waiting for more."""
-    while (chunk := getattr(stream, "read1", stream.read)(most)) is None:  # it does not block, and has nothing yet
-        select.select([stream], [], [])
-    return chunk
+    return True

@@ -1,34 +1,29 @@
-"""Open a recording: SigMF, WAV or headerless, from a file, a pipe or memory. Each is read in blocks."""
+"""Open a recording: SigMF, WAV, KrakenSDR or headerless, from a file, a pipe or memory. Each is read in blocks."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from unfold.errors import InputError
-from unfold.io.recordings.interleaved import RawFormat, open_interleaved
-from unfold.io.recordings.pipes import open_pipe
-from unfold.io.recordings.sigmf import COLLECTION, DATA, META, READABLE, SUFFIXES, open_sigmf
-from unfold.io.recordings.source import NAMESPACE, READ_BYTES, Recording, Segment
-
-__all__ = [
-    "COLLECTION",
-    "DATA",
-    "META",
-    "NAMESPACE",
-    "READABLE",
-    "SUFFIXES",
-    "RawFormat",
-    "Recording",
-    "Segment",
-    "is_sigmf",
-    "open_blocks",
-    "open_pipe",
-    "open_recording",
-]
+from unfold.errors import InputError, warn
+from unfold.io.files import reading
+from unfold.io.recordings.datatypes import Datatype
+from unfold.io.recordings.headerless import KRAKEN, MAGIC_BYTES, WAV, format_of, open_headerless
+from unfold.io.recordings.kraken import open_kraken
+from unfold.io.recordings.pipes import open_pipe as open_pipe
+from unfold.io.recordings.sigmf import COLLECTION as COLLECTION
+from unfold.io.recordings.sigmf import DATA as DATA
+from unfold.io.recordings.sigmf import READABLE as READABLE
+from unfold.io.recordings.sigmf import SUFFIXES as SUFFIXES
+from unfold.io.recordings.sigmf import open_sigmf
+from unfold.io.recordings.source import NAMESPACE as NAMESPACE
+from unfold.io.recordings.source import RawFormat as RawFormat
+from unfold.io.recordings.source import Recording as Recording
+from unfold.io.recordings.source import Segment as Segment
+from unfold.io.recordings.source import describe
+from unfold.io.recordings.wav import open_wav
 
 
 def is_sigmf(path: Path) -> bool:
@@ -36,9 +31,9 @@ def is_sigmf(path: Path) -> bool:
 
 
 def open_recording(path: Path, given: RawFormat | None = None) -> Recording:
-    """Open SigMF by its suffix, WAV by its header, and any other file as bare samples."""
+    """Open SigMF by its suffix, WAV and KrakenSDR by their headers, and any other file as bare samples."""
     given = given or RawFormat()
-    if path.is_fifo() and not is_sigmf(path):
+    if path.is_fifo():
         return open_pipe(path.open("rb"), given.datatype, given.channels, given.rate_hz, str(path))
     if is_sigmf(path):
         if given.datatype or given.channels:
@@ -47,10 +42,17 @@ def open_recording(path: Path, given: RawFormat | None = None) -> Recording:
                 "gives both"
             )
         recording = open_sigmf(path)
-        recording = replace(recording, rate_hz=given.rate_hz or recording.rate_hz)
-    else:
-        recording = open_interleaved(path, given)
-    return replace(recording, reopen=partial(open_recording, path.absolute(), given) if recording.seekable else None)
+        return replace(recording, rate_hz=given.rate_hz or recording.rate_hz)
+    with reading(path, "a recording"), path.open("rb") as file:
+        if not (kind := format_of(file.read(MAGIC_BYTES))):
+            return open_headerless(path, given)
+        recording = {WAV: open_wav, KRAKEN: open_kraken}[kind](path)
+    datatype, rate_hz = recording.metadata["global"]["core:datatype"], given.rate_hz or recording.rate_hz
+    words = f"{kind} of {describe(datatype, recording.channels, rate_hz)}"
+    other_datatype = given.datatype and Datatype.named(given.datatype).name != datatype
+    if other_datatype or given.channels not in (None, recording.channels):
+        warn(f"{path}: has a header, so --datatype and --channels are ignored. It is read as {words}")
+    return replace(recording, rate_hz=rate_hz, description=words)
 
 
 def open_blocks(blocks: Iterator[np.ndarray], name: str = "the recording") -> Recording:
@@ -58,13 +60,13 @@ def open_blocks(blocks: Iterator[np.ndarray], name: str = "the recording") -> Re
     first = next(blocks, np.zeros((0, 1), np.complex64))
     channels = first.shape[1] if first.ndim == 2 else 1
 
-    def source(*_: int) -> Iterator[np.ndarray]:
+    def source(size: int, _: int) -> Iterator[np.ndarray]:
         for block in chain([first], blocks):
             if block.dtype.kind != "c" or block.ndim not in (1, 2) or block.size != len(block) * channels:
                 raise InputError(
                     f"{name}: expected complex [time, {channels}], found {block.dtype} {list(block.shape)}"
                 )
-            for start in range(0, len(block), READ_BYTES // 64):
-                yield np.ascontiguousarray(block[start : start + READ_BYTES // 64], np.complex64).reshape(-1, channels)
+            for start in range(0, len(block), size):  # each is copied, since the caller may fill its array again
+                yield np.array(block[start : start + size], np.complex64, order="C").reshape(-1, channels)
 
-    return Recording(name, None, channels, None, {"global": {}, "captures": [], "annotations": []}, source)
+    return Recording(name, None, channels, source)

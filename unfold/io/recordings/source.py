@@ -1,56 +1,42 @@
-"""A recording of any format, as its readers give it; and how bytes become blocks of samples."""
+"""A recording of any format, as its readers give it."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from threading import Event
-from typing import IO, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfold.errors import InputError, require_count, warn
+from unfold.errors import InputError, require_count, require_range, warn
 
 NAMESPACE = "unfold"
 MAX_CHANNELS = 1024
-READ_BYTES = 2**20
 
 
-class Coding(Protocol):
-    """How a complex sample is stored."""
+@dataclass(frozen=True)
+class RawFormat:
+    """What the user says of samples that do not describe themselves. Only the rate may overrule a header."""
 
-    @property
-    def name(self) -> str: ...
-    @property
-    def width(self) -> int: ...
-    def decode(self, data: bytes | bytearray) -> np.ndarray: ...
+    datatype: str | None = None
+    channels: int | None = None
+    rate_hz: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.channels is not None:
+            require_count("channels", self.channels, 1, MAX_CHANNELS)
+        if self.rate_hz is not None:
+            require_range("rate_hz", self.rate_hz, 1e-9)
 
 
 class Segment(NamedTuple):
     start: int  # among the samples that `blocks` yields
     length: int
-    follows: bool | None  # whether it continues the one before without a gap; None if the metadata does not say
-
-
-class Retuning(NamedTuple):
-    start: int  # from this sample on,
-    shift_hz: float  # the radio was tuned this much higher than at first
-
-
-class Stamp(NamedTuple):
-    """What the metadata says of when a segment began."""
-
-    start: int = 0
-    datetime: Any = None  # its `core:datetime`, unchecked
-    lost: int = 0  # the samples missing before it, by `core:global_index`
-
-
-@dataclass
-class Assumptions:
-    """How samples were read that do not describe themselves."""
-
-    datatype: str
-    channels_given: bool
-    datatype_doubt: str = ""  # why its bytes do not look like that datatype; a pipe knows once it is read
+    follows: bool | None = None  # whether it continues the one before without a gap; None if the file does not say
+    frequency_hz: float = 0.0  # the radio frequency of 0 Hz, or 0 if it is not known
+    utc: datetime | None = None  # of its first sample
+    lost: int = 0  # the samples that are known to be missing before it
 
 
 @dataclass(frozen=True)
@@ -58,21 +44,26 @@ class Recording:
     """Samples on several channels, and what is known of them. No file is open until `blocks` runs."""
 
     name: str
-    rate_hz: float | None  # SigMF may leave it out
+    rate_hz: float | None
     channels: int
-    length: int | None  # samples on each channel; None for a pipe
-    metadata: dict[str, Any]  # SigMF's `global`, `captures` and `annotations`; of a collection, its first stream's
-    source: Callable[[int, int], Iterator[np.ndarray]] = field(repr=False)  # from the blocks' size and first sample
-    segments: tuple[Segment, ...] = ()
+    source: Callable[[int, int], Iterator[np.ndarray]] = field(repr=False)  # from a good size and the first sample
+    segments: tuple[Segment, ...] = ()  # none for a pipe, or for arrays
+    metadata: dict[str, Any] = field(default_factory=lambda: {"global": {}})  # SigMF's; of a collection, its first's
     files: tuple[Path, ...] = ()  # all that is read, which no output may replace
-    dataset: Path | None = None  # the file that `metadata` describes, unless it is in an archive
-    retunings: tuple[Retuning, ...] = ()
-    description: str = ""  # how it is read and why, unless SigMF says so
-    assumptions: Assumptions | None = None  # unless a header or metadata gives the datatype and the channels
-    reopen: Callable[[], "Recording"] | None = None  # for another process, if it can be read again from any sample
-    seekable: bool = True  # in a compressed archive, reaching a sample means unpacking all before it
-    stamps: tuple[Stamp, ...] = (Stamp(),)
+    dataset: Path | None = None  # the file that `metadata` describes, if a SigMF viewer can read it
+    description: str = ""  # how it is read, unless SigMF says so
+    assumptions: str = ""  # the flags that may be wrong, if no header gives their values
+    is_line: bool = False  # its channels are one row of antennas, unless the user gives the array
+    shareable: bool = False  # another process can read it from any sample
     stopping: Event = field(default_factory=Event, compare=False)  # once it is set, a pipe ends with what has arrived
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"stopping": None}  # an event does not pickle, and only a pipe reads it
+
+    @property
+    def length(self) -> int | None:
+        """The samples on each channel, if that is known before they are read."""
+        return sum(segment.length for segment in self.segments) or None
 
     @property
     def notes(self) -> dict[str, Any]:
@@ -81,71 +72,63 @@ class Recording:
         return {key.removeprefix(prefix): value for key, value in fields.items() if key.startswith(prefix)}
 
     @property
-    def frequency_hz(self) -> float:
-        """The radio frequency of 0 Hz at the start, or 0 if it is not known."""
-        return (self.metadata.get("captures") or [{}])[0].get("core:frequency") or 0.0
+    def retunings(self) -> list[Segment]:
+        """The segments that are not at the first one's frequency."""
+        return [one for one in self.segments if one.frequency_hz != self.segments[0].frequency_hz]
 
     def blocks(self, size: int, start: int = 0) -> Iterator[np.ndarray]:
         """Finite complex64 arrays [size, channels], segment after segment. Only the last may be shorter.
 
-        When a pipe falls quiet, it gives what it has, and then empty blocks.
-        Only a file can `start` past 0. From 0, a wrong checksum raises an InputError after the last block.
+        When a pipe falls quiet, it gives what it has, and then empty blocks. Only a file can `start` past 0.
         """
-        require_count("the size of a block", size)
-        require_count("the first sample", start, 0, self.length or 0)
-        for block in self.source(size, start):
+        for block in _resized(self.source(size, start), size):
             if not np.isfinite(block.view(np.float32)).all():
                 time, channel = np.argwhere(~np.isfinite(block))[0]
-                hint = self.assumptions and (self.assumptions.datatype_doubt or "Check --datatype and its byte order.")
                 raise InputError(
                     f"{self.name}: holds NaN or infinity in single precision, first at sample {start + time} of "
-                    f"channel {channel}. {hint or 'Check the datatype and the byte order.'}"
+                    f"channel {channel}. Check {'--datatype' if self.assumptions else 'the datatype'} and the byte "
+                    "order."
                 )
             start += len(block)
             yield block
 
 
-def bare_metadata(
-    coding: Coding, channels: int, rate_hz: float | None, frequency_hz: float | None = None, header_bytes: int = 0
-) -> dict[str, Any]:
-    """SigMF's description of samples that came without one."""
-    fields: dict[str, Any] = {"core:datatype": coding.name, "core:sample_rate": rate_hz, "core:num_channels": channels}
-    capture: dict[str, Any] = {"core:frequency": frequency_hz, "core:header_bytes": header_bytes}
-    fields, capture = ({key: value for key, value in part.items() if value} for part in (fields, capture))
-    return {"global": fields, "captures": [{"core:sample_start": 0} | capture] if capture else [], "annotations": []}
+def _resized(pieces: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    held, count = list[np.ndarray](), 0
+    for piece in pieces:
+        held, count = [*held, piece] if count else [piece], count + len(piece)
+        while count >= (size if len(piece) else 1):
+            joined = np.concatenate(held) if len(held) > 1 else held[0]
+            yield joined[:size]
+            held, count = [joined[size:]], len(joined[size:])
+        if not len(piece):
+            yield piece
+    if count:
+        yield np.concatenate(held)
 
 
-def exactly(file: IO[bytes], count: int) -> Iterator[bytes]:
-    while count > 0:
-        if not (chunk := file.read(min(count, READ_BYTES))):
-            raise EOFError(f"{count} bytes are missing")
-        count -= len(chunk)
-        yield chunk
-
-
-def decoded(name: str, chunks: Iterable[bytes], coding: Coding, channels: int, size: int) -> Iterator[np.ndarray]:
-    width, held = coding.width * channels, bytearray()
-
-    def take(most: int) -> np.ndarray:
-        count = min(len(held) // width, most)
-        block = coding.decode(held[: count * width]) if count else np.zeros(0, np.complex64)
-        del held[: count * width]
-        return block.reshape(count, channels)
-
-    try:
-        for chunk in chunks:
-            held += chunk
-            while len(held) >= (size * width if chunk else width):
-                yield take(size)
-            if not chunk:  # a pipe has fallen quiet
-                yield take(0)
-    except (KeyboardInterrupt, SystemExit):
-        yield take(size)
-        raise
-    if spare := len(held) % width:
+def whole_samples(name: object, size: int, width: int) -> int:
+    """How many instants of `width` bytes there are in `size` bytes."""
+    if size < width:
+        raise InputError(f"{name}: holds no samples, and may be truncated")
+    if size % width:
         warn(
-            f"{name}: the last {spare} bytes are left out, because one sample of {coding.name} on {channels} channels "
-            f"has {width} bytes. The recording was cut short, or the datatype or the number of channels is wrong"
+            f"{name}: the last {size % width} bytes are left out, because one sample on all channels has {width} "
+            "bytes. The recording was cut short, or the datatype or the number of channels is wrong"
         )
-    if len(held) >= width:
-        yield take(size)
+    return size // width
+
+
+def describe(datatype: str, channels: int, rate_hz: float | None) -> str:
+    rate = f" at {rate_hz:.9g} Hz" if rate_hz else ""
+    return f"{datatype.removesuffix('_le')} on {channels} channel{'s' if channels > 1 else ''}{rate}"
+
+
+def bare_metadata(datatype: str, channels: int, segments: Iterable[Segment] = (), header: int = 0) -> dict[str, Any]:
+    """SigMF's description of samples that came without one, after a `header` of so many bytes."""
+    captures = [
+        {"core:sample_start": one.start}
+        | {key: value for key, value in (("core:frequency", one.frequency_hz), ("core:header_bytes", header)) if value}
+        for one in segments
+    ]
+    return {"global": {"core:datatype": datatype, "core:num_channels": channels}, "captures": captures}

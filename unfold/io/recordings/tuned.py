@@ -1,17 +1,12 @@
 """A recording's samples as if the radio had kept its first tuning, and had not swapped I and Q."""
 
-import math
-import warnings
-from collections.abc import Callable, Iterator
-from itertools import pairwise
-from typing import Any
+from bisect import bisect_right
+from collections.abc import Iterator
 
 import numpy as np
 
-from unfold.errors import InputWarning, warn
-from unfold.io.recordings.changes import WatchedFile
-from unfold.io.recordings.sigmf import COLLECTION, META
-from unfold.io.recordings.source import Recording, Retuning
+from unfold.errors import InputError, warn
+from unfold.io.recordings.source import Recording, Segment
 from unfold.link.band import Band
 
 BLOCK = 2**14
@@ -24,43 +19,37 @@ LEVEL_STRIDE = 61  # values between those that give the usual amplitude
 class TunedRecording:
     def __init__(self, recording: Recording, band: Band, swap_iq: bool = False) -> None:
         self.recording, self.band, self.swap_iq = recording, band, swap_iq
-        self.length, self.can_reopen = recording.length or 0, recording.reopen is not None
-        self.retunings = [one if self._holds_band(one) else one._replace(shift_hz=0) for one in recording.retunings]
-        self.watched = [WatchedFile(one) for one in recording.files if one.suffix.lower() not in (META, COLLECTION)]
-        self.peaks = (math.inf, 0.0)  # of the quietest block that was read and is not zeros, and of the loudest
-
-    def __reduce__(self) -> Any:
-        return _reopened, (self.recording.reopen, self.band, self.swap_iq), {"watched": self.watched}
-
-    def warn_of_gaps(self) -> None:
-        name = self.recording.name
-        if gaps := [segment.start for segment in self.recording.segments[1:] if segment.follows is False]:
-            warn(
-                f"{name}: has {len(gaps)} gaps, the first at sample {gaps[0]}; time_s does not include the duration "
-                "of the gaps"
-            )
+        self.shifts_hz = {one: shift_hz for one in recording.retunings if (shift_hz := self._shift_hz(one))}
+        self.inodes = {path.absolute(): path.stat().st_ino for path in recording.files}
 
     def warn_of_lost_band(self) -> None:
-        name = self.recording.name
-        if away := [one for one in self.recording.retunings if not self._holds_band(one)]:
+        if away := next((one for one in self.recording.retunings if one not in self.shifts_hz), None):
             warn(
-                f"{name}: core:frequency moves by {away[0].shift_hz:.9g} Hz at sample {away[0].start}, which would "
-                "put the band outside the recording. For that part, --offset_hz is taken relative to the new "
-                "frequency"
+                f"{self.recording.name}: the frequency moves to {away.frequency_hz:.10g} Hz at sample {away.start}, "
+                "which would put the band outside the recording. For that part, --offset_hz is taken relative to the "
+                "new frequency"
             )
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Arrays [time, channels] that the caller may keep. A sample's value does not depend on `start`."""
         first = start - start % BLOCK
-        for count, block in enumerate(self.recording.blocks(BLOCK, first)):
-            for file in self.watched:
-                file.require_unchanged(was_open=count > 0)
-            block = np.array(1j * block.conj() if self.swap_iq else block, np.complex64)
-            block = self._retuned(self._without_spikes(block), first)
+        for block in self.recording.blocks(BLOCK, first):
+            if any(path.exists() and path.stat().st_ino != inode for path, inode in self.inodes.items()):
+                raise InputError(f"{self.recording.name}: was replaced while it was read. The rows are of the old file")
+            block = self._retuned(self._without_spikes(1j * block.conj() if self.swap_iq else block), first)
             yield block[max(start - first, 0) : None if stop is None else stop - first]
             first += len(block)
             if stop is not None and first >= stop:
                 return
+
+    def segment_at(self, sample: int) -> Segment:
+        segments = self.recording.segments or (Segment(0, 0),)
+        return segments[max(bisect_right(segments, sample, key=lambda one: one.start) - 1, 0)]
+
+    def as_recorded(self, tuned_hz: float, sample: int) -> float:
+        """Where a frequency of `blocks` lies in the file at this sample, counted as the file's own frequency is."""
+        segment = self.segment_at(sample)
+        return segment.frequency_hz + (-1 if self.swap_iq else 1) * (tuned_hz - self.shifts_hz.get(segment, 0))
 
     def _without_spikes(self, block: np.ndarray) -> np.ndarray:
         """Damaged values become zeros. The front end comes too late for them, since resampling spreads them."""
@@ -76,26 +65,18 @@ class TunedRecording:
         if peak > limit:
             block[(parts > limit).any(1)] = 0
             warn(f"{self.recording.name}: some samples are far too large to be a signal, and are taken as zeros")
-        self.peaks = (min(self.peaks[0], peak or math.inf), max(self.peaks[1], peak if peak <= limit else 0))
         return block
 
     def _retuned(self, block: np.ndarray, start: int) -> np.ndarray:
-        stop = start + len(block)
-        for one, following in pairwise([*self.retunings, Retuning(stop, 0)]):
-            first, end = max(one.start, start), min(following.start, stop)
-            if one.shift_hz and first < end:
-                cycles = np.arange(first, end) * (one.shift_hz / self.band.rate_hz) % 1
-                part = block[first - start : end - start]
-                part[:] = part * np.exp(2j * np.pi * cycles)[:, None]
+        for segment, shift_hz in self.shifts_hz.items():
+            first, end = max(segment.start, start), min(segment.start + segment.length, start + len(block))
+            if first < end:
+                cycles = np.arange(first, end) * (shift_hz / self.band.rate_hz) % 1
+                block[first - start : end - start] *= np.exp(2j * np.pi * cycles)[:, None]
         return block
 
-    def _holds_band(self, retuning: Retuning) -> bool:
-        """Whether the band's middle is still recorded. At the link's own rate the band wraps, and has no middle."""
-        band = self.band
+    def _shift_hz(self, segment: Segment) -> float:
+        """0 if the band's middle is no longer recorded. At the link's own rate the band wraps, and has no middle."""
+        band, shift_hz = self.band, segment.frequency_hz - self.recording.segments[0].frequency_hz
         middle_hz = band.offset_hz + (band.width_hz - band.scenario.spacing_hz) / 2 if band.oversampling > 1 else 0
-        return not retuning.shift_hz or abs(middle_hz - retuning.shift_hz) < band.rate_hz / 2
-
-
-def _reopened(reopen: Callable[[], Recording], band: Band, swap_iq: bool) -> TunedRecording:
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the first opening gave them
-        return TunedRecording(reopen(), band, swap_iq)
+        return shift_hz if abs(middle_hz - shift_hz) < band.rate_hz / 2 else 0.0
