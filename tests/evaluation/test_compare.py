@@ -331,10 +331,11 @@ def test_it_logs_to_wandb(unrendered, monkeypatch):
 @pytest.mark.heavy
 def test_two_processes_give_the_same_rows_even_when_asked_to_spawn(unrendered):
     flags = ["compare", f"--receivers=[genie,gmmv-published,{guess(2)}]", TASK]
+    command(*flags, "--max_bursts=3", "--out=two")  # so that the processes share the replay too
     python("-m", "unfold", *flags, "--out=two", "--devices=2", "--strategy=ddp_spawn", cwd=Path.cwd())
     command(*flags, "--out=one")
     one, two = ([row | {"ms_per_burst": ""} for row in table(f"{out}/table.csv")] for out in ("one", "two"))
-    assert one == two
+    assert one == two and not list(Path("two").rglob("superseded.jsonl"))
 
 
 @pytest.mark.parametrize("version", "45")

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 import warnings
 from pathlib import Path
 
@@ -197,3 +198,10 @@ def test_a_sweep_takes_groups_and_arguments():
     both, everybody = unfold.sweep(receivers, [10], scenario=UNSWEPT, max_bursts=2, out="out")
     assert (both["runs"], both["missed"], both["missed_spread"]) == (2, 0.5, pytest.approx(0.5**0.5))
     assert (everybody["missed"], everybody["missed_spread"]) == (0, None)
+
+
+@pytest.mark.parametrize("run", [sweep, compare])
+def test_a_log_gets_lines_with_the_time_left(run, monkeypatch, capsys):
+    monkeypatch.setattr("unfold.io.progress.LOG_INTERVAL_S", 0)
+    run(guess(1))
+    assert re.search(r"^1 of 2 bursts in \S+, \S+ left$", capsys.readouterr().err, re.M)
