@@ -98,6 +98,8 @@ def test_an_edit_during_a_run_mixes_no_results():
     model = unfold.plugins.load_class(guess(0))(SMALL)
     rows = unfold.sweep([guess(0, "mine.py"), editor], [1, 2], scenario=UNSWEPT, max_bursts=2)
     assert [row["missed"] for row in rows[:2]] == [1, 1]
+    rows = unfold.compare([guess(0, "mine.py"), editor], dict.fromkeys("ab", LINK["small"]), max_bursts=2)
+    assert [row["missed"] for row in rows[::2]] == [1, 1]
 
 
 def test_a_sweep_takes_more_or_fewer_bursts_and_other_bursts_only_on_request():

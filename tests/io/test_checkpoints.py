@@ -9,6 +9,7 @@ from tests.support import ROOT, unfold
 from unfold import InputError, Scenario, load_model
 from unfold.io.captures.codebook import read_codes
 from unfold.io.checkpoint import FORMAT_VERSION, load_receiver, locate, read_checkpoint, transmitter_of
+from unfold.receivers.registry import spec_of
 
 
 def shipped():
@@ -73,6 +74,10 @@ def test_a_runs_folder_takes_suffixes_and_keeps_its_link_and_its_codes(tmp_path)
 @pytest.mark.parametrize("name", ["soft-ic", "attention-spot"])
 def test_a_shipped_model_assumes_the_default_link(name):
     assert load_model(name).scenario == Scenario()
+
+
+def test_the_default_model_is_that_of_detect():
+    assert [spec_of(load_model(frames=frames)).kind for frames in (8, 2)] == ["attention", "soft-ic"]
 
 
 def test_args_change_the_depth_and_further_layers_repeat_the_last():

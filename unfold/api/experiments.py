@@ -9,7 +9,7 @@ from typing import Any
 
 from unfold.compile.accelerator import device_for
 from unfold.errors import InputError, warn
-from unfold.evaluation.comparison.run import Comparison
+from unfold.evaluation.comparison.run import Comparison, task_run
 from unfold.evaluation.comparison.settings import trials_of
 from unfold.evaluation.comparison.tables import documents
 from unfold.evaluation.entries import groups_of
@@ -70,10 +70,12 @@ def compare(
     groups = [shared | (groups_of(trial.receivers, allow_import) if trial.receivers else {}) for trial in trials]
     again, ranks = _known(redo, [label for own in groups for label in own]), Ranks(device_for(accelerator))
     with _folder(out, "tasks/*/settings.json", ranks, overwrite, wandb) as folder:
-        result = Comparison(folder, ranks, overwrite)
+        # All are built first, so that a run that is still training has the same weights in every task.
+        runs = [task_run(trial, own, folder, ranks, overwrite) for trial, own in zip(trials, groups, strict=True)]
+        result = Comparison()
         with progress(sum(trial.bursts for trial in trials), "bursts", disable=ranks.rank > 0) as bar:
-            for trial, own in zip(trials, groups, strict=True):
-                result.add(trial, own, bar, compile, again)
+            for trial in trials:
+                result.add(trial, runs.pop(0), bar, compile, again)
         _warn_of_saturation(result.rows, "task", ranks)
         if out is not None and ranks.rank == 0:
             from unfold.evaluation.plots.comparison import plot_comparison  # slow to import

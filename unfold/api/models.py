@@ -6,15 +6,17 @@ from typing import Any
 
 from torch import nn
 
+from unfold.detecting.decoding import default_model
 from unfold.io.checkpoint import load_receiver, locate
 from unfold.io.export import export as write_export
 from unfold.io.export import is_export
 from unfold.io.files import output
+from unfold.link.scenario import Scenario
 from unfold.receivers.interface import Receiver
 
 
 def load_model(
-    model: str | Path | nn.Module = "refined",
+    model: str | Path | nn.Module | None = None,
     slots: int | None = None,
     *,
     allow_import: bool = False,
@@ -26,7 +28,8 @@ def load_model(
 
     Args:
         model: A shipped model, a checkpoint or a run's folder, with any suffixes such as `@samples`. Or a loaded model,
-            to build it for another link. A shipped model assumes the default link, and any other its own.
+            to build it for another link. A shipped model assumes the default link, and any other its own. The
+            default is the model with which `detect` decodes `y` on this link.
         slots: A limit on the slots, which hold devices, taps or paths. By default, the model keeps its own.
         allow_import: Import the classes that the checkpoint names. This runs their code.
         compile: Compile the receiver. It then decodes faster on a CPU, with the same decisions.
@@ -37,14 +40,14 @@ def load_model(
     Returns:
         An `nn.Module` that maps `(y, codes)` to a `Detection`. If it `reads` samples, it takes those for `y`.
     """
-    receiver = load_receiver(model, slots, allow_import=allow_import, args=args, **scenario)[0]
+    receiver = load_receiver(_or_default(model, scenario), slots, allow_import=allow_import, args=args, **scenario)[0]
     if compile:
         receiver.compile_kernels()
     return receiver
 
 
 def export(
-    model: str | Path | nn.Module,
+    model: str | Path | nn.Module | None,
     out: str | Path,
     slots: int | None = None,
     *,
@@ -64,4 +67,10 @@ def export(
     """
     inputs = [locate(model)] if isinstance(model, str | Path) else []
     with output(Path(out), inputs=inputs, overwrite=overwrite, ours=is_export):
-        write_export(*load_receiver(model, slots, allow_import=allow_import, **scenario), Path(out))
+        write_export(
+            *load_receiver(_or_default(model, scenario), slots, allow_import=allow_import, **scenario), Path(out)
+        )
+
+
+def _or_default(model: str | Path | nn.Module | None, keys: Mapping[str, Any]) -> str | Path | nn.Module:
+    return default_model("y", (link := Scenario(**keys)).frames, link) if model is None else model

@@ -60,7 +60,8 @@ def bit_entropy(detection: Detection, truth: Truth, pilots: int = 0) -> float | 
 
 def soft_notes(detection: Detection, truth: Truth, pilots: int = 0) -> dict[str, list[float]]:
     """The confidence of `right` and `wrong` packets, and the logits of devices that `sent` or were `silent`."""
-    notes, found, right = {}, detection.active, (detection.symbols == truth.symbols)[..., pilots:].all(-1)
+    notes: dict[str, Tensor] = {}
+    found, right = detection.active, (detection.symbols == truth.symbols)[..., pilots:].all(-1)
     if (confidence := detection.confidence) is not None:
         notes |= {"right": confidence[found & right], "wrong": confidence[found & ~right]}
     if detection.activity_logits is not None:

@@ -106,18 +106,18 @@ def build_under_test(
             tested = instantiate(BUILT_IN[model], name, (scenario,), args or {})
         elif isinstance(model, str | Receiver) or hasattr(type(model), "on_save_checkpoint"):
             model = load_receiver(model, allow_import=True, args=args, keep_alphabet=may_send, **vars(scenario))[0]
-            tested = ReceiverUnderTest(
-                model, transmitter=_fitting(name, model, scenario) if may_send else Transmitter()
-            )
+            transmitter = _fitting(name, model, scenario) if may_send else Transmitter()
+            tested = ReceiverUnderTest(model, transmitter=transmitter)
         elif isinstance(model, type) or isinstance(given, str):
             tested = ReceiverUnderTest(instantiate(model, name, (scenario,), args or {}))
         elif args:
             raise InputError("is already built, so it takes no args")
         else:
             tested = ReceiverUnderTest(model)
-    if isinstance(receiver := tested.receiver, nn.Module):
+    if (receiver := tested.receiver) is given and isinstance(given, nn.Module):
         with suppress(RuntimeError, TypeError):  # not every module can be copied
-            receiver = plain_copy(receiver) if receiver is given else receiver
+            receiver = plain_copy(given)
+    if isinstance(receiver, nn.Module):
         receiver.eval()
     if tested.reads not in ("y", "samples", "two_phase"):
         raise InputError(f"`reads` must be 'y' or 'samples', found {tested.reads!r}")

@@ -28,26 +28,27 @@ COLUMNS = (
 )
 
 
+def task_run(trial: Trial, groups: Groups, out: Path, ranks: Ranks, overwrite: bool) -> SweepRun:
+    """A task as a sweep of one point. The bursts that every run decodes again are those that are timed."""
+    folder = SweepFolder(out / "tasks" / trial.folder_name, overwrite)
+    return SweepRun(trial.sweep(), groups, folder, ranks, trial.timed_bursts, keeps_notes=True, failures={})
+
+
 @dataclass
 class Comparison:
     """The results so far: the table's rows, the paired differences, and the points of each curve."""
 
-    out: Path
-    ranks: Ranks
-    overwrite: bool = False
     rows: list[Row] = field(default_factory=list)
     pairs: list[Row] = field(default_factory=list)
     roc: list[Row] = field(default_factory=list)
     reliability: list[Row] = field(default_factory=list)
 
-    def add(self, trial: Trial, groups: Groups, bar: tqdm, compiled: bool, redo: Collection[str]) -> None:
+    def add(self, trial: Trial, run: SweepRun, bar: tqdm, compiled: bool, redo: Collection[str]) -> None:
         """Finish what the folder lacks of one task. Costs are never stored, so they are always those of this run."""
-        sweep, folder = trial.sweep(), SweepFolder(self.out / "tasks" / trial.folder_name, self.overwrite)
-        run = SweepRun(sweep, groups, folder, self.ranks, trial.timed_bursts, keeps_notes=True, failures={})
-        costs, (value,) = count_costs(run, min(trial.timed_bursts, COUNTED_BURSTS)), sweep.values
+        costs, (value,) = count_costs(run, min(trial.timed_bursts, COUNTED_BURSTS)), run.sweep.values
         run.finish(bar, compiled, redo)
         counted, rows = run.counted(value), {row["receiver"]: row for row in run.rows()}
-        for label, keys in groups.items():
+        for label, keys in run.groups.items():
             names = {"task": trial.name, "receiver": label}
             row = names | {"runs": len(keys), "reason": run.reason(label) or None}
             if runs := counted.get(label):
@@ -56,7 +57,7 @@ class Comparison:
                 self.roc += [names | point for point in roc_points(runs)]
                 self.reliability += [names | point for point in reliability_points(runs)]
             self.rows.append({key: row.get(key) if row.get(key) == row.get(key) else None for key in COLUMNS})  # NaN
-            if self.ranks.rank == 0:
+            if run.ranks.rank == 0:
                 _report(self.rows[-1], {key: costs[key] for key in keys if runs}, runs or [])
         self.pairs += [{"task": trial.name} | row for row in pair_rows(counted, trial.scenario, {})]
 
