@@ -86,5 +86,5 @@ def test_an_nmse_that_was_not_estimated_is_absent(nmse, missed, absent):
 def test_detect_shows_no_gain_or_tap_without_a_channel():
     y, codes, _ = unfold.simulate(SMALL, 2)
     found = unfold.detect(y, codes, unfold.load_model("unrolled", **vars(SMALL)))
-    line = table(found._replace(taps=torch.full_like(found.taps, -1), channel=0 * found.channel)).splitlines()[1]
-    assert line.split()[2:4] == ["-", "-"]
+    text = table(found._replace(taps=torch.full_like(found.taps, -1), channel=0 * found.channel))
+    assert "gain_db" in table(found) and "gain_db" not in text
