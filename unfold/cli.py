@@ -70,9 +70,8 @@ def _run(command: str, arguments: list[str]) -> int:
         keep_freed_memory()
         import_module(COMMANDS[command][0]).run(arguments)
     except InputError as error:
-        from unfold.io.arguments import with_lookalike_named  # `unfold --help` does not wait for the parser's imports
-
-        print(f"unfold: error: {with_lookalike_named(str(error), arguments)}", file=sys.stderr)
+        shown = (one if one.isprintable() or one == "\n" else f"<U+{ord(one):04X}>" for one in str(error))
+        print(f"unfold: error: {''.join(shown)}", file=sys.stderr)  # an invisible character may be the cause
         return 2
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -8,26 +8,10 @@ from scipy import stats
 
 from tests.support import SMALL, burst_of
 from unfold.evaluation.intervals import error_rate, mean_db, paired_difference, paired_ratio
-from unfold.evaluation.metrics import ActivityErrorRate, NormalisedMeanSquaredError, SymbolErrorRate
 from unfold.evaluation.scores import bit_entropy, score
 from unfold.evaluation.summary import records_of, summarise_records
-from unfold.link.bursts import stack
 from unfold.receivers.detection import Detection
 from unfold.receivers.losses import nmse
-
-
-def test_metrics_follow_their_definitions():
-    truth = stack([burst_of(SMALL, devices, index)[0] for index, devices in enumerate([[0, 1], [], [2]])]).truth
-    taps = torch.arange(48).expand(3, -1)
-    symbols = truth.symbols.clone()
-    symbols[0, 0, :3] = (symbols[0, 0, :3] + 1) % 4
-    symbols[1, 5] = 0  # a false alarm in the empty burst
-    channel = truth.channel(taps) * torch.tensor([0.9, 1, 0.5]).view(3, 1, 1, 1, 1)
-    detection = Detection(symbols[..., 0] >= 0, symbols, None, taps, channel)
-    assert ActivityErrorRate()(detection, truth) == pytest.approx(1 / 18)
-    assert SymbolErrorRate()(detection, truth) == pytest.approx(11 / 144)
-    assert SymbolErrorRate(active_only=True)(detection, truth) == pytest.approx(3 / 24)
-    assert NormalisedMeanSquaredError()(detection, truth) == pytest.approx(10 * math.log10((0.01 + 0.25) / 2), abs=1e-4)
 
 
 def test_nmse_counts_missing_taps_and_skips_unused_slots():

@@ -31,7 +31,6 @@ def test_nothing_else_reaches_into_the_libraries():
 def test_a_parser_keeps_the_types_and_obeys_their_order():
     parser = ArgumentParser()
     parser.add_argument("--a.limit", type=float | int)
-    assert private_api.type_hints(parser)["a.limit"] == float | int
     private_api.keep_counts(parser)
     assert repr(parser.parse_args(["--a.limit=1"]).a.limit) == "1"
 
@@ -56,9 +55,8 @@ def test_a_wandb_logger_keeps_its_arguments():
 
 
 def test_an_average_keeps_its_model():
-    trainer = plain_trainer(callbacks=[average := WeightAveraging()])
-    average.setup(trainer, ReceiverModule(STILL, Tiny), "fit")
-    assert [model.use_buffers for model in private_api.averaged_models(trainer)] == [True]
+    (average := WeightAveraging()).setup(plain_trainer(), ReceiverModule(STILL, Tiny), "fit")
+    assert private_api.averaged_model(average).use_buffers
 
 
 def test_the_key_that_names_an_instantiator():

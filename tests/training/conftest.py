@@ -4,11 +4,11 @@ import pytest
 from lightning.pytorch.loggers.logger import DummyLogger
 from PIL import Image
 
-from unfold.commands import train
+from unfold.commands import train_run
 from unfold.training import dashboard, run
 
 READ_WANDB = ("test_wandb", "test_slurm")
-shared_parser = cache(train.new_parser)
+shared_parser = cache(train_run.new_parser)
 
 
 class Blank:
@@ -22,7 +22,7 @@ class Blank:
 @pytest.fixture(autouse=True)
 def quick_runs(monkeypatch, request):
     """A new parser, pictures and wandb would take half of the time. The runs that several tests share have them."""
-    monkeypatch.setattr(train, "new_parser", shared_parser)
+    monkeypatch.setattr(train_run, "new_parser", shared_parser)
     for name in ("curves", "confusion", "constants", "constellation"):
         monkeypatch.setattr(dashboard, f"plot_{name}", Blank)
     if request.path.stem not in READ_WANDB:

@@ -26,6 +26,7 @@ from unfold.io.checkpoint import read_checkpoint
 from unfold.io.config import flatten
 from unfold.receivers.mp_gamp.receiver import UnrolledReceiver
 from unfold.training.dashboard import Dashboard
+from unfold.training.resuming import stored_settings
 
 pytestmark = [pytest.mark.usefixtures("in_scratch_folder"), pytest.mark.slow]
 
@@ -61,15 +62,23 @@ def test_a_checkpoint_brings_its_settings_and_flags_are_honoured(command, tiny_r
     assert (same == pytest.approx(logged(tiny_run, "val/nmse_db")[-1])) == (command == "validate")
 
 
-@pytest.mark.parametrize("flag", ["model.network.layers=5", "model.head_rate=0.5", "model.head.kind=symbol"])
+@pytest.mark.parametrize("flag", ["model.network.constants.alpha=1", "model.head_rate=0.5", "model.operator=paths"])
 def test_flags_that_a_checkpoint_would_override_are_refused(flag, tiny_run, refused):
     assert flag.split("=")[0] in refused("fit", f"--ckpt_path={tiny_run}/checkpoints/last.ckpt", f"--{flag}")
 
 
+def test_so_are_those_that_its_weights_do_not_fit(tiny_run, refused, tmp_path):
+    assert "do not fit the model: for receiver.network.layers.3" in refused(
+        "fit", f"--ckpt_path={tiny_run}", "--model.network.layers=5"
+    )
+    assert not (tmp_path / "runs").exists()
+
+
 def test_a_shipped_model_cannot_be_resumed_but_can_be_started_from(refused):
     assert "--model.start_from" in refused("fit", "--ckpt_path=refined")
-    started = fit("tuned", "--model.kind=refined", "--model.start_from=refined", "--model.layer_rate=0")
-    torch.testing.assert_close(started, read_checkpoint("refined")["state_dict"])
+    still = ["--model.layer_rate=0", "--trainer.max_steps=1", "--run_name=tuned"]
+    unfold("fit", *SMALL_FLAGS, *QUIET, "--model.kind=refined", "--model.start_from=refined", *still)
+    torch.testing.assert_close(weights("runs/tuned"), read_checkpoint("refined")["state_dict"])
 
 
 def fit_and_die_while_saving(number):
@@ -175,11 +184,7 @@ def test_the_papers_network_takes_steps(monkeypatch):
 def test_each_shipped_checkpoint_came_from_its_config(name, capsys):
     with pytest.raises(SystemExit):
         unfold("fit", "--config", f"conf/{name}.yaml", "--print_config")
-    printed, stored = (
-        flatten(yaml.safe_load(capsys.readouterr().out)),
-        flatten(read_checkpoint(name)["unfold"]["settings"]),
-    )
-    unread = ("model.network", "model.head.") if stored["model.kind"] == "refined" else ("model.paths",)
-    assert {key: printed[key] for key in stored if not key.startswith(unread)} == {
-        key: value for key, value in stored.items() if not key.startswith(unread)
-    }
+    printed = flatten(yaml.safe_load(capsys.readouterr().out))
+    stored = flatten(stored_settings(read_checkpoint(name), "test"))
+    limits = {key: printed[key] for key in stored if key.endswith(("slots", "paths.devices"))}  # they shape no weight
+    assert {key: printed[key] for key in stored} == stored | limits

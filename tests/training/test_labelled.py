@@ -1,4 +1,4 @@
-"""Labelled captures as training data."""
+"""Captures as training data."""
 
 from dataclasses import replace
 
@@ -8,7 +8,8 @@ import scipy.io
 import torch
 from lightning import Trainer
 
-from tests.support import SMALL
+from tests.support import SMALL, SMALL_FLAGS, TINY_RECEIVER, logged, unfold, weights
+from tests.training.tiny import Tiny
 from unfold.errors import InputError
 from unfold.io.captures.capture import write_capture
 from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
@@ -97,7 +98,6 @@ def test_labels_as_doubles_follow_the_file_s_own_alphabet(tmp_path):
 
 
 LABELS = {
-    "has no labels": lambda s: None,
     "counted from 1, as in MATLAB; subtract 1. ": lambda s: s + 1,
     "subtract 1 from every label except -1": lambda s: s + (s >= 0),
     "mark silence by 0": lambda s: s.clip(0),
@@ -118,6 +118,37 @@ def test_labels_that_do_not_fit(cause, tmp_path):
     one = arrays(0, range(3))
     with pytest.raises(InputError, match=cause):
         serve(tmp_path, **one | {"true_symbols": LABELS[cause](one["true_symbols"])})
+
+
+class Blind(Tiny):
+    def losses(self, samples, codes, truth):
+        assert truth is None
+        return {"residual": (samples.abs().mean() * self.sharpness).square().log()}
+
+
+def test_a_receiver_whose_losses_need_no_truth_trains_on_samples_alone(tmp_path, monkeypatch, capsys, refused):
+    monkeypatch.chdir(tmp_path)
+    np.savez("labelled.npz", **(one := arrays(0, range(5))))
+    np.savez("raw.npz", samples=one["samples"], codes=one["codes"])
+    fit = ["fit", *SMALL_FLAGS, TINY_RECEIVER[0], "--trainer.max_epochs=1", "--data.captures=raw.npz"]
+    unfold(*fit, f"--model.kind={__name__}:Blind", "--run_name=a")
+    before, after = logged("runs/a", "val/loss")
+    assert after < before and weights("runs/a")["receiver.sharpness"] < 8
+    assert (
+        capsys.readouterr().out
+        == f"Validation on 1 held-out bursts, before -> after: loss {before:.3g} -> {after:.3g}.\n"
+    )
+    assert "have no labels, but the losses of Tiny need them" in refused(*fit)
+    assert "raw.npz: has no labels" in refused(*fit, "--data.captures=*.npz")
+
+
+def test_a_tasks_test_bursts_are_for_testing_alone(tmp_path, monkeypatch, refused):
+    monkeypatch.chdir(tmp_path)
+    unfold("simulate", *SMALL_FLAGS, "--seed=0", "--bursts=2", "--out=task.npz")
+    flags = ["--model.kind=lamp", "--data.captures=task.npz"]
+    assert "task.npz: holds the test bursts of a task" in refused("fit", *flags)
+    assert not (tmp_path / "runs").exists()
+    unfold("test", *flags, "--model.args={layers: 1}")
 
 
 def test_captures_that_do_not_fit_the_receiver(tmp_path, folder):

@@ -59,6 +59,16 @@ def test_a_schedule_that_counts_batches_is_named():
         plain_trainer(max_epochs=1).fit(ReceiverModule(STILL, Tiny, lr_scheduler=cycle), few_bursts())
 
 
+def test_a_scheduler_can_step_on_every_batch_and_resumes_exactly(refused):
+    fit = [*FIT, *FEW, *QUIET, *SGD, *COSINE, "--model.lr_interval=step"]
+    unfold(*fit, "--trainer.max_steps=3", "--run_name=whole")
+    unfold(*fit, "--trainer.max_steps=2", "--run_name=part")
+    unfold(*RESUME, "--trainer.max_steps=3", "--run_name=rest")
+    assert_same_weights("rest", "whole")
+    assert read_checkpoint("runs/rest")["optimizer_states"][0]["param_groups"][0]["lr"] == pytest.approx(0.005)
+    assert "needs an lr_scheduler" in refused(*FIT, *QUIET, "--model.lr_interval=step")
+
+
 def test_a_plateau_without_its_metric_stops_after_the_epochs_checkpoint():
     module = ReceiverModule(STILL, Tiny, lr_scheduler=torch.optim.lr_scheduler.ReduceLROnPlateau)
     trainer = plain_trainer(max_epochs=3, limit_val_batches=0)

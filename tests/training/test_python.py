@@ -159,7 +159,7 @@ def test_both_data_modules_read_captures():
     fitted(modules[0], BurstDataModule(SMALL, captures="a.npz"), max_steps=1, limit_val_batches=0)
     fitted(modules[1], CaptureDataModule(SMALL, "a.npz"), max_steps=1, limit_val_batches=0)
     torch.testing.assert_close(modules[0].state_dict(), modules[1].state_dict(), atol=0, rtol=0)
-    assert not modules[0].state_dict()["receiver.constants.raw"].equal(unfold.load_model().constants.raw)
+    assert not modules[0].state_dict()["receiver.constants.raw"].equal(unfold.load_model("refined").constants.raw)
 
 
 def test_a_receiver_without_a_channel_has_no_nmse():
@@ -183,7 +183,7 @@ def test_half_precision_is_refused():
 
 def test_kernels_are_not_built_for_a_gpu(monkeypatch):
     monkeypatch.setattr(Tiny, "compile_training", lambda _: pytest.fail("it compiled"))
-    monkeypatch.setattr("unfold.training.hardware.device_for", torch.device)
+    monkeypatch.setattr("unfold.training.module.device_for", torch.device)
     module = ReceiverModule(STILL, kind=Tiny, compile=True)
     module.trainer = plain_trainer()
     monkeypatch.setattr(type(module.trainer.strategy), "root_device", torch.device("cuda"))

@@ -30,10 +30,11 @@ def test_every_axis_has_several_plain_labels(values):
         assert not axes.yaxis.get_major_formatter().get_offset()
 
 
-def validation(errors, nmse_db, spread=0.1):
+def validation(errors, nmse_db, spread=0.1, packets=4):
     ratios = [10 ** (nmse_db / 10) * (1 + spread * (-1) ** index) for index in range(len(errors))]
-    rows = {"errors": errors, "packet_errors": [min(count, 1) for count in errors], "nmse": ratios}
-    return rows | {"sent": 64 * len(errors), "nmse_db": nmse_db, "lost": 0.1, "loss": 1.0}
+    rows = {"active_symbol_errors": errors, "lost_packets": [min(count, packets) for count in errors], "nmse": ratios}
+    sent = {"active_devices": [packets] * len(errors), "active_symbols": [16 * packets] * len(errors)}
+    return rows | sent | {"bursts": len(errors), "nmse_db": nmse_db, "lost": 0.1, "loss": 1.0}
 
 
 def line(before, after):
@@ -50,7 +51,13 @@ FEW, MANY = [0, 0, 0, 1] * 10, [9, 7, 8, 6] * 10
     [
         (validation(FEW, -14.6), validation(FEW, -18), "NMSE improved by 3.4 dB. "),
         (validation(FEW, -14.6), validation(FEW, -12), "NMSE worsened by 2.6 dB. "),
-        (validation(MANY, -9), validation(FEW, -9), "Active SER fell by 97%; the packet error rate fell by 75%. "),
+        (validation(MANY, -9), validation(FEW, -9), "Active SER fell by 97%; the packet error rate fell by 94%. "),
+        (
+            validation([500, 620, 39, 580], -9, packets=40),
+            validation([2, 3, 2, 3], -9, packets=40),
+            "Active SER fell by 99%; the packet error rate fell by 94%. ",
+        ),
+        (validation([1, 1], -9), validation([1, 0], -9), "Active SER fell by 50%, but there are too few bursts"),
         (validation(FEW, math.nan), validation(MANY, math.nan), "Active SER rose; "),
         (validation(FEW, -9), validation(FEW, -9.2, -0.9), "No statistically significant change. "),
         (
@@ -65,10 +72,11 @@ def test_the_line_leads_with_what_moved(before, after, lead):
     assert ("NMSE" in line(before, after)) == math.isfinite(after["nmse_db"])
 
 
-def test_a_run_of_an_earlier_release_kept_no_nmse_by_burst():
-    before = {key: value for key, value in validation(FEW, -9).items() if key not in ("nmse", "packet_errors")}
-    assert line(before, validation(FEW, -12)).startswith("NMSE improved by 3.0 dB. ")
-
-
 def test_an_interval_has_no_exponent():
-    assert "0.156 [0, 1] -> 0.0000" in line(validation([20, 0], -9), validation([1, 0], -9) | {"sent": 10**5})
+    assert "-> 0.0000" in line(validation([20, 0], -9), validation([1, 0], -9, packets=10**4))
+
+
+def test_the_curves_show_the_training_loss_and_its_terms():
+    history = [{"step": 0, "val/loss": 3.0}, {"step": 5, "val/loss": 2.0, "train/loss": 2.5, "train/loss_mine": 0.5}]
+    lines = {axes.get_title(): [line.get_label() for line in axes.lines] for axes in plot_curves(history, "val").axes}
+    assert lines == {"loss": ["val/loss", "train/loss"], "terms of the training loss": ["train/loss_mine"]}

@@ -1,4 +1,4 @@
-"""Every setting takes effect or is named, a validation loss means one thing, and nothing hangs or dumps a traceback."""
+"""A setting that a model does not read is refused, a validation loss means one thing, and no error is a traceback."""
 
 import errno
 from dataclasses import replace
@@ -13,7 +13,7 @@ from tests.training.tiny import Tiny
 from unfold import InputError, InputWarning
 from unfold.commands import export
 from unfold.io.checkpoint import read_checkpoint
-from unfold.parts import HeadConfig, NetworkConfig
+from unfold.parts import NetworkConfig
 from unfold.receivers.textbook.lamp import Lamp
 from unfold.training import ReceiverModule
 from unfold.training.run_folder import csv_logger
@@ -24,69 +24,19 @@ NO_STEPS = [*QUIET, "--trainer.max_epochs=0"]
 ONE_CYCLE = ["--lr_scheduler=OneCycleLR", "--lr_scheduler.max_lr=0.1", "--lr_scheduler.total_steps=2"]
 
 
-@pytest.mark.slow
-def test_every_idle_setting_is_named_even_at_its_default(capsys):
-    idle = {"model.network.layers": 8, "model.paths.layers": 3, "model.head_rate": 0.1, "model.alphabet_rate": 0.02}
-    idle |= {"model.constant_modulus": True, "data.held_out": 0.5, "scenario.snr_db": 2, "scenario.altitude_km": 500}
-    idle |= {"data.ranges.fm_width_hz": [1, 2]}
-    used = "scenario: {chirp_period_s: 1}, data: {cases: [{chirp_db: 0, share: 0.01}]}"
-    Path("a.yaml").write_text(f"{{model: {{whole: {{rounds: 2}}}}, {used}}}")
-    flags = ["--model.kind=lamp", "--scenario.ebn0_db=9", "--model.layer_rate=0.1", "--config=a.yaml", "--run_name=a"]
-    Path("head.yaml").write_text("widths: [4]")
-    flags += ["--model.head", "head.yaml"]
-    unfold("fit", *NO_STEPS, *flags, *(f"--{key}={value}" for key, value in idle.items()))
-    named = " ".join(
-        line.partition(" no effect")[0] for line in capsys.readouterr().err.splitlines() if "effect" in line
-    )
-    assert {word.strip(",") for word in named.split() if "." in word} == {
-        *idle,
-        "model.whole.rounds",
-        "model.head.widths",
-    }
-    unfold("fit", "--config=runs/a/config.yaml")  # which lists every key
+def test_a_setting_that_the_model_does_not_read_is_refused(refused):
+    said = "model.network.layers is not a setting of this model: lamp reads only model.args"
+    assert said in refused("fit", "--model.kind=lamp", "--model.network.layers=2")
+    with pytest.raises(InputError, match=said):
+        ReceiverModule(SMALL, "lamp", network=NetworkConfig(layers=2))
+
+
+def test_a_rate_or_a_key_of_the_scenario_without_effect_is_named_and_so_are_untrained_weights(capsys):
+    unfold(*FIT, *NO_STEPS, "--model.alphabet_rate=0.1", "--scenario.snr_db=9")
     said = capsys.readouterr().err
-    assert "model.paths.layers" in said and "model.network" not in said
-
-
-@pytest.mark.slow
-def test_stored_settings_are_not_the_users_and_test_does_not_train(capsys, recwarn):
-    ReceiverModule.load_from_checkpoint("refined")
-    assert not [one for one in recwarn if issubclass(one.category, InputWarning)]
-    unfold("test", "--ckpt_path=refined", *SMALL_FLAGS, QUIET[0], "--data.test_bursts=1", "--data.snr_db=[0,5]")
-    said = capsys.readouterr().err
-    assert said.count("no effect") == 1 and "data.snr_db has no effect: `test` does not train" in said
-
-
-def test_so_it_is_in_python_and_in_other_commands(capsys):
-    with pytest.warns(InputWarning, match="model.network.layers has no effect: lamp reads only model.args"):
-        ReceiverModule(SMALL, "lamp", NetworkConfig(layers=2))
-    with pytest.warns(InputWarning, match="constants.alpha has no effect: model.start_from replaces"):
-        ReceiverModule(SMALL, network=NetworkConfig(constants={"alpha": 0.3}), start_from="unrolled")
-    unfold("simulate", *SMALL_FLAGS, "--bursts=1", "--out=a.npz", "--scenario.ebn0_db=9", "--packets_per_second=40")
-    said = capsys.readouterr().err
-    assert "scenario.snr_db has no effect" in said and "--packets_per_second has no effect" in said
-
-
-def test_settings_that_an_operator_or_a_depth_leaves_unread_are_named(recwarn):
-    network = NetworkConfig(layers=1, phi_taps=3, phi_ramp=False, centre_doppler=False, energy_threshold=0.1)
-    head = HeadConfig(smooth_channel=False, chip_widths=(2,))
-    ReceiverModule(SMALL, network=network, head=head)
-    ReceiverModule(SMALL, "lamp", args={"layers": 2, "search_after": [1]})
-    assert not recwarn
-    ReceiverModule(SMALL, network=network, head=head, operator="paths")
-    ReceiverModule(SMALL, "lamp", args={"layers": 2, "search_after": [2]})
-    named = {key.rpartition(".")[2] for one in recwarn for key in str(one.message).partition(" ha")[0].split(", ")}
-    assert named == {
-        *("phi_taps", "phi_ramp", "centre_doppler", "energy_threshold", "smooth_channel", "chip_widths"),
-        "search_after",
-    }
-
-
-def test_a_test_names_its_untrained_weights_and_the_flags_that_it_ignores(capsys):
-    idle = ["--trainer.limit_val_batches=1", "--trainer.gradient_clip_val=1", "--weights_only=false"]
-    unfold("test", *FIT[1:], "--data.test_bursts=1", *idle)
-    said = capsys.readouterr().err
-    assert "evaluates untrained weights" in said and all(flag[2:].partition("=")[0] in said for flag in idle)
+    assert "model.alphabet_rate has no effect" in said and "scenario.snr_db has no effect" in said
+    unfold("test", *FIT[1:], "--data.test_bursts=1")
+    assert "evaluates untrained weights" in capsys.readouterr().err
 
 
 class WithOwnLoss(Lamp):

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 import torch
 from lightning import Callback
-from lightning.pytorch.callbacks import EMAWeightAveraging, StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.tuner import Tuner
 from torch.utils.data import DataLoader
 
-from tests.support import QUIET, SMALL, SMALL_FLAGS, logged, unfold, weights
+from tests.support import QUIET, SMALL, SMALL_FLAGS, logged, unfold
 from tests.training.helpers import FEW, FIT, STILL, assert_same_weights, few_bursts, plain_trainer
 from tests.training.tiny import Tiny
-from unfold import Detection, InputError, InputWarning, load_model, simulate
+from unfold import Detection, InputError, load_model, simulate
 from unfold.io.checkpoint import read_checkpoint, receiver_weights
 from unfold.link.draw import Split
 from unfold.parts import HeadConfig, NetworkConfig
@@ -23,69 +22,10 @@ from unfold.receivers.whole.config import WholeConfig
 from unfold.training import ReceiverModule
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
-SWA = [f"--trainer.callbacks{end}" for end in ("=StochasticWeightAveraging", ".swa_lrs=0.1", ".swa_epoch_start=1")]
 
 
 def lamp(layers=1, scenario=SMALL, **options):
     return ReceiverModule(scenario, "lamp", args={"layers": layers}, **options)
-
-
-def assert_holds_its_average(path):
-    checkpoint = read_checkpoint(path)
-    average = checkpoint["callbacks"]["StochasticWeightAveraging"]
-    assert average["n_averaged"] == 3
-    torch.testing.assert_close(checkpoint["state_dict"], average["average_model_state"], atol=0, rtol=0)
-
-
-@pytest.mark.slow
-def test_averaged_weights_reach_the_checkpoint_and_the_closing_line_after_a_resume_too(capsys):
-    fit = [*FIT, *FEW, QUIET[0], *SWA, "--trainer.max_epochs=3"]
-    unfold(*fit, "--run_name=whole")
-    assert_holds_its_average("runs/whole/checkpoints/last.ckpt")
-    line = capsys.readouterr().out
-    unfold("validate", "--ckpt_path=runs/whole/checkpoints/last.ckpt", FIT[1], "--run_name=again")
-    assert line.endswith(f"-> {logged('runs/again', 'val/loss')[0]:.3g}.\n")
-    unfold(*fit, "--trainer.max_steps=6", "--run_name=part")
-    assert "did not apply its average" in capsys.readouterr().err
-    unfold("fit", "--ckpt_path=runs/part/checkpoints/last.ckpt", FIT[1], QUIET[0], "--run_name=rest")
-    assert_same_weights("rest", "whole")
-    unfold("fit", "--config=runs/whole/config.yaml", *QUIET, "--run_name=repeated")
-    assert_same_weights("repeated", "whole")
-
-
-def test_so_they_do_under_a_users_trainer():
-    trainer = plain_trainer(max_epochs=3, limit_val_batches=0, callbacks=[StochasticWeightAveraging(0.1, 1)])
-    trainer.fit(ReceiverModule(STILL, Tiny), few_bursts())
-    assert_holds_its_average(trainer.checkpoint_callback.best_model_path)
-
-
-@pytest.mark.parametrize(("epochs", "start"), [(2, 5), (1, 0.8)])
-def test_an_average_of_untrained_weights_does_not_replace_the_trained_ones(epochs, start):
-    trainer = plain_trainer(max_epochs=epochs, limit_val_batches=0, callbacks=[StochasticWeightAveraging(0.1, start)])
-    with pytest.warns(InputWarning, match="did not apply its average"):
-        trainer.fit(module := ReceiverModule(STILL, Tiny), few_bursts())
-    stored = receiver_weights(read_checkpoint(trainer.checkpoint_callback.best_model_path))
-    assert stored["sharpness"] == module.receiver.sharpness != Tiny(STILL).sharpness
-
-
-@pytest.mark.parametrize("average", [WeightAveraging, partial(EMAWeightAveraging, decay=0.9)], ids=["mean", "ema"])
-def test_a_running_average_leaves_tables_of_indices_alone(average):
-    module = ReceiverModule(SMALL, network=NetworkConfig(layers=1, slots=3), head=HeadConfig("energy"))
-    tables = {name: one.clone() for name, one in module.named_buffers() if not one.is_floating_point()}
-    plain_trainer(max_steps=2, limit_val_batches=0, callbacks=[average()]).fit(module, few_bursts(SMALL))
-    assert tables and all(module.get_buffer(name).equal(one) for name, one in tables.items())
-
-
-@pytest.mark.slow
-def test_a_running_average_resumes_exactly_and_its_alphabet_is_the_one_that_decodes():
-    fit = [*FIT, *FEW, *QUIET, "--model.learn_alphabet=true", "--trainer.callbacks=EMAWeightAveraging"]
-    unfold(*fit, "--run_name=whole")
-    unfold(*fit, "--trainer.max_steps=2", "--run_name=part")
-    unfold("fit", "--ckpt_path=runs/part/checkpoints/last.ckpt", FIT[1], QUIET[0], "--run_name=rest")
-    assert_same_weights("rest", "whole")
-    pairs = weights("runs/whole")["alphabet.pairs"]
-    model = load_model("runs/whole/checkpoints/last.ckpt", allow_import=True)
-    torch.testing.assert_close(model.levels, pairs / pairs.square().sum(1).mean().sqrt())
 
 
 @pytest.mark.parametrize("captured", [False, True])
@@ -196,9 +136,11 @@ def test_a_run_writes_its_codes_which_a_scenario_takes_and_it_resumes_exactly():
 def test_a_users_trainer_writes_the_codes_of_a_receiver_of_samples_with_its_alphabet():
     module = ReceiverModule(STILL, Tiny, learn_codes=True, learn_alphabet=True)
     before = module.codebook().detach()
+    Path("codes.npz").write_text("another codebook")
     plain_trainer(max_steps=2).fit(module, few_bursts())
-    assert np.abs(np.load("codes.npz")["codes"] - before.numpy()).max() > 0.001
-    assert Path("codes.npz").is_file() and "alphabet" in np.load("codes.npz")["scenario"].item()
+    written = np.load("codes-2.npz")
+    assert np.abs(written["codes"] - before.numpy()).max() > 0.001 and written["scrambler"].any()
+    assert "alphabet" in written["scenario"].item() and Path("codes.npz").read_text() == "another codebook"
 
 
 @pytest.mark.parametrize("freeze", [["network.layers.0", "head"], ["*.layers.0.*", "receiver.head.*"]])
@@ -228,7 +170,7 @@ def test_a_start_from_another_depth_says_what_it_copied(layers, said, capsys):
 
 
 def test_a_start_from_another_operator_says_so_and_a_name_may_give_the_operator(capsys):
-    ReceiverModule(SMALL, "attention", NetworkConfig(layers=1), start_from="attention-spot")
+    ReceiverModule(SMALL, "attention", network=NetworkConfig(layers=1), start_from="attention-spot")
     assert "trained with model.operator=paths, which this run does not set" in capsys.readouterr().err
     assert lamp(start_from="lamp@samples").receiver.reads == "samples"
 

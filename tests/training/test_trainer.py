@@ -1,5 +1,6 @@
 """The trainer's settings: resumed, refused, and what a run says."""
 
+import csv
 import re
 import sys
 from pathlib import Path
@@ -10,7 +11,9 @@ import torch
 import yaml
 
 from tests.support import QUIET, TINY_RECEIVER, logged, unfold, weights
+from unfold import InputError
 from unfold.io.checkpoint import read_checkpoint
+from unfold.io.files import locked
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 FIT = ["fit", *TINY_RECEIVER, '--model.args={"dropout": 0.2}']
@@ -55,6 +58,36 @@ def test_so_is_one_from_a_users_own_checkpoint(step):
     unfold(*FIT, *QUIET, *flags, "--run_name=whole")
     source = f"mine/epoch=0-step={step}.ckpt"
     torch.testing.assert_close(resume(source=source), weights("runs/whole"), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("stop", [2, 3])
+def test_a_run_that_validates_within_an_epoch_numbers_its_steps_as_an_unbroken_one(stop):
+    flags = [*FIT, "--trainer.val_check_interval=2", "--trainer.log_every_n_steps=1", "--data.validation_bursts=1"]
+    unfold(*flags, f"--trainer.max_steps={stop}", "--run_name=part")
+    unfold(*flags, f"--ckpt_path={LAST}", "--trainer.max_steps=7", "--run_name=rest")
+    tables = (Path(f"runs/{name}/metrics.csv").read_text().splitlines() for name in ("part", "rest"))
+    rows = [row for table in tables for row in csv.DictReader(table)]
+    assert [int(row["step"]) for row in rows if row["train/loss"]] == list(range(7))
+
+
+def test_a_log_gets_the_steps_done_and_the_time_left(monkeypatch, capsys):
+    monkeypatch.setattr("unfold.io.progress.LOG_INTERVAL_S", 0)
+    unfold(*FIT, QUIET[0], "--trainer.max_steps=3", "--data.validation_bursts=4")
+    said = capsys.readouterr().err
+    assert re.search(r"^2 of 3 steps in \S+, \S+ left$", said, re.M) and "1 of 2 batches in" in said
+
+
+def test_a_run_takes_a_free_name_and_holds_its_folder(monkeypatch):
+    def while_training(*_):
+        with pytest.raises(InputError, match="another command is writing it"), locked(Path("runs/a-2")):
+            pass
+        sys.exit()
+
+    Path("runs/a").mkdir(parents=True)
+    monkeypatch.setattr("unfold.training.ReceiverModule.on_train_start", while_training)
+    with pytest.raises(SystemExit):
+        unfold(*FIT, *QUIET, "--run_name=a")
+    assert Path("runs/a-2/config.yaml").exists() and not list(Path("runs/a").iterdir())
 
 
 @pytest.mark.slow
@@ -150,7 +183,7 @@ def test_a_users_own_checkpoints_may_go_to_any_file_system():
 def test_on_a_gpu_deterministic_warns_and_does_not_stop_the_run(monkeypatch, capsys):
     given = {}
     monkeypatch.setattr("unfold.commands.launching.device_for", lambda _: torch.device("cuda"))
-    monkeypatch.setattr("unfold.commands.train.Trainer", lambda **options: given.update(options) or sys.exit())
+    monkeypatch.setattr("unfold.commands.train_run.Trainer", lambda **options: given.update(options) or sys.exit())
     with pytest.raises(SystemExit):
         unfold(*FIT, *QUIET, "--trainer.deterministic=true")
     assert given["deterministic"] == "warn" and "Two runs may differ" in capsys.readouterr().err

@@ -48,6 +48,7 @@ def plant(tmp_path, monkeypatch):
         ("model.args", "{a: {class_path: planted.Thing}}", "fit"),
         ("data.cases", '["class_path":"planted.Thing"]', "fit"),
         ("optimizer", PLANTED, "fit"),
+        ("optimizer", "planted.Thing", "fit"),
         ("lr_scheduler", LAMBDA, "fit"),
     ],
 )
@@ -61,23 +62,27 @@ def test_a_class_needs_allow_import(key, value, command, plant, refused):
     ("key", "value"),
     [
         ("model.head", "head.yaml"),
-        ("trainer.callbacks", "cbs"),
-        ("trainer.callbacks", ["cbs"]),
-        ("trainer.callbacks", "[cbs]"),
-        ("trainer.strategy", "cbs"),
-        ("trainer.accelerator", "planted.Thing"),
-        ("optimizer", "cbs"),
+        ("scenario", "head.yaml"),
     ],
 )
 def test_text_in_place_of_a_section_is_refused_even_with_allow_import(key, value, plant, refused):
-    assert f"its {key} " in refused(*plant(key, value), "--allow_import")
+    assert f"a.ckpt: {key} is a section" in refused(*plant(key, value), "--allow_import")
 
 
 @pytest.mark.slow
-def test_a_run_goes_on_without_the_trainers_classes(plant, capsys):
-    unfold(*plant("trainer.callbacks", [PLANTED]))
-    assert "without the checkpoint's trainer.callbacks" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("callbacks", [PLANTED]), ("callbacks", "[cbs]"), ("strategy", "cbs"), ("accelerator", "planted.Thing")],
+)
+def test_a_run_goes_on_without_the_trainers_classes(key, value, plant, capsys):
+    unfold(*plant(f"trainer.{key}", value))
+    assert f"without the checkpoint's trainer.{key}" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_checkpoint_brings_no_logger_and_no_file_of_an_optimiser(plant, refused):
     unfold(*plant("trainer.logger", PLANTED))
+    assert "--allow_import" in refused(*plant("optimizer", "cbs"))
 
 
 @pytest.mark.slow

@@ -1,9 +1,6 @@
-"""wandb's record of a run. Every run is offline, and the only server is one that the test starts on this machine."""
+"""wandb's record of a run. Every run is offline."""
 
 import signal
-import socket
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
@@ -14,7 +11,6 @@ from tests.support import QUIET, ROOT, SMALL_FLAGS, TINY_FIT, logged, unfold
 from tests.training.helpers import FEW, FIT, wandb_records
 from unfold import InputError
 from unfold.cli import main
-from unfold.evaluation import tracking
 from unfold.io.config import flatten
 from unfold.training import ReceiverModule
 
@@ -55,32 +51,6 @@ def test_checkpoints_are_logged_as_artifacts(choice, count, monkeypatch, tmp_pat
 
 def test_artifacts_need_wandb(refused):
     assert "log_model" in refused(*FIT, *QUIET, "--log_model=true")
-
-
-class Server(BaseHTTPRequestHandler):
-    def do_HEAD(self):
-        self.send_response(self.server.status)
-        self.end_headers()
-
-
-@pytest.mark.parametrize(
-    ("answer", "mode"), [(200, "online"), (404, "online"), (503, "offline"), ("none", "offline"), ("no", "offline")]
-)
-def test_a_login_whose_server_does_not_answer_goes_offline(answer, mode, monkeypatch, tmp_path, capsys):
-    """The logger is made but never started."""
-    with HTTPServer(("127.0.0.1", 0), Server) as server, socket.socket() as not_listening:
-        not_listening.bind(("127.0.0.1", 0))
-        port = (not_listening if answer == "no" else server.socket).getsockname()[1]
-        settings = {"WANDB_BASE_URL": f"http://127.0.0.1:{port}", "WANDB_API_KEY": "0" * 40, "WANDB_MODE": "online"}
-        for name, value in (settings | {"no_proxy": "*"}).items():
-            monkeypatch.setenv(name, value)
-        if answer == "none":
-            monkeypatch.setattr(tracking, "PATIENCE_S", 0.05)
-        elif answer != "no":
-            server.status = answer
-            threading.Thread(target=server.handle_request, daemon=True).start()
-        assert tracking.wandb_logger(tmp_path)._wandb_init["mode"] == mode
-    assert ("wandb sync" in capsys.readouterr().err) == (mode == "offline")
 
 
 def test_the_command_that_an_agent_builds_from_the_shipped_sweep():

@@ -14,9 +14,6 @@ from unfold.commands.parsing import (
     new_parser,
     parse,
 )
-from unfold.errors import InputError
-from unfold.io.arguments import with_equals
-from unfold.io.yaml_text import parse_yaml
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS
 
@@ -76,22 +73,8 @@ def parse_and_launch(parser: ArgumentParser, arguments: list[str]) -> tuple[Name
     add_compile_switch(parser)
     add_switch(parser, "--wandb", "Log the table and the plots to wandb.")
     add_import_switch(parser)
-    _require_yaml(arguments)
-    args = parse(parser, arguments)
+    args = parse(parser, arguments, collections=("receivers", "tasks", "redo"))
     from unfold.commands.launching import launch
 
     ranks = launch(args)
     return args, {key: args[key] for key in SHARED} | {"accelerator": str(ranks.device)}, ranks.rank == 0
-
-
-def _require_yaml(arguments: list[str]) -> None:
-    """The parser would take a mistyped list for one name, and keep only the last of two equal labels."""
-    for flag, _, text in (argument.partition("=") for argument in with_equals(arguments)):
-        if flag in ("--receivers", "--tasks", "--redo") and text.startswith(("[", "{")):
-            try:
-                parse_yaml(f"{flag[2:]}: {text}")
-            except InputError as error:
-                advice = (
-                    "Put a space after each colon, and quotes around a name that has brackets or starts with a sign"
-                )
-                raise InputError(f"{flag}={text}: {error}. {advice}") from error

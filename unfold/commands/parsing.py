@@ -1,32 +1,36 @@
-"""What the commands' parsers share."""
+"""What the commands' parsers share. Nothing here imports torch, so a mistyped flag is refused at once."""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import fields
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jsonargparse import ArgumentError, ArgumentParser, Namespace
+from jsonargparse import ActionConfigFile, ArgumentError, ArgumentParser, Namespace
 
 from unfold.errors import InputError, one_line, warn
-from unfold.io.arguments import as_settings, expanded, inline_configs, with_equals
 from unfold.io.arrays import require_suffix
-from unfold.io.config import flatten, read_config
+from unfold.io.config import load_yaml, read_config
 from unfold.io.files import require_writable
-from unfold.io.private_api import type_hints
-from unfold.io.recordings.recording import RawFormat
 from unfold.link.idle_keys import idle_keys
 from unfold.link.message.format import MessageFormat
 from unfold.link.scenario import Scenario
 
+if TYPE_CHECKING:
+    from unfold.io.recordings.recording import RawFormat
 
-class CommandParser(ArgumentParser):
-    flags: Sequence[str] = ()  # the keys that `parse` has seen on the command line
+
+class _ConfigFile(ActionConfigFile):
+    """The parser's own reader knows no shipped config and no format version, and lets a repeated key pass."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        super().__call__(parser, namespace, json.dumps(read_config(Path(values)), default=str, ensure_ascii=False))
 
 
 def new_parser(command: str, description: str) -> ArgumentParser:
-    parser = CommandParser(prog=f"unfold {command}", description=description, exit_on_error=False)
-    parser.add_argument("--config", action="config", help="A YAML file with values for any of these flags.")
+    parser = ArgumentParser(prog=f"unfold {command}", description=description, exit_on_error=False)
+    parser.add_argument("--config", action=_ConfigFile, help="A YAML file with values for any of these flags.")
     return parser
 
 
@@ -83,7 +87,9 @@ def add_raw_format_arguments(parser: ArgumentParser, default_channels: str = "If
     )
 
 
-def raw_format(args: Namespace) -> RawFormat:
+def raw_format(args: Namespace) -> "RawFormat":
+    from unfold.io.recordings.recording import RawFormat
+
     return RawFormat(args.datatype, args.channels, args.rate_hz)
 
 
@@ -110,45 +116,26 @@ def add_switch(parser: ArgumentParser, name: str, description: str) -> None:
     parser.add_argument(name, type=bool, nargs="?", const=True, default=False, help=description)
 
 
-def parse(parser: ArgumentParser, arguments: list[str], defaults: bool = True) -> Namespace:
-    """Parse all but the first argument, which names the command."""
-    flags = inline_configs(arguments[1:], parser)
-    if isinstance(parser, CommandParser):
-        parser.flags = given_keys(parser, [flag for flag in flags if as_settings(flag) is None])
+def parse(
+    parser: ArgumentParser, arguments: list[str], defaults: bool = True, collections: Collection[str] = ()
+) -> Namespace:
+    """Parse all but the first argument, which names the command.
+
+    The flags in `collections` take a name, a list or labels. The parser would take a mistyped list for one name, and
+    keep only the last of two equal labels.
+    """
+    for before, argument in pairwise(arguments):
+        flag, _, text = (argument if argument.startswith("--") else f"{before}={argument}").partition("=")
+        if flag[2:] in collections and text.startswith(("[", "{")):
+            try:
+                load_yaml(text)
+            except InputError as error:
+                advice = "Put a space after each colon, and quotes around a name with brackets or a leading sign"
+                raise InputError(f"{flag}={text}: {error}. {advice}") from error
     try:
-        return parser.parse_args(flags, defaults=defaults)
+        return parser.parse_args(arguments[1:], defaults=defaults)
     except ArgumentError as error:
         raise InputError(one_line(error)) from error
-
-
-def given_keys(parser: ArgumentParser, flags: Sequence[str]) -> list[str]:
-    """The keys that the user set, in flags whose configs are inline, even to their defaults.
-
-    A run's own config lists every key, so there only those count that are not at their defaults.
-    """
-    keys: list[str] = []
-    for flag in with_equals(flags):
-        key, _, text = flag.removeprefix("--").partition("=")
-        if (config := as_settings(flag)) is None:
-            is_file = text.endswith((".yaml", ".yml")) and Path(text).is_file() and type_hints(parser).get(key) is None
-            section = _section_in(Path(text)) if is_file else expanded(text)
-            keys += flatten(section, f"{key}.") if isinstance(section, dict) else [key.rstrip("+")]
-        else:
-            defaults = parser.get_defaults() if "ckpt_path" in config else Namespace()
-            given = flatten(config).items()
-            keys += [key for key, value in given if key not in defaults or not _same(value, defaults[key])]
-    return keys
-
-
-def _section_in(path: Path) -> dict[str, Any]:
-    try:
-        return read_config(path)
-    except InputError:  # the parser reads this file itself, and is less strict
-        return {}
-
-
-def _same(value: Any, default: Any) -> bool:
-    return value == json.loads(json.dumps(default, default=str))  # a tuple becomes a list
 
 
 def given_scenario(parser: ArgumentParser, arguments: list[str]) -> dict[str, Any]:
@@ -186,14 +173,11 @@ def message_format(args: Namespace) -> MessageFormat:
 
 
 def refuse_given(parser: ArgumentParser, args: Namespace, keys: Collection[str], reason: str) -> None:
-    """A flag that would be ignored is an error, or at its default a warning. A key may name a whole section."""
+    """A flag that would be ignored is an error. A key may name a whole section."""
     defaults = parser.get_defaults()
     for key, value in args.items():
         if key.partition(".")[0] in keys and value != defaults.get(key):
             raise InputError(f"--{key} {reason}")
-    for key in parser.flags if isinstance(parser, CommandParser) else ():
-        if key.partition(".")[0] in keys and args.get(key) not in (None, False):
-            warn(f"--{key} has no effect: it {reason}")
 
 
 def warn_of_idle_scenario(scenario: Scenario, given: Mapping[str, Any]) -> None:

@@ -1,180 +1,160 @@
-"""The flags of `fit`, `validate` and `test`, and the defaults that a task, a checkpoint, captures or codes bring."""
+"""The flags and configs of `fit`, `validate` and `test`, merged into one dictionary.
 
-from collections.abc import Mapping
+Importing Lightning takes seconds, so the names of the flags are read from the source of the classes that take them.
+"""
+
+import ast
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
-from typing import Any, Literal, NamedTuple
+from difflib import get_close_matches
+from functools import cache, reduce
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from jsonargparse import Namespace
-from lightning import Trainer
-from lightning.pytorch.cli import LightningArgumentParser
-
-from unfold.commands.parsing import add_import_switch, given_keys
 from unfold.errors import InputError
-from unfold.io.arguments import as_argument, as_settings, inline_configs, with_equals
-from unfold.io.checkpoint import locate, read_checkpoint, split_operator
-from unfold.io.own_link import settings_of_codes
-from unfold.io.private_api import keep_counts, plain_settings, type_hints, without_unserialised
-from unfold.link.scenario import Scenario
-from unfold.link.tasks import TASKS, task_named
-from unfold.training.captures import captured_link
-from unfold.training.data import BurstDataModule
-from unfold.training.module import ReceiverModule
-from unfold.training.resuming import OPTIMISER_KEYS, require_unchanged, stored_settings
-from unfold.training.trust import fit_for_parser, require_own_classes
+from unfold.io.config import flatten, load_yaml, read_config
+from unfold.io.migrations.models import current_model
+from unfold.io.private_api import without_unserialised
+from unfold.link.tasks import task_named
 
-TRAINER_DEFAULTS = {
-    "max_epochs": 10,
-    "default_root_dir": "runs",
-    "log_every_n_steps": 10,
-    "num_sanity_val_steps": 0,
-    "use_distributed_sampler": False,  # the data module splits the bursts between ranks
-    "enable_model_summary": False,
-    "inference_mode": False,  # metrics that were reset under it cannot be updated in a later fit
-}
-DESCRIPTIONS = {
-    "fit": "Train a receiver. Each run gets its own folder, with its config, metrics and checkpoints.",
-    "validate": "Evaluate a receiver on the validation bursts.",
-    "test": "Evaluate a receiver on the test bursts.",
-}
+CLASSES = (
+    ("", "unfold.commands.train_settings", "Job"),
+    ("trainer.", "lightning.pytorch.trainer.trainer", "Trainer"),
+    ("model.", "unfold.receivers.registry", "ModelSpec"),
+    ("model.", "unfold.training.module", "ReceiverModule"),
+    ("data.", "unfold.training.data", "BurstDataModule"),
+    ("scenario.", "unfold.link.scenario", "Scenario"),
+)
+OWN_SECTIONS = ("scenario", "optimizer", "lr_scheduler")  # arguments of the module and the data, with flags apart
+
+Change = tuple[str, Any]  # a dotted key, and its value. A flag's number is still text
 
 
-class Request(NamedTuple):
-    """What a command was asked to do."""
-
-    command: str
-    config: Namespace  # with the trainer's callbacks, loggers and plugins as class paths
-    settings: dict[str, Any]  # the same in plain values
-    given: list[str]  # the keys that the user set
-    checkpoint: dict[str, Any]  # of --ckpt_path, or empty
+class Flags(NamedTuple):
+    changes: list[Change]  # in their order, with each config and task written out
+    requests: list[str]  # for help, or to print the config
 
 
-def new_parser(command: str) -> LightningArgumentParser:
-    """It has the flags that `LightningCLI` would have."""
-    parser = LightningArgumentParser(prog=f"unfold {command}", description=DESCRIPTIONS[command], exit_on_error=False)
-    add = parser.add_argument
-    add("-c", "--config", action="config", help="A YAML file with values for any of these flags.")
-    add(
-        "--seed_everything",
-        type=bool | int,
-        default=0,
-        help="The seed of the initial weights and the training bursts. With `true`, it is drawn at random. The "
-        "validation and test bursts stay fixed.",
-    )
-    add("--task", type=str | None, help=f"Set the scenario to that of a standard task: {', '.join(TASKS)}.")
-    parser.add_lightning_class_args(Trainer, "trainer")
-    parser.add_class_arguments(
-        ReceiverModule, "model", skip={"scenario", *OPTIMISER_KEYS}, sub_configs=True, instantiate=False
-    )
-    parser.add_class_arguments(BurstDataModule, "data", skip={"scenario"}, sub_configs=True, instantiate=False)
-    parser.add_class_arguments(Scenario, "scenario")
-    parser.add_optimizer_args()
-    parser.add_lr_scheduler_args()
-    add("--run_name", type=str | None, help="The name of the run's folder. If not set, it is the date and time.")
-    add(
-        "--log_model",
-        type=bool | Literal["all"],
-        default=False,
-        help="Log checkpoints to wandb as artifacts. With `true`, they are logged when the run ends. With `all`, each "
-        "one is logged when it is saved.",
-    )
-    add_import_switch(parser)
-    add(
-        "--ckpt_path",
-        type=str | None,
-        help="For `fit`, the checkpoint to resume. For `validate` and `test`, the checkpoint or shipped model to "
-        "evaluate. Its settings become the defaults.",
-    )
-    if command != "fit":
-        add("--verbose", type=bool, default=True, help="Print the table of metrics.")
-    add("--weights_only", type=bool | None, help="Ignored. Only tensors and plain values are ever read.")
-    parser.set_defaults({f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()})
-    keep_counts(parser)
-    return parser
-
-
-def read_request(parser: LightningArgumentParser, arguments: list[str]) -> Request:
-    """Parse the flags. If they name files that bring settings, parse them again with those settings in front."""
-    command, own = arguments[0], with_equals(inline_configs(arguments[1:], parser))
-    flags = _with_tasks(_with_stored_seeds(own))
-    config = parser.parse_args(flags)
-    source, link, checkpoint = config.ckpt_path, _link_of_files(config), {}
-    if source is not None:
-        checkpoint, mine = read_checkpoint(source), plain_settings(parser, config)
-        stored = _stored_defaults(parser, command, checkpoint, source, mine)
-        before = plain_settings(parser, parser.parse_args([stored]))  # with the defaults of newer keys
-        config = parser.parse_args([stored, as_argument({"scenario": link}), *flags, f"--ckpt_path={locate(source)}"])
-        if "train_seed" not in checkpoint["unfold"].get("settings", {}).get("data", ["train_seed"]):
-            _keep_bursts(config, before["seed_everything"])
-    elif link:
-        config = parser.parse_args([as_argument({"scenario": link}), *flags])
-    given = given_keys(parser, own)
-    _take_operator(config, source or config.model.start_from, given)
-    settings = plain_settings(parser, config)
-    if source is not None:
-        if not config.allow_import:
-            require_own_classes(source, settings, mine)
-        require_unchanged(source, command, before, settings)
-    return Request(command, config, settings, given, checkpoint)
-
-
-def _take_operator(config: Namespace, model: str | None, given: list[str]) -> None:
-    """NAME@paths sets `model.operator`, so that the run's config and checkpoints hold it."""
-    if model and (operator := split_operator(model)[1]):
-        if "model.operator" in given and config.model.operator not in (None, operator):
-            raise InputError(f"{model} names another operator than model.operator={config.model.operator}: keep one")
-        config.model.operator = operator
-
-
-def _link_of_files(config: Namespace) -> dict[str, Any]:
-    """The scenario's keys that the captures and the codes give."""
-    link, data = settings_of_codes(config.scenario.as_dict()), config.data
-    if data.captures is None:
-        return link
-    return captured_link(data.captures, Scenario(**config.scenario.as_dict() | link), data.codes) | link
-
-
-def _stored_defaults(
-    parser: LightningArgumentParser, command: str, checkpoint: Mapping[str, Any], source: str, own: Mapping[str, Any]
-) -> str:
-    if command == "fit" and "optimizer_states" not in checkpoint:
-        raise InputError(f"{source}: holds only weights, so it cannot be resumed; use --model.start_from instead")
-    stored = without_unserialised(stored_settings(checkpoint, source, command))
-    return as_argument(fit_for_parser(stored, source, own, type_hints(parser), own["allow_import"]))
-
-
-def _with_tasks(flags: list[str]) -> list[str]:
-    """A task sets the whole scenario at its place. Its own config's keys, and every --scenario flag, override it."""
-    result: list[str] = []
-    for flag in flags:
-        key, _, name = flag.partition("=")
-        config = as_settings(flag)
-        if config and config.get("task") is not None:
-            result += [_task_argument(str(config["task"])), *_scenario_flags(result), flag]
-        elif key in ("--ta", "--tas", "--task") and name != "null":  # the parser takes any clear start of a flag
-            result += [flag, _task_argument(name), *_scenario_flags(result)]
+def read_flags(arguments: list[str]) -> Flags:
+    flags, of_scenario = Flags([], []), list[Change]()
+    for name, text in _split(arguments):
+        if name in ("h", "help", "print_config") or name.endswith(".help"):
+            flags.requests.append(f"--{'help' if name == 'h' else name}" + ("" if text is None else f"={text}"))
+            continue
+        if name in ("c", "config"):
+            new = list(changes_in(without_unserialised(read_config(Path(text or "")))))
         else:
-            result.append(flag)
-    return result
+            new = list(changes_in({name: _value(name, text)}))
+            of_scenario += [change for change in new if change[0].startswith("scenario.")]
+        if task := dict(new).get("task"):  # its own config's keys, and every --scenario flag, override it
+            new = [*changes_in({"scenario": asdict(task_named(str(task)).scenario)}), *of_scenario, *new]
+        flags.changes.extend(new)
+    return flags
 
 
-def _task_argument(name: str) -> str:
-    return as_argument({"scenario": asdict(task_named(name).scenario)})
+def changes_in(section: Mapping[str, Any], prefix: str = "") -> Iterator[Change]:
+    """Nested settings under their dotted keys. An unknown key is refused."""
+    for name, value in section.items():
+        key = f"{prefix}{name}"
+        if _setting_of(key):
+            yield key, value
+        elif any(known.startswith(f"{key}.") for known in known_keys()):
+            if not isinstance(value, Mapping):
+                raise InputError(f"{key} is a section, so give its keys, as in --{key}.KEY=VALUE; found {value!r}")
+            yield from changes_in(value, f"{key}.")
+        elif key.startswith("model.") and key not in (now := flatten(current_model(_nested(key, value)), "model.")):
+            yield from changes_in(now)
+        else:
+            near = get_close_matches(key, known_keys(), 1)
+            raise InputError(f"{key} is not a setting. {f'Did you mean {near[0]}? ' if near else ''}See --help=all")
 
 
-def _scenario_flags(flags: list[str]) -> list[str]:
-    return [flag for flag in flags if flag.startswith("--scenario")]
+def merged(changes: Iterable[Change]) -> dict[str, Any]:
+    """Each setting once. A longer key changes a part of it, and a key that ends in + adds to its list."""
+    settings: dict[str, Any] = {}
+    for key, value in changes:
+        name = _setting_of(key)
+        if key == f"{name}+":
+            settings[name] = listed(settings.get(name)) + listed(value)
+        else:
+            settings[name] = _changed(settings.get(name), key.split(".")[name.count(".") + 1 :], value)
+    return settings
 
 
-def _with_stored_seeds(flags: list[str]) -> list[str]:
-    """Before `data.train_seed`, no seed moved the bursts. A config of such a run repeats it, unless a seed follows."""
-    seeded = [flag for flag in flags if flag.startswith("--seed") or "seed_everything" in (as_settings(flag) or ())]
-    config = (as_settings(seeded[-1]) if seeded else None) or {}
-    if "ckpt_path" not in config or not config["seed_everything"] or "train_seed" in config.get("data", ["train_seed"]):
-        return flags
-    return ["--data.train_seed=0", *flags]
+@cache
+def known_keys() -> list[str]:
+    keys = (prefix + name for prefix, module, kind in CLASSES for name in _arguments_of(module, kind))
+    return [*keys, "optimizer", "lr_scheduler"]
 
 
-def _keep_bursts(config: Namespace, stored_seed: Any) -> None:
-    """The same for a checkpoint."""
-    if config.data.train_seed is None and config.seed_everything == stored_seed != 0:
-        config.data.train_seed = 0
+def _arguments_of(module: str, kind: str) -> Iterator[str]:
+    """Those of a class's constructor, or the fields of a dataclass and of the dataclasses in it. No code is run."""
+    package, *inner = module.split(".")
+    spec: Any = find_spec(package)
+    body = ast.parse(Path(spec.origin).parent.joinpath(*inner).with_suffix(".py").read_bytes()).body
+    homes = {one.name: str(node.module) for node in body if isinstance(node, ast.ImportFrom) for one in node.names}
+    for node in next(node for node in body if isinstance(node, ast.ClassDef) and node.name == kind).body:
+        if isinstance(node, ast.FunctionDef) and node.name == "__init__":
+            yield from (one.arg for one in node.args.args[1:] + node.args.kwonlyargs if one.arg not in OWN_SECTIONS)
+        elif isinstance(node, ast.AnnAssign) and (name := ast.unparse(node.target)) not in OWN_SECTIONS:
+            hint = ast.unparse(node.annotation)
+            if f"default_factory={hint})" in ast.unparse(node):
+                yield from (f"{name}.{key}" for key in _arguments_of(homes.get(hint, module), hint))
+            else:
+                yield name
+
+
+def _split(arguments: list[str]) -> list[tuple[str, str | None]]:
+    """Each flag's name and text, which may follow = or a space."""
+    pairs: list[tuple[str, str | None]] = []
+    for argument in arguments:
+        if re.match("--|-[a-z]", argument):
+            name, equals, text = argument.lstrip("-").partition("=")
+            pairs.append((name, text if equals else None))
+        elif pairs and pairs[-1][1] is None:
+            pairs[-1] = pairs[-1][0], argument
+        else:
+            raise InputError(f"{argument!a} is not a flag, which starts with --. Put a value with spaces in quotes")
+    return pairs
+
+
+def _value(name: str, text: str | None) -> Any:
+    """A flag alone is true. The parser reads a plain value, since only it knows that --run_name=007 is text."""
+    if text is None:
+        return True
+    if text.endswith((".yaml", ".yml")):  # a section's own file
+        return read_config(Path(text))
+    if not re.fullmatch(r"(?s)null|None|\[.*\]|\{.*", text):
+        return text
+    try:
+        return load_yaml(text)
+    except InputError as error:
+        raise InputError(f"--{name}: {error}") from error
+
+
+def _setting_of(key: str) -> str:
+    """The setting that a key names, or names a part of. It is empty if there is none."""
+    return next((known for known in known_keys() if f"{key.removesuffix('+')}.".startswith(f"{known}.")), "")
+
+
+def _changed(old: Any, path: list[str], value: Any) -> Any:
+    """As in Lightning's command line, a key after a class's name is its argument, and a list's last class takes it."""
+    if not path:
+        return value
+    if isinstance(old, list) and old:
+        return [*old[:-1], _changed(old[-1], path, value)]
+    old = old if isinstance(old, dict) else {"class_path": old} if isinstance(old, str) else {}
+    if "class_path" in old and path[0] not in ("class_path", "init_args", "dict_kwargs"):
+        path = ["init_args", *path]
+    return old | {path[0]: _changed(old.get(path[0]), path[1:], value)}
+
+
+def _nested(key: str, value: Any) -> dict[str, Any]:
+    """One key of `model`, as that section."""
+    return reduce(lambda inner, name: {name: inner}, reversed(key.split(".")[1:]), value)
+
+
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]

@@ -1,20 +1,25 @@
 """Config files."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from unfold.errors import InputError, warn
-from unfold.io import lookalikes
-from unfold.io.coercion import coerce
+from unfold.errors import InputError
 from unfold.io.files import reading, require_version, shipped
-from unfold.io.lookalikes import describe_line
-from unfold.io.migrations.models import current_model
-from unfold.io.yaml_text import decode_text, parse_yaml, scalars
+from unfold.io.migrations.configs import CONFIG_VERSION, current_config
 
-FORMAT_VERSION = 1
+MAX_VALUES = 100_000  # once aliases are expanded: a few lines of them can stand for billions
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-4 as a number, and None as null, which is how wandb's agents write it. YAML 1.1 has both as text."""
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
+_Loader.add_implicit_resolver("tag:yaml.org,2002:null", re.compile("^None$"), "N")
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -22,18 +27,24 @@ def read_config(path: Path) -> dict[str, Any]:
     if not path.exists() and path.parts[:1] == ("conf",) and shipped("conf").joinpath(*path.parts[1:]).is_file():
         path = shipped("conf").joinpath(*path.parts[1:])
     with reading(path, "YAML"):
-        text = decode_text(path.read_bytes())
-        try:
-            root, settings = parse_yaml(text)
-        except InputError as error:
-            if (index := lookalikes.breaking(text, _error_of)) is None:
-                raise
-            raise InputError(f"{describe_line(text, index)}. It caused this error: {error}") from error
-        require_version(coerce(settings.pop("format_version", 1), int), FORMAT_VERSION)
-    _warn_of_invisible(path, text, root)
-    if isinstance(settings.get("model"), dict):
-        settings["model"] = current_model(settings["model"])
-    return settings
+        settings = load_yaml(path.read_bytes())
+        if not isinstance(settings, dict):
+            raise InputError("holds no settings: expected lines of the form `key: value`")
+        require_version(settings.get("format_version", 1), CONFIG_VERSION)
+        return current_config(settings, is_of_run="ckpt_path" in settings)
+
+
+def load_yaml(source: bytes | str) -> Any:
+    """YAML without the slips that it lets pass: a key that is given twice, and a blank value."""
+    try:
+        _check(yaml.compose(source, _Loader))
+        return yaml.load(source, _Loader)
+    except yaml.reader.ReaderError as error:
+        raise InputError(f"is not text in UTF-8 ({error.reason} at byte {error.position}): save it as UTF-8") from error
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        place = f" on line {mark.line + 1}, `{(mark.get_snippet(0) or ' ').splitlines()[0]}`" if mark else ""
+        raise InputError(f"is not valid YAML{place}: {error.problem}") from error
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -44,18 +55,22 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _error_of(text: str) -> str:
-    try:
-        parse_yaml(text)
-    except InputError as error:
-        return str(error)
-    return ""
-
-
-def _warn_of_invisible(path: Path, text: str, root: yaml.Node) -> None:
-    """Such a character can become part of a name unnoticed. Inside quotes, it is taken as intended."""
-    unquoted = (node for node, _ in scalars(root) if node.style is None)
-    for index in (index for node in unquoted for index in range(node.start_mark.index, node.end_mark.index)):
-        if lookalikes.is_invisible(text[index]):
-            warn(f"{path}: {describe_line(text, index)}, or put the text in quotes if the character is intended")
-            return
+def _check(root: yaml.Node | None) -> None:
+    nodes = [root]
+    for node in nodes:  # it grows
+        if len(nodes) > MAX_VALUES:
+            raise InputError(f"YAML aliases expand to more than {MAX_VALUES:,} values")
+        if isinstance(node, yaml.SequenceNode):
+            nodes += node.value
+        elif isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, value in reversed(node.value):  # a line that lost its indent comes after the blank that it leaves
+                where = f"`{key.value}` (line {key.start_mark.line + 1})"
+                if not str(key.value).isprintable():
+                    raise InputError(f"{where} has an invisible character: retype it")
+                if str(key.value) in seen:
+                    raise InputError(f"{where} is given twice")
+                if value.value == "" and value.tag.endswith(":null"):
+                    raise InputError(f"{where} is blank: give a value, write null, or remove the line")
+                seen.add(str(key.value))
+                nodes += [key, value]

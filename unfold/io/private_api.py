@@ -5,12 +5,11 @@ Lightning is slow to import, so this module only names its types.
 
 from functools import reduce
 from operator import or_
-from typing import TYPE_CHECKING, Any
+from types import UnionType
+from typing import TYPE_CHECKING, Any, Union, get_args, get_origin
 
 import yaml
 from jsonargparse import ArgumentParser, Namespace
-
-from unfold.io.coercion import union_members
 
 if TYPE_CHECKING:
     from lightning import Trainer
@@ -31,18 +30,8 @@ def without_unserialised(value: Any) -> Any:
 
 
 def plain_settings(parser: ArgumentParser, config: Namespace) -> dict[str, Any]:
-    """Every setting of a parsed config, in plain values. jsonargparse 4.49 renamed `skip_none` and the method below."""
-    skip: Any = {"skip_unset" if hasattr(parser, "instantiate") else "skip_none": False}
-    return without_unserialised(yaml.safe_load(parser.dump(config, skip_validation=True, **skip)))
-
-
-def instantiated(parser: Any, config: Namespace) -> Namespace:
-    return parser.instantiate(config) if hasattr(parser, "instantiate") else parser.instantiate_classes(config)
-
-
-def type_hints(parser: ArgumentParser) -> dict[str, Any]:
-    """The type of each setting, under its dotted key. A parser has no public list of its settings."""
-    return {action.dest: vars(action).get("_typehint") for action in parser._actions}
+    """Every setting of a parsed config, in plain values."""
+    return without_unserialised(yaml.safe_load(parser.dump(config, skip_validation=True, skip_unset=False)))
 
 
 def keep_counts(parser: ArgumentParser) -> None:
@@ -51,7 +40,8 @@ def keep_counts(parser: ArgumentParser) -> None:
     The parser tries a union's types in order, and `typing` may hand out a cached union with float first.
     """
     for action in parser._actions:
-        members = union_members(vars(action).get("_typehint"))
+        hint = vars(action).get("_typehint")
+        members = get_args(hint) if get_origin(hint) in (Union, UnionType) else ()
         if int in members and float in members:
             vars(action)["_typehint"] = reduce(or_, sorted(members, key=lambda member: member is not int))
 
@@ -71,10 +61,21 @@ def rate_finder(trainer: Any) -> Any:
     return next((callback for callback in trainer.callbacks if type(callback).__name__ == "_LRCallback"), None)
 
 
-def averaged_models(trainer: Any) -> list[Any]:
-    """The `AveragedModel` of each `WeightAveraging` callback, which keeps it to itself."""
-    models = [getattr(callback, "_average_model", None) for callback in trainer.callbacks]
-    return [model for model in models if hasattr(model, "use_buffers")]
+def averaged_model(average: Any) -> Any:
+    """The model that a `WeightAveraging` or `StochasticWeightAveraging` callback keeps to itself."""
+    return average._average_model
+
+
+def average_after_epoch(swa: Any, module: Any, epoch: int) -> None:
+    """SWA takes the weights as an epoch starts, and so never the last. This takes them now, and makes it skip that."""
+    if epoch > swa.swa_start:
+        swa.update_parameters(swa._average_model, module, swa.n_averaged, swa._avg_fn)
+    swa._latest_update_epoch = epoch + 1
+
+
+def number_steps(trainer: Any) -> None:
+    """Log under the optimiser's step. Lightning's own count gains or loses one when a run resumes within an epoch."""
+    trainer.fit_loop.epoch_loop._batches_that_stepped = trainer.global_step
 
 
 def wandb_arguments(logger: "WandbLogger") -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Labelled captures as training data."""
+"""Captures as training data."""
 
 import glob
 import hashlib
@@ -18,6 +18,7 @@ from unfold.errors import InputError, require_count, require_range
 from unfold.io.captures.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
 from unfold.io.captures.codebook import relabelling, simplest
 from unfold.io.captures.shapes import as_read
+from unfold.io.captures.variables import list_variables
 from unfold.io.private_api import epoch_and_batches_done
 from unfold.io.recordings import recording
 from unfold.link.bursts import Bursts, SampledBursts, Truth
@@ -31,14 +32,16 @@ Place = tuple[int, int]  # a file, and a burst in it
 
 
 class Source(NamedTuple):
-    """A capture, and the files that give its codes and labels."""
+    """A capture, and the files that give its codes and may give its labels."""
 
     path: Path
     codes: Path | None
-    labels: Path
+    labels: Path | None
 
     def read(self, scenario: Scenario, reads: str = "y") -> Capture:
-        return read_capture(self.path, self.codes, scenario, {}, labels_path=self.labels, prefer=reads)
+        has_labels = self.labels and any(one.key == "true_symbols" for one in list_variables(self.labels))
+        labels = self.labels if has_labels else None
+        return read_capture(self.path, self.codes, scenario, {}, labels_path=labels, prefer=reads)
 
 
 def find_sources(captures: Captures, codes: str | Path | None = None) -> list[Source]:
@@ -54,8 +57,8 @@ def find_sources(captures: Captures, codes: str | Path | None = None) -> list[So
             sources.append(Source(path, book, path))
         elif codes_beside(path).exists():
             sources.append(Source(path, book or codes_beside(path), codes_beside(path)))
-        elif book and len(paths) == 1:
-            sources.append(Source(path, book, book))
+        elif book:
+            sources.append(Source(path, book, book if len(paths) == 1 else None))
         else:
             raise InputError(
                 f"{path}: this format cannot hold codes or labels; put them in {codes_beside(path).name}, in the same "
@@ -66,14 +69,16 @@ def find_sources(captures: Captures, codes: str | Path | None = None) -> list[So
 
 def captured_link(captures: Captures, base: Scenario, codes: str | Path | None = None) -> dict[str, Any]:
     """The scenario keys that the first capture gives, with which to build a receiver for it."""
-    settings = find_sources(captures, codes)[0].read(base).settings
-    return settings | ({"alphabet": simplest(settings["alphabet"])} if "alphabet" in settings else {})
+    capture = find_sources(captures, codes)[0].read(base)
+    alphabet = simplest(capture.scenario.alphabet, capture.scenario.pilots)
+    return capture.settings | ({"alphabet": alphabet} if "alphabet" in capture.settings else {})
 
 
 class Loaded(NamedTuple):
     signal: Tensor  # in the form that the receiver reads
     codes: Tensor
-    symbols: Tensor  # as indices into the receiver's alphabet
+    symbols: Tensor | None  # as indices into the receiver's alphabet
+    is_test: bool  # whether the bursts are a task's
 
 
 class CaptureDataset(Dataset[Bursts | SampledBursts]):
@@ -96,28 +101,31 @@ class CaptureDataset(Dataset[Bursts | SampledBursts]):
         for file, burst in places:
             loaded = self.load(file)
             signals.append(loaded.signal[burst].clone())  # a view would keep its whole file in memory
-            labels.append(loaded.symbols[burst])
-        signal, symbols, link = torch.stack(signals), torch.stack(labels), self.scenario
-        response = signal.new_zeros(len(places), 0, link.delay_bins, link.doppler_bins)
-        signature = signal.new_zeros(*symbols.shape[:2], link.antennas)
-        truth = Truth(symbols[..., 0] >= 0, symbols, response, signature, torch.zeros(len(places)))
+            labels += [] if loaded.symbols is None else [loaded.symbols[burst]]
+        signal, link = torch.stack(signals), self.scenario
+        truth: Any = None
+        if labels:
+            symbols = torch.stack(labels)
+            response = signal.new_zeros(len(places), 0, link.delay_bins, link.doppler_bins)
+            signature = signal.new_zeros(*symbols.shape[:2], link.antennas)
+            truth = Truth(symbols[..., 0] >= 0, symbols, response, signature, torch.zeros(len(places)))
         return (Bursts if self.reads == "y" else SampledBursts)(signal, loaded.codes, truth)
 
     def _read(self, source: Source) -> Loaded:
         capture = source.read(self.scenario, self.reads)
-        assert capture.labels is not None
-        for key in LINK_KEYS:
+        for key in (*LINK_KEYS, "pilots"):
             if (own := getattr(capture.scenario, key)) != (ours := getattr(self.scenario, key)):
                 raise InputError(f"{source.path}: its {key} is {own:g}, but the receiver's scenario.{key} is {ours:g}")
         order = relabelling(capture.scenario.alphabet, self.scenario.alphabet)
-        if order is None:
-            levels = json.dumps(simplest(capture.scenario.alphabet), separators=(",", ":"))
+        if order is None or (self.scenario.pilots and order.order[0]):
+            levels = json.dumps(simplest(capture.scenario.alphabet, self.scenario.pilots), separators=(",", ":"))
             raise InputError(f"{source.path}: its alphabet is not the receiver's; give --scenario.alphabet={levels}")
         try:
             signal = as_read(capture.name, capture.signal, self.reads, self.scenario)
         except InputError as error:
             raise InputError(f"{source.path}: {error}") from error
-        return Loaded(signal, capture.codes, order.of_labels(capture.labels))
+        labels = None if capture.labels is None else order.of_labels(capture.labels)
+        return Loaded(signal, capture.codes, labels, capture.test_bursts)
 
 
 class GroupSampler(RankSampler):
@@ -143,11 +151,11 @@ class GroupSampler(RankSampler):
 
 
 class CaptureDataModule(LightningDataModule):
-    """The LightningDataModule of labelled captures. Some bursts are held out for validation and test.
+    """The LightningDataModule of captures. Some bursts are held out for validation and test.
 
     A batch is `Bursts` or `SampledBursts`, according to the receiver's `reads`. Its `Truth` has no channel. Axis 1 of
-    `response` has size 0, and `signature` and `noise_variance` are zero. The files may have different codebooks, but
-    each batch has only one.
+    `response` has size 0, and `signature` and `noise_variance` are zero. For captures without labels, `truth` is
+    None, and validation gives only the loss. The files may have different codebooks, but each batch has only one.
 
     Under a trainer, `setup` reads and checks every file once. Without a trainer, call `serve` to do this.
 
@@ -173,8 +181,8 @@ class CaptureDataModule(LightningDataModule):
         Args:
             scenario: The receiver's link. A capture with other sizes or another alphabet is an error. The function
                 `unfold.training.captures.captured_link` returns the scenario keys of a capture.
-            captures: A file, a folder, a glob pattern, or a list of these, in any format that `detect` reads. Each
-                capture must have `true_symbols`. For a recording, they are in NAME.codes.npz in the same folder.
+            captures: A file, a folder, a glob pattern, or a list of these, in any format that `detect` reads. All
+                or none must have `true_symbols`. For a recording, they are in NAME.codes.npz in the same folder.
             codes: A codes file that replaces the codes in the captures.
             batch_size: The number of bursts in a batch, in each process.
             held_out: The fraction of the bursts that is kept for validation and test. At least one burst is kept.
@@ -193,6 +201,7 @@ class CaptureDataModule(LightningDataModule):
         self.dataset: CaptureDataset | None = None
         self.training: list[list[Place]] = []
         self.validation: list[list[Place]] = []
+        self.test_files: list[Path] = []
 
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
@@ -228,7 +237,16 @@ class CaptureDataModule(LightningDataModule):
         self.validation = [kept for group in groups if (kept := [place for place in group if place in held])]
         self.dataset = dataset
 
+    def require_trainable(self) -> None:
+        """Refuse a task's test bursts, since a model that trained on them would look better than it is."""
+        if self.test_files:
+            raise InputError(
+                f"{self.test_files[0]}: holds the test bursts of a task, on which nothing may be trained. Simulate it "
+                "without --task, and with another seed than 0"
+            )
+
     def train_dataloader(self) -> DataLoader[Any]:
+        self.require_trainable()
         sampler = self._sampler(self.training, self.order_seed)
         sampler.epoch, batches = epoch_and_batches_done(self.trainer)
         sampler.done[sampler.epoch] = batches
@@ -245,16 +263,20 @@ class CaptureDataModule(LightningDataModule):
 
     def _groups(self, dataset: CaptureDataset) -> list[list[Place]]:
         """The bursts by codebook, in groups of as many files as are held at a time, or as fill a batch."""
-        by_codes, packets = dict[bytes, list[list[Place]]](), 0
-        for file in range(len(self.sources)):
-            _, codes, symbols = dataset.load(file)
+        by_codes, packets, unlabelled, self.test_files = dict[bytes, list[list[Place]]](), 0, [], []
+        for file, source in enumerate(self.sources):
+            signal, codes, symbols, is_test = dataset.load(file)
+            self.test_files += [source.path] * is_test
+            unlabelled += [source.path] * (symbols is None)
             digest = hashlib.sha256(str(codes.shape).encode() + codes.numpy().tobytes()).digest()
             groups = by_codes.setdefault(digest, [[]])
             if len({place[0] for place in groups[-1]}) >= FILES_HELD and len(groups[-1]) >= self.batch_size:
                 groups.append([])
-            groups[-1] += [(file, burst) for burst in range(len(symbols))]
-            packets += int((symbols[..., 0] >= 0).sum())
-        if not packets:
+            groups[-1] += [(file, burst) for burst in range(len(signal))]
+            packets += 0 if symbols is None else int((symbols[..., 0] >= 0).sum())
+        if 0 < len(unlabelled) < len(self.sources):
+            raise InputError(f"{unlabelled[0]}: has no labels (`true_symbols`), but other captures have: use one kind")
+        if not packets and not unlabelled:
             raise InputError("data.captures: every label is -1, so there is no packet to learn from")
         return [group for groups in by_codes.values() for group in groups]
 

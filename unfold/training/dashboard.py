@@ -1,31 +1,24 @@
-"""The training dashboard: to wandb, and as pictures in the run's folder for people without an account."""
+"""What a run shows: its dashboard, for wandb and as pictures in its folder, and its learned codes."""
 
 import re
 from collections import defaultdict
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
+import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
-from torch import nn
+from torch import Tensor, nn
 
+from unfold.io.arrays import write_arrays
+from unfold.io.captures.capture import scenario_notes
 from unfold.io.files import atomic
+from unfold.link.draw import Split, Stream, draw_scrambler, generator
 from unfold.nn.bounded import Bounded
 from unfold.training.figures import plot_confusion, plot_constants, plot_constellation, plot_curves
-from unfold.training.scoreboard import Scoreboard
-from unfold.training.transmitter import LearnedAlphabet
+from unfold.training.run_folder import numbered
 
 TRAIL_STEPS = 5
-
-
-class Drawn(Protocol):
-    """What the dashboard reads of a LightningModule."""
-
-    receiver: nn.Module
-    alphabet: LearnedAlphabet | None
-    scores: Scoreboard
-
-    def settings(self) -> dict[str, Any]: ...
 
 
 def learned_constants(receiver: nn.Module) -> dict[str, dict[int, float]]:
@@ -51,6 +44,7 @@ class Dashboard(Callback):
         self.folder = folder
         self.history: list[dict[str, float]] = []
         self.trail: list[list[list[float]]] = []  # the learned levels every few steps, as [re, im]
+        self.losses: dict[str, list[Tensor]] = defaultdict(list)  # of each training batch since the last validation
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history, "trail": self.trail}
@@ -68,20 +62,28 @@ class Dashboard(Callback):
         if module.alphabet and trainer.global_step % TRAIL_STEPS == 0:
             self.trail.append(module.alphabet().tolist())
 
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        for name, value in trainer.callback_metrics.items():
+            if name.startswith("train/loss") and trainer.is_global_zero:
+                self.losses[name].append(value)
+
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         self._draw(trainer, module, "val")
 
     def on_test_end(self, trainer: Trainer, module: Any) -> None:
         self._draw(trainer, module, "test")
 
-    def _draw(self, trainer: Trainer, module: Drawn, stage: str) -> None:
-        confusion = module.scores.confusion.compute()  # on every rank: it gathers from all
+    def _draw(self, trainer: Trainer, module: Any, stage: str) -> None:
         if trainer.sanity_checking or not trainer.is_global_zero:
             return
         latest = {name: float(value) for name, value in trainer.callback_metrics.items() if name.startswith(stage)}
-        self.history.append(latest | {"step": trainer.global_step})
+        training = {name: float(torch.stack(values).nanmean()) for name, values in self.losses.items()}
+        self.history.append(training | latest | {"step": trainer.global_step})
+        self.losses.clear()
         constants = learned_constants(module.receiver)
-        figures = {"curves": plot_curves(self.history, stage), "confusion": plot_confusion(confusion.cpu())}
+        figures = {"curves": plot_curves(self.history, stage)}
+        if counts := module.scores.column("confusion"):
+            figures["confusion"] = plot_confusion(sum(counts))
         if constants:
             figures["constants"] = plot_constants(constants)
         if module.alphabet:
@@ -101,6 +103,26 @@ class Dashboard(Callback):
             for logger in trainer.loggers:
                 if isinstance(logger, WandbLogger):
                     logger.log_image(f"plots/{name}", [str(path)], trainer.global_step)
+
+
+class CodesFile(Callback):
+    """Writes the learned codes after each epoch. Without a path, it takes a free name in the trainer's folder."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        if trainer.is_global_zero:
+            if self.path is None:
+                folder = logger_folder(trainer) or Path(trainer.default_root_dir)
+                self.path = next(path for name in numbered("codes") if not (path := folder / f"{name}.npz").exists())
+            scenario = module.trained_spec().scenario.without_own_files()
+            scrambler = draw_scrambler(scenario, generator(0, Split.TRAIN, Stream.SCRAMBLER))
+            arrays = {"codes": module.codebook().numpy(force=True), "scrambler": scrambler.numpy()}
+            write_arrays(self.path, arrays | scenario_notes(scenario))
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self.on_train_epoch_end(trainer, module)  # they may have been averaged
 
 
 def logger_folder(trainer: Trainer) -> Path | None:

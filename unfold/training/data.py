@@ -107,7 +107,7 @@ class BurstDataModule(LightningDataModule):
             ranges: A range [low, high] for any numeric keys of the scenario. Each value is drawn uniformly.
             cases: A list of changes to the scenario. Each training burst uses one of them. A case may give its
                 probability as `share`, and may have its own `ranges`.
-            captures: Train on labelled captures instead of simulated bursts. Give a file, a folder, a glob pattern, or
+            captures: Train on captures instead of simulated bursts. Give a file, a folder, a glob pattern, or
                 a list of these.
             codes: A codes file that replaces the codes in the captures.
             held_out: The fraction of the captures' bursts that is kept for validation and test.
@@ -140,14 +140,6 @@ class BurstDataModule(LightningDataModule):
                 scenario, captures, codes, batch_size, held_out, seed, workers, train_seed
             )
 
-    def source(self, reads: str, learns_alphabet: bool, learns_codes: bool = False) -> LightningDataModule:
-        """Call `serve`, and return the data module to train on. That is a `CaptureDataModule` if `captures` is set."""
-        if self.captured is None:
-            self.serve(reads, learns_alphabet, learns_codes)
-            return self
-        self.captured.serve(reads, learns_alphabet, learns_codes)
-        return self.captured
-
     def serve(self, reads: str, learns_alphabet: bool, learns_codes: bool = False) -> None:
         """Choose the form of the batches. Under a trainer, `setup` calls this.
 
@@ -157,7 +149,9 @@ class BurstDataModule(LightningDataModule):
                 step calls to simulate the bursts with the current alphabet.
             learns_codes: The same for the codes.
         """
-        if learns_alphabet and not self.variation.fixes_noise:
+        if self.captured is not None:
+            self.captured.serve(reads, learns_alphabet, learns_codes)
+        elif learns_alphabet and not self.variation.fixes_noise:
             raise InputError(
                 "model.learn_alphabet needs scenario.ebn0_db or cn0_dbhz. Each entry of data.cases must also keep "
                 "one of them set"

@@ -1,21 +1,25 @@
 """The dashboard's pictures."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
-from torch import Tensor
 
+# Each panel, and the pattern of the logged names that it shows.
 CURVES = {
-    "loss": ("loss", "loss_nmse", "loss_symbols"),
-    "packet error rate": ("lost", "map_lost"),
-    "SER": ("ser", "map_ser"),
-    "AER": ("aer",),
-    "NMSE, dB": ("nmse_db", "map_nmse_db"),
+    "loss": r"\w+/loss",
+    "terms of the training loss": "train/loss_.+",
+    "terms of the held-out loss": "(val|test)/loss_.+",
+    "packet error rate": r"\w+/(map_)?lost",
+    "SER": r"\w+/(map_)?ser",
+    "AER": r"\w+/aer",
+    "NMSE, dB": r"\w+/(map_)?nmse_db",
 }
+PANELS_IN_A_ROW = 4
 RATES = ("packet error rate", "SER", "AER")
 MOST_DECADES = 6  # on a logarithmic axis; smaller values lie in its linear part around zero
 FINE_DECADES = 3  # up to this many, 2 and 5 are labelled too
@@ -29,22 +33,24 @@ def plain(value: float, digits: int = 3) -> str:
 def plot_curves(history: list[dict[str, float]], stage: str) -> Figure:
     """A panel for each figure that has been anything but zero."""
     panels: dict[str, dict[str, dict[float, float]]] = {}
-    for title, names in CURVES.items():
-        keys = [f"{stage}/{name}" for name in names]
+    logged = dict.fromkeys(key for row in history for key in row if key.startswith((f"{stage}/", "train/")))
+    for title, pattern in CURVES.items():
+        keys = [key for key in logged if re.fullmatch(pattern, key)]
         lines = {key: {row["step"]: row[key] for row in history if key in row} for key in keys}
         if any(map(_has_data, lines.values())):
             panels[title] = {key: line for key, line in lines.items() if _has_data(line)}
     by_layer = dict(enumerate((value for key, value in history[-1].items() if key.startswith(f"{stage}_nmse_db/")), 1))
     count = max(len(panels) + _has_data(by_layer), 1)
-    figure = Figure(figsize=(3.4 * count, 3.4), layout="constrained")
+    rows, columns = math.ceil(count / PANELS_IN_A_ROW), min(count, PANELS_IN_A_ROW)
+    figure = Figure(figsize=(3.4 * columns, 3.4 * rows), layout="constrained")
     for index, (title, lines) in enumerate(panels.items(), start=1):
-        axes = figure.add_subplot(1, count, index, title=title, xlabel="step")
+        axes = figure.add_subplot(rows, columns, index, title=title, xlabel="step")
         for key, line in lines.items():
             axes.plot(list(line), list(line.values()), ".-", label=key)
         _label_axes(axes, may_be_logarithmic=title in RATES)
         axes.legend()
     if _has_data(by_layer):
-        axes = figure.add_subplot(1, count, count, title="NMSE by layer, dB", xlabel="layer")
+        axes = figure.add_subplot(rows, columns, count, title="NMSE by layer, dB", xlabel="layer")
         axes.plot(list(by_layer), list(by_layer.values()), ".-")
         _label_axes(axes)
     return figure
@@ -79,10 +85,10 @@ def plot_constants(constants: dict[str, dict[int, float]]) -> Figure:
     return figure
 
 
-def plot_confusion(counts: Tensor) -> Figure:
+def plot_confusion(counts: np.ndarray) -> Figure:
     figure = Figure(figsize=(4.6, 4.4), layout="constrained")
     axes = figure.subplots()
-    axes.imshow((counts / counts.sum(1, keepdim=True).clamp(min=1)).numpy(), cmap="Blues", vmin=0, vmax=1.6)
+    axes.imshow(counts / counts.sum(1, keepdims=True).clip(1), cmap="Blues", vmin=0, vmax=1.6)
     for row, line in enumerate(counts.tolist()):
         for column, count in enumerate(line):
             axes.text(column, row, str(count), ha="center", va="center", fontsize="small")

@@ -1,6 +1,8 @@
 """The LightningModule: the steps and the optimiser around a plain torch receiver."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass, replace
+from inspect import signature
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -11,9 +13,11 @@ from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from unfold.errors import InputError, warn
-from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, require_fit, split_operator
-from unfold.io.private_api import NO_INSTANTIATOR, settle_progress
+from unfold.compile.accelerator import device_for
+from unfold.errors import InputError, require_range, warn
+from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, read_checkpoint, require_fit
+from unfold.io.config import flatten
+from unfold.io.private_api import NO_INSTANTIATOR, number_steps, settle_progress, synchronises_norms
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
 from unfold.nn.complex_layers import synchronise_norms
@@ -21,23 +25,23 @@ from unfold.plugins import name_of
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
 from unfold.receivers.losses import total
-from unfold.receivers.mp_gamp.config import NetworkConfig
-from unfold.receivers.mp_gamp.head.heads import HeadConfig
-from unfold.receivers.readouts.interface import Readout
-from unfold.receivers.refined.receiver import PathConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.whole.config import WholeConfig
-from unfold.sensing.interface import Search
 from unfold.training import weights
-from unfold.training.callbacks import missing_callbacks, spare_tables
+from unfold.training.averaging import AVERAGES, Averaging
+from unfold.training.dashboard import CodesFile, Dashboard
 from unfold.training.data import Batch, Order
-from unfold.training.hardware import prepare_receiver
-from unfold.training.model_settings import check_settings, held_warnings, warn_of_idle_arguments
 from unfold.training.rate_finder import FinderBaseline
+from unfold.training.resuming import stored_model
 from unfold.training.schedule import Schedule
-from unfold.training.scoreboard import MovableDetection, Scoreboard, scalar_losses
-from unfold.training.stored import TRAINING_KEYS, built_in, stored_arguments
+from unfold.training.scoreboard import MovableDetection, Scoreboard, losses_of
 from unfold.training.transmitter import LearnedAlphabet, LearnedCodebook
+from unfold.training.trust import require_loaded_classes
+
+# What a checkpoint stores of the module's own arguments.
+TRAINING_KEYS = (
+    *("learn", "freeze", "loss_weights", "learn_alphabet", "learn_codes", "constant_modulus"),
+    *("layer_rate", "head_rate", "alphabet_rate", "codebook_rate", "rate_decay", "clip_norm"),
+)
 
 
 class ReceiverModule(LightningModule):
@@ -51,30 +55,25 @@ class ReceiverModule(LightningModule):
         self,
         scenario: Scenario,
         kind: str | type[Receiver] = "unrolled",
-        network: NetworkConfig = NetworkConfig(),
-        head: HeadConfig = HeadConfig(),
-        paths: PathConfig = PathConfig(),
+        *,
+        start_from: str | None = None,
         learn: Literal["both", "layers", "head", "alphabet", "codes"] = "both",
+        freeze: list[str] | str | None = None,
+        loss_weights: dict[str, float] | None = None,
         layer_rate: float = 0.02,
         head_rate: float = 0.002,
         rate_decay: float = 0.8,
         clip_norm: float | None = 1.0,
-        start_from: str | None = None,
-        args: dict[str, Any] | None = None,
-        learn_alphabet: bool = False,
-        alphabet_rate: float = 0.02,
-        whole: WholeConfig = WholeConfig(),
-        compile: bool = False,
         optimizer: OptimizerCallable | None = None,
         lr_scheduler: LRSchedulerCallable | None = None,
+        lr_interval: Literal["epoch", "step"] = "epoch",
+        learn_alphabet: bool = False,
+        alphabet_rate: float = 0.02,
         learn_codes: bool = False,
-        constant_modulus: bool | None = None,
         codebook_rate: float = 0.02,
-        loss_weights: dict[str, float] | None = None,
-        freeze: list[str] | str | None = None,
-        operator: Literal["taps", "paths", "samples"] | None = None,
-        search: str | type[Search] | None = None,
-        readout: str | type[Readout] | None = None,
+        constant_modulus: bool | None = None,
+        compile: bool = False,
+        **model: Any,
     ) -> None:
         """Build the receiver.
 
@@ -84,62 +83,55 @@ class ReceiverModule(LightningModule):
                 denoiser to it. `lista`, `lamp` and `oamp` are the textbook networks. `refined` estimates the paths.
                 `whole` and `soft-ic` use every raw sample. You can also give your own subclass of `Receiver`, as
                 FILE.py:Class or module:Class. In Python, you can pass the class itself.
-            network: The settings of the layers of `unrolled` and `attention`.
-            head: The settings of the head of `unrolled` and `attention`.
-            paths: The settings of `refined`.
+            start_from: A checkpoint or a shipped model that gives the initial weights. It may have another depth. Its
+                head is used only if the shapes match.
             learn: The part of the receiver to train. The other part is frozen. `alphabet` and `codes` freeze the
                 whole receiver.
+            freeze: Patterns of the names of weights that are not trained, such as `layers.0` or `*.gates.*`.
+            loss_weights: The weight of each loss, by name. The defaults are 3 for `symbols`, 10 for `activity`, 0.2
+                for `map_symbols`, and 1 for any other.
             layer_rate: Adam's learning rate for the layers.
             head_rate: Adam's learning rate for the head.
             rate_decay: The learning rates are multiplied by this factor after each epoch.
             clip_norm: The limit on the gradient norm. It applies separately to each part that has a learning rate.
-            start_from: A checkpoint or a shipped model that gives the initial weights. It may have another depth. Its
-                head is used only if the shapes match.
-            args: Extra arguments for the constructor of `attention`, a textbook network or your own receiver. They
-                follow the scenario.
+            optimizer: A function that builds an optimiser from the weights. It replaces Adam and the learning rates.
+            lr_scheduler: A function that builds a scheduler from the optimiser. It replaces `rate_decay`.
+            lr_interval: Whether `lr_scheduler` steps after each epoch, or after each step of the optimiser.
             learn_alphabet: Also train a complex alphabet, starting from the scenario's levels. The scenario must set
                 `ebn0_db` or `cn0_dbhz`.
             alphabet_rate: Adam's learning rate for the alphabet.
-            whole: The settings of `whole`.
-            compile: Compile the denoiser of `unrolled`, for faster training on a CPU. This needs a C++ compiler.
-            optimizer: A function that builds an optimiser from the weights. It replaces Adam and the learning rates.
-            lr_scheduler: A function that builds a scheduler from the optimiser. It replaces `rate_decay`, and steps
-                after each epoch.
             learn_codes: Also train one codebook, starting from the scenario's codes. Every symbol keeps unit energy.
                 The run writes `codes.npz`, which `scenario.codes` takes.
+            codebook_rate: Adam's learning rate for the codes.
             constant_modulus: Keep the modulus of the learned codes constant in delay-time, for a low peak power. If not
                 set, it stays constant if the scenario's codes are flat.
-            codebook_rate: Adam's learning rate for the codes.
-            loss_weights: The weight of each loss, by name. The defaults are 3 for `symbols`, 10 for `activity`, 0.2
-                for `map_symbols`, and 1 for any other.
-            freeze: Patterns of the names of weights that are not trained, such as `layers.0` or `*.gates.*`.
-            operator: The physics of an unfolded receiver. `taps` is the paper's model, and the default. `paths` reads
-                y and models real paths. `samples` does the same on every raw sample.
-            search: Your own subclass of `Search`, for an unfolded receiver. Give it as you would give `kind`.
-            readout: Your own subclass of `Readout`, for an unfolded receiver. Give it as you would give `kind`.
+            compile: Compile the denoiser of `unrolled`, for faster training on a CPU. This needs a C++ compiler.
+            **model: The receiver's own settings, such as `args`, `network`, `head`, `operator`, `search` and
+                `readout`. They are the other keys of `model` in `unfold fit --help=all`. One that this kind does not
+                read is an error.
         """
         super().__init__()
-        self.layer_rate, self.head_rate, self.rate_decay = built_in((layer_rate, head_rate, rate_decay))
-        self.alphabet_rate, self.codebook_rate, self.clip_norm = built_in((alphabet_rate, codebook_rate, clip_norm))
-        self.learn, self.freeze_patterns, self.loss_weights = learn, built_in(freeze), built_in(loss_weights)
+        self.layer_rate, self.head_rate, self.rate_decay = _plain((layer_rate, head_rate, rate_decay))
+        self.alphabet_rate, self.codebook_rate, self.clip_norm = _plain((alphabet_rate, codebook_rate, clip_norm))
+        self.learn, self.freeze_patterns, self.loss_weights = learn, _plain(freeze), _plain(loss_weights)
         self.learn_alphabet, self.learn_codes, self.constant_modulus = learn_alphabet, learn_codes, constant_modulus
         self.found_rate: float | None = None
-        self.make_optimizer, self.schedule, self.to_compile = optimizer, Schedule(lr_scheduler), compile
-        self.seed, self.skipped_steps, self.started_from = torch.initial_seed(), 0, start_from
-        check_settings(self._training_settings())
+        self.make_optimizer, self.schedule, self.to_compile = optimizer, Schedule(lr_scheduler, lr_interval), compile
+        self.seed, self.skipped_steps = torch.initial_seed(), 0
+        self._check_ranges()
 
-        stages = operator or split_operator(start_from or "")[1], _named(search), _named(readout)
-        self.spec = ModelSpec(scenario, _named(kind), network, head, paths, args or {}, whole, *stages)
+        self.spec = _described(scenario=scenario, kind=kind, **weights.named_stages(start_from or "") | _given(model))
         self.receiver = self.spec.build()
         self.alphabet: LearnedAlphabet | None = self._learned_alphabet() if learn_alphabet else None
         self.codebook = LearnedCodebook(scenario, constant_modulus, self.seed) if learn_codes else None
         if self.codebook is not None:
             self.constant_modulus = self.codebook.constant_modulus
-        self.scores, self.finder = Scoreboard(len(scenario.alphabet), self.loss_weights), FinderBaseline()
+        if self.alphabet is None:
+            scenario.warn_if_ambiguous()
+        self.scores, self.finder = Scoreboard(scenario, self.loss_weights), FinderBaseline()
         if start_from is not None:
             weights.start_from(start_from, self.receiver, self.codebook, self.spec)
         weights.choose_trained(self, learn, freeze)
-        warn_of_idle_arguments(self, ReceiverModule)
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
         """Decode a batch. `y` is `[B, Q, N, M, Na]`, or raw samples if the receiver reads those."""
@@ -147,7 +139,7 @@ class ReceiverModule(LightningModule):
 
     def training_step(self, batch: Batch | list[Order]) -> Tensor:
         bursts = self._sent(batch)
-        losses = scalar_losses(self.receiver.losses(*bursts))
+        losses = losses_of(self.receiver, bursts)
         loss = total(losses, self.loss_weights)
         if self.trainer.world_size > 1 or not loss.requires_grad:  # DDP refuses a weight that a batch left unused
             loss = loss + 0 * sum(value.sum() for value in self.parameters() if value.requires_grad)
@@ -166,10 +158,11 @@ class ReceiverModule(LightningModule):
 
     def predict_step(self, batch: Any) -> Detection:
         """Decode a batch of a data module, or any batch that starts with the signal and the codes."""
-        return MovableDetection.of(self(*self._sent(batch)[:2]))
+        return MovableDetection.from_tensors(self(*self._sent(batch)[:2]).tensors())
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         parts = weights.trained_parts(self)
+        self._warn_of_idle_rates(parts)
         if self.make_optimizer is not None:
             optimizer = self.make_optimizer([weight for part in parts.values() for weight in part])
             for group in optimizer.param_groups if self.found_rate else ():
@@ -207,12 +200,12 @@ class ReceiverModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.finder = FinderBaseline(self)
-        spare_tables(self.trainer)
 
     def on_train_epoch_start(self) -> None:
         self.schedule.require_unfinished()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        number_steps(self.trainer)
         weights.hold_frozen_statistics(self.receiver, self.learn, self.freeze_patterns)
         # A receiver may draw random numbers, as dropout does. A resumed run must draw the same.
         place = np.random.SeedSequence([self.seed, self.current_epoch, batch_idx, self.global_rank])
@@ -226,25 +219,39 @@ class ReceiverModule(LightningModule):
 
     def on_train_end(self) -> None:
         self._hand_over_levels()  # a callback may have averaged them
+        if self.alphabet is not None:
+            self.receiver.scenario = self.trained_spec().scenario
 
     def on_validation_epoch_start(self) -> None:
-        self.scores.reset()
+        self.scores.rows = []
 
     def on_validation_epoch_end(self) -> None:
         self.scores.log_epoch(self, "val")
 
     def on_test_epoch_start(self) -> None:
-        self.scores.reset()
+        self.scores.rows = []
 
     def on_test_epoch_end(self) -> None:
         self.scores.log_epoch(self, "test")
 
     def configure_callbacks(self) -> list[Callback]:
-        """Add the dashboard of training plots, and the callbacks that save averaged weights and learned codes."""
-        return missing_callbacks(self.trainer, self.learn_codes)
+        """Add the dashboard of training plots, and the callbacks for averaged weights and learned codes."""
+        trainer: Any = self.trainer
+
+        def has(kind: Any) -> bool:
+            return any(isinstance(callback, kind) for callback in trainer.callbacks)
+
+        wanted = {Dashboard: bool(trainer.loggers), Averaging: has(AVERAGES), CodesFile: self.learn_codes}
+        return [kind() for kind in wanted if wanted[kind] and not has(kind) and not trainer.fast_dev_run]
 
     def setup(self, stage: str) -> None:
-        prepare_receiver(self.receiver, self.trainer, stage, self.to_compile)
+        device = device_for(self.trainer.strategy.root_device.type)  # refuses one that cannot run a receiver
+        require_single_precision(self.trainer.precision)
+        synchronise_norms(self.receiver, stage == "fit" and synchronises_norms(self.trainer))
+        if self.to_compile and device.type == "cpu":
+            self.receiver.compile_training()
+        elif self.to_compile:
+            warn(f"model.compile builds kernels only for the CPU, so this run trains eager on {device.type}")
         self.to_compile = False
 
     def teardown(self, stage: str) -> None:
@@ -252,7 +259,7 @@ class ReceiverModule(LightningModule):
 
     def settings(self) -> dict[str, Any]:
         """Return the sections `scenario` and `model` of a config that builds this module."""
-        model = built_in(self.spec.to_dict())
+        model = {key: value for key, value in self.spec.to_dict().items() if key not in self.spec.unread}
         return {"scenario": model.pop("scenario"), "model": model | self._training_settings()}
 
     def trained_spec(self, pairs: Tensor | None = None) -> ModelSpec:
@@ -263,7 +270,7 @@ class ReceiverModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         spec = self.trained_spec(checkpoint["state_dict"].get("alphabet.pairs"))  # a callback may store an average
-        about = {"spec": built_in(spec.to_dict()), "training": self._training_settings()}
+        about = {"spec": _plain(spec.to_dict()), "training": self._training_settings()}
         checkpoint.setdefault("unfold", {}).update(format_version=FORMAT_VERSION, **about)
         checkpoint.update(skipped_steps=self.skipped_steps, seed=self.seed)
 
@@ -287,7 +294,6 @@ class ReceiverModule(LightningModule):
         map_location: Any = None,
         *,
         strict: bool | None = None,
-        weights_only: bool | None = None,
         allow_import: bool = False,
         **changes: Any,
     ) -> Self:
@@ -299,27 +305,45 @@ class ReceiverModule(LightningModule):
             checkpoint_path: The path of a checkpoint, or the name of a shipped model.
             map_location: The torch device for the weights, as in Lightning.
             strict: Whether the stored weights must match the module exactly, as in Lightning.
-            weights_only: Ignored. Only tensors and plain values are ever read.
             allow_import: Import the classes that the checkpoint names. This runs their code. It is not needed for a
                 class that is already imported.
             **changes: Arguments of the constructor that replace the stored ones.
         """
-        # Lightning adds the checkpoint's hyperparameters, for a subclass's sake. They must not set these.
-        arguments: dict[str, Any] = {"start_from": None, "compile": False} | NO_INSTANTIATOR
-        arguments |= stored_arguments(checkpoint_path, changes, allow_import)
-        with held_warnings():
-            module = super().load_from_checkpoint(
-                locate(checkpoint_path), map_location, None, strict, True, **arguments
-            )
-        warn_of_idle_arguments(module, ReceiverModule, only=changes)
-        if module.alphabet is not None:
-            module.receiver.scenario = module.trained_spec().scenario
-            module._hand_over_levels()
+        checkpoint = read_checkpoint(checkpoint_path)
+        stored = {key: value for key, value in stored_model(checkpoint).items() if key not in changes}
+        if not allow_import:
+            require_loaded_classes(ModelSpec.from_dict(stored | {"args": {}}), str(checkpoint_path))
+        training = checkpoint["unfold"].get("settings", {}).get("model", {}) | checkpoint["unfold"].get("training", {})
+        arguments = {"start_from": None, "compile": False} | NO_INSTANTIATOR  # which no stored hyperparameter may set
+        arguments |= stored | {key: training[key] for key in TRAINING_KEYS if key in training} | changes
+        arguments["scenario"] = changes.get("scenario") or Scenario(**stored["scenario"])
+        module = super().load_from_checkpoint(locate(checkpoint_path), map_location, None, strict, True, **arguments)
+        module.on_train_end()
         return module
 
     def _training_settings(self) -> dict[str, Any]:
         # `freeze` is a method of every LightningModule.
-        return {key: built_in(getattr(self, "freeze_patterns" if key == "freeze" else key)) for key in TRAINING_KEYS}
+        return {key: _plain(getattr(self, "freeze_patterns" if key == "freeze" else key)) for key in TRAINING_KEYS}
+
+    def _check_ranges(self) -> None:
+        for key in weights.RATES.values():
+            require_range(f"model.{key}", getattr(self, key), 0)
+        require_range("model.rate_decay", self.rate_decay, 0, 1)
+        require_range("model.clip_norm", 1 if self.clip_norm is None else self.clip_norm, 1e-9)
+        for name, weight in (self.loss_weights or {}).items():
+            require_range(f"model.loss_weights.{name}", weight, 0)
+
+    def _warn_of_idle_rates(self, trained: Mapping[str, Any]) -> None:
+        idle = {
+            key: f"no weight of the {part} is trained" for part, key in weights.RATES.items() if part not in trained
+        }
+        if self.make_optimizer is not None:
+            idle = dict.fromkeys((*weights.RATES.values(), "rate_decay"), "optimizer replaces it")
+        elif self.schedule.make is not None:
+            idle["rate_decay"] = "lr_scheduler replaces it"
+        for key, reason in idle.items():
+            if getattr(self, key) not in (signature(ReceiverModule).parameters[key].default, self.found_rate):
+                warn(f"model.{key} has no effect: {reason}")
 
     def _learned_alphabet(self) -> LearnedAlphabet:
         """Also builds the receiver anew, for a complex alphabet."""
@@ -346,5 +370,32 @@ class ReceiverModule(LightningModule):
         return self.transfer_batch_to_device(stack([order(levels, codes) for order in batch]), self.device, 0)
 
 
-def _named(given: Any) -> Any:
-    return name_of(given) if isinstance(given, type) else given
+def require_single_precision(precision: Any) -> None:
+    if str(precision) not in ("None", "32", "32-true"):
+        raise InputError(f"trainer.precision is {precision}, but the receivers work in complex64: use 32-true")
+
+
+def _described(**model: Any) -> ModelSpec:
+    """A section that this kind does not read must be at its defaults."""
+    spec, default = ModelSpec.from_dict(_plain(model)), flatten(ModelSpec().to_dict())
+    for key, value in flatten(spec.to_dict()).items():
+        if (reason := spec.unread.get(key.partition(".")[0])) and value != default.get(key):
+            raise InputError(f"model.{key} is not a setting of this model: {reason}")
+    return spec
+
+
+def _given(model: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in model.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    """In Python's own types, and a class by its name. A checkpoint that held others could not be read safely."""
+    if isinstance(value, type):
+        return name_of(value)
+    if is_dataclass(value) or isinstance(value, Mapping):
+        return {key: _plain(one) for key, one in (value if isinstance(value, Mapping) else asdict(value)).items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return str(value) if isinstance(value, Path) else value

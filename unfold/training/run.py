@@ -4,6 +4,8 @@ import json
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -15,14 +17,13 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from unfold.errors import InputError
 from unfold.evaluation.tracking import wandb_logger
 from unfold.io.checkpoint import read_checkpoint
-from unfold.io.config import FORMAT_VERSION
-from unfold.io.files import atomic
+from unfold.io.files import atomic, locked
+from unfold.io.migrations.configs import CONFIG_VERSION
 from unfold.io.private_api import wandb_arguments
-from unfold.training.callbacks import CodesFile
-from unfold.training.dashboard import Dashboard
-from unfold.training.plan import Plan
+from unfold.training.dashboard import CodesFile, Dashboard
+from unfold.training.progress import Progress
 from unfold.training.resuming import to_store
-from unfold.training.run_folder import claim_folder, cluster_environment, csv_logger, is_first_process, wanted_folder
+from unfold.training.run_folder import claim_folder, cluster_environment, csv_logger, is_first_process
 from unfold.training.saving import LAST, LastCheckpoint, SafeCheckpointIO
 from unfold.training.signals import StopAtOnce
 from unfold.training.slurm import Requeue, SlurmJob, job_id
@@ -34,7 +35,8 @@ class Run:
 
     def __init__(self, command: str, settings: dict[str, Any], checkpoint: dict[str, Any]) -> None:
         self.command, self.settings, self.checkpoint, self.first = command, settings, checkpoint, True
-        self.folder = wanted_folder(settings["trainer"]["default_root_dir"], settings["run_name"])
+        root = Path(settings["trainer"]["default_root_dir"] or "runs")
+        self.folder = root / (settings["run_name"] or datetime.now().strftime("%Y%m%d-%H%M%S"))
         self.job = SlurmJob(name, settings) if (name := job_id()) else None
         earlier = self.job.earlier_folder(self.folder.parent) if self.job and command == "fit" else None
         self.folder, self.requeued = earlier or self.folder, earlier is not None
@@ -48,7 +50,7 @@ class Run:
     @contextmanager
     def trainer_arguments(self, options: Mapping[str, Any], cleanup: ExitStack) -> Iterator[dict[str, Any]]:
         """Claim the folder, and yield the user's `options` with what the run adds. An error gives the folder up."""
-        default_loggers, plugins = options["logger"] in (None, True), listed(options["plugins"])
+        default_loggers, plugins = options["logger"] in (None, True), options["plugins"]
         if self.settings["log_model"] and not default_loggers:
             raise InputError(
                 "log_model needs the default loggers: remove trainer.logger, or set log_model in that logger's own "
@@ -58,6 +60,8 @@ class Run:
         self.first = is_first_process(environment)
         if self.first and not self.requeued:
             self.folder = claim_folder(self.folder)
+        if self.first:
+            cleanup.enter_context(locked(self.folder))  # a requeued job may find its earlier self still running
         try:
             added: dict[str, Any] = {"plugins": [SafeCheckpointIO(to_store(self.settings)), *plugins]}
             added["callbacks"] = self._callbacks(options, environment, cleanup)
@@ -77,7 +81,7 @@ class Run:
     def begin_records(self, loggers: list[Logger]) -> None:
         """Write config.yaml, start the loggers, and say where the run is."""
         if not (config := self.folder / "config.yaml").exists():
-            again = {"format_version": FORMAT_VERSION} | self.settings | {"run_name": None, "allow_import": False}
+            again = {"format_version": CONFIG_VERSION} | self.settings | {"run_name": None, "allow_import": False}
             with atomic(config) as partial:
                 partial.write_text(yaml.safe_dump(again, sort_keys=False), encoding="utf-8")
         print(f"Run folder: {self.folder}", file=sys.stderr)
@@ -104,14 +108,14 @@ class Run:
         return [wandb_logger(self.folder, self.settings["log_model"]), csv_logger(self.folder, step)]
 
     def _callbacks(self, options: Mapping[str, Any], environment: Any, cleanup: ExitStack) -> list[Callback]:
-        callbacks = [StopAtOnce(), Plan(self.settings["data"]["batch_size"]), Dashboard(self.folder), self.summary]
+        callbacks = [StopAtOnce(), Progress(self.settings["data"]["batch_size"]), Dashboard(self.folder), self.summary]
         slurm = environment if isinstance(environment, SLURMEnvironment) else None
         if self.job and (slurm is None or slurm.auto_requeue):
             callbacks.append(requeue := Requeue(self.job, self.folder, slurm.requeue_signal if slurm else None))
             cleanup.enter_context(requeue.listening())
-        callbacks += listed(options["callbacks"])
+        callbacks += options["callbacks"]
         if self.settings["model"]["learn_codes"]:
-            callbacks.append(CodesFile(self.folder))
+            callbacks.append(CodesFile(self.folder / "codes.npz"))
         if options["enable_checkpointing"] is not False:
             callbacks.append(LastCheckpoint((self.folder / LAST).parent))
         wants_bar = sys.stdout.isatty() if options["enable_progress_bar"] is None else options["enable_progress_bar"]
@@ -120,12 +124,8 @@ class Run:
         return callbacks
 
 
-def listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
-
-
 def _validation_bursts(settings: dict[str, Any]) -> str:
     """What decides the validation bursts and their order."""
     trainer = [settings["trainer"][key] for key in ("limit_val_batches", "devices", "num_nodes")]
     data = {key: value for key, value in settings["data"].items() if key != "train_seed"} | {"workers": 0}
-    return json.dumps([settings["scenario"], data, trainer])
+    return json.dumps([settings["scenario"], data, trainer], sort_keys=True)

@@ -1,9 +1,8 @@
 """A run's folder, and the one process that writes to it."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from datetime import datetime
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,6 @@ from typing import Any
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import environments
 
-from unfold.errors import InputError
 from unfold.io.files import make_folder
 
 # In the order in which Lightning tries them. It detects the last everywhere.
@@ -34,23 +32,19 @@ def is_first_process(environment: environments.ClusterEnvironment) -> bool:
     return environment.node_rank() == 0 and environment.local_rank() == 0
 
 
-def wanted_folder(root: str | Path | None, name: str | None) -> Path:
-    return Path(root or "runs") / (name or datetime.now().strftime("%Y%m%d-%H%M%S"))
+def numbered(name: str) -> Iterator[str]:
+    """NAME, NAME-2, NAME-3 and so on."""
+    return (name if number == 1 else f"{name}-{number}" for number in count(1))
 
 
 def claim_folder(wanted: Path) -> Path:
-    """Make the folder, or one with a number after its name if it exists."""
+    """Make the folder, or one with a number after its name if it exists. No two runs can make the same."""
     make_folder(wanted.parent)
-    for attempt in count(1):
-        folder = wanted if attempt == 1 else wanted.with_name(f"{wanted.name}-{attempt}")
-        try:
-            folder.mkdir()
+    for name in numbered(wanted.name):
+        with suppress(FileExistsError):
+            (wanted.parent / name).mkdir()
             break
-        except FileExistsError:
-            continue
-        except OSError as error:
-            raise InputError(f"{folder}: the run's folder cannot be made ({error.strerror})") from error
-    return folder
+    return wanted.parent / name
 
 
 def csv_logger(folder: Path, step: int = 0) -> CSVLogger:

@@ -11,26 +11,30 @@ from unfold.errors import InputError, one_line, warn
 
 DEFAULT_MONITOR = "val/loss"
 LENGTHS = ("total_steps", "total_iters", "total_size", "T_max", "T_0", "step_size")  # attributes of torch's schedulers
-IN_EPOCHS = "It steps once after each epoch, so give its length in epochs"
 
 
 class Schedule:
     """The user's scheduler, or else an exponential decay."""
 
-    def __init__(self, make: LRSchedulerCallable | None) -> None:
-        self.make, self.failure = make, ""
+    def __init__(self, make: LRSchedulerCallable | None, interval: str) -> None:
+        if interval not in ("epoch", "step"):
+            raise InputError(f"model.lr_interval must be epoch or step, found {interval!r}")
+        self.make, self.interval, self.failure = make, interval, ""
+        self.advice = f"With model.lr_interval={interval}, give its length in {interval}s"
 
     def build(self, optimizer: Optimizer, trainer: Trainer, decay: float | None) -> list[Any]:
         """For `configure_optimizers`."""
         self.failure = ""
-        if self.make is None:  # it does not depend on max_epochs, so a run can be extended and match an unbroken one
+        scheduler = self.make(optimizer) if self.make else None
+        if self.interval == "step" and (scheduler is None or isinstance(scheduler, ReduceLROnPlateau)):
+            raise InputError("model.lr_interval=step needs an lr_scheduler that waits for no metric")
+        if scheduler is None:  # it does not depend on max_epochs, so a run can be extended and match an unbroken one
             return [] if decay is None else [ExponentialLR(optimizer, decay)]
-        scheduler = self.make(optimizer)
         if not isinstance(scheduler, ReduceLROnPlateau):
             length = max(one if isinstance(one := vars(scheduler).get(name), int | float) else 0 for name in LENGTHS)
-            if 0 < (epochs := trainer.max_epochs or 0) < length and trainer.is_global_zero:
-                warn(f"lr_scheduler: it lasts {length:g} steps, but trainer.max_epochs is {epochs}. {IN_EPOCHS}")
-            return [scheduler]
+            if self.interval == "epoch" and 0 < (epochs := trainer.max_epochs or 0) < length and trainer.is_global_zero:
+                warn(f"lr_scheduler: it lasts {length:g} steps, but trainer.max_epochs is {epochs}. {self.advice}")
+            return [{"scheduler": scheduler, "interval": self.interval}]
         monitor = getattr(scheduler, "monitor", DEFAULT_MONITOR)  # LightningCLI's has one
         frequency = (trainer.check_val_every_n_epoch or 1) if monitor.startswith("val") else 1  # only new figures count
         return [{"scheduler": scheduler, "monitor": monitor, "frequency": frequency}]
@@ -42,7 +46,7 @@ class Schedule:
         try:
             scheduler.step()
         except (ValueError, ArithmeticError) as error:
-            self.failure = f"{type(scheduler).__name__} cannot take another step ({one_line(error)}). {IN_EPOCHS}"
+            self.failure = f"{type(scheduler).__name__} cannot take another step ({one_line(error)}). {self.advice}"
 
     def require_unfinished(self) -> None:
         if self.failure:

@@ -1,72 +1,74 @@
 """The losses and the metrics of validation and test. None depends on the batch size."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import LightningModule
-from torch import Tensor, nn
-from torchmetrics import Metric
-from torchmetrics.classification import MulticlassConfusionMatrix
+from torch import Tensor, distributed
 
 from unfold.errors import InputError, warn
-from unfold.evaluation.metrics import (
-    ActivityErrorRate,
-    ErrorsByBurst,
-    MeanByLayer,
-    NormalisedMeanSquaredError,
-    PacketErrorRate,
-    SymbolErrorRate,
-)
+from unfold.evaluation.intervals import decibels
+from unfold.evaluation.scores import score
 from unfold.link.bursts import Truth
+from unfold.link.scenario import Scenario
 from unfold.numerics import padded
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver, Trace
 from unfold.receivers.losses import total
 from unfold.training.data import Batch
 
+# Each rate's errors and trials, as a burst's row names them.
+RATES = {
+    "aer": ("activity_errors", "devices"),
+    "ser": ("symbol_errors", "symbols"),
+    "ser_active": ("active_symbol_errors", "active_symbols"),
+    "lost": ("lost_packets", "active_devices"),
+}
 IN_PROGRESS_BAR = ("ser", "lost", "nmse_db")
 
 
 class MovableDetection(Detection):
     """Lightning moves a named tuple by building it anew, which would lose `confidence`. It calls `to` instead."""
 
-    @classmethod
-    def of(cls, detection: Detection) -> Detection:
-        return cls.from_tensors(detection.tensors())
-
     def to(self, *args: Any, **options: Any) -> Detection:
         return Detection.from_tensors({name: one.to(*args, **options) for name, one in self.tensors().items()})
 
 
-class Scoreboard(nn.Module):
-    """The metrics of one epoch, for the receiver's decisions and for those of its MAP rule."""
+class Scoreboard:
+    """A row of counts for each burst of an epoch, for the receiver's decisions and for those of its MAP rule."""
 
-    def __init__(self, levels: int, loss_weights: Mapping[str, float] | None) -> None:
-        super().__init__()
-        self.loss_weights, self.unseen = loss_weights, set(loss_weights or ())
-        self.metrics: Any = nn.ModuleDict(_metrics("") | _metrics("map_"))
-        self.layer_nmse, self.errors = MeanByLayer(), ErrorsByBurst()
-        self.confusion = MulticlassConfusionMatrix(levels + 1)  # silence is class 0
-        self.by_burst: dict[str, list[float]] = {}  # of the last epoch
+    def __init__(self, scenario: Scenario, loss_weights: Mapping[str, float] | None) -> None:
+        self.scenario, self.loss_weights, self.unseen = scenario, loss_weights, set(loss_weights or ())
+        self.rows: list[dict[str, Any]] = []
 
-    def reset(self) -> None:
-        """At the start, not the end: counts that were made in inference mode cannot be added to outside it."""
-        for metric in self.modules():
-            if isinstance(metric, Metric):
-                metric.reset()
+    def column(self, name: str) -> list[Any]:
+        return [row[name] for row in self.rows if name in row]
 
     def step(self, module: LightningModule, stage: str, receiver: Receiver, bursts: Batch) -> dict[str, Any]:
         """Decode a batch one burst at a time: a loss may be a mean over devices, and a batch would weight it."""
-        trace = _as_one([_traced(receiver, burst) for burst in _one_by_one(bursts)])
-        self._count(trace, bursts.truth, _has_nmse(receiver, bursts))
-        loss = total(trace.losses, self.loss_weights)
+        by_burst, detections = [], []
+        for burst in _one_by_one(bursts):
+            if burst.truth is None:
+                by_burst.append(losses_of(receiver, burst))
+                self.rows.append({})
+            else:
+                trace = _traced(receiver, burst)
+                by_burst.append(trace.losses)
+                detections.append(trace.detection)
+                self.rows.append(self._row(trace, burst.truth, _has_nmse(receiver, burst)))
+        names = dict.fromkeys(name for one in by_burst for name in one)
+        losses = {name: torch.stack([one[name] for one in by_burst if name in one]).sum() for name in names}
+        losses = {name: value / len(by_burst) for name, value in losses.items()}
+        loss = total(losses, self.loss_weights)
         if not loss.isfinite():
-            names = ", ".join(name for name, value in trace.losses.items() if not value.isfinite())
-            warn(f"{stage}/loss is not finite, because of {names}. Each burst is scored alone, and may have no device")
-        named = self.named_losses(stage, trace.losses, receiver, bursts) | {f"{stage}/loss": loss}
-        module.log_dict(named, batch_size=len(bursts.truth.active), sync_dist=True)
-        return {"loss": loss, "losses": trace.losses, "detection": trace.detection, "truth": bursts.truth}
+            causes = ", ".join(name for name, value in losses.items() if not value.isfinite())
+            warn(f"{stage}/loss is not finite, because of {causes}. Each burst is scored alone, and may have no device")
+        named = self.named_losses(stage, losses, receiver, bursts) | {f"{stage}/loss": loss}
+        module.log_dict(named, batch_size=len(by_burst), sync_dist=True)
+        return {"loss": loss, "losses": losses, "detection": _joined(detections), "truth": bursts.truth}
 
     def named_losses(
         self, stage: str, losses: dict[str, Tensor], receiver: Receiver, bursts: Batch
@@ -79,27 +81,66 @@ class Scoreboard(nn.Module):
         return {f"{stage}/loss_{name}": losses[name] for name in shown}
 
     def log_epoch(self, module: LightningModule, stage: str) -> None:
-        self.by_burst = dict(zip(ErrorsByBurst.COLUMNS, self.errors.compute().tolist(), strict=True))
-        for name, metric in self.metrics.items():
-            if metric.update_called:
-                module.log(f"{stage}/{name}", metric, prog_bar=name in IN_PROGRESS_BAR)
-        if self.layer_nmse.update_called:
-            for index, ratio in enumerate(self.layer_nmse.compute().view(-1), start=1):
-                module.log(f"{stage}_nmse_db/layer_{index:02}", 10 * ratio.log10(), sync_dist=True)
+        """Gather the rows of all processes, and log their rates."""
+        if (ranks := module.trainer.world_size) > 1:
+            shares: list[Any] = [None] * ranks
+            distributed.all_gather_object(shares, self.rows)
+            self.rows = [row for share in shares for row in share]
+        for name, value in self._figures():
+            module.log(f"{stage}/{name}", value, prog_bar=name in IN_PROGRESS_BAR, sync_dist=True)
+        for index, ratios in enumerate(zip(*self.column("layer_nmse"), strict=False), start=1):
+            module.log(f"{stage}_nmse_db/layer_{index:02}", decibels(float(np.mean(ratios))), sync_dist=True)
+        if (full := sum(self.column("saturated"))) and module.trainer.is_global_zero:
+            warn(
+                f"{full} of the {len(self.rows)} {'validation' if stage == 'val' else stage} bursts filled the "
+                "receiver's slots or overloaded the band, so devices may be missing. Raise the model's `slots`, or "
+                "lower the load"
+            )
 
-    def _count(self, trace: Trace, truth: Truth, has_nmse: bool) -> None:
-        for name, metric in self.metrics.items():
-            detection = trace.map_detection if name.startswith("map_") else trace.detection
-            if detection and (has_nmse or not name.endswith("nmse_db")):
-                metric.update(detection, truth)
-        self.errors.update(trace.detection, truth)
-        if trace.layer_nmse and has_nmse:
-            self.layer_nmse.update(torch.stack(trace.layer_nmse, dim=1)[truth.active.any(1)])
-        self.confusion.update(trace.detection.symbols + 1, truth.symbols + 1)
+    def _figures(self) -> Iterator[tuple[str, float]]:
+        for rule in ("", "map_"):
+            for name, (errors, trials) in RATES.items():
+                if counts := self.column(rule + errors):
+                    yield rule + name, sum(counts) / (sum(self.column(trials)) or math.nan)
+            if ratios := self.column(f"{rule}nmse"):
+                yield f"{rule}nmse_db", decibels(float(np.mean(ratios)))
+        if full := self.column("saturated"):
+            yield "saturated", sum(full) / len(full)
+
+    def _row(self, trace: Trace, truth: Truth, has_nmse: bool) -> dict[str, Any]:
+        """A burst with no active device has no NMSE. The pilots count in nothing."""
+        devices, active, pilots = truth.active.numel(), int(truth.active.sum()), self.scenario.pilots
+        row: dict[str, Any] = {"devices": devices, "symbols": devices * self.scenario.payload_symbols}
+        row["active_symbols"] = active * self.scenario.payload_symbols
+        for rule, detection in (("", trace.detection), ("map_", trace.map_detection)):
+            if detection is not None:
+                scores = score(detection, truth, pilots)._asdict()
+                if not (has_nmse and active):
+                    del scores["nmse"]
+                row |= {rule + name: value.item() for name, value in scores.items()}
+        if has_nmse and active:
+            row["layer_nmse"] = [ratio.item() for ratio in trace.layer_nmse]
+        if trace.detection.saturated is not None:
+            row["saturated"] = bool(trace.detection.saturated)
+        classes = len(self.scenario.levels) + 1  # silence is class 0
+        pairs = ((truth.symbols + 1) * classes + trace.detection.symbols + 1)[..., pilots:].cpu().numpy()
+        return row | {"confusion": np.bincount(pairs.ravel(), minlength=classes**2).reshape(classes, classes)}
 
 
-def scalar_losses(losses: Any) -> dict[str, Tensor]:
-    """What a receiver's `losses` returned, if it can be summed."""
+def losses_of(receiver: Receiver, bursts: Batch) -> dict[str, Tensor]:
+    """What a receiver's `losses` returns, if it can be summed."""
+    try:
+        return _scalars(receiver.losses(*bursts))
+    except AttributeError as error:
+        if bursts.truth is not None or error.obj is not None:
+            raise
+        raise InputError(
+            f"data.captures have no labels, but the losses of {type(receiver).__name__} need them: add `true_symbols` "
+            "to the captures, or train a receiver whose losses need no truth"
+        ) from error
+
+
+def _scalars(losses: Any) -> dict[str, Tensor]:
     if not isinstance(losses, Mapping):
         raise InputError(f"a receiver's `losses` must return a dict of scalar tensors, found {type(losses).__name__}")
     for name, value in losses.items():
@@ -109,24 +150,15 @@ def scalar_losses(losses: Any) -> dict[str, Tensor]:
     return dict(losses)
 
 
-def _metrics(prefix: str) -> dict[str, Metric]:
-    return {
-        f"{prefix}aer": ActivityErrorRate(),
-        f"{prefix}nmse_db": NormalisedMeanSquaredError(),
-        f"{prefix}ser": SymbolErrorRate(),
-        f"{prefix}ser_active": SymbolErrorRate(active_only=True),
-        f"{prefix}lost": PacketErrorRate(),
-    }
-
-
 def _has_nmse(receiver: Receiver, bursts: Batch) -> bool:
-    """NMSE needs an estimate of the channel, and the true one, which a labelled capture lacks."""
-    return receiver.estimates_channel and bursts.truth.response.shape[1] > 0
+    """NMSE needs an estimate of the channel, and the true one, which a capture lacks."""
+    return receiver.estimates_channel and bursts.truth is not None and bursts.truth.response.shape[1] > 0
 
 
 def _one_by_one(bursts: Batch) -> Iterator[Batch]:
-    for signal, *truth in zip(*(tensor.split(1) for tensor in (bursts[0], *bursts.truth)), strict=True):
-        yield type(bursts)(signal, bursts.codes, Truth(*truth))
+    for index in range(len(bursts[0])):
+        truth: Any = bursts.truth and type(bursts.truth)(*(field[index : index + 1] for field in bursts.truth))
+        yield type(bursts)(bursts[0][index : index + 1], bursts.codes, truth)
 
 
 def _traced(receiver: Receiver, burst: Batch) -> Trace:
@@ -134,29 +166,16 @@ def _traced(receiver: Receiver, burst: Batch) -> Trace:
     trace = receiver.trace(*burst)
     losses, tracer = (next(one for one in type(receiver).mro() if name in vars(one)) for name in ("losses", "trace"))
     has_all = tracer is Receiver or (issubclass(tracer, losses) and losses.__module__.startswith("unfold."))
-    return trace._replace(losses=scalar_losses(trace.losses if has_all else receiver.losses(*burst)))
+    return trace._replace(losses=_scalars(trace.losses) if has_all else losses_of(receiver, burst))
 
 
-def _as_one(traces: list[Trace]) -> Trace:
-    """Each loss is the mean over the bursts."""
-    names = dict.fromkeys(name for trace in traces for name in trace.losses)
-    sums = {name: torch.stack([one.losses[name] for one in traces if name in one.losses]).sum() for name in names}
-    by_map_rule = [trace.map_detection for trace in traces if trace.map_detection]
-    return Trace(
-        {name: value / len(traces) for name, value in sums.items()},
-        _joined([trace.detection for trace in traces]),
-        _joined(by_map_rule) if by_map_rule else None,
-        [torch.cat(layer) for layer in zip(*(trace.layer_nmse for trace in traces), strict=False)],
-    )
-
-
-def _joined(detections: list[Detection]) -> Detection:
+def _joined(detections: list[Detection]) -> Detection | None:
     """One batch. A receiver may give each burst as many slots as it needs."""
     parts, joined = [detection.tensors() for detection in detections], {}
-    for name, first in parts[0].items():
+    for name, first in parts[0].items() if parts else ():
         tensors = [part[name] for part in parts]
         if any(one.shape != first.shape for one in tensors):
             slots = max(one.shape[1] for one in tensors)
             tensors = [padded(one, slots, -1 if one.dtype == torch.long else 0) for one in tensors]
         joined[name] = torch.cat(tensors)
-    return Detection.from_tensors(joined)
+    return Detection.from_tensors(joined) if joined else None

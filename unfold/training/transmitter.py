@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
+from unfold.io.checkpoint import LEAST_POWER, learned_codes
 from unfold.io.own_link import own_codes
 from unfold.link.draw import Split, Stream, draw_codes, generator
 from unfold.link.scenario import Scenario
 
 START_NOISE = 0.05  # a real alphabet is a saddle: by symmetry, its imaginary parts have no mean gradient
-LEAST_POWER = 1e-12  # under a root, whose gradient at zero is not finite
 FLAT_WITHIN = 1e-3  # moduli that differ by less are constant but for rounding
 
 
@@ -54,6 +54,4 @@ class LearnedCodebook(nn.Module):
 
     def forward(self) -> Tensor:
         """The complex codes [U, Q, N, M]. The Q * N chips of each symbol have unit energy."""
-        pairs = flat(self.pairs) if self.constant_modulus else self.pairs
-        pairs = pairs * (pairs.square().sum((1, 2, 4), keepdim=True) + LEAST_POWER).rsqrt()
-        return torch.fft.fft(torch.view_as_complex(pairs), dim=-2, norm="ortho").contiguous()
+        return learned_codes(self.pairs, self.constant_modulus)

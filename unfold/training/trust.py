@@ -1,27 +1,26 @@
-"""A checkpoint's settings import no class unasked, and never make the parser read a file.
+"""A checkpoint's settings import no class unasked.
 
-There are two importers. The parser imports a `class_path` as soon as it sees one, so `fit_for_parser` comes before it.
-We import FILE.py:Class and module:Class as the model and the data are built, so `require_own_classes` can judge the
-settings once the parser has resolved them.
+The parser imports a `class_path` as soon as it sees one, so `without_imports` comes before it. FILE.py:Class and
+module:Class are imported only as the model and the data are built, so `require_own_classes` can come after it.
 """
 
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
+from jsonargparse import get_loader
 from torch.optim import lr_scheduler, swa_utils
+from yaml import YAMLError
 
-from unfold.errors import InputError, warn
-from unfold.io.arguments import expanded
-from unfold.io.checkpoint import import_refusal
-from unfold.plugins import names_a_class
-from unfold.training.resuming import OPTIMISER_KEYS, SECTIONS
+from unfold.errors import warn
+from unfold.io.checkpoint import import_refusal, require_loaded
+from unfold.plugins import loaded_class, names_a_class
+from unfold.receivers.registry import ModelSpec
+from unfold.training.resuming import SECTIONS
 
-# These take an object, or text that the parser tries as a file and then as a class.
-OBJECT_KEYS = ("trainer.callbacks", "trainer.strategy", "trainer.accelerator", *OPTIMISER_KEYS)
-NAMED_KEYS = ("trainer.strategy", "trainer.accelerator")  # or a name, such as ddp
 PLAIN_CALLBACKS = (
     *("EarlyStopping", "GradientAccumulationScheduler"),
     *("StochasticWeightAveraging", "WeightAveraging", "EMAWeightAveraging"),
@@ -39,95 +38,49 @@ PLAIN_CLASSES = {
 }
 
 
-def fit_for_parser(
-    stored: Mapping[str, Any], source: str, own: Mapping[str, Any], keys: Collection[str], allow_import: bool
-) -> dict[str, Any]:
-    """The stored settings, less those of the trainer that would import a class. Any other such setting is refused.
-
-    `own` are the settings without the checkpoint, whose classes are trusted. `keys` are all that the parser knows.
-    """
-    trusted = PLAIN_CLASSES | set(_class_paths(own))
-    left_out = set()
-    for key, value in _settings(stored, source, keys):
-        value = expanded(value)
-        if key in OBJECT_KEYS:
-            _require_no_file(source, key, value)
-        names = [name for name in _class_paths(value) if name not in trusted]
-        names += [text for text in _arguments(value) if "." in text or _is_file(text)]
-        if allow_import or not names:
+def without_imports(stored: Mapping[str, Any], given: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """The stored settings, less those of the trainer that would import a class. Any other such setting is refused."""
+    kept, trusted = {}, PLAIN_CLASSES | {text for _, text in texts_in(given)}
+    for key, value in stored.items():
+        takes_objects = key.partition(".")[0] not in SECTIONS
+        texts = [(name, text) for name, text in texts_in(value) if text not in trusted]
+        names = [text for name, text in texts if name.endswith("class_path") or (takes_objects and _leads_out(text))]
+        if not names:
+            kept[key] = value
+        elif key in given:
             continue
-        section, _, name = key.partition(".")
-        if section != "trainer":
-            raise import_refusal(source, names)
-        left_out.add(name)
-        if own["trainer"][name] in (None, "auto"):
+        elif key.startswith("trainer."):
             warn(f"{import_refusal(source, names)}. This run continues without the checkpoint's {key}")
-    return {**stored, "trainer": {key: one for key, one in stored.get("trainer", {}).items() if key not in left_out}}
+        else:
+            raise import_refusal(source, names)
+    return kept
 
 
-def require_own_classes(source: str, resolved: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+def require_own_classes(settings: Mapping[str, Any], given: Mapping[str, Any], source: str) -> None:
     """Refuse the name of a class under any key, unless the user gave that name too."""
-    ours, theirs = ({*_texts([settings[key] for key in SECTIONS])} for settings in (own, resolved))
+    theirs, ours = ({text for _, text in texts_in(one)} for one in ([settings[key] for key in SECTIONS], given))
     if names := sorted(filter(names_a_class, theirs - ours)):
         raise import_refusal(source, names)
 
 
-def _settings(stored: Mapping[str, Any], source: str, keys: Collection[str], at: str = "") -> Iterator[tuple[str, Any]]:
-    """Each setting under its dotted key. Text in place of a section would be read as the path of a config."""
-    for name, value in stored.items():
-        key = f"{at}{name}"
-        if key not in OBJECT_KEYS and any(known.startswith(f"{key}.") for known in keys):
-            if not isinstance(value, Mapping) or "class_path" in value:
-                raise InputError(f"{source}: its {key} must be a section of settings, found {value!r}")
-            yield from _settings(value, source, keys, f"{key}.")
-        elif key in keys:
-            yield key, value
-        else:
-            raise InputError(f"{source}: has the unknown setting {key}")
+def require_loaded_classes(spec: ModelSpec, source: str) -> None:
+    """In Python, a class that the process has already needs no import."""
+    require_loaded(source, spec.classes)
+    if (channel := spec.scenario.channel) and names_a_class(channel) and not hasattr(loaded_class(channel), "draw"):
+        raise import_refusal(source, [channel])
 
 
-def _require_no_file(source: str, key: str, value: Any) -> None:
-    """A run stores an object with its `class_path`, never as text."""
-    for item in value if isinstance(value, list) else [value]:
-        is_name = key in NAMED_KEYS and isinstance(item, str) and re.fullmatch(r"\w+(:\d+)?", item)
-        if is_name and _is_file(item):
-            raise InputError(
-                f"{source}: its {key} is {item!r}, which would be read as a file, because a file of that name is in "
-                "the current folder"
-            )
-        if not (item is None or is_name or (isinstance(item, Mapping) and "class_path" in item)):
-            raise InputError(f"{source}: its {key} must be an object with a class_path, found {item!r}")
+def _leads_out(text: str) -> bool:
+    """Where it expects an object, the parser tries text as a file, and as a class or a function to import."""
+    return not re.fullmatch(r"[a-z\d_]+([/:][\w@-]+)*", text) or os.path.isfile(text)  # noqa: PTH113  (Path may raise)
 
 
-def _is_file(text: str) -> bool:
-    return "://" in text or os.path.isfile(os.path.expanduser(text))  # noqa: PTH111, PTH113  (Path raises on long text)
-
-
-def _objects(value: Any) -> Iterator[Mapping[str, Any]]:
-    """Every mapping that names a class."""
-    if isinstance(value, Mapping) and any(str(key).endswith("class_path") for key in value):
-        yield value
-    for inner in _members(value):
-        yield from _objects(inner)
-
-
-def _class_paths(value: Any) -> Iterator[str]:
-    for one in _objects(value):
-        yield from (str(path) for key, path in one.items() if str(key).endswith("class_path"))
-
-
-def _arguments(value: Any) -> Iterator[str]:
-    """The text among the objects' arguments. Where an argument takes a function, the parser imports `module.name`."""
-    for one in _objects(value):
-        yield from _texts([inner for key, inner in one.items() if key != "class_path"])
-
-
-def _texts(value: Any) -> Iterator[str]:
+def texts_in(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
+    """Every text with its key. The parser reads a list or a mapping that is written as text, so this does too."""
     if isinstance(value, str):
-        yield value
-    for inner in _members(value):
-        yield from _texts(inner)
-
-
-def _members(value: Any) -> Collection[Any]:
-    return value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
+        yield name, value
+        with suppress(YAMLError, ValueError):
+            value = get_loader("yaml")(value)
+    if isinstance(value, Mapping | list | tuple):
+        for key, inner in value.items() if isinstance(value, Mapping) else ((name, one) for one in value):
+            yield from texts_in(inner, str(key))

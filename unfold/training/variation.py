@@ -1,24 +1,20 @@
 """How the scenario varies from one training burst to the next."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 
 from unfold.errors import InputError, require_range
-from unfold.io.coercion import coerce_settings
 from unfold.link.scenario import Scenario
 
 Ranges = Mapping[str, Sequence[float]]
 
-HINTS = get_type_hints(Scenario)
-TYPES = {name: get_args(hint) or (hint,) for name, hint in HINTS.items()}
-CASE_HINTS = HINTS | {"share": float, "ranges": dict[str, list[float]]}
+TYPES = {name: get_args(hint) or (hint,) for name, hint in get_type_hints(Scenario).items()}
 # The receiver is built for these, or a batch shares them through its codebook.
 SIZES = ("devices", "delay_bins", "doppler_bins", "frames", "spacing_hz", "prefix", "array_z", "array_y")
-FIXED = (*SIZES, "alphabet", "codes", "channel")
+FIXED = (*SIZES, "alphabet", "pilots", "codes", "channel")
 NOISE_KEYS = ("ebn0_db", "cn0_dbhz")  # either one replaces snr_db
 
 
@@ -66,14 +62,6 @@ class Variation:
         case = self.cases[rng.choice(len(self.cases), p=[case.share for case in self.cases])]
         return replace(self.scenario, **changes | case.changes | _draw(rng, case.ranges))
 
-    def examples(self) -> Iterator[Scenario]:
-        """One scenario of each case."""
-        rng = np.random.default_rng(0)
-        for case in self.cases:
-            with suppress(InputError):  # a draw that training may never make
-                changes = _draw(rng, {**self.ranges, **self.more_ranges}) | case.changes | _draw(rng, case.ranges)
-                yield replace(self.scenario, **changes)
-
     def _noise_keys(self, case: Case) -> list[str]:
         settings = {**vars(self.scenario), **self.more_ranges, **case.changes, **case.ranges}
         return [key for key in NOISE_KEYS if settings[key] is not None]
@@ -88,7 +76,6 @@ def _draw(rng: np.random.Generator, ranges: Ranges) -> dict[str, Any]:
 
 def _cases(scenario: Scenario, given: Sequence[Mapping[str, Any]]) -> list[Case]:
     """What the shares leave goes evenly to the cases that have none, or else to the scenario as it is."""
-    given = [coerce_settings(case, CASE_HINTS) for case in given]
     for index, case in enumerate(given):
         require_range(f"data.cases[{index}].share", case.get("share", 0), 0, 1)
     left, unshared = 1 - sum(case.get("share", 0) for case in given), sum("share" not in case for case in given)

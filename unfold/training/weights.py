@@ -1,22 +1,30 @@
 """Which weights train, and where they start."""
 
-import re
 import sys
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from fnmatch import fnmatchcase
 
 from lightning.pytorch.utilities import rank_zero_only
-from torch import Tensor, nn
+from torch import nn
 
 from unfold.errors import InputError, warn
-from unfold.io.checkpoint import PREFIX, load_weights, read_checkpoint, receiver_weights
+from unfold.io.checkpoint import (
+    GENIE_SEARCH,
+    INDEX,
+    PREFIX,
+    last_before,
+    load_weights,
+    read_checkpoint,
+    receiver_weights,
+    split_operator,
+    split_suffixes,
+)
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.stages import is_of_stage
 from unfold.training.transmitter import flat
 
 # The parts of a module, and the arguments that give their learning rates.
 RATES = {"layers": "layer_rate", "head": "head_rate", "alphabet": "alphabet_rate", "codebook": "codebook_rate"}
-INDEX = re.compile(r"(?<=\.)\d+(?=\.)")  # of a layer, in a weight's name
 
 Patterns = list[str] | str | None
 
@@ -61,6 +69,12 @@ def hold_frozen_statistics(receiver: nn.Module, learn: str, freeze: Patterns) ->
             part.eval()
 
 
+def named_stages(model: str) -> dict[str, str]:
+    """The settings that the suffixes of a model's name stand for, as in NAME@paths."""
+    stages = {"operator": operator} if (operator := split_operator(model)[1]) else {}
+    return stages | ({"search": "genie"} if GENIE_SEARCH in split_suffixes(model)[1] else {})
+
+
 def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, spec: ModelSpec) -> None:
     """Copy a checkpoint's weights, and say what was copied. Further layers start as the last one stored."""
     checkpoint, own = read_checkpoint(model), receiver.state_dict()
@@ -69,9 +83,9 @@ def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, spec
     if not heads[0].items() <= heads[1].items():  # a head that only adds parts keeps the stored ones
         stored = {key: value for key, value in stored.items() if key not in heads[0]}
     layers = [key for key in own if key not in heads[1]]
-    repeated = {key: last for key in layers if key not in stored and (last := _last_before(key, stored))}
+    repeated = {key: last for key in layers if key not in stored and (last := last_before(key, stored))}
     repeated = {key: last for key, last in repeated.items() if stored[last].shape == own[key].shape}
-    dropped = {key for key in stored if key not in own and (_last_before(key, own) or is_of_stage(key))}
+    dropped = {key for key in stored if key not in own and (last_before(key, own) or is_of_stage(key))}
     chosen = {key: value for key, value in stored.items() if key not in dropped}
     chosen |= {key: stored[last] for key, last in repeated.items()}
     # The stages, and the weights that a user's class or a denoiser adds, keep the start that they were given.
@@ -95,17 +109,6 @@ def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, spec
         notes.append(f"They were trained with model.operator={trained_on}, which this run does not set.")
     line = " ".join([f"Copied {len(chosen)} of {len(own)} tensors from {model}.", *notes])
     rank_zero_only(lambda: print(line, file=sys.stderr))()
-
-
-def _last_before(key: str, others: Mapping[str, Tensor]) -> str | None:
-    """The same weight of the last layer in `others`, if `key` is in a layer beyond those. Lists may be nested."""
-    for place in range(len(INDEX.findall(key))):
-        found = list(INDEX.finditer(key))[place]
-        before, after = key[: found.start()], key[found.end() :]
-        present = [other.removeprefix(before).partition(".")[0] for other in others if other.startswith(before)]
-        last = max((int(index) for index in present if index.isdigit()), default=0)
-        key = f"{before}{min(int(found[0]), last)}{after}"
-    return key if key in others else None
 
 
 def _layer_of(key: str) -> str:
