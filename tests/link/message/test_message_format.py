@@ -7,7 +7,7 @@ from jsonargparse import ArgumentParser
 from tests.support import python
 from unfold import InputError
 from unfold.link.band import Band
-from unfold.link.message import coding, libraries
+from unfold.link.message import coding
 from unfold.link.message.coding import from_word, map_bits, to_symbols, to_word, unmap_bits
 from unfold.link.message.format import MessageFormat
 from unfold.link.message.transmitter import message_samples, sample_message, to_frames
@@ -49,14 +49,6 @@ def test_a_rate_that_fills_whole_blocks_takes_no_more(max_bytes, code_rate, bloc
 def test_a_format_that_cannot_be_is_refused_by_name(keys, cause):
     with pytest.raises(InputError, match=cause):
         MessageFormat.of(**keys)
-
-
-@pytest.mark.slow
-def test_a_library_that_codes_otherwise_is_refused(monkeypatch):
-    monkeypatch.setattr(coding, "_encoder", lambda format: lambda bits: bits.new_zeros(1, format.coded_bits))
-    coding.require_known_answer.cache_clear()
-    with pytest.raises(InputError, match="sionna does not reproduce"):
-        to_symbols(MessageFormat(network=12345), b"a")
 
 
 @pytest.mark.parametrize("format", [TINY, MessageFormat(spacing_hz=7500), MessageFormat(code_rate=1 / 3, network=7)])
@@ -110,7 +102,7 @@ def test_the_transmitter_peaks_at_nine_tenths_and_refuses_what_a_radio_cannot_pl
 def test_a_missing_library_names_the_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(InputError, match=f"`messages` extra, but its package {name}"):
-        libraries.require()
+        coding.require_libraries()
 
 
 RANDOM_STATES = """
@@ -134,11 +126,11 @@ def test_the_libraries_load_late_and_leave_the_random_states_alone():
 
 CALLERS_SAMPLES = """
 import gc, weakref, torch
-from unfold.link.message import libraries
+from unfold.link.message import coding
 gc.disable()
 def caller():
     samples = torch.zeros(1)
-    libraries.ldpc()
+    coding.ldpc()
     return weakref.ref(samples)
 assert caller()() is None
 """

@@ -4,8 +4,7 @@ import torch
 from unfold.link.message.coding import to_symbols
 from unfold.link.message.format import MessageFormat
 from unfold.listening.messages import tuning
-from unfold.listening.messages.decode import Decoder
-from unfold.listening.messages.demap import Despread, demap
+from unfold.listening.messages.decode import Decoder, Despread, demap
 from unfold.listening.messages.tracking import track
 from unfold.numerics import centred, phasor, power
 
@@ -41,7 +40,7 @@ def test_the_demappers_ratios_are_true_to_their_word():
 def test_the_decoders_beliefs_help_the_demapper(monkeypatch):
     batch, decode = received(-0.7, 24), Decoder(FORMAT)
     in_turns = decode(batch)
-    monkeypatch.setattr(tuning, "TURNS", (tuning.Turn(sum(turn.iterations for turn in tuning.TURNS), 0.0),))
+    monkeypatch.setattr(tuning, "TURNS", ((sum(iterations for iterations, _ in tuning.TURNS), 0.0),))
     assert set(in_turns) <= {b"hello", None}
     assert in_turns.count(None) < decode(batch).count(None)
 

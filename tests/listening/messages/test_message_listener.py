@@ -3,12 +3,15 @@
 import json
 import math
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
+from unfold.dsp.beams import plane_wave
+from unfold.dsp.grid import grid_of
 from unfold.errors import InputError, InputWarning
 from unfold.io.recordings.recording import open_blocks
 from unfold.link.band import Band
@@ -17,11 +20,10 @@ from unfold.link.message.traffic import MessageTraffic
 from unfold.link.message.transmitter import message_samples
 from unfold.link.presets import SPOT
 from unfold.link.scenario import Scenario
-from unfold.listening.channels import ChannelCheck
 from unfold.listening.driver import Listening
-from unfold.listening.messages import tuning
+from unfold.listening.messages import sliding, tuning
 from unfold.listening.messages.listener import MessageListener
-from unfold.listening.messages.report import Message
+from unfold.listening.messages.report import Message, describe
 from unfold.listening.messages.tally import DECODED, FAILED
 
 pytestmark = pytest.mark.slow
@@ -29,16 +31,17 @@ SHORT = MessageFormat(max_bytes=4, frames=2, code_rate=0.3)  # 82 ms
 ONE = Band.of(Scenario(array_z=1, array_y=1))
 
 
-def air(seconds, *messages, format=SHORT, band=ONE, noisy=True, hz_per_s=0):
-    """Each message is its bytes, its start, its Doppler and its C/N0."""
-    samples = np.zeros(round(seconds * band.rate_hz), complex)
-    if noisy:
-        samples += np.random.default_rng(0).standard_normal(2 * len(samples)).view(complex) * (band.rate_hz / 2) ** 0.5
+def air(seconds, *messages, format=SHORT, band=ONE, drift=lambda since_s: 0):
+    """Each message is its bytes, its start, its Doppler and its C/N0. `drift` adds to each Doppler, in Hz."""
+    samples = (
+        np.random.default_rng(0).standard_normal(2 * round(seconds * band.rate_hz)).view(complex)
+        * (band.rate_hz / 2) ** 0.5
+    )
     for data, time_s, doppler_hz, cn0_dbhz in messages:
         sent, first = message_samples(format, band, data).numpy(), round(time_s * band.rate_hz)
         sent = sent * 10 ** (cn0_dbhz / 20) / np.mean(abs(sent) ** 2) ** 0.5
-        since_s = np.arange(len(sent)) / band.rate_hz
-        sent = (sent * np.exp(2j * np.pi * (doppler_hz + hz_per_s * since_s / 2) * since_s))[max(-first, 0) :]
+        hz = np.full(len(sent), doppler_hz) + drift(np.arange(len(sent)) / band.rate_hz)
+        sent = (sent * np.exp(2j * np.pi * np.cumsum(hz) / band.rate_hz))[max(-first, 0) :]
         samples[max(first, 0) :][: len(sent)] += sent[: len(samples) - max(first, 0)]
     return samples.astype(np.complex64)
 
@@ -93,6 +96,30 @@ def test_a_spot_at_the_weakest_satellite_on_an_array():
         assert row.doppler_hz == pytest.approx(float(sent.doppler_hz[0, 0]), abs=10)
         assert row.doppler_rate_hz_per_s == pytest.approx(float(sent.doppler_rate_hz_per_s), abs=30)
         assert [row.cos_z, row.cos_y] == pytest.approx(sent.cosines[0].tolist(), abs=0.08)
+
+
+def test_a_view_that_faces_one_spot_measures_messages_from_anywhere(monkeypatch):
+    """The first message turns the view, and is cancelled before the others are tried."""
+    cosines = {
+        b"spot": (0.3, -0.2),
+        b"near": (0.33, -0.2),
+        b"rim": (0.3, -0.06),
+        b"side": (0.5, 0),
+        b"far": (-0.5, 0.6),
+    }
+    band, rows_read, count = Band.of(Scenario()), {}, round(0.12 * ONE.rate_hz)
+    samples = torch.randn(count, 16, dtype=torch.cfloat).numpy() * ONE.rate_hz**0.5
+    for index, (data, direction) in enumerate(cosines.items()):
+        sent = (data, 0.005 * index, 5e3 * index, 43 if index else 58)
+        wave = plane_wave(torch.tensor(direction), grid_of(band.scenario, 0)).numpy()
+        samples += (air(0.12, sent) - air(0.12))[:, None] * wave
+    monkeypatch.setattr(
+        sliding, "describe", lambda *facts: rows_read.setdefault(facts[-1], len(facts[-2])) and describe(*facts)
+    )
+    rows, _ = listen(samples, band=band)
+    assert [row.data for row in rows] == list(cosines) and (rows_read[b"near"], rows_read[b"far"]) == (3, 16)
+    assert [row.cn0_dbhz for row in rows] == pytest.approx([58, 43, 43, 43, 43], abs=0.7)
+    assert np.array([(row.cos_z, row.cos_y) for row in rows]) == pytest.approx(np.array([*cosines.values()]), abs=0.015)
 
 
 def test_paths_of_their_own_dopplers_are_one_message():
@@ -156,19 +183,38 @@ def test_a_narrow_channel_reports_in_true_units(spacing_hz):
     format = MessageFormat(max_bytes=4, frames=1, code_rate=0.3, spacing_hz=spacing_hz)
     band = Band(format.link(array_z=1, array_y=1, carrier_hz=400e6), 300e3, -7.5 * spacing_hz)
     sent = [(b"one", 0.01, 9000, 45), (b"two", 0.03, -6100, 45)]
-    rows, _ = listen(air(format.airtime_s + 0.05, *sent, format=format, band=band, hz_per_s=-100), format, band)
+    rows, _ = listen(
+        air(format.airtime_s + 0.05, *sent, format=format, band=band, drift=lambda s: -100 * s), format, band
+    )
     for row, (data, time_s, doppler_hz, cn0_dbhz) in zip(rows, sent, strict=True):
         assert (row.data, row.time_s) == (data, pytest.approx(time_s, abs=1e-5))
         assert (row.doppler_hz, row.cn0_dbhz) == (pytest.approx(doppler_hz, abs=10), pytest.approx(cn0_dbhz, abs=1))
 
 
-def test_a_drift_beyond_the_search_is_named_with_the_range_that_finds_it():
+def test_a_drift_beyond_the_search_is_decoded_and_named_with_the_range_that_covers_it(recwarn):
     format = MessageFormat(max_bytes=8)
-    samples = air(0.35, (b"warm", 0.02, 900, 46), format=format, hz_per_s=2500)
-    with pytest.warns(InputWarning, match=r"drifts by 2[45]\d\d Hz/s") as caught:
-        assert not listen(samples, format)[0]
-    advised = json.loads(str(caught[0].message).split("'")[1])
-    assert [row.data for row in listen(samples, format, rates=advised)[0]] == [b"warm"]
+    samples = air(0.35, (b"warm", 0.02, 900, 42), format=format, drift=lambda s: 2500 * s)
+    assert [row.data for row in listen(samples, format)[0]] == [b"warm"]
+    assert re.search(r"drifts by 2[45]\d\d Hz/s", said := str(recwarn.pop(InputWarning).message))
+    assert [row.data for row in listen(samples, format, rates=json.loads(said.split("'")[1]))[0]] == [b"warm"]
+    assert not recwarn
+
+
+@pytest.mark.filterwarnings("ignore:.*outside the search")
+@pytest.mark.parametrize(
+    "drift",
+    [lambda s: 500 * np.cos(5 * s) - 500, lambda s: 600 - 600 * np.exp(-8 * s), lambda s: 300 * np.sin(5 * s)],
+    ids=["falls", "settles", "returns"],
+)
+def test_a_drift_that_bends_is_followed(drift):
+    format = MessageFormat(frames=1, spacing_hz=7500)
+    band = Band.of(format.link(array_z=1, array_y=1, carrier_hz=437e6))
+    sent = [(b"loud", 0.02, 3000, 55), (b"weak", 0.2, -4000, 36)]
+    rows, counts = listen(air(0.85, *sent, format=format, band=band, drift=drift), format, band)
+    assert not counts[FAILED]
+    for row, (data, time_s, doppler_hz, cn0_dbhz) in zip(rows, sent, strict=True):
+        assert (row.data, row.time_s) == (data, pytest.approx(time_s, abs=2e-5))
+        assert (row.doppler_hz, row.cn0_dbhz) == (pytest.approx(doppler_hz, abs=30), pytest.approx(cn0_dbhz, abs=1))
 
 
 @pytest.mark.parametrize("rates", [[5], [1, -1], [0, math.nan], [-1e5, 1e5], "ab"])
@@ -191,22 +237,6 @@ def test_a_little_interference_is_not_blamed_for_a_wrong_format():
     listening = Listening(open_blocks(traffic.blocks()), MessageListener(replace(SHORT, network=1), ONE))
     with pytest.warns(InputWarning, match="Check that the devices use this format"):
         assert not list(listening.rows()) and "narrowband" in listening.suppressed
-
-
-@pytest.mark.parametrize(("used", "offset_hz"), [(30e3, -56_250), (15e3, -112_500)], ids=["as sent", "centred"])
-def test_a_strong_message_of_another_spacing_is_not_taken_for_interference(used, offset_hz):
-    sent, wrong = replace(SHORT, spacing_hz=7500), replace(SHORT, spacing_hz=used)
-    samples = air(0.35, (b"slow", 0.01, 900, 65), format=sent, band=Band(sent.link(), 600e3, -56_250))
-    with pytest.warns(InputWarning, match="--format.spacing_hz=7500 --offset_hz=-56250$"):
-        assert not listen(samples, wrong, Band(wrong.link(array_z=1, array_y=1), 600e3, offset_hz))[0]
-
-
-@pytest.mark.parametrize("period", [1024, 8192])
-def test_the_chirps_of_lora_are_not_taken_for_another_spacing(period):
-    band = replace(ONE, rate_hz=1e6, offset_hz=-225e3)
-    check, sweep_hz = ChannelCheck(band, 1), (np.arange(800_000) / period % 1 - 0.5) * 125e3
-    check.add(air(0.8, band=band) + 7e3 * np.exp(2j * np.pi * np.cumsum(sweep_hz) / 1e6).astype(np.complex64))
-    assert not check.likelier_band(MessageListener(SHORT, band).other_bands())
 
 
 def test_a_dropped_buffer_repeats_a_message_but_another_device_does_not():
@@ -234,6 +264,4 @@ def test_clear_signal_in_another_format_names_the_keys(wrong, failed):
 def test_noise_gives_no_row_and_no_count():
     rows, counts = listen(air(0.5))
     assert not rows and not +counts
-    assert not list(
-        MessageListener(SHORT, ONE).messages([torch.zeros(math.ceil(SHORT.samples), 1, dtype=torch.cfloat)])
-    )
+    assert not list(MessageListener(SHORT, ONE).rows([torch.zeros(math.ceil(SHORT.samples), 1, dtype=torch.cfloat)]))

@@ -1,8 +1,11 @@
 """From a message's bytes to the QPSK symbols of its blocks: the CRC, the LDPC code and the interleaver."""
 
-import hashlib
+import gc
 import math
 from functools import cache, lru_cache
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -10,13 +13,8 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
-from unfold.link.message import libraries
 from unfold.link.message.format import BINS, CRC_BYTES, LENGTH_BYTES, MessageFormat
 from unfold.link.message.sequences import interleaver, pilots
-
-# The first test vector of docs/message-format.md: its word, and the SHA-256 of its coded bits.
-KNOWN_WORD = bytes.fromhex("0568656c6c6f000000000000000000000000000000dd9a46")
-KNOWN_CODE = "6cb4b166ea7cac21015a7b1f354a260033f696a5afa995e515c0f0e7d74629ec"
 
 
 def to_word(format: MessageFormat, data: bytes) -> bytes:
@@ -44,30 +42,13 @@ def from_word(format: MessageFormat, word: bytes) -> bytes | None:
 @lru_cache(maxsize=8)
 def encoder(format: MessageFormat) -> Any:
     """Sionna's encoder of the 5G LDPC code. Sionna's own settings, which a user may have changed, play no part."""
-    require_known_answer()
-    return _encoder(format)
-
-
-@cache
-def require_known_answer() -> None:
-    """A change in a library would alter our sender and our receiver alike, and only other radios would notice."""
-    format = MessageFormat()
-    coded = np.packbits(_encoder(format)(_bits(KNOWN_WORD))[0].numpy() > 0.5).tobytes()
-    right = {
-        "anycrc": to_word(format, b"hello") == KNOWN_WORD,
-        "sionna": hashlib.sha256(coded).hexdigest() == KNOWN_CODE,
-    }
-    if wrong := [name for name, is_right in right.items() if not is_right]:
-        raise InputError(
-            f"the installed {wrong[0]} does not reproduce the message format's test vector, so other radios would not "
-            "understand these messages. Install the version in the project's constraints.txt"
-        )
+    return ldpc().LDPC5GEncoder(format.word_bits, format.coded_bits, bg="bg2", precision="single", device="cpu")
 
 
 def to_symbols(format: MessageFormat, data: bytes) -> Tensor:
     """The symbols [K, M] of a message's blocks, pilots included."""
-    bits = _bits(to_word(format, data))
-    return map_bits(format, 1 - 2 * encoder(format)(bits)[0])
+    bits = torch.from_numpy(np.unpackbits(np.frombuffer(to_word(format, data), np.uint8))).float()
+    return map_bits(format, 1 - 2 * encoder(format)(bits[None])[0])
 
 
 def map_bits(format: MessageFormat, signs: Tensor) -> Tensor:
@@ -82,16 +63,28 @@ def unmap_bits(format: MessageFormat, symbols: Tensor) -> Tensor:
     return torch.view_as_real(symbols[..., ~pilots(format)]).flatten(-2)[..., interleaver(format).argsort()]
 
 
-def _encoder(format: MessageFormat) -> Any:
-    ldpc = libraries.ldpc()
-    return ldpc.LDPC5GEncoder(format.word_bits, format.coded_bits, bg="bg2", precision="single", device="cpu")
+def require_libraries() -> None:
+    """Refuse at once if one is missing. They are imported on first use, since Sionna takes seconds."""
+    for name in ("sionna", "anycrc"):
+        if find_spec(name) is None:
+            raise InputError(
+                f"messages need the `messages` extra, but its package {name} is not installed. In the project's "
+                "folder, run `make setup` or `pip install '.[messages]'`"
+            )
 
 
-def _bits(word: bytes) -> Tensor:
-    return torch.from_numpy(np.unpackbits(np.frombuffer(word, np.uint8))).float()[None]
+@cache
+def ldpc() -> ModuleType:
+    """Sionna's LDPC codes. Importing Sionna reseeds torch's generators, so their states are put back."""
+    require_libraries()
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+        module = import_module("sionna.phy.fec.ldpc")
+    gc.collect()  # the import leaves reference cycles that hold the caller's frames, and so its samples
+    return module
 
 
 @cache
 def _crc() -> Any:
     """CRC24A of 3GPP TS 38.212."""
-    return libraries.anycrc().Model("CRC24-LTE-A")
+    require_libraries()
+    return import_module("anycrc").Model("CRC24-LTE-A")

@@ -21,7 +21,7 @@ from unfold.link.message.transmitter import sample_message, to_frames
 from unfold.link.modem import array_response
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Arrival, SentPacket, Traffic, poisson_times
-from unfold.numerics import phasor
+from unfold.numerics import phasor, ramp
 
 
 class MessageTraffic(Traffic):
@@ -107,9 +107,7 @@ class MessageTraffic(Traffic):
         """With `dilation`, the message's own time follows the carrier's phase, and so the Doppler's rate too."""
         scenario, rate_hz = self._one, self.band.rate_hz
         chirp = float(sent.doppler_rate_hz_per_s) / rate_hz**2  # cycles a sample squared
-        per_cycle = (
-            self.format.rate_hz / scenario.carrier_hz if scenario.dilation else 0.0
-        )  # the link's samples that one gains
+        per_cycle = scenario.dilation * self.format.rate_hz / scenario.carrier_hz  # the link's samples that one gains
         delays = (sent.delay_samples[0] * self.band.oversampling + fraction).tolist()
         dopplers = (sent.doppler_hz[0] / rate_hz).tolist()
         nominal = self.format.airtime_s * rate_hz
@@ -120,7 +118,8 @@ class MessageTraffic(Traffic):
             step, bend = 1 / self.band.oversampling + per_cycle * doppler, per_cycle * chirp
             path = self.transmitted(sample_message(frames, -delay * step, step, count, bend))
             at_zero = cmath.exp(1j * math.tau * delay * (chirp * delay / 2 - doppler))
-            received.addcmul_(path, _tone(doppler - chirp * delay, count), value=gain * at_zero)
+            tone = ramp(torch.tensor(doppler - chirp * delay, dtype=torch.float64), count, math.isqrt(count))
+            received.addcmul_(path, tone.cfloat(), value=gain * at_zero)
 
         # The paths share the chirp and the oscillator.
         index = torch.arange(count, dtype=torch.float64)
@@ -128,15 +127,6 @@ class MessageTraffic(Traffic):
         if phase_noise is not None:
             cycles += phase_noise[0, (index / self.band.oversampling).long().clamp_(max=phase_noise.shape[1] - 1)]
         return received.mul_(phasor(cycles))
-
-
-def _tone(cycles_per_sample: float, count: int) -> Tensor:
-    """In single precision, with its phases worked out in double."""
-    rows = math.isqrt(count) + 1
-    fine, coarse = (
-        phasor(cycles_per_sample * step * torch.arange(rows).double()).to(torch.complex64) for step in (1, rows)
-    )
-    return torch.outer(coarse, fine).flatten()[:count]
 
 
 def later(spot: Spot, seconds: float) -> Spot:

@@ -1,44 +1,23 @@
 """Measure a decoded message's channel, now that all its symbols are known, and subtract it from the view."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.link.message.coding import to_symbols
 from unfold.link.message.format import BINS
 from unfold.link.message.transmitter import sample_message, to_frames
 from unfold.listening.messages import tuning
 from unfold.listening.messages.search import PERIODS
-from unfold.listening.messages.synchronise import FROM_MID_BAND, Synchronised, Synchroniser, Timing
+from unfold.listening.messages.synchronise import FROM_MID_BAND, MID_BAND, Synchronised, Synchroniser, Timing
 from unfold.listening.messages.tracking import track
 from unfold.listening.messages.view import MessageView
 from unfold.numerics import phasor, power, ramp
 
-MID_BAND = (BINS - 1) / 2 / BINS  # in cycles a sample
 
-
-class MessageChannel(NamedTuple):
-    timing: Timing
-    beam: Tensor  # [Na], of unit norm
-    gain: Tensor  # [2K], of a sample in that beam, in the middle of each half block
-
-
-def cancel(view: MessageView, synchroniser: Synchroniser, message: Synchronised, data: bytes) -> MessageChannel:
-    format = synchroniser.format
-    symbols = to_symbols(format, data)
-    channel = measure(synchroniser, message, symbols)
-    first, waveform = rebuild(synchroniser, channel, symbols)
-    low, high = max(first, 0), min(first + len(waveform), len(view))
-    view.samples[low:high].addmm_(
-        waveform[low - first : high - first, None], (channel.beam * view.scale)[None], alpha=-1
-    )
-    return channel
-
-
-def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) -> MessageChannel:
+def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) -> tuple[Timing, Tensor, Tensor]:
+    """Its timing, its unit beam [R], and a sample's gain in that beam in the middle of each half block, [2K]."""
     format, timing = synchroniser.format, message.timing
     known = torch.fft.fft(synchroniser.code.in_delay * symbols[:, None], norm="ortho")
     known = known * (PERIODS * synchroniser.lengths).sqrt()[:, None]
@@ -52,23 +31,17 @@ def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) 
     rough = track((gains @ message.beam.conj())[None], precision[None], strength, interval_s)
     beam = (rough.gain[0].conj() * precision) @ gains
     beam = beam / beam.norm()
-    gain = rough.gain[0] / (beam @ message.beam.conj())
 
     # The chirp that is left joins the timing, so that the gain is slow enough to interpolate.
-    frequency_hz, rate = float(rough.frequency) / interval_s, float(rough.rate) / interval_s**2
-    time_s = synchroniser.half_s.flatten()
-    timing = timing._replace(
-        delay=timing.delay + delay,
-        drift=timing.drift + drift,
-        frequency_hz=timing.frequency_hz + frequency_hz,
-        rate_hz_per_s=timing.rate_hz_per_s + rate,
-    )
-    return MessageChannel(timing, beam, gain * phasor(-frequency_hz * time_s - rate * time_s.square() / 2))
+    chirp = float(rough.frequency) / interval_s, float(rough.rate) / interval_s**2
+    timing = timing._replace(delay=timing.delay + delay, drift=timing.drift + drift, doppler=timing.doppler + chirp)
+    return timing, beam, rough.gain[0] / (beam @ message.beam.conj()) * synchroniser.unturning(*chirp).flatten()
 
 
-def rebuild(synchroniser: Synchroniser, channel: MessageChannel, symbols: Tensor) -> tuple[int, Tensor]:
-    """The message as its beam received it: its first sample in the view, and the samples from there."""
-    format, timing, stride = synchroniser.format, channel.timing, tuning.GAIN_STRIDE
+def cancel(
+    view: MessageView, synchroniser: Synchroniser, timing: Timing, beam: Tensor, gain: Tensor, symbols: Tensor
+) -> None:
+    format, stride = synchroniser.format, round(tuning.GAIN_HOLD_S * synchroniser.format.rate_hz)
     first, pace = math.floor(timing.arrival), format.samples / (format.samples + timing.drift)
     steps = math.ceil((format.samples + timing.drift + 1) / stride)
     waveform = sample_message(to_frames(format, symbols), (first - timing.arrival) * pace, pace, steps * stride)
@@ -76,15 +49,15 @@ def rebuild(synchroniser: Synchroniser, channel: MessageChannel, symbols: Tensor
     # Time counts from the message's middle, and the phase of whole spacings from `start`, as they did in synchronising.
     middle = (format.samples - 1) / 2
     time_s = (first - timing.start - middle + (stride - 1) / 2 + stride * np.arange(steps)) / format.rate_hz
-    cycles = timing.frequency_hz * time_s + timing.rate_hz_per_s * time_s**2 / 2
-    cycles += timing.spacings * middle / BINS
+    cycles = timing.doppler.integ()(time_s) + timing.spacings * middle / BINS
     cycles += MID_BAND * (timing.delay + timing.drift * time_s / format.airtime_s)
-    gain = np.interp(time_s, synchroniser.half_s.flatten().numpy(), channel.gain.numpy()) * np.exp(2j * np.pi * cycles)
-    per_sample = torch.tensor(timing.frequency_hz / format.rate_hz)
+    held = torch.from_numpy(np.interp(time_s, synchroniser.half_s.flatten(), gain)).cfloat()
+    held *= phasor(torch.from_numpy(cycles).frac().float())
+    per_sample = torch.tensor(float(timing.doppler(0)) / format.rate_hz)
     within = ramp(per_sample, stride) * phasor(-per_sample * (stride - 1) / 2)
-    return first, waveform.view(steps, stride).mul_(torch.from_numpy(gain).to(torch.complex64)[:, None]).mul_(
-        within
-    ).flatten()
+    waveform.view(steps, stride).mul_(held[:, None]).mul_(within)
+    waveform = waveform[max(-first, 0) : len(view) - first]
+    view.rows[: len(beam), max(first, 0) :][:, : len(waveform)].addmm_(beam[:, None], waveform[None], alpha=-1)
 
 
 def _residual_delay(matched: Tensor, energy: Tensor, place: Tensor) -> tuple[float, float]:

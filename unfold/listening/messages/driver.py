@@ -39,7 +39,7 @@ def listening_for_messages(
             f"--format.spacing_hz (now {format.spacing_hz:g})"
         )
     listener = MessageListener(format, band_of(recording, link, rate_hz, offset_hz), doppler_rate_hz_per_s)
-    listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers, antennas=format.link(**keys).antennas)
+    listening = Listening(recording, listener, swap_iq=swap_iq, workers=workers)
     listening.notes |= format_notes(format)
     return listening
 

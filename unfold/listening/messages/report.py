@@ -1,7 +1,6 @@
 """From a decoded message's channel to its row."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -9,12 +8,10 @@ from torch import Tensor
 
 from unfold.dsp.beams import nearest_direction, restored
 from unfold.dsp.grid import Grid
-from unfold.dsp.tuning import DOPPLER_MEMORY_S
 from unfold.link.array import visible
 from unfold.link.message.format import MessageFormat
 from unfold.listening.messages import tuning
-from unfold.listening.messages.cancel import MID_BAND, MessageChannel
-from unfold.listening.messages.synchronise import Synchronised
+from unfold.listening.messages.synchronise import MID_BAND, Synchronised, Timing
 from unfold.listening.messages.view import MessageView
 from unfold.numerics import power
 
@@ -26,7 +23,7 @@ class Message(NamedTuple):
         time_s: The arrival of the first sample, in seconds from the recording's start.
         message: The bytes in hex, after `0x`.
         doppler_hz: The Doppler shift at `time_s` in Hz, including the errors of both oscillators.
-        doppler_rate_hz_per_s: The Doppler rate, in Hz/s.
+        doppler_rate_hz_per_s: The mean Doppler rate over the message, in Hz/s.
         cos_z: The direction cosine along the array's z axis.
         cos_y: The direction cosine along the array's y axis.
         cn0_dbhz: C/N0 as received, including any fading, in dB-Hz.
@@ -51,45 +48,39 @@ class Decoded(NamedTuple):
 
     row: Message  # without its C/N0
     beam: Tensor  # [Na], of unit norm
-    scale: Tensor  # [Na], the view's at the time
+    combiner: Tensor  # [Na]: that beam before the antennas were levelled, and with the noise of the band alone
     strength: float  # its power in that beam
-    noise_gain: float  # the tuner's
+    chip_snr: float
     recorded: Tensor  # [2K] bool, from `recorded_halves`
+
+    def doppler_at(self, time_s: float) -> float:
+        return self.row.doppler_hz + self.row.doppler_rate_hz_per_s * (time_s - self.row.time_s)
 
     def finished(self, view: MessageView, format: MessageFormat) -> Message:
         first = round(self.row.time_s * format.rate_hz) - view.first
-        levels, half = _glimpse(view, format, first, self.beam.conj() / self.scale)
-        levels = levels[self.recorded[half]]
-        noise = max(float(levels.median()) / math.log(2) / self.noise_gain, self.strength / tuning.HIGHEST_SNR)
+        span = slice(max(first, 0), min(first + format.samples, len(view)), tuning.NOISE_STRIDE)
+        half = (torch.arange(span.start, span.stop, span.step) - first) * 2 * format.blocks // format.samples
+        levels = power(view.received(self.combiner * view.scale, span))[self.recorded[half]]
+        noise = max(float(levels.median()) / math.log(2), self.strength / tuning.HIGHEST_SNR)
         return self.row._replace(cn0_dbhz=10 * math.log10(self.strength / noise * format.rate_hz))
 
 
-def recorded_halves(view: MessageView, format: MessageFormat, message: Synchronised) -> Tensor:
+def recorded_halves(message: Synchronised) -> Tensor:
     """[2K]: which half blocks of a message hold samples. A recording may end within it, or fill a gap with zeros."""
-    levels, half = _glimpse(view, format, message.timing.start, message.beam.conj() / view.scale)
-    totals = torch.zeros(2 * format.blocks).index_add_(0, half, levels)
-    return totals >= tuning.BLANK_LEVEL * totals.quantile(tuning.RECORDED_QUANTILE)
+    levels = power(message.subcarriers @ message.beam.conj()).sum(2).flatten()
+    return levels >= tuning.BLANK_LEVEL * levels.quantile(tuning.RECORDED_QUANTILE)
 
 
-def _glimpse(view: MessageView, format: MessageFormat, first: int, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The power in a beam of some samples under the message that begins at `first`, and each one's half block."""
-    span = slice(max(first, 0), min(first + format.samples, len(view)), tuning.NOISE_STRIDE)
-    place = torch.arange(span.start, span.stop, span.step) - first
-    return power(view.samples[span] @ weights), place * 2 * format.blocks // format.samples
-
-
-def describe(view: MessageView, format: MessageFormat, grid: Grid, channel: MessageChannel, data: bytes) -> Message:
-    timing = channel.timing
-    bent = view.response(timing.start, timing.start + format.samples)
-    unbent = torch.allclose(bent, torch.eye(len(bent), dtype=bent.dtype), atol=1e-3)
-    beam = channel.beam if unbent else restored(channel.beam[None, None], bent[None], grid)[0, 0]
+def describe(
+    view: MessageView, format: MessageFormat, grid: Grid, timing: Timing, weights: Tensor, data: bytes
+) -> Message:
+    """From its beam [R] in the view's rows. What the front end or the other rows took of that is put back."""
+    axes, bent = view.axes[:, : len(weights)], view.response(timing.start, timing.start + format.samples)
+    beam, is_cut = axes @ weights, len(weights) < len(axes) and power(weights[0]) < tuning.CENTRED
+    if is_cut or not torch.allclose(bent, view.silence.response, atol=1e-3):
+        beam = restored(beam[None, None], (axes @ axes.mH @ bent)[None], grid)[0, 0]
     cos_z, cos_y = visible(nearest_direction(beam, grid)).tolist()
     dilation_hz = -MID_BAND * timing.drift / format.airtime_s
-    doppler_hz = timing.frequency_hz - dilation_hz - timing.rate_hz_per_s * format.airtime_s / 2
-    time_s = (view.first + timing.arrival) / format.rate_hz
-    return Message(time_s, f"0x{data.hex()}", doppler_hz, timing.rate_hz_per_s, cos_z, cos_y, math.nan)
-
-
-def recent_dopplers(rows: Iterable[Message], time_s: float) -> list[float]:
-    """Those that the tuner follows at a time."""
-    return [row.doppler_hz for row in rows if time_s - DOPPLER_MEMORY_S < row.time_s]
+    first_hz, last_hz = (float(timing.doppler(end * format.airtime_s)) - dilation_hz for end in (-0.5, 0.5))
+    time_s, rate = (view.first + timing.arrival) / format.rate_hz, (last_hz - first_hz) / format.airtime_s
+    return Message(time_s, f"0x{data.hex()}", first_hz, rate, cos_z, cos_y, math.nan)

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
+from numpy.polynomial import Polynomial
 from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
@@ -18,19 +19,26 @@ from unfold.dsp.combining import sum_periods
 from unfold.link.message.format import BINS, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import spreading_code
 from unfold.listening.messages import tuning
-from unfold.listening.messages.survey import Sector
 from unfold.listening.messages.view import MessageView
 from unfold.numerics import centred, phasor, power, vertex
 
 PERIODS = SYMBOL_SAMPLES // BINS
-PHASES = [round(index * PERIODS / tuning.STARTS_PER_SYMBOL) for index in range(tuning.STARTS_PER_SYMBOL)]  # periods
+PHASES = range(0, PERIODS - 1, PERIODS // tuning.STARTS_PER_SYMBOL)  # in periods
 GUARD = 3 * SYMBOL_SAMPLES  # looked at beyond the starts, so that a peak's flank is not taken for a peak
+
+
+class Sector(NamedTuple):
+    """Where to search."""
+
+    beam: Tensor  # [Na], of unit norm
+    offsets_hz: Tensor  # [C]
 
 
 class Hit(NamedTuple):
     """What may be a message."""
 
     height: float  # proportional to its power
+    sigmas: float
     start: int  # in the view, to a tenth of a symbol
     frequency_hz: float  # at its middle, less whole spacings
     rate_hz_per_s: float
@@ -52,9 +60,9 @@ class StartSearch:
         self.lags = torch.arange(1, len(products) + 1)
 
         # Half a step of the rate turns the longest lag by a quarter of a cycle at the message's ends.
+        self.rate_resolution = 1 / (format.airtime_s * len(self.lags) * format.symbol_s)
         low, high = rates_hz_per_s
-        count = math.ceil((high - low) * format.airtime_s * len(self.lags) * format.symbol_s - tuning.RATE_SLACK) or 1
-        self.widest_hz_per_s = tuning.MOST_RATES / (format.airtime_s * len(self.lags) * format.symbol_s)
+        count = math.ceil((high - low) / self.rate_resolution - tuning.RATE_SLACK) or 1
         self.rate_step = (high - low) / count
         self.rates = (low + high) / 2 + self.rate_step * centred(count, torch.zeros(0))
         self.time_s = (centred(format.symbols, self.rates) * format.symbol_s).double()
@@ -70,27 +78,21 @@ class StartSearch:
 
     def __call__(self, view: MessageView, sectors: Sequence[Sector], starts: range) -> list[Hit]:
         """The hits among `starts`, or just outside them, highest first. The view must reach GUARD beyond."""
-        origin = starts.start - GUARD
-        rows = (starts.stop + self.format.samples + GUARD - origin) // SYMBOL_SAMPLES
-        hits: list[Hit] = []
-        for first in range(0, len(sectors), tuning.BEAMS_AT_ONCE):
-            group = sectors[first : first + tuning.BEAMS_AT_ONCE]
-            signals = view.beams(torch.stack([sector.beam for sector in group]), origin, rows * SYMBOL_SAMPLES)
-            for (beam, offsets_hz), signal in zip(group, signals, strict=True):
-                at_each = _folded(signal, offsets_hz / self.format.rate_hz)
-                parts = at_each.split(tuning.COMBS_AT_ONCE), offsets_hz.split(tuning.COMBS_AT_ONCE)
-                for folded, offsets in zip(*parts, strict=True):
-                    hits += self._hits(folded, offsets, beam, origin)
-            hits = distinct(hits, self.format)
-        return hits
+        parts = self.parts(view, sectors, starts)
+        return distinct([hit for part in parts for hit in self._hits(*part, starts.start - GUARD)], self.format)
 
-    def _hits(self, folded: Tensor, offsets_hz: Tensor, beam: Tensor, first: int) -> Iterator[Hit]:
-        correlations, deviation = self._correlated(folded)
-        turns = phasor((offsets_hz[:, None, None] + self.frequencies[:, None]) * self.lags * self.format.symbol_s)
-        mixing = torch.cat([turns.real, turns.imag], dim=2)
-        stacked = torch.view_as_real(correlations).movedim(-1, 1).flatten(1, 2)
-        heights = (mixing @ stacked.flatten(2)).view(len(mixing), -1, *stacked.shape[-2:])  # [C, F * R, phase, start]
+    def parts(self, view: MessageView, sectors: Sequence[Sector], starts: range) -> Iterator[tuple[Tensor, Sector]]:
+        """z [C, phase, M, row] from GUARD before the starts, for a few of a sector's combs at a time."""
+        length = (len(starts) + self.format.samples + 2 * GUARD) // SYMBOL_SAMPLES * SYMBOL_SAMPLES
+        for beam, offsets_hz in sectors:
+            signal = view.received(beam, slice(starts.start - GUARD, starts.start - GUARD + length))
+            folded = _folded(signal, offsets_hz / self.format.rate_hz)
+            for first in range(0, len(folded), tuning.COMBS_AT_ONCE):
+                combs = slice(first, first + tuning.COMBS_AT_ONCE)
+                yield folded[combs], Sector(beam, offsets_hz[combs])
 
+    def _hits(self, folded: Tensor, sector: Sector, first: int) -> Iterator[Hit]:
+        heights, deviation = self.heights(folded, sector.offsets_hz)
         best = heights.amax(1).mT.flatten(1)  # in time order
         peaks = best == max_pool1d(best[:, None], 2 * len(PHASES) - 1, 1, len(PHASES) - 1)[:, 0]
         peaks &= best > tuning.HIT_SIGMAS * deviation.mT.flatten(1)
@@ -98,19 +100,20 @@ class StartSearch:
         for comb, place in peaks.nonzero().tolist():
             row, phase = divmod(place, len(PHASES))
             frequency, rate = divmod(int(heights[comb, :, phase, row].argmax()), len(self.rates))
-            three = best[comb, place - 1 : place + 2].clamp(min=0)
+            three = best[comb, place - 1 : place + 2]
             yield Hit(
                 float(three[1]),
-                first + round((place + _apex(*three.sqrt().tolist())) * SYMBOL_SAMPLES / len(PHASES)),
-                float(offsets_hz[comb] + self.frequencies[frequency]),
+                float(three[1] / deviation[comb, phase, row]),
+                first + round((place + float(vertex(three))) * SYMBOL_SAMPLES / len(PHASES)),
+                float(sector.offsets_hz[comb] + self.frequencies[frequency]),
                 float(self.rates[rate]),
-                beam,
+                sector.beam,
                 folded[comb, phase, :, row : row + self.format.symbols].clone(),
             )
 
-    def _correlated(self, folded: Tensor) -> tuple[Tensor, Tensor]:
-        """From z [C, phase, M, row], each lag's correlation [C, L, R, phase, start]; and the deviation that their sum
-        has in noise, [C, phase, start]. That is measured, since other messages raise it by more than their power.
+    def heights(self, folded: Tensor, offsets_hz: Tensor) -> tuple[Tensor, Tensor]:
+        """From z, the sum of the lags' correlations [C, F * R, phase, start]; and its deviation in noise,
+        [C, phase, start]. That is measured, since other messages raise it by more than their power.
         """
         rows, symbols, conjugate = folded.shape[-1], self.format.symbols, folded.conj().resolve_conj()
         size = next_fast_len(rows, real=True)  # of the factors 2, 3 and 5
@@ -119,22 +122,23 @@ class StartSearch:
             products[:, lag - 1, :, lag:rows] = (folded[..., lag:] * conjugate[..., :-lag]).sum(2)
         if self._spectra.shape[-1] != size:
             self._spectra = torch.fft.fft(self.templates.transpose(0, 1), n=size).conj().resolve_conj()[:, :, None]
-        correlations = torch.fft.ifft(torch.fft.fft(products)[:, :, None] * self._spectra)
+        correlations = torch.fft.ifft(torch.fft.fft(products)[:, :, None] * self._spectra)[..., : rows - symbols + 1]
+        turns = phasor((offsets_hz[:, None, None] + self.frequencies[:, None]) * self.lags * self.format.symbol_s)
+        stacked = torch.view_as_real(correlations).movedim(-1, 1).flatten(1, 2)
+        heights = torch.cat([turns.real, turns.imag], dim=2) @ stacked.flatten(2)
 
         total = pad(power(products[:, 0, :, :rows]).double(), [1, 0]).cumsum(-1)
         energy = total[..., symbols:] - total[..., :-symbols]
         energy = energy + tuning.DYNAMIC_RANGE**2 * total[..., -1:] + 1e-30  # below that lies the FFT's rounding
-        return correlations[..., : rows - symbols + 1], (energy * (self.pairs / symbols / 2)).sqrt().float()
+        return heights.view(len(folded), -1, *stacked.shape[-2:]), (energy * (self.pairs / symbols / 2)).sqrt().float()
 
-    def refined(self, hit: Hit) -> Hit:
-        """With the Doppler and rate along whose line the periodograms of the half blocks hold most."""
+    def straight(self, hit: Hit) -> Polynomial:
+        """Its Doppler, as the line along which the periodograms of the half blocks hold most."""
         code, format = spreading_code(self.format), self.format
         cycles = hit.frequency_hz * self.time_s + hit.rate_hz_per_s * self.time_s.square() / 2
         reference = code.in_time * phasor(cycles).to(torch.complex64).view_as(code.in_time)
-        despread = (hit.folded.unflatten(1, reference.shape) * reference.conj()).transpose(0, 1)
-        halves = despread[:, None] * code.in_half[:, None]
         size = tuning.LINE_OVERSAMPLING * format.block_symbols
-        periodograms = power(torch.fft.fft(halves, n=size)).sum(2).flatten(0, 1)
+        periodograms = periodograms_of(hit.folded.unflatten(1, (*reference.shape, 1)), reference, code.in_half, size)
 
         bin_hz, end_s = 1 / (size * format.symbol_s), format.airtime_s / 2
         shifts = centred(2 * math.ceil(self.frequency_step / bin_hz) + 3, self.rates)
@@ -145,10 +149,17 @@ class StartSearch:
         shift, slope = divmod(int(energy[1:-1, 1:-1].argmax()), len(slopes) - 2)
         near = energy[shift : shift + 3, slope : slope + 3]
         between = vertex(torch.stack([near[:, 1], near[1]])).clamp(-1, 1)
-        return hit._replace(
-            frequency_hz=hit.frequency_hz + float(shifts[shift + 1] + between[0]) * bin_hz,
-            rate_hz_per_s=hit.rate_hz_per_s + float(slopes[slope + 1] + between[1]) * bin_hz / end_s,
+        shift_hz, slope_hz = (
+            float(shifts[shift + 1] + between[0]) * bin_hz,
+            float(slopes[slope + 1] + between[1]) * bin_hz,
         )
+        return Polynomial([hit.frequency_hz + shift_hz, hit.rate_hz_per_s + slope_hz / end_s])
+
+
+def periodograms_of(periods: Tensor, reference: Tensor, in_half: Tensor, size: int) -> Tensor:
+    """Of each half block, [2K, size], from P periods of each symbol [M, K, T, P] and the code's phases [K, T]."""
+    halves = periods[:, :, None] * (reference.conj()[:, None] * in_half)[..., None]
+    return power(torch.fft.fft(halves.flatten(3), n=size)).sum(0).flatten(0, 1)
 
 
 def _folded(signal: Tensor, frequency: Tensor) -> Tensor:
@@ -156,14 +167,9 @@ def _folded(signal: Tensor, frequency: Tensor) -> Tensor:
     time, weight = BINS * torch.arange(PERIODS), torch.tensor(PERIODS**-0.5)
     by_place = signal.new_zeros(len(signal) + PERIODS)
     by_place[: len(signal)].view(BINS, -1).copy_(signal.view(-1, BINS).T)
-    periods = (by_place[phase : phase + len(signal)].view(-1, PERIODS).T for phase in PHASES)
-    sums = [sum_periods(one, frequency, time, weight) for one in periods]
-    return torch.stack(sums, dim=1).unflatten(2, (BINS, -1))[..., :-1]
-
-
-def _apex(left: float, middle: float, right: float) -> float:
-    """Where a triangle through three heights peaks, in steps from the middle one."""
-    return (right - left) / (2 * (middle - min(left, right)) or 1.0)
+    periods = by_place.unfold(0, len(signal), PHASES.step)[: len(PHASES)].unflatten(1, (-1, PERIODS)).mT
+    sums = sum_periods(periods, frequency.expand(len(PHASES), -1), time, weight)
+    return sums.transpose(0, 1).unflatten(2, (BINS, -1))[..., :-1]
 
 
 def distinct(hits: list[Hit], format: MessageFormat) -> list[Hit]:
@@ -173,17 +179,15 @@ def distinct(hits: list[Hit], format: MessageFormat) -> list[Hit]:
     for hit in sorted(hits, key=lambda hit: -hit.height):
         symbol = hit.start // SYMBOL_SAMPLES
         near = (other for one in range(symbol - 1, symbol + 2) for other in by_symbol.get(one, ()))
-        if not any(_same(hit, other, format) for other in near):
+        if not any(
+            one_signal(hit.start - other.start, hit.frequency_hz - other.frequency_hz, format) for other in near
+        ):
             kept.append(hit)
             by_symbol.setdefault(symbol, []).append(hit)
     return kept
 
 
-def _same(one: Hit, other: Hit, format: MessageFormat) -> bool:
-    return abs(one.start - other.start) < SYMBOL_SAMPLES and on_one_line(one.frequency_hz - other.frequency_hz, format)
-
-
-def on_one_line(apart_hz: float, format: MessageFormat) -> bool:
-    """Whether two Dopplers differ by a multiple of 1/Tsym, which the search cannot tell."""
+def one_signal(apart: float, apart_hz: float, format: MessageFormat) -> bool:
+    """Whether two starts and Dopplers may be one message's. The search cannot tell multiples of 1/Tsym."""
     lines = apart_hz * format.symbol_s
-    return abs(lines - round(lines)) < tuning.SAME_HIT_LINES
+    return abs(apart) < SYMBOL_SAMPLES and abs(lines - round(lines)) < tuning.SAME_HIT_LINES

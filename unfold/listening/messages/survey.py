@@ -6,7 +6,6 @@ show too little. But devices in a spot share nearly one direction and Doppler, s
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,31 +16,10 @@ from unfold.dsp.combs import comb_deviation, comb_levels, covariance_by_offset, 
 from unfold.dsp.grid import Grid
 from unfold.link.message.format import MessageFormat
 from unfold.listening.messages import tuning
+from unfold.listening.messages.report import Decoded
+from unfold.listening.messages.search import Sector
 from unfold.listening.messages.view import SLOT, MessageView
 from unfold.numerics import power
-
-
-class Sector(NamedTuple):
-    beam: Tensor  # [Na], of unit norm
-    offsets_hz: Tensor  # [C]
-
-    def near(self, dopplers_hz: Tensor, reach_hz: Tensor, format: MessageFormat) -> "Sector":
-        """Only its offsets within `reach_hz` [D] of one of some Dopplers [D]."""
-        kept = (apart_hz(self.offsets_hz, dopplers_hz, format) < reach_hz[:, None]).any(0)
-        return self._replace(offsets_hz=self.offsets_hz[kept])
-
-
-class Familiar(NamedTuple):
-    """A message that was decoded."""
-
-    beam: Tensor  # [Na], of unit norm
-    doppler_hz: float  # as it would be now
-
-
-class Cancelled(NamedTuple):
-    time_s: float
-    doppler_hz: float
-    chip_snr: float
 
 
 class SectorSurvey:
@@ -59,11 +37,11 @@ class SectorSurvey:
         window = min(self.window, len(heights))
         return window_sums(heights.flatten(1), window).amax(0).view_as(heights[0]) / math.sqrt(window)
 
-    def sectors(self, sigmas: Tensor, familiar: Sequence[Familiar]) -> list[Sector]:
+    def sectors(self, sigmas: Tensor, familiar: Sequence[Decoded], time_s: float) -> list[Sector]:
         if len(self.waves) == 1:  # with one antenna, searching everywhere costs little
             return [Sector(self.waves[0], self.offsets_hz)]
         peaks = torch.where(self._is_peak(sigmas), sigmas, 0.0)
-        found, sectors = self._around(familiar), list[Sector]()
+        found, sectors = self.around(familiar, time_s), list[Sector]()
         while found or (peaks.any() and len(sectors) < tuning.MOST_BEAMS):
             beam, chosen = found.pop(0) if found else (self.waves[peaks.amax(0).argmax()], torch.tensor(False))
             covered = power(self.waves @ beam.conj()) > tuning.SAME_BEAM
@@ -72,10 +50,16 @@ class SectorSurvey:
             peaks[:, covered] = 0
         return sectors
 
-    def strongest(self, sigmas: Tensor) -> Sector:
-        """The highest comb, with the offsets beside it."""
-        offset, wave = divmod(int(sigmas.argmax()), len(self.waves))
-        return Sector(self.waves[wave], self.offsets_hz.roll(1 - offset)[:3])
+    def crowded(self, cancelled: Sequence[Decoded]) -> Tensor:
+        """The offsets [C] at which these messages raised the noise by much. A line's power falls as 1/f^2."""
+        airtime_s, symbol_s = self.format.airtime_s, self.format.symbol_s
+        facts = [(one.row.time_s, one.doppler_at(one.row.time_s + airtime_s / 2), one.chip_snr) for one in cancelled]
+        time_s, doppler_hz, chip_snr = torch.tensor(facts, dtype=torch.float64).T
+        overlap = (1 - (time_s - time_s[:, None]).abs() / airtime_s).clamp(min=0)
+        leakage = overlap * (self._apart_hz(doppler_hz, doppler_hz) * symbol_s).sinc().square()
+        crowding = (leakage @ chip_snr / tuning.CROWDING)[:, None]
+        near = self._apart_hz(self.offsets_hz, doppler_hz) * symbol_s < 0.5 + crowding.sqrt() / math.pi
+        return self.offsets_hz[(near & (crowding > 1)).any(0)]
 
     def _measured(self, view: MessageView, index: int) -> Tensor:
         slot = view.slots[index]
@@ -83,10 +67,9 @@ class SectorSurvey:
             return slot.combs
         combs = torch.zeros(len(self.offsets_hz), len(self.waves))
         if slot.rms.any():
-            signal = view.samples[index * SLOT : (index + 1) * SLOT].T.clone(memory_format=torch.contiguous_format)
-            torch.view_as_real(signal).div_(view.scale[:, None, None])
-            covariance = under_lines(covariance_by_offset(signal[None], self.grid), self.line)
-            level, floor = comb_levels(covariance, self.waves)
+            signal = view.rows[None, :, index * SLOT : (index + 1) * SLOT]
+            covariance = under_lines(covariance_by_offset(signal, self.grid), self.line)
+            level, floor = comb_levels(covariance, view.in_rows(self.waves, spill=0))
             noise = floor.clamp(min=tuning.DYNAMIC_RANGE * float(level.max()) + 1e-30)
             combs = (level[0] / noise - 1) / comb_deviation(SLOT, self.grid)
         view.slots[index] = slot._replace(combs=combs)
@@ -98,40 +81,24 @@ class SectorSurvey:
         sidelobes = tuning.SIDELOBE_SHARE * sigmas.amax(1, keepdim=True)
         return highest & (sigmas > sidelobes + tuning.COMB_SIGMAS)
 
-    def _around(self, familiar: Sequence[Familiar]) -> list[tuple[Tensor, Tensor]]:
+    def around(self, familiar: Sequence[Decoded], time_s: float) -> list[tuple[Tensor, Tensor]]:
         """The few beams that hold most of the familiar messages, each with the offsets [O] that are near theirs."""
         if not familiar:
             return []
         beams, found = torch.stack([one.beam for one in familiar]), list[tuple[Tensor, Tensor]]()
-        apart = apart_hz(self.offsets_hz, torch.tensor([one.doppler_hz for one in familiar]), self.format)
-        overlap = beams.conj() @ beams.T
+        apart = self._apart_hz(self.offsets_hz, torch.tensor([one.doppler_at(time_s) for one in familiar]))
+        overlap, margin_hz = beams.conj() @ beams.T, tuning.FAMILIAR_MARGIN_LINES / self.format.symbol_s
         alike, left = power(overlap) > tuning.SAME_BEAM, torch.ones(len(beams), dtype=torch.bool)
         while left.any() and len(found) < tuning.FAMILIAR_BEAMS:
             centre = ((alike & left).sum(1) * left).argmax()
             members = alike[centre] & left
             beam = overlap[members, centre] @ beams[members]
-            reach_hz = tuning.FAMILIAR_MARGIN_LINES / self.format.symbol_s + tuning.FAMILIAR_REACH_HZ / math.sqrt(
-                members.sum()
-            )
+            reach_hz = margin_hz + tuning.FAMILIAR_REACH_HZ / math.sqrt(members.sum())
             found.append((beam / beam.norm(), (apart[members] < reach_hz).any(0)))
             left &= ~members
         return found
 
-
-def apart_hz(offsets_hz: Tensor, dopplers_hz: Tensor, format: MessageFormat) -> Tensor:
-    """How far each Doppler's comb lies from each offset, [D, O]."""
-    spacings = (offsets_hz - dopplers_hz[:, None]) / format.spacing_hz
-    return (spacings - spacings.round()).abs() * format.spacing_hz
-
-
-def crowded_combs(cancelled: Sequence[Cancelled], format: MessageFormat) -> tuple[Tensor, Tensor]:
-    """The Dopplers at which messages raised the noise by much, and how far from each: a line's power falls as 1/f^2."""
-    time_s, doppler_hz, chip_snr = torch.tensor(cancelled, dtype=torch.float64).T
-    overlap = (1 - (time_s - time_s[:, None]).abs() / format.airtime_s).clamp(min=0)
-    crowding = (
-        overlap
-        * (apart_hz(doppler_hz, doppler_hz, format) * format.symbol_s).sinc().square()
-        @ chip_snr
-        / tuning.CROWDING
-    )
-    return doppler_hz[crowding > 1], (0.5 + crowding[crowding > 1].sqrt() / math.pi) / format.symbol_s
+    def _apart_hz(self, offsets_hz: Tensor, dopplers_hz: Tensor) -> Tensor:
+        """How far each Doppler's comb lies from each offset, [D, O]."""
+        spacings = (offsets_hz - dopplers_hz[:, None]) / self.format.spacing_hz
+        return (spacings - spacings.round()).abs() * self.format.spacing_hz

@@ -8,16 +8,16 @@ import math
 from typing import NamedTuple
 
 import torch
+from numpy.polynomial import Polynomial
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from unfold.dsp.beams import nearest_direction, plane_wave, shrink
-from unfold.dsp.combining import sum_periods, window_sums
-from unfold.dsp.grid import Grid
+from unfold.dsp.beams import shrink
+from unfold.dsp.combining import window_sums
 from unfold.link.message.format import BINS, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import pilots, spreading_code
 from unfold.listening.messages import tuning
-from unfold.listening.messages.demap import Despread
+from unfold.listening.messages.decode import Despread
 from unfold.listening.messages.search import PERIODS, Hit
 from unfold.listening.messages.view import MessageView
 from unfold.numerics import centred, phasor, power, ramp, vertex
@@ -25,17 +25,17 @@ from unfold.numerics import centred, phasor, power, ramp, vertex
 MARGIN = tuning.MARGIN_PERIODS * BINS
 DELAYS = tuning.DELAYS_PER_SAMPLE * BINS
 FROM_MID_BAND = centred(BINS, torch.zeros(0))  # each subcarrier, in spacings
+MID_BAND = (BINS - 1) / 2 / BINS  # in cycles a sample
 
 
 class Timing(NamedTuple):
-    """Where a message lies in time and frequency. All but `start` hold at its middle."""
+    """Where a message lies in time and frequency. The delay holds at its middle, from which time counts."""
 
     start: int  # the sample of the view from which delays count
     delay: float  # in samples
     drift: float  # by how many samples the delay grows over the message
-    frequency_hz: float  # the shift of the middle of the band, which dilation adds to the carrier's
-    rate_hz_per_s: float
-    spacings: int  # the whole ones in `frequency_hz`, whose phase counts from `start`
+    doppler: Polynomial  # in Hz against seconds: the shift of mid-band, which dilation adds to the carrier's
+    spacings: int  # the whole ones in `doppler`, whose phase counts from `start`
 
     @property
     def arrival(self) -> float:
@@ -45,37 +45,17 @@ class Timing(NamedTuple):
 
 class Synchronised(NamedTuple):
     timing: Timing
-    beam: Tensor  # [Na], of unit norm
-    subcarriers: Tensor  # [K, 2, M, Na], each half block with that timing undone. Noise has its variance in the view
+    beam: Tensor  # [R], of unit norm, over as many of the view's rows as it needs
+    subcarriers: Tensor  # [K, 2, M, R], each half block with that timing undone. Noise has its variance in the view
     despread: Despread  # a batch of one
     noise: float  # in the beam, over the whole band
     evidence: float  # the halves' agreement, which is exponential with mean 1 in noise
 
 
-class Halves(NamedTuple):
-    """Each half block summed over its symbols: one symbol's samples, with a MARGIN at both ends."""
-
-    sums: Tensor  # [K, 2, time, Na]
-    frequency: Tensor  # [K, 2], the Doppler within the symbol, in cycles a sample
-    derotation: Tensor  # [K, 2, time], which undoes it
-    scale: Tensor  # [Na], the view's
-
-    def in_beam(self, beam: Tensor) -> Tensor:
-        return self.sums @ (beam.conj() / self.scale) * self.derotation
-
-    def subcarriers(self, first: int) -> Tensor:
-        """[K, 2, M, Na] of the symbol that begins at a sample. Delays count from the end of the first margin."""
-        periods = self.sums[:, :, first : first + SYMBOL_SAMPLES].flatten(2).unflatten(2, (PERIODS, -1))
-        time, weight = BINS * torch.arange(PERIODS), torch.tensor(PERIODS**-0.5)
-        period = sum_periods(periods, self.frequency[..., None], time, weight).view(*periods.shape[:2], BINS, -1)
-        period = period * self.derotation[:, :, first : first + BINS, None] / self.scale
-        return torch.fft.fft(period.roll(first % BINS, 2), dim=2, norm="ortho")
-
-
 class Synchroniser:
-    def __init__(self, format: MessageFormat, grid: Grid, doppler_hz: float, carrier_hz: float) -> None:
+    def __init__(self, format: MessageFormat, doppler_hz: float, carrier_hz: float) -> None:
         """Dopplers lie within `doppler_hz` either way. The drift is measured freely, up to what they would imply."""
-        self.format, self.grid, self.doppler_hz, self.code = format, grid, doppler_hz, spreading_code(format)
+        self.format, self.doppler_hz, self.code = format, doppler_hz, spreading_code(format)
         member = self.code.in_half
         self.lengths = member.sum(1)  # [2], in symbols
         self.weights = self.code.in_time.conj()[:, None] * member / self.lengths.sqrt()[:, None]  # [K, 2, T]
@@ -90,76 +70,65 @@ class Synchroniser:
         ratio = self.code.in_delay[:, 1] * self.code.in_delay[:, 0].conj()
         self.template = torch.fft.fft(ratio).conj()[:, harmonics.long() % BINS]
 
-    def __call__(self, view: MessageView, hit: Hit) -> Synchronised | None:
-        """None if the halves agree at no delay."""
+    def __call__(
+        self, view: MessageView, hit: Hit, doppler: Polynomial, spill: float = tuning.SPILL
+    ) -> Synchronised | None:
+        """Given its Doppler but for whole spacings. None if the halves agree at no delay."""
         if hit.start < MARGIN or hit.start + self.format.samples + MARGIN > len(view):
             return None
-        halves = self._halves(view, hit)
-        central = halves.subcarriers(MARGIN)
-        beam = self._beam(central, hit.beam)
-        low, high = (
-            (limit - hit.frequency_hz) / self.format.spacing_hz for limit in (-self.doppler_hz, self.doppler_hz)
-        )
+        searched = view.in_rows(hit.beam, spill)
+        halves = self._halves(view.rows[: len(searched), hit.start - MARGIN :], doppler)
+        central = _subcarriers(halves, MARGIN)
+        beam = _beam(central, searched / searched.norm())
+        low, high = ((limit - doppler(0)) / self.format.spacing_hz for limit in (-self.doppler_hz, self.doppler_hz))
         spacings = range(min(math.ceil(low), 0), max(math.floor(high), 0) + 1)
         order = (torch.arange(BINS) + torch.tensor(spacings)[:, None]) % BINS  # where each puts the subcarriers
         delay, drift, evidence = self._delay((central @ beam.conj())[..., order].movedim(2, 0))
         if not evidence > tuning.SYNC_EVIDENCE:
             return None
 
-        in_beam = halves.in_beam(beam)
-        first = self._first_sample(in_beam, delay)
+        in_beam = torch.tensordot(beam.conj(), halves, 1)
+        first = _first_sample(in_beam, delay)
+        noise = _noise(in_beam[:, :, first : first + SYMBOL_SAMPLES])
+        is_strong = power(central @ beam.conj()).mean() > noise * (1 + tuning.MASKING_SNR * self.lengths.mean())
+        if len(beam) < len(hit.beam) and (is_strong or power(beam[0]) < tuning.SAME_BEAM):
+            return self(view, hit, doppler, spill=0)  # too much of it would stay in the other rows
+
         delay += BINS * round((first - MARGIN - delay) / BINS)
-        subcarriers = halves.subcarriers(first)
+        subcarriers = _subcarriers(halves, first)
         aligning = self.delaying(delay, drift).conj()
-        options = self.chips((subcarriers @ beam.conj())[..., order].movedim(2, 0) * aligning)
+        options = (subcarriers @ beam.conj())[..., order].movedim(2, 0) * aligning
+        options = torch.fft.ifft(options, norm="ortho") * self.code.in_delay.conj()  # each half's view of the symbols
         # A wrong count of spacings turns the bins of both halves alike, so the Doppler can be refined first.
         frequency_hz, rate = self._residual_doppler(options[power(options.sum(2)).sum((1, 2)).argmax()])
-        turning = phasor(-frequency_hz * self.half_s - rate * self.half_s.square() / 2)[..., None]
+        turning = self.unturning(frequency_hz, rate)[..., None]
         despread = self._combined(options * turning)
         best = int(self._likelihood(despread).argmax())
 
-        frequency_hz += hit.frequency_hz + spacings[best] * self.format.spacing_hz
-        return Synchronised(
-            Timing(hit.start, delay, drift, frequency_hz, hit.rate_hz_per_s + rate, spacings[best]),
-            beam,
-            subcarriers[:, :, order[best]] * (aligning * turning)[..., None],
-            Despread(*(part[best, None] for part in despread)),
-            _noise(in_beam[:, :, first : first + SYMBOL_SAMPLES]),
-            evidence,
-        )
+        doppler = doppler + (frequency_hz + spacings[best] * self.format.spacing_hz, rate)
+        timing = Timing(hit.start, delay, drift, doppler, spacings[best])
+        aligned = subcarriers[:, :, order[best]] * (aligning * turning)[..., None]
+        return Synchronised(timing, beam, aligned, Despread(*(part[best, None] for part in despread)), noise, evidence)
+
+    def unturning(self, frequency_hz: float, rate_hz_per_s: float) -> Tensor:
+        """What takes a small chirp out of each half block, [K, 2]."""
+        return phasor(-frequency_hz * self.half_s - rate_hz_per_s * self.half_s.square() / 2)
 
     def delaying(self, delay: float, drift: float) -> Tensor:
         """What a delay and its drift do to the subcarriers of each half block, [K, 2, M]."""
         return phasor(-(delay + drift * self.half_s / self.format.airtime_s)[..., None] * FROM_MID_BAND / BINS)
 
-    def chips(self, subcarriers: Tensor) -> Tensor:
-        """Each half's measurement of its block's symbols, [..., K, 2, M]."""
-        return torch.fft.ifft(subcarriers, norm="ortho") * self.code.in_delay.conj()
-
-    def _halves(self, view: MessageView, hit: Hit) -> Halves:
-        cycles = hit.frequency_hz * self.symbol_s + hit.rate_hz_per_s * self.symbol_s.square() / 2
-        weights, parts = self.weights * phasor(-cycles).to(torch.complex64)[:, None], []
-        for offset, columns in ((-MARGIN, slice(MARGIN)), (0, slice(None)), (MARGIN, slice(-MARGIN, None))):
-            rows = view.samples[hit.start + offset :][: self.format.samples].unflatten(0, (*self.symbol_s.shape, -1))
-            parts.append(weights @ rows[:, :, columns].flatten(2))
-        frequency = (hit.frequency_hz + hit.rate_hz_per_s * self.half_s) / self.format.rate_hz
-        count = SYMBOL_SAMPLES + 2 * MARGIN
-        derotation = ramp(-frequency, count, BINS) * phasor(frequency * (count - 1) / 2)[..., None]
-        return Halves(torch.cat(parts, dim=2).unflatten(2, (count, -1)), frequency, derotation, view.scale)
-
-    def _beam(self, subcarriers: Tensor, beam: Tensor) -> Tensor:
-        """One power iteration from the beam of the search, drawn to a plane wave as far as noise explains."""
-        if len(beam) == 1:
-            return beam
-        values = subcarriers.flatten(0, 2)
-        image = values.T @ (values.conj() @ beam) / len(values)
-        along = float((image @ beam.conj()).real)
-        noise = max(float(power(values).sum()) / len(values) - along, 0.0) / (len(beam) - 1)
-        if not along > noise:
-            return beam
-        response = (image - noise * beam) / (along - noise)
-        variance = torch.tensor(noise * along / (along - noise) ** 2 / len(values))
-        return shrink(response, plane_wave(nearest_direction(response, self.grid), self.grid), variance)
+    def _halves(self, rows: Tensor, doppler: Polynomial) -> Tensor:
+        """Each half block summed over its symbols, less the Doppler: [R, K, 2, a symbol and two MARGINs]."""
+        weights = self.weights * phasor(-torch.from_numpy(doppler.integ()(self.symbol_s.numpy()))).cfloat()[:, None]
+        count, parts = SYMBOL_SAMPLES + 2 * MARGIN, []
+        for first, columns in ((0, slice(MARGIN)), (MARGIN, slice(None)), (2 * MARGIN, slice(-MARGIN, None))):
+            symbols = rows[:, first : first + self.format.samples].unflatten(1, (*self.symbol_s.shape, -1))
+            parts.append(torch.stack([weights @ row[..., columns] for row in symbols]))
+        frequency = torch.from_numpy(doppler(self.half_s.numpy())).float() / self.format.rate_hz
+        return torch.cat(parts, dim=3).mul_(
+            ramp(-frequency, count, BINS) * phasor(frequency * (count - 1) / 2)[..., None]
+        )
 
     def _delay(self, subcarriers: Tensor) -> tuple[float, float, float]:
         """From [J, K, 2, M] under each count of spacings: the delay within a period, its drift, and the evidence."""
@@ -176,12 +145,6 @@ class Synchroniser:
             float(self.drifts[drift + 1]) + between[1] * tuning.DRIFT_STEP,
             float(near[1, 1] / power(products[option]).sum()) * tuning.DELAYS_PER_SAMPLE,
         )
-
-    def _first_sample(self, in_beam: Tensor, delay: float) -> int:
-        """Of the whole periods of delay, the one after which a symbol's length holds most."""
-        first = round(delay) % BINS
-        periods = in_beam[..., first : first + in_beam.shape[-1] - BINS].unflatten(-1, (-1, BINS))
-        return first + BINS * int(power(window_sums(periods, PERIODS)).sum((0, 1, 3)).argmax())
 
     def _residual_doppler(self, chips: Tensor) -> tuple[float, float]:
         """A line through the phase that each block gains between its halves."""
@@ -212,6 +175,31 @@ class Synchroniser:
         parts = torch.view_as_real(scaled[..., None] * phases).flatten(-2)
         each = torch.where(pilots(self.format)[..., None], parts, torch.logaddexp(parts, -parts))
         return each.sum(2).unflatten(2, (-1, 2)).sum(3).logsumexp(2).sum(1)
+
+
+def _subcarriers(halves: Tensor, first: int) -> Tensor:
+    """[K, 2, M, R] of the symbol that begins at a sample. Delays count from the end of the first margin."""
+    period = halves[..., first : first + SYMBOL_SAMPLES].unflatten(-1, (PERIODS, BINS)).sum(-2) * PERIODS**-0.5
+    return torch.fft.fft(period.roll(first % BINS, -1), norm="ortho").movedim(0, -1).contiguous()
+
+
+def _beam(subcarriers: Tensor, beam: Tensor) -> Tensor:
+    """One power iteration from the beam of the search, drawn back to that as far as noise explains."""
+    values = subcarriers.flatten(0, 2)
+    image = values.T @ (values.conj() @ beam) / len(values)
+    along = float((image @ beam.conj()).real)
+    noise = max(float(power(values).sum()) / len(values) - along, 0.0) / max(len(beam) - 1, 1)
+    if not along > noise:
+        return beam
+    variance = torch.tensor(noise * along / (along - noise) ** 2 / len(values))
+    return shrink((image - noise * beam) / (along - noise), beam, variance)
+
+
+def _first_sample(in_beam: Tensor, delay: float) -> int:
+    """Of the whole periods of delay, the one after which a symbol's length holds most."""
+    first = round(delay) % BINS
+    periods = in_beam[..., first : first + in_beam.shape[-1] - BINS].unflatten(-1, (-1, BINS))
+    return first + BINS * int(power(window_sums(periods, PERIODS)).sum((0, 1, 3)).argmax())
 
 
 def _noise(symbols: Tensor) -> float:

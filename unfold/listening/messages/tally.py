@@ -7,11 +7,13 @@ from typing import NamedTuple
 from unfold.link.message.format import SYMBOL_SAMPLES, MessageFormat
 from unfold.listening.interface import UNEXPLAINED, Stretch
 from unfold.listening.messages import tuning
-from unfold.listening.messages.search import on_one_line
+from unfold.listening.messages.search import one_signal
 
 DECODED, FAILED = "decoded", "failed"
 CLEAR_FAILURES = "clear failures"  # of those that failed, the ones that were strong enough to decode
-DRIFTING = "drifting at "  # and then the Doppler rate in Hz/s, of a message that lies beyond the search
+DRIFTING = (
+    "drifting at "  # and then the Doppler rate in Hz/s, of a message that was decoded though it lies beyond the search
+)
 
 
 class Attempt(NamedTuple):
@@ -23,6 +25,7 @@ class Attempt(NamedTuple):
     noise: float  # on it
     evidence: float  # that it is a message of this network
     data: bytes | None  # None if it failed
+    bent: bool  # whether its Doppler was taken as a curve, of which other tries may have seen any part
 
 
 class MessageTally:
@@ -46,9 +49,8 @@ class MessageTally:
     def add(self, attempt: Attempt) -> None:
         if attempt.data is None:
             if attempt.evidence > tuning.FOUND_EVIDENCE:  # the latest try stands
-                self.open = [other for other in self.open if other.data or not self._one_signal(attempt, other)] + [
-                    attempt
-                ]
+                kept = [other for other in self.open if other.data or not self._one_signal(attempt, other)]
+                self.open = [*kept, attempt]
         elif self.twin(attempt) is None:
             self.open.append(attempt)
             self.counts[DECODED] += self._ours(attempt.arrival)
@@ -63,11 +65,8 @@ class MessageTally:
             counts[UNEXPLAINED] += self._ours(starts.start) or self._ours(starts.stop)
         for one in self.open:
             due = one.data is None and one.arrival < starts.stop and self._ours(one.arrival)
-            if (
-                due
-                and one.arrival + self.format.samples <= self.end + SYMBOL_SAMPLES
-                and not any(self._explains(other, one) for other in self.open)
-            ):
+            is_whole = one.arrival + self.format.samples <= self.end + SYMBOL_SAMPLES
+            if due and is_whole and not any(self._explains(other, one) for other in self.open):
                 counts[FAILED] += 1
                 counts[CLEAR_FAILURES] += one.strength > tuning.CLEAR_SNR * one.noise
         # A decoded message stays for as long as its comb and its residue do.
@@ -79,8 +78,8 @@ class MessageTally:
 
     def _one_signal(self, one: Attempt, other: Attempt) -> bool:
         """A poor try can be off by part of a symbol, and by multiples of 1/Tsym."""
-        near = abs(one.arrival - other.arrival) < 2 * SYMBOL_SAMPLES
-        return near and on_one_line(one.frequency_hz - other.frequency_hz, self.format)
+        apart_hz = 0 if one.bent or other.bent else one.frequency_hz - other.frequency_hz
+        return one_signal((one.arrival - other.arrival) / 2, apart_hz, self.format)
 
     def _explains(self, other: Attempt, failure: Attempt) -> bool:
         """A failure may be an early try at a message that was then decoded."""

@@ -1,15 +1,5 @@
 """The hand-set numbers of the message receiver. A "sigma" is one standard deviation of a statistic in noise alone."""
 
-from typing import NamedTuple
-
-
-class Turn(NamedTuple):
-    """One pass through the demapper and the decoder."""
-
-    iterations: int
-    information: float  # give up unless the demapper yields this many bits for each bit of the word
-
-
 # Tracking the gain
 CHIRP_DEVIATION = 0.08  # in cycles a block: the error in frequency of the weakest message that can be decoded
 CHIRP_REACH = 3.0  # deviations
@@ -17,24 +7,32 @@ LINEWIDTHS_HZ = (0.03, 0.5, 2.0, 8.0)  # from a TCXO to the poorest oscillator w
 SCATTER = ((0.0, 0.0), (0.15, 10.0), (0.5, 3.0), (0.7, 10.0))  # its share of the power, and its Doppler spread in Hz
 LEAST_STRENGTH = 0.05  # of the noise, and far below what can be decoded
 
-# Decoding. Most messages need only the first turn.
-TURNS = (Turn(3, 0.75), Turn(4, 0.8), Turn(6, 0.85), Turn(8, 0.9), *[Turn(8, 1.0)] * 5)
+# Each turn through the demapper and the decoder: its iterations, and the bits that the demapper must yield for each
+# bit of the word, or else the message is given up. Most messages need only the first turn.
+TURNS = ((3, 0.75), (4, 0.8), (6, 0.85), (8, 0.9), *[(8, 1.0)] * 5)
 
 # What is searched
 CRYSTAL_PPM = 25.0  # a cheap radio's error, on top of the orbit's Doppler
 STEEPEST_RATE, RISING_RATE = 1.3, 0.15  # times the rate overhead: room for a lower orbit, and for a warming oscillator
 MOST_RATES = 256  # on the search's grid, which then takes about a gigabyte
 
-# Looking beyond those rates, only to tell the user what to search
-PROBE_LINES = 2.0  # of 1/Tsym, over a message. One that drifts further shows no comb
-PROBE_SIGMAS = 7.0  # of a comb that is left when all is cancelled; noise does not reach it
-PROBES, PROBE_HITS = 3, 3  # in a stretch, and tried in each
+# Following a Doppler that bends, or is steeper than those rates
+BEND_SIGMAS = 6.0  # of a hit that failed as a straight line; noise hardly reaches it
+BEND_COMB_SIGMAS = 5.5  # of a comb that is left when all is cancelled; nor does noise reach this
+BEND_COMB_SHARE = 0.25  # of that comb, at the other offsets through which its message may sweep
+BEND_PIECES = 8  # of a message. Within one, a sweep over three lines of 1/Tsym stays in one comb
+PATCHY_LEVEL = 0.1  # of a decoded message's mean power. If it falls below this, which few fades do, try a curve,
+CURVE_GAIN = 1.05  # and keep that if it holds this many times the line's power
+BEND_STEP = 4  # bins from one half block to the next: its resolution, beyond which it would lose coherence
+BEND_COST = 0.025  # of a step of one bin, in mean levels. It carries the path through a fade
+BEND_DEGREE = 5  # of the polynomial. A crystal that warms up needs three
 
 # The view
 SLOT_SYMBOLS = 56  # the front end's block: 41 ms at a spacing of 30 kHz
 HOP_SLOTS = 30  # at 30 kHz; 1.2 s at any spacing. A longer hop repeats less work, but rows come later
 STRETCH_HOPS = 8  # for one worker: 9 s, of which a fifth is decoded twice
 LEVEL_STRIDE = 13  # samples between those that measure an antenna's power; prime to the period
+SPILL = 0.02  # the share of a beam that may be left out with the rows that do not face the spot: 0.1 dB
 CROWDING = 0.6  # search a comb again if messages of this much power, over its noise, were cancelled from it
 MOST_ROUNDS = 12  # of searching again in one step
 DYNAMIC_RANGE = 1e-5  # of power. Single precision shows nothing further below the strongest signal
@@ -42,6 +40,7 @@ DYNAMIC_RANGE = 1e-5  # of power. Single precision shows nothing further below t
 # The survey
 COMB_SIGMAS = 3.7  # with the share below, noise passes this in one or two places in a step
 SIDELOBE_SHARE = 0.08  # of the highest comb at an offset. A uniform array's sidelobes stay under this
+CENTRED = 0.85  # a beam's share in the view's first row, below which the first rows bias its direction by 0.005
 SAME_BEAM = 0.7  # the squared correlation within which one beam serves, at a loss of 1.5 dB at most
 MOST_BEAMS = 20  # in one search; a 4 x 4 array tells no more directions apart
 MASKING_SNR = 1.0  # of a chip. The sidelobes of a stronger message pass COMB_SIGMAS, so the survey is made again
@@ -60,7 +59,7 @@ COMB_REACH = 0.3  # in lines of 1/Tsym. Combs are half a line apart
 HIT_SIGMAS = 5.0  # noise passes this a few times a second in one beam
 SAME_HIT_LINES = 0.1  # two steps of the grid of frequencies
 LINE_OVERSAMPLING = 4  # of a block's periodogram
-BEAMS_AT_ONCE, COMBS_AT_ONCE = 6, 2  # the first for memory, the second for the cache
+COMBS_AT_ONCE = 2  # for the cache
 
 # Synchronising
 MARGIN_PERIODS = 5  # the search's start is within this many periods
@@ -77,7 +76,7 @@ BLOCK_PHASES = 16  # half a step loses 2%, and a wrong count of spacings at leas
 # Cancelling
 BATCH = 16  # messages that are decoded together
 BATCH_RANGE = 0.1  # of the strongest one's power
-GAIN_STRIDE = 32  # samples over which the gain and the Doppler are held
+GAIN_HOLD_S = 67e-6  # over which the gain and the Doppler are held
 
 # The rows
 NOISE_STRIDE = 29  # samples between those that measure the noise under a message: 10,000 give it to 0.06 dB
