@@ -14,7 +14,7 @@ from unfold.link.band import Band
 from unfold.link.budget import spot_of
 from unfold.link.channels import MAX_DOPPLER_RATE_HZ_PER_S
 from unfold.link.message.coding import require_libraries
-from unfold.link.message.format import BINS, SPACINGS_HZ, MessageFormat
+from unfold.link.message.format import MessageFormat
 from unfold.listening.interface import UNEXPLAINED, StreamListener, Stretch
 from unfold.listening.messages import tuning
 from unfold.listening.messages.report import Message
@@ -104,16 +104,6 @@ class MessageListener(StreamListener):
             f"the frequency of a message drifts by {max(rates, key=abs):.0f} Hz/s, which is outside the search of "
             f"{_as_flag(*self.rates)}, so weaker ones like it may be lost. Give --doppler_rate_hz_per_s='{wider}'"
         )
-
-    def other_bands(self) -> dict[str, Band]:
-        """At each other spacing that the sample rate holds. A band in the recording's middle stays there."""
-        rate_hz, offset_hz, own_hz = self.band.rate_hz, self.band.offset_hz, self.format.spacing_hz
-        centred, bands = abs(offset_hz + (BINS - 1) / 2 * own_hz) < own_hz, {}
-        for spacing_hz in (one for one in SPACINGS_HZ if one != own_hz and BINS * one <= rate_hz):
-            link = MessageFormat(frames=1, spacing_hz=spacing_hz).link()
-            band = Band(link, rate_hz, offset_hz + centred * (BINS - 1) / 2 * (own_hz - spacing_hz))
-            bands[f"--format.spacing_hz={spacing_hz:g} --offset_hz={band.offset_hz:.0f}"] = band
-        return bands
 
     def totals(self, written: int, counts: Counter[str]) -> str:
         return f"{written + counts[FAILED]} messages found, {written} decoded and {counts[FAILED]} failed"
