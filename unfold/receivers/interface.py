@@ -61,7 +61,7 @@ class Receiver(nn.Module):
         levels = torch.tensor(scenario.levels)
         if levels.is_complex() and not self.takes_complex_alphabet:
             raise InputError(
-                f"{type(self).__name__} cannot decode a complex alphabet. Use the model `whole`, with raw samples"
+                f"{type(self).__name__} cannot decode a complex alphabet. Use the model `soft-ic`, with raw samples"
             )
         self.scenario = scenario
         self.scripted: Scripted | None = None

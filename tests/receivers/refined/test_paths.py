@@ -18,7 +18,7 @@ from unfold.receivers.refined.receiver import PathConfig, RefinedReceiver
 def test_reports_directions_taps_gains_and_dopplers():
     scenario = Scenario(snr_db=35)
     (y, codes, _), sent = burst_of(scenario, [2, 11, 39])
-    report = unfold.detect(y, codes).paths
+    report = unfold.detect(y, codes, "refined").paths
     assert sorted(report.devices[0][report.devices[0] >= 0].tolist()) == [2, 11, 39]
     for device in (2, 11, 39):
         slot = report.devices[0].tolist().index(device)
@@ -36,7 +36,7 @@ def test_reports_directions_taps_gains_and_dopplers():
 def test_says_when_the_doppler_is_ambiguous():
     scenario = Scenario(snr_db=-8)
     (y, codes, _), sent = burst_of(scenario, [5, 6, 7, 8])
-    report = unfold.detect(y, codes).paths
+    report = unfold.detect(y, codes, "refined").paths
     assert not report.path_doppler_resolved.any()
     error = report.path_doppler_hz[0, :4, 0] - sent.doppler_hz[report.devices[0, :4], 0]
     assert ((error * scenario.symbol_s + 0.5) % 1 - 0.5).abs().max() < 0.01
@@ -44,7 +44,7 @@ def test_says_when_the_doppler_is_ambiguous():
 
 def test_paths_that_share_a_tap_are_merged():
     (y, codes, truth), _ = burst_of(Scenario(profile="B", snr_db=20), [4])
-    detection = unfold.detect(y, codes)
+    detection = unfold.detect(y, codes, "refined")
     assert (detection.paths.path_taps >= 0).sum() == 4
     assert (detection.taps >= 0).sum() == 3
     assert score(detection, truth).nmse < 1e-3
@@ -56,13 +56,13 @@ def test_paths_on_a_tap_whose_dopplers_alias_are_told_apart():
     sent.gain[4, 1:3] = torch.tensor([0.7, 0.5j])
     sent.doppler_hz[4, 1:3] = torch.tensor([-15e3, -15e3 + 26 / scenario.symbol_s])
     y, codes, truth = Simulator(scenario).burst(0, sent=sent)
-    assert score(unfold.detect(y, codes), truth).nmse < 1e-3
+    assert score(unfold.detect(y, codes, "refined"), truth).nmse < 1e-3
 
 
 @pytest.mark.parametrize(("slots", "full"), [(3, True), (24, False)])
 def test_says_when_every_slot_is_taken(slots, full):
     (y, codes, _), _ = burst_of(Scenario(), [1, 2, 3, 4, 5])
-    detection = unfold.detect(y, codes, unfold.load_model(slots=slots))
+    detection = unfold.detect(y, codes, unfold.load_model("refined", slots=slots))
     assert (detection.saturated.item(), detection.active.sum()) == (full, min(slots, 5))
 
 

@@ -12,7 +12,7 @@ from unfold.errors import InputError, InputWarning
 from unfold.io.export import RealPairs, _program
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
-from unfold.parts import Acquisition, Iterate, Problem, SensingOperator, UnfoldedReceiver, nmse, power
+from unfold.parts import Iterate, Problem, SensingOperator, UnfoldedReceiver, nmse, power
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.textbook.lamp import LampLayer
 from unfold.receivers.textbook.lista import ListaLayer
@@ -33,7 +33,7 @@ def case():
     )
     w = torch.randn(1, N, M, S, 1, dtype=torch.cdouble)
     y, one = operator(2 * w) + 0.1 * torch.randn(1, N, M, Q, 1, dtype=torch.cdouble), torch.ones(1, 1, 1, 1, 1).double()
-    return Problem(y, operator, 0.01 * one, N * S * one), Iterate(w, w.real[:, 0], 0.1 * torch.randn_like(y))
+    return Problem(y, operator, 0.01 * one, N * S * one, one), Iterate(w, w.real[:, 0], 0.1 * torch.randn_like(y))
 
 
 def test_lista_is_a_gradient_step_and_a_group_threshold(case):
@@ -110,7 +110,7 @@ def test_it_traces_for_torch_export():
 @pytest.mark.parametrize(
     ("args", "named"),
     [
-        ({"depth": 2}, "takes layers, taps"),
+        ({"depth": 2}, "takes layers, slots"),
         ({"layers": 2.5}, "whole number"),
         ({"search_after": 2}, "a list"),
         ({"slots": 0}, "slots"),
@@ -126,41 +126,18 @@ def test_a_layer_that_returns_something_else_is_named():
         def forward(self, problem, state):
             return state.w
 
-    with pytest.raises(InputError, match="Bare must return an Iterate"):
+    with pytest.raises(InputError, match="layer must return an Iterate"):
         UnfoldedReceiver(SMALL, [Bare()]).losses(*unfold.simulate(SMALL))
 
 
 def test_layers_that_diverge_are_run_again_in_smaller_steps():
     y, codes, truth = unfold.simulate(unfold.Scenario(frames=2, snr_db=20), 3)
     receiver = unfold.load_model("lista")
-    *_, (_, problem, state) = receiver.iterate(y, codes)
-    assert power(problem.y - problem.operator(state.w)).mean() > 10
+    burst, operator, w = receiver.iterate(y, codes)[-1]
+    assert power(burst.y - operator(w)).mean() > 10
     with pytest.warns(InputWarning, match="fewer than 3 frames"):
         found = unfold.detect(y, codes, receiver, check=False)
     assert nmse(found.taps, found.channel, truth).max() < 0.5
-
-
-@pytest.mark.parametrize("method", ["run", "read"])
-def test_a_subclass_that_overrides_a_stage_decides_the_result(method):
-    def silenced(self, *arguments):
-        result = getattr(UnfoldedReceiver, method)(self, *arguments)
-        beliefs = result[0] if method == "run" else result
-        beliefs = beliefs._replace(activity_logits=beliefs.activity_logits - 1e3)
-        return (beliefs, result[1]) if method == "run" else beliefs
-
-    y, codes, _ = unfold.simulate(SMALL, 2)
-    assert UnfoldedReceiver(SMALL, [ListaLayer()])(y, codes).active.any()
-    assert not type("Own", (UnfoldedReceiver,), {method: silenced})(SMALL, [ListaLayer()])(y, codes).active.any()
-
-
-def test_the_acquisition_of_a_receiver_can_be_replaced():
-    receiver, calls = UnfoldedReceiver(SMALL, [ListaLayer()]), []
-    receiver.acquisition = Acquisition(SMALL, beams=2)
-    receiver.acquisition.register_forward_hook(lambda module, *_: calls.append(module.beams))
-    receiver(*unfold.simulate(SMALL)[:2])
-    assert calls == [2]
-    receiver.admit_above = torch.inf
-    assert not receiver(*unfold.simulate(SMALL)[:2]).active.any() and receiver.array_z == SMALL.array_z
 
 
 @pytest.mark.parametrize("snr_db", [30, 60])

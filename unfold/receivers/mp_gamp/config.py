@@ -14,8 +14,8 @@ class NetworkConfig:
     Args:
         layers: The number of layers. Each is one iteration of the paper's Algorithm 1.
         tied: Share one set of trainable constants between all layers.
-        slots: S, the number of taps on the shortlist. Allow three for each active device. 0 keeps all `U*M` taps.
-        search_after: After these layers, the residual is searched for up to S/3 new taps.
+        slots: The most taps on the shortlist. By default it grows with what the searches find. 0 keeps all `U*M` taps.
+        search_after: After these layers, the residual is searched for more taps.
         components: K, the number of Gaussians in the mixture prior of the channel.
         sweeps: The number of message updates on the Markov random field (MRF) in each layer.
         phi_taps: The number of strongest taps whose phase factor phi is updated by expectation maximisation (EM). This
@@ -48,7 +48,7 @@ class NetworkConfig:
 
     layers: int = 8
     tied: bool = False
-    slots: int = 32
+    slots: int | None = None
     search_after: tuple[int, ...] = (2, 4)
     components: int = 2
     sweeps: int = 2
@@ -72,7 +72,7 @@ class NetworkConfig:
     def __post_init__(self) -> None:
         object.__setattr__(self, "search_after", tuple(self.search_after))
         require_count("network.layers", self.layers, 1, 1000)
-        require_count("network.slots", self.slots, 0, 4096)
+        require_count("network.slots", 0 if self.slots is None else self.slots, 0, 4096)
         require_count("network.components", self.components, 1, 16)
         require_count("network.sweeps", self.sweeps, 0, 100)
         require_count("network.phi_taps", self.phi_taps, 0, 4096)
@@ -91,7 +91,7 @@ class NetworkConfig:
                 raise InputError("network.rest, warm_up and predict_undamped need a network.tolerance")
             return
         require_range("network.tolerance", self.tolerance, 0, 1)
-        if self.slots and self.search_after:
+        if self.slots != 0 and self.search_after:
             raise InputError("network.tolerance needs a fixed set of taps: set network.search_after to []")
         if self.layer and self.predict_undamped:
             raise InputError(

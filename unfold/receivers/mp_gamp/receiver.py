@@ -9,7 +9,7 @@ from unfold.dsp.smoothing import smooth_over_delay, tap_amplitudes
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded
-from unfold.receivers.detection import Beliefs, Detection, decide
+from unfold.receivers.detection import Beliefs, decide
 from unfold.receivers.engine import Decoding, Engine
 from unfold.receivers.interface import Trace
 from unfold.receivers.losses import SILENCE_MARGIN, activity_loss, log_nmse, nmse, symbol_loss
@@ -29,8 +29,10 @@ from unfold.receivers.mp_gamp.memo import Memo
 from unfold.receivers.mp_gamp.network import MessagePassingNetwork
 from unfold.receivers.readouts.interface import Reading
 from unfold.receivers.readouts.paths import PathReadout
+from unfold.receivers.readouts.taps import checked
+from unfold.receivers.sizes import warn_of_few_chips, warn_of_sizes
 from unfold.receivers.stages import Stages
-from unfold.sensing.interface import Burst
+from unfold.sensing.interface import FIRST_COUNT, Burst
 
 # The weight of the early layers' loss on real paths. The searches see their residuals, and pass no gradient.
 EARLY_LAYERS = 1.0
@@ -56,20 +58,31 @@ class UnrolledReceiver(Engine):
             self.readout = PathReadout(scenario, network.slots, head.widths if built_in else None)
         self.head = None if built_in and self.readout else build_head(scenario, head)
         self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
+        self.least_slots = network.slots or FIRST_COUNT  # in a result, so that ordinary bursts have one shape
         self.memo: Memo | None = None
+
+    def warn_of_sizes(self, frames: int, doppler_bins: int, delay_bins: int) -> None:
+        (warn_of_sizes if self.reads == "y" else warn_of_few_chips)(frames, doppler_bins, delay_bins)
 
     def code_table(self, codes: Tensor) -> Tensor:
         return self.network.sensing.code_table(codes)
 
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         burst, output = self.network.run(y, codes, table, step)
-        beliefs, confidence, paths, delays = self.read(burst, output)
+        beliefs, confidence, paths, delays = self.reading(burst, output)
         # On real paths, layers that diverge leave the readout no device, so there every slot counts.
         left = residual(burst.y, output, (beliefs.activity_logits > 0) | (self.operator != "taps"))
         share = trusted_share(burst.y, left)
         if fixed_shapes() or bool((share < 1).any()):
             beliefs = scaled_channel(beliefs, share)
         return Decoding(Reading(beliefs, confidence, paths, delays), left, share)
+
+    def reading(self, burst: Burst, output: Output) -> Reading:
+        """What `read` gives, checked against the signal unless the model is being trained."""
+        reading = self.read(burst, output)
+        if self.operator == "taps" and not self.training:
+            reading = checked(reading, burst, output.operator, mean_of(output), self.levels)
+        return reading
 
     def read(self, burst: Burst, output: Output) -> Reading:
         if self.readout is None:
@@ -121,21 +134,21 @@ class UnrolledReceiver(Engine):
         layer_nmse = []
         if self.memo:
             estimate = self.memo(y, codes)
-        for output, unit in () if self.memo else self.network.iterate(y, codes):
-            estimate = summarise(output, unit)
-            layer_nmse.append(nmse(estimate.taps, in_capture_units(estimate, estimate.h), truth))
-        return Trace(self._losses(estimate, truth), self.detect(estimate), decide(self.map_rule(estimate)), layer_nmse)
-
-    def detect(self, estimate: Estimate) -> Detection:
-        return self.decisions(Reading(self.beliefs_of(estimate)))
+            reading = Reading(self.beliefs_of(estimate))
+        else:
+            for burst, output in self.network.outputs(y, codes):
+                estimate = summarise(output, burst.unit)
+                layer_nmse.append(nmse(estimate.taps, in_capture_units(estimate, estimate.h), truth))
+            reading = self.reading(burst, output)
+        plain = decide(self.map_rule(estimate))
+        return Trace(self._losses(estimate, truth), self.decisions(reading), plain, layer_nmse)
 
     def beliefs_of(self, estimate: Estimate) -> Beliefs:
         """Run the head on the devices that the energy detector found."""
         activity = self.network.activity_logits(estimate)
         logits = self.symbol_logits(estimate, activity > 0)
         channel = self.channel(estimate, self.levels[logits.argmax(-1)])
-        limit = self.slots
-        slots = estimate.taps.shape[1] if limit is None else max(limit, estimate.taps.shape[1])
+        slots = max(self.least_slots, estimate.taps.shape[1])
         return Beliefs(activity, logits, padded(estimate.taps, slots, -1), padded(channel, slots, 0))
 
     def channel(self, estimate: Estimate, amplitudes: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from unfold.receivers.confidence import Evidence, leftover_share, tempered
 from unfold.receivers.detection import Beliefs
 from unfold.receivers.losses import SILENCE_MARGIN, activity_loss, log_nmse, symbol_loss
 from unfold.receivers.readouts.interface import Reading, Readout
-from unfold.sensing.interface import Burst
+from unfold.sensing.interface import FIRST_COUNT, Burst
 from unfold.sensing.operator import SensingOperator, on_doppler_grid
 
 READOUT_CONSTANTS = {
@@ -32,12 +32,12 @@ class TapReadout(Readout):
 
     Args:
         scenario: The link.
-        slots: The least number of taps in the result, so that ordinary bursts have one shape.
+        slots: The least number of taps in the result, so that ordinary bursts have one shape. The default is 32.
     """
 
-    def __init__(self, scenario: Scenario, slots: int = 32) -> None:
+    def __init__(self, scenario: Scenario, slots: int | None = None) -> None:
         super().__init__(scenario)
-        self.constants, self.slots = Bounded(READOUT_CONSTANTS), slots
+        self.constants, self.slots = Bounded(READOUT_CONSTANTS), slots or FIRST_COUNT
         self.max_g = scenario.max_doppler_hz * scenario.sample_s
 
     def forward(self, burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor) -> Reading:

@@ -27,11 +27,12 @@ from unfold.receivers.refined.report import channel_on_taps, describe
 from unfold.receivers.refined.search import as_devices, detached, drop_weak, merge_paths, propose_paths
 from unfold.receivers.refined.signal import AntennaBurst, Devices, joined, listen, render, select, with_paths
 from unfold.receivers.sizes import warn_of_few_chips
-from unfold.sensing.taps.acquisition import Acquisition, Candidates
+from unfold.sensing.taps.acquisition import Acquisition
 
 # The strongest path of an active device exceeds log(cells searched) by the margin. Its floor keeps noise out even if
 # training meets too few empty bursts to learn that.
 DETECTOR_CONSTANTS = {"activity_margin": Range(28, 25, 50), "activity_slope": Range(8, 2, 20)}
+SURE_SCORE = 36.0  # of a candidate that counts as real when a search decides to go on: near the detector's threshold
 USUAL_DEVICES = 24  # the least slots in a result, so that ordinary bursts have one shape
 
 
@@ -41,7 +42,7 @@ class PathConfig:
 
     Args:
         layers: The number of refinement layers.
-        devices: The largest number of devices in one burst. By default there is no limit, except for 24 in a `.pt2`.
+        devices: The largest number of devices in one burst. By default only a `.pt2` has one: 24 for every 40 codes.
         paths: P, the largest number of paths of one device.
         candidates: The number of devices that a search measures at a time. It goes on while most of them are real.
         find_devices_before: Before these layers, the residual is searched for more devices. There is always a search
@@ -81,7 +82,7 @@ class RefinedReceiver(Receiver):
     def __init__(self, scenario: Scenario, config: PathConfig) -> None:
         super().__init__(scenario)
         self.most_devices, self.path_slots, self.candidates = config.devices or 0, config.paths, config.candidates
-        self.usual_devices = config.devices or USUAL_DEVICES
+        self.usual_devices, self.sure_score = config.devices or USUAL_DEVICES, SURE_SCORE
         self.find_devices = [index + 1 in config.find_devices_before for index in range(config.layers)]
         self.find_paths = [index + 1 in config.find_paths_before for index in range(config.layers)]
         self.array_z, self.array_y = scenario.array_z, scenario.array_y
@@ -171,31 +172,21 @@ class RefinedReceiver(Receiver):
         signal = residual.unflatten(1, (self.delay_bins, -1)).transpose(1, 2)
         beams = self.acquisition.strongest_beams(signal)
         height, beam = self.acquisition.scan(beams, table)
-        height, tap = height.unflatten(1, (-1, self.delay_bins)).max(-1)
-        ranked = height.masked_fill(known, -math.inf).argsort(dim=1, descending=True, stable=True)
-        codes = problem.codes.unflatten(0, (-1, self.delay_bins)).mT
-        rounds: list[Devices] = []
-        goes_on = torch.ones_like(known[:, :1])
-        for index in ranked[:, : max(self.room(problem), self.candidates)].split(self.candidates, dim=1):
-            taps = index * self.delay_bins + tap.gather(1, index)
-            found = self.acquisition.measure(signal, beams, codes, taps, beam.gather(1, taps))
-            admitted = goes_on & ~known.gather(1, index) & (found.score > 0.5 * self.threshold(problem))
-            new = self.admit(problem, found, admitted)
-            rounds.append(joined(rounds[-1], new) if len(rounds) > 0 else new)
-            goes_on = 2 * (admitted & (found.score > self.threshold(problem))).sum(1, keepdim=True) > self.candidates
-            if not fixed_shapes() and not bool(goes_on.any()):
-                break
-        return rounds[-1]
-
-    def admit(self, problem: AntennaBurst, found: Candidates, admitted: Tensor) -> Devices:
-        grid = self.acquisition.directions(4, self.levels)
+        height = height.unflatten(1, (-1, self.delay_bins))
+        is_best = torch.arange(self.delay_bins, device=height.device) == height.argmax(-1, keepdim=True)
+        height = height.masked_fill(known[..., None] | ~is_best, -math.inf).flatten(1)
+        codes, threshold = problem.codes.unflatten(0, (-1, self.delay_bins)).mT, self.threshold(problem)
+        count = self.room(problem) if fixed_shapes() else self.candidates
+        found = self.acquisition.measure_ranked(signal, beams, codes, height, beam, count, self.sure_score)
+        grid, admitted = self.acquisition.directions(4, self.levels), found.score > 0.5 * threshold
         return as_devices(found, admitted, grid, problem.positions, self.levels, self.delay_bins, self.path_slots)
 
     def room(self, problem: AntennaBurst) -> int:
         """The most devices that a burst can hold."""
-        if fixed_shapes():
-            return self.usual_devices
-        return self.most_devices if self.most_devices > 0 else problem.unit.shape[1]
+        if self.most_devices > 0:
+            return self.most_devices
+        devices = problem.unit.shape[1]
+        return max(self.usual_devices, 3 * devices // 5) if fixed_shapes() else devices
 
     def strongest(self, problem: AntennaBurst, devices: Devices) -> Devices:
         """The devices by their strength, in as few slots as they need."""

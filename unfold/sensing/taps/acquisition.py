@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfold.dsp.lag_scan import lag_table, scan
 from unfold.dsp.observation import NOISE_FLOOR, observe, tap_codes
+from unfold.dsp.slots import fixed_shapes
 from unfold.link.array import antenna_positions, steering, to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import centred, phasor, power, vertex
@@ -171,6 +173,32 @@ class Acquisition(nn.Module):
         signature = (matched * rotation).flatten(2) @ signal.transpose(1, 2).flatten(1, 2) / energy[..., None]
         return Candidates(taps, peak.height / energy, peak.f, peak.g, signature)
 
+    def measure_ranked(
+        self, signal: Tensor, beams: Tensor, codes: Tensor, height: Tensor, beam: Tensor, count: int, real_above: float
+    ) -> Candidates:
+        """Measure the `count` highest taps, and the next `count` for as long as most score over `real_above`.
+
+        `height` and `beam` are the result of `scan`. A tap whose height is minus infinity gets a score of 0. So do the
+        rounds that only another burst of the batch needed.
+        """
+        rounds: list[Candidates] = []
+        goes_on = torch.ones_like(height[:, :1], dtype=torch.bool)
+        for ranked in height.argsort(dim=1, descending=True, stable=True).split(count, dim=1):
+            taps = ranked.sort().values
+            _, score, f, g, signature = self.measure(signal, beams, codes, taps, beam.gather(1, taps))
+            score = score * (goes_on & height.gather(1, taps).isfinite())
+            rounds.append(Candidates(taps, score, f, g, signature * goes_on[..., None]))
+            goes_on = 2 * (score > real_above).sum(1, keepdim=True) > count
+            if fixed_shapes() or not bool(goes_on.any()):
+                break
+        return Candidates(
+            torch.cat([one.taps for one in rounds], dim=1),
+            torch.cat([one.score for one in rounds], dim=1),
+            torch.cat([one.f for one in rounds], dim=1),
+            torch.cat([one.g for one in rounds], dim=1),
+            torch.cat([one.signature for one in rounds], dim=1),
+        )
+
     def find(self, y: Tensor, codes: Tensor, count: int) -> Candidates:
         """Find the taps that are most likely to contain a path.
 
@@ -187,7 +215,9 @@ class Acquisition(nn.Module):
             to_antennas(seen.signal, self.array_z), seen.codes, self.code_table(seen.codes), none, count
         )
 
-    def forward(self, signal: Tensor, codes: Tensor, table: Tensor, known: Tensor, count: int) -> Candidates:
+    def forward(
+        self, signal: Tensor, codes: Tensor, table: Tensor, known: Tensor, count: int, real_above: float = math.inf
+    ) -> Candidates:
         """Find the most likely taps in a signal that is already in delay-time, such as a residual.
 
         Args:
@@ -197,13 +227,13 @@ class Acquisition(nn.Module):
             known: Taps that were found earlier, `[B, any]`. The value `U*M` marks an empty slot. Known taps are chosen
                 only if no others are left, and their score is 0.
             count: C, the number of taps to return for each burst.
+            real_above: If most of those score higher than this, C more are measured, and so on.
 
         Returns:
-            The candidates, sorted by tap index.
+            The candidates. Each C of them are sorted by tap index.
         """
-        beams = self.strongest_beams(signal.detach())
+        signal = signal.detach()
+        beams = self.strongest_beams(signal)
         height, beam = self.scan(beams, table)
-        new = height.new_ones(height.shape[0], height.shape[1] + 1).scatter(1, known, 0.0)[:, :-1]
-        taps = height.masked_fill(new == 0, -math.inf).topk(count).indices.sort().values
-        found = self.measure(signal.detach(), beams, codes, taps, beam.gather(1, taps))
-        return Candidates(taps, found.score * new.gather(1, taps), found.f, found.g, found.signature)
+        height = pad(height, [0, 1]).scatter(1, known, -math.inf)[:, :-1]
+        return self.measure_ranked(signal, beams, codes, height, beam, count, real_above)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.observation import delay_time, observe_codes, unit_power
+from unfold.dsp.slots import fixed_shapes
 from unfold.link.array import to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import take
@@ -39,10 +40,12 @@ class TapSearch(Search):
         return self.acquisition.code_table(codes)
 
     def forward(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
-        """Propose the `count` likeliest taps that are not kept, sorted by their index."""
+        """Propose the `count` likeliest taps that are not kept, and more for as long as most are admitted."""
         bins, empty = burst.codes.shape[2], empty_tap(burst)
         signal, known = residual.unflatten(1, (-1, bins)), torch.where(kept, operator.taps, empty)
-        taps, score, f, g, signature = self.acquisition(signal, burst.codes[:-1], burst.table, known, min(count, empty))
+        taps, score, f, g, signature = self.acquisition(
+            signal, burst.codes[:-1], burst.table, known, count, self.admit_above
+        )
         return Found(taps // bins, (taps % bins).to(f.dtype), f, g, signature, score * (score > self.admit_above))
 
 
@@ -54,6 +57,19 @@ class TapSensing(Sensing):
     ) -> None:
         super().__init__(scenario, search, slots)
         self.acquires_phi, self.centres = acquires_phi, centres and acquires_phi
+
+    def capacity(self, burst: Burst) -> int:
+        """By default every tap may have a slot. `torch.export` computes them all, so it has 32 for every 40 devices."""
+        slots = self.slots
+        if slots is not None and slots > 0:
+            return slots
+        if slots is None and fixed_shapes():
+            return min(max(self.first_count, 4 * burst.unit.shape[1] // 5), empty_tap(burst))
+        return empty_tap(burst)
+
+    def is_cut_short(self, found: Found, count: int) -> bool:
+        """A search that gives more than it was asked for has gone on by itself."""
+        return found.score.shape[1] == count and bool((found.score > 0).all(1).any())
 
     def code_table(self, codes: Tensor) -> Tensor:
         return self.search.code_table(observe_codes(codes)[0])
