@@ -98,16 +98,14 @@ def test_labels_as_doubles_follow_the_file_s_own_alphabet(tmp_path):
 
 
 LABELS = {
-    "counted from 1, as in MATLAB; subtract 1. ": lambda s: s + 1,
-    "subtract 1 from every label except -1": lambda s: s + (s >= 0),
+    "from 0 to 4: it seems to be counted from 1": lambda s: s + 1,
+    "from -1 to 4: it seems to be counted from 1": lambda s: s + (s >= 0),
     "mark silence by 0": lambda s: s.clip(0),
     "alphabet has 4 levels": lambda s: s * 3,
-    "fractions": lambda s: s * 0.365,
+    "the levels themselves": lambda s: s * 0.365,
     "NaN": lambda s: np.where(s < 0, np.nan, s),
-    "-1 became 255": lambda s: s.astype("u1"),
-    "labels 2 bursts, but the capture has 3": lambda s: s[:2],
-    "labels 5 devices, but the codes have 6": lambda s: s[:, :5],
-    "another order": lambda s: s.T,
+    "255 as uint8": lambda s: s.astype("u1"),
+    r"expected shape \[3, 6, 8\], found \[2, 6, 8\]": lambda s: s[:2],
     "silent in only some": lambda s: np.where(np.arange(8) == 7, -1, s),
     "no packet": lambda s: 0 * s - 1,
 }

@@ -92,7 +92,7 @@ def test_predict_gives_detections_and_a_callback_gets_those_of_validation():
 
     module, data, trainer = lamp(), few_bursts(SMALL), plain_trainer(callbacks=[Own()])
     (scores,), (predicted,) = trainer.test(module, data, verbose=False), trainer.predict(module, data)
-    y, codes, truth = simulate(SMALL, 2)
+    y, codes, truth = simulate(SMALL, 2, seed=0)
     (plain,) = trainer.predict(module, DataLoader([[y, codes]], batch_size=None))
     expected = module(y, codes)
     for detection in (predicted, plain, outputs[0]["detection"]):
@@ -180,7 +180,7 @@ def test_the_commands_take_the_operator_from_a_models_name(refused):
     few = [*SMALL_FLAGS, "--data.test_bursts=1"]
     unfold("test", *few, "--ckpt_path=lamp@paths", "--run_name=named")
     unfold("test", "--config=runs/named/config.yaml", "--run_name=again")
-    y, codes, truth = simulate(SMALL, 1)
+    y, codes, truth = simulate(SMALL, 1, seed=0)
     expected = load_model("lamp@paths", **vars(SMALL)).losses(y, codes, truth)["nmse"].item()
     assert logged("runs/named", "test/loss_nmse") == logged("runs/again", "test/loss_nmse") == [pytest.approx(expected)]
     fit = ["fit", *SMALL_FLAGS, *QUIET, "--model.kind=lamp", "--model.args={layers: 1}", "--trainer.max_steps=1"]
