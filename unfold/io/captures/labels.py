@@ -21,15 +21,18 @@ def conform_labels(labels: np.ndarray, shape: tuple[int, int, int], levels: int)
 
 def _fault(labels: np.ndarray, levels: int) -> str | None:
     if labels.dtype.kind not in "iuf" or (labels % 1).any():
-        return "holds other values than whole numbers, perhaps the levels themselves"
+        return "holds fractions or complex numbers, perhaps the levels themselves"
     low, high, zeros, silent = int(labels.min()), int(labels.max()), labels == 0, labels < 0
     blank = zeros.all(-1)
     # No device sends the first level M times over, burst after burst.
     silence_is_zero = low == 0 and blank.sum() > 2 + 4 * blank.size / levels ** labels.shape[-1]
     if low >= -1 and not zeros[~blank].any() and (high == levels or (silence_is_zero and 0 < high < levels)):
-        return f"runs from {low} to {high}: it seems to be counted from 1, as in MATLAB"
+        but = " from every label except -1" if low < 0 else ""
+        return f"runs from {low} to {high}: it seems to be counted from 1, as in MATLAB; subtract 1{but}"
+    if labels.dtype.kind == "u" and high == np.iinfo(labels.dtype).max:
+        return f"is {labels.dtype}, in which -1 became {high}; save it as a signed type"
     if low < -1 or high >= levels:
-        return f"runs from {low} to {high} as {labels.dtype}, but the alphabet has {levels} levels"
+        return f"runs from {low} to {high}, but the alphabet has {levels} levels"
     if silence_is_zero:
         return f"has no -1, and {blank.sum()} packets of zeros: it seems to mark silence by 0"
     if (silent.any(-1) != silent.all(-1)).any():
