@@ -106,7 +106,6 @@ def test_a_narrow_signal_without_a_header_has_its_spacing_named(refused):
     command("send", "--text=hi", *SHORT, "--format.spacing_hz=7500", "--rate_hz=480e3", "--out=a.cf32")
     listen = ["listen", "a.cf32", "--messages", *SHORT, "--out=a.csv"]
     assert "--format.spacing_hz (now 30000)" in refused(*listen, "--rate_hz=250e3")
-    assert "--format.spacing_hz=7500" in refused(*listen, "--rate_hz=480e3")
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -117,6 +118,19 @@ def test_a_result_widens_with_its_slots():
     result = decode(Widening(SMALL), "y", y, codes, batch_size=1)
     assert result.taps.tolist() == [[0, -1, -1], [0, 1, -1], [0, 1, 2]]
     assert result.channel.flatten(2).mean(2).real.equal((result.taps >= 0).float())
+
+
+def test_two_threads_decode_at_once_and_share_no_state(two_threads):
+    both = threading.Barrier(2, timeout=60)
+
+    class Keeping(Receiver):
+        def beliefs(self, y, codes):
+            self.kept = y.real.flatten(1)[:, :6]
+            both.wait()
+            return self.without_channel(self.kept, torch.zeros(len(y), 6, 8, 4))
+
+    y, codes, _ = unfold.simulate(SMALL, 4)
+    assert decode(Keeping(SMALL), "y", y, codes).active.equal(y.real.flatten(1)[:, :6] > 0)
 
 
 def test_a_result_too_large_for_its_file_is_refused_after_one_batch(refused, monkeypatch):

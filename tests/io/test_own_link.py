@@ -86,7 +86,7 @@ def test_a_matlab_struct_and_padding_give_the_same_bursts():
         ("doppler_hz", lambda x: x[:-1], r"\[50, 2\] or \[50\]"),
         ("doppler_rate_hz_per_s", lambda x: np.full(50, 5e8), "in Hz/s"),
         ("cosines", lambda x: np.degrees(np.arccos(x)), "not angles"),
-        ("gain", lambda x: x * 1e-8, "-160 dB"),
+        ("gain", lambda x: x * 1e-8, "over 30 dB below 1"),
         ("gain", lambda x: 20 * np.log10(abs(x)), "in dB"),
         ("gain", lambda x: np.where(np.arange(50)[:, None] == 7, np.nan, x), r"NaN .* \[7, 0\]"),
         ("gain", lambda x: x * (np.arange(50)[:, None] != 7), "link 7 is all zeros"),
@@ -126,7 +126,7 @@ def test_a_misspelt_field_and_shared_links_are_named():
     np.savez("paths.npz", **links(60))
     unfold.simulate(OWN)
     np.savez("paths.npz", **links(60), doppler_rate=np.zeros(60))
-    with pytest.raises(InputWarning, match="If doppler_rate is the Doppler rate"):
+    with pytest.raises(InputWarning, match="doppler_rate is not read"):
         unfold.simulate(OWN)
     np.savez("paths.npz", **links(59))
     with pytest.raises(InputWarning, match=r"5 of its 59 links.*at least 60"):

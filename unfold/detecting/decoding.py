@@ -1,7 +1,10 @@
 """Run a receiver over a capture, giving it the form of signal that it reads."""
 
+import copy
+import threading
 from collections.abc import Callable
 from contextlib import closing
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,14 +58,21 @@ def decode(
 
     The first batch shows how large the result will be. It is refused then, if an array would exceed `max_bytes`.
     """
+    count, outputs = len(signal), dict[str, Tensor]()
+    workers = min(torch.get_num_threads(), MAX_WORKERS) if receiver.levels.is_cpu else 1
     if batch_size is None:
         values = signal[0].numel() if receiver.reads == "samples" else codes[0].numel() * signal.shape[-1]
-        batch_size = max(CHUNK_VALUES // values, 1)
+        batch_size = max(min(CHUNK_VALUES // values, -(-count // workers)), 1)
     require_count("batch_size", batch_size)
-    decode_batch, outputs, count = decoder(receiver, name, codes), dict[str, Tensor](), len(signal)
-    starts = range(0, count, batch_size)
-    workers = min(len(starts), MAX_WORKERS) if receiver.scripted else 1
-    detections = in_order(decode_batch, (signal[start : start + batch_size] for start in starts), workers)
+    starts, own = range(0, count, batch_size), threading.local()
+    is_shared = receiver.scripted is not None or min(workers, len(starts)) == 1
+
+    def decode_batch(batch: Tensor) -> Detection:
+        if not hasattr(own, "decode"):
+            own.decode = decoder(receiver if is_shared else _twin(receiver), name, codes)
+        return own.decode(batch)
+
+    detections = in_order(decode_batch, signal.split(batch_size), min(workers, len(starts)))
     with progress(count, "bursts", disable=not show_progress) as done, closing(detections):
         for start, detection in zip(starts, detections, strict=True):
             for key, part in detection.tensors().items():
@@ -70,6 +80,14 @@ def decode(
                 _corner(outputs[key][start:], part.shape).copy_(part)
             done.update(len(detection.active))
     return Detection.from_tensors(outputs)
+
+
+def _twin(module: Any) -> Any:
+    """The same weights in other modules, so that threads do not share what a user's layer keeps on `self`."""
+    twin = copy.copy(module)
+    twin._buffers = dict(module._buffers)
+    twin._modules = {name: None if part is None else _twin(part) for name, part in module._modules.items()}
+    return twin
 
 
 def _with_room(key: str, whole: Tensor | None, part: Tensor, count: int, max_bytes: int) -> Tensor:

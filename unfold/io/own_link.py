@@ -14,7 +14,7 @@ from unfold.io.captures.codebook import Codebook, read_codes
 from unfold.io.captures.variables import find, holdings, list_variables
 from unfold.io.files import reading
 from unfold.link.bursts import Simulator
-from unfold.link.channels import ChannelModel, ChannelTable, Links, as_links, check_units, warn_of_unread
+from unfold.link.channels import HELD_OUT, ChannelModel, ChannelTable, Links, as_links, check_units, warn_of_unread
 from unfold.link.draw import Split, Stream, draw_scrambler, generator
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
@@ -84,14 +84,16 @@ def _channel(scenario: Scenario, split: Split) -> ChannelModel | None:
         raise InputError(f"scenario.channel must be a .npz or .mat file, FILE.py:Class or module:Class; found {name!r}")
     variables = list_variables(Path(name))
     with reading(Path(name), "a channel file"):
-        found = {key: find(variables, key) for key in Links._fields}
-        if missing := [key for key, one in found.items() if one is None and key != "doppler_rate_hz_per_s"]:
+        found = {key: one for key in Links._fields if (one := find(variables, key))}
+        if missing := [key for key in Links._fields if key not in found and key != "doppler_rate_hz_per_s"]:
             raise InputError(f"lacks {' and '.join(missing)}; {holdings(variables)}")
-        links = as_links({key: one.read() for key, one in found.items() if one}, scenario)
-        check_units(links, name)
+        links = as_links({key: one.read() for key, one in found.items()}, scenario)
+        check_units(links, name, refuse=True)
         table = ChannelTable(links, split)
-    read = [one for one in found.values() if one]
-    others = [one.name for one in variables if one not in read and one.numeric]
-    warn_of_unread(others, len(read) == len(found), name)
-    table.warn_if_short(scenario.devices, name)
+    warn_of_unread([one.name for one in variables if one.numeric and one not in found.values()], name)
+    if len(table.rows) < scenario.devices:
+        warn(
+            f"{name}: its {split.name.lower()} bursts draw from {len(table.rows)} of its {len(links.gain)} links, so "
+            f"some of the {scenario.devices} devices share a link. Give at least {HELD_OUT * scenario.devices} links"
+        )
     return table

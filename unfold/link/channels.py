@@ -3,7 +3,6 @@
 import math
 import pickle
 from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
 from operator import ne
 from typing import Any, NamedTuple, Protocol
 
@@ -18,8 +17,6 @@ MAX_DOPPLER_RATE_HZ_PER_S = 1e5  # ten times that of the lowest orbit in the Ka 
 LEAST_DOPPLER_HZ = 100.0  # no orbit keeps every link below this, so such values are probably in kHz
 HELD_OUT = 10  # validation and test each get one row in this many
 FEW_LINKS = 8  # fewer may all be in a deep fade, or all be near the point of zero Doppler
-SCALE_IT = "Scale it to about 1: the path loss belongs in scenario.snr_db or scenario.ebn0_db"
-PARTS = ("training", "validation", "test")
 
 
 class Links(NamedTuple):
@@ -66,14 +63,6 @@ class ChannelTable:
         held = max(count // HELD_OUT, 1)
         order = np.random.RandomState(0).permutation(count)  # a stream that NumPy never changes, and no run's seed
         self.links, self.rows = links, np.split(order, [count - 2 * held, count - held])[part]
-        self.part = PARTS[part]
-
-    def warn_if_short(self, devices: int, source: str) -> None:
-        if len(self.rows) < devices:
-            warn(
-                f"{source}: its {self.part} bursts draw from {len(self.rows)} of its {len(self.links.gain)} links, so "
-                f"some of the {devices} devices share a link. Give at least {HELD_OUT * devices} links"
-            )
 
     def draw(self, rng: np.random.Generator, count: int) -> Mapping[str, Any]:
         rows = rng.choice(self.rows, count, replace=count > len(self.rows))
@@ -94,8 +83,8 @@ def draw_links(model: ChannelModel, scenario: Scenario, rng: np.random.Generator
     except InputError as error:
         raise InputError(f"{scenario.channel}: {error}") from error
     if not isinstance(model, ChannelTable):  # a table is checked once, as a whole
-        warn_of_unread(fields, "doppler_rate_hz_per_s" in fields, scenario.channel or type(model).__name__)
-        _warn_of_units(links, scenario.channel or type(model).__name__)
+        warn_of_unread(fields, source := scenario.channel or type(model).__name__)
+        check_units(links, source, refuse=False)
     return links
 
 
@@ -109,8 +98,9 @@ def as_links(fields: Any, scenario: Scenario) -> Links:
     gain = gain[:, None] if gain.ndim == 1 else gain
     if gain.ndim != 2 or not gain.size:
         raise InputError(f"gain: expected shape [links, paths], found {list(gain.shape)}")
-    _require_rows(gain, fields)
     count, paths = gain.shape
+    if count != paths == _numbers(fields, "cosines", float).size / 2:  # which counts the links in any layout
+        raise InputError(f"gain: has shape {list(gain.shape)}, so its {paths} links are in columns: transpose it")
     has_rate = "doppler_rate_hz_per_s" in fields
     links = Links(
         gain,
@@ -129,65 +119,40 @@ def as_links(fields: Any, scenario: Scenario) -> Links:
     return links
 
 
-def check_units(links: Links, source: str) -> None:
-    """What only many links together can show."""
+def check_units(links: Links, source: str, refuse: bool) -> None:
+    """What only many links together can show. It is certain of a whole table, and a doubt in one burst of a class.
+
+    No figure is quoted, so that the warning is the same for every burst.
+    """
     gain, power = links.gain, np.square(np.abs(links.gain)).sum(1)
-    if not power.all():
-        raise InputError(f"gain: link {power.argmin()} is all zeros")
-    if _seems_in_db(gain):
-        raise InputError("gain: has only real values of at most 0, so it seems to be in dB; give complex amplitudes")
-    if abs(level := 10 * math.log10(power.mean())) > MAX_GAIN_DB:
-        raise InputError(f"gain: the links' mean power is {level:.0f} dB. {SCALE_IT}")
-    _warn_of_kilohertz(links, source)
+    few = len(gain) < FEW_LINKS and not refuse
+    limit, fault = 10 ** (MAX_GAIN_DB * (2 if few else 1) / 10), None
+    if refuse and not power.all():
+        fault = f"link {power.argmin()} is all zeros"
+    elif not (few or gain.imag.any()) and gain.real.max() <= 0:
+        fault = "has only real values of at most 0, so it seems to be in dB; give complex amplitudes"
+    elif not 1 / limit <= power.mean() <= limit:
+        fault = (
+            f"the links' mean power is over {MAX_GAIN_DB:g} dB {'below' if power.mean() < 1 else 'above'} 1. Scale it "
+            "to about 1: the path loss belongs in scenario.snr_db or scenario.ebn0_db"
+        )
+    if fault and refuse:
+        raise InputError(f"gain: {fault}")
+    if fault:
+        warn(f"{source}: gain: {fault}")
+    if not few and 0 < np.abs(links.doppler_hz).max() < LEAST_DOPPLER_HZ:
+        warn(f"{source}: every doppler_hz is below {LEAST_DOPPLER_HZ:g}. If the values are in kHz, convert them to Hz")
 
 
-def warn_of_unread(names: Iterable[str], has_rate: bool, source: str) -> None:
+def warn_of_unread(names: Iterable[str], source: str) -> None:
     """A misspelt field that is optional would otherwise become zero."""
-    unread = [str(name) for name in names if name not in Links._fields]
-    if unread:
-        close = not has_rate and get_close_matches("doppler_rate_hz_per_s", unread, cutoff=0.5)
-        hint = f". If {close[0]} is the Doppler rate, rename it" if close else ""
-        warn(f"{source}: {', '.join(unread)} is not read, since the fields are {', '.join(Links._fields)}{hint}")
+    if unread := [str(name) for name in names if name not in Links._fields]:
+        warn(f"{source}: {', '.join(unread)} is not read, since the fields are {', '.join(Links._fields)}")
 
 
 def _random_states(rng: np.random.Generator) -> tuple[Any, bytes, bytes]:
     """Those of `rng`, and of NumPy's and torch's global generators."""
     return rng.bit_generator.state, pickle.dumps(np.random.get_state()), torch.get_rng_state().numpy().tobytes()  # noqa: NPY002
-
-
-def _warn_of_units(links: Links, source: str) -> None:
-    """`check_units` for one burst of a class. No figure is quoted, so that the warning is the same for every burst."""
-    power, few = np.square(np.abs(links.gain)).sum(1).mean(), len(links.gain) < FEW_LINKS
-    limit = 10 ** (MAX_GAIN_DB * (2 if few else 1) / 10)
-    if not 1 / limit <= power <= limit:
-        side = "below" if power < 1 else "above"
-        warn(f"{source}: the links' mean power is over {MAX_GAIN_DB:g} dB {side} 1. {SCALE_IT}")
-    elif _seems_in_db(links.gain) and not few:
-        warn(f"{source}: gain has only real values of at most 0, so it seems to be in dB; give complex amplitudes")
-    if not few:
-        _warn_of_kilohertz(links, source)
-
-
-def _seems_in_db(gain: np.ndarray) -> bool:
-    return not gain.imag.any() and gain.real.max() <= 0
-
-
-def _warn_of_kilohertz(links: Links, source: str) -> None:
-    if 0 < np.abs(links.doppler_hz).max() < LEAST_DOPPLER_HZ:
-        warn(
-            f"{source}: every doppler_hz is below {LEAST_DOPPLER_HZ:g}, which is very small for a satellite. If the "
-            "values are in kHz, convert them to Hz"
-        )
-
-
-def _require_rows(gain: np.ndarray, fields: Mapping[str, Any]) -> None:
-    """`cosines` has two values for each link in any layout, so it tells how many links there are."""
-    count = _numbers(fields, "cosines", float).size / 2
-    if gain.shape[0] != count == gain.shape[1]:
-        raise InputError(
-            f"gain: has shape {list(gain.shape)}, so its {count:g} links are in columns: transpose it, and every other "
-            "field that is stored so, so that each link is a row"
-        )
 
 
 def _numbers(fields: Mapping[str, Any], name: str, kind: type) -> np.ndarray:

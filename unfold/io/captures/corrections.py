@@ -89,23 +89,17 @@ class Correction:
 def runs_of(segments: Sequence[Segment], burst: int, triggered: bool | None, source: str) -> list[tuple[int, int]]:
     """The spans (first, end) of a recording in each of which bursts lie back to back."""
     total = sum(segment.length for segment in segments)
-    if triggered is None:
-        unknown = [one.start for one in segments[1:] if one.follows is None]
-        gaps = [one.start for one in segments[1:] if one.follows is False]
-        # A recorder that merely writes in chunks has segments shorter than a burst, or ends on a whole one.
-        lengths = np.diff([0, *unknown, total]).tolist()
-        could_be = (
-            any(start % burst for start in unknown) and min([*lengths[1:-1], max(lengths[0], lengths[-1])]) >= burst
-        )
-        if could_be and total % burst == 0 and not gaps:
+    starts = [one.start for one in segments[1:] if triggered or (triggered is None and one.follows is False)]
+    unknown = [one.start for one in segments[1:] if triggered is None and one.follows is None]
+    # A recorder that merely writes in chunks has segments shorter than a burst, or ends on a whole one.
+    lengths = np.diff([0, *unknown, total]).tolist()
+    if any(start % burst for start in unknown) and min([*lengths[1:-1], max(lengths[0], lengths[-1])]) >= burst:
+        if total % burst or starts:
+            starts = sorted(starts + unknown)
+        else:
             warn(
-                f"{source}the segments add up to whole bursts, so they are joined. If each segment starts a new "
-                "burst, add --triggered"
+                f"{source}the segments add up to whole bursts, so they are joined. If each starts one, add --triggered"
             )
-            could_be = False
-        starts = sorted(gaps + unknown) if could_be else gaps
-    else:
-        starts = [one.start for one in segments[1:]] if triggered else []
     return list(pairwise([0, *starts, total]))
 
 

@@ -30,8 +30,7 @@ def write_result(path: Path, detection: Detection) -> None:
 
 
 def is_result(path: Path) -> bool:
-    keys = [key for kind in (Detection, PathReport) for key in (*kind._fields, *kind._extras)]
-    return _holds_only(path, {"probabilities"}, keys)
+    return _holds_only(path, {"probabilities"}, (*Detection._fields, *PathReport._fields))
 
 
 def is_plot(path: Path) -> bool:
