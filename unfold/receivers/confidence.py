@@ -12,6 +12,8 @@ from torch import Tensor
 
 from unfold.dsp.observation import NOISE_FLOOR, weakest_angles
 from unfold.dsp.scale_fit import fit_scale
+from unfold.dsp.slots import used_first
+from unfold.numerics import take
 
 
 class Evidence(NamedTuple):
@@ -32,6 +34,15 @@ def leftover_share(residual_power: Tensor, own_power: Tensor, floor: float = NOI
     return (own_power * excess[:, None]).sum(-1) / (own_power.square().sum(-1) + 1e-20)
 
 
+def soft_symbols(amplitude: Tensor, variance: Tensor, levels: Tensor) -> Tensor:
+    """`fit_scale` of the few devices [B, U, M] that have any amplitude. The others' logits are zero."""
+    heard = (amplitude != 0).any(-1)
+    rows = used_first(heard)
+    logits = fit_scale(take(amplitude, rows), take(variance, rows), levels) * take(heard, rows)[..., None, None]
+    spread = logits.new_zeros(list(amplitude.shape) + [levels.shape[0]])
+    return spread.scatter(1, rows[..., None, None].expand_as(logits), logits)
+
+
 def tempered(logits: Tensor, evidence: Evidence, levels: Tensor) -> Tensor:
     """Symbol logits [B, U, M, A] with no level further below the chosen one than the evidence allows.
 
@@ -40,7 +51,7 @@ def tempered(logits: Tensor, evidence: Evidence, levels: Tensor) -> Tensor:
     amplitudes or in the residual, also keeps a least chance of being wrong.
     """
     # That chance, and the shares of the device's power at which it is reached. Where the model holds, both shares are
-    # near zero. Behind an amplifier or in a spot, 98% of validation packets leave more than this in the residual.
+    # near zero. Behind an amplifier or in a spot, 98% of validation packets leave about this much or more.
     most_doubt, full_leftover, full_misfit = 0.1, 0.02, 0.002
     amplitude, variance, leftover = evidence.amplitude.detach(), evidence.variance.detach(), evidence.leftover.detach()
     best, chosen = logits.max(-1, keepdim=True)
@@ -48,7 +59,7 @@ def tempered(logits: Tensor, evidence: Evidence, levels: Tensor) -> Tensor:
     information = (sent.square() / variance).sum(-1, keepdim=True)
     gain = (amplitude * sent / variance).sum(-1, keepdim=True) / information
     scatter = ((amplitude - gain * sent).square() / variance).sum(-1, keepdim=True) / max(bins - 1, 1)  # 1 in noise
-    allowed = fit_scale(amplitude, variance * scatter.clamp(min=1.0), levels.detach())
+    allowed = soft_symbols(amplitude, variance * scatter.clamp(min=1.0), levels.detach())
     gap = (allowed.gather(-1, chosen) - allowed).clamp(min=1e-3)
 
     misfit = bins * (scatter - 2).relu() / (gain.square() * information + 1e-20)

@@ -4,13 +4,12 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.observation import NOISE_FLOOR, symbol_index
-from unfold.dsp.scale_fit import fit_scale
 from unfold.dsp.smoothing import smooth_over_delay, tap_amplitudes
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import padded, power
-from unfold.receivers.confidence import Evidence, leftover_share, tempered
+from unfold.receivers.confidence import Evidence, leftover_share, soft_symbols, tempered
 from unfold.receivers.detection import Beliefs
 from unfold.receivers.losses import SILENCE_MARGIN, activity_loss, log_nmse, symbol_loss
 from unfold.receivers.readouts.interface import Reading, Readout
@@ -72,7 +71,7 @@ class TapReadout(Readout):
         """Return the logits of the activity, `[B, U]`, and of the symbols, `[B, U, M, A]`."""
         threshold, slope, temperature, _ = self.constants()
         evidence, snr = matched_filter(y, operator, w, devices)
-        symbols = fit_scale(evidence.amplitude, temperature * evidence.variance, levels)
+        symbols = soft_symbols(evidence.amplitude, temperature * evidence.variance, levels)
         return slope * (snr / threshold + 1e-3).log(), symbols
 
     def channel(self, operator: SensingOperator, w: Tensor, amplitudes: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,7 +89,7 @@ def checked(reading: Reading, burst: Burst, operator: SensingOperator, w: Tensor
 
     A device whose taps hold only what cancelling the others left is silent. One without a slot is left as it is.
     """
-    # On validation bursts, false devices had an SNR under 1.9, and devices that could be decoded over 6.
+    # On validation bursts, false devices had an SNR under 1.9, and on the paper's tasks true ones had over 9.
     least_snr, slope = 3.0, 8.0
     evidence, snr = matched_filter(burst.y.detach(), operator, w.detach(), burst.unit.shape[1])
     own, held = reading.beliefs, snr > 1e-6
