@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import tqdm
 
 from unfold.errors import InputError
@@ -86,7 +86,7 @@ class SweepRun:
         self._set_aside({key for label in redo for key in self.groups.get(label, ())}, "redo asks for it")
         for value, receivers in self.points.items() if compiled else ():
             for tested in receivers.values():
-                getattr(tested.receiver, "compile_kernels", lambda: None)()
+                tested.compile_kernels()
             self._decode(value, 0, list(receivers))  # some kernels are built by the first call, which is not timed
         self._share_failures()
         self._set_aside(self._stale(), "a stored burst now gives another result")
@@ -144,8 +144,7 @@ class SweepRun:
                 tested = build_under_test(key, scenario, *entry, may_send=not isinstance(source, StoredSet))
                 if isinstance(source, StoredSet):
                     source.require_serves(tested.reads, tested.is_told)
-                if isinstance(tested.receiver, nn.Module):
-                    tested.receiver.to(self.ranks.device)
+                tested.move_to(self.ranks.device)
                 receivers[key] = tested
         return receivers
 
@@ -221,7 +220,7 @@ class SweepRun:
                 torch.as_tensor(result[0] if isinstance(result, Sequence) and result else 0).cpu()  # wait for a GPU
                 seconds, detection = time.perf_counter() - start, checked(result, truth)
                 (record,) = records_of(score(detection, truth, pilots), seconds)
-                has_channel = getattr(tested.receiver, "estimates_channel", True) and truth.response.shape[1]
+                has_channel = tested.estimates_channel and truth.response.shape[1]
                 records[key] = record._replace(
                     nmse=record.nmse if has_channel else math.nan,
                     notes=soft_notes(detection, truth, pilots) if self.keeps_notes and not tested.is_told else None,
