@@ -17,7 +17,7 @@ ORDER = [  # each imports only from its own row and those before it
     {"nn"},
     {"dsp"},
     {"sensing"},
-    {f"receivers.{name}" for name in ("__init__", "bits", "detection", "interface", "losses", "sizes")},
+    {f"receivers.{name}" for name in ("__init__", "bits", "confidence", "detection", "interface", "losses", "sizes")},
     {"receivers.packets"},
     {"receivers.readouts"},
     {"receivers.stages", "receivers.engine", "receivers.unfolded"},

@@ -102,4 +102,4 @@ class Engine(Receiver):
         return detection_of(reading, (found >= room) & (found < activity.shape[1]))
 
     def warn_of_sizes(self, frames: int, doppler_bins: int, delay_bins: int) -> None:
-        (warn_of_few_chips if self.reads == "samples" else warn_of_sizes)(frames, doppler_bins, delay_bins)
+        (warn_of_sizes if self.operator == "taps" else warn_of_few_chips)(frames, doppler_bins, delay_bins)

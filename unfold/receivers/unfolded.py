@@ -17,9 +17,9 @@ from unfold.receivers.engine import Decoding, Engine
 from unfold.receivers.interface import Trace
 from unfold.receivers.losses import nmse
 from unfold.receivers.packets.beliefs import complex_levels
-from unfold.receivers.readouts.interface import Readout
+from unfold.receivers.readouts.interface import Reading, Readout
 from unfold.receivers.readouts.paths import PathReadout
-from unfold.receivers.readouts.taps import TapReadout
+from unfold.receivers.readouts.taps import TapReadout, checked
 from unfold.receivers.stages import Stages
 from unfold.sensing.interface import Burst, Search, empty_tap, has_new_device, no_w
 from unfold.sensing.operator import SensingOperator
@@ -126,7 +126,7 @@ class UnfoldedReceiver(Engine):
         scenario, depth, on_taps = self.scenario, len(self.layers), stages.operator == "taps"
         self.stages, self.sensing = stages, stages.sensing(scenario, self.slots)
         self.readout = stages.own_readout(scenario) or (
-            TapReadout(scenario, self.slots or 32) if on_taps else PathReadout(scenario, self.slots, self.head_widths)
+            TapReadout(scenario, self.slots) if on_taps else PathReadout(scenario, self.slots, self.head_widths)
         )
         after = range(2, 5 if on_taps else depth, 2) if self.search_after is None else self.search_after
         self.searches_before = [index == 0 or index in after for index in range(depth)]
@@ -143,7 +143,16 @@ class UnfoldedReceiver(Engine):
         share = trusted_share(problem.y, residual)
         factor = share.view(-1, 1, 1, 1, 1)
         w = torch.where(factor > 0, state.w * factor, torch.zeros_like(state.w))
-        return Decoding(self.readout(burst, problem.operator, w, self.levels), residual, share)
+        return Decoding(self.read(burst, problem.operator, w), residual, share)
+
+    def read(self, burst: Burst, operator: SensingOperator, w: Tensor) -> Reading:
+        """Run the readout. On `taps`, its result is made no surer than the signal allows."""
+        reading = self.readout(burst, operator, w, self.levels)
+        return (
+            checked(reading, burst, operator, w, self.levels)
+            if self.operator == "taps" and not self.training
+            else reading
+        )
 
     def start(self, burst: Burst) -> tuple[Burst, Problem, Iterate]:
         """Return the problem without a slot, and its state."""
@@ -216,7 +225,7 @@ class UnfoldedReceiver(Engine):
         """Return the losses, the decisions, and the NMSE after each layer of the first pass."""
         steps, depth = self.iterate(y, codes), len(self.layers)
         shown = steps[:-1][:depth] + steps[-1:]
-        detections = [self.decisions(self.readout(*step, self.levels)) for step in shown]
+        detections = [self.decisions(self.read(*step)) for step in shown]
         by_layer = [nmse(detection.taps, detection.channel, truth) for detection in detections]
         return Trace(self._losses(steps, truth), detections[-1], None, (by_layer + by_layer[-1:] * depth)[:depth])
 

@@ -8,11 +8,19 @@ CHECKPOINT_VERSION = 5
 def current_model(model: dict[str, Any]) -> dict[str, Any]:
     """The settings of a model, from a config, flags or a checkpoint. Current ones are returned as they are."""
     model = dict(model)
+    if "taps" in _section(model, "network") and _section(model, "paths").get("devices") == 24:
+        model["paths"] = model["paths"] | {"devices": None}
     for section in ("network", "args"):
         of_ours = section == "network" or ":" not in str(model.get("kind"))  # a user's class keeps its own names
-        if of_ours and isinstance(model.get(section), dict) and "taps" in model[section]:
-            model[section] = {"slots" if key == "taps" else key: value for key, value in model[section].items()}
+        if of_ours and "taps" in _section(model, section):
+            settings = dict(model[section])
+            slots = settings.pop("taps")
+            model[section] = settings | {"slots": None if slots == 32 else slots}  # the old defaults were no choice
     return model
+
+
+def _section(settings: dict[str, Any], name: str) -> dict[str, Any]:
+    return settings[name] if isinstance(settings.get(name), dict) else {}
 
 
 def current_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
