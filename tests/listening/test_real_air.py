@@ -163,12 +163,14 @@ def test_a_retuned_segment_is_followed_and_annotated_where_its_signal_lies(moved
 
 
 @pytest.mark.slow
-def test_packets_that_span_a_step_of_the_gain_are_heard():
-    samples, codes, sent = air(0.09, ebn0_db=28)
-    first, second = (round(one.time_s * 1e6) + 5000 for one in (sent[2], sent[-2]))
-    samples[first:second] *= 5
-    rows, said = heard(samples, codes)
-    assert payloads(rows) == payloads(sent) and not said
+def test_packets_that_span_steps_of_the_gain_are_heard():
+    link = {"alphabet": "learned", "array_z": 1, "array_y": 1}
+    codes = unfold.simulate(Scenario(**link, devices=8, codes="flat")).codes
+    waves = [unfold.send(codes, device, "1b2de4c7", **link).numpy() for device in range(4)]
+    samples = np.concatenate([np.pad(wave * 10 ** (29 / 20) / np.linalg.norm(wave), 5144) for wave in waves])  # 14 dB
+    samples += np.random.default_rng(0).standard_normal(2 * len(samples)).view(complex) / 2**0.5
+    samples *= 30 ** ((np.arange(len(samples)) + 15_000) // 30_000 % 2)
+    assert payloads(unfold.listen(samples, codes, **link)) == [(device, "0x1b2de4c7") for device in range(4)]
 
 
 @pytest.mark.slow
