@@ -22,7 +22,7 @@ class BendSearch(StartSearch):
 
     def likeliest(self, view: MessageView, sector: Sector, starts: range) -> Hit:
         """It has only a start and a beam."""
-        heights = (self.heights(folded, part.offsets_hz)[0] for folded, part in self.parts(view, [sector], starts))
+        heights = (self.heights(folded, part.offsets_hz)[0] for folded, part in self.parts(view, sector, starts))
         pieces = torch.stack([one.unflatten(1, (-1, tuning.BEND_PIECES)).amax((0, 1)) for one in heights]).amax(0)
         place = int(pieces.sum(0).T.argmax())
         return Hit(0, 0, starts.start - GUARD + place * SYMBOL_SAMPLES // len(PHASES), 0, 0, sector.beam, pieces[:0])

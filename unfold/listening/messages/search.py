@@ -78,18 +78,20 @@ class StartSearch:
 
     def __call__(self, view: MessageView, sectors: Sequence[Sector], starts: range) -> list[Hit]:
         """The hits among `starts`, or just outside them, highest first. The view must reach GUARD beyond."""
-        parts = self.parts(view, sectors, starts)
-        return distinct([hit for part in parts for hit in self._hits(*part, starts.start - GUARD)], self.format)
+        hits: list[Hit] = []
+        for sector in sectors:
+            for folded, part in self.parts(view, sector, starts):
+                hits += self._hits(folded, part, starts.start - GUARD)
+            hits = distinct(hits, self.format)
+        return hits
 
-    def parts(self, view: MessageView, sectors: Sequence[Sector], starts: range) -> Iterator[tuple[Tensor, Sector]]:
-        """z [C, phase, M, row] from GUARD before the starts, for a few of a sector's combs at a time."""
+    def parts(self, view: MessageView, sector: Sector, starts: range) -> Iterator[tuple[Tensor, Sector]]:
+        """z [C, phase, M, row] from GUARD before the starts, for a few of the sector's combs at a time."""
         length = (len(starts) + self.format.samples + 2 * GUARD) // SYMBOL_SAMPLES * SYMBOL_SAMPLES
-        for beam, offsets_hz in sectors:
-            signal = view.received(beam, slice(starts.start - GUARD, starts.start - GUARD + length))
-            folded = _folded(signal, offsets_hz / self.format.rate_hz)
-            for first in range(0, len(folded), tuning.COMBS_AT_ONCE):
-                combs = slice(first, first + tuning.COMBS_AT_ONCE)
-                yield folded[combs], Sector(beam, offsets_hz[combs])
+        signal = view.received(sector.beam, slice(starts.start - GUARD, starts.start - GUARD + length))
+        folded, size = _folded(signal, sector.offsets_hz / self.format.rate_hz), tuning.COMBS_AT_ONCE
+        for part, offsets_hz in zip(folded.split(size), sector.offsets_hz.split(size), strict=True):
+            yield part, Sector(sector.beam, offsets_hz)
 
     def _hits(self, folded: Tensor, sector: Sector, first: int) -> Iterator[Hit]:
         heights, deviation = self.heights(folded, sector.offsets_hz)

@@ -4,7 +4,8 @@
       ^------------------------------------------------------'
 
 Each step first tries the starts that have just come into view. It then tries again the oldest ones, now that the
-messages which overlap them are cancelled, and goes on for as long as that reveals more.
+messages which overlap them are cancelled, and goes on for as long as that reveals more. A clear hit that fails, and
+a comb that is left, are tried as messages whose Doppler bends.
 """
 
 from collections import deque

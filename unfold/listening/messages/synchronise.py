@@ -126,9 +126,8 @@ class Synchroniser:
             symbols = rows[:, first : first + self.format.samples].unflatten(1, (*self.symbol_s.shape, -1))
             parts.append(torch.stack([weights @ row[..., columns] for row in symbols]))
         frequency = torch.from_numpy(doppler(self.half_s.numpy())).float() / self.format.rate_hz
-        return torch.cat(parts, dim=3).mul_(
-            ramp(-frequency, count, BINS) * phasor(frequency * (count - 1) / 2)[..., None]
-        )
+        derotation = ramp(-frequency, count, BINS) * phasor(frequency * (count - 1) / 2)[..., None]
+        return torch.cat(parts, dim=3).mul_(derotation)
 
     def _delay(self, subcarriers: Tensor) -> tuple[float, float, float]:
         """From [J, K, 2, M] under each count of spacings: the delay within a period, its drift, and the evidence."""

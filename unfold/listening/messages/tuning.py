@@ -40,7 +40,6 @@ DYNAMIC_RANGE = 1e-5  # of power. Single precision shows nothing further below t
 # The survey
 COMB_SIGMAS = 3.7  # with the share below, noise passes this in one or two places in a step
 SIDELOBE_SHARE = 0.08  # of the highest comb at an offset. A uniform array's sidelobes stay under this
-CENTRED = 0.85  # a beam's share in the view's first row, below which the first rows bias its direction by 0.005
 SAME_BEAM = 0.7  # the squared correlation within which one beam serves, at a loss of 1.5 dB at most
 MOST_BEAMS = 20  # in one search; a 4 x 4 array tells no more directions apart
 MASKING_SNR = 1.0  # of a chip. The sidelobes of a stronger message pass COMB_SIGMAS, so the survey is made again
@@ -79,6 +78,7 @@ BATCH_RANGE = 0.1  # of the strongest one's power
 GAIN_HOLD_S = 67e-6  # over which the gain and the Doppler are held
 
 # The rows
+CENTRED = 0.85  # a beam's share in the view's first row, below which the first rows bias its direction by 0.005
 NOISE_STRIDE = 29  # samples between those that measure the noise under a message: 10,000 give it to 0.06 dB
 RECORDED_QUANTILE = 0.8  # of the half blocks' powers. Less than a fifth of a message never decodes
 BLANK_LEVEL = 0.05  # of that power: a half block with less holds no samples, not even noise
