@@ -7,7 +7,8 @@ from tests.support import SMALL
 from unfold import InputError
 from unfold.link.draw import Split, Stream, generator
 from unfold.link.modem import demodulate
-from unfold.training.data import BurstDataModule, EpochSampler
+from unfold.training.data import BurstDataModule
+from unfold.training.sampling import RankSampler
 
 
 def marks(loader):
@@ -26,9 +27,9 @@ def test_training_is_fresh_and_the_other_splits_are_fixed_and_disjoint(workers):
     assert marks(data.val_dataloader()) == validation
 
 
-def test_ranks_share_an_epoch_evenly():
-    shares = [list(EpochSampler(7, rank, 2, epoch)) for epoch in (0, 1) for rank in (0, 1)]
-    assert shares == [[0, 2, 4], [1, 3, 5], [7, 9, 11], [8, 10, 12]]
+@pytest.mark.parametrize(("trains", "shares"), [(True, [[0, 2], [1, 3]]), (False, [[0, 2, 4], [1, 3]])])
+def test_ranks_share_training_evenly_and_validation_completely(trains, shares):
+    assert [list(RankSampler(lambda _: range(5), rank, 2, trains)) for rank in (0, 1)] == shares
 
 
 def test_ranges_apply_to_training_only():

@@ -15,7 +15,7 @@ from unfold.io.captures.capture import write_capture
 from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
-from unfold.training.captures import FILES_HELD, CaptureDataModule, CaptureDataset, GroupSampler, captured_link
+from unfold.training.captures import FILES_HELD, CaptureDataModule, CaptureDataset, captured_link
 from unfold.training.module import ReceiverModule
 
 
@@ -60,14 +60,14 @@ def test_each_burst_comes_once_with_its_own_codes_and_labels(reads, folder, monk
     assert sum(len(batch[0]) for batch in validation) == 5
 
 
-def test_epochs_differ_and_ranks_share_one():
-    groups = [[(file, burst) for burst in range(5)] for file in range(3)]
-    samplers = [GroupSampler(groups, 2, rank, 2, seed=0) for rank in range(2)]
-    first, second = map(list, samplers)
-    assert len(first) == len(second) == len(samplers[0]) == 4
-    assert not {place for batch in first for place in batch} & {place for batch in second for place in batch}
-    samplers[0].set_epoch(1)
-    assert list(samplers[0]) != first
+def test_epochs_have_the_same_bursts_in_another_order(folder):
+    data = CaptureDataModule(SMALL, folder[0])
+    data.serve("y")
+    sampler = data.train_dataloader().sampler
+    first = [place for batch in sampler for place in batch]
+    sampler.set_epoch(1)
+    second = [place for batch in sampler for place in batch]
+    assert first != second and sorted(first) == sorted(second)
 
 
 @pytest.mark.slow

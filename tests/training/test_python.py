@@ -52,13 +52,13 @@ def test_every_stored_checkpoint_loads_with_no_other_argument(path):
     stored, module = read_checkpoint(path), ReceiverModule.load_from_checkpoint(path)
     torch.testing.assert_close(dict(module.state_dict()), dict(stored["state_dict"]), atol=0, rtol=0)
     settings = stored["unfold"]["settings"]["model"]
-    assert (module.learn, module.rates["layers"]) == (settings["learn"], settings["layer_rate"])
+    assert (module.learn, module.layer_rate) == (settings["learn"], settings["layer_rate"])
 
 
 def test_arguments_replace_the_stored_ones_and_stored_hyperparameters_do_nothing():
     planted = {"_instantiator": "planted.make", "kind": "planted:Thing", "start_from": "absent"}
     torch.save(read_checkpoint("refined") | {"hyper_parameters": planted}, "a.ckpt")
-    assert ReceiverModule.load_from_checkpoint("a.ckpt", layer_rate=0.5).rates["layers"] == 0.5
+    assert ReceiverModule.load_from_checkpoint("a.ckpt", layer_rate=0.5).layer_rate == 0.5
     assert ReceiverModule.load_from_checkpoint("refined").spec.kind == "refined"
 
 

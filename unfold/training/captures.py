@@ -4,26 +4,26 @@ import glob
 import hashlib
 import json
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from unfold.errors import InputError, require_count, require_range
+from unfold.errors import InputError, require_range
 from unfold.io.captures.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
 from unfold.io.captures.codebook import relabelling, simplest
 from unfold.io.captures.shapes import as_read
 from unfold.io.captures.variables import list_variables
-from unfold.io.private_api import epoch_and_batches_done
 from unfold.io.recordings import recording
 from unfold.link.bursts import Bursts, SampledBursts, Truth
+from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
-from unfold.training.sampling import RankSampler, chosen_seed, data_loader, rank_and_ranks, training_seed
+from unfold.training.sampling import SplitDataModule
 
 FILES_HELD = 4  # in memory at a time, by each loader process
 
@@ -128,29 +128,7 @@ class CaptureDataset(Dataset[Bursts | SampledBursts]):
         return Loaded(signal, capture.codes, labels, capture.test_bursts)
 
 
-class GroupSampler(RankSampler):
-    """One rank's batches, a group of files at a time. With a seed, each epoch shuffles the groups and their bursts."""
-
-    def __init__(self, groups: list[list[Place]], batch_size: int, rank: int, ranks: int, seed: int | None) -> None:
-        super().__init__(rank, ranks)
-        self.groups, self.batch_size, self.order_seed = groups, batch_size, seed
-        self.total = sum(-(-len(group) // batch_size) for group in groups)
-
-    def __len__(self) -> int:
-        if self.order_seed is not None:  # in training, equal on all ranks, or DDP would hang
-            return self.total // self.ranks
-        return len(range(self.rank, self.total, self.ranks))
-
-    def __iter__(self) -> Iterator[list[Place]]:
-        groups, size = self.groups, self.batch_size
-        if self.order_seed is not None:
-            rng = np.random.default_rng([self.order_seed, 1, self.epoch])
-            groups = [[groups[g][i] for i in rng.permutation(len(groups[g]))] for g in rng.permutation(len(groups))]
-        batches = [group[start : start + size] for group in groups for start in range(0, len(group), size)]
-        return iter(batches[self.rank :: self.ranks][self.done.get(self.epoch, 0) : len(self)])
-
-
-class CaptureDataModule(LightningDataModule):
+class CaptureDataModule(SplitDataModule):
     """The LightningDataModule of captures. Some bursts are held out for validation and test.
 
     A batch is `Bursts` or `SampledBursts`, according to the receiver's `reads`. Its `Truth` has no channel. Axis 1 of
@@ -190,25 +168,19 @@ class CaptureDataModule(LightningDataModule):
             workers: The number of data loader processes.
             train_seed: A second seed, which varies only that order. If not set, it is that of `seed_everything`.
         """
-        super().__init__()
-        require_count("data.batch_size", batch_size)
-        require_count("data.seed", seed, 0)
-        require_count("data.workers", workers, 0)
+        super().__init__(batch_size, seed, workers, train_seed)
         require_range("data.held_out", held_out, 0, 1)
-        self.scenario, self.sources = scenario, find_sources(captures, codes)
-        self.batch_size, self.held_out, self.seed, self.workers = batch_size, held_out, seed, workers
-        self.order_seed = training_seed(seed, chosen_seed(train_seed))
+        self.scenario, self.sources, self.held_out = scenario, find_sources(captures, codes), held_out
         self.dataset: CaptureDataset | None = None
         self.training: list[list[Place]] = []
         self.validation: list[list[Place]] = []
         self.test_files: list[Path] = []
 
     def setup(self, stage: str) -> None:
-        if self.trainer is not None:
-            module: Any = self.trainer.lightning_module
-            self.serve(*needs_of(module))
-            if module.learn == "head":
-                module.receiver.keep_frozen_work()
+        super().setup(stage)
+        module: Any = self.trainer and self.trainer.lightning_module
+        if module is not None and module.learn == "head":
+            module.receiver.keep_frozen_work()
 
     def serve(self, reads: str, learns_alphabet: bool = False, learns_codes: bool = False) -> None:
         """Read and check every file, and split the bursts into `training` and `validation`.
@@ -245,21 +217,20 @@ class CaptureDataModule(LightningDataModule):
                 "without --task, and with another seed than 0"
             )
 
-    def train_dataloader(self) -> DataLoader[Any]:
-        self.require_trainable()
-        sampler = self._sampler(self.training, self.order_seed)
-        sampler.epoch, batches = epoch_and_batches_done(self.trainer)
-        sampler.done[sampler.epoch] = batches
-        return self._loader(sampler)
+    def loader(self, split: Split) -> DataLoader[Any]:
+        if self.dataset is None:
+            raise RuntimeError("call `setup` under a trainer, or `serve`, first")
+        if split == Split.TRAIN:
+            self.require_trainable()
+        return self._shared(self.dataset, partial(self._batches, split), split, batch_size=None)
 
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self._sampler(self.validation, None))
-
-    def test_dataloader(self) -> DataLoader[Any]:
-        return self.val_dataloader()
-
-    def predict_dataloader(self) -> DataLoader[Any]:
-        return self.val_dataloader()
+    def _batches(self, split: Split, epoch: int) -> list[list[Place]]:
+        """A group of files at a time. Each training epoch shuffles the groups and their bursts."""
+        groups, size = self.validation, self.batch_size
+        if split == Split.TRAIN:
+            rng, groups = np.random.default_rng([self.training_seed, 1, epoch]), self.training
+            groups = [[groups[g][i] for i in rng.permutation(len(groups[g]))] for g in rng.permutation(len(groups))]
+        return [group[start : start + size] for group in groups for start in range(0, len(group), size)]
 
     def _groups(self, dataset: CaptureDataset) -> list[list[Place]]:
         """The bursts by codebook, in groups of as many files as are held at a time, or as fill a batch."""
@@ -279,23 +250,6 @@ class CaptureDataModule(LightningDataModule):
         if not packets and not unlabelled:
             raise InputError("data.captures: every label is -1, so there is no packet to learn from")
         return [group for groups in by_codes.values() for group in groups]
-
-    def _sampler(self, groups: list[list[Place]], seed: int | None) -> GroupSampler:
-        rank, ranks = rank_and_ranks(self.trainer)
-        sampler = GroupSampler(groups, self.batch_size, rank, ranks, seed)
-        if self.dataset is not None and sampler.total < ranks:
-            raise InputError(f"data.captures: {sampler.total} batches are too few for {ranks} processes")
-        return sampler
-
-    def _loader(self, sampler: GroupSampler) -> DataLoader[Any]:
-        if self.dataset is None:
-            raise RuntimeError("call `setup` under a trainer, or `serve`, first")
-        return data_loader(self.dataset, sampler, self.trainer, batch_size=None, num_workers=self.workers)
-
-
-def needs_of(module: Any) -> tuple[str, bool, bool]:
-    """The arguments of `serve` for a LightningModule. A user's own may know nothing of learned codes."""
-    return module.receiver.reads, module.alphabet is not None, getattr(module, "codebook", None) is not None
 
 
 def _expand(entry: Path, codes: Path | None) -> list[Path]:

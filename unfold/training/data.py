@@ -1,22 +1,20 @@
 """Bursts drawn on the fly."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from unfold.errors import InputError, require_count
 from unfold.io.own_link import simulator_for
-from unfold.io.private_api import epoch_and_batches_done
 from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
 from unfold.link.draw import Split, Stream, generator
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
-from unfold.training.captures import CaptureDataModule, needs_of
-from unfold.training.sampling import FixedSampler, RankSampler, chosen_seed, data_loader, rank_and_ranks, training_seed
+from unfold.training.captures import CaptureDataModule
+from unfold.training.sampling import SplitDataModule
 from unfold.training.variation import Variation
 
 Batch = Bursts | SampledBursts
@@ -48,22 +46,7 @@ class BurstDataset(Dataset[Batch | Order]):
         return burst
 
 
-class EpochSampler(RankSampler):
-    """One rank's share of the indices [epoch * length, (epoch + 1) * length). The first epoch has `done` behind it."""
-
-    def __init__(self, length: int, rank: int, ranks: int, epoch: int = 0, done: int = 0) -> None:
-        super().__init__(rank, ranks)
-        self.length, self.epoch, self.done = length, epoch, {epoch: done}
-
-    def __len__(self) -> int:
-        return self.length // self.ranks  # equal on all ranks, or DDP would hang
-
-    def __iter__(self) -> Iterator[int]:
-        first = self.epoch * self.length + self.rank
-        return iter(range(first, first + len(self) * self.ranks, self.ranks)[self.done.get(self.epoch, 0) :])
-
-
-class BurstDataModule(LightningDataModule):
+class BurstDataModule(SplitDataModule):
     """The LightningDataModule of simulated bursts.
 
     Every epoch has new training bursts. The validation and test bursts are fixed. Each split has its own codebook. A
@@ -114,14 +97,9 @@ class BurstDataModule(LightningDataModule):
             train_seed: A second seed, which varies only the training bursts and their codebook. If not set, it is the
                 seed of `--seed_everything`, or of `lightning.seed_everything`.
         """
-        super().__init__()
-        self.scenario, self.batch_size, self.seed, self.workers = scenario, batch_size, seed, workers
+        super().__init__(batch_size, seed, workers, train_seed)
+        self.scenario, self.reads, self.deferred = scenario, "y", False
         self.lengths = {Split.TRAIN: train_bursts, Split.VALIDATION: validation_bursts, Split.TEST: test_bursts}
-        self.reads, self.deferred, self.train_seed = "y", False, chosen_seed(train_seed)
-
-        require_count("data.batch_size", batch_size)
-        require_count("data.seed", seed, 0)
-        require_count("data.workers", workers, 0)
         for split, length in self.lengths.items():
             require_count(f"data.{split.name.lower()}_bursts", length)
         named = {name: bounds for name, bounds in {"snr_db": snr_db, "activity": activity}.items() if bounds}
@@ -140,7 +118,7 @@ class BurstDataModule(LightningDataModule):
                 scenario, captures, codes, batch_size, held_out, seed, workers, train_seed
             )
 
-    def serve(self, reads: str, learns_alphabet: bool, learns_codes: bool = False) -> None:
+    def serve(self, reads: str, learns_alphabet: bool = False, learns_codes: bool = False) -> None:
         """Choose the form of the batches. Under a trainer, `setup` calls this.
 
         Args:
@@ -159,45 +137,25 @@ class BurstDataModule(LightningDataModule):
         self.reads, self.deferred = reads, learns_alphabet or learns_codes
 
     def setup(self, stage: str) -> None:
+        super().setup(stage)
         if self.captured is not None:
             self.captured.trainer = self.trainer
             self.captured.setup(stage)
-        elif self.trainer is not None:
-            self.serve(*needs_of(self.trainer.lightning_module))
 
     def dataset(self, split: Split) -> BurstDataset:
         """Return the dataset of one split. Each item is a batch of one burst."""
         variation = self.variation if split == Split.TRAIN else None
-        seed = training_seed(self.seed, self.train_seed) if split == Split.TRAIN else self.seed
+        seed = self.training_seed if split == Split.TRAIN else self.seed
         return BurstDataset(simulator_for(self.scenario, seed, split), variation, self.reads, self.deferred)
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def loader(self, split: Split) -> DataLoader[Any]:
         if self.captured is not None:
-            return self.captured.train_dataloader()
-        epoch, batches = epoch_and_batches_done(self.trainer)
-        sampler = EpochSampler(self.lengths[Split.TRAIN], *self._rank(Split.TRAIN), epoch, batches * self.batch_size)
-        return self._loader(Split.TRAIN, sampler)
+            return self.captured.loader(split)
+        length = self.lengths[split]
 
-    def val_dataloader(self) -> DataLoader[Any]:
-        return self._fixed_loader(Split.VALIDATION)
+        def indices(epoch: int) -> range:
+            first = epoch * length if split == Split.TRAIN else 0
+            return range(first, first + length)
 
-    def test_dataloader(self) -> DataLoader[Any]:
-        return self._fixed_loader(Split.TEST)
-
-    def predict_dataloader(self) -> DataLoader[Any]:
-        return self.test_dataloader()
-
-    def _rank(self, split: Split) -> tuple[int, int]:
-        rank, ranks = rank_and_ranks(self.trainer)
-        require_count(f"data.{split.name.lower()}_bursts", self.lengths[split], ranks)
-        return rank, ranks
-
-    def _fixed_loader(self, split: Split) -> DataLoader[Any]:
-        if self.captured is not None:
-            return self.captured.val_dataloader()
-        return self._loader(split, FixedSampler(self.lengths[split], *self._rank(split)))
-
-    def _loader(self, split: Split, sampler: RankSampler) -> DataLoader[Any]:
-        collate: Any = list if self.deferred else stack
-        options = {"batch_size": self.batch_size, "collate_fn": collate, "num_workers": self.workers}
-        return data_loader(self.dataset(split), sampler, self.trainer, **options)
+        collate = list if self.deferred else stack
+        return self._shared(self.dataset(split), indices, split, batch_size=self.batch_size, collate_fn=collate)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from unfold.compile.accelerator import device_for
 from unfold.errors import InputError, require_range, warn
-from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, read_checkpoint, require_fit
+from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, read_checkpoint
 from unfold.io.config import flatten
 from unfold.io.private_api import NO_INSTANTIATOR, number_steps, settle_progress, synchronises_norms
 from unfold.link.bursts import stack
@@ -36,6 +36,7 @@ from unfold.training.schedule import Schedule
 from unfold.training.scoreboard import MovableDetection, Scoreboard, losses_of
 from unfold.training.transmitter import LearnedAlphabet, LearnedCodebook
 from unfold.training.trust import require_loaded_classes
+from unfold.training.weights import RATES
 
 # What a checkpoint stores of the module's own arguments.
 TRAINING_KEYS = (
@@ -79,10 +80,8 @@ class ReceiverModule(LightningModule):
 
         Args:
             scenario: The link.
-            kind: The receiver. `unrolled` is message passing followed by a head, and `attention` adds a learned
-                denoiser to it. `lista`, `lamp` and `oamp` are the textbook networks. `refined` estimates the paths.
-                `whole` and `soft-ic` use every raw sample. You can also give your own subclass of `Receiver`, as
-                FILE.py:Class or module:Class. In Python, you can pass the class itself.
+            kind: The receiver: `unrolled`, `attention`, `lista`, `lamp`, `oamp`, `refined`, `soft-ic` or `whole`. Your
+                own subclass of `Receiver` is FILE.py:Class or module:Class, or in Python the class itself.
             start_from: A checkpoint or a shipped model that gives the initial weights. It may have another depth. Its
                 head is used only if the shapes match.
             learn: The part of the receiver to train. The other part is frozen. `alphabet` and `codes` freeze the
@@ -120,7 +119,8 @@ class ReceiverModule(LightningModule):
         self.seed, self.skipped_steps = torch.initial_seed(), 0
         self._check_ranges()
 
-        self.spec = _described(scenario=scenario, kind=kind, **weights.named_stages(start_from or "") | _given(model))
+        model = {key: value for key, value in model.items() if value is not None}
+        self.spec = _described(scenario=scenario, kind=kind, **weights.named_stages(start_from or "") | model)
         self.receiver = self.spec.build()
         self.alphabet: LearnedAlphabet | None = self._learned_alphabet() if learn_alphabet else None
         self.codebook = LearnedCodebook(scenario, constant_modulus, self.seed) if learn_codes else None
@@ -174,7 +174,7 @@ class ReceiverModule(LightningModule):
     @property
     def rates(self) -> dict[str, float]:
         """Adam's learning rate for each part."""
-        return {part: getattr(self, key) for part, key in weights.RATES.items()}
+        return {part: getattr(self, key) for part, key in RATES.items()}
 
     @property
     def lr(self) -> float:
@@ -226,13 +226,9 @@ class ReceiverModule(LightningModule):
         self.scores.rows = []
 
     def on_validation_epoch_end(self) -> None:
-        self.scores.log_epoch(self, "val")
+        self.scores.log_epoch(self, "test" if self.trainer.testing else "val")
 
-    def on_test_epoch_start(self) -> None:
-        self.scores.rows = []
-
-    def on_test_epoch_end(self) -> None:
-        self.scores.log_epoch(self, "test")
+    on_test_epoch_start, on_test_epoch_end = on_validation_epoch_start, on_validation_epoch_end
 
     def configure_callbacks(self) -> list[Callback]:
         """Add the dashboard of training plots, and the callbacks for averaged weights and learned codes."""
@@ -282,8 +278,6 @@ class ReceiverModule(LightningModule):
             trainer = self.trainer
         except RuntimeError:  # `load_from_checkpoint` has none
             return
-        if self.strict_loading:
-            require_fit(self, checkpoint["state_dict"], trainer.ckpt_path or "the checkpoint")
         if "loops" in checkpoint:
             settle_progress(checkpoint, trainer.accumulate_grad_batches)
 
@@ -318,7 +312,7 @@ class ReceiverModule(LightningModule):
         arguments |= stored | {key: training[key] for key in TRAINING_KEYS if key in training} | changes
         arguments["scenario"] = changes.get("scenario") or Scenario(**stored["scenario"])
         module = super().load_from_checkpoint(locate(checkpoint_path), map_location, None, strict, True, **arguments)
-        module.on_train_end()
+        module.on_train_end()  # hands the learned alphabet to the receiver
         return module
 
     def _training_settings(self) -> dict[str, Any]:
@@ -326,7 +320,7 @@ class ReceiverModule(LightningModule):
         return {key: _plain(getattr(self, "freeze_patterns" if key == "freeze" else key)) for key in TRAINING_KEYS}
 
     def _check_ranges(self) -> None:
-        for key in weights.RATES.values():
+        for key in RATES.values():
             require_range(f"model.{key}", getattr(self, key), 0)
         require_range("model.rate_decay", self.rate_decay, 0, 1)
         require_range("model.clip_norm", 1 if self.clip_norm is None else self.clip_norm, 1e-9)
@@ -334,11 +328,9 @@ class ReceiverModule(LightningModule):
             require_range(f"model.loss_weights.{name}", weight, 0)
 
     def _warn_of_idle_rates(self, trained: Mapping[str, Any]) -> None:
-        idle = {
-            key: f"no weight of the {part} is trained" for part, key in weights.RATES.items() if part not in trained
-        }
+        idle = {key: f"no weight of the {part} is trained" for part, key in RATES.items() if part not in trained}
         if self.make_optimizer is not None:
-            idle = dict.fromkeys((*weights.RATES.values(), "rate_decay"), "optimizer replaces it")
+            idle = dict.fromkeys((*RATES.values(), "rate_decay"), "optimizer replaces it")
         elif self.schedule.make is not None:
             idle["rate_decay"] = "lr_scheduler replaces it"
         for key, reason in idle.items():
@@ -382,10 +374,6 @@ def _described(**model: Any) -> ModelSpec:
         if (reason := spec.unread.get(key.partition(".")[0])) and value != default.get(key):
             raise InputError(f"model.{key} is not a setting of this model: {reason}")
     return spec
-
-
-def _given(model: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in model.items() if value is not None}
 
 
 def _plain(value: Any) -> Any:
