@@ -7,6 +7,7 @@ import torch
 
 from tests.support import QUIET, SMALL, SMALL_FLAGS, logged, unfold, weights
 from unfold import load_model, simulate
+from unfold.receivers.detection import decide
 from unfold.receivers.mp_gamp.memo import Memo
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
@@ -51,6 +52,6 @@ def test_kept_estimates_give_the_same_decisions_and_are_computed_once():
     memo = Memo(lambda *burst: calls.append(1) or model.network(*burst))
     for order in ([0, 1, 2, 3], [2, 0]):
         torch.testing.assert_close(
-            model.detect(memo(y[order], codes))[:3], model(y[order], codes)[:3], atol=1e-3, rtol=0
+            decide(model.beliefs_of(memo(y[order], codes)))[:3], model(y[order], codes)[:3], atol=1e-3, rtol=0
         )
     assert len(calls) == 4
