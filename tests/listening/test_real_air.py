@@ -169,8 +169,10 @@ def test_packets_that_span_steps_of_the_gain_are_heard():
     waves = [unfold.send(codes, device, "1b2de4c7", **link).numpy() for device in range(4)]
     samples = np.concatenate([np.pad(wave * 10 ** (29 / 20) / np.linalg.norm(wave), 5144) for wave in waves])  # 14 dB
     samples += np.random.default_rng(0).standard_normal(2 * len(samples)).view(complex) / 2**0.5
-    samples *= 30 ** ((np.arange(len(samples)) + 15_000) // 30_000 % 2)
-    assert payloads(unfold.listen(samples, codes, **link)) == [(device, "0x1b2de4c7") for device in range(4)]
+    steady = list(unfold.listen(samples, codes, **link))
+    rows = list(unfold.listen(samples * 5 ** ((np.arange(len(samples)) + 15_000) // 30_000 % 2), codes, **link))
+    assert payloads(rows) == [(device, "0x1b2de4c7") for device in range(4)]
+    assert [row.ebn0_db for row in rows] == pytest.approx([row.ebn0_db for row in steady], abs=0.3)
 
 
 @pytest.mark.slow

@@ -40,13 +40,7 @@ class Listening:
     """One pass of any listener over a recording. All that can be checked before it is checked here."""
 
     def __init__(
-        self,
-        recording: Recording,
-        listener: StreamListener,
-        *,
-        swap_iq: bool = False,
-        workers: int = 1,
-        antennas: int | None = None,
+        self, recording: Recording, listener: StreamListener, *, swap_iq: bool = False, workers: int = 1
     ) -> None:
         require_count("workers", workers, 1, MAX_WORKERS)
         self.recording, self.listener, self.band = recording, listener, listener.band
@@ -176,10 +170,12 @@ def band_of(recording: Recording, scenario: Scenario, rate_hz: float | None, off
 
 def array_keys(recording: Recording, given: Mapping[str, Any]) -> dict[str, Any]:
     """The scenario keys that make one channel, or one radio's row of them, the array, unless the user gave that."""
-    line = {"array_z": recording.channels, "array_y": 1}
-    if recording.is_line and line.keys() & given.keys():
-        line["array_z"] = 1
-    return {key: given.get(key, size) for key, size in line.items() if recording.channels == 1 or recording.is_line}
+    if recording.channels > 1 and not recording.is_line:
+        return {}
+    return {
+        "array_z": given.get("array_z", 1 if "array_y" in given else recording.channels),
+        "array_y": given.get("array_y", 1),
+    }
 
 
 def listening_for_packets(

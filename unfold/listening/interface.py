@@ -88,9 +88,8 @@ class StreamListener(ABC):
     def _steps(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
         tuner, seen = Tuner(self.band, self.doppler_hz, stretch.prior), list[Interference]()
         decoder = self.decoder(tuner, stretch)
-        for block in chain(
-            decoder.front_end.blocks(steadied(tuner.tune(blocks), self.band.scenario.delay_bins)), [None]
-        ):
+        samples = steadied(tuner.tune(blocks), self.band.scenario.delay_bins)
+        for block in chain(decoder.front_end.blocks(samples), [None]):
             seen += [block.interference] if block and block.interference else []
             for found in decoder.take_in(block) if block else decoder.finish():
                 yield found._replace(interference=seen)

@@ -19,7 +19,7 @@ from unfold.dsp.tuner import reblocked
 from unfold.numerics import phasor, power
 
 # Times are in long frames, of 1 ms in the paper's link. Levels are natural logarithms of powers.
-SIDE = 8  # compared before and after a step
+SIDE = 8  # compared before and after a step. It must be even. With 4, steps are missed; with 6, packets pass for them
 HOLD = 24  # for which the louder side lasts. A shorter rise is a burst of noise, which is better blanked
 BLOCK = 32  # holds more than HOLD or twice SIDE, and the two frames by which a step is moved to its sample
 BURST = 3  # a running median removes a rise as short as this
