@@ -61,11 +61,10 @@ class TapSensing(Sensing):
     def capacity(self, burst: Burst) -> int:
         """By default every tap may have a slot. `torch.export` computes them all, so it has 32 for every 40 devices."""
         slots = self.slots
-        if slots is not None and slots > 0:
-            return slots
-        if slots is None and fixed_shapes():
-            return min(max(self.first_count, 4 * burst.unit.shape[1] // 5), empty_tap(burst))
-        return empty_tap(burst)
+        if slots is None:
+            exported = max(self.first_count, 4 * burst.unit.shape[1] // 5)
+            return min(exported, empty_tap(burst)) if fixed_shapes() else empty_tap(burst)
+        return slots if slots > 0 else empty_tap(burst)
 
     def is_cut_short(self, found: Found, count: int) -> bool:
         """A search that gives more than it was asked for has gone on by itself."""
