@@ -1,8 +1,9 @@
 """Measure how often `detect` warns about a correct capture, and how often it names the cause in a faulty capture.
 
-    python scripts/misfits.py --model whole
+    python scripts/misfits.py --model soft-ic
 
-Each correct capture has one burst, so that every burst is examined. Each faulty capture has two bursts.
+Each correct capture has one burst, so that every burst is examined. Each faulty capture has two bursts. No
+correction is tried for a wrong start or codebook, so those count if the warning lists them among the possible causes.
 """
 
 import argparse
@@ -36,14 +37,14 @@ COMPLEX = SPOT | {"ebn0_db": 12.5, "alphabet": [[-0.3, 0.7], [-0.3, -0.7], [1, -
 LINK = unfold.Scenario(physical=True)
 Spoil = Callable[[Tensor], Tensor]
 SPOILED: dict[str, Spoil] = {
-    "--swap_iq": lambda x: Correction(swap_iq=True).values("samples", x, LINK),
-    "--start": lambda x: x.flatten(0, 1).roll(int(torch.randint(352, x.shape[1] - 352, ())), 0).view_as(x),
-    "--offset_hz": lambda x: Correction(offset_hz=240e3).values("samples", x, LINK),
+    "give --swap_iq": lambda x: Correction(swap_iq=True).values("samples", x, LINK),
+    "cut at the wrong sample": lambda x: x.flatten(0, 1).roll(int(torch.randint(352, x.shape[1] - 352, ())), 0).view_as(x),
+    "give --offset_hz": lambda x: Correction(offset_hz=240e3).values("samples", x, LINK),
     "wrong codebook": lambda x: x,
 }
 SPOILED_Y: dict[str, Spoil] = {
-    "--axes": lambda x: demodulate(LINK, x).mT,
-    "--antennas": lambda x: to_antennas(demodulate(LINK, x), LINK.array_z),
+    "give --axes": lambda x: demodulate(LINK, x).mT,
+    "give --antennas": lambda x: to_antennas(demodulate(LINK, x), LINK.array_z),
 }
 
 
@@ -61,7 +62,7 @@ def report(case: str, hits: list[bool]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--model", default="whole", help="the name of a shipped model, or the path of a checkpoint")
+    parser.add_argument("--model", default="soft-ic", help="the name of a shipped model, or the path of a checkpoint")
     parser.add_argument(
         "--bursts", type=int, default=1000, help="the number of clean bursts, and also of bursts with noise alone"
     )

@@ -61,8 +61,8 @@ def test_a_pipe_is_decoded_and_another_format_is_named(monkeypatch, capsys):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("a.cs16").read_bytes())))
     command("listen", "-", "--messages", *SHORT, *BAND, "--datatype=cs16", "--channels=1", "--out=a.csv")
     assert column("a.csv") == ["0x6869"]
-    command("listen", "a.cs16", "--messages", *SHORT, *BAND, "--format.network=7", "--out=a.csv")
-    assert column("a.csv") == []
+    command("listen", "a.cs16", "--messages", *SHORT, *BAND, "--format.network=7", "--out=b.csv")
+    assert column("b.csv") == []
     assert "--format.network=7" in capsys.readouterr().err
 
 
@@ -85,8 +85,8 @@ def test_a_narrow_channel_over_a_whole_footprint_needs_no_flags_to_be_heard(caps
     command("listen", "a.sigmf-meta", "--messages", "--out=a.csv")
     dopplers = np.array(column("a.csv", "doppler_hz"), float)
     assert column("a.csv") == column("a.truth.csv") and 15e3 < np.ptp(dopplers) < 42e3
-    command("listen", "a.sigmf-meta", "--messages", "--format.max_bytes=20", "--out=a.csv")  # a flag at its default
-    assert column("a.csv") == []
+    command("listen", "a.sigmf-meta", "--messages", "--format.max_bytes=20", "--out=b.csv")  # a flag at its default
+    assert column("b.csv") == []
 
 
 @pytest.mark.slow
