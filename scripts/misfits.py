@@ -38,7 +38,9 @@ LINK = unfold.Scenario(physical=True)
 Spoil = Callable[[Tensor], Tensor]
 SPOILED: dict[str, Spoil] = {
     "give --swap_iq": lambda x: Correction(swap_iq=True).values("samples", x, LINK),
-    "cut at the wrong sample": lambda x: x.flatten(0, 1).roll(int(torch.randint(352, x.shape[1] - 352, ())), 0).view_as(x),
+    "cut at the wrong sample": lambda x: (
+        x.flatten(0, 1).roll(int(torch.randint(352, x.shape[1] - 352, ())), 0).view_as(x)
+    ),
     "give --offset_hz": lambda x: Correction(offset_hz=240e3).values("samples", x, LINK),
     "wrong codebook": lambda x: x,
 }

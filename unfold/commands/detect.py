@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from jsonargparse import ArgumentParser, Namespace
 from tabulate import tabulate
 
@@ -75,7 +76,8 @@ def _detect(args: Namespace, given: dict[str, Any], out: Path, picture: Path | N
     link = replace(scenario, alphabet=simplest(scenario.alphabet, scenario.pilots))
     link.warn_if_ambiguous()
     model = args.model or default_model(name, link.frames, link)
-    receiver = load(model, args.slots, **capture.settings | {"alphabet": link.alphabet})[0].to(device)
+    settings: dict[str, Any] = capture.settings | {"alphabet": link.alphabet}
+    receiver = load(model, args.slots, **settings)[0].to(device)
     if args.compile:
         receiver.compile_kernels()
     max_bytes = MAX_MAT_BYTES if out.suffix.lower() == ".mat" else MAX_RESULT_BYTES
@@ -188,7 +190,7 @@ def table(detection: Detection) -> str:
 def _row(detection: Detection, burst: int, device: int) -> dict[str, Any]:
     taps, bins, row = detection.taps[burst], detection.symbols.shape[-1], dict[str, Any](burst=burst, device=device)
     own = taps // bins == device
-    energy = power(detection.channel[burst, own].cdouble()).sum(2).mean((1, 2))
+    energy = power(detection.channel[burst, own].to(torch.complex128)).sum(2).mean((1, 2))
     if energy.any():  # the receiver may estimate no channel
         row |= {"gain_db": f"{10 * energy.sum().log10():.1f}", "tap": int(taps[own][energy.argmax()] % bins)}
     if paths := detection.paths:

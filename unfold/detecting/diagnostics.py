@@ -27,6 +27,7 @@ GOOD = 0.7  # below this, try the corrections. One fits if it reaches this,
 CORRECTED_GAIN = 1.25  # and explains this many times more than before.
 POOR = 0.4  # below this, warn even if none fits;
 ENOUGH_PACKETS = 6  # for the confidence, if there are this many
+SURE = 0.9  # with this mean confidence, the receiver's own account of what is left is believed
 CAUSES = {
     "swap_iq": "I and Q are swapped",
     "conjugate": "the array is conjugated",
@@ -112,25 +113,20 @@ class Diagnostics:
             seen = sampled if sampled.power * read.numel() > MIN_ENERGY else seen
 
         found, taps = detection.active[index].cpu().nonzero()[:, 0], detection.taps[index].cpu()
-        channel = to_antennas(detection.channel[index].cpu()[taps >= 0].cdouble(), scenario.array_z)
+        channel = to_antennas(detection.channel[index].cpu()[taps >= 0].to(torch.complex128), scenario.array_z)
         levels, symbols = torch.tensor(scenario.levels), detection.symbols[index].cpu()[found]
-        sent = power(self.codes[found].cdouble()).mean((1, 2, 3)) * levels.abs().square()[symbols].mean(-1)
+        sent = power(self.codes[found].to(torch.complex128)).mean((1, 2, 3)) * levels.abs().square()[symbols].mean(-1)
         of_device = (found[:, None] == taps[taps >= 0] // scenario.delay_bins).double()
         arrived = sent[:, None] * of_device @ power(channel).sum(2).mean(1)  # [found, Na]
         confidence = (detection.active if detection.confidence is None else detection.confidence)[index].cpu()[found]
 
         snr = arrived @ seen.weights
         share = float(snr.sum()) / scenario.antennas / seen.power if seen.power else 1.0
-        if (
-            seen.power
-            and reads == "samples"
-            and detection.unexplained_db is not None
-            and _mean(confidence.tolist()) > 0.9
-            and len(found)
-        ):
+        is_sure = len(found) and reads == "samples" and confidence.double().mean() > SURE
+        if seen.power and is_sure and detection.unexplained_db is not None:
             # The channel is that of frame 0, in which a packet may be in a fade.
             share = max(share, 1 - max(10 ** (float(detection.unexplained_db[index]) / 10) - 1, 0) / seen.power)
-        gap = torch.pdist(torch.view_as_real(levels.cdouble())).min()
+        gap = torch.pdist(torch.view_as_real(levels.to(torch.complex128))).min()
         errors = scenario.delay_bins * torch.erfc(gap * (snr * len(burst) / scenario.delay_bins).sqrt() / 2.5)
         # As if 2 dB weaker than they are. In y, a wrong tuning loses the packet itself.
         strong = confidence[errors < 0.05].tolist() if reads == "samples" and not scenario.ambiguous else []

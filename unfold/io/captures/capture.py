@@ -66,8 +66,8 @@ def read_capture(
     """
     if source := _open_recording(path, raw or RawFormat()):
         variables, scope, notes = [], "", source.notes
-        if source.description and source.channels == 1:
-            given = {"array_z": 1, "array_y": 1} | dict(given)
+        if source.is_line or (source.description and source.channels == 1):
+            given = {"array_z": source.channels, "array_y": 1} | dict(given)
     else:
         variables = list_variables(path, "signal")
     with reading(path, "a capture"):
