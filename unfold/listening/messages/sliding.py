@@ -70,7 +70,8 @@ class SlidingReceiver:
         while self.recent and view.first / self.format.rate_hz - self.recent[0].row.time_s > tuning.FAMILIAR_S:
             self.recent.popleft()
         self._face()
-        self._resolve(range(self.untried, stop), oldest, range(SLOT, stop))
+        if oldest:
+            self._resolve(range(self.untried, stop), oldest, range(SLOT, stop))
         comb_sigmas = float(self.survey.sigmas(view, oldest).max()) if oldest else 0.0
         closed = range(view.first + oldest.start, view.first + (len(view) if last else oldest.stop))
         counts = self.tally.close(closed, comb_sigmas)
@@ -117,13 +118,9 @@ class SlidingReceiver:
 
     def _try_leftover(self, oldest: range, every: range) -> list[Decoded]:
         """Take the highest comb that is left for a message whose Doppler bends too much to give a hit."""
-        before = len(self.cancelled)
-        if before:
-            self.view.forget_combs(0, len(self.view))
-        if oldest and (sigmas := self.survey.sigmas(self.view, oldest)).max() > tuning.BEND_COMB_SIGMAS:
-            wave = sigmas.amax(0).argmax()
-            offsets_hz = self.survey.offsets_hz[sigmas[:, wave] > tuning.BEND_COMB_SHARE * sigmas.max()]
-            self._decode([self.bends.likeliest(self.view, Sector(self.survey.waves[wave], offsets_hz), every)], True)
+        before, (sigmas, sector) = len(self.cancelled), self.survey.leftover(self.view, oldest)
+        if sigmas > tuning.BEND_COMB_SIGMAS:
+            self._decode([self.bends.likeliest(self.view, sector, every)], bent=True)
         return self.cancelled[before:]
 
     def _search(self, starts: range, removed: list[Decoded] | None) -> list[Hit]:

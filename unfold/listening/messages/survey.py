@@ -32,10 +32,14 @@ class SectorSurvey:
 
     def sigmas(self, view: MessageView, starts: range) -> Tensor:
         """The height [O, G] of the highest comb that lasts as long as a message, and begins among `starts`."""
-        slots = range(starts.start // SLOT, min(-(-starts.stop // SLOT) + self.window, len(view.slots)))
-        heights = torch.stack([self._measured(view, index) for index in slots])
-        window = min(self.window, len(heights))
-        return window_sums(heights.flatten(1), window).amax(0).view_as(heights[0]) / math.sqrt(window)
+        return self._lasting(torch.stack([self._measured(view, index) for index in self._slots(view, starts)]))
+
+    def leftover(self, view: MessageView, starts: range) -> tuple[float, Sector]:
+        """The highest comb that cancelling has left, and those beside it. Only the busiest beam is measured anew."""
+        beam, slots = self.waves[self.sigmas(view, starts).amax(0).argmax()], self._slots(view, starts)
+        signal = view.received(beam, slice(slots.start * SLOT, slots.stop * SLOT)).view(-1, 1, SLOT)
+        sigmas = self._lasting(self._combs(signal, torch.ones_like(beam[None, :1])))[:, 0]
+        return float(sigmas.max()), Sector(beam, self.offsets_hz[sigmas > tuning.BEND_COMB_SHARE * sigmas.max()])
 
     def sectors(self, sigmas: Tensor, familiar: Sequence[Decoded], time_s: float) -> list[Sector]:
         if len(self.waves) == 1:  # with one antenna, searching everywhere costs little
@@ -61,19 +65,24 @@ class SectorSurvey:
         near = self._apart_hz(self.offsets_hz, doppler_hz) * symbol_s < 0.5 + crowding.sqrt() / math.pi
         return self.offsets_hz[(near & (crowding > 1)).any(0)]
 
+    def _slots(self, view: MessageView, starts: range) -> range:
+        return range(starts.start // SLOT, min(-(-starts.stop // SLOT) + self.window, len(view.slots)))
+
+    def _lasting(self, combs: Tensor) -> Tensor:
+        window = min(self.window, len(combs))
+        return window_sums(combs.flatten(1), window).amax(0).view_as(combs[0]) / math.sqrt(window)
+
     def _measured(self, view: MessageView, index: int) -> Tensor:
-        slot = view.slots[index]
-        if slot.combs is not None:
-            return slot.combs
-        combs = torch.zeros(len(self.offsets_hz), len(self.waves))
-        if slot.rms.any():
-            signal = view.rows[None, :, index * SLOT : (index + 1) * SLOT]
-            covariance = under_lines(covariance_by_offset(signal, self.grid), self.line)
-            level, floor = comb_levels(covariance, view.in_rows(self.waves, spill=0))
-            noise = floor.clamp(min=tuning.DYNAMIC_RANGE * float(level.max()) + 1e-30)
-            combs = (level[0] / noise - 1) / comb_deviation(SLOT, self.grid)
-        view.slots[index] = slot._replace(combs=combs)
+        if (combs := view.slots[index].combs) is None:
+            combs = self._combs(view.rows[None, :, index * SLOT : (index + 1) * SLOT], self.waves @ view.axes.conj())[0]
+            view.slots[index] = view.slots[index]._replace(combs=combs)
         return combs
+
+    def _combs(self, signal: Tensor, weights: Tensor) -> Tensor:
+        """The sigmas [S, O, G] of slots [S, R, time], in the beams of weights [G, R]."""
+        level, floor = comb_levels(under_lines(covariance_by_offset(signal, self.grid), self.line), weights)
+        noise = floor.maximum(tuning.DYNAMIC_RANGE * level.amax((1, 2)))[:, None, None]
+        return (level - noise) / (noise + 1e-30) / comb_deviation(SLOT, self.grid)
 
     def _is_peak(self, sigmas: Tensor) -> Tensor:
         """High enough, no sidelobe, and higher than the directions beside it."""
