@@ -15,6 +15,7 @@ from unfold.dsp.grid import grid_of
 from unfold.errors import InputError, InputWarning
 from unfold.io.recordings.recording import open_blocks
 from unfold.link.band import Band
+from unfold.link.message.coding import to_symbols
 from unfold.link.message.format import MessageFormat
 from unfold.link.message.traffic import MessageTraffic
 from unfold.link.message.transmitter import message_samples
@@ -22,8 +23,10 @@ from unfold.link.presets import SPOT
 from unfold.link.scenario import Scenario
 from unfold.listening.driver import Listening
 from unfold.listening.messages import sliding, tuning
+from unfold.listening.messages.cancel import cancel, rebuilt, sketched
 from unfold.listening.messages.listener import MessageListener
-from unfold.listening.messages.report import Message, describe
+from unfold.listening.messages.report import Message
+from unfold.listening.messages.synchronise import Synchroniser, Timing
 from unfold.listening.messages.tally import DECODED, FAILED
 
 pytestmark = pytest.mark.slow
@@ -107,19 +110,26 @@ def test_a_view_that_faces_one_spot_measures_messages_from_anywhere(monkeypatch)
         b"side": (0.5, 0),
         b"far": (-0.5, 0.6),
     }
-    band, rows_read, count = Band.of(Scenario()), {}, round(0.12 * ONE.rate_hz)
+    band, rows_read, count = Band.of(Scenario()), [], round(0.12 * ONE.rate_hz)
     samples = torch.randn(count, 16, dtype=torch.cfloat).numpy() * ONE.rate_hz**0.5
     for index, (data, direction) in enumerate(cosines.items()):
-        sent = (data, 0.005 * index, 5e3 * index, 43 if index else 58)
+        sent = (data, 0.005 * index, 5e3 * index, 41 if index else 58)
         wave = plane_wave(torch.tensor(direction), grid_of(band.scenario, 0)).numpy()
         samples += (air(0.12, sent) - air(0.12))[:, None] * wave
-    monkeypatch.setattr(
-        sliding, "describe", lambda *facts: rows_read.setdefault(facts[-1], len(facts[-2])) and describe(*facts)
-    )
+    monkeypatch.setattr(sliding, "cancel", lambda *facts: rows_read.append(len(facts[-1])) or cancel(*facts))
     rows, _ = listen(samples, band=band)
-    assert [row.data for row in rows] == list(cosines) and (rows_read[b"near"], rows_read[b"far"]) == (3, 16)
-    assert [row.cn0_dbhz for row in rows] == pytest.approx([58, 43, 43, 43, 43], abs=0.7)
+    assert [row.data for row in rows] == list(cosines) and sorted(rows_read) == [3, 3, 16, 16, 16]
+    assert [row.cn0_dbhz for row in rows] == pytest.approx([58, 41, 41, 41, 41], abs=0.7)
     assert np.array([(row.cos_z, row.cos_y) for row in rows]) == pytest.approx(np.array([*cosines.values()]), abs=0.015)
+
+
+@pytest.mark.parametrize("doppler_hz", [900, -47_000])
+def test_a_sketch_of_a_message_is_within_a_hundredth_of_it(doppler_hz):
+    synchroniser, symbols = Synchroniser(SHORT, 1e5, 2e9), to_symbols(SHORT, b"a")
+    timing = Timing(100, 7.3, 1.5, np.poly1d([-500, doppler_hz]), round(doppler_hz / 30e3))
+    gain = torch.linspace(1, 2, 2 * SHORT.blocks) * (1 + 1j)
+    (first, exact), (later, rough) = (build(synchroniser, timing, gain, symbols) for build in (rebuilt, sketched))
+    assert (exact[later - first :][: len(rough)] - rough).norm() < 0.1 * exact.norm()
 
 
 def test_paths_of_their_own_dopplers_are_one_message():

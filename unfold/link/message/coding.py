@@ -47,8 +47,13 @@ def encoder(format: MessageFormat) -> Any:
 
 def to_symbols(format: MessageFormat, data: bytes) -> Tensor:
     """The symbols [K, M] of a message's blocks, pilots included."""
-    bits = torch.from_numpy(np.unpackbits(np.frombuffer(to_word(format, data), np.uint8))).float()
-    return map_bits(format, 1 - 2 * encoder(format)(bits[None])[0])
+    return all_symbols(format, [data])[0]
+
+
+def all_symbols(format: MessageFormat, messages: list[bytes]) -> Tensor:
+    """[B, K, M], in little more time than one takes."""
+    bits = np.unpackbits(np.frombuffer(b"".join(to_word(format, data) for data in messages), np.uint8))
+    return map_bits(format, 1 - 2 * encoder(format)(torch.from_numpy(bits).float().view(len(messages), -1)))
 
 
 def map_bits(format: MessageFormat, signs: Tensor) -> Tensor:

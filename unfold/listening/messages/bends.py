@@ -1,7 +1,7 @@
 """Messages whose Doppler is no straight line, or is steeper than the search, as when a device's crystal warms up."""
 
+import numpy as np
 import torch
-from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from unfold.link.message.format import BINS, SYMBOL_SAMPLES, MessageFormat
@@ -27,7 +27,7 @@ class BendSearch(StartSearch):
         place = int(pieces.sum(0).T.argmax())
         return Hit(0, 0, starts.start - GUARD + place * SYMBOL_SAMPLES // len(PHASES), 0, 0, sector.beam, pieces[:0])
 
-    def curve(self, view: MessageView, hit: Hit) -> Polynomial:
+    def curve(self, view: MessageView, hit: Hit) -> np.poly1d:
         """A hit's Doppler, anywhere in the spacing: a curve through the ridge of its half blocks' periodograms."""
         code, format, size = spreading_code(self.format), self.format, 2 * self.format.block_symbols * PERIODS
         signal = view.received(hit.beam, slice(hit.start, hit.start + format.samples))
@@ -38,7 +38,7 @@ class BendSearch(StartSearch):
         hz = (bins + vertex(near).clamp(-1, 1)) * format.spacing_hz / size
         time_s = self.time_s.view(format.blocks, -1).float() @ code.in_half.T / code.in_half.sum(1)
         degree = min(tuning.BEND_DEGREE, format.blocks // 2)
-        return Polynomial.fit(time_s.flatten(), hz, degree, w=near[:, 1].sqrt().numpy(), full=True)[0].convert()
+        return np.poly1d(np.polyfit(time_s.flatten().double(), hz, degree, w=near[:, 1].sqrt().numpy(), full=True)[0])
 
 
 def _ridge(levels: Tensor) -> Tensor:

@@ -6,14 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.link.message.format import BINS
+from unfold.link.message.format import BINS, SYMBOL_SAMPLES
 from unfold.link.message.transmitter import sample_message, to_frames
 from unfold.listening.messages import tuning
 from unfold.listening.messages.search import PERIODS
-from unfold.listening.messages.synchronise import FROM_MID_BAND, MID_BAND, Synchronised, Synchroniser, Timing
+from unfold.listening.messages.synchronise import (
+    FROM_MID_BAND,
+    MID_BAND,
+    Synchronised,
+    Synchroniser,
+    Timing,
+    carrier,
+    centred_tone,
+)
 from unfold.listening.messages.tracking import track
 from unfold.listening.messages.view import MessageView
-from unfold.numerics import phasor, power, ramp
+from unfold.numerics import power
 
 
 def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) -> tuple[Timing, Tensor, Tensor]:
@@ -33,31 +41,51 @@ def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) 
     beam = beam / beam.norm()
 
     # The chirp that is left joins the timing, so that the gain is slow enough to interpolate.
-    chirp = float(rough.frequency) / interval_s, float(rough.rate) / interval_s**2
+    chirp = np.poly1d([float(rough.rate) / interval_s**2, float(rough.frequency) / interval_s])
     timing = timing._replace(delay=timing.delay + delay, drift=timing.drift + drift, doppler=timing.doppler + chirp)
-    return timing, beam, rough.gain[0] / (beam @ message.beam.conj()) * synchroniser.unturning(*chirp).flatten()
+    return (
+        timing,
+        beam,
+        rough.gain[0] / (beam @ message.beam.conj()) * carrier(-chirp, synchroniser.half_s.flatten().numpy()),
+    )
 
 
-def cancel(
-    view: MessageView, synchroniser: Synchroniser, timing: Timing, beam: Tensor, gain: Tensor, symbols: Tensor
-) -> None:
+def cancel(view: MessageView, first: int, waveform: Tensor, beam: Tensor) -> None:
+    """Subtract samples that begin at `first` from the rows of a beam [R]."""
+    waveform = waveform[max(-first, 0) : len(view) - first]
+    view.rows[: len(beam), max(first, 0) :][:, : len(waveform)].addmm_(beam[:, None], waveform[None], alpha=-1)
+
+
+def rebuilt(synchroniser: Synchroniser, timing: Timing, gain: Tensor, symbols: Tensor) -> tuple[int, Tensor]:
+    """The message as its beam received it: its first sample in the view, and the samples from there."""
     format, stride = synchroniser.format, round(tuning.GAIN_HOLD_S * synchroniser.format.rate_hz)
     first, pace = math.floor(timing.arrival), format.samples / (format.samples + timing.drift)
     steps = math.ceil((format.samples + timing.drift + 1) / stride)
     waveform = sample_message(to_frames(format, symbols), (first - timing.arrival) * pace, pace, steps * stride)
+    time_s = (first - timing.start + (stride - format.samples) / 2 + stride * np.arange(steps)) / format.rate_hz
+    delays = timing.delay + timing.drift * time_s / format.airtime_s
+    held = _turned(synchroniser, timing, gain, time_s, MID_BAND * delays)
+    within = centred_tone(timing.doppler(0) / format.rate_hz, stride)
+    return first, waveform.view(steps, stride).mul_(held[:, None]).mul_(within).flatten()
 
-    # Time counts from the message's middle, and the phase of whole spacings from `start`, as they did in synchronising.
-    middle = (format.samples - 1) / 2
-    time_s = (first - timing.start - middle + (stride - 1) / 2 + stride * np.arange(steps)) / format.rate_hz
-    cycles = timing.doppler.integ()(time_s) + timing.spacings * middle / BINS
-    cycles += MID_BAND * (timing.delay + timing.drift * time_s / format.airtime_s)
-    held = torch.from_numpy(np.interp(time_s, synchroniser.half_s.flatten(), gain)).cfloat()
-    held *= phasor(torch.from_numpy(cycles).frac().float())
-    per_sample = torch.tensor(float(timing.doppler(0)) / format.rate_hz)
-    within = ramp(per_sample, stride) * phasor(-per_sample * (stride - 1) / 2)
-    waveform.view(steps, stride).mul_(held[:, None]).mul_(within)
-    waveform = waveform[max(-first, 0) : len(view) - first]
-    view.rows[: len(beam), max(first, 0) :][:, : len(waveform)].addmm_(beam[:, None], waveform[None], alpha=-1)
+
+def sketched(synchroniser: Synchroniser, timing: Timing, gain: Tensor, symbols: Tensor) -> tuple[int, Tensor]:
+    """The same, several times as fast: each half block repeats one symbol, and the symbols' edges do not drift."""
+    format, code, whole = synchroniser.format, synchroniser.code, round(timing.delay)
+    subcarriers = torch.fft.fft(code.in_delay * symbols[:, None]) * synchroniser.delaying(timing.delay, timing.drift)
+    within = centred_tone(timing.doppler(synchroniser.half_s.numpy()) / format.rate_hz, SYMBOL_SAMPLES)
+    halves = torch.fft.ifft(subcarriers).roll(-whole, 2).repeat(1, 1, PERIODS) * within
+    each = code.in_time * _turned(synchroniser, timing, gain, synchroniser.symbol_s.numpy() + whole / format.rate_hz)
+    return timing.start + whole, (each[..., None] * code.in_half.T @ halves).flatten()
+
+
+def _turned(
+    synchroniser: Synchroniser, timing: Timing, gain: Tensor, time_s: np.ndarray, cycles: np.ndarray | float = 0.0
+) -> Tensor:
+    """The gain and the carrier at times from the middle. Whole spacings count from `start`, as in synchronising."""
+    cycles = cycles + timing.spacings * (synchroniser.format.samples - 1) / 2 / BINS
+    between = np.interp(time_s, synchroniser.half_s.flatten().numpy(), gain.numpy())
+    return torch.from_numpy(between).cfloat() * carrier(timing.doppler, time_s, cycles)
 
 
 def _residual_delay(matched: Tensor, energy: Tensor, place: Tensor) -> tuple[float, float]:

@@ -46,8 +46,9 @@ class Message(NamedTuple):
 class Decoded(NamedTuple):
     """A message that waits for those which overlap it to be cancelled, so that the noise under it can be measured."""
 
-    row: Message  # without its C/N0
+    row: Message  # without its direction and C/N0
     beam: Tensor  # [Na], of unit norm
+    response: Tensor  # [Na], from `response_of`
     combiner: Tensor  # [Na]: that beam before the antennas were levelled, and with the noise of the band alone
     strength: float  # its power in that beam
     chip_snr: float
@@ -56,13 +57,13 @@ class Decoded(NamedTuple):
     def doppler_at(self, time_s: float) -> float:
         return self.row.doppler_hz + self.row.doppler_rate_hz_per_s * (time_s - self.row.time_s)
 
-    def finished(self, view: MessageView, format: MessageFormat) -> Message:
+    def cn0_dbhz(self, view: MessageView, format: MessageFormat) -> float:
         first = round(self.row.time_s * format.rate_hz) - view.first
         span = slice(max(first, 0), min(first + format.samples, len(view)), tuning.NOISE_STRIDE)
         half = (torch.arange(span.start, span.stop, span.step) - first) * 2 * format.blocks // format.samples
         levels = power(view.received(self.combiner * view.scale, span))[self.recorded[half]]
         noise = max(float(levels.median()) / math.log(2), self.strength / tuning.HIGHEST_SNR)
-        return self.row._replace(cn0_dbhz=10 * math.log10(self.strength / noise * format.rate_hz))
+        return 10 * math.log10(self.strength / noise * format.rate_hz)
 
 
 def recorded_halves(message: Synchronised) -> Tensor:
@@ -71,16 +72,26 @@ def recorded_halves(message: Synchronised) -> Tensor:
     return levels >= tuning.BLANK_LEVEL * levels.quantile(tuning.RECORDED_QUANTILE)
 
 
-def describe(
-    view: MessageView, format: MessageFormat, grid: Grid, timing: Timing, weights: Tensor, data: bytes
-) -> Message:
-    """From its beam [R] in the view's rows. What the front end or the other rows took of that is put back."""
+def response_of(view: MessageView, format: MessageFormat, grid: Grid, timing: Timing, weights: Tensor) -> Tensor:
+    """The array's, from a beam [R] in the view's rows, with what the front end or the other rows took put back."""
     axes, bent = view.axes[:, : len(weights)], view.response(timing.start, timing.start + format.samples)
     beam, is_cut = axes @ weights, len(weights) < len(axes) and power(weights[0]) < tuning.CENTRED
     if is_cut or not torch.allclose(bent, view.silence.response, atol=1e-3):
-        beam = restored(beam[None, None], (axes @ axes.mH @ bent)[None], grid)[0, 0]
-    cos_z, cos_y = visible(nearest_direction(beam, grid)).tolist()
+        return restored(beam[None, None], (axes @ axes.mH @ bent)[None], grid)[0, 0]
+    return beam
+
+
+def describe(view: MessageView, format: MessageFormat, timing: Timing, data: bytes) -> Message:
     dilation_hz = -MID_BAND * timing.drift / format.airtime_s
     first_hz, last_hz = (float(timing.doppler(end * format.airtime_s)) - dilation_hz for end in (-0.5, 0.5))
     time_s, rate = (view.first + timing.arrival) / format.rate_hz, (last_hz - first_hz) / format.airtime_s
-    return Message(time_s, f"0x{data.hex()}", first_hz, rate, cos_z, cos_y, math.nan)
+    return Message(time_s, f"0x{data.hex()}", first_hz, rate, math.nan, math.nan, math.nan)
+
+
+def finished(view: MessageView, format: MessageFormat, grid: Grid, messages: list[Decoded]) -> list[Message]:
+    """Their whole rows, in time order."""
+    cosines = visible(nearest_direction(torch.stack([one.response for one in messages]), grid)).tolist()
+    return sorted(
+        one.row._replace(cos_z=cos_z, cos_y=cos_y, cn0_dbhz=one.cn0_dbhz(view, format))
+        for one, (cos_z, cos_y) in zip(messages, cosines, strict=True)
+    )

@@ -12,19 +12,20 @@ from collections import deque
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from unfold.dsp.grid import grid_of
 from unfold.dsp.interference.stream import Block, FrontEnd
 from unfold.dsp.tuner import Tuner
 from unfold.dsp.tuning import DOPPLER_MEMORY_S
-from unfold.link.message.coding import to_symbols
+from unfold.link.message.coding import all_symbols
 from unfold.link.message.format import MessageFormat
 from unfold.listening.interface import Findings, Stretch
 from unfold.listening.messages import tuning
 from unfold.listening.messages.bends import BendSearch
-from unfold.listening.messages.cancel import cancel, measure
+from unfold.listening.messages.cancel import cancel, measure, rebuilt, sketched
 from unfold.listening.messages.decode import Decoder, Despread
-from unfold.listening.messages.report import Decoded, describe, recorded_halves
+from unfold.listening.messages.report import Decoded, describe, finished, recorded_halves, response_of
 from unfold.listening.messages.search import GUARD, PERIODS, Hit, Sector, StartSearch, distinct
 from unfold.listening.messages.survey import SectorSurvey
 from unfold.listening.messages.synchronise import MARGIN, Synchronised, Synchroniser
@@ -79,7 +80,7 @@ class SlidingReceiver:
         # A message that is found later may arrive a little before the first start that is searched.
         until_s = (closed.stop - SLOT // 2) / self.format.rate_hz
         due = [attempt for attempt, one in self.waiting.items() if one.row.time_s < until_s]
-        rows = sorted(self.waiting.pop(attempt).finished(view, self.format) for attempt in due)
+        rows = finished(view, self.format, self.grid, [self.waiting.pop(attempt) for attempt in due]) if due else []
         if not last:
             view.advance(hop)
             self.untried = stop - hop
@@ -143,7 +144,10 @@ class SlidingReceiver:
         done: list[Attempt] = []
         received = Despread(*map(torch.cat, zip(*(one.despread for _, one in batch), strict=True)))
         levels = torch.stack([received.strength, received.noise.mean(1)], dim=1).tolist()
-        for (hit, one), (signal, noise), data in zip(batch, levels, self.decode(received), strict=True):
+        words = self.decode(received)
+        good = [data for data in words if data]
+        symbols = dict(zip(good, all_symbols(self.format, good), strict=True)) if good else {}
+        for (hit, one), (signal, noise), data in zip(batch, levels, words, strict=True):
             arrival = self.view.first + one.timing.arrival
             attempt = Attempt(arrival, float(one.timing.doppler(0)), signal, noise, one.evidence, data, bent)
             if data is None:
@@ -152,13 +156,13 @@ class SlidingReceiver:
                     self.failures.append(hit)
             # A second copy in a batch was measured before the first was cancelled.
             elif not any(self.tally.repeats(attempt, other) for other in done):
-                done.append(attempt := self._cancel(hit, one, data, attempt))
+                done.append(attempt := self._cancel(hit, one, data, symbols[data], attempt))
             self.tally.add(attempt)
         return failed
 
-    def _cancel(self, hit: Hit, message: Synchronised, data: bytes, attempt: Attempt) -> Attempt:
+    def _cancel(self, hit: Hit, message: Synchronised, data: bytes, symbols: Tensor, attempt: Attempt) -> Attempt:
         """Subtract it, and keep its row unless it repeats one that was measured better."""
-        view, symbols = self.view, to_symbols(self.format, data)
+        view = self.view
         timing, weights, gain = measure(self.synchronise, message, symbols)
         # A line that fits only part of a message may decode it, but cannot cancel it.
         is_patchy = not attempt.bent and power(gain).min() < tuning.PATCHY_LEVEL * power(gain).mean()
@@ -166,18 +170,24 @@ class SlidingReceiver:
             other = measure(self.synchronise, curve, symbols)
             if power(other[2]).sum() > tuning.CURVE_GAIN * power(gain).sum():
                 message, (timing, weights, gain), attempt = curve, other, attempt._replace(bent=True)
-        cancel(view, self.synchronise, timing, weights, gain, symbols)
         recorded = recorded_halves(message)
         strength = float(power(gain[recorded]).mean())
         chip_snr = PERIODS * strength / max(message.noise, strength / tuning.HIGHEST_SNR)
+        build = sketched if chip_snr * (1 + abs(timing.drift)) < tuning.SKETCH_LIMIT else rebuilt
+        cancel(view, *build(self.synchronise, timing, gain, symbols), weights)
         if chip_snr > tuning.MASKING_SNR:
             view.forget_combs(timing.start, timing.start + self.format.samples)
         twin = self.tally.twin(attempt)
         if twin is None or (twin in self.waiting and strength > self.waiting[twin].strength):
-            row = describe(view, self.format, self.grid, timing, weights, data)
-            beam = view.axes[:, : len(weights)] @ weights
+            row = describe(view, self.format, timing, data)
+            beam, response = (
+                view.axes[:, : len(weights)] @ weights,
+                response_of(view, self.format, self.grid, timing, weights),
+            )
             combiner = beam / view.scale / self.tuner.noise_gain**0.5
-            self.waiting[twin or attempt] = decoded = Decoded(row, beam, combiner, strength, chip_snr, recorded)
+            self.waiting[twin or attempt] = decoded = Decoded(
+                row, beam, response, combiner, strength, chip_snr, recorded
+            )
             self.recent.append(decoded)
             self.cancelled.append(decoded)
             rate, (low, high) = row.doppler_rate_hz_per_s, self.rates

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.beams import directions, plane_wave
-from unfold.dsp.combining import window_sums
 from unfold.dsp.combs import comb_deviation, comb_levels, covariance_by_offset, is_local_peak, offsets_of, under_lines
 from unfold.dsp.grid import Grid
 from unfold.link.message.format import MessageFormat
@@ -70,7 +69,7 @@ class SectorSurvey:
 
     def _lasting(self, combs: Tensor) -> Tensor:
         window = min(self.window, len(combs))
-        return window_sums(combs.flatten(1), window).amax(0).view_as(combs[0]) / math.sqrt(window)
+        return combs.unfold(0, window, 1).sum(-1).amax(0) / math.sqrt(window)
 
     def _measured(self, view: MessageView, index: int) -> Tensor:
         if (combs := view.slots[index].combs) is None:

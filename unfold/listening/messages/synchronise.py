@@ -7,13 +7,12 @@ The two halves of a block carry the same symbols under different codes, and agre
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from numpy.polynomial import Polynomial
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from unfold.dsp.beams import shrink
-from unfold.dsp.combining import window_sums
 from unfold.link.message.format import BINS, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import pilots, spreading_code
 from unfold.listening.messages import tuning
@@ -34,7 +33,7 @@ class Timing(NamedTuple):
     start: int  # the sample of the view from which delays count
     delay: float  # in samples
     drift: float  # by how many samples the delay grows over the message
-    doppler: Polynomial  # in Hz against seconds: the shift of mid-band, which dilation adds to the carrier's
+    doppler: np.poly1d  # in Hz against seconds: the shift of mid-band, which dilation adds to the carrier's
     spacings: int  # the whole ones in `doppler`, whose phase counts from `start`
 
     @property
@@ -71,7 +70,7 @@ class Synchroniser:
         self.template = torch.fft.fft(ratio).conj()[:, harmonics.long() % BINS]
 
     def __call__(
-        self, view: MessageView, hit: Hit, doppler: Polynomial, spill: float = tuning.SPILL
+        self, view: MessageView, hit: Hit, doppler: np.poly1d, spill: float = tuning.SPILL
     ) -> Synchronised | None:
         """Given its Doppler but for whole spacings. None if the halves agree at no delay."""
         if hit.start < MARGIN or hit.start + self.format.samples + MARGIN > len(view):
@@ -100,34 +99,28 @@ class Synchroniser:
         options = (subcarriers @ beam.conj())[..., order].movedim(2, 0) * aligning
         options = torch.fft.ifft(options, norm="ortho") * self.code.in_delay.conj()  # each half's view of the symbols
         # A wrong count of spacings turns the bins of both halves alike, so the Doppler can be refined first.
-        frequency_hz, rate = self._residual_doppler(options[power(options.sum(2)).sum((1, 2)).argmax()])
-        turning = self.unturning(frequency_hz, rate)[..., None]
+        chirp = self._residual_doppler(options[power(options.sum(2)).sum((1, 2)).argmax()])
+        turning = carrier(-chirp, self.half_s.numpy())[..., None]
         despread = self._combined(options * turning)
         best = int(self._likelihood(despread).argmax())
 
-        doppler = doppler + (frequency_hz + spacings[best] * self.format.spacing_hz, rate)
+        doppler = doppler + chirp + spacings[best] * self.format.spacing_hz
         timing = Timing(hit.start, delay, drift, doppler, spacings[best])
         aligned = subcarriers[:, :, order[best]] * (aligning * turning)[..., None]
         return Synchronised(timing, beam, aligned, Despread(*(part[best, None] for part in despread)), noise, evidence)
-
-    def unturning(self, frequency_hz: float, rate_hz_per_s: float) -> Tensor:
-        """What takes a small chirp out of each half block, [K, 2]."""
-        return phasor(-frequency_hz * self.half_s - rate_hz_per_s * self.half_s.square() / 2)
 
     def delaying(self, delay: float, drift: float) -> Tensor:
         """What a delay and its drift do to the subcarriers of each half block, [K, 2, M]."""
         return phasor(-(delay + drift * self.half_s / self.format.airtime_s)[..., None] * FROM_MID_BAND / BINS)
 
-    def _halves(self, rows: Tensor, doppler: Polynomial) -> Tensor:
+    def _halves(self, rows: Tensor, doppler: np.poly1d) -> Tensor:
         """Each half block summed over its symbols, less the Doppler: [R, K, 2, a symbol and two MARGINs]."""
-        weights = self.weights * phasor(-torch.from_numpy(doppler.integ()(self.symbol_s.numpy()))).cfloat()[:, None]
+        weights = self.weights * carrier(doppler, self.symbol_s.numpy()).conj()[:, None]
         count, parts = SYMBOL_SAMPLES + 2 * MARGIN, []
         for first, columns in ((0, slice(MARGIN)), (MARGIN, slice(None)), (2 * MARGIN, slice(-MARGIN, None))):
             symbols = rows[:, first : first + self.format.samples].unflatten(1, (*self.symbol_s.shape, -1))
             parts.append(torch.stack([weights @ row[..., columns] for row in symbols]))
-        frequency = torch.from_numpy(doppler(self.half_s.numpy())).float() / self.format.rate_hz
-        derotation = ramp(-frequency, count, BINS) * phasor(frequency * (count - 1) / 2)[..., None]
-        return torch.cat(parts, dim=3).mul_(derotation)
+        return torch.cat(parts, dim=3).mul_(centred_tone(-doppler(self.half_s.numpy()) / self.format.rate_hz, count))
 
     def _delay(self, subcarriers: Tensor) -> tuple[float, float, float]:
         """From [J, K, 2, M] under each count of spacings: the delay within a period, its drift, and the evidence."""
@@ -145,7 +138,7 @@ class Synchroniser:
             float(near[1, 1] / power(products[option]).sum()) * tuning.DELAYS_PER_SAMPLE,
         )
 
-    def _residual_doppler(self, chips: Tensor) -> tuple[float, float]:
+    def _residual_doppler(self, chips: Tensor) -> np.poly1d:
         """A line through the phase that each block gains between its halves."""
         turns, time_s = (chips[:, 1] * chips[:, 0].conj()).sum(1), self.half_s.mean(1)
         offset, slope = turns.sum().angle(), torch.zeros(())
@@ -154,7 +147,7 @@ class Synchroniser:
             offset = offset + left.sum().angle()
             slope = slope + (left.imag @ time_s) / (left.abs() @ time_s.square()).clamp(min=1e-30)
         per_radian = 1 / (math.tau * float(self.half_s[0, 1] - self.half_s[0, 0]))
-        return float(offset) * per_radian, float(slope) * per_radian
+        return np.poly1d([float(slope) * per_radian, float(offset) * per_radian])
 
     def _combined(self, chips: Tensor) -> Despread:
         """The halves' sum, and the noise that their difference shows. A block's own counts if it is far from usual."""
@@ -171,9 +164,22 @@ class Synchroniser:
         noise, strength = despread.noise.amin(0), despread.strength.max()
         scaled = despread.symbols * ((2 * strength).sqrt() / noise)[:, None]
         phases = phasor(torch.arange(tuning.BLOCK_PHASES) / tuning.BLOCK_PHASES)
-        parts = torch.view_as_real(scaled[..., None] * phases).flatten(-2)
-        each = torch.where(pilots(self.format)[..., None], parts, torch.logaddexp(parts, -parts))
-        return each.sum(2).unflatten(2, (-1, 2)).sum(3).logsumexp(2).sum(1)
+        is_pilot = pilots(self.format)
+        # A quarter turn maps QPSK onto itself, so only the pilots need every phase.
+        parts = torch.view_as_real((scaled * ~is_pilot).unsqueeze(2) * phases[: len(phases) // 4, None]).flatten(3)
+        known = torch.view_as_real((scaled * is_pilot).sum(2, keepdim=True) * phases).sum(3)
+        return (torch.logaddexp(parts, -parts).sum(3).repeat(1, 1, 4) + known).logsumexp(2).sum(1)
+
+
+def carrier(doppler: np.poly1d, time_s: np.ndarray, cycles: np.ndarray | float = 0.0) -> Tensor:
+    """The phasor that a Doppler has turned to at these times, with so many more cycles."""
+    return phasor(torch.from_numpy(doppler.integ()(time_s) + cycles).frac().float())
+
+
+def centred_tone(cycles_per_sample: np.ndarray, count: int) -> Tensor:
+    """[..., count], with no phase in the middle."""
+    frequency = torch.tensor(cycles_per_sample, dtype=torch.float32)
+    return ramp(frequency, count, BINS) * phasor(-frequency * (count - 1) / 2)[..., None]
 
 
 def _subcarriers(halves: Tensor, first: int) -> Tensor:
@@ -198,7 +204,8 @@ def _first_sample(in_beam: Tensor, delay: float) -> int:
     """Of the whole periods of delay, the one after which a symbol's length holds most."""
     first = round(delay) % BINS
     periods = in_beam[..., first : first + in_beam.shape[-1] - BINS].unflatten(-1, (-1, BINS))
-    return first + BINS * int(power(window_sums(periods, PERIODS)).sum((0, 1, 3)).argmax())
+    windows = periods.new_ones(periods.shape[2] - PERIODS + 1, periods.shape[2]).triu().tril(PERIODS - 1)
+    return first + BINS * int(power(windows @ periods).sum((0, 1, 3)).argmax())
 
 
 def _noise(symbols: Tensor) -> float:

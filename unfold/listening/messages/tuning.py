@@ -75,6 +75,7 @@ BLOCK_PHASES = 16  # half a step loses 2%, and a wrong count of spacings at leas
 # Cancelling
 BATCH = 16  # messages that are decoded together
 BATCH_RANGE = 0.1  # of the strongest one's power
+SKETCH_LIMIT = 7.0  # a chip's SNR times the drift in samples, at which a sketch leaves 1% of the noise
 GAIN_HOLD_S = 67e-6  # over which the gain and the Doppler are held
 
 # The rows
