@@ -7,9 +7,11 @@ import pytest
 import yaml
 
 from tests.support import ROOT, python, unfold
+from unfold import Scenario
 from unfold.commands.train_flags import known_keys, merged, read_flags
-from unfold.commands.train_settings import new_parser
+from unfold.commands.train_settings import new_parser, read_request
 from unfold.io.config import flatten
+from unfold.training import ReceiverModule
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 
@@ -90,3 +92,15 @@ def test_flags_migrate_as_configs_do(flags, key, capsys):
 )
 def test_a_slip_is_named(flags, cause, refused):
     assert cause in refused("fit", *flags)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("conf/*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.slow
+def test_every_shipped_config_builds_its_model(path):
+    settings = read_request(new_parser("fit"), "fit", read_flags([f"--config={path}"])).settings
+    ReceiverModule(Scenario(**settings["scenario"]), **settings["model"])
+
+
+def test_a_runs_config_of_version_2_opens(capsys):
+    settings = printed(capsys, f"--config={ROOT}/tests/io/formats/5/fit.yaml")
+    assert (settings["model.args.layers"], settings["seed_everything"], settings["data.train_seed"]) == (1, 7, None)

@@ -35,8 +35,9 @@ def test_windows_files_load_the_same(encoding, tmp_path):
         (TEXT.replace("-3.5", "-3.5\u200b"), "<U+200B>"),
         (TEXT + "format_version: 3\n", "format version 3"),
         (TEXT + "\tdata: [\n", "not valid YAML on line 6"),
-        (TEXT.replace("  snr_db", "\tsnr_db"), "line 3, `<U+0009>snr_db: -3.5`"),
-        (f"```yaml\n{TEXT}```", "line 1, ````yaml`"),
+        (TEXT.replace("  snr_db", "\tsnr_db"), "`<U+0009>snr_db: -3.5`"),
+        (f"```yaml\n{TEXT}```", "Check ````yaml`"),
+        ("task:\xa0set3\nrun_name: a", "`task:<U+00A0>set3`"),
         ("", "holds no settings"),
     ],
 )

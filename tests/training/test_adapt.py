@@ -51,7 +51,6 @@ def test_kept_estimates_give_the_same_decisions_and_are_computed_once():
     model, (y, codes, _), calls = load_model("unrolled", **vars(SMALL)), simulate(SMALL, 4), []
     memo = Memo(lambda *burst: calls.append(1) or model.network(*burst))
     for order in ([0, 1, 2, 3], [2, 0]):
-        torch.testing.assert_close(
-            decide(model.beliefs_of(memo(y[order], codes)))[:3], model(y[order], codes)[:3], atol=1e-3, rtol=0
-        )
+        kept, fresh = (model.beliefs_of(network(y[order], codes)) for network in (memo, model.network))
+        torch.testing.assert_close(decide(kept)[:3], decide(fresh)[:3], atol=1e-3, rtol=0)
     assert len(calls) == 4

@@ -26,7 +26,7 @@ ONE_CYCLE = ["--lr_scheduler=OneCycleLR", "--lr_scheduler.max_lr=0.1", "--lr_sch
 
 def test_a_setting_that_the_model_does_not_read_is_refused(refused):
     said = "model.network.layers is not a setting of this model: lamp reads only model.args"
-    assert said in refused("fit", "--model.kind=lamp", "--model.network.layers=2")
+    assert said in refused("fit", "--model.kind=lamp", "--model.network.layers=8")  # even at its default
     with pytest.raises(InputError, match=said):
         ReceiverModule(SMALL, "lamp", network=NetworkConfig(layers=2))
 

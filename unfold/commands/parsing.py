@@ -36,13 +36,13 @@ def new_parser(command: str, description: str) -> ArgumentParser:
 
 def add_model_arguments(parser: ArgumentParser, default: str | None = "refined") -> None:
     parser.add_argument(
-        "--model", type=str | None, default=default, help="The name of a shipped model, or the path of a checkpoint."
+        "--model", type=str | None, default=default, help="A shipped model, a checkpoint or a run's folder."
     )
     parser.add_argument(
         "--slots",
         type=int | None,
-        help="The capacity for crowded bursts. It counts devices for `refined` and `whole`, and taps or paths for "
-        "the unfolded models. If not set, the model keeps its own.",
+        help="The most slots that a burst may fill: devices for `refined`, and taps or paths for the other models. "
+        "If not set, the model keeps its own limit.",
     )
     add_import_switch(parser)
     parser.add_class_arguments(Scenario, "scenario")

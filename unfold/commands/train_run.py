@@ -22,7 +22,7 @@ from unfold.link.scenario import Scenario
 from unfold.training.averaging import Averaging
 from unfold.training.data import BurstDataModule
 from unfold.training.lightning_warnings import quiet_lightning, refusals_as_input_errors
-from unfold.training.module import ReceiverModule, require_single_precision
+from unfold.training.module import ReceiverModule, require_read, require_single_precision
 from unfold.training.resuming import OPTIMISER_KEYS
 from unfold.training.run import Run
 from unfold.training.sources import keep_source
@@ -96,6 +96,8 @@ def _module(request: Request, this: Run) -> ReceiverModule:
     elif this.command != "fit" and model["start_from"] is None:
         warn(f"`{this.command}` has no --ckpt_path, so it evaluates untrained weights")
     module = ReceiverModule(Scenario(**this.settings["scenario"]), **model | arguments)
+    if "ckpt_path" not in request.given:  # a printed config has this key, and every section at its defaults
+        require_read(module.spec, [key.removeprefix("model.") for key in request.given if key.startswith("model.")])
     if this.checkpoint:
         weights = carried_over(this.checkpoint, module.state_dict(), module.spec.operator)
         require_fit(module, weights, this.settings["ckpt_path"])

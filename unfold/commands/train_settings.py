@@ -74,8 +74,8 @@ def new_parser(command: str) -> ArgumentParser:
     parser.usage = "%(prog)s [--FLAG=VALUE ...]"
     parser.add_argument("-c", "--config", action="config", help="A YAML file with values for any of these flags.")
     parser.add_class_arguments(Job, as_group=False, skip={"verbose"} if command == "fit" else set())
-    parser.add_class_arguments(ReceiverModule, "model", skip={"kind", *OWN_SECTIONS}, instantiate=False)
-    parser.add_class_arguments(ModelSpec, "model", as_group=False, skip={"scenario"}, instantiate=False)
+    parser.add_class_arguments(ModelSpec, "model", skip={"scenario"}, instantiate=False)
+    parser.add_class_arguments(ReceiverModule, "model", as_group=False, skip={"kind", *OWN_SECTIONS}, instantiate=False)
     parser.add_class_arguments(BurstDataModule, "data", skip={"scenario"}, instantiate=False)
     parser.add_class_arguments(Scenario, "scenario", instantiate=False)
     parser.add_optimizer_args()

@@ -42,9 +42,9 @@ def load_yaml(source: bytes | str) -> Any:
     except yaml.reader.ReaderError as error:
         raise InputError(f"is not text in UTF-8 ({error.reason} at byte {error.position}): save it as UTF-8") from error
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark
-        place = f" on line {mark.line + 1}, `{(mark.get_snippet(0) or ' ').splitlines()[0]}`" if mark else ""
-        raise InputError(f"is not valid YAML{place}: {error.problem}") from error
+        mark: Any = error.problem_mark  # the cause is often on the line before
+        lines = " and ".join(f"`{line}`" for line in mark.buffer.rstrip("\0").splitlines()[: mark.line + 1][-2:])
+        raise InputError(f"is not valid YAML on line {mark.line + 1}: {error.problem}. Check {lines}") from error
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

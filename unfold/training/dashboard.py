@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
@@ -83,7 +84,7 @@ class Dashboard(Callback):
         constants = learned_constants(module.receiver)
         figures = {"curves": plot_curves(self.history, stage)}
         if counts := module.scores.column("confusion"):
-            figures["confusion"] = plot_confusion(sum(counts))
+            figures["confusion"] = plot_confusion(np.sum(counts, 0))
         if constants:
             figures["constants"] = plot_constants(constants)
         if module.alphabet:

@@ -1,6 +1,6 @@
 """The LightningModule: the steps and the optimiser around a plain torch receiver."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, is_dataclass, replace
 from inspect import signature
 from pathlib import Path
@@ -120,7 +120,10 @@ class ReceiverModule(LightningModule):
         self._check_ranges()
 
         model = {key: value for key, value in model.items() if value is not None}
-        self.spec = _described(scenario=scenario, kind=kind, **weights.named_stages(start_from or "") | model)
+        model = {"scenario": scenario, "kind": kind} | weights.named_stages(start_from or "") | model
+        self.spec = ModelSpec.from_dict(_plain(model))
+        default = flatten(ModelSpec().to_dict())
+        require_read(self.spec, [key for key, one in flatten(self.spec.to_dict()).items() if one != default.get(key)])
         self.receiver = self.spec.build()
         self.alphabet: LearnedAlphabet | None = self._learned_alphabet() if learn_alphabet else None
         self.codebook = LearnedCodebook(scenario, constant_modulus, self.seed) if learn_codes else None
@@ -162,7 +165,7 @@ class ReceiverModule(LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         parts = weights.trained_parts(self)
-        self._warn_of_idle_rates(parts)
+        self._warn_of_idle(parts)
         if self.make_optimizer is not None:
             optimizer = self.make_optimizer([weight for part in parts.values() for weight in part])
             for group in optimizer.param_groups if self.found_rate else ():
@@ -308,7 +311,8 @@ class ReceiverModule(LightningModule):
         if not allow_import:
             require_loaded_classes(ModelSpec.from_dict(stored | {"args": {}}), str(checkpoint_path))
         training = checkpoint["unfold"].get("settings", {}).get("model", {}) | checkpoint["unfold"].get("training", {})
-        arguments = {"start_from": None, "compile": False} | NO_INSTANTIATOR  # which no stored hyperparameter may set
+        # Lightning adds the stored hyperparameters, for a subclass's sake. They must not set these.
+        arguments: dict[str, Any] = {"start_from": None, "compile": False} | NO_INSTANTIATOR
         arguments |= stored | {key: training[key] for key in TRAINING_KEYS if key in training} | changes
         arguments["scenario"] = changes.get("scenario") or Scenario(**stored["scenario"])
         module = super().load_from_checkpoint(locate(checkpoint_path), map_location, None, strict, True, **arguments)
@@ -327,8 +331,10 @@ class ReceiverModule(LightningModule):
         for name, weight in (self.loss_weights or {}).items():
             require_range(f"model.loss_weights.{name}", weight, 0)
 
-    def _warn_of_idle_rates(self, trained: Mapping[str, Any]) -> None:
+    def _warn_of_idle(self, trained: Mapping[str, Any]) -> None:
         idle = {key: f"no weight of the {part} is trained" for part, key in RATES.items() if part not in trained}
+        if self.constant_modulus and self.codebook is None:
+            warn("model.constant_modulus has no effect: it needs model.learn_codes")
         if self.make_optimizer is not None:
             idle = dict.fromkeys((*RATES.values(), "rate_decay"), "optimizer replaces it")
         elif self.schedule.make is not None:
@@ -367,21 +373,21 @@ def require_single_precision(precision: Any) -> None:
         raise InputError(f"trainer.precision is {precision}, but the receivers work in complex64: use 32-true")
 
 
-def _described(**model: Any) -> ModelSpec:
-    """A section that this kind does not read must be at its defaults."""
-    spec, default = ModelSpec.from_dict(_plain(model)), flatten(ModelSpec().to_dict())
-    for key, value in flatten(spec.to_dict()).items():
-        if (reason := spec.unread.get(key.partition(".")[0])) and value != default.get(key):
+def require_read(spec: ModelSpec, keys: Iterable[str]) -> None:
+    """Refuse a key of `model` in a section that this kind does not read."""
+    for key in keys:
+        if reason := spec.unread.get(key.partition(".")[0]):
             raise InputError(f"model.{key} is not a setting of this model: {reason}")
-    return spec
 
 
 def _plain(value: Any) -> Any:
     """In Python's own types, and a class by its name. A checkpoint that held others could not be read safely."""
     if isinstance(value, type):
         return name_of(value)
-    if is_dataclass(value) or isinstance(value, Mapping):
-        return {key: _plain(one) for key, one in (value if isinstance(value, Mapping) else asdict(value)).items()}
+    if isinstance(value, Mapping):
+        return {key: _plain(one) for key, one in value.items()}
+    if is_dataclass(value):
+        return _plain(asdict(value))  # type: ignore[arg-type]
     if type(value) in (list, tuple):
         return type(value)(map(_plain, value))
     if isinstance(value, np.generic | np.ndarray):
