@@ -22,14 +22,13 @@ LINKS = {
     "paper": {},
     "amplifier": {"physical": True, "backoff_db": 3, "snr_db": 12},
     "spot": SPOT | {"snr_db": 30},
-    "crowd": {"activity": 1, "snr_db": 20},
 }
 MODELS = ["attention", "oamp", "refined"]  # one for each readout
 
 
 @cache
 def bursts_of(link):
-    return unfold.simulate(Scenario(**LINKS[link]), 1 if link == "crowd" else 8, seed=3)
+    return unfold.simulate(Scenario(**LINKS[link]), 8, seed=3)
 
 
 def confidence_of(amplitude, leftover=0.0):

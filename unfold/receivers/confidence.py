@@ -34,7 +34,7 @@ def leftover_share(residual_power: Tensor, own_power: Tensor, floor: float = NOI
     return (own_power * excess[:, None]).sum(-1) / (own_power.square().sum(-1) + 1e-20)
 
 
-def soft_symbols(amplitude: Tensor, variance: Tensor, levels: Tensor) -> Tensor:
+def fit_heard(amplitude: Tensor, variance: Tensor, levels: Tensor) -> Tensor:
     """`fit_scale` of the few devices [B, U, M] that have any amplitude. The others' logits are zero."""
     heard = (amplitude != 0).any(-1)
     rows = used_first(heard)
@@ -59,7 +59,7 @@ def tempered(logits: Tensor, evidence: Evidence, levels: Tensor) -> Tensor:
     information = (sent.square() / variance).sum(-1, keepdim=True)
     gain = (amplitude * sent / variance).sum(-1, keepdim=True) / information
     scatter = ((amplitude - gain * sent).square() / variance).sum(-1, keepdim=True) / max(bins - 1, 1)  # 1 in noise
-    allowed = soft_symbols(amplitude, variance * scatter.clamp(min=1.0), levels.detach())
+    allowed = fit_heard(amplitude, variance * scatter.clamp(min=1.0), levels.detach())
     gap = (allowed.gather(-1, chosen) - allowed).clamp(min=1e-3)
 
     misfit = bins * (scatter - 2).relu() / (gain.square() * information + 1e-20)

@@ -9,7 +9,7 @@ from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import padded, power
-from unfold.receivers.confidence import Evidence, leftover_share, soft_symbols, tempered
+from unfold.receivers.confidence import Evidence, fit_heard, leftover_share, tempered
 from unfold.receivers.detection import Beliefs
 from unfold.receivers.losses import SILENCE_MARGIN, activity_loss, log_nmse, symbol_loss
 from unfold.receivers.readouts.interface import Reading, Readout
@@ -71,7 +71,7 @@ class TapReadout(Readout):
         """Return the logits of the activity, `[B, U]`, and of the symbols, `[B, U, M, A]`."""
         threshold, slope, temperature, _ = self.constants()
         evidence, snr = matched_filter(y, operator, w, devices)
-        symbols = soft_symbols(evidence.amplitude, temperature * evidence.variance, levels)
+        symbols = fit_heard(evidence.amplitude, temperature * evidence.variance, levels)
         return slope * (snr / threshold + 1e-3).log(), symbols
 
     def channel(self, operator: SensingOperator, w: Tensor, amplitudes: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:

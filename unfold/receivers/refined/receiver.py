@@ -42,7 +42,7 @@ class PathConfig:
 
     Args:
         layers: The number of refinement layers.
-        devices: The largest number of devices in one burst. By default only a `.pt2` has one: 24 for every 40 codes.
+        devices: The most devices in one burst. By default there is no limit, but a `.pt2` holds 24 for every 40 codes.
         paths: P, the largest number of paths of one device.
         candidates: The number of devices that a search measures at a time. It goes on while most of them are real.
         find_devices_before: Before these layers, the residual is searched for more devices. There is always a search
