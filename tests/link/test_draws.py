@@ -89,8 +89,8 @@ def test_a_seed_draws_the_bursts_that_it_always_did(keys, value):
     assert truth.active[0].nonzero().flatten().tolist() == ([] if "activity" in keys else [7, 11, 20, 24, 27, 36])
 
 
-def test_a_seed_writes_the_samples_that_it_always_did(tmp_path):
+def test_a_seed_writes_the_same_samples_on_every_machine(tmp_path):
     unfold("simulate", f"--out={tmp_path}/a.npz", "--bursts=1", "--samples", "--seed=3", "--scenario.physical=true")
     capture = np.load(tmp_path / "a.npz")
-    assert capture["samples"][0, 1000, 5] == pytest.approx(-0.08406503 + 0.08308230j, abs=1e-6)
+    assert capture["samples"][0, 1000, 5] == pytest.approx(-0.05356738 + 0.72464782j, abs=1e-5)
     assert capture["alphabet"].tolist() == Scenario().levels

@@ -139,7 +139,7 @@ def test_a_spot_follows_its_orbit():
         ({"elevation_deg": 30, "prefix": 100}, "scenario.prefix is 100 samples, but"),
         ({"elevation_deg": 0}, "below the horizon"),
         ({"codes": "gold"}, "scenario.codes"),
-        ({"alphabet": "qpsk"}, "the name learned"),
+        ({"alphabet": "64qam"}, "learned, qpsk"),
         ({"alphabet": (1j, 1j)}, "must differ"),
         ({"linewidth_hz": -1}, "scenario.linewidth_hz"),
     ],

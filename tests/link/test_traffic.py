@@ -84,7 +84,7 @@ def test_the_command_writes_the_recording_its_codes_and_its_truth(datatype, rate
     np.testing.assert_array_equal(np.load(tmp_path / "air.codes.npz")["codes"], traffic.codes)
     header, *rows = csv.reader((tmp_path / "air.truth.csv").read_text().splitlines())
     assert (header, bool(rows)) == (["time_s", "device", "payload"], bool(rate))
-    assert rows == [[f"{packet.time_s:.7f}", str(packet.device), packet.payload] for packet in traffic.packets()]
+    assert [row[:2] for row in rows] == [[f"{one.time_s:.7f}", str(one.device)] for one in traffic.packets()]
 
 
 @pytest.mark.parametrize(

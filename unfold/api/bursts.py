@@ -1,6 +1,5 @@
 """`unfold.simulate` and `unfold.detect`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
 
@@ -8,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from unfold.api.arrays import as_array
-from unfold.detecting.decoding import decode, default_model
+from unfold.detecting.decoding import DEFAULT_MODELS, decode
 from unfold.detecting.diagnostics import Diagnostics
 from unfold.errors import InputError, require_count, warn
 from unfold.io.captures.codebook import as_alphabet, relabelling, simplest
@@ -70,7 +69,7 @@ def detect(
             axis.
         codes: The spreading codes `[U, Q, N, M]`. The default is those that the model has learned, if it has.
         model: A name, a path or a loaded model, as for `load_model`. The default is `soft-ic` for raw samples. For `y`
-            it is `attention-spot`, or `soft-ic@paths` with fewer than four frames or a complex alphabet.
+            it is `soft-ic@paths`.
         batch_size: The number of bursts to decode at a time. By default, it is chosen automatically.
         progress: Show a progress bar.
         alphabet: The transmitted levels, in the order of their indices. They may be real or complex, at any scale. The
@@ -95,9 +94,8 @@ def detect(
     signal, codes = conform(name, array, as_array(codes), scenario)
     order = relabelling(levels, scenario.alphabet)
     if receiver is None or order is None or (scenario.pilots and order.order[0]):
-        link = replace(scenario, alphabet=simplest(levels, scenario.pilots))
-        model = default_model(name, codes.shape[1], link) if receiver is None else receiver
-        receiver, order = load_receiver(model, alphabet=link.alphabet)[0], relabelling(levels, link.alphabet)
+        own = simplest(levels, scenario.pilots)
+        receiver, order = load_receiver(receiver or DEFAULT_MODELS[name], alphabet=own)[0], relabelling(levels, own)
     detection = decode(receiver, name, signal, codes, batch_size, progress)
     receiver.scenario.warn_if_ambiguous()
     if check and (message := Diagnostics(receiver, name, signal, codes, detection, Correction()).warning()):

@@ -23,7 +23,7 @@ from unfold.commands.parsing import (
     raw_format,
 )
 from unfold.compile.accelerator import device_for
-from unfold.detecting.decoding import MAX_RESULT_BYTES, decode, default_model
+from unfold.detecting.decoding import DEFAULT_MODELS, MAX_RESULT_BYTES, decode
 from unfold.detecting.diagnostics import Diagnostics, overload
 from unfold.errors import InputError, require_count, warn
 from unfold.io.arrays import MAX_MAT_BYTES, WRITABLE
@@ -75,9 +75,8 @@ def _detect(args: Namespace, given: dict[str, Any], out: Path, picture: Path | N
     require_count("plot_burst", args.plot_burst, 0, len(signal) - 1)
     link = replace(scenario, alphabet=simplest(scenario.alphabet, scenario.pilots))
     link.warn_if_ambiguous()
-    model = args.model or default_model(name, link.frames, link)
     settings: dict[str, Any] = capture.settings | {"alphabet": link.alphabet}
-    receiver = load(model, args.slots, **settings)[0].to(device)
+    receiver = load(args.model or DEFAULT_MODELS[name], args.slots, **settings)[0].to(device)
     if args.compile:
         receiver.compile_kernels()
     max_bytes = MAX_MAT_BYTES if out.suffix.lower() == ".mat" else MAX_RESULT_BYTES
@@ -112,8 +111,7 @@ def _parser() -> ArgumentParser:
     parser = new_parser(
         "detect",
         "Find the active devices in a capture of aligned bursts, with their channels and symbols. If --model is not "
-        "set, `soft-ic` decodes raw samples. The demodulated signal y goes to `attention-spot`, or to `soft-ic@paths` "
-        "if it has fewer than four frames or a complex alphabet.",
+        "set, `soft-ic` decodes raw samples, and `soft-ic@paths` the demodulated signal y.",
     )
     add = parser.add_argument
     add("capture", type=str, help="The input: a .npz, .npy or .mat file, or a SigMF, WAV or headerless recording.")

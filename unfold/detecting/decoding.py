@@ -14,22 +14,18 @@ from unfold.errors import require_count
 from unfold.io.arrays import require_size
 from unfold.io.captures.shapes import as_read
 from unfold.io.progress import progress
-from unfold.link.scenario import Scenario
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
 
 MAX_RESULT_BYTES = 2**33  # in one array
 CHUNK_VALUES = 120_000  # of signal at a time: enough to hide the cost of calls, and still close to the cache
 MAX_WORKERS = 8  # each holds a batch
-FEW_FRAMES = 4  # with fewer, a tap's N unknowns are too many for MP-GAMP, and only a model of paths decodes
+DEFAULT_MODELS = {"samples": "soft-ic", "y": "soft-ic@paths"}  # MP-GAMP diverges with few frames, or in a crowd
 INDICES = ("taps", "devices", "path_taps")  # in which an unused slot is -1
 
 
-def default_model(name: str, frames: int, scenario: Scenario) -> str:
-    """The best shipped model for `y` or for `samples`."""
-    if name == "samples":
-        return "soft-ic"
-    return "soft-ic@paths" if frames < FEW_FRAMES or scenario.complex_alphabet else "attention-spot"
+def default_model(name: str, *_: object) -> str:
+    return DEFAULT_MODELS[name]
 
 
 def decoder(receiver: Receiver, name: str, codes: Tensor) -> Callable[[Tensor], Detection]:
