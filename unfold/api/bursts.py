@@ -87,10 +87,8 @@ def detect(
     if codes is None and (receiver is None or (codes := transmitter_of(receiver).codes) is None):
         raise InputError("codes are needed, unless the model is a run that learned its own")
     scenario, array = Scenario() if receiver is None else receiver.scenario, as_array(y)
-    name, levels = (
-        name_by_shape(array.shape, scenario),
-        scenario.alphabet if alphabet is None else as_alphabet(alphabet),
-    )
+    name = name_by_shape(array.shape, scenario)
+    levels = scenario.alphabet if alphabet is None else as_alphabet(alphabet)
     signal, codes = conform(name, array, as_array(codes), scenario)
     order = relabelling(levels, scenario.alphabet)
     if receiver is None or order is None or (scenario.pilots and order.order[0]):

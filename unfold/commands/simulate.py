@@ -133,7 +133,7 @@ def _parser() -> ArgumentParser:
         "--seed",
         type=int | None,
         help="The random seed of the codebook and the bursts. If not set, it is 1, or 0 for a task. Seed 0 always "
-        "gives test bursts.",
+        "gives test bursts, and no other does.",
     )
     add_switch(parser, "--samples", "Write raw samples instead of the demodulated signal y.")
     add("--seconds", type=float | None, help="Write a SigMF recording of this length in seconds, instead of bursts.")

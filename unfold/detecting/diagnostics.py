@@ -27,6 +27,7 @@ GOOD = 0.7  # below this, try the corrections. One fits if it reaches this,
 CORRECTED_GAIN = 1.25  # and explains this many times more than before.
 POOR = 0.4  # below this, warn even if none fits;
 ENOUGH_PACKETS = 6  # for the confidence, if there are this many
+FEW_ERRORS = 0.05  # the symbol errors that noise is expected to cause in a strong packet
 SURE = 0.9  # with this mean confidence, the receiver's own account of what is left is believed
 CAUSES = {
     "swap_iq": "I and Q are swapped",
@@ -127,9 +128,9 @@ class Diagnostics:
             # The channel is that of frame 0, in which a packet may be in a fade.
             share = max(share, 1 - max(10 ** (float(detection.unexplained_db[index]) / 10) - 1, 0) / seen.power)
         gap = torch.pdist(torch.view_as_real(levels.to(torch.complex128))).min()
+        # A packet's symbol errors from noise, as if it were 2 dB weaker. In y, a wrong tuning loses the packet itself.
         errors = scenario.delay_bins * torch.erfc(gap * (snr * len(burst) / scenario.delay_bins).sqrt() / 2.5)
-        # As if 2 dB weaker than they are. In y, a wrong tuning loses the packet itself.
-        strong = confidence[errors < 0.05].tolist() if reads == "samples" and not scenario.ambiguous else []
+        strong = confidence[errors < FEW_ERRORS].tolist() if reads == "samples" and not scenario.ambiguous else []
         merit = float(arrived.sum(1) @ (1 + confidence.double()))
         return Fit(share, seen.power * (1 - share), merit, strong, seen.blind)
 
