@@ -9,6 +9,7 @@ import torch
 
 from tests.support import QUIET, ROOT, unfold
 from unfold.io.checkpoint import read_checkpoint
+from unfold.training.trust import without_imports
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
 PLANTED = {"class_path": "planted.Thing"}
@@ -83,6 +84,11 @@ def test_a_run_goes_on_without_the_trainers_classes(key, value, plant, capsys):
 def test_a_checkpoint_brings_no_logger_and_no_file_of_an_optimiser(plant, refused):
     unfold(*plant("trainer.logger", PLANTED))
     assert "--allow_import" in refused(*plant("optimizer", "cbs"))
+
+
+def test_the_trainers_plain_values_need_no_trust():
+    stored = {"trainer.devices": "0, 1", "trainer.strategy": "ddp", "trainer.val_check_interval": "00:01:00:00"}
+    assert without_imports(stored, {}, "a.ckpt") == stored
 
 
 @pytest.mark.slow

@@ -124,7 +124,7 @@ def _value(name: str, text: str | None) -> Any:
     """A flag alone is true. The parser reads a plain value, since only it knows that --run_name=007 is text."""
     if text is None:
         return True
-    if text.endswith((".yaml", ".yml")):  # a section's own file
+    if text.endswith((".yaml", ".yml")) and name != "run_name":  # the file of a section or of an object
         return read_config(Path(text))
     if not re.fullmatch(r"(?s)null|None|\[.*\]|\{.*", text):
         return text

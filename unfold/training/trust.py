@@ -72,7 +72,7 @@ def require_loaded_classes(spec: ModelSpec, source: str) -> None:
 
 def _leads_out(text: str) -> bool:
     """Where it expects an object, the parser tries text as a file, and as a class or a function to import."""
-    return not re.fullmatch(r"[a-z\d_]+([/:][\w@-]+)*", text) or os.path.isfile(text)  # noqa: PTH113  (Path may raise)
+    return not re.fullmatch(r"[a-z\d_, -]*([/:][\w@-]+)*", text) or os.path.isfile(text)  # noqa: PTH113  (Path may raise)
 
 
 def texts_in(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
