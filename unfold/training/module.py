@@ -312,7 +312,7 @@ class ReceiverModule(LightningModule):
             require_loaded_classes(ModelSpec.from_dict(stored | {"args": {}}), str(checkpoint_path))
         training = checkpoint["unfold"].get("settings", {}).get("model", {}) | checkpoint["unfold"].get("training", {})
         # Lightning adds the stored hyperparameters, for a subclass's sake. They must not set these.
-        arguments: dict[str, Any] = {"start_from": None, "compile": False} | NO_INSTANTIATOR
+        arguments: dict[str, Any] = dict.fromkeys([*ModelSpec().to_dict(), "start_from", "compile"]) | NO_INSTANTIATOR
         arguments |= stored | {key: training[key] for key in TRAINING_KEYS if key in training} | changes
         arguments["scenario"] = changes.get("scenario") or Scenario(**stored["scenario"])
         module = super().load_from_checkpoint(locate(checkpoint_path), map_location, None, strict, True, **arguments)
