@@ -126,7 +126,7 @@ def test_a_view_that_faces_one_spot_measures_messages_from_anywhere(monkeypatch)
 @pytest.mark.parametrize("doppler_hz", [900, -47_000])
 def test_a_sketch_of_a_message_is_within_a_hundredth_of_it(doppler_hz):
     synchroniser, symbols = Synchroniser(SHORT, 1e5, 2e9), to_symbols(SHORT, b"a")
-    timing = Timing(100, 7.3, 1.5, np.poly1d([-500, doppler_hz]), round(doppler_hz / 30e3))
+    timing = Timing(100, 7.3, 1.5, np.array([-500, doppler_hz]), round(doppler_hz / 30e3))
     gain = torch.linspace(1, 2, 2 * SHORT.blocks) * (1 + 1j)
     (first, exact), (later, rough) = (build(synchroniser, timing, gain, symbols) for build in (rebuilt, sketched))
     assert (exact[later - first :][: len(rough)] - rough).norm() < 0.1 * exact.norm()

@@ -119,7 +119,7 @@ class MessageTraffic(Traffic):
             path = self.transmitted(sample_message(frames, -delay * step, step, count, bend))
             at_zero = cmath.exp(1j * math.tau * delay * (chirp * delay / 2 - doppler))
             tone = ramp(torch.tensor(doppler - chirp * delay, dtype=torch.float64), count, math.isqrt(count))
-            received.addcmul_(path, tone.cfloat(), value=gain * at_zero)
+            received.addcmul_(path, tone.to(torch.complex64), value=gain * at_zero)
 
         # The paths share the chirp and the oscillator.
         index = torch.arange(count, dtype=torch.float64)

@@ -27,8 +27,8 @@ class BendSearch(StartSearch):
         place = int(pieces.sum(0).T.argmax())
         return Hit(0, 0, starts.start - GUARD + place * SYMBOL_SAMPLES // len(PHASES), 0, 0, sector.beam, pieces[:0])
 
-    def curve(self, view: MessageView, hit: Hit) -> np.poly1d:
-        """A hit's Doppler, anywhere in the spacing: a curve through the ridge of its half blocks' periodograms."""
+    def curve(self, view: MessageView, hit: Hit) -> np.ndarray:
+        """A hit's Doppler, anywhere in the spacing: a polynomial through the ridge of its half blocks' periodograms."""
         code, format, size = spreading_code(self.format), self.format, 2 * self.format.block_symbols * PERIODS
         signal = view.received(hit.beam, slice(hit.start, hit.start + format.samples))
         periods = signal.view(*code.in_time.shape, PERIODS, BINS).movedim(-1, 0)
@@ -38,7 +38,7 @@ class BendSearch(StartSearch):
         hz = (bins + vertex(near).clamp(-1, 1)) * format.spacing_hz / size
         time_s = self.time_s.view(format.blocks, -1).float() @ code.in_half.T / code.in_half.sum(1)
         degree = min(tuning.BEND_DEGREE, format.blocks // 2)
-        return np.poly1d(np.polyfit(time_s.flatten().double(), hz, degree, w=near[:, 1].sqrt().numpy(), full=True)[0])
+        return np.polyfit(time_s.flatten().double(), hz, degree, w=near[:, 1].sqrt().numpy(), full=True)[0]
 
 
 def _ridge(levels: Tensor) -> Tensor:

@@ -41,8 +41,9 @@ def measure(synchroniser: Synchroniser, message: Synchronised, symbols: Tensor) 
     beam = beam / beam.norm()
 
     # The chirp that is left joins the timing, so that the gain is slow enough to interpolate.
-    chirp = np.poly1d([float(rough.rate) / interval_s**2, float(rough.frequency) / interval_s])
-    timing = timing._replace(delay=timing.delay + delay, drift=timing.drift + drift, doppler=timing.doppler + chirp)
+    chirp = np.array([float(rough.rate) / interval_s**2, float(rough.frequency) / interval_s])
+    doppler = np.polyadd(timing.doppler, chirp)
+    timing = timing._replace(delay=timing.delay + delay, drift=timing.drift + drift, doppler=doppler)
     return (
         timing,
         beam,
@@ -65,7 +66,7 @@ def rebuilt(synchroniser: Synchroniser, timing: Timing, gain: Tensor, symbols: T
     time_s = (first - timing.start + (stride - format.samples) / 2 + stride * np.arange(steps)) / format.rate_hz
     delays = timing.delay + timing.drift * time_s / format.airtime_s
     held = _turned(synchroniser, timing, gain, time_s, MID_BAND * delays)
-    within = centred_tone(timing.doppler(0) / format.rate_hz, stride)
+    within = centred_tone(timing.doppler[-1] / format.rate_hz, stride)
     return first, waveform.view(steps, stride).mul_(held[:, None]).mul_(within).flatten()
 
 
@@ -73,7 +74,7 @@ def sketched(synchroniser: Synchroniser, timing: Timing, gain: Tensor, symbols: 
     """The same, several times as fast: each half block repeats one symbol, and the symbols' edges do not drift."""
     format, code, whole = synchroniser.format, synchroniser.code, round(timing.delay)
     subcarriers = torch.fft.fft(code.in_delay * symbols[:, None]) * synchroniser.delaying(timing.delay, timing.drift)
-    within = centred_tone(timing.doppler(synchroniser.half_s.numpy()) / format.rate_hz, SYMBOL_SAMPLES)
+    within = centred_tone(np.polyval(timing.doppler, synchroniser.half_s.numpy()) / format.rate_hz, SYMBOL_SAMPLES)
     halves = torch.fft.ifft(subcarriers).roll(-whole, 2).repeat(1, 1, PERIODS) * within
     each = code.in_time * _turned(synchroniser, timing, gain, synchroniser.symbol_s.numpy() + whole / format.rate_hz)
     return timing.start + whole, (each[..., None] * code.in_half.T @ halves).flatten()
@@ -85,7 +86,7 @@ def _turned(
     """The gain and the carrier at times from the middle. Whole spacings count from `start`, as in synchronising."""
     cycles = cycles + timing.spacings * (synchroniser.format.samples - 1) / 2 / BINS
     between = np.interp(time_s, synchroniser.half_s.flatten().numpy(), gain.numpy())
-    return torch.from_numpy(between).cfloat() * carrier(timing.doppler, time_s, cycles)
+    return torch.from_numpy(between).to(torch.complex64) * carrier(timing.doppler, time_s, cycles)
 
 
 def _residual_delay(matched: Tensor, energy: Tensor, place: Tensor) -> tuple[float, float]:

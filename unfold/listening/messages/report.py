@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,7 +84,7 @@ def response_of(view: MessageView, format: MessageFormat, grid: Grid, timing: Ti
 
 def describe(view: MessageView, format: MessageFormat, timing: Timing, data: bytes) -> Message:
     dilation_hz = -MID_BAND * timing.drift / format.airtime_s
-    first_hz, last_hz = (float(timing.doppler(end * format.airtime_s)) - dilation_hz for end in (-0.5, 0.5))
+    first_hz, last_hz = (np.polyval(timing.doppler, np.array([-0.5, 0.5]) * format.airtime_s) - dilation_hz).tolist()
     time_s, rate = (view.first + timing.arrival) / format.rate_hz, (last_hz - first_hz) / format.airtime_s
     return Message(time_s, f"0x{data.hex()}", first_hz, rate, math.nan, math.nan, math.nan)
 

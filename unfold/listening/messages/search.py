@@ -134,8 +134,8 @@ class StartSearch:
         energy = energy + tuning.DYNAMIC_RANGE**2 * total[..., -1:] + 1e-30  # below that lies the FFT's rounding
         return heights.view(len(folded), -1, *stacked.shape[-2:]), (energy * (self.pairs / symbols / 2)).sqrt().float()
 
-    def straight(self, hit: Hit) -> np.poly1d:
-        """Its Doppler, as the line along which the periodograms of the half blocks hold most."""
+    def straight(self, hit: Hit) -> np.ndarray:
+        """Its Doppler's rate and offset: the line along which the periodograms of the half blocks hold most."""
         code, format = spreading_code(self.format), self.format
         cycles = hit.frequency_hz * self.time_s + hit.rate_hz_per_s * self.time_s.square() / 2
         reference = code.in_time * phasor(cycles).to(torch.complex64).view_as(code.in_time)
@@ -155,7 +155,7 @@ class StartSearch:
             float(shifts[shift + 1] + between[0]) * bin_hz,
             float(slopes[slope + 1] + between[1]) * bin_hz,
         )
-        return np.poly1d([hit.rate_hz_per_s + slope_hz / end_s, hit.frequency_hz + shift_hz])
+        return np.array([hit.rate_hz_per_s + slope_hz / end_s, hit.frequency_hz + shift_hz])
 
 
 def periodograms_of(periods: Tensor, reference: Tensor, in_half: Tensor, size: int) -> Tensor:

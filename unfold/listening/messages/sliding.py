@@ -149,7 +149,7 @@ class SlidingReceiver:
         symbols = dict(zip(good, all_symbols(self.format, good), strict=True)) if good else {}
         for (hit, one), (signal, noise), data in zip(batch, levels, words, strict=True):
             arrival = self.view.first + one.timing.arrival
-            attempt = Attempt(arrival, float(one.timing.doppler(0)), signal, noise, one.evidence, data, bent)
+            attempt = Attempt(arrival, float(one.timing.doppler[-1]), signal, noise, one.evidence, data, bent)
             if data is None:
                 failed.append(hit)
                 if not bent:

@@ -33,7 +33,7 @@ class Timing(NamedTuple):
     start: int  # the sample of the view from which delays count
     delay: float  # in samples
     drift: float  # by how many samples the delay grows over the message
-    doppler: np.poly1d  # in Hz against seconds: the shift of mid-band, which dilation adds to the carrier's
+    doppler: np.ndarray  # for `polyval`, in Hz against seconds. It is the shift of mid-band, so dilation is in it
     spacings: int  # the whole ones in `doppler`, whose phase counts from `start`
 
     @property
@@ -70,7 +70,7 @@ class Synchroniser:
         self.template = torch.fft.fft(ratio).conj()[:, harmonics.long() % BINS]
 
     def __call__(
-        self, view: MessageView, hit: Hit, doppler: np.poly1d, spill: float = tuning.SPILL
+        self, view: MessageView, hit: Hit, doppler: np.ndarray, spill: float = tuning.SPILL
     ) -> Synchronised | None:
         """Given its Doppler but for whole spacings. None if the halves agree at no delay."""
         if hit.start < MARGIN or hit.start + self.format.samples + MARGIN > len(view):
@@ -79,7 +79,7 @@ class Synchroniser:
         halves = self._halves(view.rows[: len(searched), hit.start - MARGIN :], doppler)
         central = _subcarriers(halves, MARGIN)
         beam = _beam(central, searched / searched.norm())
-        low, high = ((limit - doppler(0)) / self.format.spacing_hz for limit in (-self.doppler_hz, self.doppler_hz))
+        low, high = ((limit - doppler[-1]) / self.format.spacing_hz for limit in (-self.doppler_hz, self.doppler_hz))
         spacings = range(min(math.ceil(low), 0), max(math.floor(high), 0) + 1)
         order = (torch.arange(BINS) + torch.tensor(spacings)[:, None]) % BINS  # where each puts the subcarriers
         delay, drift, evidence = self._delay((central @ beam.conj())[..., order].movedim(2, 0))
@@ -104,7 +104,7 @@ class Synchroniser:
         despread = self._combined(options * turning)
         best = int(self._likelihood(despread).argmax())
 
-        doppler = doppler + chirp + spacings[best] * self.format.spacing_hz
+        doppler = np.polyadd(doppler, chirp + [0, spacings[best] * self.format.spacing_hz])
         timing = Timing(hit.start, delay, drift, doppler, spacings[best])
         aligned = subcarriers[:, :, order[best]] * (aligning * turning)[..., None]
         return Synchronised(timing, beam, aligned, Despread(*(part[best, None] for part in despread)), noise, evidence)
@@ -113,14 +113,16 @@ class Synchroniser:
         """What a delay and its drift do to the subcarriers of each half block, [K, 2, M]."""
         return phasor(-(delay + drift * self.half_s / self.format.airtime_s)[..., None] * FROM_MID_BAND / BINS)
 
-    def _halves(self, rows: Tensor, doppler: np.poly1d) -> Tensor:
+    def _halves(self, rows: Tensor, doppler: np.ndarray) -> Tensor:
         """Each half block summed over its symbols, less the Doppler: [R, K, 2, a symbol and two MARGINs]."""
         weights = self.weights * carrier(doppler, self.symbol_s.numpy()).conj()[:, None]
         count, parts = SYMBOL_SAMPLES + 2 * MARGIN, []
         for first, columns in ((0, slice(MARGIN)), (MARGIN, slice(None)), (2 * MARGIN, slice(-MARGIN, None))):
             symbols = rows[:, first : first + self.format.samples].unflatten(1, (*self.symbol_s.shape, -1))
             parts.append(torch.stack([weights @ row[..., columns] for row in symbols]))
-        return torch.cat(parts, dim=3).mul_(centred_tone(-doppler(self.half_s.numpy()) / self.format.rate_hz, count))
+        return torch.cat(parts, dim=3).mul_(
+            centred_tone(-np.polyval(doppler, self.half_s.numpy()) / self.format.rate_hz, count)
+        )
 
     def _delay(self, subcarriers: Tensor) -> tuple[float, float, float]:
         """From [J, K, 2, M] under each count of spacings: the delay within a period, its drift, and the evidence."""
@@ -138,7 +140,7 @@ class Synchroniser:
             float(near[1, 1] / power(products[option]).sum()) * tuning.DELAYS_PER_SAMPLE,
         )
 
-    def _residual_doppler(self, chips: Tensor) -> np.poly1d:
+    def _residual_doppler(self, chips: Tensor) -> np.ndarray:
         """A line through the phase that each block gains between its halves."""
         turns, time_s = (chips[:, 1] * chips[:, 0].conj()).sum(1), self.half_s.mean(1)
         offset, slope = turns.sum().angle(), torch.zeros(())
@@ -147,7 +149,7 @@ class Synchroniser:
             offset = offset + left.sum().angle()
             slope = slope + (left.imag @ time_s) / (left.abs() @ time_s.square()).clamp(min=1e-30)
         per_radian = 1 / (math.tau * float(self.half_s[0, 1] - self.half_s[0, 0]))
-        return np.poly1d([float(slope) * per_radian, float(offset) * per_radian])
+        return np.array([float(slope) * per_radian, float(offset) * per_radian])
 
     def _combined(self, chips: Tensor) -> Despread:
         """The halves' sum, and the noise that their difference shows. A block's own counts if it is far from usual."""
@@ -171,9 +173,10 @@ class Synchroniser:
         return (torch.logaddexp(parts, -parts).sum(3).repeat(1, 1, 4) + known).logsumexp(2).sum(1)
 
 
-def carrier(doppler: np.poly1d, time_s: np.ndarray, cycles: np.ndarray | float = 0.0) -> Tensor:
+def carrier(doppler: np.ndarray, time_s: np.ndarray, cycles: np.ndarray | float = 0.0) -> Tensor:
     """The phasor that a Doppler has turned to at these times, with so many more cycles."""
-    return phasor(torch.from_numpy(doppler.integ()(time_s) + cycles).frac().float())
+    turned = np.polyval(doppler / np.arange(len(doppler), 0, -1), time_s) * time_s
+    return phasor(torch.from_numpy(turned + cycles).frac().float())
 
 
 def centred_tone(cycles_per_sample: np.ndarray, count: int) -> Tensor:
