@@ -94,7 +94,7 @@ def test_predict_gives_detections_and_a_callback_gets_those_of_validation():
     (scores,), (predicted,) = trainer.test(module, data, verbose=False), trainer.predict(module, data)
     y, codes, truth = simulate(SMALL, 2, seed=0)
     (plain,) = trainer.predict(module, DataLoader([[y, codes]], batch_size=None))
-    expected = module(y, codes)
+    expected = module.eval()(y, codes)
     for detection in (predicted, plain, outputs[0]["detection"]):
         assert isinstance(detection, Detection) and detection.symbols.equal(expected.symbols)
         torch.testing.assert_close(detection.confidence, expected.confidence, atol=1e-3, rtol=0)
