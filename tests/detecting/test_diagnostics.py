@@ -73,9 +73,10 @@ def test_packets_that_are_found_with_wrong_symbols():
         api.detect(samples[:1], codes, api.load_model("whole", **SIZES, alphabet=[1, 1j, -1, -1j]))
 
 
-def test_a_packet_that_begins_in_a_fade_is_explained():
-    samples, codes, truth = Simulator(api.Scenario(physical=True, snr_db=12)).sampled(401)
-    assert api.detect(samples, codes).symbols.equal(truth.symbols)
+@pytest.mark.parametrize(("seed", "index", "model"), [(0, 401, "soft-ic"), (1, 89, "soft-ic@paths")])
+def test_a_packet_that_begins_in_a_fade_is_explained(seed, index, model):
+    samples, codes, truth = Simulator(api.Scenario(physical=True, snr_db=12), seed).sampled(index)
+    assert api.detect(samples, codes, model).symbols.equal(truth.symbols)
 
 
 RADIOS = {

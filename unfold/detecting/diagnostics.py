@@ -123,7 +123,7 @@ class Diagnostics:
 
         snr = arrived @ seen.weights
         share = float(snr.sum()) / scenario.antennas / seen.power if seen.power else 1.0
-        is_sure = len(found) and reads == "samples" and confidence.double().mean() > SURE
+        is_sure = len(found) and confidence.double().mean() > SURE
         if seen.power and is_sure and detection.unexplained_db is not None:
             # The channel is that of frame 0, in which a packet may be in a fade.
             share = max(share, 1 - max(10 ** (float(detection.unexplained_db[index]) / 10) - 1, 0) / seen.power)
