@@ -16,20 +16,17 @@ from unfold.errors import InputError, InputWarning
 from unfold.io.files import disk_error
 
 COMMANDS = {
-    "budget": (
-        "unfold.commands.budget",
-        "compute the link budget, the delays and Doppler shifts, and a suitable message format",
-    ),
-    "simulate": ("unfold.commands.simulate", "simulate bursts, or a recording with packets at random times"),
-    "send": ("unfold.commands.send", "write a message or a packet as a recording that a radio can play"),
-    "detect": ("unfold.commands.detect", "find the active devices in aligned bursts, with their channels and symbols"),
-    "listen": ("unfold.commands.listen", "find the messages or packets in a recording, at any start times"),
-    "export": ("unfold.commands.export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
-    "compare": ("unfold.commands.compare", "measure receivers on standard tasks, and write a table with their cost"),
-    "sweep": ("unfold.commands.sweep", "compare receivers while one numeric key of the scenario varies"),
-    "fit": ("unfold.commands.train", "train a receiver"),
-    "validate": ("unfold.commands.train", "evaluate a checkpoint on the validation bursts"),
-    "test": ("unfold.commands.train", "evaluate a checkpoint on the test bursts"),
+    "budget": ("budget", "compute the link budget, the delays and Doppler shifts, and a suitable message format"),
+    "simulate": ("simulate", "simulate bursts, or a recording with packets at random times"),
+    "send": ("send", "write a message or a packet as a recording that a radio can play"),
+    "detect": ("detect", "find the active devices in aligned bursts, with their channels and symbols"),
+    "listen": ("listen", "find the messages or packets in a recording, at any start times"),
+    "export": ("export", "write a model as TorchScript (.pt) or with torch.export (.pt2)"),
+    "compare": ("experiments", "measure receivers on standard tasks, and write a table with their cost"),
+    "sweep": ("experiments", "compare receivers while one numeric key of the scenario varies"),
+    "fit": ("train", "train a receiver"),
+    "validate": ("train", "evaluate a checkpoint on the validation bursts"),
+    "test": ("train", "evaluate a checkpoint on the test bursts"),
 }
 USAGE = "\n".join(
     ["usage: unfold COMMAND [--help] ...", ""] + [f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()]
@@ -68,7 +65,7 @@ def _run(command: str, arguments: list[str]) -> int:
         if command not in COMMANDS:
             raise InputError(f"unknown command {command!r}; the commands are {', '.join(COMMANDS)}")
         keep_freed_memory()
-        import_module(COMMANDS[command][0]).run(arguments)
+        import_module(f"unfold.commands.{COMMANDS[command][0]}").run(arguments)
     except InputError as error:
         shown = (one if one.isprintable() or one == "\n" else f"<U+{ord(one):04X}>" for one in str(error))
         print(f"unfold: error: {''.join(shown)}", file=sys.stderr)  # an invisible character may be the cause

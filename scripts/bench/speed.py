@@ -9,7 +9,7 @@ import torch
 from bench.cases import MODELS, bursts_for, decoding_memory, runner
 from bench.measure import Job, header, in_new_process, row, spread, timings
 from unfold import load_model
-from unfold.evaluation.comparison.settings import shipped_receivers
+from unfold.evaluation.entries import shipped_receivers
 from unfold.link.band import Band
 from unfold.link.presets import SET_3
 from unfold.link.scenario import Scenario

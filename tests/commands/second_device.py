@@ -17,7 +17,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from unfold.cli import main
-from unfold.commands import sweep
 from unfold.evaluation.under_test import BUILT_IN, DENSE
 
 NAME = "standin"
@@ -115,7 +114,6 @@ def copy_from(source, target, non_blocking=False):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    sweep.save_sweep = lambda *_: None
     # Python sees every operation, so the iterative baselines take only a few iterations.
     BUILT_IN.update({name: partial(build, iterations=4) for name, build in DENSE.items()})
     with Factories(), pytest.raises(RuntimeError, match="mixes devices"):

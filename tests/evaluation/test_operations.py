@@ -8,8 +8,7 @@ from torch import nn
 
 import unfold
 from tests.support import SMALL_LINK
-from unfold.evaluation.comparison.cost import count_parameters
-from unfold.evaluation.comparison.operations import counting_operations
+from unfold.evaluation.comparison.operations import count_parameters, counting_operations
 from unfold.evaluation.entries import shipped_receivers
 
 A, B, X = torch.rand(3, 5, 7), torch.rand(3, 7, 2), torch.rand(4, 16)

@@ -77,7 +77,7 @@ def test_a_shipped_model_assumes_the_default_link(name):
 
 
 def test_the_default_model_is_that_of_detect():
-    assert [spec_of(load_model(frames=frames)).kind for frames in (8, 2)] == ["attention", "soft-ic"]
+    assert (spec_of(load_model()).kind, load_model().reads) == ("soft-ic", "y")
 
 
 def test_args_change_the_depth_and_further_layers_repeat_the_last():

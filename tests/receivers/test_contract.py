@@ -8,7 +8,7 @@ import torch
 
 import unfold
 from unfold.errors import InputWarning
-from unfold.evaluation.comparison.settings import shipped_receivers
+from unfold.evaluation.entries import shipped_receivers
 from unfold.evaluation.scores import score
 from unfold.io.checkpoint import locate
 from unfold.link.bursts import Simulator, Truth, stack

@@ -68,14 +68,14 @@ def detect(
         y: The delay-Doppler-angle signal `[B, Q, N, M, Na]`, or raw samples `[B, time, Na]`. A single burst needs no B
             axis.
         codes: The spreading codes `[U, Q, N, M]`. The default is those that the model has learned, if it has.
-        model: A name, a path or a loaded model, as for `load_model`. The default is `soft-ic` for raw samples. For `y`
-            it is `soft-ic@paths`.
+        model: A shipped model, a checkpoint, a run's folder or a loaded model. The default is `soft-ic` for raw
+            samples, and `soft-ic@paths` for `y`.
         batch_size: The number of bursts to decode at a time. By default, it is chosen automatically.
         progress: Show a progress bar.
         alphabet: The transmitted levels, in the order of their indices. They may be real or complex, at any scale. The
             default is that of the model's link.
-        check: Look for an overload, and for signal that the result does not explain. If there is any, issue an
-            `InputWarning` that names the likely cause.
+        check: Look for an overload, and for signal that the result does not explain. If there is any, try a few
+            corrections, and warn with the likely cause.
 
     Returns:
         The decisions and the channel estimates for all B bursts.

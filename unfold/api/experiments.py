@@ -1,34 +1,19 @@
-"""`unfold.compare` and `unfold.sweep`, and the files that they and their commands write."""
+"""`unfold.compare` and `unfold.sweep`. They import torch when they are called, so that their flags need none."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
-from unfold.compile.accelerator import device_for
-from unfold.errors import InputError, warn
-from unfold.evaluation.comparison.run import Comparison, task_run
-from unfold.evaluation.comparison.settings import trials_of
-from unfold.evaluation.comparison.tables import documents
-from unfold.evaluation.entries import groups_of
-from unfold.evaluation.sweep import Ranks, SweepRun
-from unfold.evaluation.sweep_folder import SweepFolder, claimed, write_csv, write_text
-from unfold.evaluation.sweep_settings import Sweep, keys_of, sweep_of
-from unfold.io.progress import progress
 from unfold.link.scenario import Scenario
-
-SWEEP_SETTINGS = [key.name for key in fields(Sweep) if key.name != "scenario" and not key.name.startswith("_")]
 
 
 def compare(
     receivers: Any,
-    tasks: str | Sequence[str] | Mapping[str, Any] = ("paper",),
+    tasks: str | Sequence[str] | Mapping[str, Any] = "paper",
     out: str | Path | None = None,
     *,
     max_bursts: int | None = None,
-    split: str = "test",
+    split: Literal["validation", "test"] = "test",
     scenario: Mapping[str, Any] | None = None,
     roc: bool = True,
     redo: Sequence[str] | str = (),
@@ -66,29 +51,13 @@ def compare(
     Raises:
         InputError: A task is unknown, or a name or a pattern matches no receiver.
     """
-    trials, shared = trials_of(tasks, keys_of(scenario), split, max_bursts), groups_of(receivers, allow_import)
-    groups = [shared | (groups_of(trial.receivers, allow_import) if trial.receivers else {}) for trial in trials]
-    again, ranks = _known(redo, [label for own in groups for label in own]), Ranks(device_for(accelerator))
-    with _folder(out, "tasks/*/settings.json", ranks, overwrite, wandb) as folder:
-        # All are built first, so that a run that is still training has the same weights in every task.
-        runs = [task_run(trial, own, folder, ranks, overwrite) for trial, own in zip(trials, groups, strict=True)]
-        result = Comparison()
-        with progress(sum(trial.bursts for trial in trials), "bursts", disable=ranks.rank > 0) as bar:
-            for trial in trials:
-                result.add(trial, runs.pop(0), bar, compile, again)
-        _warn_of_saturation(result.rows, "task", ranks)
-        if out is not None and ranks.rank == 0:
-            from unfold.evaluation.plots.comparison import plot_comparison  # slow to import
+    from unfold.evaluation.comparison.run import Comparison
+    from unfold.evaluation.comparison.settings import trials_of
+    from unfold.evaluation.job import Job
 
-            files = {"table": result.rows, "pairs": result.pairs, "roc": result.roc if roc else []}
-            for stem, rows in (files | {"reliability": result.reliability}).items():
-                write_csv(folder / f"{stem}.csv", rows)
-            for name, text in documents(trials, result.rows).items():
-                write_text(folder / name, text)
-            pictures = plot_comparison(result.rows, files["roc"], result.reliability, folder)
-            if wandb:
-                _log({"tasks": [trial.name for trial in trials]}, result.rows, pictures, folder)
-    return result.rows
+    trials = trials_of(tasks, scenario or {}, split, max_bursts)
+    with Job(out, accelerator, allow_import, compile, redo, overwrite, wandb) as job:
+        return Comparison(job).run(trials, receivers, roc)
 
 
 def sweep(
@@ -125,60 +94,8 @@ def sweep(
     Returns:
         A dict for each receiver and point, with the columns of `results.csv`.
     """
-    if unknown := [key for key in settings if key not in SWEEP_SETTINGS]:
-        raise InputError(f"a sweep has no setting {', '.join(unknown)}; it has {', '.join(SWEEP_SETTINGS)}")
-    if (captures := settings.get("captures")) is not None:
-        settings["captures"] = str(captures) if isinstance(captures, str | Path) else list(map(str, captures))
-    groups, ranks = groups_of(receivers, allow_import), Ranks(device_for(accelerator))
-    chosen = sweep_of(settings | {"values": list(map(float, values))}, keys_of(scenario), groups, task)
-    again, total = _known(redo, groups), sum(chosen.expected_bursts(value, groups) for value in chosen.values)
-    with _folder(out, "settings.json", ranks, overwrite, wandb) as folder:
-        run = SweepRun(chosen, groups, SweepFolder(folder, overwrite), ranks)
-        with progress(total, "bursts", disable=ranks.rank > 0) as bar:
-            run.finish(bar, compile, again)
-        _warn_of_saturation(rows := run.rows(), chosen.axis, ranks)
-        if out is not None and ranks.rank == 0:
-            from unfold.evaluation.plots.sweep import plot_sweep  # slow to import
+    from unfold.evaluation.job import Job
+    from unfold.evaluation.sweep import run_sweep
 
-            pictures = plot_sweep(rows, chosen.axis, chosen.at(chosen.values[0]), folder)
-            if wandb:
-                _log(chosen.settings() | {"receivers": list(groups)}, rows, pictures, folder)
-    return rows
-
-
-def _known(redo: Sequence[str] | str, labels: Collection[str]) -> Sequence[str]:
-    redo = [redo] if isinstance(redo, str) else redo
-    if unknown := [label for label in redo if label not in labels]:
-        raise InputError(f"redo names {', '.join(unknown)}, but the labels are {', '.join(dict.fromkeys(labels))}")
-    return redo
-
-
-def _warn_of_saturation(rows: list[dict[str, Any]], place: str, ranks: Ranks) -> None:
-    for row in rows:
-        if row["saturated_bursts"] and ranks.rank == 0:
-            warn(
-                f"{row['receiver']}, {place} {row[place]}: {row['saturated_bursts']:g} of {row['bursts']} bursts "
-                "filled the slots or overloaded the band, so devices may be missing"
-            )
-
-
-def _log(settings: dict[str, Any], rows: list[dict[str, Any]], pictures: list[Path], out: Path) -> None:
-    from unfold.evaluation.tracking import wandb_logger
-
-    logger = wandb_logger(out)
-    logger.log_hyperparams(settings)
-    logger.log_table("results", list(rows[0]), [list(row.values()) for row in rows])
-    if pictures:
-        logger.log_image("plots", [str(path) for path in pictures])
-    logger.experiment.finish()
-
-
-@contextmanager
-def _folder(out: str | Path | None, own_settings: str, ranks: Ranks, overwrite: bool, wandb: bool) -> Iterator[Path]:
-    """Only rank 0 writes, so only it takes the lock."""
-    if out is None and wandb:
-        raise InputError("wandb needs a folder: give `out`")
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(TemporaryDirectory()) if out is None else out)
-        ranks.on_first(lambda: stack.enter_context(claimed(folder, own_settings, overwrite)))
-        yield folder
+    with Job(out, accelerator, allow_import, compile, redo, overwrite, wandb) as job:
+        return run_sweep(job, receivers, settings | {"values": list(map(float, values))}, scenario, task)

@@ -54,7 +54,7 @@ def listen(
         datatype: The sample format of a headerless file, such as `cu8` or `cs16`.
         channels: The number of interleaved channels in a headerless file.
         workers: The number of processes. The packets do not depend on it.
-        accelerator: `cpu`, `gpu`, `auto`, or a torch device such as `cuda:1`. By default, a loaded model is not moved.
+        accelerator: `cpu`, `gpu`, `auto`, or a torch device such as `cuda:1`. By default, the model is not moved.
         allow_import: Import the classes that a checkpoint names. This runs their code.
         **scenario: Keys of `Scenario` in which your link differs.
 

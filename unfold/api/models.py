@@ -6,12 +6,11 @@ from typing import Any
 
 from torch import nn
 
-from unfold.detecting.decoding import default_model
+from unfold.detecting.decoding import DEFAULT_MODELS
 from unfold.io.checkpoint import load_receiver, locate
 from unfold.io.export import export as write_export
 from unfold.io.export import is_export
 from unfold.io.files import output
-from unfold.link.scenario import Scenario
 from unfold.receivers.interface import Receiver
 
 
@@ -29,7 +28,7 @@ def load_model(
     Args:
         model: A shipped model, a checkpoint or a run's folder, with any suffixes such as `@samples`. Or a loaded model,
             to build it for another link. A shipped model assumes the default link, and any other its own. The
-            default is the model with which `detect` decodes `y` on this link.
+            default is the model with which `detect` decodes `y`.
         slots: A limit on the slots, which hold devices, taps or paths. By default, the model keeps its own.
         allow_import: Import the classes that the checkpoint names. This runs their code.
         compile: Compile the receiver. It then decodes faster on a CPU, with the same decisions.
@@ -40,7 +39,8 @@ def load_model(
     Returns:
         An `nn.Module` that maps `(y, codes)` to a `Detection`. If it `reads` samples, it takes those for `y`.
     """
-    receiver = load_receiver(_or_default(model, scenario), slots, allow_import=allow_import, args=args, **scenario)[0]
+    model = DEFAULT_MODELS["y"] if model is None else model
+    receiver = load_receiver(model, slots, allow_import=allow_import, args=args, **scenario)[0]
     if compile:
         receiver.compile_kernels()
     return receiver
@@ -58,19 +58,14 @@ def export(
     """Write a trained receiver to a file that needs only PyTorch. This is the command `unfold export`.
 
     Args:
-        model: A name, a path or a loaded model, as for `load_model`.
+        model: A shipped model, a checkpoint, a run's folder or a loaded model. The default is `soft-ic@paths`.
         out: The file to write: `.pt` for TorchScript, or `.pt2` for `torch.export`.
-        slots: A limit on the slots, as for `load_model`.
+        slots: A limit on the slots, which hold devices, taps or paths. By default, the model keeps its own.
         allow_import: Import the classes that the checkpoint names. This runs their code.
         overwrite: Replace `out` even if it is not an export.
         **scenario: Keys of `Scenario` in which your link differs from the model's.
     """
+    model = DEFAULT_MODELS["y"] if model is None else model
     inputs = [locate(model)] if isinstance(model, str | Path) else []
     with output(Path(out), inputs=inputs, overwrite=overwrite, ours=is_export):
-        write_export(
-            *load_receiver(_or_default(model, scenario), slots, allow_import=allow_import, **scenario), Path(out)
-        )
-
-
-def _or_default(model: str | Path | nn.Module | None, keys: Mapping[str, Any]) -> str | Path | nn.Module:
-    return default_model("y", (link := Scenario(**keys)).frames, link) if model is None else model
+        write_export(*load_receiver(model, slots, allow_import=allow_import, **scenario), Path(out))

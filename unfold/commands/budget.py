@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.commands.parsing import add_format_arguments, new_parser, parse
+from unfold.commands.parsing import Command
 from unfold.errors import InputError, require_range
 from unfold.link.budget import ELEVATION_DEG, SATELLITES, Budget, bit_rate_db
 from unfold.link.geometry import Spot
@@ -26,26 +26,20 @@ MOST_DRIFT_LINES = 1.5  # of 1/Tsym, over a message. The search loses 1.5 dB the
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser(
+    command = Command(
         "budget",
         "Compute a link's C/N0 and Eb/N0, the shortest message format that closes the link, and the range of delays "
         "and Doppler shifts in the spot beam.",
     )
-    parser.add_argument(
-        "--satellite",
-        type=str | None,
-        help=f"The 3GPP satellite, one of {', '.join(SATELLITES)}. If not set, all are shown.",
-    )
-    parser.add_argument("--gt_db", type=float | None, help="The peak G/T of your own satellite's whole array, in dB/K.")
+    command.add("--satellite", str | None, f"One of 3GPP's satellites, {', '.join(SATELLITES)}. By default, all.")
+    command.add("--gt_db", float | None, "The peak G/T of your own satellite's whole array, in dB/K.")
     for key, meaning in GEOMETRY.items():
-        parser.add_argument(f"--{key}", type=float | None, help=f"{meaning} Short for --scenario.{key}.")
-    parser.add_class_arguments(Budget)
-    add_format_arguments(parser)
-    parser.add_class_arguments(Scenario, "scenario")
-    args = parse(parser, arguments)
+        command.add(f"--{key}", float | None, f"{meaning} Short for --scenario.{key}.")
+    command.parser.add_class_arguments(Budget)
+    args = command.parse(arguments, "format", "scenario")
     budget = Budget(**{field.name: args[field.name] for field in fields(Budget)})
     satellites = _satellites(args.satellite, args.gt_db)
-    keys = args.scenario.as_dict() | {key: args[key] for key in GEOMETRY if args[key] is not None}
+    keys = {"elevation_deg": None} | args.scenario | {key: args[key] for key in GEOMETRY if args[key] is not None}
 
     # A scenario refuses a spot that its prefix cannot hold, and here that is a finding.
     scenario = Scenario(**keys | {"elevation_deg": None, "physical": True})
@@ -59,8 +53,7 @@ def run(arguments: list[str]) -> None:
     # Unless the user lays out a spot, the beam is 3GPP's, whose very edge is at this elevation.
     is_3gpp = keys["elevation_deg"] is None and spot.radius_km == Scenario.spot_radius_km
     beam = spot._replace(radius_km=0) if is_3gpp else spot
-    format_keys = parse(parser, arguments, defaults=False).as_dict().get("format", {})
-    table, messages = _table(budget, scenario, beam, satellites), _messages(budget, beam, satellites, format_keys)
+    table, messages = _table(budget, scenario, beam, satellites), _messages(budget, beam, satellites, args.format)
     print(*table, "", *messages, "", *_spread(scenario, spot), sep="\n")
 
 

@@ -7,65 +7,75 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from jsonargparse import ArgumentParser, Namespace
+from jsonargparse import Namespace
 from tabulate import tabulate
 
+from unfold.api.bursts import detect
+from unfold.api.models import load_model
 from unfold.commands.parsing import (
-    add_accelerator_argument,
-    add_compile_switch,
-    add_model_arguments,
-    add_raw_format_arguments,
-    add_switch,
-    given_scenario,
-    new_parser,
-    out_and_plot,
-    parse,
-    raw_format,
+    Command,
+    plot_path,
 )
 from unfold.compile.accelerator import device_for
 from unfold.detecting.decoding import DEFAULT_MODELS, MAX_RESULT_BYTES, decode
 from unfold.detecting.diagnostics import Diagnostics, overload
 from unfold.errors import InputError, require_count, warn
-from unfold.io.arrays import MAX_MAT_BYTES, WRITABLE
+from unfold.io.arrays import MAX_MAT_BYTES, WRITABLE, require_suffix
 from unfold.io.captures.capture import read_capture
 from unfold.io.captures.codebook import relabelling, simplest
 from unfold.io.captures.corrections import Correction
 from unfold.io.captures.written import is_plot, is_result, write_result
 from unfold.io.checkpoint import load_receiver, transmitter_of
 from unfold.io.files import output, require_writable
+from unfold.io.recordings.recording import RawFormat
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.detection import Detection
 
 TABLE_ROWS = 24
+CORRECTIONS, RAW = ([field.name for field in fields(kind)] for kind in (Correction, RawFormat))
 
 
 def run(arguments: list[str]) -> None:
-    parser = _parser()
-    args = parse(parser, arguments)
-    inputs = [Path(args.capture), Path(args.codes) if args.codes else None]
-    out, picture = out_and_plot(args, WRITABLE, inputs)
+    command = Command(
+        "detect", "Find the active devices in a capture of aligned bursts, with their channels and symbols."
+    )
+    add = command.add
+    add("capture", str, "The input: a .npz, .npy or .mat file, or a SigMF, WAV or headerless recording.")
+    add("--out", str, "The output file, .npz or .mat.", required=True)
+    add("--overwrite", bool, "Replace --out and --plot even if this command did not write them.", False)
+    add("--codes", str | None, "A .npz, .npy or .mat file with the spreading codes. They replace the capture's.")
+    add("--variable", str | None, "The name of the array to decode in the capture, such as rx or run2.samples.")
+    add("--plot", str | None, "Plot one burst to this file, or else beside --out.", nargs="?", const="")
+    add("--plot_burst", int, "The index of the burst to plot, from 0.", 0)
+    add("--accelerator", str, "The hardware to use: cpu, gpu, auto, or one GPU such as cuda:1.", "cpu")
+    command.take(detect, "model", "batch_size", "check")
+    command.take(load_model, "slots", "compile", "allow_import")
+    command.take(Correction, *CORRECTIONS)
+    command.take(RawFormat, *RAW)
+    args = command.parse(arguments, "scenario")
+    require_suffix(out := Path(args.out), WRITABLE)
+    picture, inputs = plot_path(args.plot, out), [Path(name) for name in (args.capture, args.codes) if name]
     with ExitStack() as claims:
         for path, ours in ((out, is_result), (picture, is_plot)):
             if path is not None:
-                claims.enter_context(output(path, overwrite=args.overwrite, ours=ours))
-        _detect(args, given_scenario(parser, arguments), out, picture)
+                claims.enter_context(output(path, inputs=inputs, overwrite=args.overwrite, ours=ours))
+        _detect(args, Correction(**command.values(*CORRECTIONS)), RawFormat(**command.values(*RAW)), out, picture)
 
 
-def _detect(args: Namespace, given: dict[str, Any], out: Path, picture: Path | None) -> None:
+def _detect(args: Namespace, correction: Correction, raw: RawFormat, out: Path, picture: Path | None) -> None:
     source, device = Path(args.capture), device_for(args.accelerator)
-    correction = Correction(**{field.name: args[field.name] for field in fields(Correction)})
     load = partial(load_receiver, allow_import=args.allow_import)
     chosen = load(args.model)[0] if args.model else None
     capture = read_capture(
         source,
         Path(args.codes) if args.codes else None,
         chosen.scenario if chosen else Scenario(),
-        given,
+        args.scenario,
         correction=correction,
         variable=args.variable,
         prefer=chosen.reads if chosen else "samples",
-        raw=raw_format(args),
+        raw=raw,
         default_codes=transmitter_of(chosen).codes if chosen else None,
     )
     name, signal, codes, scenario, *_ = capture
@@ -95,81 +105,15 @@ def _detect(args: Namespace, given: dict[str, Any], out: Path, picture: Path | N
     print(table(result))
     diagnostics = Diagnostics(receiver, name, signal, codes, detection, correction)
     suppressed = diagnostics.suppressed() if args.check else ""
-    print(
-        f"{int(detection.active.sum())} devices in {len(signal)} bursts. "
-        + (f"Suppressed {suppressed}. " if suppressed else "")
-        + f"Wrote {out}"
-        + (f" and {picture}" if picture else "")
+    found, written = (
+        f"{int(detection.active.sum())} devices in {len(signal)} bursts",
+        f"{out} and {picture}" if picture else out,
     )
+    print(f"{found}. {suppressed and f'Suppressed {suppressed}. '}Wrote {written}")
     if message := diagnostics.warning() if args.check else overload(detection):
         warn(f"{source}: {message}")
     if (recording := capture.recording) and recording.assumptions and not detection.active.any():
         warn(f"{source}: no device was found. It was read as {recording.description}: check --datatype and --channels")
-
-
-def _parser() -> ArgumentParser:
-    parser = new_parser(
-        "detect",
-        "Find the active devices in a capture of aligned bursts, with their channels and symbols. If --model is not "
-        "set, `soft-ic` decodes raw samples, and `soft-ic@paths` the demodulated signal y.",
-    )
-    add = parser.add_argument
-    add("capture", type=str, help="The input: a .npz, .npy or .mat file, or a SigMF, WAV or headerless recording.")
-    add("--out", type=str, required=True, help="The output file, .npz or .mat.")
-    add_switch(parser, "--overwrite", "Replace --out and --plot even if this command did not write them.")
-    add(
-        "--codes",
-        type=str | None,
-        help="A .npz, .npy or .mat file with the spreading codes. It replaces the codes in the capture.",
-    )
-    add(
-        "--variable",
-        type=str | None,
-        help="The name of the array to decode in the capture, such as rx or run2.samples.",
-    )
-    add(
-        "--plot",
-        type=str | None,
-        nargs="?",
-        const="",
-        help="Plot one burst to this file. The default name is that of --out, with the suffix .png.",
-    )
-    add("--plot_burst", type=int, default=0, help="The index of the burst to plot, from 0.")
-    add(
-        "--batch_size",
-        type=int | None,
-        help="The number of bursts to decode at a time. If not set, it is chosen automatically.",
-    )
-    add_compile_switch(parser)
-    add(
-        "--check",
-        type=bool,
-        default=True,
-        help="Warn about signal that the result does not explain, and try a few corrections.",
-    )
-    add(
-        "--start",
-        type=int,
-        default=0,
-        help="The index of the sample at which the first burst starts. It is negative if the capture starts after "
-        "the burst.",
-    )
-    add("--offset_hz", type=float, default=0.0, help="The baseband frequency of subcarrier 0 in the capture, in Hz.")
-    add_switch(parser, "--swap_iq", "Swap I and Q. Use this if the radio mirrored the spectrum.")
-    add_switch(parser, "--conjugate", "Conjugate the array. Use this if it was transposed with MATLAB's ' operator.")
-    add_switch(parser, "--antennas", "Use this if the last axis of y is antennas instead of angles.")
-    add("--axes", type=str | None, help="The order of the array's axes, such as B,Q,N,Na,M or time,Na,B.")
-    add(
-        "--triggered",
-        type=bool | None,
-        nargs="?",
-        const=True,
-        help="Whether each SigMF segment starts a new burst. If not set, this is inferred from the recording.",
-    )
-    add_raw_format_arguments(parser)
-    add_accelerator_argument(parser)
-    add_model_arguments(parser, default=None)
-    return parser
 
 
 def table(detection: Detection) -> str:

@@ -2,7 +2,7 @@
 
 import atexit
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jsonargparse import Namespace
 from torch import distributed
@@ -10,9 +10,6 @@ from torch import distributed
 from unfold.compile.accelerator import device_for
 from unfold.errors import InputError, require_count, warn
 from unfold.io.private_api import start_method
-
-if TYPE_CHECKING:
-    from unfold.evaluation.sweep import Ranks
 
 SPAWNING = re.compile(r"^ddp_(spawn|fork|notebook)")
 
@@ -41,37 +38,24 @@ def hardware(accelerator: Any, strategy: Any, devices: Any) -> dict[str, Any]:
     return {"accelerator": accelerator, "strategy": strategy, "devices": devices}
 
 
-def require_local(key: str, path: object) -> None:
-    """`Path` would turn s3://bucket into a local folder named `s3:`."""
-    if "://" in str(path):
-        raise InputError(
-            f"{key} is {path}, but must be a path on a local or mounted disk. Write the results there, and copy them "
-            "afterwards"
-        )
-
-
 def leave_process_group_at_exit() -> None:
     """Lightning does this for NCCL alone. A Gloo thread that outlives Python can abort a job that has succeeded."""
     if distributed.is_available() and distributed.is_initialized():
         atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
 
 
-def launch(args: Namespace) -> "Ranks":
-    """Start a sweep's processes, and return this one's place among them."""
-    from unfold.evaluation.sweep import Ranks
-
+def launch(args: Namespace) -> tuple[int, str]:
+    """Start a sweep's processes, and return this one's rank and device."""
     require_count("devices", args.devices)
     require_count("num_nodes", args.num_nodes)
-    require_local("out", args.get("out"))
-    options = hardware(args.accelerator, args.strategy, args.devices)
     if (args.devices, args.num_nodes, args.strategy) == (1, 1, "auto"):
-        return Ranks(device_for(args.accelerator))
+        return 0, args.accelerator
     from lightning import Fabric  # slow to import, and one process has no use for it
 
     from unfold.training.lightning_warnings import quiet_lightning, refusals_as_input_errors
 
     with quiet_lightning(), refusals_as_input_errors("the launcher's"):
-        fabric = Fabric(num_nodes=args.num_nodes, **options)
+        fabric = Fabric(num_nodes=args.num_nodes, **hardware(args.accelerator, args.strategy, args.devices))
         fabric.launch()
     leave_process_group_at_exit()
-    return Ranks(fabric.device)
+    return fabric.global_rank, str(fabric.device)

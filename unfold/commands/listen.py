@@ -4,85 +4,80 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from datetime import datetime
+from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from jsonargparse import ArgumentParser, Namespace
+from jsonargparse import Namespace
 
+from unfold.api.listening import listen, listen_messages
 from unfold.commands.parsing import (
-    add_accelerator_argument,
-    add_compile_switch,
-    add_format_arguments,
-    add_import_switch,
-    add_raw_format_arguments,
-    add_switch,
-    given_scenario,
-    message_format,
-    new_parser,
-    out_and_plot,
-    parse,
+    Command,
     plot_path,
-    raw_format,
-    refuse_given,
 )
 from unfold.errors import InputError
+from unfold.io.arrays import require_suffix
 from unfold.io.captures.codebook import Codebook, read_codes
 from unfold.io.files import output
 from unfold.io.progress import progress
 from unfold.io.recordings.clock import Clock, start_of
 from unfold.io.recordings.recorder import require_new_metadata, write_annotations
-from unfold.io.recordings.recording import Recording, open_pipe, open_recording
-from unfold.link.scenario import Scenario
-from unfold.listening.driver import DEFAULT_MODEL, Listening, listening_for_packets
+from unfold.io.recordings.recording import RawFormat, Recording, open_pipe, open_recording
+from unfold.link.message.format import MessageFormat
+from unfold.listening.driver import Listening, listening_for_packets
 from unfold.listening.interface import Row
 from unfold.listening.messages.driver import listening_for_messages
 from unfold.listening.signals import stopping_gently
 from unfold.listening.tables import SUFFIXES, PacketTable, annotation, holds_no_rows, is_json_lines
 
 STANDARD = "-"  # input, or output
-OPTIONS = ("rate_hz", "offset_hz", "swap_iq", "workers")
-PACKET_OPTIONS = ("codes", "model", "slots", "min_confidence", "compile", "allow_import")
+OPTIONS = ("offset_hz", "swap_iq", "workers")
+PACKET_OPTIONS = ("model", "slots", "min_confidence", "compile", "allow_import")
 
 
 def run(arguments: list[str]) -> None:
-    parser = _parser()
-    args, given = parse(parser, arguments), given_scenario(parser, arguments)
+    command = Command("listen", "Find the packets or messages in a recording of any length, at any start times.")
+    add = command.add
+    add("recording", str, "A SigMF, WAV, KrakenSDR or headerless recording, or - for standard input.")
+    add("--out", str, "A .csv or .jsonl file, with a row for each find. Give - for standard output.", required=True)
+    add("--messages", bool, "Listen for messages instead of packets. Messages need no codes file.", False)
+    add("--append", bool, "Keep the rows that are already in the output, and add to them.", False)
+    add("--overwrite", bool, "Replace the rows, the plot and the annotations, if their files exist.", False)
+    add("--utc", bool, "Add the column `utc` to a CSV. JSON Lines always have it.", False)
+    add("--start_time", str | None, "The first sample's time, as in 2030-01-31T12:00:00Z, or `now`. It implies --utc.")
+    add("--plot", str | None, "Plot a waterfall to this file, or else beside --out.", nargs="?", const="")
+    add("--annotations", str | None, "Also write the rows as SigMF annotations, to this new .sigmf-meta file.")
+    command.take(RawFormat, "datatype", "channels", "rate_hz")
+    command.take(listen, *OPTIONS, "codes", *PACKET_OPTIONS, "accelerator")
+    command.take(listen_messages, "doppler_rate_hz_per_s")
+    args = command.parse(arguments, "format", "scenario")
     if args.messages:
-        refuse_given(parser, args, PACKET_OPTIONS, "is for packets, and cannot be used with --messages")
-        if args.accelerator not in (None, "cpu", "auto"):
-            raise InputError(f"--accelerator is {args.accelerator}, but the message receiver runs on the CPU only")
+        packets_only = ["codes", *PACKET_OPTIONS, *["accelerator"] * (args.accelerator not in ("cpu", "auto"))]
+        command.refuse(packets_only, "is for packets, and cannot be used with --messages")
     else:
-        refuse_given(parser, args, ["format", "doppler_rate_hz_per_s"], "needs --messages")
+        command.refuse(["format", "doppler_rate_hz_per_s"], "needs --messages")
         if not args.codes:
             raise InputError("give --codes to listen for packets, or --messages to listen for messages")
-    if args.append and args.out == STANDARD:
-        raise InputError("--append needs a file, and cannot be used with --out=-")
-    if args.start_time is not None:
-        start_of(args.start_time)  # refused before any wait for a pipe
-    recording, codes = _open(args, given)
-    start = None if args.start_time is None else start_of(args.start_time)
-    inputs = [Path(args.codes) if args.codes else None, *recording.files]
-    out, picture = (
-        (None, plot_path(args, None, inputs)) if args.out == STANDARD else out_and_plot(args, SUFFIXES, inputs)
-    )
-    annotations = Path(args.annotations) if args.annotations else None
+    if out := None if args.out == STANDARD else Path(args.out):
+        require_suffix(out, SUFFIXES)
+    picture, annotations = plot_path(args.plot, out), Path(args.annotations) if args.annotations else None
+    recording, codes = _open(args)
+    start = None if args.start_time is None else start_of(args.start_time)  # `now` is when the first bytes have come
+    claim = partial(output, inputs=[Path(args.codes) if args.codes else None, *recording.files])
     with ExitStack() as claims:
         if out:
-            claims.enter_context(output(out, overwrite=args.overwrite or args.append, ours=holds_no_rows))
+            claims.enter_context(claim(out, overwrite=args.overwrite or args.append, ours=holds_no_rows))
         for path in filter(None, (picture, annotations)):
-            claims.enter_context(output(path, inputs=inputs, overwrite=args.overwrite))
+            claims.enter_context(claim(path, overwrite=args.overwrite))
         if annotations:
             require_new_metadata(annotations)
-        options = {key: args[key] for key in OPTIONS}
-        if codes is None:
-            format_keys = parse(parser, arguments, defaults=False).as_dict().get("format", {})
-            options["doppler_rate_hz_per_s"] = args.doppler_rate_hz_per_s
-            listening = listening_for_messages(recording, format_keys, given, **options)
+        own = [*PACKET_OPTIONS, "accelerator"] if codes else ["doppler_rate_hz_per_s"]
+        options = command.values("rate_hz", *OPTIONS, *own)
+        if codes:
+            listening = listening_for_packets(recording, codes, args.scenario, **options)
         else:
-            options |= {key: args[key] for key in (*PACKET_OPTIONS, "accelerator") if key != "codes"}
-            listening = listening_for_packets(recording, codes, given, **options)
+            listening = listening_for_messages(recording, args.format, args.scenario, **options)
         table = PacketTable(out, listening.listener.formats, _clock(listening, start, out, args.utc), args.append)
         with stopping_gently(recording.stopping), claims.pop_all():  # released first, since SIGHUP ends the process
             _write(listening, table, picture, annotations)
@@ -157,90 +152,12 @@ def _add(table: PacketTable, row: Row, later: Iterator[Row], recording: Recordin
         raise InputError(f"{error}. The rows from time_s={time_s} on went to standard output") from error
 
 
-def _open(args: Namespace, given: dict[str, Any]) -> tuple[Recording, Path | Codebook | None]:
+def _open(args: Namespace) -> tuple[Recording, Path | Codebook | None]:
     """The recording and any codes. Those of a pipe are read now, since they give its count of channels."""
     codes = Path(args.codes) if args.codes else None
     if args.recording != STANDARD:
-        return open_recording(Path(args.recording), raw_format(args)), codes
-    book = read_codes(codes, given) if codes else None
-    antennas = (book.scenario if book else message_format(args).link(**given)).antennas
-    return open_pipe(
-        sys.stdin.buffer, args.datatype, antennas if args.channels is None else args.channels, args.rate_hz
-    ), book
-
-
-def _parser() -> ArgumentParser:
-    parser = new_parser("listen", "Find the packets or messages in a recording of any length, at any start times.")
-    add = parser.add_argument
-    add("recording", type=str, help="A SigMF, WAV, KrakenSDR or headerless recording, or - for standard input.")
-    add(
-        "--codes",
-        type=str | None,
-        help="For packets: a .npz, .npy or .mat file with `codes`, and optionally `alphabet`.",
-    )
-    add_switch(parser, "--messages", "Listen for messages instead of packets. Messages need no codes file.")
-    add(
-        "--out",
-        type=str,
-        required=True,
-        help="The output, a .csv or .jsonl file with one row for each packet or message. Give - for standard output.",
-    )
-    add_switch(parser, "--append", "Keep the rows that are already in the output, and add to them.")
-    add_switch(parser, "--overwrite", "Replace the rows, the plot and the annotations, if their files exist.")
-    add_switch(parser, "--utc", "Add the column `utc` to a CSV. JSON Lines always have it.")
-    add(
-        "--start_time",
-        type=str | None,
-        help="The time of the first sample, as in 2030-01-31T12:00:00Z, or `now`. It implies --utc. If not set, it is "
-        "the recording's core:datetime.",
-    )
-    add(
-        "--offset_hz",
-        type=float | None,
-        help="The baseband frequency of subcarrier 0, in Hz. If not set, it is the value stored in the recording, "
-        "or else 0.",
-    )
-    add_raw_format_arguments(parser, "If not set, it is 1 for a file, and the number of antennas for a pipe.")
-    add_switch(parser, "--swap_iq", "Swap I and Q. Use this if the radio mirrored the spectrum.")
-    add(
-        "--min_confidence",
-        type=float,
-        default=0.5,
-        help="Omit packets whose probability of being correct is below this.",
-    )
-    add(
-        "--plot",
-        type=str | None,
-        nargs="?",
-        const="",
-        help="Plot a waterfall to this file. The default name is that of --out, with the suffix .png.",
-    )
-    add(
-        "--annotations", type=str | None, help="Also write the rows as SigMF annotations, to this new .sigmf-meta file."
-    )
-    add(
-        "--workers",
-        type=int,
-        default=1,
-        help="The number of processes that decode the recording. The rows do not depend on it.",
-    )
-    add(
-        "--doppler_rate_hz_per_s",
-        type=tuple[float, float] | None,
-        help="For messages: the Doppler rates to search, as '[LOW,HIGH]' in Hz/s. If not set, they follow from "
-        "--scenario.carrier_hz and --scenario.altitude_km.",
-    )
-    add(
-        "--model", type=str, default=DEFAULT_MODEL, help="For packets: a shipped model, a checkpoint or a run's folder."
-    )
-    add(
-        "--slots",
-        type=int | None,
-        help="The largest number of packets that the receiver holds at one time. If not set, the model keeps its own.",
-    )
-    add_accelerator_argument(parser)
-    add_compile_switch(parser)
-    add_import_switch(parser)
-    add_format_arguments(parser)
-    parser.add_class_arguments(Scenario, "scenario")
-    return parser
+        return open_recording(Path(args.recording), RawFormat(args.datatype, args.channels, args.rate_hz)), codes
+    book = read_codes(codes, args.scenario) if codes else None
+    link = book.scenario if book else MessageFormat(**args.format).link(**args.scenario)
+    channels = link.antennas if args.channels is None else args.channels
+    return open_pipe(sys.stdin.buffer, args.datatype, channels, args.rate_hz), book

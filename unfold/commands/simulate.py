@@ -8,18 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jsonargparse import ArgumentParser
 
+from unfold.api.sending import send
 from unfold.commands.parsing import (
-    add_band_arguments,
-    add_format_arguments,
-    add_switch,
-    given_scenario,
-    message_format,
-    new_parser,
-    parse,
-    refuse_given,
-    warn_of_idle_scenario,
+    Command,
 )
 from unfold.errors import InputError, require_count, warn
 from unfold.io.arrays import MAX_MAT_BYTES, MAX_VALUES, require_size, require_suffix, write_arrays
@@ -28,13 +20,14 @@ from unfold.io.captures.shapes import MAX_CODE_VALUES, burst_shape
 from unfold.io.captures.written import is_recording_of, is_same_codebook, is_simulation, recording_output
 from unfold.io.files import atomic, output
 from unfold.io.limits import most_senders, require_memory_for_bursts, require_memory_for_traffic
-from unfold.io.own_link import own_files, scrambler_for, settings_of_codes, simulator_for
+from unfold.io.own_link import own_files, scrambler_for, settings_of_codes, simulator_for, warn_of_idle
 from unfold.io.progress import progress
 from unfold.io.recordings import recording
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.recorder import write_recording
 from unfold.io.truth import burst_truth, truth_arrays
 from unfold.link.bursts import Simulator
+from unfold.link.message.format import MessageFormat
 from unfold.link.message.traffic import MessageTraffic
 from unfold.link.payload import payload_of
 from unfold.link.scenario import Scenario
@@ -47,26 +40,42 @@ PLAIN = Task({}, bursts=8)
 
 
 def run(arguments: list[str]) -> None:
-    parser = _parser()
-    args, given = parse(parser, arguments), given_scenario(parser, arguments)
-    out, format, task = Path(args.out), message_format(args), task_named(args.task) if args.task else PLAIN
+    command = Command("simulate", "Simulate aligned bursts, or packets or messages at random times, with the truth.")
+    add = command.add
+    add("--out", str, "The output: a .npz, .mat or .sigmf-meta file.", required=True)
+    add("--overwrite", bool, "Also replace files that this command did not write, and another codebook.", False)
+    add("--task", str | None, f"Write the test bursts of a task, which `fit` refuses: {', '.join(TASKS)}.")
+    add("--bursts", int | None, "The number of bursts. If not set, it is 8, or the task's.")
+    add("--seed", int | None, "The seed of the codebook and the bursts: 1, or 0 for a task. Only 0 gives test bursts.")
+    add("--samples", bool, "Write raw samples instead of the demodulated signal y.", False)
+    add("--seconds", float | None, "Write a SigMF recording of this length in seconds, instead of bursts.")
+    add("--packets_per_second", float, "With --seconds: the mean number of packets per second.", 40.0)
+    add("--messages", bool, "With --seconds: simulate messages instead of packets.", False)
+    add("--messages_per_second", float, "With --messages: the mean number of them per second.", 8.0)
+    add("--moving", bool, "With --messages and --scenario.elevation_deg: move the satellite along its orbit.", False)
+    add("--datatype", str, "The complex sample format of a recording, such as cf32, ci16 or ci8.", "cf32")
+    command.take(send, "rate_hz", "offset_hz")
+    args = command.parse(arguments, "format", "scenario")
+    given, format = args.scenario, MessageFormat(**args.format)
+    out, task = Path(args.out), task_named(args.task) if args.task else PLAIN
     seed = (TASK_SEED if args.task else PLAIN_SEED) if args.seed is None else args.seed
     require_count("seed", seed, 0)
     keys = {**task.keys, **settings_of_codes(given | {"elevation_deg": None}), **given}  # the spot is checked below
     scenario = format.link(**keys) if args.messages else Scenario(**keys)
     # A spot that is too wide for the prefix is not in the scenario, but `MessageTraffic` still uses it.
     used = SPOT_KEYS if keys.get("elevation_deg") is not None else ()
-    warn_of_idle_scenario(scenario, {key: value for key, value in given.items() if key not in used})
+    warn_of_idle([scenario], {key: value for key, value in given.items() if key not in used})
     cure = "at these sizes, --scenario.devices can be at most {most}. Lower --scenario.frames to allow more devices"
     require_size("codes", (scenario.devices, *burst_shape("y", scenario.frames, scenario)[:3]), MAX_CODE_VALUES, cure)
     is_recording = require_suffix(out, SUFFIXES if args.seconds is None else recording.SUFFIXES) in recording.SUFFIXES
-    if Datatype.named(args.datatype) != Datatype.named("cf32") and not is_recording:
-        raise InputError(f"{out}: --datatype applies to SigMF recordings only")
+    Datatype.named(args.datatype)  # refused before the work
+    if not is_recording:
+        command.refuse(["datatype"], "applies to SigMF recordings only")
     if not args.messages:
-        refuse_given(parser, args, ("format", "messages_per_second", "moving"), "needs --messages")
+        command.refuse(("format", "messages_per_second", "moving"), "needs --messages")
         scenario.warn_if_ambiguous()
     if args.seconds is None:
-        refuse_given(parser, args, ("packets_per_second", "rate_hz", "offset_hz", "messages"), "needs --seconds")
+        command.refuse(("packets_per_second", "rate_hz", "offset_hz", "messages"), "needs --seconds")
     elif args.bursts is not None:
         raise InputError("give --bursts or --seconds, not both")
 
@@ -81,8 +90,7 @@ def run(arguments: list[str]) -> None:
         band = args.rate_hz, args.offset_hz, seed
         if args.messages:
             # Either flag gives the load, since messages are this recording's packets.
-            as_packets = "packets_per_second" in parse(parser, arguments, defaults=False)
-            load = args.packets_per_second if as_packets else args.messages_per_second
+            load = command.given.get("packets_per_second", args.messages_per_second)
             spot = {"moving": args.moving, "elevation_deg": keys.get("elevation_deg")}
             messages = MessageTraffic(scenario, format, args.seconds, load, *band, simulator_for=simulator_for, **spot)
             require_memory_for_traffic(messages, "--messages_per_second")
@@ -100,10 +108,8 @@ def run(arguments: list[str]) -> None:
             arrays = _draw(simulator, count, args.samples or is_recording, out)
             mark = {"test_bursts": 1} if seed == TASK_SEED else {}
             write_capture(out, book | arrays, scenario, args.datatype, **mark)
-            print(
-                f"Wrote {count} {'test ' if mark else ''}bursts to {out}"
-                + (f", and their codes to {codes}" if codes else "")
-            )
+            beside = f", and their codes to {codes}" if codes else ""
+            print(f"Wrote {count} {'test ' if mark else ''}bursts to {out}{beside}")
             return
 
         traffic = Traffic(scenario, args.seconds, args.packets_per_second, *band, simulator_for=lambda *_: simulator)
@@ -116,39 +122,6 @@ def run(arguments: list[str]) -> None:
         )
         count = _write_truth(truth, ["device", "payload"], rows)
         print(f"Wrote {count} packets in {args.seconds:g} s to {out}, their codes to {codes}, and the truth to {truth}")
-
-
-def _parser() -> ArgumentParser:
-    parser = new_parser(
-        "simulate",
-        "Simulate aligned bursts, or a recording with packets or messages at random times. The ground truth is saved "
-        "too.",
-    )
-    add = parser.add_argument
-    add("--out", type=str, required=True, help="The output: a .npz, .mat or .sigmf-meta file.")
-    add_switch(parser, "--overwrite", "Also replace files that this command did not write, and another codebook.")
-    add("--task", type=str | None, help=f"Write the test bursts of a task, which `fit` refuses: {', '.join(TASKS)}.")
-    add("--bursts", type=int | None, help="The number of bursts. If not set, it is 8, or the task's.")
-    add(
-        "--seed",
-        type=int | None,
-        help="The random seed of the codebook and the bursts. If not set, it is 1, or 0 for a task. Seed 0 always "
-        "gives test bursts, and no other does.",
-    )
-    add_switch(parser, "--samples", "Write raw samples instead of the demodulated signal y.")
-    add("--seconds", type=float | None, help="Write a SigMF recording of this length in seconds, instead of bursts.")
-    add("--packets_per_second", type=float, default=40.0, help="With --seconds: the mean number of packets per second.")
-    add_switch(parser, "--messages", "With --seconds: simulate messages instead of packets.")
-    add("--messages_per_second", type=float, default=8.0, help="With --messages: the mean number of them per second.")
-    add_switch(
-        parser,
-        "--moving",
-        "With --messages and --scenario.elevation_deg: move the satellite along its orbit during the recording.",
-    )
-    add_format_arguments(parser)
-    add_band_arguments(parser)
-    parser.add_class_arguments(Scenario, "scenario")
-    return parser
 
 
 def _record(out: Path, traffic: Traffic, datatype: str, notes: dict[str, Any]) -> None:

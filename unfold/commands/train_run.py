@@ -12,12 +12,12 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.cli import instantiate_class
 from lightning.pytorch.loggers import WandbLogger
 
-from unfold.commands.launching import hardware, leave_process_group_at_exit, require_local
-from unfold.commands.parsing import warn_of_idle_scenario
+from unfold.commands.launching import hardware, leave_process_group_at_exit
 from unfold.commands.train_flags import Flags, listed
 from unfold.commands.train_settings import Request, new_parser, read_request
 from unfold.errors import InputError, require_count, warn
 from unfold.io.checkpoint import carried_over, require_fit
+from unfold.io.own_link import warn_of_idle
 from unfold.link.scenario import Scenario
 from unfold.training.averaging import Averaging
 from unfold.training.data import BurstDataModule
@@ -76,7 +76,6 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
         if options[key] is not None:
             require_count(f"trainer.{key}", options[key], least)
     require_single_precision(options["precision"])
-    require_local("trainer.default_root_dir", options["default_root_dir"])
     checked = {**options, **hardware(options["accelerator"], options["strategy"], options["devices"])}
     if options["deterministic"] is True and checked["accelerator"] != "cpu":
         checked["deterministic"] = "warn"
@@ -130,7 +129,7 @@ def _data(request: Request, module: ReceiverModule, command: str) -> LightningDa
         data.captured.require_trainable()
     if not settings["ranges"] and not settings["cases"]:  # which may switch on what a key needs
         changed = {key: value for key, value in vars(scenario).items() if value != getattr(Scenario(), key)}
-        warn_of_idle_scenario(scenario, {key: changed[key] for key in changed if f"scenario.{key}" in request.given})
+        warn_of_idle([scenario], {key: changed[key] for key in changed if f"scenario.{key}" in request.given})
     return data
 
 

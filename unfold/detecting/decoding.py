@@ -24,10 +24,6 @@ DEFAULT_MODELS = {"samples": "soft-ic", "y": "soft-ic@paths"}  # MP-GAMP diverge
 INDICES = ("taps", "devices", "path_taps")  # in which an unused slot is -1
 
 
-def default_model(name: str, *_: object) -> str:
-    return DEFAULT_MODELS[name]
-
-
 def decoder(receiver: Receiver, name: str, codes: Tensor) -> Callable[[Tensor], Detection]:
     """From a batch of `y` or `samples`, as `name` says, to its detection."""
     device = receiver.levels.device

@@ -19,27 +19,27 @@ from unfold.link.scenario import Scenario
 
 
 class StoredSet:
-    """`given` are the scenario keys that outrank the file's. A codes file among them replaces the capture's codes."""
+    """`given` are the scenario keys that outrank the file's. A codes file among them replaces the capture's codes.
 
-    def __init__(self, path: Path, given: Mapping[str, Any]) -> None:
+    Without `keep`, the file is only described, so that a sweep of many has one in memory at a time.
+    """
+
+    def __init__(self, path: Path, given: Mapping[str, Any], keep: bool = True) -> None:
         labels = path if path.name.lower().endswith(WRITABLE) else codes_beside(path)
         book = Path(given["codes"]) if Scenario(codes=given.get("codes", "flat")).codes_file else None
         book = book or (None if labels == path else labels)
         capture = read_capture(path, book, Scenario(), given, labels_path=labels, prefer="samples")
-        self.path, self.files = path, list(dict.fromkeys([*capture.files, labels, book or labels]))
-        self.name, self.signal, self.codes, self.settings = (
-            capture.name,
-            capture.signal,
-            capture.codes,
-            capture.settings,
-        )
+        self.path, self.given, self.files = path, given, list(dict.fromkeys([*capture.files, labels, book or labels]))
+        self.name, self.settings, self.bursts = capture.name, capture.settings, len(capture.signal)
         # Nothing is simulated, so a channel that the file names is neither opened nor imported.
         self.scenario = replace(capture.scenario.without_own_files(), alphabet=simplest(capture.scenario.alphabet))
-        order = relabelling(capture.scenario.alphabet, self.scenario.alphabet)
-        assert order is not None and capture.labels is not None
-        self.symbols, self.stored = order.of_labels(capture.labels), read_truth(labels, len(self.signal), self.scenario)
-        for key in {"response", "gain"} & self.stored.keys():
-            self.stored[key] = self.stored[key] * order.phase
+        if keep:
+            order = relabelling(capture.scenario.alphabet, self.scenario.alphabet)
+            assert order is not None and capture.labels is not None
+            self.signal, self.codes, self.symbols = capture.signal, capture.codes, order.of_labels(capture.labels)
+            self.stored = read_truth(labels, self.bursts, self.scenario)
+            for key in {"response", "gain"} & self.stored.keys():
+                self.stored[key] = self.stored[key] * order.phase
 
     def require_serves(self, reads: str, is_told: bool) -> None:
         """Refuse a receiver that needs more than the file holds."""

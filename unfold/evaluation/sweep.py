@@ -2,55 +2,49 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
-from unfold.errors import InputError
-from unfold.evaluation.entries import Groups
+from unfold.errors import warn
+from unfold.evaluation.entries import Groups, groups_of
+from unfold.evaluation.job import Job
 from unfold.evaluation.scores import bit_entropy, score, soft_notes
 from unfold.evaluation.stored_set import StoredSet
 from unfold.evaluation.summary import Record, Row, pair_rows, records_of, summarise_runs
 from unfold.evaluation.sweep_folder import SweepFolder, write_csv
-from unfold.evaluation.sweep_settings import Sweep
+from unfold.evaluation.sweep_settings import Sweep, keys_of, sweep_of
 from unfold.evaluation.under_test import ReceiverUnderTest, blaming, build_under_test, checked, inputs_for
 from unfold.io.checkpoint import Transmitter, same_random_numbers
+from unfold.io.progress import progress
 from unfold.link.bursts import Truth
 
 SAVE_EVERY_S = 20.0
-Result = TypeVar("Result")
 
 
-class Ranks:
-    """The processes that share a sweep. Only rank 0 touches the folder, so machines need no shared disk."""
+def run_sweep(job: Job, receivers: Any, settings: Mapping[str, Any], link: Any, task: str | None) -> list[Row]:
+    """The body of `unfold.sweep`."""
+    groups = groups_of(receivers, job.allow_import)
+    sweep = sweep_of(settings, keys_of(link), groups, task)
+    job.begin(groups, "settings.json")
+    run, total = (
+        SweepRun(sweep, groups, job, job.folder),
+        sum(sweep.expected_bursts(one, groups) for one in sweep.values),
+    )
+    with progress(total, "bursts", disable=job.rank > 0) as bar:
+        rows = run.finish(bar)
+    if job.reports:
+        from unfold.evaluation.plots.sweep import plot_sweep  # slow to import
 
-    def __init__(self, device: torch.device | str = "cpu") -> None:
-        self.device, self.distributed = device, torch.distributed.is_available() and torch.distributed.is_initialized()
-        self.rank = torch.distributed.get_rank() if self.distributed else 0
-        self.count = torch.distributed.get_world_size() if self.distributed else 1
-
-    def gather(self, value: Any) -> list[Any]:
-        values = [value] * self.count
-        if self.distributed:
-            torch.distributed.all_gather_object(values, value)
-        return values
-
-    def on_first(self, work: Callable[[], Result]) -> Result:
-        """Rank 0 does the work. Every rank gets its result or its refusal, or the others would wait for ever."""
-        outcome: Any = None
-        if self.rank == 0:
-            try:
-                outcome = work()
-            except InputError as error:
-                outcome = error
-        if isinstance(outcome := self.gather(outcome)[0], InputError):
-            raise outcome
-        return outcome
+        pictures = plot_sweep(rows, sweep.axis, sweep.at(sweep.values[0]), job.folder)
+        job.log(sweep.settings() | {"receivers": list(groups)}, rows, pictures)
+    return rows
 
 
 @dataclass
@@ -61,32 +55,34 @@ class SweepRun:
 
     Attributes:
         replayed: How many of the first bursts are decoded in every run, even if the folder has their records.
-        keeps_notes: Whether each record keeps the confidences and the activity logits.
+        task: Its name in a comparison. Each record then keeps the confidences and the activity logits.
         failures: If it is given, a receiver that raises an error stops alone, and its reason is put there.
         seconds: The time that this run took for each run's key, value and burst.
     """
 
     sweep: Sweep
     groups: Groups
-    folder: SweepFolder
-    ranks: Ranks
+    job: Job
+    path: Path
     replayed: int = 2
-    keeps_notes: bool = False
+    task: str = ""
     failures: dict[str, str] | None = None
     seconds: dict[tuple[str, float, int], float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.folder = SweepFolder(self.path, self.job.overwrite)
         self.points = {value: self._build(value) for value in self.sweep.values}
         self._sources: dict[tuple[float, str | None], Any] = {}
 
-    def finish(self, bar: tqdm, compiled: bool = False, redo: Collection[str] = ()) -> None:
-        """Run the bursts that the folder lacks, and all those of the labels in `redo`. `bar` counts them."""
-        sweep, ranks = self.sweep, self.ranks
-        self.records = ranks.on_first(lambda: self.folder.open(sweep.settings()))
-        self._set_aside({key for label in redo for key in self.groups.get(label, ())}, "redo asks for it")
-        for value, receivers in self.points.items() if compiled else ():
+    def finish(self, bar: tqdm) -> list[Row]:
+        """Run the bursts that the folder lacks or that are to be done again, and give the rows. `bar` counts them."""
+        sweep, job = self.sweep, self.job
+        self.records = job.on_first(lambda: self.folder.open(sweep.settings()))
+        self._set_aside({key for label in job.redo for key in self.groups.get(label, ())}, "redo asks for it")
+        for value, receivers in self.points.items() if job.compile else ():
             for tested in receivers.values():
-                tested.compile_kernels()
+                if hasattr(tested.receiver, "compile_kernels"):
+                    tested.receiver.compile_kernels()
             self._decode(value, 0, list(receivers))  # some kernels are built by the first call, which is not timed
         self._share_failures()
         self._set_aside(self._stale(), "a stored burst now gives another result")
@@ -95,11 +91,17 @@ class SweepRun:
             start, expected = bar.n, sweep.expected_bursts(value, self.groups)
             for done in self._run_point(value):
                 bar.update(start + min(done, expected) - bar.n)
-                if time.monotonic() > saved + SAVE_EVERY_S and ranks.rank == 0:
+                if time.monotonic() > saved + SAVE_EVERY_S and job.rank == 0:
                     self._write_results()
                     saved = time.monotonic()
             bar.update(start + expected - bar.n)
-        ranks.on_first(self._write_results)
+        job.on_first(self._write_results)
+        for row in (rows := self.rows()):
+            if row["saturated_bursts"] and job.rank == 0:
+                place = self.task or f"{sweep.axis} {row[sweep.axis]:g}"
+                full = f"{row['saturated_bursts']:g} of {row['bursts']} bursts filled the slots or overloaded the band"
+                warn(f"{row['receiver']}, {place}: {full}, so devices may be missing")
+        return rows
 
     def counted(self, value: float) -> dict[str, list[list[Record]]]:
         """The records of each label's runs up to where the point stops, for the labels that have any."""
@@ -134,7 +136,7 @@ class SweepRun:
         if (sender, is_sampled) not in drawn:
             drawn[sender, is_sampled] = (source.sampled if is_sampled else source.burst)(index)
         signal, codes = inputs_for(tested, source, [index], bursts := drawn[sender, is_sampled])
-        return signal.to(self.ranks.device), codes.to(self.ranks.device), bursts.truth
+        return signal.to(self.job.device), codes.to(self.job.device), bursts.truth
 
     def _build(self, value: float) -> dict[str, ReceiverUnderTest]:
         receivers, source, scenario = {}, self.sweep.source(value), self.sweep.at(value)
@@ -144,7 +146,8 @@ class SweepRun:
                 tested = build_under_test(key, scenario, *entry, may_send=not isinstance(source, StoredSet))
                 if isinstance(source, StoredSet):
                     source.require_serves(tested.reads, tested.is_told)
-                tested.move_to(self.ranks.device)
+                if isinstance(module := tested.receiver, nn.Module):
+                    module.to(self.job.device)
                 receivers[key] = tested
         return receivers
 
@@ -164,17 +167,17 @@ class SweepRun:
 
     def _set_aside(self, keys: Collection[str], reason: str) -> None:
         if keys:
-            self.ranks.on_first(partial(self.folder.set_aside, self.records, keys, reason))
-            self.records = self.ranks.on_first(lambda: self.records)
+            self.job.on_first(partial(self.folder.set_aside, self.records, keys, reason))
+            self.records = self.job.on_first(lambda: self.records)
 
     def _run_point(self, value: float) -> Iterator[int]:
         """Add records until every label has stopped: in order, however many ranks run. Yields the bursts done."""
         while limits := self._unfinished(value):
             have = {key: len(self.records[key, value]) for key in limits}
-            indices = range(first := min(have.values()), first + self.ranks.count)
+            indices = range(first := min(have.values()), first + self.job.ranks)
             work = {index: [key for key in limits if have[key] <= index < limits[key]] for index in indices}
             new = [one for one in self._shared(value, work) if one[1] not in (self.failures or ())]
-            self.ranks.on_first(partial(self._log, value, new))
+            self.job.on_first(partial(self._log, value, new))
             for _, key, record in new:
                 self.records[key, value].append(record)
             yield indices.stop
@@ -193,16 +196,16 @@ class SweepRun:
 
     def _shared(self, value: float, work: Mapping[int, Sequence[str]]) -> list[tuple[int, str, Record]]:
         """Divide these bursts between the ranks. Every rank gets all the records, in the order of the bursts."""
-        own = list(work)[self.ranks.rank :: self.ranks.count]
+        own = list(work)[self.job.rank :: self.job.ranks]
         ours = [(index, *pair) for index in own for pair in self._decode(value, index, work[index]).items()]
-        found = sorted((one for theirs in self.ranks.gather(ours) for one in theirs), key=lambda one: one[0])
+        found = sorted((one for theirs in self.job.gather(ours) for one in theirs), key=lambda one: one[0])
         self.seconds |= {(key, value, index): record.seconds for index, key, record in found}
         self._share_failures()
         return found
 
     def _share_failures(self) -> None:
         if self.failures is not None:
-            self.failures |= {key: why for theirs in self.ranks.gather(self.failures) for key, why in theirs.items()}
+            self.failures |= {key: why for theirs in self.job.gather(self.failures) for key, why in theirs.items()}
 
     @torch.no_grad()
     def _decode(self, value: float, index: int, keys: Sequence[str]) -> dict[str, Record]:
@@ -223,7 +226,7 @@ class SweepRun:
                 has_channel = tested.estimates_channel and truth.response.shape[1]
                 records[key] = record._replace(
                     nmse=record.nmse if has_channel else math.nan,
-                    notes=soft_notes(detection, truth, pilots) if self.keeps_notes and not tested.is_told else None,
+                    notes=soft_notes(detection, truth, pilots) if self.task and not tested.is_told else None,
                     saturated=int(detection.saturated is not None and detection.saturated.any()),
                     bit_entropy=bit_entropy(detection, truth, pilots),
                 )

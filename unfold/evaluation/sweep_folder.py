@@ -2,39 +2,20 @@
 
 import csv
 import json
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from unfold.errors import InputError, warn
 from unfold.evaluation.summary import Record
-from unfold.io.files import atomic, locked, reading, require_version, require_writable
+from unfold.io.config import flatten
+from unfold.io.files import atomic, reading, require_version
 from unfold.io.migrations.sweeps import SWEEP_VERSION, current_sweep, names_of_labels
 
-SAME_BURSTS = ("axis", "seed", "split", "captures")  # with the scenario, the settings that a folder cannot change
-OUTPUTS = re.compile(  # all that `sweep` and `compare` write
-    r"(results|table|pairs|roc|reliability|lost|lost_against_\w+|ser|aer|nmse_db)\.(csv|png|pdf)|table\.(md|tex)"
-    r"|settings\.json|(bursts|superseded)\.jsonl|tasks"
-)
+SAME_BURSTS = ("axis", "seed", "split", "captures", "scenario")  # the settings that a folder cannot change
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run a cell that starts so
 Records = dict[tuple[str, float], list[Record]]  # by a run's key and the value on the axis
-
-
-@contextmanager
-def claimed(out: Path, own_settings: str, overwrite: bool) -> Iterator[None]:
-    """Be a folder's only writer. It is this command's if a sweep's settings match the pattern `own_settings` there."""
-    require_writable(out / "pairs.csv")
-    with locked(out):
-        taken = sorted(path.name for path in out.glob("*") if OUTPUTS.fullmatch(path.name))
-        if taken and not overwrite and not any(map(_holds_settings, out.glob(own_settings))):
-            raise InputError(
-                f"{out}: holds {taken[0]}, which this command did not write. Choose another --out, or give --overwrite "
-                "(in Python, overwrite=True)"
-            )
-        yield
 
 
 class SweepFolder:
@@ -47,12 +28,8 @@ class SweepFolder:
     def open(self, settings: Mapping[str, Any]) -> Records:
         """Begin a sweep, or return the records of an earlier one on the same bursts."""
         asked = json.loads(json.dumps({"format_version": SWEEP_VERSION, **settings}))
-        stored, records = self.read() if _holds_settings(self.settings) else (asked, defaultdict(list))
-        old, new = (
-            {key: side.get(key) for key in SAME_BURSTS} | {f"scenario.{key}": side["scenario"][key] for key in keys}
-            for keys in [asked["scenario"]]
-            for side in (stored, asked)
-        )
+        stored, records = self.read() if holds_settings(self.settings) else (asked, defaultdict(list))
+        old, new = (flatten({key: side.get(key) for key in SAME_BURSTS}) for side in (stored, asked))
         if (key := next((key for key in new if old[key] != new[key]), None)) and not self.overwrite:
             raise InputError(
                 f"{self.path}: holds a sweep with other settings ({key} is {old[key]} in the folder, but {new[key]} in "
@@ -90,14 +67,8 @@ class SweepFolder:
         self._add(self.log.name, [json.dumps([name, value, index, *record]) + "\n"])
 
     def _add(self, name: str, lines: Iterable[str]) -> None:
-        try:
-            with (self.path / name).open("a", encoding="utf-8") as file:
-                file.writelines(lines)
-        except OSError as error:
-            raise InputError(
-                f"{self.path / name}: cannot be written ({error.strerror or error}). The bursts so far are kept, and "
-                "the same command resumes"
-            ) from error
+        with (self.path / name).open("a", encoding="utf-8") as file:
+            file.writelines(lines)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -115,7 +86,7 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
         writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
 
 
-def _holds_settings(path: Path) -> bool:
+def holds_settings(path: Path) -> bool:
     return path.is_file() and b'"format_version"' in path.read_bytes()
 
 

@@ -5,9 +5,8 @@ import math
 import sys
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
-from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 from torch import Tensor
 
@@ -15,7 +14,7 @@ from unfold.errors import InputError, require_count, warn
 from unfold.evaluation.entries import require_distinct
 from unfold.evaluation.stored_set import StoredSet
 from unfold.evaluation.summary import Runs
-from unfold.io.own_link import own_files, settings_of_codes, simulator_for
+from unfold.io.own_link import own_files, settings_of_codes, simulator_for, warn_of_idle
 from unfold.link.alphabet import Alphabet
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
@@ -27,14 +26,6 @@ from unfold.link.tasks import task_named
 AXES = {key.name: kind for key in fields(Scenario) for kind in (int, float) if kind in (key.type, *get_args(key.type))}
 SENDERS = "senders"  # the axis on which exactly so many of the devices send in every burst
 BY_FILE = "capture"  # the axis of stored sets that no key of their scenarios tells apart
-
-
-class StoredPoint(NamedTuple):
-    path: Path
-    scenario: Scenario
-    bursts: int
-    value: float | None  # on the sweep's axis, if the file or the user gives it
-    files: list[Path]
 
 
 @dataclass(frozen=True)
@@ -70,125 +61,56 @@ class Sweep:
     more_bursts: int | None = None
     captures: str | list[str] | None = None
     split: Literal["validation", "test"] = "test"
-    _given: Mapping[str, Any] = field(default_factory=dict)  # keys of the scenario that outrank a capture's
+    _stored: Mapping[float, StoredSet] = field(default_factory=dict)  # the captures, by their values
 
     def __post_init__(self) -> None:
-        if self.captures is not None:
-            self._take_points_from_files()
         require_distinct("values", self.values)
         require_count("seed", self.seed, 0)
+        counts = {
+            name: getattr(self, name)
+            for name in ("max_bursts", "target_errors", "min_bursts", "packets", "more_bursts")
+        }
+        for name, count in (
+            counts | {f"max_bursts_for.{key}": one for key, one in self.max_bursts_for.items()}
+        ).items():
+            require_count(name, 1 if count is None else count)
         if self.split not in ("validation", "test"):
             raise InputError(f"split must be validation or test, found {self.split!r}")
-        for name in ("max_bursts", "target_errors", "min_bursts"):
-            require_count(name, getattr(self, name))
-        for name, limit in self.max_bursts_for.items():
-            require_count(f"max_bursts_for.{name}", limit)
-        if self.captures is None:
-            self._check_axis()
-        self._check_more()
-        if self.packets is not None:
-            require_count("packets", self.packets)
-            if self.captures is None and not all(self.at(value).activity for value in self.values):
-                raise InputError(
-                    "packets cannot be reached when scenario.activity is 0, because no device transmits: use max_bursts"
-                )
-
-    @cached_property
-    def stored(self) -> list[StoredPoint]:
-        """Each capture is read and checked once here, and again when its turn comes, so only one is in memory."""
-        names = [self.captures] if isinstance(self.captures, str) else self.captures or []
-        sets = (StoredSet(Path(name), self._given) for name in names)
-        return [StoredPoint(one.path, one.scenario, len(one.signal), self._value_of(one), one.files) for one in sets]
-
-    def _value_of(self, one: StoredSet) -> float | None:
-        replaced = self.axis == "snr_db" and one.scenario.fixed_noise_variance is not None
-        return None if replaced else one.settings.get(self.axis)
-
-    def _take_points_from_files(self) -> None:
-        if self.values:
-            raise InputError("values cannot be used with captures, because each file is one point")
-        if self.axis not in (*AXES, BY_FILE):
-            raise InputError(f"axis must be one of {', '.join(AXES)}, found {self.axis!r}")
-        if self.scenario.channel is not None:
-            raise InputError(
-                "scenario.channel cannot be used with captures, because their bursts have already passed through a "
-                "channel"
-            )
-        if not self.stored:
-            raise InputError("captures names no file")
-        values = [point.value for point in self.stored]
-        if None in values or len(set(values)) < len(values):
-            values = list(range(len(values)))
-            object.__setattr__(self, "axis", BY_FILE)
-        object.__setattr__(self, "values", values)
-
-    def _check_more(self) -> None:
-        if self.more_at or self.more_bursts is not None:
-            if not self.more_at or self.more_bursts is None or not self.max_bursts_for:
-                raise InputError(
-                    "more_at and more_bursts must be given together, and max_bursts_for must name the receivers that "
-                    "they apply to"
-                )
-            require_count("more_bursts", self.more_bursts)
-            if not set(self.more_at) <= set(self.values):
-                raise InputError(f"more_at must be among the values {self.values}, found {self.more_at}")
-
-    def _check_axis(self) -> None:
-        if self.axis not in (*AXES, SENDERS):
+        if (self.more_at or self.more_bursts) and not (self.more_at and self.more_bursts and self.max_bursts_for):
+            raise InputError("more_at, more_bursts and max_bursts_for must be given together")
+        if not set(self.more_at or ()) <= set(self.values):
+            raise InputError(f"more_at must be among the values {self.values}, found {self.more_at}")
+        if self.axis not in (*AXES, BY_FILE if self._stored else SENDERS):
             raise InputError(f"axis must be one of {', '.join(AXES)}, {SENDERS}; found {self.axis!r}")
-        if self.axis in (idle := self._idle_keys()):
-            raise InputError(f"the axis {self.axis} would change nothing: {idle[self.axis]}. Choose another --axis")
-
-    def _idle_keys(self) -> dict[str, str]:
-        first, *others = (idle_keys(self.at(value)) for value in self.values)
-        return {key: reason for key, reason in first.items() if all(key in other for other in others)}
-
-    def idle_settings(self, labels: Collection[str]) -> dict[str, str]:
-        """The settings that change nothing here, if a user gives them. Each with the reason."""
-        idle: dict[str, str] = {}
-        if self.packets:
-            idle |= dict.fromkeys(("max_bursts", "target_errors", "min_bursts"), "packets replaces it")
-        else:
-            limits = {"min_bursts": self.min_bursts, "more_bursts": self.more_bursts or 0}
-            limits |= {f"max_bursts_for.{name}": limit for name, limit in self.max_bursts_for.items()}
-            idle |= {key: "max_bursts is lower" for key, limit in limits.items() if limit > self.max_bursts}
-            if self.min_bursts >= self.max_bursts:
-                idle["target_errors"] = f"min_bursts ({self.min_bursts}) is not below max_bursts"
-            if self.target_errors == sys.maxsize:
-                idle["min_bursts"] = "a capture is run to its end, unless target_errors is given"
-        for name in self.max_bursts_for.keys() - labels:
-            idle[f"max_bursts_for.{name}"] = "it is not among the receivers"
-        if self.stored:
-            idle |= dict.fromkeys(("seed", "split"), "the captures hold the bursts")
-            return idle | (
-                {"axis": "the captures do not each store another value of it"} if self.axis == BY_FILE else {}
-            )
-        keys = self._idle_keys()
-        keys["activity" if self.axis == SENDERS else self.axis] = "the axis replaces it"
-        return idle | {f"scenario.{key}": reason for key, reason in keys.items()}
+        links = [] if self._stored else [self.at(value) for value in self.values]
+        if links and all(self.axis in idle_keys(link) for link in links):
+            raise InputError(f"the axis {self.axis} would change nothing: {idle_keys(links[0])[self.axis]}")
+        if self.packets and not all(link.activity for link in links):
+            raise InputError("packets cannot be reached when scenario.activity is 0: use max_bursts")
 
     def settings(self) -> dict[str, Any]:
         """What a folder stores, with digests of the files from which the bursts come."""
         digests = []
-        for path in [file for point in self.stored for file in point.files] or own_files(self.scenario):
+        for path in [file for one in self._stored.values() for file in one.files] or own_files(self.scenario):
             with path.open("rb") as file:
                 digests.append(hashlib.file_digest(file, "sha256").hexdigest()[:16])
-        return {key: value for key, value in asdict(self).items() if key != "_given"} | {"files": digests or None}
+        plain = {key: value for key, value in vars(self).items() if key != "_stored"}
+        return plain | {"scenario": asdict(self.scenario), "files": digests or None}
 
     def source(
         self, value: float, alphabet: Alphabet | None = None, codes: Tensor | None = None
     ) -> Simulator | StoredSet:
         """The bursts of a point. A learned `alphabet` or `codes` are sent over the same paths, in the same noise."""
-        if self.stored:
-            return StoredSet(self.stored[self.values.index(value)].path, self._given)
+        if self._stored:
+            return StoredSet(self._stored[value].path, self._stored[value].given)
         scenario = replace(self.at(value), alphabet=alphabet or self.scenario.alphabet)
         simulator = simulator_for(scenario, self.seed, Split[self.split.upper()])
         simulator = simulator if codes is None else simulator.with_codes(codes)
         return FixedSenders(simulator, int(value)) if self.axis == SENDERS else simulator
 
     def at(self, value: float) -> Scenario:
-        if self.stored:
-            return self.stored[self.values.index(value)].scenario
+        if self._stored:
+            return self._stored[value].scenario
         whole: Any = int(value) if value % 1 == 0 else value
         if self.axis == SENDERS:
             require_count(SENDERS, whole, 0, self.scenario.devices)
@@ -204,12 +126,14 @@ class Sweep:
         return min(math.inf if self.packets else self.max_bursts, own, self._held(value))
 
     def _held(self, value: float) -> float:
-        return self.stored[self.values.index(value)].bursts if self.stored else math.inf
+        return self._stored[value].bursts if self._stored else math.inf
 
     def expected_bursts(self, value: float, labels: Collection[str]) -> int:
         """For the progress bar."""
         scenario = self.at(value)
-        enough = self.packets / (scenario.devices * scenario.activity) if self.packets and not self.stored else math.inf
+        enough = (
+            self.packets / (scenario.devices * scenario.activity) if self.packets and not self._stored else math.inf
+        )
         return math.ceil(min(enough, max(self.limit(label, value) for label in labels)))
 
     def stop(self, label: str, runs: Runs, value: float) -> tuple[int, str]:
@@ -224,6 +148,9 @@ class Sweep:
             if count >= limit:
                 return count, "end of file" if count >= self._held(value) else "max_bursts"
         return count, ""
+
+
+SETTINGS = [key.name for key in fields(Sweep) if key.name not in ("scenario", "_stored")]
 
 
 def keys_of(link: Scenario | Mapping[str, Any] | None, start: Scenario | None = None) -> dict[str, Any]:
@@ -255,18 +182,30 @@ def link_of(keys: Mapping[str, Any], task: str | None = None) -> Scenario:
 def sweep_of(
     given: Mapping[str, Any], link: Mapping[str, Any], labels: Collection[str], task: str | None = None
 ) -> Sweep:
-    """A sweep from only the settings and the scenario's keys that a user gave. Each has effect, or gets a warning."""
-    if given.get("captures") is None:
-        sweep = Sweep(**given, scenario=link_of(link, task))
-    elif task is not None:
-        raise InputError("task cannot be used with captures, because their bursts have already been drawn")
-    else:  # a stored set is run to its end, unless the user says otherwise
-        limits: dict[str, Any] = {"max_bursts": sys.maxsize, "target_errors": sys.maxsize, **given}
-        sweep = Sweep(**limits, scenario=Scenario(**link), _given=link)
-    named = [key for key, value in given.items() if value != BY_FILE]
-    named += [f"max_bursts_for.{name}" for name in sweep.max_bursts_for]
-    named += [f"scenario.{key}" for key, value in link.items() if value is not None]
-    for key, reason in sweep.idle_settings(labels).items():
-        if key in named:
-            warn(f"{key} has no effect: {reason}")
+    """A sweep from only the settings and the scenario's keys that a user gave."""
+    if unknown := [key for key in given if key not in SETTINGS]:
+        raise InputError(f"a sweep has no setting {', '.join(unknown)}; it has {', '.join(SETTINGS)}")
+    for label in given.get("max_bursts_for", {}).keys() - labels:
+        warn(f"max_bursts_for.{label} has no effect: it is not among the receivers")
+    if given.get("captures") is not None:
+        if given.get("values") or task or link.get("channel"):
+            raise InputError("values, task and scenario.channel cannot be used with captures: each file is one point")
+        return _stored_sweep(given, link)
+    sweep = Sweep(**given, scenario=link_of(link, task))
+    warn_of_idle([sweep.at(value) for value in sweep.values], link)
+    if link.get(replaced := "activity" if sweep.axis == SENDERS else sweep.axis) is not None:
+        warn(f"scenario.{replaced} has no effect: the axis replaces it")
     return sweep
+
+
+def _stored_sweep(given: Mapping[str, Any], link: Mapping[str, Any]) -> Sweep:
+    """Each file is run to its end by default. The files are numbered, unless each stores another value of the axis."""
+    is_one, axis = isinstance(given["captures"], str | Path), given.get("axis", Sweep.axis)
+    names = [str(name) for name in ([given["captures"]] if is_one else given["captures"])]
+    sets = [StoredSet(Path(name), link, keep=False) for name in names]
+    values = [None if axis == "snr_db" and axis in idle_keys(one.scenario) else one.settings.get(axis) for one in sets]
+    if axis in (*AXES, BY_FILE) and (None in values or len(set(values)) < len(values)):
+        values, axis = list(range(len(values))), BY_FILE
+    settings: dict[str, Any] = {"max_bursts": sys.maxsize, "target_errors": sys.maxsize, **given}
+    settings |= {"axis": axis, "values": values, "captures": names[0] if is_one else names}
+    return Sweep(**settings, scenario=Scenario(**link), _stored=dict(zip(values, sets, strict=True)))

@@ -61,14 +61,6 @@ class ReceiverUnderTest(NamedTuple):
     def estimates_channel(self) -> bool:
         return getattr(self.receiver, "estimates_channel", True)
 
-    def move_to(self, device: torch.device | str) -> None:
-        if isinstance(self.receiver, nn.Module):
-            self.receiver.to(device)
-
-    def compile_kernels(self) -> None:
-        if hasattr(self.receiver, "compile_kernels"):
-            self.receiver.compile_kernels()
-
 
 def _algorithm_1(
     scenario: Scenario, printed: bool = False, cnn: str | None = None, **constants: Any

@@ -33,8 +33,6 @@ def require_file(path: Path) -> None:
 
 def require_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
     """Refuse an output that cannot be written, or would replace an input, before any work is done."""
-    if len(path.parts) > 1 and re.fullmatch(r"[a-z][a-z0-9+]+:", path.parts[0]):  # what Path leaves of s3://
-        raise InputError(f"{path}: is a URL, but must be a path on a local or mounted disk")
     if path.is_dir():
         raise InputError(f"{path}: is a folder, not a file")
     if path.exists() and any(other and other.exists() and path.samefile(other) for other in inputs):
@@ -91,11 +89,9 @@ def locked(path: Path) -> Iterator[None]:
 
 def make_folder(path: Path) -> None:
     """Make a folder and its parents, unless they exist."""
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        cause = _obstacle(path) or str(error.strerror).lower()
-        raise InputError(f"{path}: cannot be used as a folder: {cause}") from error
+    if not path.is_dir() and (cause := _obstacle(path)):
+        raise InputError(f"{path}: cannot be used as a folder, since {cause}")
+    path.mkdir(parents=True, exist_ok=True)
 
 
 def disk_error(error: BaseException | None) -> OSError | None:
@@ -153,6 +149,8 @@ def _is_ours(path: Path, ours: Callable[[Path], bool] | None) -> bool:
 
 def _obstacle(folder: Path) -> str | None:
     """Why nothing can be written in a folder that may not exist yet."""
+    if folder.parts and re.fullmatch(r"[a-z][a-z0-9+]+:", folder.parts[0]):  # what Path leaves of s3://
+        return "it is a URL, and not a path on a local or mounted disk"
     nearest = next(one for one in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(one))
     if not nearest.exists():
         return f"{nearest} is a link to {nearest.readlink()}, which does not exist"

@@ -1,7 +1,7 @@
 """The channel and the codes that a scenario names, opened for the simulator."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from unfold.io.files import reading
 from unfold.link.bursts import Simulator
 from unfold.link.channels import HELD_OUT, ChannelModel, ChannelTable, Links, as_links, check_units, warn_of_unread
 from unfold.link.draw import Split, Stream, draw_scrambler, generator
+from unfold.link.idle_keys import idle_keys
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.plugins import instantiate, load_class, names_a_class
@@ -97,3 +98,11 @@ def _channel(scenario: Scenario, split: Split) -> ChannelModel | None:
             f"some of the {scenario.devices} devices share a link. Give at least {HELD_OUT * scenario.devices} links"
         )
     return table
+
+
+def warn_of_idle(scenarios: Sequence[Scenario], given: Mapping[str, Any], section: str = "scenario") -> None:
+    """Name the keys that a user has given, and that change none of these scenarios."""
+    first, *others = map(idle_keys, scenarios)
+    for key, reason in first.items():
+        if given.get(key) is not None and all(key in other for other in others):
+            warn(f"{section}.{key} has no effect: {reason}")

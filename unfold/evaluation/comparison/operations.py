@@ -6,12 +6,12 @@ numbers and integer arithmetic count as nothing, and work outside torch is not s
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
@@ -185,3 +185,12 @@ def _is_complex(value: Any) -> bool:
 
 def _is_float(value: Any) -> bool:
     return isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
+
+
+def count_parameters(model: Any, used: Iterable[Tensor] = ()) -> int:
+    """Real numbers, so a complex weight counts twice. A weight that layers share counts once.
+
+    A function shows no weights, and a class may hide some. Then those count that it has `used`.
+    """
+    held = model.parameters() if isinstance(model, nn.Module) else ()
+    return max(sum(weight.numel() * (1 + weight.is_complex()) for weight in weights) for weights in (held, used))

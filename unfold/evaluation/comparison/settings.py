@@ -6,11 +6,10 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from unfold.errors import InputError, require_count, warn
+from unfold.errors import InputError, require_count
 from unfold.evaluation.entries import require_distinct
-from unfold.evaluation.entries import shipped_receivers as shipped_receivers
 from unfold.evaluation.sweep_settings import SENDERS, Sweep, changes_of, keys_of, link_of
-from unfold.link.idle_keys import idle_keys
+from unfold.io.own_link import warn_of_idle
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASK_SEED, TASKS, task_named
 
@@ -52,6 +51,7 @@ class Trial(NamedTuple):
 
 def trials_of(tasks: Any, link: Mapping[str, Any], split: str = "test", max_bursts: int | None = None) -> list[Trial]:
     """`tasks` are names, or map names of the user's to a task's changes. `link` changes every one of them."""
+    link = keys_of(link)
     if max_bursts is not None:
         require_count("max_bursts", max_bursts)
     if isinstance(tasks, Mapping):
@@ -59,9 +59,7 @@ def trials_of(tasks: Any, link: Mapping[str, Any], split: str = "test", max_burs
     else:
         trials = [_trial(None, name, link, split) for name in ([tasks] if isinstance(tasks, str) else tasks)]
     require_distinct("tasks", [trial.name for trial in trials])
-    for key, value in link.items():
-        if value is not None and all(key in idle_keys(trial.scenario) for trial in trials):
-            warn(f"scenario.{key} has no effect: {idle_keys(trials[0].scenario)[key]}")
+    warn_of_idle([trial.scenario for trial in trials], link)
     return [trial._replace(bursts=min(trial.bursts, max_bursts or trial.bursts)) for trial in trials]
 
 
@@ -77,9 +75,7 @@ def _trial(name: str | None, given: Any, link: Mapping[str, Any], split: str) ->
     scenario = link_of(keys | dict(link), start)
     if name in TASKS and (name, link_of(keys, start), bursts, senders) != (start, task.scenario, task.bursts, None):
         raise InputError(f"tasks.{name}: a standard task cannot be changed; give this link another name")
-    for key, reason in idle_keys(scenario).items():
-        if keys.get(key) is not None:
-            warn(f"tasks.{name}.{key} has no effect: {reason}")
+    warn_of_idle([scenario], keys, f"tasks.{name}")
     changes = changes_of(scenario, link_of(keys, start)) + [split] * (split != "test")
     name = (name or start) + (f" ({', '.join(changes)})" if changes else "")
     sweep = (trial := Trial(name, scenario, bursts, split, senders, receivers)).sweep()

@@ -20,7 +20,17 @@ AXES = {"y": ("B", "Q", "N", "M", "Na"), "samples": ("B", "time", "Na")}
 
 @dataclass(frozen=True)
 class Correction:
-    """What `conform` undoes. Each field is a flag of `unfold detect`, whose help describes it."""
+    """What `conform` undoes. Each field is a flag of `unfold detect`.
+
+    Args:
+        start: The index of the sample at which the first burst starts. It is negative if the capture starts later.
+        offset_hz: The baseband frequency of subcarrier 0 in the capture, in Hz.
+        swap_iq: Swap I and Q. Use this if the radio mirrored the spectrum.
+        conjugate: Conjugate the array. Use this if it was transposed with MATLAB's ' operator.
+        antennas: Use this if the last axis of y is antennas instead of angles.
+        axes: The order of the array's axes, such as B,Q,N,Na,M or time,Na,B.
+        triggered: Whether each SigMF segment starts a new burst. By default, this is inferred from the recording.
+    """
 
     start: int = 0
     offset_hz: float = 0.0

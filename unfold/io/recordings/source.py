@@ -17,7 +17,13 @@ MAX_CHANNELS = 1024
 
 @dataclass(frozen=True)
 class RawFormat:
-    """What the user says of samples that do not describe themselves. Only the rate may overrule a header."""
+    """What the user says of samples that do not describe themselves. Only the rate may overrule a header.
+
+    Args:
+        datatype: The sample format of a headerless recording, such as cu8 or cf32. By default, the suffix gives it.
+        channels: The number of interleaved channels in it. The default is 1, or for a pipe the number of antennas.
+        rate_hz: The sample rate in Hz. By default, the recording or its name gives it.
+    """
 
     datatype: str | None = None
     channels: int | None = None
