@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +13,7 @@ from unfold import __version__
 from unfold.compile.allocator import keep_freed_memory
 from unfold.errors import InputError, InputWarning
 from unfold.io.files import disk_error
+from unfold.io.signals import handling
 
 COMMANDS = {
     "budget": ("budget", "compute the link budget, the delays and Doppler shifts, and a suitable message format"),
@@ -40,8 +40,14 @@ def main(arguments: list[str] | None = None) -> int:
     if command in ("-h", "--help", "--version"):
         print(f"leo-unfold {__version__}" if command == "--version" else USAGE)
         return 0
-    status, callers_run = 1, _wandb_run()
-    with _warnings_as_lines(), _stop_signals() as received:
+    status, callers_run, received = 1, _wandb_run(), list[int]()
+
+    def stop(number: int, _: Any) -> None:
+        """SIGTERM unwinds as Ctrl-C does, so that partial files are removed."""
+        received.append(number)
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+
+    with _warnings_as_lines(), handling((signal.SIGINT, signal.SIGTERM), stop):
         try:
             status = _run(command, arguments)
         except BaseException as error:
@@ -100,21 +106,3 @@ def _warnings_as_lines() -> Iterator[None]:
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show
         yield
-
-
-@contextmanager
-def _stop_signals() -> Iterator[list[int]]:
-    """Make SIGTERM unwind as Ctrl-C does, so that partial files are removed. Yield the signals that have come."""
-    received: list[int] = []
-
-    def stop(number: int, _: Any) -> None:
-        received.append(number)
-        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, stop) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

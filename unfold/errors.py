@@ -3,6 +3,8 @@
 import math
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -37,3 +39,12 @@ def require_count(name: str, value: int, low: int = 1, high: float = math.inf) -
     require_range(name, value, low, high)
     if not isinstance(value, int):
         raise InputError(f"{name} must be a whole number, found {value!r}")
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Begin the message of an `InputError` with the file or the setting that it is about, unless it does."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {str(error).removeprefix(f'{source}: ')}") from error

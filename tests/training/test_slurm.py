@@ -18,7 +18,7 @@ from tests.support import QUIET, ROOT, SMALL_FLAGS, TINY_FIT, logged, unfold
 from tests.training.helpers import FEW, FIT, assert_same_weights, wandb_records
 from unfold.io.checkpoint import read_checkpoint
 from unfold.training import ReceiverModule
-from unfold.training.run_folder import cluster_environment, is_first_process
+from unfold.training.run import cluster_environment, is_first_process
 from unfold.training.slurm import SlurmJob
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")

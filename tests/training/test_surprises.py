@@ -16,7 +16,7 @@ from unfold.io.checkpoint import read_checkpoint
 from unfold.parts import NetworkConfig
 from unfold.receivers.textbook.lamp import Lamp
 from unfold.training import ReceiverModule
-from unfold.training.run_folder import csv_logger
+from unfold.training.run import csv_logger
 from unfold.training.sources import keep_source
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")
@@ -103,6 +103,7 @@ def test_the_users_source_is_kept_and_never_replaced():
         (["--trainer.default_root_dir=link/runs"], "is a link to gone"),
         (["--trainer.default_root_dir=file"], "file is not a writable folder"),
         (["--run_name=" + "a" * 300], "name too long"),
+        ([*ONE_CYCLE, "--trainer.max_epochs=5"], "Tried to step 3 times"),
         (["--optimizer=SparseAdam"], "optimizer: it cannot train this model: SparseAdam"),
         (["--optimizer=Adam", "--optimizer.capturable=true"], "optimizer: it cannot train this model"),
         ([*ONE_CYCLE, "--lr_scheduler.pct_start=0.5"], "OneCycleLR does not accept these settings"),
@@ -113,14 +114,6 @@ def test_what_cannot_work_gives_one_line(flags, cause, refused):
     Path("file").touch()
     message = refused(*FIT, *QUIET, *flags)
     assert cause in message and message.count("\n") == 1
-
-
-@pytest.mark.slow
-def test_a_finished_schedule_stops_the_run_after_its_checkpoint(refused):
-    fit = [*FIT, *FEW, *QUIET, *ONE_CYCLE]
-    assert "OneCycleLR cannot take another step" in refused(*fit, "--trainer.max_epochs=5", "--run_name=a")
-    assert read_checkpoint("runs/a/checkpoints/last.ckpt")["global_step"] == 9
-    unfold(*fit, "--trainer.max_epochs=3")
 
 
 @pytest.mark.slow

@@ -139,7 +139,7 @@ STOPPING = ["--trainer.callbacks=EarlyStopping", "--trainer.callbacks.monitor=va
         (["--trainer.limit_train_batches=1.5"], "limit_train_batches"),
         (["--trainer.val_check_interval=99"], "val_check_interval"),
         (["--trainer.max_time=soon"], "soon"),
-        (STOPPING, "val/nothing, which is not logged"),
+        (STOPPING, "`val/nothing` which is not available"),
         ([*STOPPING, "--trainer.limit_val_batches=0"], "val/nothing"),
         ([*STOPPING, "--trainer.callbacks.mode=best"], "mode"),
     ],

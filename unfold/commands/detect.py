@@ -19,7 +19,7 @@ from unfold.commands.parsing import (
 from unfold.compile.accelerator import device_for
 from unfold.detecting.decoding import DEFAULT_MODELS, MAX_RESULT_BYTES, decode
 from unfold.detecting.diagnostics import Diagnostics, overload
-from unfold.errors import InputError, require_count, warn
+from unfold.errors import naming, require_count, warn
 from unfold.io.arrays import MAX_MAT_BYTES, WRITABLE, require_suffix
 from unfold.io.captures.capture import read_capture
 from unfold.io.captures.codebook import relabelling, simplest
@@ -90,10 +90,8 @@ def _detect(args: Namespace, correction: Correction, raw: RawFormat, out: Path, 
     if args.compile:
         receiver.compile_kernels()
     max_bytes = MAX_MAT_BYTES if out.suffix.lower() == ".mat" else MAX_RESULT_BYTES
-    try:
+    with naming(source):
         detection = decode(receiver, name, signal, codes, args.batch_size, True, max_bytes)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
     order = relabelling(scenario.alphabet, link.alphabet)
     result = order.of_result(detection) if order else detection
 

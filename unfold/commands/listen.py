@@ -24,11 +24,11 @@ from unfold.io.progress import progress
 from unfold.io.recordings.clock import Clock, start_of
 from unfold.io.recordings.recorder import require_new_metadata, write_annotations
 from unfold.io.recordings.recording import RawFormat, Recording, open_pipe, open_recording
+from unfold.io.signals import stopping_gently
 from unfold.link.message.format import MessageFormat
 from unfold.listening.driver import Listening, listening_for_packets
 from unfold.listening.interface import Row
 from unfold.listening.messages.driver import listening_for_messages
-from unfold.listening.signals import stopping_gently
 from unfold.listening.tables import SUFFIXES, PacketTable, annotation, holds_no_rows, is_json_lines
 
 STANDARD = "-"  # input, or output

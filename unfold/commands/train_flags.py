@@ -13,7 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from unfold.errors import InputError
+from unfold.errors import InputError, naming
 from unfold.io.config import flatten, load_yaml, read_config
 from unfold.io.migrations.models import current_model
 from unfold.io.private_api import without_unserialised
@@ -128,10 +128,8 @@ def _value(name: str, text: str | None) -> Any:
         return read_config(Path(text))
     if not re.fullmatch(r"(?s)null|None|\[.*\]|\{.*", text):
         return text
-    try:
+    with naming(f"--{name}"):
         return load_yaml(text)
-    except InputError as error:
-        raise InputError(f"--{name}: {error}") from error
 
 
 def _setting_of(key: str) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 
 from jsonargparse import Namespace
 from lightning import LightningDataModule, Trainer, seed_everything
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.cli import instantiate_class
 from lightning.pytorch.loggers import WandbLogger
 
@@ -16,6 +15,7 @@ from unfold.commands.launching import hardware, leave_process_group_at_exit
 from unfold.commands.train_flags import Flags, listed
 from unfold.commands.train_settings import Request, new_parser, read_request
 from unfold.errors import InputError, require_count, warn
+from unfold.evaluation.sweep_settings import keys_of
 from unfold.io.checkpoint import carried_over, require_fit
 from unfold.io.own_link import warn_of_idle
 from unfold.link.scenario import Scenario
@@ -38,18 +38,17 @@ def run_trainer(command: str, flags: Flags) -> None:
         options = _checked(vars(parser.instantiate(Namespace(trainer=request.config.trainer)).trainer))
         module = _module(request, this)
         data = _data(request, module, command)
-        with this.trainer_arguments(options, cleanup) as arguments:
-            trainer = Trainer(**arguments)
-            if trainer.is_global_zero and not this.first:
-                raise InputError(
-                    "several processes were launched, but the trainer is set up for one: set trainer.devices to the "
-                    "number of tasks on each node, and trainer.num_nodes to the number of nodes"
-                )
+        trainer = Trainer(**this.trainer_arguments(options, cleanup))
+        if trainer.is_global_zero and not this.first:
+            raise InputError(
+                "several processes were launched, but the trainer is set up for one: set trainer.devices to the "
+                "number of tasks on each node, and trainer.num_nodes to the number of nodes"
+            )
         if this.first:
             keep_source(this.folder, module.spec, this.settings)
             this.begin_records(trainer.loggers)
         if command == "fit":
-            _fit(trainer, module, data, this, options["callbacks"])
+            _fit(trainer, module, data, this)
         else:
             getattr(trainer, command)(module, data, this.settings["ckpt_path"], this.settings["verbose"])
     leave_process_group_at_exit()
@@ -78,11 +77,8 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
     require_single_precision(options["precision"])
     checked = {**options, **hardware(options["accelerator"], options["strategy"], options["devices"])}
     if options["deterministic"] is True and checked["accelerator"] != "cpu":
-        checked["deterministic"] = "warn"
-        warn(
-            "on a GPU, trainer.deterministic=true is treated as `warn`, because some of the receivers' "
-            "operations have no deterministic GPU version. Two runs may differ in the last digits"
-        )
+        checked["deterministic"] = "warn"  # some of the receivers' operations have no deterministic version there
+        warn("on a GPU, trainer.deterministic=true runs as `warn`. Two runs may differ in the last digits")
     return checked | {key: listed(options[key]) for key in ("callbacks", "plugins")}
 
 
@@ -128,31 +124,17 @@ def _data(request: Request, module: ReceiverModule, command: str) -> LightningDa
     if data.captured is not None and command == "fit":
         data.captured.require_trainable()
     if not settings["ranges"] and not settings["cases"]:  # which may switch on what a key needs
-        changed = {key: value for key, value in vars(scenario).items() if value != getattr(Scenario(), key)}
+        changed = keys_of(scenario)
         warn_of_idle([scenario], {key: changed[key] for key in changed if f"scenario.{key}" in request.given})
     return data
 
 
-def _fit(trainer: Any, module: ReceiverModule, data: LightningDataModule, this: Run, callbacks: list[Any]) -> None:
+def _fit(trainer: Any, module: ReceiverModule, data: LightningDataModule, this: Run) -> None:
     """Train, with a validation before and after: those are the ends of every curve, and the closing line."""
     summary, checkpoint = this.summary, this.settings["ckpt_path"]
     if not summary.first and trainer.limit_val_batches and not trainer.fast_dev_run:
         trainer.validate(module, data, checkpoint, verbose=False)
-        plateau = (this.settings["lr_scheduler"] or {}).get("init_args", {}).get("monitor")
-        _check_monitors(callbacks, plateau, [*trainer.callback_metrics])
     trainer.fit(module, data, ckpt_path=checkpoint)
     averaged = any(isinstance(one, Averaging) and one.averaged for one in trainer.callbacks)
     if summary.first and (averaged or summary.latest["step"] != trainer.global_step):
         trainer.validate(module, data, verbose=False)
-
-
-def _check_monitors(callbacks: list[Any], plateau: str | None, logged: list[str]) -> None:
-    """Refuse a metric that will never come now, and not after the first epoch."""
-    watchers = [callback for callback in callbacks if isinstance(callback, EarlyStopping | ModelCheckpoint)]
-    if len(watchers) < len(callbacks):
-        return  # another callback may log it
-    watched = [(type(one).__name__, one.monitor) for one in watchers if vars(one).get("strict", True)]
-    for watcher, name in [*watched, ("ReduceLROnPlateau", plateau)]:
-        if name and name not in (*logged, "step", "epoch") and not name.startswith("train/"):
-            known = ", ".join(key for key in logged if key.startswith("val/"))
-            raise InputError(f"{watcher} monitors {name}, which is not logged: try {known} or train/loss")

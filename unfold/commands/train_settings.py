@@ -8,8 +8,8 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
 from unfold.commands.train_flags import OWN_SECTIONS, Change, Flags, changes_in, merged
-from unfold.errors import InputError
-from unfold.io.checkpoint import locate, read_checkpoint
+from unfold.errors import InputError, naming
+from unfold.io.checkpoint import locate, named_stages, read_checkpoint
 from unfold.io.migrations.models import current_model
 from unfold.io.own_link import settings_of_codes
 from unfold.io.private_api import keep_counts, plain_settings
@@ -20,7 +20,6 @@ from unfold.training.data import BurstDataModule
 from unfold.training.module import ReceiverModule
 from unfold.training.resuming import require_unchanged, stored_settings
 from unfold.training.trust import require_own_classes, without_imports
-from unfold.training.weights import named_stages
 
 TRAINER_DEFAULTS = {
     "max_epochs": 10,
@@ -92,7 +91,8 @@ def read_request(parser: ArgumentParser, command: str, flags: Flags) -> Request:
     trusts = str(given.get("allow_import")).lower() == "true"
     if (source := given.get("ckpt_path")) is not None:
         checkpoint = read_checkpoint(source := str(source))
-        stored = _stored(checkpoint, source, command)
+        with naming(source):
+            stored = merged(changes_in(stored_settings(checkpoint, command)))
         stored = stored if trusts else without_imports(stored, given, source)
         changes.append(("ckpt_path", str(locate(source))))
     values = merged(_with_seeds([*stored.items(), *changes]))
@@ -109,13 +109,6 @@ def read_request(parser: ArgumentParser, command: str, flags: Flags) -> Request:
             require_own_classes(settings, given, source)
         require_unchanged(source, command, dict(parser.get_defaults().items()) | stored, settings, given)
     return Request(config, settings, given, checkpoint)
-
-
-def _stored(checkpoint: dict[str, Any], source: str, command: str) -> dict[str, Any]:
-    try:
-        return merged(changes_in(stored_settings(checkpoint, command)))
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
 
 
 def _with_stages(changes: list[Change]) -> list[Change]:

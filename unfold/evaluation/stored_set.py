@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from unfold.errors import InputError
 from unfold.io.arrays import WRITABLE
@@ -62,10 +63,7 @@ class StoredSet:
         return Transmission(active=self.symbols[index, :, 0] >= 0, symbols=self.symbols[index].clamp(min=0), **paths)
 
     def _truth(self, index: int) -> Truth:
-        symbols, link = self.symbols[index : index + 1], self.scenario
-        unknown = self.signal.new_zeros(1, 0, link.delay_bins, link.doppler_bins)
-        signature = self.signal.new_zeros(1, link.devices, link.antennas)
-        truth = Truth(symbols[..., 0] >= 0, symbols, unknown, signature, torch.zeros(1))
+        truth, link = truth_of_labels(self.symbols[index : index + 1], self.scenario), self.scenario
         if "taps" not in self.stored:
             return truth
         taps, stored = self.stored["taps"][index], self.stored
@@ -73,3 +71,10 @@ class StoredSet:
         response.index_add_(0, taps[taps >= 0], stored["response"][index, taps >= 0])
         noise = stored.get("noise_variance", torch.zeros(len(self.signal)))[index : index + 1]
         return truth._replace(response=response[None], signature=stored["signature"][index, None], noise_variance=noise)
+
+
+def truth_of_labels(symbols: Tensor, link: Scenario) -> Truth:
+    """With no channel: axis 1 of its response has size 0."""
+    response = torch.zeros(len(symbols), 0, link.delay_bins, link.doppler_bins, dtype=torch.complex64)
+    signature = response.new_zeros(*symbols.shape[:2], link.antennas)
+    return Truth(symbols[..., 0] >= 0, symbols, response, signature, torch.zeros(len(symbols)))

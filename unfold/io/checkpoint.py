@@ -106,10 +106,14 @@ def transmitter_of(receiver: nn.Module) -> Transmitter:
     return _TRANSMITTERS.get(receiver, Transmitter())
 
 
+def flat(pairs: Tensor) -> Tensor:
+    """Real pairs at unit modulus."""
+    return pairs * (pairs.square().sum(-1, keepdim=True) + LEAST_POWER).rsqrt()
+
+
 def learned_codes(pairs: Tensor, constant_modulus: bool) -> Tensor:
     """The complex codes [U, Q, N, M] of a codebook's weights. The Q * N chips of each symbol have unit energy."""
-    if constant_modulus:
-        pairs = pairs * (pairs.square().sum(-1, keepdim=True) + LEAST_POWER).rsqrt()
+    pairs = flat(pairs) if constant_modulus else pairs
     pairs = pairs * (pairs.square().sum((1, 2, 4), keepdim=True) + LEAST_POWER).rsqrt()
     return torch.fft.fft(torch.view_as_complex(pairs), dim=-2, norm="ortho").contiguous()
 
@@ -132,10 +136,11 @@ def split_suffixes(model: str | Path) -> tuple[str, list[str]]:
     return name, suffixes
 
 
-def split_operator(model: str | Path) -> tuple[str, str | None]:
-    """A name without its suffixes, and the last operator among them."""
-    name, suffixes = split_suffixes(model)
-    return name, next((one for one in reversed(suffixes) if one in OPERATORS), None)
+def named_stages(model: str | Path) -> dict[str, str]:
+    """The settings that the suffixes of a model's name stand for, as in NAME@paths."""
+    suffixes = split_suffixes(model)[1]
+    stages = [("operator", one) for one in suffixes if one in OPERATORS]
+    return dict(stages + [("search", "genie")] * (GENIE_SEARCH in suffixes))
 
 
 def locate(model: str | Path) -> Path:
@@ -168,12 +173,9 @@ def read_checkpoint(model: str | Path, may_be_untrained: bool = False) -> dict[s
             raise InputError("is not a leo-unfold checkpoint")
         require_version(checkpoint["unfold"]["format_version"], FORMAT_VERSION)
         checkpoint = current_checkpoint(checkpoint)
-        if operator := split_operator(model)[1]:
-            checkpoint["unfold"]["trained_operator"] = checkpoint["unfold"]["spec"].get("operator")
-            checkpoint["unfold"]["spec"]["operator"] = operator
-        if GENIE_SEARCH in suffixes:
-            checkpoint["unfold"]["trained_search"] = checkpoint["unfold"]["spec"].get("search")
-            checkpoint["unfold"]["spec"]["search"] = "genie"
+        about = checkpoint["unfold"]
+        for stage, choice in named_stages(model).items():
+            about[f"trained_{stage}"], about["spec"][stage] = about["spec"].get(stage), choice
         ModelSpec.from_dict(checkpoint["unfold"]["spec"])  # refuse a bad description here, under the file's name
         if not all(value.isfinite().all() for value in checkpoint["state_dict"].values()):
             raise InputError("has weights that are NaN or infinite")

@@ -6,11 +6,12 @@ import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 import filelock
 
-from unfold.errors import InputError
+from unfold.errors import InputError, naming
 
 # Errors of the disk or of a path, which no change of the code would mend.
 DISK_ERRORS = {
@@ -113,9 +114,10 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Name the file in every failure to read it. Parsers raise nearly anything on a damaged one."""
     require_file(path)
     try:
-        yield
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(f"{path}:") else f"{path}: {error}") from error
+        with naming(path):
+            yield
+    except InputError:
+        raise
     except Exception as error:
         cause = str(error).strip().split("\n")[0][:160] or type(error).__name__
         raise InputError(f"{path}: cannot be read as {kind}; it may be truncated or damaged ({cause})") from error
@@ -155,3 +157,8 @@ def _obstacle(folder: Path) -> str | None:
     if not nearest.exists():
         return f"{nearest} is a link to {nearest.readlink()}, which does not exist"
     return None if nearest.is_dir() and os.access(nearest, os.W_OK) else f"{nearest} is not a writable folder"
+
+
+def numbered(name: str) -> Iterator[str]:
+    """NAME, NAME-2, NAME-3 and so on."""
+    return (name if number == 1 else f"{name}-{number}" for number in count(1))

@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import os
+import signal
 import sys
 import threading
 import warnings
@@ -20,8 +21,8 @@ import torch
 from unfold.compile.allocator import keep_freed_memory
 from unfold.errors import InputError, InputWarning
 from unfold.io.recordings.tuned import TunedRecording
+from unfold.io.signals import STOP_SIGNALS
 from unfold.listening.interface import Findings, StreamListener
-from unfold.listening.signals import ignore_stop_signals
 from unfold.listening.stretches import Priors, Span, Tape, decode_span
 
 MAX_WORKERS = 256
@@ -95,7 +96,8 @@ class Workers:
 def _start(listener: StreamListener, file: TunedRecording | None, closed: c_bool) -> None:
     global _worker
     _worker = listener, file
-    ignore_stop_signals()
+    for number in STOP_SIGNALS:  # they reach the whole group, and the parent says when to stop
+        signal.signal(number, signal.SIG_IGN)
     warnings.simplefilter("ignore", InputWarning)  # the parent gives them, once
     torch.set_num_threads(1)
     keep_freed_memory()

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from unfold.errors import InputError, require_range
+from unfold.errors import InputError, naming, require_range
+from unfold.evaluation.stored_set import truth_of_labels
 from unfold.io.captures.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
 from unfold.io.captures.codebook import relabelling, simplest
 from unfold.io.captures.shapes import as_read
 from unfold.io.captures.variables import list_variables
 from unfold.io.recordings import recording
-from unfold.link.bursts import Bursts, SampledBursts, Truth
+from unfold.link.bursts import Bursts, SampledBursts
 from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
 from unfold.training.sampling import SplitDataModule
@@ -60,10 +61,7 @@ def find_sources(captures: Captures, codes: str | Path | None = None) -> list[So
         elif book:
             sources.append(Source(path, book, book if len(paths) == 1 else None))
         else:
-            raise InputError(
-                f"{path}: this format cannot hold codes or labels; put them in {codes_beside(path).name}, in the same "
-                "folder"
-            )
+            raise InputError(f"{path}: this format cannot hold codes or labels, so put them in {codes_beside(path)}")
     return sources
 
 
@@ -102,14 +100,8 @@ class CaptureDataset(Dataset[Bursts | SampledBursts]):
             loaded = self.load(file)
             signals.append(loaded.signal[burst].clone())  # a view would keep its whole file in memory
             labels += [] if loaded.symbols is None else [loaded.symbols[burst]]
-        signal, link = torch.stack(signals), self.scenario
-        truth: Any = None
-        if labels:
-            symbols = torch.stack(labels)
-            response = signal.new_zeros(len(places), 0, link.delay_bins, link.doppler_bins)
-            signature = signal.new_zeros(*symbols.shape[:2], link.antennas)
-            truth = Truth(symbols[..., 0] >= 0, symbols, response, signature, torch.zeros(len(places)))
-        return (Bursts if self.reads == "y" else SampledBursts)(signal, loaded.codes, truth)
+        truth: Any = truth_of_labels(torch.stack(labels), self.scenario) if labels else None
+        return (Bursts if self.reads == "y" else SampledBursts)(torch.stack(signals), loaded.codes, truth)
 
     def _read(self, source: Source) -> Loaded:
         capture = source.read(self.scenario, self.reads)
@@ -120,10 +112,8 @@ class CaptureDataset(Dataset[Bursts | SampledBursts]):
         if order is None or (self.scenario.pilots and order.order[0]):
             levels = json.dumps(simplest(capture.scenario.alphabet, self.scenario.pilots), separators=(",", ":"))
             raise InputError(f"{source.path}: its alphabet is not the receiver's; give --scenario.alphabet={levels}")
-        try:
+        with naming(source.path):
             signal = as_read(capture.name, capture.signal, self.reads, self.scenario)
-        except InputError as error:
-            raise InputError(f"{source.path}: {error}") from error
         labels = None if capture.labels is None else order.of_labels(capture.labels)
         return Loaded(signal, capture.codes, labels, capture.test_bursts)
 
@@ -199,10 +189,7 @@ class CaptureDataModule(SplitDataModule):
         groups = self._groups(dataset)
         places = [place for group in groups for place in group]
         if len(places) < 2:
-            raise InputError(
-                f"{self.sources[0].path}: has one burst, but training needs at least two, because one is held out for "
-                "validation"
-            )
+            raise InputError(f"{self.sources[0].path}: has one burst, but training needs two, since one is held out")
         count = min(max(round(self.held_out * len(places)), 1), len(places) - 1)
         held = {places[index] for index in np.random.default_rng([self.seed, 0, 0]).permutation(len(places))[:count]}
         self.training = [kept for group in groups if (kept := [place for place in group if place not in held])]

@@ -13,11 +13,10 @@ from torch import Tensor, nn
 
 from unfold.io.arrays import write_arrays
 from unfold.io.captures.capture import scenario_notes
-from unfold.io.files import atomic
+from unfold.io.files import atomic, numbered
 from unfold.link.draw import Split, Stream, draw_scrambler, generator
 from unfold.nn.bounded import Bounded
 from unfold.training.figures import plot_confusion, plot_constants, plot_constellation, plot_curves
-from unfold.training.run_folder import numbered
 
 TRAIL_STEPS = 5
 

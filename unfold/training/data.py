@@ -107,9 +107,7 @@ class BurstDataModule(SplitDataModule):
         given = {name: share for name, share in shares.items() if share is not None}
         self.variation = Variation(scenario, named, given, ranges or {}, cases or [])
         if captures is not None and (named or given or ranges or cases):
-            raise InputError(
-                "ranges, shares and cases vary simulated bursts, so they cannot be used with data.captures"
-            )
+            raise InputError("ranges, shares and cases vary only simulated bursts, and not data.captures")
         if captures is None and codes is not None:
             raise InputError("data.codes needs data.captures")
         self.captured = None
@@ -130,10 +128,7 @@ class BurstDataModule(SplitDataModule):
         if self.captured is not None:
             self.captured.serve(reads, learns_alphabet, learns_codes)
         elif learns_alphabet and not self.variation.fixes_noise:
-            raise InputError(
-                "model.learn_alphabet needs scenario.ebn0_db or cn0_dbhz. Each entry of data.cases must also keep "
-                "one of them set"
-            )
+            raise InputError("model.learn_alphabet needs scenario.ebn0_db or cn0_dbhz, in each of data.cases too")
         self.reads, self.deferred = reads, learns_alphabet or learns_codes
 
     def setup(self, stage: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
 
 # Each panel, and the pattern of the logged names that it shows.
 CURVES = {
@@ -21,8 +21,6 @@ CURVES = {
 }
 PANELS_IN_A_ROW = 4
 RATES = ("packet error rate", "SER", "AER")
-MOST_DECADES = 6  # on a logarithmic axis; smaller values lie in its linear part around zero
-FINE_DECADES = 3  # up to this many, 2 and 5 are labelled too
 
 
 def plain(value: float, digits: int = 3) -> str:
@@ -100,20 +98,11 @@ def plot_confusion(counts: np.ndarray) -> Figure:
 
 
 def _label_axes(axes: Axes, may_be_logarithmic: bool = False) -> None:
-    """Whole numbers along x, and several plain ones along y, which is logarithmic only over a decade or more."""
+    """Whole numbers along x, and plain ones along y, which is logarithmic only over a decade or more."""
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     axes.ticklabel_format(style="plain", useOffset=False)
-    values = np.concatenate([line.get_ydata() for line in axes.lines])
-    values = values[np.isfinite(values)]
-    sizes = np.abs(values[values != 0])
-    if not may_be_logarithmic or not sizes.size or sizes.max() < 10 * sizes.min():
-        return
-    highest = math.ceil(math.log10(sizes.max()))
-    lowest = max(math.floor(math.log10(sizes.min())), highest - MOST_DECADES)
-    axes.set_yscale("symlog", linthresh=10.0**lowest, linscale=0.5)
-    steps = (1, 2, 5) if highest - lowest <= FINE_DECADES else (1,)
-    ticks = [step * 10.0**decade for decade in range(lowest, highest + 1) for step in steps]
-    low, high = axes.get_ylim()
-    ticks = [tick for tick in sorted([0, *ticks, *(-tick for tick in ticks)]) if low <= tick <= high]
-    axes.set_yticks(ticks, [plain(tick) for tick in ticks])
-    axes.yaxis.set_minor_locator(NullLocator())
+    sizes = [abs(value) for line in axes.lines for value in np.ravel(line.get_ydata()) if 0 < abs(value) < math.inf]
+    if may_be_logarithmic and sizes and max(sizes) >= 10 * min(sizes):
+        axes.set_yscale("symlog", linthresh=(least := 10.0 ** math.floor(math.log10(min(sizes)))), linscale=0.5)
+        axes.yaxis.set_major_locator(SymmetricalLogLocator(subs=(1, 3), linthresh=least, base=10))
+        axes.yaxis.set_major_formatter(lambda value, _: plain(value))

@@ -12,10 +12,11 @@ from lightning import Callback, LightningModule
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ExponentialLR
 
 from unfold.compile.accelerator import device_for
 from unfold.errors import InputError, require_range, warn
-from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, read_checkpoint
+from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, named_stages, read_checkpoint
 from unfold.io.config import flatten
 from unfold.io.private_api import NO_INSTANTIATOR, number_steps, settle_progress, synchronises_norms
 from unfold.link.bursts import stack
@@ -30,10 +31,9 @@ from unfold.training import weights
 from unfold.training.averaging import AVERAGES, Averaging
 from unfold.training.dashboard import CodesFile, Dashboard
 from unfold.training.data import Batch, Order
-from unfold.training.rate_finder import FinderBaseline
+from unfold.training.rates import FinderBaseline, scheduled, step_plateau
 from unfold.training.resuming import stored_model
-from unfold.training.schedule import Schedule
-from unfold.training.scoreboard import MovableDetection, Scoreboard, losses_of
+from unfold.training.scoreboard import Scoreboard, losses_of
 from unfold.training.transmitter import LearnedAlphabet, LearnedCodebook
 from unfold.training.trust import require_loaded_classes
 from unfold.training.weights import RATES
@@ -115,12 +115,12 @@ class ReceiverModule(LightningModule):
         self.learn, self.freeze_patterns, self.loss_weights = learn, _plain(freeze), _plain(loss_weights)
         self.learn_alphabet, self.learn_codes, self.constant_modulus = learn_alphabet, learn_codes, constant_modulus
         self.found_rate: float | None = None
-        self.make_optimizer, self.schedule, self.to_compile = optimizer, Schedule(lr_scheduler, lr_interval), compile
-        self.seed, self.skipped_steps = torch.initial_seed(), 0
+        self.make_optimizer, self.make_scheduler, self.lr_interval = optimizer, lr_scheduler, lr_interval
+        self.seed, self.skipped_steps, self.to_compile = torch.initial_seed(), 0, compile
         self._check_ranges()
 
         model = {key: value for key, value in model.items() if value is not None}
-        model = {"scenario": scenario, "kind": kind} | weights.named_stages(start_from or "") | model
+        model = {"scenario": scenario, "kind": kind} | named_stages(start_from or "") | model
         self.spec = ModelSpec.from_dict(_plain(model))
         default = flatten(ModelSpec().to_dict())
         require_read(self.spec, [key for key, one in flatten(self.spec.to_dict()).items() if one != default.get(key)])
@@ -161,7 +161,7 @@ class ReceiverModule(LightningModule):
 
     def predict_step(self, batch: Any) -> Detection:
         """Decode a batch of a data module, or any batch that starts with the signal and the codes."""
-        return MovableDetection.from_tensors(self(*self._sent(batch)[:2]).tensors())
+        return self(*self._sent(batch)[:2])
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         parts = weights.trained_parts(self)
@@ -170,14 +170,12 @@ class ReceiverModule(LightningModule):
             optimizer = self.make_optimizer([weight for part in parts.values() for weight in part])
             for group in optimizer.param_groups if self.found_rate else ():
                 group["lr"] = self.found_rate
-            return [optimizer], self.schedule.build(optimizer, self.trainer, None)
-        optimizer = torch.optim.Adam([{"params": parts[name], "lr": self.rates[name]} for name in parts])
-        return [optimizer], self.schedule.build(optimizer, self.trainer, self.rate_decay)
-
-    @property
-    def rates(self) -> dict[str, float]:
-        """Adam's learning rate for each part."""
-        return {part: getattr(self, key) for part, key in RATES.items()}
+        else:
+            optimizer = torch.optim.Adam([{"params": parts[name], "lr": getattr(self, RATES[name])} for name in parts])
+        if self.make_scheduler is not None:
+            return [optimizer], scheduled(self.make_scheduler(optimizer), self.lr_interval, self.trainer)
+        # It does not depend on max_epochs, so a run can be extended and match an unbroken one.
+        return [optimizer], [] if self.make_optimizer else [ExponentialLR(optimizer, self.rate_decay)]
 
     @property
     def lr(self) -> float:
@@ -199,13 +197,11 @@ class ReceiverModule(LightningModule):
         self.log("train/skipped_steps", float(self.skipped_steps))
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        self.schedule.step(scheduler)
+        if metric is None:  # one that has a metric has been stepped as the epoch ended
+            scheduler.step()
 
     def on_train_start(self) -> None:
         self.finder = FinderBaseline(self)
-
-    def on_train_epoch_start(self) -> None:
-        self.schedule.require_unfinished()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         number_steps(self.trainer)
@@ -218,7 +214,7 @@ class ReceiverModule(LightningModule):
         self._hand_over_levels()
 
     def on_train_epoch_end(self) -> None:
-        self.schedule.step_plateau(self.trainer)
+        step_plateau(self.trainer)
 
     def on_train_end(self) -> None:
         self._hand_over_levels()  # a callback may have averaged them
@@ -326,6 +322,8 @@ class ReceiverModule(LightningModule):
     def _check_ranges(self) -> None:
         for key in RATES.values():
             require_range(f"model.{key}", getattr(self, key), 0)
+        if self.lr_interval not in (("epoch", "step") if self.make_scheduler else ("epoch",)):
+            raise InputError("model.lr_interval must be epoch or step, and step needs an lr_scheduler")
         require_range("model.rate_decay", self.rate_decay, 0, 1)
         require_range("model.clip_norm", 1 if self.clip_norm is None else self.clip_norm, 1e-9)
         for name, weight in (self.loss_weights or {}).items():
@@ -337,7 +335,7 @@ class ReceiverModule(LightningModule):
             warn("model.constant_modulus has no effect: it needs model.learn_codes")
         if self.make_optimizer is not None:
             idle = dict.fromkeys((*RATES.values(), "rate_decay"), "optimizer replaces it")
-        elif self.schedule.make is not None:
+        elif self.make_scheduler is not None:
             idle["rate_decay"] = "lr_scheduler replaces it"
         for key, reason in idle.items():
             if getattr(self, key) not in (signature(ReceiverModule).parameters[key].default, self.found_rate):

@@ -1,9 +1,10 @@
 """One run of a command: its folder, its loggers, its callbacks and its records."""
 
+import csv
 import json
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -11,23 +12,31 @@ from typing import Any
 import yaml
 from lightning import Callback
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
-from lightning.pytorch.loggers import Logger, WandbLogger
+from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
+from lightning.pytorch.plugins import environments
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-from unfold.errors import InputError
+from unfold.errors import InputError, warn
 from unfold.evaluation.tracking import wandb_logger
-from unfold.io.checkpoint import read_checkpoint
-from unfold.io.files import atomic, locked
+from unfold.io.checkpoint import LAST, read_checkpoint
+from unfold.io.files import atomic, locked, make_folder, numbered
 from unfold.io.migrations.configs import CONFIG_VERSION
 from unfold.io.private_api import wandb_arguments
+from unfold.io.signals import handling
+from unfold.training.callbacks import LastCheckpoint, Progress, SafeCheckpointIO, StopAtOnce
 from unfold.training.dashboard import CodesFile, Dashboard
-from unfold.training.progress import Progress
 from unfold.training.resuming import to_store
-from unfold.training.run_folder import claim_folder, cluster_environment, csv_logger, is_first_process
-from unfold.training.saving import LAST, LastCheckpoint, SafeCheckpointIO
-from unfold.training.signals import StopAtOnce
 from unfold.training.slurm import Requeue, SlurmJob, job_id
 from unfold.training.summary import Summary
+
+# In the order in which Lightning tries them. It detects the last everywhere.
+LAUNCHERS = (
+    environments.TorchElasticEnvironment,
+    environments.SLURMEnvironment,
+    environments.LSFEnvironment,
+    environments.MPIEnvironment,
+    environments.LightningEnvironment,
+)
 
 
 class Run:
@@ -47,36 +56,25 @@ class Run:
         self.summary = Summary(_validation_bursts(settings))
         self.summary.load_state_dict(self.checkpoint.get("callbacks", {}).get(self.summary.state_key, {}))
 
-    @contextmanager
-    def trainer_arguments(self, options: Mapping[str, Any], cleanup: ExitStack) -> Iterator[dict[str, Any]]:
-        """Claim the folder, and yield the user's `options` with what the run adds. An error gives the folder up."""
-        default_loggers, plugins = options["logger"] in (None, True), options["plugins"]
+    def trainer_arguments(self, options: Mapping[str, Any], cleanup: ExitStack) -> dict[str, Any]:
+        """Claim the folder until the `cleanup`, and give the user's `options` with what the run adds."""
+        default_loggers, environment = options["logger"] in (None, True), cluster_environment(options["plugins"])
         if self.settings["log_model"] and not default_loggers:
-            raise InputError(
-                "log_model needs the default loggers: remove trainer.logger, or set log_model in that logger's own "
-                "arguments"
-            )
-        environment = cluster_environment(plugins)
+            raise InputError("log_model needs the default loggers: remove trainer.logger, or set that logger's own")
         self.first = is_first_process(environment)
-        if self.first and not self.requeued:
-            self.folder = claim_folder(self.folder)
         if self.first:
+            self.folder = self.folder if self.requeued else claim_folder(self.folder)
             cleanup.enter_context(locked(self.folder))  # a requeued job may find its earlier self still running
-        try:
-            added: dict[str, Any] = {"plugins": [SafeCheckpointIO(to_store(self.settings)), *plugins]}
-            added["callbacks"] = self._callbacks(options, environment, cleanup)
-            if options["enable_progress_bar"] is None:
-                added["enable_progress_bar"] = any(isinstance(one, ProgressBar) for one in added["callbacks"])
-            if default_loggers:
-                added["logger"] = self._loggers()
-            if SLURMEnvironment.detect():
-                added["default_root_dir"] = self.folder  # Lightning would load any hpc_ckpt_*.ckpt in a shared one
-            yield {**options, **added}
-        except Exception:
-            if self.first:
-                with suppress(OSError):
-                    self.folder.rmdir()  # so that the next try gets its name
-            raise
+            cleanup.callback(lambda: any(self.folder.iterdir()) or self.folder.rmdir())  # a refused run frees its name
+        added: dict[str, Any] = {"plugins": [SafeCheckpointIO(to_store(self.settings)), *options["plugins"]]}
+        added["callbacks"] = self._callbacks(options, environment, cleanup)
+        if options["enable_progress_bar"] is None:
+            added["enable_progress_bar"] = any(isinstance(one, ProgressBar) for one in added["callbacks"])
+        if default_loggers:
+            added["logger"] = self._loggers()
+        if SLURMEnvironment.detect():
+            added["default_root_dir"] = self.folder  # Lightning would load any hpc_ckpt_*.ckpt in a shared one
+        return {**options, **added}
 
     def begin_records(self, loggers: list[Logger]) -> None:
         """Write config.yaml, start the loggers, and say where the run is."""
@@ -88,10 +86,7 @@ class Run:
         if self.checkpoint and self.command == "fit":
             print(f"Resuming {self.settings['ckpt_path']} at step {self.checkpoint['global_step']}.", file=sys.stderr)
         if self.job and self.job.restarted and not self.requeued:
-            print(
-                f"Job {self.job.name} was restarted, but had no run with these settings, so a new run starts.",
-                file=sys.stderr,
-            )
+            warn(f"Job {self.job.name} was restarted, but had no run with these settings, so a new run starts.")
         wandb_id = self.job.notes["wandb_id"] if self.job else None
         for logger in loggers:
             if isinstance(logger, WandbLogger):
@@ -112,12 +107,12 @@ class Run:
         slurm = environment if isinstance(environment, SLURMEnvironment) else None
         if self.job and (slurm is None or slurm.auto_requeue):
             callbacks.append(requeue := Requeue(self.job, self.folder, slurm.requeue_signal if slurm else None))
-            cleanup.enter_context(requeue.listening())
+            cleanup.enter_context(handling([requeue.number], requeue.on_signal))
         callbacks += options["callbacks"]
         if self.settings["model"]["learn_codes"]:
             callbacks.append(CodesFile(self.folder / "codes.npz"))
         if options["enable_checkpointing"] is not False:
-            callbacks.append(LastCheckpoint((self.folder / LAST).parent))
+            callbacks.append(LastCheckpoint(self.folder))
         wants_bar = sys.stdout.isatty() if options["enable_progress_bar"] is None else options["enable_progress_bar"]
         if wants_bar and not any(isinstance(one, ProgressBar) for one in callbacks):
             callbacks.append(TQDMProgressBar())
@@ -129,3 +124,44 @@ def _validation_bursts(settings: dict[str, Any]) -> str:
     trainer = [settings["trainer"][key] for key in ("limit_val_batches", "devices", "num_nodes")]
     data = {key: value for key, value in settings["data"].items() if key != "train_seed"} | {"workers": 0}
     return json.dumps([settings["scenario"], data, trainer], sort_keys=True)
+
+
+def cluster_environment(plugins: Sequence[Any]) -> environments.ClusterEnvironment:
+    """What the trainer will choose. The folder is named before there is a trainer to ask."""
+    given = [plugin for plugin in plugins if isinstance(plugin, environments.ClusterEnvironment)]
+    return given[0] if given else next(launcher for launcher in LAUNCHERS if launcher.detect())()
+
+
+def is_first_process(environment: environments.ClusterEnvironment) -> bool:
+    return environment.node_rank() == 0 and environment.local_rank() == 0
+
+
+def claim_folder(wanted: Path) -> Path:
+    """Make the folder, or one with a number after its name if it exists. No two runs can make the same."""
+    make_folder(wanted.parent)
+    for name in numbered(wanted.name):
+        with suppress(FileExistsError):
+            (wanted.parent / name).mkdir()
+            break
+    return wanted.parent / name
+
+
+def csv_logger(folder: Path, step: int = 0) -> CSVLogger:
+    """A logger of metrics.csv that keeps the file's rows from before `step`. Lightning's would delete them."""
+    path, logger = folder / "metrics.csv", CSVLogger(folder, name="", version="")
+    if step and path.exists():
+        for row in _whole_rows(path):
+            logged_at = int(row.pop("step", step + 1))
+            if logged_at < step or (logged_at == step and "train/loss" not in row):
+                logger.experiment.log_metrics(row, logged_at)
+        logger.experiment.save()
+    return logger
+
+
+def _whole_rows(path: Path) -> list[dict[str, float]]:
+    """A kill or a full disk may have cut the last line, even within a number, or left zeros in its place."""
+    lines, rows = path.read_text(encoding="utf-8", errors="replace").replace("\0", "?").split("\n")[:-1], []
+    for row in csv.DictReader(lines):
+        with suppress(ValueError):
+            rows.append({key: float(text) for key, text in row.items() if key and text})
+    return rows

@@ -30,13 +30,6 @@ RATES = {
 IN_PROGRESS_BAR = ("ser", "lost", "nmse_db")
 
 
-class MovableDetection(Detection):
-    """Lightning moves a named tuple by building it anew, which would lose `confidence`. It calls `to` instead."""
-
-    def to(self, *args: Any, **options: Any) -> Detection:
-        return Detection.from_tensors({name: one.to(*args, **options) for name, one in self.tensors().items()})
-
-
 class Scoreboard:
     """A row of counts for each burst of an epoch, for the receiver's decisions and for those of its MAP rule."""
 

@@ -9,9 +9,8 @@ import os
 import signal
 import subprocess
 import sys
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +19,8 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
+from unfold.io.checkpoint import LAST
 from unfold.io.files import atomic, require_version
-from unfold.training.saving import LAST
 
 FORMAT_VERSION = 1
 RECORD = "job.json"
@@ -72,17 +71,9 @@ class Requeue(Callback):
         self.job, self.folder, self.checkpoint, self.number = job, folder, folder / LAST, number or signal.SIGUSR1
         self.signalled = False
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
+    def on_signal(self, *_: Any) -> None:
         """Lightning leaves a signal alone if it has a handler."""
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-        before = signal.signal(self.number, lambda *_: setattr(self, "signalled", True))
-        try:
-            yield
-        finally:
-            signal.signal(self.number, before)
+        self.signalled = True
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:  # by now every process has read the record

@@ -5,18 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
-from unfold.io.checkpoint import LEAST_POWER, learned_codes
+from unfold.io.checkpoint import learned_codes
 from unfold.io.own_link import own_codes
 from unfold.link.draw import Split, Stream, draw_codes, generator
 from unfold.link.scenario import Scenario
 
 START_NOISE = 0.05  # a real alphabet is a saddle: by symmetry, its imaginary parts have no mean gradient
 FLAT_WITHIN = 1e-3  # moduli that differ by less are constant but for rounding
-
-
-def flat(pairs: Tensor) -> Tensor:
-    """Real pairs at unit modulus."""
-    return pairs * (pairs.square().sum(-1, keepdim=True) + LEAST_POWER).rsqrt()
 
 
 class LearnedAlphabet(nn.Module):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 
-from unfold.errors import InputError, require_range
+from unfold.errors import InputError, naming, require_range
 from unfold.link.scenario import Scenario
 
 Ranges = Mapping[str, Sequence[float]]
@@ -92,35 +92,26 @@ def _cases(scenario: Scenario, given: Sequence[Mapping[str, Any]]) -> list[Case]
 
 
 def _check_ranges(where: str, scenario: Scenario, ranges: Ranges) -> None:
+    """Both ends must make a scenario."""
     if not isinstance(ranges, Mapping):
         raise InputError(f"{where} must give [low, high] for each key, found {ranges!r}")
     for name, bounds in ranges.items():
-        _check_key(where, name)
-        if not {int, float} & set(TYPES[name]):
+        if name in TYPES and not {int, float} & set(TYPES[name]):
             raise InputError(f"{where}.{name} is not a number, so it has no range: list its values in data.cases")
-        if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        is_pair = isinstance(bounds, list | tuple) and [isinstance(one, int | float) for one in bounds] == [True] * 2
+        if not is_pair or bounds[0] > bounds[1]:
             raise InputError(f"{where}.{name} must be [low, high], found {bounds!r}")
         for bound in bounds:
-            require_range(f"{where}.{name}", bound, -np.inf)
-            whole = float not in TYPES[name] and bound == int(bound)
-            _changed(f"{where}.{name}", scenario, {name: int(bound) if whole else bound})
-        if bounds[0] > bounds[1]:
-            raise InputError(f"{where}.{name} must be [low, high], found {list(bounds)}")
-
-
-def _check_key(where: str, name: str) -> None:
-    if name not in TYPES:
-        raise InputError(f"{where}: {name!r} is not a key of the scenario")
-    if name in FIXED:
-        raise InputError(f"{where}: {name} cannot vary, because all bursts use the same receiver and the same codebook")
+            _changed(f"{where}.{name}", scenario, {name: int(bound) if bound % 1 == 0 else bound})
 
 
 def _changed(where: str, scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
-    for name, value in changes.items():
-        _check_key(where, name)
-        if TYPES[name] == (bool,) and not isinstance(value, bool):
-            raise InputError(f"{where}: {name} must be true or false, found {value!r}")
-    try:
+    with naming(where):
+        for name, value in changes.items():
+            if name not in TYPES:
+                raise InputError(f"{name!r} is not a key of the scenario")
+            if name in FIXED:
+                raise InputError(f"{name} cannot vary, because all bursts use the same receiver and the same codebook")
+            if TYPES[name] == (bool,) and not isinstance(value, bool):
+                raise InputError(f"{name} must be true or false, found {value!r}")
         return replace(scenario, **changes)
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from error

@@ -9,19 +9,16 @@ from torch import nn
 
 from unfold.errors import InputError, warn
 from unfold.io.checkpoint import (
-    GENIE_SEARCH,
     INDEX,
     PREFIX,
+    flat,
     last_before,
     load_weights,
     read_checkpoint,
     receiver_weights,
-    split_operator,
-    split_suffixes,
 )
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.stages import is_of_stage
-from unfold.training.transmitter import flat
 
 # The parts of a module, and the arguments that give their learning rates.
 RATES = {"layers": "layer_rate", "head": "head_rate", "alphabet": "alphabet_rate", "codebook": "codebook_rate"}
@@ -67,12 +64,6 @@ def hold_frozen_statistics(receiver: nn.Module, learn: str, freeze: Patterns) ->
         own = [f"{name}.{weight}" for weight, _ in part.named_parameters()] if freeze else []
         if name and part.training and all(_is_frozen(one, learn, freeze) for one in own or [f"{name}."]):
             part.eval()
-
-
-def named_stages(model: str) -> dict[str, str]:
-    """The settings that the suffixes of a model's name stand for, as in NAME@paths."""
-    stages = {"operator": operator} if (operator := split_operator(model)[1]) else {}
-    return stages | ({"search": "genie"} if GENIE_SEARCH in split_suffixes(model)[1] else {})
 
 
 def start_from(model: str, receiver: nn.Module, codebook: nn.Module | None, spec: ModelSpec) -> None:
