@@ -28,6 +28,7 @@ COMMANDS = {
     "validate": ("train", "evaluate a checkpoint on the validation bursts"),
     "test": ("train", "evaluate a checkpoint on the test bursts"),
 }
+ERASE_LINE = "\r\x1b[K"  # on a terminal, a progress bar may be there
 USAGE = "\n".join(
     ["usage: unfold COMMAND [--help] ...", ""] + [f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()]
 )
@@ -100,7 +101,7 @@ def _warnings_as_lines() -> Iterator[None]:
         elif (line := " ".join(str(message).split())) not in shown:
             shown.add(line)
             with suppress(OSError):  # a log that has closed must not end the work
-                print(f"unfold: warning: {line}", file=sys.stderr)
+                print(f"{ERASE_LINE * sys.stderr.isatty()}unfold: warning: {line}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)

@@ -24,8 +24,9 @@ from unfold.errors import InputError, InputWarning
 from unfold.io.files import locked
 from unfold.io.recordings import pipes
 from unfold.io.recordings.clock import Clock, start_of
+from unfold.io.recordings.pipes import open_pipe
 from unfold.io.recordings.recorder import write_recording
-from unfold.io.recordings.recording import open_blocks, open_pipe, open_recording
+from unfold.io.recordings.recording import open_blocks, open_recording
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
 from unfold.link.scenario import Scenario

@@ -104,7 +104,7 @@ LABELS = {
     "alphabet has 4 levels": lambda s: s * 3,
     "the levels themselves": lambda s: s * 0.365,
     "NaN": lambda s: np.where(s < 0, np.nan, s),
-    "-1 became 255": lambda s: s.astype("u1"),
+    "runs from 0 to 255": lambda s: s.astype("u1"),
     r"expected shape \[3, 6, 8\], found \[2, 6, 8\]": lambda s: s[:2],
     "silent in only some": lambda s: np.where(np.arange(8) == 7, -1, s),
     "no packet": lambda s: 0 * s - 1,

@@ -6,13 +6,12 @@ from typing import Any, overload
 import numpy as np
 from torch import Tensor
 
-from unfold.api.arrays import as_array
 from unfold.detecting.decoding import DEFAULT_MODELS, decode
 from unfold.detecting.diagnostics import Diagnostics
 from unfold.errors import InputError, require_count, warn
 from unfold.io.captures.codebook import as_alphabet, relabelling, simplest
 from unfold.io.captures.corrections import Correction
-from unfold.io.captures.shapes import conform, name_by_shape
+from unfold.io.captures.shapes import as_array, conform, name_by_shape
 from unfold.io.checkpoint import load_receiver, transmitter_of
 from unfold.io.limits import require_memory_for_bursts
 from unfold.io.own_link import simulator_for

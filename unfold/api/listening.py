@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from unfold.api.arrays import as_array, path_or_array
 from unfold.errors import InputError
-from unfold.io.recordings.recording import RawFormat, Recording, open_blocks, open_recording
+from unfold.io.captures.shapes import as_array
+from unfold.io.recordings.recording import open_blocks, open_recording
+from unfold.io.recordings.source import RawFormat, Recording
 from unfold.link.message.format import MessageFormat
 from unfold.link.scenario import Scenario
 from unfold.listening.driver import DEFAULT_MODEL, listening_for_packets
@@ -66,7 +67,7 @@ def listen(
     """
     listening = listening_for_packets(
         _source(recording, RawFormat(datatype, channels, rate_hz)),
-        path_or_array(codes),
+        codes,
         scenario,
         model=model,
         slots=slots,

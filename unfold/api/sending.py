@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from unfold.api.arrays import path_or_array
 from unfold.io.captures.capture import scenario_notes
 from unfold.io.captures.codebook import as_codebook
 from unfold.io.captures.written import recording_output
@@ -52,7 +51,7 @@ def send(
     Raises:
         InputError: The device or the payload is not valid, or the band does not fit the sample rate.
     """
-    book = as_codebook(path_or_array(codes), scenario)
+    book = as_codebook(codes, scenario)
     band = Band.of(book.scenario, rate_hz, offset_hz)
     samples = packet_samples(band, book.codes, device, payload, book.scrambler, seed)
     if out is not None:

@@ -27,7 +27,7 @@ from unfold.io.captures.corrections import Correction
 from unfold.io.captures.written import is_plot, is_result, write_result
 from unfold.io.checkpoint import load_receiver, transmitter_of
 from unfold.io.files import output, require_writable
-from unfold.io.recordings.recording import RawFormat
+from unfold.io.recordings.source import RawFormat
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
 from unfold.receivers.detection import Detection

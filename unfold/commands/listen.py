@@ -22,8 +22,10 @@ from unfold.io.captures.codebook import Codebook, read_codes
 from unfold.io.files import output
 from unfold.io.progress import progress
 from unfold.io.recordings.clock import Clock, start_of
+from unfold.io.recordings.pipes import open_pipe
 from unfold.io.recordings.recorder import require_new_metadata, write_annotations
-from unfold.io.recordings.recording import RawFormat, Recording, open_pipe, open_recording
+from unfold.io.recordings.recording import open_recording
+from unfold.io.recordings.source import RawFormat, Recording
 from unfold.io.signals import stopping_gently
 from unfold.link.message.format import MessageFormat
 from unfold.listening.driver import Listening, listening_for_packets

@@ -22,7 +22,7 @@ from unfold.io.files import atomic, output
 from unfold.io.limits import most_senders, require_memory_for_bursts, require_memory_for_traffic
 from unfold.io.own_link import own_files, scrambler_for, settings_of_codes, simulator_for, warn_of_idle
 from unfold.io.progress import progress
-from unfold.io.recordings import recording
+from unfold.io.recordings import sigmf
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.recorder import write_recording
 from unfold.io.truth import burst_truth, truth_arrays
@@ -67,7 +67,7 @@ def run(arguments: list[str]) -> None:
     warn_of_idle([scenario], {key: value for key, value in given.items() if key not in used})
     cure = "at these sizes, --scenario.devices can be at most {most}. Lower --scenario.frames to allow more devices"
     require_size("codes", (scenario.devices, *burst_shape("y", scenario.frames, scenario)[:3]), MAX_CODE_VALUES, cure)
-    is_recording = require_suffix(out, SUFFIXES if args.seconds is None else recording.SUFFIXES) in recording.SUFFIXES
+    is_recording = require_suffix(out, SUFFIXES if args.seconds is None else sigmf.SUFFIXES) in sigmf.SUFFIXES
     Datatype.named(args.datatype)  # refused before the work
     if not is_recording:
         command.refuse(["datatype"], "applies to SigMF recordings only")

@@ -203,7 +203,7 @@ def _stored_sweep(given: Mapping[str, Any], link: Mapping[str, Any]) -> Sweep:
     is_one, axis = isinstance(given["captures"], str | Path), given.get("axis", Sweep.axis)
     names = [str(name) for name in ([given["captures"]] if is_one else given["captures"])]
     sets = [StoredSet(Path(name), link, keep=False) for name in names]
-    values = [None if axis == "snr_db" and axis in idle_keys(one.scenario) else one.settings.get(axis) for one in sets]
+    values: list[Any] = [None if axis in idle_keys(one.scenario) else one.settings.get(axis) for one in sets]
     if axis in (*AXES, BY_FILE) and (None in values or len(set(values)) < len(values)):
         values, axis = list(range(len(values))), BY_FILE
     settings: dict[str, Any] = {"max_bursts": sys.maxsize, "target_errors": sys.maxsize, **given}

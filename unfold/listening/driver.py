@@ -20,7 +20,7 @@ from unfold.errors import InputError, require_count, warn
 from unfold.io.captures.codebook import Codebook, as_codebook
 from unfold.io.captures.variables import settings_of
 from unfold.io.checkpoint import load_receiver
-from unfold.io.recordings.recording import Recording
+from unfold.io.recordings.source import Recording
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
 from unfold.link.payload import from_hex, payload_of
@@ -180,7 +180,7 @@ def array_keys(recording: Recording, given: Mapping[str, Any]) -> dict[str, Any]
 
 def listening_for_packets(
     recording: Recording,
-    codes: Path | np.ndarray | Codebook,
+    codes: str | Path | Tensor | np.ndarray | Codebook,
     given: Mapping[str, Any],
     *,
     model: str | Path | Receiver = DEFAULT_MODEL,

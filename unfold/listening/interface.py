@@ -71,11 +71,7 @@ class StreamListener(ABC):
     def findings(self, blocks: Iterable[Tensor], stretch: Stretch) -> Iterator[Findings]:
         """From samples [time, Na] at the band's rate, cut in any way. It stops once it has passed the stretch."""
         steps = self._steps(blocks, stretch)
-        while True:
-            with torch.inference_mode():  # never across a yield, where it would reach the caller
-                found = next(steps, None)
-            if found is None:
-                return
+        while found := torch.inference_mode()(next)(steps, None):  # a block around a yield would reach the caller
             yield found
             if found.until_s >= stretch.end_s:
                 return

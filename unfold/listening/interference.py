@@ -4,6 +4,11 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 CARRIERS = "carriers"
+CUT_OUT = {
+    "narrowband": "narrowband or swept signals ({} of the band)",
+    "impulses": "impulses ({} of the time)",
+    "bursts": "wideband bursts ({} of the time)",
+}
 TRACE = 2e-3  # a share this small, beside a larger one, is what the edges of that other signal left
 NOTICEABLE = 0.01  # of the band or the time: enough to blame, if nothing else is in doubt
 HARMFUL = 0.1  # enough to blame for clear signal that was not decoded. Cutting out less costs under 0.5 dB
@@ -33,15 +38,8 @@ class InterferenceTally:
         present = {kind: min(time_s / seconds, 1.0) for kind, time_s in self.present_s.items()}
         if max((mean[kind] for kind in mean if kind != CARRIERS), default=0) > TRACE:
             mean = {kind: amount for kind, amount in mean.items() if amount > TRACE}
-        parts = []
-        if present.get(CARRIERS, 0) >= MIN_CARRIER_SHARE:
-            parts.append("carriers")
-        if "narrowband" in mean:
-            parts.append(f"narrowband or swept signals ({_percent(mean['narrowband'])} of the band)")
-        if "impulses" in mean:
-            parts.append(f"impulses ({_percent(mean['impulses'])} of the time)")
-        if "bursts" in mean:
-            parts.append(f"wideband bursts ({_percent(mean['bursts'])} of the time)")
+        parts = [CARRIERS] if present.get(CARRIERS, 0) >= MIN_CARRIER_SHARE else []
+        parts += [words.format(_percent(mean[kind])) for kind, words in CUT_OUT.items() if kind in mean]
         if "directions" in mean:
             count = round(self.sums["directions"] / self.present_s["directions"])
             where = "one direction" if count == 1 else f"{count} directions"

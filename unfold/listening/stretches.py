@@ -6,7 +6,6 @@ The cuts do not depend on the count of workers, so neither do the rows.
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -45,10 +44,7 @@ def decode_span(listener: StreamListener, span: Span, prior: Any, blocks: Iterab
     origin_s, end_s = span.start / rate_hz, (span.end - span.start) / rate_hz
     stretch = Stretch((span.first - span.start) / rate_hz if span.first else -math.inf, end_s, prior)
     steps = listener.findings((torch.from_numpy(block) for block in blocks), stretch)
-    while True:
-        with _one_thread():
-            if (found := next(steps, None)) is None:
-                return
+    while found := _on_one_thread(steps):
         rows = [row for row in found.rows if stretch.first_s - seam_s <= row.time_s < end_s + seam_s]
         blocks_seen = [one for one in found.interference if stretch.holds(one.time_s + one.seconds / 2)]
         yield Findings(
@@ -165,12 +161,11 @@ def in_this_process(listener: StreamListener, tape: Tape, origin: int) -> Iterat
         priors.finish(span)
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """These tensors are too small to share, and every count of threads rounds in its own way."""
+def _on_one_thread(steps: Iterator[Findings]) -> Findings | None:
+    """The next step. These tensors are too small to share, and every count of threads rounds in its own way."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        yield
+        return next(steps, None)
     finally:
         torch.set_num_threads(threads)

@@ -14,7 +14,7 @@ from typing import IO, Any, Self
 from unfold.errors import InputError, warn
 from unfold.io.files import reading
 from unfold.io.recordings.clock import Clock
-from unfold.io.recordings.recording import NAMESPACE
+from unfold.io.recordings.source import NAMESPACE
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.listening.interface import Row, StreamListener
 

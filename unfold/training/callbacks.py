@@ -4,7 +4,6 @@ import math
 import signal
 import sys
 import threading
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +62,7 @@ class Progress(Callback):
     """Says the devices, the global batch and the steps. In a log, which gets no bar, it then says the time left."""
 
     def __init__(self, batch_size: int) -> None:
-        self.batch_size, self.shown = batch_size, ExitStack()
+        self.batch_size, self.counter = batch_size, progress(None, "steps", disable=True)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         ranks, accumulated = trainer.world_size, trainer.accumulate_grad_batches
@@ -90,12 +89,12 @@ class Progress(Callback):
             self.counter.update(trainer.global_step - self.counter.n if trainer.state.fn == "fit" else 1)
 
     def teardown(self, *_: Any, **__: Any) -> None:
-        self.shown.close()
+        self.counter.close()
 
     def _begin(self, trainer: Trainer, total: float | None, unit: str, done: int = 0) -> None:
         silent = not trainer.is_global_zero or trainer.progress_bar_callback is not None or sys.stderr.isatty()
-        self.shown.close()
-        self.counter = self.shown.enter_context(progress(total, unit, initial=done, disable=silent))
+        self.counter.close()
+        self.counter = progress(total, unit, initial=done, disable=silent)
 
     on_test_start, on_exception = on_validation_start, teardown
     on_validation_batch_end = on_test_batch_end = on_train_batch_end

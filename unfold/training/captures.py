@@ -20,7 +20,8 @@ from unfold.io.captures.capture import LINK_KEYS, READABLE, Capture, codes_besid
 from unfold.io.captures.codebook import relabelling, simplest
 from unfold.io.captures.shapes import as_read
 from unfold.io.captures.variables import list_variables
-from unfold.io.recordings import recording
+from unfold.io.recordings import sigmf
+from unfold.io.recordings.recording import open_recording
 from unfold.link.bursts import Bursts, SampledBursts
 from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
@@ -54,7 +55,7 @@ def find_sources(captures: Captures, codes: str | Path | None = None) -> list[So
         raise InputError("data.captures names no file")
     sources = []
     for path in paths:
-        if not path.name.lower().endswith((".npy", *recording.READABLE)):
+        if not path.name.lower().endswith((".npy", *sigmf.READABLE)):
             sources.append(Source(path, book, path))
         elif codes_beside(path).exists():
             sources.append(Source(path, book or codes_beside(path), codes_beside(path)))
@@ -247,12 +248,12 @@ def _expand(entry: Path, codes: Path | None) -> list[Path]:
         path
         for path in sorted(matches)
         if path.name.lower().endswith(READABLE)
-        and not path.name.lower().endswith((".codes.npz", recording.DATA))
+        and not path.name.lower().endswith((".codes.npz", sigmf.DATA))
         and not path.name.startswith(".")
         and not (codes and path.resolve() == codes.resolve())
     ]
-    collections = [path for path in found if path.name.lower().endswith(recording.COLLECTION)]
-    streams = {file for path in collections for file in recording.open_recording(path).files[1:]}
+    collections = [path for path in found if path.name.lower().endswith(sigmf.COLLECTION)]
+    streams = {file for path in collections for file in open_recording(path).files[1:]}
     if not found:
         raise InputError(f"{entry}: " + ("holds no capture" if entry.is_dir() else "no such file"))
     return [path for path in found if path not in streams]

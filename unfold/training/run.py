@@ -65,7 +65,7 @@ class Run:
         if self.first:
             self.folder = self.folder if self.requeued else claim_folder(self.folder)
             cleanup.enter_context(locked(self.folder))  # a requeued job may find its earlier self still running
-            cleanup.callback(lambda: any(self.folder.iterdir()) or self.folder.rmdir())  # a refused run frees its name
+            cleanup.callback(_remove_if_empty, self.folder)
         added: dict[str, Any] = {"plugins": [SafeCheckpointIO(to_store(self.settings)), *options["plugins"]]}
         added["callbacks"] = self._callbacks(options, environment, cleanup)
         if options["enable_progress_bar"] is None:
@@ -165,3 +165,9 @@ def _whole_rows(path: Path) -> list[dict[str, float]]:
         with suppress(ValueError):
             rows.append({key: float(text) for key, text in row.items() if key and text})
     return rows
+
+
+def _remove_if_empty(folder: Path) -> None:
+    """So that the next try of a refused run gets its name."""
+    with suppress(OSError):
+        folder.rmdir()

@@ -17,8 +17,10 @@ import soundfile
 from unfold.errors import InputError, InputWarning
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.headerless import read_name
+from unfold.io.recordings.pipes import open_pipe
 from unfold.io.recordings.recorder import write_annotations, write_recording
-from unfold.io.recordings.recording import RawFormat, open_pipe, open_recording
+from unfold.io.recordings.recording import open_recording
+from unfold.io.recordings.source import RawFormat
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
 from unfold.link.scenario import Scenario

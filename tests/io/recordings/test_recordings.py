@@ -16,8 +16,9 @@ import sigmf
 
 from unfold.errors import InputError, InputWarning
 from unfold.io.recordings.datatypes import KINDS
+from unfold.io.recordings.pipes import open_pipe
 from unfold.io.recordings.recorder import write_annotations, write_recording
-from unfold.io.recordings.recording import open_pipe, open_recording
+from unfold.io.recordings.recording import open_recording
 
 pytestmark = pytest.mark.filterwarnings("error::unfold.errors.InputWarning")
 X = (np.random.default_rng(0).integers(-100, 100, (50, 3, 2)) @ [1, 1j] / 128).astype("<c8")

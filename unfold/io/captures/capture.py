@@ -13,21 +13,21 @@ from unfold.errors import InputError, warn
 from unfold.io.arrays import WRITABLE, Variable, require_size, require_suffix, write_arrays
 from unfold.io.captures.codebook import code_sizes, find_codes, link_of, relabelling
 from unfold.io.captures.corrections import AXES, Correction
-from unfold.io.captures.labels import conform_labels
-from unfold.io.captures.shapes import conform, name_by_shape
+from unfold.io.captures.shapes import conform, conform_labels, name_by_shape
 from unfold.io.captures.variables import find, holdings, list_variables, notes_of, settings_of
 from unfold.io.files import reading
 from unfold.io.migrations.captures import CAPTURE_VERSION
-from unfold.io.recordings import recording
+from unfold.io.recordings import sigmf
 from unfold.io.recordings.recorder import write_recording
-from unfold.io.recordings.recording import RawFormat, Recording, open_recording
+from unfold.io.recordings.recording import open_recording
+from unfold.io.recordings.source import RawFormat, Recording
 from unfold.io.recordings.tuned import TunedRecording
 from unfold.link.band import Band
 from unfold.link.scenario import Scenario
 
-SUFFIXES = (*WRITABLE, *recording.SUFFIXES)
+SUFFIXES = (*WRITABLE, *sigmf.SUFFIXES)
 ARRAYS = (*WRITABLE, ".npy")
-READABLE = (*ARRAYS, *recording.READABLE)  # by their suffix alone
+READABLE = (*ARRAYS, *sigmf.READABLE)  # by their suffix alone
 LINK_KEYS = ("delay_bins", "doppler_bins", "prefix", "array_z", "array_y", "spacing_hz")
 BOOK_KEYS = (*LINK_KEYS, "alphabet", "pilots", "dither_hz")  # what a codes file tells of a capture's link
 RATE_TOLERANCE = 1e-3

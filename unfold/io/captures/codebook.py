@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfold.errors import InputError
 from unfold.io.arrays import Variable, shaped
-from unfold.io.captures.shapes import conform_codes
+from unfold.io.captures.shapes import as_array, conform_codes
 from unfold.io.captures.variables import find, holdings, list_variables, notes_of, settings_of
 from unfold.io.files import reading
 from unfold.link.alphabet import Alphabet, stored_alphabet, unit_levels
@@ -43,13 +43,13 @@ def read_codes(
 
 
 def as_codebook(
-    codes: Path | np.ndarray, given: Mapping[str, Any], otherwise: Mapping[str, Any] | None = None
+    codes: str | Path | Tensor | np.ndarray, given: Mapping[str, Any], otherwise: Mapping[str, Any] | None = None
 ) -> Codebook:
     """`read_codes` for a file or an array, with an `alphabet` given in any form."""
     given = {key: as_alphabet(value) if key == "alphabet" else value for key, value in given.items()}
-    if isinstance(codes, Path):
-        return read_codes(codes, given, otherwise)
-    return _codebook(codes, dict(otherwise or {}), given)
+    if isinstance(codes, str | Path):
+        return read_codes(Path(codes), given, otherwise)
+    return _codebook(as_array(codes), dict(otherwise or {}), given)
 
 
 def _codebook(array: np.ndarray, stored: dict[str, Any], given: dict[str, Any]) -> Codebook:
@@ -88,20 +88,17 @@ def link_of(path: Path, variables: Sequence[Variable], scope: str, given: Mappin
 
 def as_alphabet(levels: Any) -> Alphabet:
     """Levels as `Scenario` takes them, in their order. Amplitudes that are unsorted or signed become complex."""
-    array = levels.numpy(force=True) if isinstance(levels, Tensor) else np.asarray(levels)
+    array = as_array(levels)
     if array.dtype.kind == "U" and array.size == 1:
         return stored_alphabet(array.item())
     if array.dtype.kind in "iuf" and array.ndim == 2 and array.shape[1] == 2 and len(array) > 1:
         array = array @ np.array([1, 1j])
     array = array.squeeze()
     if array.dtype.kind not in "iufc" or array.ndim != 1 or not 2 <= len(array) <= 64:
-        raise InputError(
-            f"alphabet: expected a list of 2 to 64 levels, found {array.dtype} of shape {list(array.shape)}"
-        )
+        raise InputError(f"alphabet: expected 2 to 64 levels, found {array.dtype} of shape {list(array.shape)}")
     array = array.astype(np.complex128)
     if not np.isfinite(array).all() or not array.all() or len(np.unique(array)) < len(array):
-        shown = array.tolist() if array.imag.any() else array.real.tolist()
-        raise InputError(f"alphabet: its levels must be finite, and differ from each other and from 0; found {shown}")
+        raise InputError(f"alphabet: its levels must be finite, and differ from each other and from 0; found {levels}")
     return stored_alphabet(array / np.abs(array).max())
 
 

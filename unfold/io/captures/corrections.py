@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, require_count, require_range, warn
-from unfold.io.recordings.recording import Segment
+from unfold.io.recordings.source import Segment
 from unfold.link.array import to_angles
 from unfold.link.modem import useful_parts, useful_parts_to_y, y_to_useful_parts
 from unfold.link.scenario import Scenario

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.errors import InputError, warn
-from unfold.io.arrays import require_size
+from unfold.io.arrays import require_size, shaped
 from unfold.io.captures.corrections import AXES, Correction, cut, runs_of
-from unfold.io.recordings.recording import Segment
+from unfold.io.recordings.source import Segment
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
 
@@ -32,6 +33,8 @@ def conform(
     The batch axis and any axes of length 1 may be missing, and samples may be of any length. `segments` are those of
     a recording. `source` begins each warning.
     """
+    if signal.dtype.kind in "fiu" and signal.any():  # MATLAB stores complex zeros as real
+        raise InputError(f"{name} is real-valued ({signal.dtype}); the receiver needs complex samples, I + 1j*Q")
     correction = correction or Correction()
     signal = signal.transpose(correction.order(name, signal.ndim))
     book = conform_codes(codes, scenario, name, signal.shape)
@@ -42,8 +45,6 @@ def conform(
             raise InputError(_mismatch(name, signal, expected, axes, bool(segments)))
         warn(f"{source}{name} of shape {list(signal.shape)} is read as --axes={axes}")
         signal = signal.transpose(order)
-    if signal.dtype.kind in "fiu" and signal.any():  # MATLAB stores complex zeros as real
-        raise InputError(f"{name} is real-valued ({signal.dtype}); the receiver needs complex baseband samples")
     single = _single(name, signal)
     if name == "samples":
         stream, row = single.reshape(-1, expected[1]), _long_axes(single.shape, expected)[-2]
@@ -132,8 +133,6 @@ def _mismatch(name: str, signal: np.ndarray, expected: Sequence[int], axes: str,
         )
     if axes:
         hint = f"If the axes are in another order, give that order, such as --axes={axes}. {hint}"
-    elif signal.dtype.kind in "fiu" and 2 in found:
-        hint = f"It is real-valued: if an axis holds I and Q, save I + 1j*Q. {hint}"
     names, sizes = ", ".join(AXES[name]), ", ".join(map(str, expected))
     return f"{name}: expected shape [{names}] = [B, {sizes}], where Q comes from the codes; found {found}. {hint}"
 
@@ -147,3 +146,33 @@ def _single(name: str, array: np.ndarray) -> np.ndarray:
         where = [int(index) for index in np.unravel_index(finite.argmin(), single.shape)]
         raise InputError(f"{name} holds NaN or infinity in single precision, first at index {where}")
     return single
+
+
+def as_array(values: Any) -> np.ndarray:
+    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+
+
+def conform_labels(labels: np.ndarray, shape: tuple[int, int, int], levels: int) -> Tensor:
+    """Symbol indices [B, U, M] as integers. Whole numbers may come as floats, and axes of length 1 may be missing."""
+    labels = shaped("true_symbols [B, U, M]", labels, shape)
+    if fault := _fault_of_labels(labels, levels):
+        raise InputError(f"true_symbols {fault}. A label is an index into the alphabet, from 0, or -1 for silence")
+    return torch.from_numpy(labels.astype(np.int64))
+
+
+def _fault_of_labels(labels: np.ndarray, levels: int) -> str | None:
+    if labels.dtype.kind not in "iuf" or (labels % 1).any():
+        return "holds fractions or complex numbers, perhaps the levels themselves"
+    low, high, zeros, silent = int(labels.min()), int(labels.max()), labels == 0, labels < 0
+    blank = zeros.all(-1)
+    # No device sends the first level M times over, burst after burst.
+    silence_is_zero = low == 0 and blank.sum() > 2 + 4 * blank.size / levels ** labels.shape[-1]
+    if low >= -1 and not zeros[~blank].any() and (high == levels or (silence_is_zero and 0 < high < levels)):
+        return f"runs from {low} to {high}: it seems to be counted from 1, as in MATLAB"
+    if low < -1 or high >= levels:
+        return f"runs from {low} to {high}, but the alphabet has {levels} levels"
+    if silence_is_zero:
+        return f"has no -1, and {blank.sum()} packets of zeros: it seems to mark silence by 0"
+    if (silent.any(-1) != silent.all(-1)).any():
+        return "has a device that is silent in only some symbols, so its axes may not be [B, U, M]"
+    return None

@@ -14,8 +14,8 @@ from unfold.io.arrays import write_arrays
 from unfold.io.captures.variables import list_variables
 from unfold.io.files import output
 from unfold.io.migrations.captures import RESULT_VERSION
-from unfold.io.recordings import recording
-from unfold.io.recordings.recorder import pair
+from unfold.io.recordings import sigmf
+from unfold.io.recordings.source import NAMESPACE
 from unfold.io.truth import CHANNEL, PATHS
 from unfold.receivers.detection import Detection, PathReport
 
@@ -50,9 +50,9 @@ def is_same_codebook(book: Mapping[str, np.ndarray], path: Path) -> bool:
 
 def is_recording_of(command: str, path: Path) -> bool:
     """Whether a SigMF pair is still as this command wrote it."""
-    meta, data = pair(path)
+    meta, data = sigmf.pair(path)
     about = json.loads(meta.read_bytes())
-    if about["global"].get(f"{recording.NAMESPACE}:written_by") != command or about["annotations"]:
+    if about["global"].get(f"{NAMESPACE}:written_by") != command or about["annotations"]:
         return False
     with data.open("rb") as file:
         return hashlib.file_digest(file, "sha512").hexdigest() == about["global"]["core:sha512"]
@@ -61,11 +61,11 @@ def is_recording_of(command: str, path: Path) -> bool:
 @contextmanager
 def recording_output(command: str, path: Path, overwrite: bool) -> Iterator[None]:
     """`output` for both files of a SigMF pair. A WAV or headerless file cannot show who wrote it."""
-    if not path.name.lower().endswith(recording.SUFFIXES):
+    if not path.name.lower().endswith(sigmf.SUFFIXES):
         with output(path, overwrite=overwrite):
             yield
         return
-    meta, data = pair(path)
+    meta, data = sigmf.pair(path)
     with (
         output(meta, ours=partial(is_recording_of, command), overwrite=overwrite),
         output(data, ours=lambda _: meta.exists(), overwrite=overwrite),

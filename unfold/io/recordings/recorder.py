@@ -14,11 +14,10 @@ import numpy as np
 
 from unfold.errors import InputError, require_range, warn
 from unfold.io.arrays import require_suffix
-from unfold.io.files import atomic, require_writable
+from unfold.io.files import atomic
 from unfold.io.recordings import wav
 from unfold.io.recordings.datatypes import COMPLEX_NAMES, Datatype
-from unfold.io.recordings.sigmf import DATA, META, SUFFIXES, first_index
-from unfold.io.recordings.sigmf import pair as pair
+from unfold.io.recordings.sigmf import DATA, META, SUFFIXES, first_index, pair
 from unfold.io.recordings.source import NAMESPACE, Recording
 
 BARE = (".iq", ".raw", ".bin", ".dat")  # these name no datatype
@@ -50,8 +49,6 @@ def write_recording(
     """
     require_range("rate_hz", rate_hz, 1e-9)
     suffix, kind, blocks = require_suffix(path, WRITABLE), datatype_for(path, datatype), iter(blocks)
-    for target in pair(path) if suffix in SUFFIXES else [path]:
-        require_writable(target)
     first, hashed, values = next(blocks, np.zeros(0)), hashlib.sha512(), Counter[str]()
     channels = first.shape[1] if first.ndim == 2 else 1
 
@@ -128,9 +125,7 @@ def _point_at(dataset: Path | None, meta: Path) -> dict[str, Any]:
     elif dataset and dataset.parent.samefile(meta.parent):
         return {"core:dataset": dataset.name}
     if dataset:
-        warn(
-            f"{meta}: SigMF viewers will not find the samples, because this file cannot name {dataset} from its folder"
-        )
+        warn(f"{meta}: SigMF viewers will not find the samples, because it cannot name {dataset} from its folder")
     return {"core:metadata_only": True}
 
 

@@ -12,17 +12,9 @@ from unfold.io.files import reading
 from unfold.io.recordings.datatypes import Datatype
 from unfold.io.recordings.headerless import KRAKEN, MAGIC_BYTES, WAV, format_of, open_headerless
 from unfold.io.recordings.kraken import open_kraken
-from unfold.io.recordings.pipes import open_pipe as open_pipe
-from unfold.io.recordings.sigmf import COLLECTION as COLLECTION
-from unfold.io.recordings.sigmf import DATA as DATA
-from unfold.io.recordings.sigmf import READABLE as READABLE
-from unfold.io.recordings.sigmf import SUFFIXES as SUFFIXES
-from unfold.io.recordings.sigmf import open_sigmf
-from unfold.io.recordings.source import NAMESPACE as NAMESPACE
-from unfold.io.recordings.source import RawFormat as RawFormat
-from unfold.io.recordings.source import Recording as Recording
-from unfold.io.recordings.source import Segment as Segment
-from unfold.io.recordings.source import describe
+from unfold.io.recordings.pipes import open_pipe
+from unfold.io.recordings.sigmf import READABLE, open_sigmf
+from unfold.io.recordings.source import RawFormat, Recording, describe
 from unfold.io.recordings.wav import open_wav
 
 
@@ -37,10 +29,7 @@ def open_recording(path: Path, given: RawFormat | None = None) -> Recording:
         return open_pipe(path.open("rb"), given.datatype, given.channels, given.rate_hz, str(path))
     if is_sigmf(path):
         if given.datatype or given.channels:
-            raise InputError(
-                "--datatype and --channels describe a pipe or a headerless file. Omit them for SigMF, whose metadata "
-                "gives both"
-            )
+            raise InputError("--datatype and --channels describe a pipe or a headerless file. Omit them for SigMF")
         recording = open_sigmf(path)
         return replace(recording, rate_hz=given.rate_hz or recording.rate_hz)
     with reading(path, "a recording"), path.open("rb") as file:

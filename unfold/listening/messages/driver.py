@@ -7,7 +7,7 @@ from typing import Any
 
 from unfold.errors import InputError
 from unfold.io.captures.variables import settings_of
-from unfold.io.recordings.recording import NAMESPACE, Recording
+from unfold.io.recordings.source import NAMESPACE, Recording
 from unfold.link.message.format import MessageFormat
 from unfold.listening.driver import Listening, array_keys, band_of
 from unfold.listening.messages.listener import MessageListener
