@@ -7,8 +7,7 @@ from tests.support import SMALL
 from unfold import InputError
 from unfold.link.draw import Split, Stream, generator
 from unfold.link.modem import demodulate
-from unfold.training.data import BurstDataModule
-from unfold.training.sampling import RankSampler
+from unfold.training.data import BurstDataModule, RankSampler
 
 
 def marks(loader):

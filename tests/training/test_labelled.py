@@ -15,7 +15,8 @@ from unfold.io.captures.capture import write_capture
 from unfold.link.bursts import Bursts, SampledBursts, Simulator, stack
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
-from unfold.training.captures import FILES_HELD, CaptureDataModule, CaptureDataset, captured_link
+from unfold.training.captures import FILES_HELD, CaptureDataset, captured_link
+from unfold.training.data import CaptureDataModule
 from unfold.training.module import ReceiverModule
 
 
@@ -43,7 +44,7 @@ def test_each_burst_comes_once_with_its_own_codes_and_labels(reads, folder, monk
     monkeypatch.setattr(CaptureDataset, "_read", lambda self, source: loads.append(source) or read(self, source))
     training = list(data.train_dataloader())
     assert len(loads) == len(set(loads))
-    assert len(data.dataset.held) == FILES_HELD
+    assert len(data.captured.held) == FILES_HELD
     validation, expected = list(data.val_dataloader()), {}
     for one in written:
         signals = torch.from_numpy(one["samples"])
@@ -94,7 +95,7 @@ def test_labels_as_doubles_follow_the_file_s_own_alphabet(tmp_path):
     one = arrays(0, range(3))
     theirs = np.array([3, 0, 1, 2, -1.0])[one["true_symbols"]]
     data = serve(tmp_path, **one | {"true_symbols": theirs, "alphabet": [20, 30, 40, 10]})
-    np.testing.assert_array_equal(data.dataset.load(0).symbols, one["true_symbols"])
+    np.testing.assert_array_equal(data.captured.load(0).symbols, one["true_symbols"])
 
 
 LABELS = {

@@ -5,16 +5,15 @@ import hashlib
 import json
 from collections import OrderedDict
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
-from unfold.errors import InputError, naming, require_range
+from unfold.errors import InputError, naming
 from unfold.evaluation.stored_set import truth_of_labels
 from unfold.io.captures.capture import LINK_KEYS, READABLE, Capture, codes_beside, read_capture
 from unfold.io.captures.codebook import relabelling, simplest
@@ -25,7 +24,6 @@ from unfold.io.recordings.recording import open_recording
 from unfold.link.bursts import Bursts, SampledBursts
 from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
-from unfold.training.sampling import SplitDataModule
 
 FILES_HELD = 4  # in memory at a time, by each loader process
 
@@ -81,11 +79,39 @@ class Loaded(NamedTuple):
 
 
 class CaptureDataset(Dataset[Bursts | SampledBursts]):
-    """An item is a batch, addressed by the places of its bursts. They must share a codebook."""
+    """Reads and checks every file, and splits the bursts into groups for `training` and for `validation`.
 
-    def __init__(self, sources: Sequence[Source], scenario: Scenario, reads: str) -> None:
-        self.sources, self.scenario, self.reads = sources, scenario, reads
-        self.held: OrderedDict[int, Loaded] = OrderedDict()
+    An item is a batch, addressed by the places of its bursts. They must share a codebook, as those of a group do.
+    """
+
+    def __init__(
+        self, sources: Sequence[Source], scenario: Scenario, reads: str, batch_size: int, held_out: float, seed: int
+    ) -> None:
+        self.sources, self.scenario, self.reads, self.batch_size = sources, scenario, reads, batch_size
+        self.held, self.test_files = OrderedDict[int, Loaded](), list[Path]()
+        groups = self._groups()
+        if len(places := [place for group in groups for place in group]) < 2:
+            raise InputError(f"{sources[0].path}: has one burst, but training needs two, since one is held out")
+        count = min(max(round(held_out * len(places)), 1), len(places) - 1)
+        held = {places[index] for index in np.random.default_rng([seed, 0, 0]).permutation(len(places))[:count]}
+        self.training = [kept for group in groups if (kept := [place for place in group if place not in held])]
+        self.validation = [kept for group in groups if (kept := [place for place in group if place in held])]
+
+    def require_trainable(self) -> None:
+        """Refuse a task's test bursts, since a model that trained on them would look better than it is."""
+        if self.test_files:
+            raise InputError(
+                f"{self.test_files[0]}: holds the test bursts of a task, on which nothing may be trained. Simulate it "
+                "without --task, and with another seed than 0"
+            )
+
+    def batches(self, split: Split, seed: int, epoch: int) -> list[list[Place]]:
+        """A group of files at a time. Each training epoch shuffles the groups and their bursts."""
+        groups, size = self.validation, self.batch_size
+        if split == Split.TRAIN:
+            rng, groups = np.random.default_rng([seed, 1, epoch]), self.training
+            groups = [[groups[g][i] for i in rng.permutation(len(groups[g]))] for g in rng.permutation(len(groups))]
+        return [group[start : start + size] for group in groups for start in range(0, len(group), size)]
 
     def load(self, file: int) -> Loaded:
         if file not in self.held:
@@ -118,113 +144,11 @@ class CaptureDataset(Dataset[Bursts | SampledBursts]):
         labels = None if capture.labels is None else order.of_labels(capture.labels)
         return Loaded(signal, capture.codes, labels, capture.test_bursts)
 
-
-class CaptureDataModule(SplitDataModule):
-    """The LightningDataModule of captures. Some bursts are held out for validation and test.
-
-    A batch is `Bursts` or `SampledBursts`, according to the receiver's `reads`. Its `Truth` has no channel. Axis 1 of
-    `response` has size 0, and `signature` and `noise_variance` are zero. For captures without labels, `truth` is
-    None, and validation gives only the loss. The files may have different codebooks, but each batch has only one.
-
-    Under a trainer, `setup` reads and checks every file once. Without a trainer, call `serve` to do this.
-
-    Attributes:
-        training: The training bursts, as groups of `(file, burst)` indices. Each group has one codebook and a few
-            files.
-        validation: The held-out bursts, in the same form.
-    """
-
-    def __init__(
-        self,
-        scenario: Scenario,
-        captures: Captures,
-        codes: str | Path | None = None,
-        batch_size: int = 2,
-        held_out: float = 0.2,
-        seed: int = 0,
-        workers: int = 0,
-        train_seed: int | None = None,
-    ) -> None:
-        """Find the capture files.
-
-        Args:
-            scenario: The receiver's link. A capture with other sizes or another alphabet is an error. The function
-                `unfold.training.captures.captured_link` returns the scenario keys of a capture.
-            captures: A file, a folder, a glob pattern, or a list of these, in any format that `detect` reads. All
-                or none must have `true_symbols`. For a recording, they are in NAME.codes.npz in the same folder.
-            codes: A codes file that replaces the codes in the captures.
-            batch_size: The number of bursts in a batch, in each process.
-            held_out: The fraction of the bursts that is kept for validation and test. At least one burst is kept.
-            seed: The random seed that selects the held-out bursts, and the order of the training bursts.
-            workers: The number of data loader processes.
-            train_seed: A second seed, which varies only that order. If not set, it is that of `seed_everything`.
-        """
-        super().__init__(batch_size, seed, workers, train_seed)
-        require_range("data.held_out", held_out, 0, 1)
-        self.scenario, self.sources, self.held_out = scenario, find_sources(captures, codes), held_out
-        self.dataset: CaptureDataset | None = None
-        self.training: list[list[Place]] = []
-        self.validation: list[list[Place]] = []
-        self.test_files: list[Path] = []
-
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        module: Any = self.trainer and self.trainer.lightning_module
-        if module is not None and module.learn == "head":
-            module.receiver.keep_frozen_work()
-
-    def serve(self, reads: str, learns_alphabet: bool = False, learns_codes: bool = False) -> None:
-        """Read and check every file, and split the bursts into `training` and `validation`.
-
-        Args:
-            reads: The form of the batches, `"y"` or `"samples"`.
-            learns_alphabet: Must be false, because the alphabet of a capture cannot change.
-            learns_codes: Must be false too.
-        """
-        if learns_alphabet or learns_codes:
-            key = "learn_alphabet" if learns_alphabet else "learn_codes"
-            raise InputError(f"model.{key} needs the simulator, because data.captures have been sent already")
-        if self.dataset is not None and self.dataset.reads == reads:
-            return
-        dataset = CaptureDataset(self.sources, self.scenario, reads)
-        groups = self._groups(dataset)
-        places = [place for group in groups for place in group]
-        if len(places) < 2:
-            raise InputError(f"{self.sources[0].path}: has one burst, but training needs two, since one is held out")
-        count = min(max(round(self.held_out * len(places)), 1), len(places) - 1)
-        held = {places[index] for index in np.random.default_rng([self.seed, 0, 0]).permutation(len(places))[:count]}
-        self.training = [kept for group in groups if (kept := [place for place in group if place not in held])]
-        self.validation = [kept for group in groups if (kept := [place for place in group if place in held])]
-        self.dataset = dataset
-
-    def require_trainable(self) -> None:
-        """Refuse a task's test bursts, since a model that trained on them would look better than it is."""
-        if self.test_files:
-            raise InputError(
-                f"{self.test_files[0]}: holds the test bursts of a task, on which nothing may be trained. Simulate it "
-                "without --task, and with another seed than 0"
-            )
-
-    def loader(self, split: Split) -> DataLoader[Any]:
-        if self.dataset is None:
-            raise RuntimeError("call `setup` under a trainer, or `serve`, first")
-        if split == Split.TRAIN:
-            self.require_trainable()
-        return self._shared(self.dataset, partial(self._batches, split), split, batch_size=None)
-
-    def _batches(self, split: Split, epoch: int) -> list[list[Place]]:
-        """A group of files at a time. Each training epoch shuffles the groups and their bursts."""
-        groups, size = self.validation, self.batch_size
-        if split == Split.TRAIN:
-            rng, groups = np.random.default_rng([self.training_seed, 1, epoch]), self.training
-            groups = [[groups[g][i] for i in rng.permutation(len(groups[g]))] for g in rng.permutation(len(groups))]
-        return [group[start : start + size] for group in groups for start in range(0, len(group), size)]
-
-    def _groups(self, dataset: CaptureDataset) -> list[list[Place]]:
+    def _groups(self) -> list[list[Place]]:
         """The bursts by codebook, in groups of as many files as are held at a time, or as fill a batch."""
-        by_codes, packets, unlabelled, self.test_files = dict[bytes, list[list[Place]]](), 0, [], []
+        by_codes, packets, unlabelled = dict[bytes, list[list[Place]]](), 0, []
         for file, source in enumerate(self.sources):
-            signal, codes, symbols, is_test = dataset.load(file)
+            signal, codes, symbols, is_test = self.load(file)
             self.test_files += [source.path] * is_test
             unlabelled += [source.path] * (symbols is None)
             digest = hashlib.sha256(str(codes.shape).encode() + codes.numpy().tobytes()).digest()
