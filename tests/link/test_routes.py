@@ -12,7 +12,7 @@ from unfold.link.direct import Channel
 from unfold.link.draw import Transmission
 from unfold.link.modem import demodulate, propagate, spread
 from unfold.link.scenario import Scenario
-from unfold.link.waveform import at_antennas, path_waveforms
+from unfold.link.waveform import at_antennas
 
 GOLDEN = Scenario(devices=3, delay_bins=8, doppler_bins=3, frames=2, array_z=2, array_y=3, prefix=22)
 
@@ -45,7 +45,7 @@ def test_both_routes_match_the_reference(name):
 
 def test_dilation_and_the_amplifier_match_the_reference():
     (data, sent), scenario = golden("small_radio.npz"), replace(GOLDEN, dilation=True, backoff_db=3)
-    fast = at_antennas(scenario, sent, path_waveforms(scenario, data["codes"], sent))
+    fast = at_antennas(scenario, data["codes"], sent)
     for samples in (propagate(scenario, data["codes"], sent), fast):
         torch.testing.assert_close(samples, data["samples"], atol=1e-11, rtol=0)
 

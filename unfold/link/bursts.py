@@ -28,7 +28,7 @@ from unfold.link.impairments import draw_carriers, draw_phase_noise
 from unfold.link.interferers import Interferers
 from unfold.link.modem import spread, useful_parts, useful_parts_to_y, y_to_useful_parts
 from unfold.link.scenario import Scenario
-from unfold.link.waveform import at_antennas, path_waveforms
+from unfold.link.waveform import at_antennas
 
 
 class Truth(NamedTuple):
@@ -145,11 +145,8 @@ class Simulator:
             clean = channel.receive(spread(scenario, self.codes, sent.symbols))
             variance = noise_variance(scenario, clean)
         else:
-            time = useful_parts(scenario, torch.arange(scenario.burst_samples)[:, None])
-            wanted = self._wanted(index, scenario, sent, time.flatten(), None)
-            variance = noise_variance(scenario, wanted)
-            received = self._interfere(wanted, index, scenario, sent, time.flatten(), None, variance)
-            clean = useful_parts_to_y(scenario, received.unflatten(0, time.shape[:-1]))
+            received, variance = self._received(index, scenario, sent, None, with_prefixes=False)
+            clean = useful_parts_to_y(scenario, received.unflatten(0, (scenario.frames, -1, scenario.delay_bins)))
         return Bursts(self.add_noise(clean, variance, index), self.codes, truth_of(sent, channel, variance))
 
     def sampled(
@@ -168,10 +165,7 @@ class Simulator:
         sent = sent or self.transmission(index, scenario)
         if levels is not None and levels.shape != (len(scenario.alphabet),):
             raise InputError(f"expected {len(scenario.alphabet)} levels, found shape {list(levels.shape)}")
-        time = torch.arange(scenario.burst_samples)
-        wanted = self._wanted(index, scenario, sent, time, levels)
-        variance = noise_variance(scenario, useful_parts(scenario, wanted))
-        samples = self._interfere(wanted, index, scenario, sent, time, levels, variance)
+        samples, variance = self._received(index, scenario, sent, levels, with_prefixes=True)
         truth = truth_of(sent, Channel(scenario, sent, 1), variance)
         return SampledBursts(self.sample_noise(scenario, variance, index).add_(samples)[None], self.codes, truth)
 
@@ -195,51 +189,32 @@ class Simulator:
     def _generator(self, stream: Stream, index: int) -> np.random.Generator:
         return generator(self.seed, self.split, stream, index)
 
-    def _wanted(
-        self, index: int, scenario: Scenario, sent: Transmission, time: Tensor, levels: Tensor | None
-    ) -> Tensor:
-        return _receive(scenario, self.codes, sent, self.phase_noise(index, scenario, sent), time, levels)
+    def _received(
+        self, index: int, scenario: Scenario, sent: Transmission, levels: Tensor | None, with_prefixes: bool
+    ) -> tuple[Tensor, float]:
+        """Samples [time, Na] with all but noise, and the noise's variance. Strangers have new codes in every burst."""
+        time = torch.arange(scenario.burst_samples)
+        time = time if with_prefixes else useful_parts(scenario, time[:, None]).flatten()
 
-    def _interfere(
-        self,
-        samples: Tensor,
-        index: int,
-        scenario: Scenario,
-        sent: Transmission,
-        time: Tensor,
-        levels: Tensor | None,
-        variance: float,
-    ) -> Tensor:
-        """Add the interfering devices, each with a new code in every burst, then the tone, DC and the rest."""
+        def arriving(link: Scenario, codes: Tensor, one: Transmission, phase_noise: Tensor | None) -> Tensor:
+            amplitudes = None if levels is None else levels[one.symbols]
+            return at_antennas(link, codes.to(torch.complex64), one, amplitudes, phase_noise, time)
+
+        samples = arriving(scenario, self.codes, sent, self.phase_noise(index, scenario, sent))
+        variance = noise_variance(scenario, useful_parts(scenario, samples) if with_prefixes else samples)
         if scenario.strangers:
             rng = self._generator(Stream.STRANGERS, index)
             others = replace(scenario, devices=scenario.strangers, activity=1)
             theirs = draw_transmission(others, rng, self.channel)._replace(antenna_gain=sent.antenna_gain)
             codes, phase_noise = draw_codes(others, rng), draw_phase_noise(others, rng, others.devices)
-            samples = samples + _receive(others, codes, theirs, phase_noise, time, levels)
+            samples = samples + arriving(others, codes, theirs, phase_noise)
         if carriers := draw_carriers(scenario, self._generator(Stream.CARRIERS, index), sent.antenna_gain):
             samples = samples.add(carriers.at(time.double() * scenario.sample_s), alpha=math.sqrt(variance))
         if scenario.interferers:
             interferers = Interferers(Band.of(scenario), self._generator(Stream.INTERFERERS, index), sent.antenna_gain)
             silence = samples.new_zeros(scenario.burst_samples, scenario.antennas)
             samples = samples + interferers.add_to(silence, 0, variance)[time]
-        return samples
-
-
-def _receive(
-    scenario: Scenario,
-    codes: Tensor,
-    sent: Transmission,
-    phase_noise: Tensor | None,
-    time: Tensor,
-    levels: Tensor | None,
-) -> Tensor:
-    if not sent.active.any():
-        silence = torch.zeros(len(time), scenario.antennas, dtype=torch.complex64)
-        return silence if levels is None else silence + 0 * levels.sum().to(silence.dtype)  # backward must still work
-    amplitudes = None if levels is None else levels[sent.symbols[sent.active]]
-    waveforms = path_waveforms(scenario, codes.to(torch.complex64), sent, amplitudes, phase_noise, time)
-    return at_antennas(scenario, sent, waveforms)
+        return samples, variance
 
 
 def truth_of(sent: Transmission, channel: Channel, variance: float) -> Truth:

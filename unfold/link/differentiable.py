@@ -1,13 +1,12 @@
 """The link as a function of the codes and the symbols, for those who train a transmitter."""
 
-import torch
 from torch import Tensor
 
 from unfold.errors import InputError
 from unfold.link.draw import Transmission
 from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
-from unfold.link.waveform import at_antennas, path_waveforms
+from unfold.link.waveform import at_antennas
 
 
 def transmit(
@@ -33,10 +32,5 @@ def transmit(
         raise InputError(f"codes: expected complex [U, Q, N, M] = {shape}, found {codes.dtype} {list(codes.shape)}")
     if amplitudes is not None and amplitudes.shape != sent.symbols.shape:
         raise InputError(f"amplitudes: expected [U, M] = {list(sent.symbols.shape)}, found {list(amplitudes.shape)}")
-    # With nobody active, one device still sends at a gain of zero, so that backward works on every burst.
-    anyone = bool(sent.active.any())
-    sent = sent if anyone else sent._replace(active=torch.arange(shape[0]) == 0, gain=0 * sent.gain)
-    sent = Transmission._make(field.to(codes.device) for field in sent)
-    waveforms = path_waveforms(scenario, codes, sent, None if amplitudes is None else amplitudes[sent.active])
-    received = at_antennas(scenario, sent, waveforms)
+    received = at_antennas(scenario, codes, Transmission._make(field.to(codes.device) for field in sent), amplitudes)
     return received if samples else demodulate(scenario, received)

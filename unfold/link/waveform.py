@@ -84,8 +84,20 @@ def path_waveforms(
     return waveform * phasor(cycles).mul_(sent.gain[sent.active, :, None].to(codes.dtype))
 
 
-def at_antennas(scenario: Scenario, sent: Transmission, waveforms: Tensor) -> Tensor:
-    """The samples [..., time, Na] that `path_waveforms` make."""
+def at_antennas(
+    scenario: Scenario,
+    codes: Tensor,
+    sent: Transmission,
+    amplitudes: Tensor | None = None,
+    phase_noise: Tensor | None = None,
+    index: Tensor | None = None,
+) -> Tensor:
+    """The samples [time, Na] that `path_waveforms` make. Here `amplitudes` are those of all devices, [U, M]."""
+    if not sent.active.any():  # one device still sends at a gain of zero, so that backward works on every burst
+        first = torch.arange(len(sent.active), device=codes.device) == 0
+        sent, phase_noise = sent._replace(active=first, gain=0 * sent.gain), None
+    chosen = None if amplitudes is None else amplitudes[sent.active]
+    waveforms = path_waveforms(scenario, codes, sent, chosen, phase_noise, index)
     return waveforms.sum(-2).mT @ array_response(scenario, sent)[sent.active].to(waveforms.dtype)
 
 
