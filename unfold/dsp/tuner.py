@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, pairwise
+from itertools import chain
 
 import numpy as np
 import soxr
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfold.dsp import tuning
 from unfold.link.band import Band
@@ -17,20 +18,24 @@ BLOCK, GUARD = 8192, 256  # of the band's filter, at twice the link's rate
 Dopplers = tuple[float, float]  # the lowest and the highest, in Hz
 
 
-def reblocked(blocks: Iterable[Tensor], size: int) -> Iterator[Tensor]:
-    """The same samples [time, ...] in blocks of one size, so that nothing later depends on how they came."""
-    held: list[Tensor] = []
-    count = 0
-    for block in blocks:
-        held.append(block)
-        count += len(block)
-        if count >= size:
-            joined = held[0] if len(held) == 1 else torch.cat(held)
-            whole, count = count - count % size, count % size
-            yield from joined[:whole].split(size)
-            held = [joined[whole:]] if count else []
-    if count:
-        yield torch.cat(held)
+def with_margins(pieces: Iterable[Tensor], size: int, margin: int) -> Iterator[tuple[Tensor, int, int]]:
+    """The same samples [time, ...] in blocks of one size, so that nothing later depends on how they came.
+
+    Each has up to `margin` more to either side, and comes with the count of those before it, and of its own.
+    """
+    held, count, lead = list[Tensor](), 0, 0
+    for piece in chain(pieces, [None]):
+        if piece is not None:
+            held.append(piece)
+            count += len(piece)
+        while count >= lead + (1 if piece is None else size + margin):
+            joined, used = held[0] if len(held) == 1 else torch.cat(held), lead + size - margin
+            yield joined[: lead + size + margin], lead, min(count - lead, size)
+            held, count, lead = [joined[used:]] if count > used else [], count - used, margin
+
+
+def reblocked(pieces: Iterable[Tensor], size: int) -> Iterator[Tensor]:
+    return (block for block, _, _ in with_margins(pieces, size, 0))
 
 
 class Tuner:
@@ -95,14 +100,10 @@ class Tuner:
 
     def _halved(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
         """Filter by overlap-save, and keep every second sample."""
-        step = BLOCK - 2 * GUARD
-        pieces = reblocked(blocks, step)
-        before = torch.zeros(GUARD, self.band.scenario.antennas, dtype=torch.complex64)
-        for current, following in pairwise(chain(pieces, [before])):
-            spectrum = torch.fft.fft(torch.cat([before, current, following[:GUARD]]).T, n=BLOCK) * self._response()
+        for block, lead, count in with_margins(blocks, BLOCK - 2 * GUARD, GUARD):
+            spectrum = torch.fft.fft(pad(block.T, [GUARD - lead, BLOCK - GUARD + lead - len(block)])) * self._response()
             halved = torch.fft.ifft(spectrum.unflatten(1, (2, -1)).mean(1))
-            yield halved[:, GUARD // 2 : (GUARD + len(current) + 1) // 2].T
-            before = current[-GUARD:]
+            yield halved[:, GUARD // 2 : (GUARD + count + 1) // 2].T
 
     def _response(self) -> Tensor:
         """Its edges keep the power of what aliases onto them constant."""

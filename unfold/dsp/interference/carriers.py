@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.interference import tuning
-from unfold.dsp.interference.frames import Numerology
-from unfold.dsp.slots import fixed_shapes
+from unfold.dsp.interference.frames import Numerology, any_row
 from unfold.numerics import centred, phasor, power
 
 
@@ -15,18 +14,17 @@ def without_carriers(samples: Tensor, numerology: Numerology, most: int) -> tupl
     """
     pairs, peak = at_unit_peak(samples.mT.contiguous())
     signal, rms = levelled(torch.view_as_complex(pairs))
-    gain, found, count = peak * rms, True, torch.zeros_like(peak[:, 0])
+    gain, count = peak * rms, torch.zeros_like(peak[:, 0])
     for _ in range(most):
-        if found:
-            line, size, present = sharpest_line(signal.detach(), numerology)
-            found = fixed_shapes() or bool(present.any())
-            if found:
-                tone = tone_near(signal.detach(), line, size)
-                present = present & is_steady(signal.detach(), tone)
-                found = fixed_shapes() or bool(present.any())
-                if found:
-                    signal, rms = levelled(without(signal, tone * present[:, None]))
-                    gain, count = gain * rms, count + present
+        line, size, present = sharpest_line(signal.detach(), numerology)
+        if not any_row(present):
+            break
+        tone = tone_near(signal.detach(), line, size)
+        present = present & is_steady(signal.detach(), tone)
+        if not any_row(present):
+            break
+        signal, rms = levelled(without(signal, tone * present[:, None]))
+        gain, count = gain * rms, count + present
     return signal, gain, count
 
 

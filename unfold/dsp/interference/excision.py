@@ -14,7 +14,7 @@ from unfold.dsp.interference.blanking import (
     sample_weights,
     samples_of,
 )
-from unfold.dsp.interference.frames import Numerology, from_frames, pooled_power, to_frames
+from unfold.dsp.interference.frames import Numerology, any_row, from_frames, pooled_power, to_frames
 from unfold.dsp.interference.levels import (
     Levels,
     long_ratios,
@@ -24,20 +24,7 @@ from unfold.dsp.interference.levels import (
     smoothed,
     weights_for,
 )
-from unfold.dsp.interference.narrowband import (
-    cell_weights,
-    has_narrowband,
-    in_calm_frames,
-    with_loud_bands,
-)
-from unfold.dsp.slots import fixed_shapes
-
-
-class Excised(NamedTuple):
-    signal: Tensor  # [R, G, time]
-    narrowband: Tensor  # [R]: the share of a packet's amplitude that each kind of weight takes
-    impulses: Tensor
-    bursts: Tensor
+from unfold.dsp.interference.narrowband import cell_weights, has_narrowband, in_calm_frames, with_loud_bands
 
 
 class Spectra(NamedTuple):
@@ -60,20 +47,21 @@ def is_disturbed(signal: Tensor, spectrogram: Tensor, numerology: Numerology) ->
     )
     wide = frames.amax(1) > tuning.BURST_GATE * frames.kthvalue(frames.shape[1] // 4 + 1).values
     sharp = has_peaks(power, numerology)
-    if _any(narrow | wide):
+    if any_row(narrow | wide):
         levels = measure(cells, numerology)
         narrow = narrow & _narrow_gate(levels, short, short_level(short))
         wide = wide & find_bursts(levels, floor_of(levels), tuning.BURST_GATE, numerology).any(1)
-    if _any(sharp):
+    if any_row(sharp):
         sharp = sharp & find_impulses(power, numerology)[0]
     return narrow | wide | sharp
 
 
-def excise(signal: Tensor, chosen: Tensor, numerology: Numerology) -> Excised:
+def excise(signal: Tensor, chosen: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor]:
     """Weight down what is loud in the rows `chosen` [R] of a signal [R, G, time].
 
     Narrow signals go first, since a gap in one would spread over the band. Then go impulses, then bursts, and last
-    whatever still stands above the floor.
+    whatever still stands above the floor. Also returns the share of a packet's amplitude that each of the three kinds
+    of weight takes, [R, 3].
     """
     spectra = _analysed(signal, numerology)
     floor = floor_of(spectra.levels)
@@ -83,23 +71,22 @@ def excise(signal: Tensor, chosen: Tensor, numerology: Numerology) -> Excised:
     found, usual = find_impulses(power, numerology)
     signal, impulses = _blanked(signal, power / usual * (found & chosen)[:, None], numerology)
     changed = narrow + impulses > 0
-    if _any(changed):
+    if any_row(changed):
         spectra = _analysed(signal, numerology)
         floor = torch.where(changed[:, None], torch.minimum(floor, floor_of(spectra.levels)), floor)
 
     loud = find_bursts(spectra.levels, floor, tuning.BURST_GATE, numerology) & chosen[:, None]
     signal, bursts = _without_bursts(spectra, loud, floor, numerology)
     wide, rest = loud.any(1), torch.zeros_like(bursts)
-    if _any(bursts > 0):
+    if any_row(bursts > 0):
         spectra = _analysed(signal, numerology)
-    if _any(changed | wide):
+    if any_row(changed | wide):
         signal, rest = _without_the_rest(spectra, changed | wide, floor, numerology)
 
     # The rest counts for what came before it.
     sharp = ~wide & (narrow == 0)
-    return Excised(
-        signal, _both(narrow, rest * (~wide & ~sharp)), _both(impulses, rest * sharp), _both(bursts, rest * wide)
-    )
+    rests = rest[:, None] * torch.stack([~wide & ~sharp, sharp, wide], dim=1)
+    return signal, _both(torch.stack([narrow, impulses, bursts], dim=1), rests)
 
 
 def _analysed(signal: Tensor, numerology: Numerology) -> Spectra:
@@ -120,11 +107,11 @@ def _without_narrowband(spectra: Spectra, chosen: Tensor, numerology: Numerology
     level = short_level(short)
     chosen, share = chosen & _narrow_gate(spectra.levels, short, level), level.new_zeros(level.shape[0])
     swept = chosen & (_geometric_mean(short) < tuning.SHORT_ADVANTAGE * _geometric_mean(spectra.levels.cells))
-    if _any(swept):
+    if any_row(swept):
         weights = cell_weights(short_ratios(short, level, spectra.levels, tuning.WEIGHT_MARGIN))
         signal, share = _weighted(spectra.signal, frames, weights, swept)
         spectra = _analysed(signal, numerology)
-    if not _any(chosen):
+    if not any_row(chosen):
         return spectra.signal, share
     weights = cell_weights(long_ratios(spectra.levels, spectra.levels.base, tuning.WEIGHT_MARGIN))
     signal, more = _weighted(spectra.signal, spectra.frames, weights, chosen)
@@ -153,7 +140,7 @@ def _weighted(signal: Tensor, frames: Tensor, weights: Tensor, chosen: Tensor) -
 
 
 def _blanked(signal: Tensor, ratios: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor]:
-    if not _any(ratios.amax(1) > 0):
+    if not any_row(ratios.amax(1) > 0):
         return signal, ratios.new_zeros(ratios.shape[0])
     weights = sample_weights(ratios, numerology)
     return signal * weights[:, None], (1 - weights).mean(1)
@@ -166,7 +153,3 @@ def _both(one: Tensor, other: Tensor) -> Tensor:
 
 def _geometric_mean(cells: Tensor) -> Tensor:
     return (cells + 1e-30).log().mean((1, 2)).exp()
-
-
-def _any(rows: Tensor) -> bool:
-    return fixed_shapes() or bool(rows.any())

@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.dsp.slots import fixed_shapes
+
 
 class Numerology(NamedTuple):
     """All that the front end knows of the waveform."""
 
     bins: int  # M, the subcarriers, and the samples of a period
     length: int  # the samples of an OFDM symbol with its prefix
+
+
+def any_row(rows: Tensor) -> bool:
+    """Whether a step must run. `torch.export` allows no such branch, so there all steps run, under their masks."""
+    return fixed_shapes() or bool(rows.any())
 
 
 def to_frames(signal: Tensor, size: int) -> Tensor:

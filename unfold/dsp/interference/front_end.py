@@ -14,10 +14,9 @@ from torch import Tensor
 from unfold.dsp.interference import tuning
 from unfold.dsp.interference.carriers import levelled, without_carriers
 from unfold.dsp.interference.excision import excise, is_disturbed
-from unfold.dsp.interference.frames import Numerology, pooled_power, to_frames
+from unfold.dsp.interference.frames import Numerology, any_row, pooled_power, to_frames
 from unfold.dsp.interference.levels import has_combs, steady_levels
 from unfold.dsp.interference.space import Directions, eigen_directions, loud_ratio
-from unfold.dsp.slots import fixed_shapes
 
 
 class Suppressed(NamedTuple):
@@ -48,17 +47,17 @@ def suppress(samples: Tensor, numerology: Numerology, carriers: int) -> Cleaned:
     cleaned = only_carriers(samples, numerology, carriers)
     seen = _inspect(cleaned.signal, numerology)
     disturbed = _disturbed(seen, numerology)
-    if fixed_shapes() or bool(disturbed.any()):
+    if any_row(disturbed):
         cleaned = _excised(cleaned, seen, disturbed, numerology)
         seen = _inspect(cleaned.signal, numerology)
-    if samples.shape[2] > 1 and has_combs(numerology) and (fixed_shapes() or bool(seen.directions.loud.any())):
+    if samples.shape[2] > 1 and has_combs(numerology) and any_row(seen.directions.loud):
         weights = _whitening(seen, numerology)
         jammed = (weights < 1).any(1)
-        if fixed_shapes() or bool(jammed.any()):
+        if any_row(jammed):
             cleaned = _whitened(cleaned, seen.directions, weights)
             seen = _inspect(cleaned.signal, numerology)
             disturbed = jammed & _disturbed(seen, numerology)
-            if fixed_shapes() or bool(disturbed.any()):
+            if any_row(disturbed):
                 cleaned = _excised(cleaned, seen, disturbed, numerology)
     return cleaned
 
@@ -85,7 +84,7 @@ def is_changed(suppressed: Suppressed) -> Tensor:
 def _inspect(signal: Tensor, numerology: Numerology) -> Inspection:
     directions = eigen_directions(signal.detach())
     combiners = directions.probe
-    if fixed_shapes() or bool(directions.loud.any()):
+    if any_row(directions.loud):
         combiners = torch.cat([combiners, directions.combiners], dim=1)
     beams = combiners @ signal.detach()
     frames = to_frames(beams, tuning.LONG_PERIODS * numerology.bins)
@@ -104,27 +103,22 @@ def _excised(cleaned: Cleaned, seen: Inspection, disturbed: Tensor, numerology: 
     everywhere = disturbed
     if signal.shape[1] > 1:
         everywhere = disturbed & is_disturbed(seen.beams[:, :1], seen.spectrograms[:, 0], numerology)
-    if fixed_shapes() or bool(everywhere.any()):
+    if any_row(everywhere):
         quiet = signal - responses @ beams
-        rest = excise(quiet, everywhere, numerology)
-        signal = signal + (rest.signal - quiet)
-        shares[:, 0] = torch.stack([rest.narrowband, rest.impulses, rest.bursts], dim=1)
-    if fixed_shapes() or bool(loud.any()):
-        each = excise(beams.flatten(0, 1)[:, None], (loud & disturbed[:, None]).flatten(), numerology)
-        signal = signal + responses @ (each.signal.view_as(beams) - beams)
-        shares[:, 1:] = torch.stack([each.narrowband, each.impulses, each.bursts], dim=1).view_as(shares[:, 1:])
+        rest, share = excise(quiet, everywhere, numerology)
+        signal = signal + (rest - quiet)
+        shares[:, 0] = share
+    if any_row(loud):
+        each, share = excise(beams.flatten(0, 1)[:, None], (loud & disturbed[:, None]).flatten(), numerology)
+        signal = signal + responses @ (each.view_as(beams) - beams)
+        shares[:, 1:] = share.view_as(shares[:, 1:])
 
     kept, before = (1 - shares).prod(2), cleaned.suppressed
     response = kept[:, :1, None] * cleaned.response
     response = response + (responses * (kept[:, 1:] - kept[:, :1])[:, None]) @ combiners @ cleaned.response
-    narrowband, impulses, bursts = shares.amax(1).unbind(1)
-    suppressed = Suppressed(
-        before.carriers,
-        torch.maximum(before.narrowband, narrowband),
-        torch.maximum(before.impulses, impulses),
-        torch.maximum(before.bursts, bursts),
-        before.directions,
-    )
+    earlier = torch.stack([before.narrowband, before.impulses, before.bursts], dim=1)
+    narrowband, impulses, bursts = torch.maximum(earlier, shares.amax(1)).unbind(1)
+    suppressed = Suppressed(before.carriers, narrowband, impulses, bursts, before.directions)
     return _relevelled(Cleaned(signal, cleaned.gain, response, suppressed), (kept < 1).any(1))
 
 

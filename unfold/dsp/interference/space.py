@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.interference import tuning
-from unfold.dsp.slots import fixed_shapes, slots_needed
+from unfold.dsp.slots import slots_needed
 from unfold.numerics import phasor
 
 
@@ -25,7 +25,7 @@ def eigen_directions(signal: Tensor) -> Directions:
     """Of a signal [B, Na, time] with unit power on each antenna."""
     antennas, count = signal.shape[1], signal.shape[2]
     identity = torch.eye(antennas, dtype=signal.dtype, device=signal.device)
-    finite = torch.view_as_complex(torch.view_as_real(gram(signal)).nan_to_num())  # or `eigh` would raise
+    finite = torch.view_as_complex(torch.view_as_real(signal @ signal.mH).nan_to_num())  # or `eigh` would raise
     covariance = finite / count + tuning.RIDGE * identity
     # An antenna's own noise is what the others cannot predict of it. Strong signals do not change that.
     scale = torch.linalg.inv(covariance).diagonal(dim1=1, dim2=2).real.clamp(min=1.0).sqrt()
@@ -41,13 +41,6 @@ def eigen_directions(signal: Tensor) -> Directions:
     probe = probe / torch.linalg.vector_norm(probe, dim=1, keepdim=True).clamp(min=1e-6)
     combiners, responses = vectors.mH * scale[:, None], vectors / scale[..., None]
     return Directions(loud, powers[:, :slots], combiners, responses, probe.mH * scale[:, None])
-
-
-def gram(signal: Tensor) -> Tensor:
-    """signal @ signal.mH. A product of batches would first copy the conjugate, and one of matrices does not."""
-    if fixed_shapes():
-        return signal @ signal.mH
-    return torch.stack([one @ one.mH for one in signal.unbind()])
 
 
 def loud_ratio(antennas: int, count: int) -> float:

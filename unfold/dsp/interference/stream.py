@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool1d
 
 from unfold.dsp.interference.frames import Numerology, pooled_power, to_frames
 from unfold.dsp.interference.front_end import amounts_of, suppress
+from unfold.dsp.tuner import with_margins
 from unfold.link.scenario import Scenario
 
 BLOCK_SYMBOLS = 56  # 41 ms in the paper's link: enough frames to measure a floor, and an interferer hardly moves
@@ -50,27 +51,10 @@ class FrontEnd:
 
     def blocks(self, samples: Iterable[Tensor]) -> Iterator[Block]:
         """From samples [time, Na] at the link's rate, cut in any way. Only the last block may be shorter."""
-        first = 0
-        for joined, lead, count in self._with_margins(samples):
-            with torch.no_grad():
-                block = self._cleaned(joined, lead, count, first)
-            yield block
-            first += count
+        for number, (joined, lead, count) in enumerate(with_margins(samples, self.size, self.margin)):
+            yield self._cleaned(joined.to(self.device), lead, count, number * self.size)
 
-    def _with_margins(self, samples: Iterable[Tensor]) -> Iterator[tuple[Tensor, int, int]]:
-        """Each block with its margins, the length of the margin before it, and its own."""
-        held, lead = list[Tensor](), 0
-        for piece in samples:
-            held.append(piece.to(self.device))
-            while sum(map(len, held)) >= lead + self.size + self.margin:
-                joined = torch.cat(held) if len(held) > 1 else held[0]
-                yield joined[: lead + self.size + self.margin], lead, self.size
-                held, lead = [joined[lead + self.size - self.margin :]], self.margin
-        rest = torch.cat(held) if held else torch.zeros(0)
-        while len(rest) > lead:
-            yield rest, lead, min(len(rest) - lead, self.size)
-            rest, lead = rest[lead + self.size - self.margin :], self.margin
-
+    @torch.no_grad()
     def _cleaned(self, samples: Tensor, lead: int, count: int, first: int) -> Block:
         if count <= MIN_SYMBOLS * self.numerology.length < self.size:
             identity = torch.eye(samples.shape[1], dtype=samples.dtype, device=samples.device)
