@@ -18,13 +18,10 @@ class ComplexConv(nn.Module):
         self.weight = nn.Parameter(torch.randn(2, outputs, inputs, size, size) / math.sqrt(inputs * size * size))
         self.padding = size // 2
 
-    def real_weight(self) -> Tensor:
-        """[outputs, 2, 2*inputs, size, size]."""
-        real, imag = self.weight.unbind()
-        return torch.stack([torch.stack([real, -imag], dim=2), torch.stack([imag, real], dim=2)], dim=1).flatten(2, 3)
-
     def forward(self, x: Tensor) -> Tensor:
-        return nn.functional.conv2d(x, self.real_weight().flatten(0, 1), padding=self.padding)
+        real, imag = self.weight.unbind()
+        weight = torch.stack([torch.stack([real, -imag], dim=2), torch.stack([imag, real], dim=2)], dim=1)
+        return nn.functional.conv2d(x, weight.flatten(2, 3).flatten(0, 1), padding=self.padding)
 
 
 class SumOverRanks(torch.autograd.Function):
@@ -100,19 +97,3 @@ def synchronise_norms(model: nn.Module, synchronised: bool) -> None:
     for module in model.modules():
         if isinstance(module, ComplexBatchNorm):
             module.synchronised = synchronised
-
-
-class ConvNorm(nn.Module):
-    """A convolution and its batch norm. Outside training the norm is folded into the convolution."""
-
-    def __init__(self, inputs: int, outputs: int, size: int) -> None:
-        super().__init__()
-        self.conv, self.norm = ComplexConv(inputs, outputs, size), ComplexBatchNorm(outputs)
-
-    def forward(self, x: Tensor) -> Tensor:
-        if self.training:
-            return self.norm(self.conv(x))
-        matrix, shift = self.norm.affine(self.norm.running_mean, self.norm.running_covariance)
-        weight = self.conv.real_weight()
-        folded = (matrix @ weight.flatten(2)).view(weight.shape).flatten(0, 1)
-        return nn.functional.conv2d(x, folded, shift.flatten(), padding=self.conv.padding)

@@ -1,12 +1,17 @@
 """The complex ResNet of the paper's Table II, at any widths."""
 
+from collections import OrderedDict
 from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
-from unfold.nn.complex_layers import ConvNorm
+from unfold.nn.complex_layers import ComplexBatchNorm, ComplexConv
+
+
+def conv_norm(inputs: int, outputs: int, size: int) -> nn.Module:
+    return nn.Sequential(OrderedDict(conv=ComplexConv(inputs, outputs, size), norm=ComplexBatchNorm(outputs)))
 
 
 class ResidualBlock(nn.Module):
@@ -14,8 +19,8 @@ class ResidualBlock(nn.Module):
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
-        self.first, self.second = ConvNorm(inputs, outputs, 3), ConvNorm(outputs, outputs, 3)
-        self.shortcut = nn.Identity() if inputs == outputs else ConvNorm(inputs, outputs, 1)
+        self.first, self.second = conv_norm(inputs, outputs, 3), conv_norm(outputs, outputs, 3)
+        self.shortcut = nn.Identity() if inputs == outputs else conv_norm(inputs, outputs, 1)
 
     def forward(self, x: Tensor) -> Tensor:
         return (self.second(self.first(x).relu()) + self.shortcut(x)).relu()
@@ -26,7 +31,7 @@ class ComplexResNet(nn.Module):
 
     def __init__(self, inputs: int, widths: Sequence[int]) -> None:
         super().__init__()
-        self.stem = ConvNorm(inputs, widths[0], 3)
+        self.stem = conv_norm(inputs, widths[0], 3)
         self.blocks = nn.Sequential(*(ResidualBlock(*pair) for pair in pairwise([widths[0], *widths])))
         self.features = 2 * widths[-1]
 

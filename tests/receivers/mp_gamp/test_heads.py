@@ -5,7 +5,7 @@ from tests.support import SMALL, burst_of
 from unfold import load_model, simulate
 from unfold.dsp.smoothing import smooth_over_delay
 from unfold.link.scenario import Scenario
-from unfold.nn.complex_layers import ComplexBatchNorm, ComplexConv, ConvNorm
+from unfold.nn.complex_layers import ComplexBatchNorm, ComplexConv
 from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.mp_gamp.head.chips import chip_maps
 from unfold.receivers.mp_gamp.head.features import symbol_maps
@@ -35,13 +35,6 @@ def test_batch_norm_whitens():
     for channel in output.transpose(0, 1).reshape(2, 2, -1):
         torch.testing.assert_close(channel.mean(1), torch.zeros(2), atol=1e-5, rtol=0)
         torch.testing.assert_close(channel.cov(correction=0), torch.eye(2) / 2, atol=1e-3, rtol=0)
-
-
-def test_folded_norm_equals_the_unfolded_one():
-    layer, x = ConvNorm(3, 2, 3), torch.randn(8, 6, 4, 4) + 1
-    layer(x)
-    layer.eval()
-    torch.testing.assert_close(layer(x), layer.norm(layer.conv(x)))
 
 
 def test_the_papers_input_holds_every_entry_of_a_symbol():
