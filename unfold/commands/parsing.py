@@ -71,7 +71,7 @@ class Command:
             hints = get_args(one.annotation) if get_origin(one.annotation) in (Union, UnionType) else [one.annotation]
             hints = sorted((hint for hint in hints if hint in PLAIN or get_origin(hint)), key=lambda hint: hint is str)
             hints, default = ([*hints, NoneType], None) if one.default is Parameter.empty else (hints, one.default)
-            self.add(f"--{one.name}", reduce(or_, hints), helps[one.name], default)
+            self.add(f"--{one.name}", reduce(or_, hints), helps.get(one.name), default)
 
     def parse(self, arguments: list[str], *sections: str) -> Namespace:
         """Each of these `SECTIONS` holds only the keys that were given, since a model or a file may bring the rest."""

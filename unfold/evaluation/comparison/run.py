@@ -73,6 +73,8 @@ class Comparison:
                 seconds = [run.seconds[key, value, index] for key in keys for index in range(trial.timed_bursts)]
                 row |= rows[label] | confidence_counts(runs) | {"ms_per_burst": 1e3 * fmean(seconds)}
                 row["parameters"] = round(fmean(sizes))
+                if len(set(sizes)) > 1 and self.job.rank == 0:
+                    warn(f"{label}: its runs are not of one model: they have {min(sizes)} to {max(sizes)} parameters")
                 row["flops"] = round(fmean(counters[key].flops for key in keys) / counted_bursts) or None
                 row["uncounted"] = ", ".join(sorted({name for key in keys for name in counters[key].unknown})) or None
                 self.files["roc"] += [names | point for point in roc_points(runs) if roc]
