@@ -13,7 +13,6 @@ from bench.measure import in_new_process, peak_mb
 from bench.messages import messages
 from bench.real_link import real_link
 from bench.speed import listening, speed, unfolded
-from bench.stages import scaling, stages
 from bench.training import memory, training
 from unfold.compile.allocator import keep_freed_memory
 
@@ -25,9 +24,7 @@ PARTS = {
         real_link,
         listening,
         messages,
-        stages,
         training,
-        scaling,
         memory,
         compiling,
         agreement,

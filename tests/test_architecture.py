@@ -9,7 +9,7 @@ import pytest
 from tests.support import ROOT, python
 
 PACKAGE = ROOT / "unfold"
-OWN_FOLDERS = {f"receivers.{name}" for name in ("mp_gamp", "refined", "whole")}
+OWN_FOLDERS = {f"receivers.{name}" for name in ("mp_gamp", "refined")}
 ORDER = [  # each imports only from its own row and those before it
     {"errors", "numerics"},
     {"link", "plugins"},
@@ -23,7 +23,7 @@ ORDER = [  # each imports only from its own row and those before it
     {"receivers.stages", "receivers.engine", "receivers.unfolded"},
     OWN_FOLDERS,
     {"parts"},
-    {"receivers.textbook", "receivers.soft_ic"},
+    {"receivers.textbook", "receivers.soft_ic", "receivers.whole"},
     {"receivers.baselines", "receivers.registry"},
     {"io"},
     {"listening"},

@@ -34,6 +34,11 @@ def power(z: Tensor) -> Tensor:
     return real + imag
 
 
+def unit(z: Tensor) -> Tensor:
+    """Each vector along the last axis at unit norm. Zero stays zero."""
+    return z * (power(z).sum(-1, keepdim=True) + 1e-12).rsqrt()
+
+
 def planes(z: Tensor) -> list[Tensor]:
     """The real and the imaginary part, each contiguous."""
     return list(torch.view_as_real(z).movedim(-1, 0).contiguous().unbind())

@@ -14,7 +14,7 @@ from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.refined.receiver import PathConfig
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.whole.config import WholeConfig
+from unfold.receivers.whole import WholeConfig
 
 pytestmark = pytest.mark.slow
 CHIPS = HeadConfig(chip_widths=(2,))

@@ -51,11 +51,14 @@ class Biased(PathReadout):
 
 
 def bursts_for(model, scenario=SMALL_SPOT, count=3):
-    return unfold.simulate(scenario, count, samples=model.reads == "samples")
+    return unfold.simulate(scenario, count, 0, samples=model.reads == "samples")
 
 
 @pytest.mark.parametrize("alphabet", [(1, 2, 3, 4), "learned"])
-@pytest.mark.parametrize("name", ["unrolled@paths", "attention@samples", "lamp@samples", "lista@paths", "oamp@samples"])
+@pytest.mark.parametrize(
+    "name",
+    ["unrolled@paths", "attention@samples", "lamp@samples", "lista@paths", "oamp@samples", "lamp@beams", "oamp@beams"],
+)
 def test_shipped_layers_decode_a_spot_and_report_its_paths(name, alphabet):
     scenario = replace(SMALL_SPOT, alphabet=alphabet)
     model = unfold.load_model(name, **vars(scenario))
@@ -115,10 +118,7 @@ def test_the_manuals_example_trains_resumes_and_detects_on_samples():
     command(*FIT, "--model.kind=my_algorithm.py:Mine", "--model.operator=samples", "--model.learn_alphabet=true")
     trained = weights("runs/run")
     assert trained["alphabet.pairs"][:, 1].any()
-    assert (
-        trained["receiver.sensing.em.constants.raw"][0]
-        != Lamp(SMALL_SPOT, operator="paths").sensing.em.constants.raw[0]
-    )
+    assert trained["receiver.sensing.em.sets.0.raw"][0] != Lamp(SMALL_SPOT, operator="paths").sensing.em.sets[0].raw[0]
     last = "runs/run/checkpoints/last.ckpt"
     command("fit", f"--ckpt_path={last}", "--allow_import", "--trainer.max_epochs=2", *QUIET)
     model = unfold.load_model(last, allow_import=True)
@@ -201,13 +201,15 @@ def test_a_user_swaps_the_search_or_the_readout(kind, stage):
 
 
 def test_what_cannot_work_is_refused_by_name():
-    with pytest.raises(InputError, match="whole is not an unfolded receiver"):
-        unfold.load_model("whole@paths")
+    with pytest.raises(InputError, match="refined is not an unfolded receiver"):
+        unfold.load_model("refined@paths")
+    with pytest.raises(InputError, match="use the operator `samples`"):
+        unfold.load_model("attention@beams")
     with pytest.raises(InputError, match="must be one of taps, paths, samples"):
         unfold.load_model("lamp@sample")
     with pytest.raises(InputError, match="NAME@samples"):
         unfold.load_model("lamp", alphabet="learned")
-    with pytest.raises(InputError, match="`in_beams` needs the operator"):
+    with pytest.raises(InputError, match="needs real paths"):
         ModelSpec(Scenario(), "soft-ic", operator="taps").build()(*unfold.simulate()[:2])
 
 
@@ -219,28 +221,30 @@ def test_a_name_with_an_operator_works_wherever_a_model_is_named():
     assert unfold.load_model("attention-spot@samples").reads == "samples"
 
 
-def test_a_model_on_taps_suggests_paths_in_a_spot_and_only_there(recwarn):
-    unfold.detect(*unfold.simulate(Scenario(snr_db=30), 4)[:2], "attention")
-    assert not recwarn
-    with pytest.warns(InputWarning, match="@paths"):
-        unfold.detect(*unfold.simulate(TASKS["spot"].scenario, 4)[:2], "attention")
+def test_soft_ic_decodes_a_crowd_and_reports_full_slots():
+    samples, codes, truth = unfold.simulate(TASKS["set3-crowded"].scenario, samples=True)
+    found = unfold.detect(samples, codes, alphabet="learned")
+    assert (found.symbols == truth.symbols).all(-1).sum() >= 35 and not found.saturated.any()
+    assert unfold.load_model("soft-ic", slots=16, alphabet="learned")(samples, codes).saturated.all()
 
 
-def test_soft_ic_decodes_a_crowd_that_overloads_whole():
-    scenario = TASKS["set3-crowded"].scenario
-    samples, codes, truth = unfold.simulate(scenario, samples=True)
-    with pytest.warns(InputWarning, match="overloaded.*--model=soft-ic"):
-        few = unfold.detect(samples, codes, "whole", alphabet="learned")
-    found = unfold.detect(samples, codes, "soft-ic")
-    assert (few.symbols == truth.symbols).all(-1).sum() < 20 < 35 <= (found.symbols == truth.symbols).all(-1).sum()
-    assert not found.saturated.any()
-    assert unfold.load_model("soft-ic", slots=16)(samples, codes).saturated.all()
+def test_layers_that_fix_the_angles_are_told_to_use_samples():
+    class Dense(torch.nn.Linear):
+        def forward(self, problem, state):
+            return state._replace(w=state.w * super().forward(state.w.real))
+
+    samples, codes, _ = unfold.simulate(Scenario(frames=2), samples=True)
+    with pytest.raises(InputError, match=r"Dense failed on the operator `beams`.*`samples`"):
+        UnfoldedReceiver(Scenario(), [Dense(17, 17)], operator="beams")(samples, codes)
+    model = UnfoldedReceiver(Scenario(), [Dense(3, 3)])
+    model.use_stages(model.stages._replace(operator="beams", beams=3))
+    assert model(samples, codes).active.shape == (1, 40)
 
 
 def test_the_paths_of_a_strong_crowd_converge_and_stay():
     scenario = replace(TASKS["set3-crowded"].scenario, ebn0_db=40)
     samples, codes, _ = Simulator(scenario, split=Split.VALIDATION).sampled(0)
-    model = unfold.load_model("soft-ic")
+    model = unfold.load_model("soft-ic", alphabet="learned")
     model.passes = 1
     assert model(samples, codes).unexplained_db < 1.5
 
@@ -259,27 +263,22 @@ def test_layers_that_have_not_settled_run_again():
     samples, codes, truth = unfold.simulate(scenario, samples=True)
     once, again = (SoftIc(scenario, 4, search_after=[1, 2], passes=passes)(samples, codes) for passes in (1, 4))
     assert (once.symbols == truth.symbols).all(-1).sum() + 3 < (again.symbols == truth.symbols).all(-1).sum()
-    with pytest.raises(InputError, match="needs stop_early"):
-        SoftIc(scenario, stop_early=False, passes=2)
 
 
 @pytest.mark.heavy
 def test_soft_ic_holds_250_devices_and_an_overload_is_named():
     scenario = replace(TASKS["set3-massive"].scenario, devices=250, activity=1)
     samples, codes, truth = unfold.simulate(scenario, samples=True, seed=1)
-    assert (unfold.detect(samples, codes, "soft-ic").symbols == truth.symbols).all(-1).sum() > 210
-    with pytest.warns(InputWarning, match="is overloaded: burst 0 holds at least 2[345]"):
-        unfold.detect(samples, codes, SoftIc(scenario, 14, passes=1))
+    assert (unfold.detect(samples, codes, "soft-ic", alphabet="learned").symbols == truth.symbols).all(-1).sum() > 210
+    with pytest.warns(InputWarning, match="overloaded"):
+        unfold.detect(samples, codes, SoftIc(scenario, 8, passes=1), alphabet="learned")
 
 
-@pytest.mark.heavy
-@pytest.mark.parametrize(
-    ("link", "advice"), [({"devices": 55}, "seems overloaded"), ({"clock_ppm": 0}, "so many devices at once")]
-)
-def test_an_overload_of_soft_ic_itself_is_named(link, advice):
-    samples, codes, _ = Simulator(replace(TASKS["set3-crowded"].scenario, **link), split=Split.VALIDATION).sampled(2)
-    with pytest.warns(InputWarning, match=advice):
-        unfold.detect(samples, codes, "soft-ic")
+@pytest.mark.parametrize(("link", "burst"), [({"clock_ppm": 1}, 1), ({"clock_ppm": 0}, 2)])
+def test_an_overload_of_soft_ic_itself_is_named(link, burst):
+    simulator = Simulator(replace(TASKS["set3-crowded"].scenario, **link), split=Split.VALIDATION)
+    with pytest.warns(InputWarning, match="overloaded.*dither_hz"):
+        assert unfold.detect(*simulator.sampled(burst)[:2], alphabet="learned").saturated.all()
 
 
 def test_soft_bits_are_the_marginals_of_the_symbols():
@@ -291,7 +290,7 @@ def test_soft_bits_are_the_marginals_of_the_symbols():
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("name", ["attention-spot", "oamp@samples", "soft-ic"])
+@pytest.mark.parametrize("name", ["attention-spot", "oamp@samples", "soft-ic", "whole"])
 def test_torchscript_on_real_paths(name):
     model, spec = load_receiver(name, **LINK)
     export(model, spec, Path("model.pt"))
@@ -312,7 +311,7 @@ def test_an_export_has_one_search_for_the_start_and_one_for_all_layers(name):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("operator", ["paths", "samples"])
+@pytest.mark.parametrize("operator", ["paths", "samples", "beams"])
 def test_real_paths_trace_for_torch_export(operator):
     spec = ModelSpec(SMALL_SPOT, "lamp", args={"layers": 2, "slots": 6, "search_after": []}, operator=operator)
     model = RealPairs(spec.build().eval().requires_grad_(False), spec)

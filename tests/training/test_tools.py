@@ -18,7 +18,7 @@ from unfold import Detection, InputError, load_model, simulate
 from unfold.io.checkpoint import read_checkpoint, receiver_weights
 from unfold.link.draw import Split
 from unfold.parts import HeadConfig, NetworkConfig
-from unfold.receivers.whole.config import WholeConfig
+from unfold.receivers.whole import WholeConfig
 from unfold.training import ReceiverModule
 
 pytestmark = pytest.mark.usefixtures("in_scratch_folder")

@@ -8,14 +8,19 @@ from torch import Tensor
 from unfold.dsp import tuning
 from unfold.dsp.grid import Grid
 from unfold.link.array import antenna_positions, steering
-from unfold.numerics import power
+from unfold.numerics import power, unit
+
+
+def direction_count(antennas: int) -> int:
+    """Of the grid, along an axis of the array."""
+    return tuning.DIRECTIONS_PER_BEAMWIDTH * antennas if antennas > 1 else 1
 
 
 def directions(grid: Grid, like: Tensor) -> Tensor:
     """A grid of cosines [Gy, Gz, 2]."""
     axes: list[Tensor] = []
     for antennas in [grid.array_y, grid.array_z]:
-        count = tuning.DIRECTIONS_PER_BEAMWIDTH * antennas if antennas > 1 else 1
+        count = direction_count(antennas)
         axes.append(torch.arange(count, dtype=like.dtype, device=like.device) * 2 / count)
     along_y, along_z = torch.meshgrid(axes, indexing="ij")
     return torch.stack([along_z, along_y], dim=-1)
@@ -48,8 +53,12 @@ def shrink(response: Tensor, wave: Tensor, variance: Tensor) -> Tensor:
     along = wave * (response * wave.conj()).sum(-1, keepdim=True)
     off_wave = power(response - along).sum(-1) + 1e-12
     trust = (1 - (response.shape[-1] - 1) * variance / off_wave).clamp(min=0.0)
-    beam = along + trust[..., None] * (response - along)
-    return beam * (power(beam).sum(-1, keepdim=True) + 1e-12).rsqrt()
+    return unit(along + trust[..., None] * (response - along))
+
+
+def toward_plane_wave(response: Tensor, variance: Tensor, grid: Grid) -> Tensor:
+    """`shrink` toward the plane wave that is most like the response."""
+    return shrink(response, plane_wave(nearest_direction(response.detach(), grid), grid), variance)
 
 
 def restored(beam: Tensor, response: Tensor, grid: Grid) -> Tensor:

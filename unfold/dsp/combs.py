@@ -35,11 +35,10 @@ def under_lines(covariance: Tensor, line: Tensor) -> Tensor:
     return torch.view_as_complex((line @ pairs.flatten(2)).view(pairs.shape))
 
 
-def comb_levels(covariance: Tensor, waves: Tensor) -> tuple[Tensor, Tensor]:
-    """The power [B, O, G] at each offset in each of the beams `waves` [G, Na]; and its floor [B], the noise."""
-    outer = torch.view_as_real(waves[:, :, None] * waves.conj().resolve_conj()[:, None])
-    level = torch.view_as_real(covariance).flatten(2) @ outer.flatten(1).T
-    return level, level.flatten(1).median(1).values
+def comb_levels(covariance: Tensor, waves: Tensor) -> Tensor:
+    """The power [B, O, G] at each offset in each of the beams `waves` [B, G, Na]. Its median is the noise."""
+    outer = torch.view_as_real(waves[..., None] * waves.conj().resolve_conj()[..., None, :])
+    return torch.view_as_real(covariance).flatten(2) @ outer.flatten(-3).mT
 
 
 def comb_deviation(samples: int, grid: Grid) -> float:

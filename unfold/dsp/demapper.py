@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.dsp import tuning
+from unfold.dsp.combs import is_local_peak
 from unfold.numerics import phasor, power, take
 
 
@@ -29,77 +30,73 @@ class GainPrior(NamedTuple):
     precision: Tensor
 
 
+class Fits(NamedTuple):
+    """The likeliest C shifts and gains of R packets, after EM."""
+
+    shift: Tensor  # [R, C]
+    gain: Tensor  # [R, C]
+    amplitudes: Tensor  # [R, C, M], under that shift
+    variance: Tensor  # [R, C, M]
+    error: Tensor  # [R, C, |A|, M], their squared distance from each level, over the variance
+
+
 def demap(
-    amplitudes: Tensor, variance: Tensor, levels: Tensor, prior: GainPrior, floor: Tensor, temperature: Tensor
+    amplitudes: Tensor,
+    variance: Tensor,
+    levels: Tensor,
+    prior: GainPrior,
+    floor: Tensor,
+    temperature: Tensor,
+    pilots: int = 0,
 ) -> SoftSymbols:
     """Model one of the K rows of amplitudes [R, K, M] as gain * level + noise, and average over the row and the gain.
 
-    The likeliest points of a coarse grid move to their peaks by EM. `floor` is the model's own error, as a share of
-    the packet's power.
+    The peaks of a coarse grid move to their summits by EM. `floor` is the model's own error, as a share of the
+    packet's power. The first `pilots` symbols have the index 0.
     """
-    rms = (power(amplitudes[:, 0]).mean(1) + 1e-12).sqrt()[:, None, None]
-    shift, gain, amplitudes, variance = peaks_of_fit(
-        amplitudes / rms, variance / rms.square() + floor, levels, tuning.GAIN_CANDIDATES
+    rms, size = (power(amplitudes[:, 0]).mean(1) + 1e-12).sqrt()[:, None, None], levels.detach().abs()
+    # The gains run from a packet of only the largest level to one of only the smallest.
+    low = -size.max().log() - tuning.GAIN_MARGIN
+    high = -size.min().clamp(min=tuning.MIN_LEVEL).log() + tuning.GAIN_MARGIN
+    count = min(tuning.GAINS_PER_LEVEL * levels.shape[0], tuning.MAX_GAINS)
+    sizes = (low + (high - low) * torch.linspace(0, 1, count, dtype=size.dtype, device=size.device)).exp()
+    is_pilot = (torch.arange(amplitudes.shape[2], device=size.device) < pilots).expand(amplitudes.shape[0], -1)
+    shift, gain, amplitudes, variance, error = likeliest_fits(
+        amplitudes / rms, variance / rms.square() + floor, levels, is_pilot, sizes, tuning.GAIN_CANDIDATES, 0
     )
-    error = distance(amplitudes, gain, levels) / variance[..., None]
+
     # If even the best fit is far from the levels, the noise was more than the variance says.
-    level_error = error.amin(-1).mean(-1).amin(-1)
+    level_error = error.amin(2).mean(2).amin(1)
     surprise = (level_error / tuning.TOLERATED_LEVEL_ERROR).clamp(min=1.0)[:, None, None, None]
-    energy = (power(amplitudes) / variance)[..., None]
-    likelihood = ((energy - error).logsumexp(-1) - math.log(levels.shape[0])).sum(-1).amax(1)
-    joint = (energy - error) / (surprise * temperature)
+    fit = (power(amplitudes) / variance)[:, :, None] - error
+    likelihood = fit.logsumexp(2).sum(2).amax(1) - (fit.shape[3] - pilots) * math.log(levels.shape[0])
+    joint = fit / (surprise * temperature)
 
     crowd = sharing(shift, gain, variance)
     offset = 0.5 * (power(gain) + 1e-12).log() + rms[:, 0].log() - prior.centre
     expected = -(tuning.GAIN_PRIOR_DOF + 1) / 2 * (offset.square() * prior.precision / tuning.GAIN_PRIOR_DOF).log1p()
-    weight = (joint.logsumexp(-1).sum(-1) + expected - crowd.log()).log_softmax(1)
-    given = joint.log_softmax(-1)
-    logits = (weight[..., None, None] + given).logsumexp(1)
-    chosen = logits.argmax(-1, keepdim=True)[:, None].expand(-1, given.shape[1], -1, -1)
-    certainty = (weight + given.gather(3, chosen).sum((2, 3))).logsumexp(1)
-    # Error that noise does not explain is not Gaussian. Once it nears the levels' spacing, the fit may be a chance one.
-    spacing = (power(levels[:, None] - levels) + 1e3 * torch.eye(levels.shape[0], device=levels.device)).min()
-    unexplained = (
-        (level_error - tuning.MODEL_LEVEL_ERROR).clamp(min=0.0)
-        * variance[:, 0].mean(1)
-        / (spacing * power(gain[:, 0]) + 1e-12)
-    )
-    certainty = certainty - (unexplained / tuning.DOUBTFUL_ERROR_SHARE).pow(4).log1p()
+    weight = (joint.logsumexp(2).sum(2) + expected - crowd.log()).log_softmax(1)
+    given = joint.log_softmax(2)
+    logits = (weight[..., None, None] + given).logsumexp(1).mT
+    chosen = logits.argmax(2)[:, None, None].expand(-1, given.shape[1], -1, -1)
+    certainty = (weight + given.gather(2, chosen).sum((2, 3))).logsumexp(1)
 
+    # Error that noise does not explain is no noise. An amplifier can move one level almost onto another, so even a
+    # little of it may mean a wrong fit.
     best = (weight + crowd.log()).argmax(1, keepdim=True)
+    spacing = (power(levels[:, None] - levels) + 1e3 * torch.eye(levels.shape[0], device=levels.device)).min()
+    noise = variance[:, 0].mean(1)
+    unexplained = (level_error * noise - tuning.MODEL_LEVEL_ERROR * (noise - floor)).clamp(min=0.0)
+    unexplained = unexplained / (spacing * power(take(gain, best)[:, 0]) + 1e-12)
+    certainty = certainty - (unexplained / tuning.DOUBTFUL_ERROR_SHARE).square().log1p()
+
     shift_probability = (weight.exp() * (shift == take(shift, best))).sum(1)
-    return SoftSymbols(
-        logits,
-        certainty,
-        likelihood,
-        (take(gain, best) * rms[:, 0])[:, 0],
-        take(shift, best)[:, 0],
-        shift_probability,
-        level_error,
-    )
-
-
-def peaks_of_fit(
-    amplitudes: Tensor, variance: Tensor, levels: Tensor, count: int
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The likeliest shifts and gains [R, C] after EM, with the amplitudes and the variance [R, C, M] of each."""
-    shift, gain = likeliest_fits(amplitudes.detach(), variance.detach(), levels.detach(), count)
-    amplitudes, variance = take(amplitudes, shift), take(variance, shift)
-    for widening in tuning.ANNEALING_VARIANCES:
-        belief = (-distance(amplitudes, gain, levels) / (variance[..., None] + widening)).softmax(-1)
-        belief = belief / variance[..., None]
-        gain = (amplitudes * (belief * levels.conj()).sum(-1)).sum(-1) / (belief * power(levels)).sum((2, 3))
-    return shift, gain, amplitudes, variance
-
-
-def sharing(shift: Tensor, gain: Tensor, variance: Tensor) -> Tensor:
-    """How many of the fits [R, C] have reached each one's peak. They share its weight."""
-    near = (-power(gain[..., None] - gain[:, None]) / variance.mean(2, keepdim=True) * variance.shape[2]).exp()
-    return (near * (shift[..., None] == shift[:, None])).sum(2).detach()
+    gain, shift = (take(gain, best) * rms[:, 0])[:, 0], take(shift, best)[:, 0]
+    return SoftSymbols(logits, certainty, likelihood, gain, shift, shift_probability, level_error)
 
 
 def soft_amplitudes(
-    amplitudes: Tensor, noise: Tensor, levels: Tensor, turns: Tensor, distortion: Tensor
+    amplitudes: Tensor, noise: Tensor, levels: Tensor, turns: Tensor, distortion: Tensor, is_pilot: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Denoise packets whose gain and phase are unknown, for any alphabet.
 
@@ -111,6 +108,7 @@ def soft_amplitudes(
         levels: The complex alphabet at unit mean power, `[A]`.
         turns: The K possible phase ramps, `[..., K, M]`.
         distortion: The share of a packet's power that misses the levels, as a scalar tensor.
+        is_pilot: Which amplitudes are known to have the level 0, `[..., M]`.
 
     Returns:
         The posterior mean of the amplitudes without the noise, `[..., M]`. Also the distance of each packet's best fit
@@ -118,43 +116,70 @@ def soft_amplitudes(
     """
     shape, turns = amplitudes.shape, turns.flatten(0, -3)
     rms = (power(amplitudes).mean(-1, keepdim=True) + 1e-12).sqrt()
-    scaled, variance = (
-        (amplitudes / rms).flatten(0, -2),
-        (noise / rms.square() + distortion).expand(shape).flatten(0, -2),
-    )
+    scaled = (amplitudes / rms).flatten(0, -2)
+    variance = (noise / rms.square() + distortion).expand(shape).flatten(0, -2)
+    known = torch.zeros_like(variance, dtype=torch.bool) if is_pilot is None else is_pilot.flatten(0, -2)
+
+    # A random payload has nearly the alphabet's mean power, so a few sizes around 1 are enough.
+    count = max(levels.shape[0] // tuning.LEVELS_PER_SOFT_GAIN, 2)
+    sizes = torch.linspace(tuning.SOFT_GAINS[0], tuning.SOFT_GAINS[1], count, dtype=rms.dtype, device=rms.device)
     rows = scaled[:, None] * turns.conj()
-    shift, gain, rows, spread = peaks_of_fit(rows, variance[:, None].expand_as(rows), levels, tuning.SOFT_CANDIDATES)
-    error = distance(rows, gain, levels) / spread[..., None]
-    weight = ((-error).logsumexp(-1).sum(-1) - sharing(shift, gain, spread).log()).softmax(1)
-    mean = ((-error).softmax(-1).to(levels.dtype) @ levels * take(turns, shift) * (weight * gain)[..., None]).sum(1)
+    shift, gain, _, spread, error = likeliest_fits(
+        rows, variance[:, None].expand_as(rows), levels, known, sizes, tuning.SOFT_CANDIDATES, tuning.SOFT_SKIPPED_STEPS
+    )
+    each = (-error).logsumexp(2, keepdim=True)
+    weight = (each.sum((2, 3)) - sharing(shift, gain, spread).log()).softmax(1)
+    mean = levels @ (-error - each).exp().to(levels.dtype)
+    mean = (mean * take(turns, shift) * (weight * gain)[..., None]).sum(1)
+
     # Where noise does not explain the misfit, the levels are wrong for this packet, and its own amplitudes count.
-    misfit = error.amin(-1).mean(-1).amin(-1)
+    misfit = error.amin(2).mean(2).amin(1)
     trust = (tuning.TOLERATED_LEVEL_ERROR / misfit.clamp(min=tuning.TOLERATED_LEVEL_ERROR))[:, None]
-    mean = scaled + (mean - scaled) * trust * (1 - distortion / variance)
+    mean = scaled + (mean - scaled) * (trust * (1 - distortion / variance))
     return mean.view(shape) * rms, misfit.view(shape[:-1])
 
 
-def distance(amplitudes: Tensor, gain: Tensor, levels: Tensor) -> Tensor:
-    return power(amplitudes[..., None] - gain[..., None, None] * levels)
+def likeliest_fits(
+    amplitudes: Tensor, variance: Tensor, levels: Tensor, is_pilot: Tensor, sizes: Tensor, count: int, skipped: int
+) -> Fits:
+    """For amplitudes [R, K, M] of unit power. The first EM steps, which are the widest, may be `skipped`."""
+    barred = tuning.PILOT_NATS * (torch.arange(levels.shape[0], device=sizes.device) > 0).to(sizes.dtype)
+    shift, gain = grid_peaks(amplitudes.detach(), variance.detach(), levels.detach(), is_pilot, barred, sizes, count)
+    amplitudes, variance = take(amplitudes, shift), take(variance, shift)
+    penalty = barred[:, None] * is_pilot[:, None, None]
+    moments = torch.stack([levels.real, -levels.imag, power(levels)])
+    for widening in list(tuning.ANNEALING_VARIANCES)[skipped:]:
+        belief = (distance(amplitudes, gain, levels) / (-widening - variance[:, :, None]) - penalty).softmax(2)
+        real, imag, square = (moments @ belief / variance[:, :, None]).unbind(2)
+        gain = (amplitudes * torch.complex(real, imag)).sum(2) / square.sum(2)
+    return Fits(shift, gain, amplitudes, variance, distance(amplitudes, gain, levels) / variance[:, :, None] + penalty)
 
 
-def likeliest_fits(amplitudes: Tensor, variance: Tensor, levels: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The shifts and gains [R, candidates] that put amplitudes of unit power nearest to the levels.
-
-    The gains run from a packet of only the largest level to one of only the smallest.
-    """
-    size, phases = levels.abs(), tuning.GAIN_PHASES
-    sizes = min(tuning.GAINS_PER_LEVEL * levels.shape[0], tuning.MAX_GAINS)
-    low, high = (
-        -size.max().log() - tuning.GAIN_MARGIN,
-        -size.min().clamp(min=tuning.MIN_LEVEL).log() + tuning.GAIN_MARGIN,
-    )
-    scale = (low + (high - low) * torch.linspace(0, 1, sizes, dtype=size.dtype, device=size.device)).exp()
-    gains = (scale[:, None] * phasor(torch.arange(phases, dtype=size.dtype, device=size.device) / phases)).flatten()
-    points = (levels[:, None] * gains).flatten()
+def grid_peaks(
+    amplitudes: Tensor, variance: Tensor, levels: Tensor, is_pilot: Tensor, barred: Tensor, sizes: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """The shifts and gains [R, C] of the highest local peaks of the fit, on a grid of the gain's size and phase."""
+    phases = tuning.GAIN_PHASES
+    gains = (sizes[:, None] * phasor(torch.arange(phases, dtype=sizes.dtype, device=sizes.device) / phases)).flatten()
+    points = levels[:, None] * gains
     # 2 Re(x conj(p)) - |p|^2 for every amplitude x and point p, as one real product
-    table = torch.stack([2 * points.real, 2 * points.imag, -power(points)])
-    seen = torch.stack([amplitudes.real, amplitudes.imag, torch.ones_like(variance)], dim=-1)
-    score = (seen / (variance[..., None] + tuning.GRID_VARIANCE)) @ table
-    best = score.unflatten(3, (levels.shape[0], -1)).amax(3).sum(2).flatten(1).topk(count).indices
+    table = torch.stack([2 * points.real, 2 * points.imag, -power(points), -barred[:, None].expand_as(points)])
+    precision = (variance + tuning.GRID_VARIANCE).reciprocal()
+    known = is_pilot[:, None].to(sizes.dtype).expand_as(precision)
+    seen = torch.stack([amplitudes.real * precision, amplitudes.imag * precision, precision, known])
+    score = table.flatten(1).T @ seen.permute(0, 3, 1, 2).flatten(1)
+    score = score.view(levels.shape[0], gains.shape[0], amplitudes.shape[2], -1).amax(0).sum(1)
+    score = score.view(sizes.shape[0], phases, -1)
+    score = torch.where(is_local_peak(score, [0, 1]), score, score - 1e9).flatten(0, 1).T
+    best = score.reshape(amplitudes.shape[0], -1).topk(count).indices
     return best // gains.shape[0], gains[best % gains.shape[0]]
+
+
+def distance(amplitudes: Tensor, gain: Tensor, levels: Tensor) -> Tensor:
+    return power(amplitudes[:, :, None] - (gain[..., None] * levels)[..., None])
+
+
+def sharing(shift: Tensor, gain: Tensor, variance: Tensor) -> Tensor:
+    """How many of the fits [R, C] have reached each one's peak. They share its weight."""
+    near = (power(gain[..., None] - gain[:, None]) * (-variance.shape[2] / variance.mean(2, keepdim=True))).exp()
+    return (near * (shift[..., None] == shift[:, None])).sum(2).detach()

@@ -13,7 +13,7 @@ class Grid(NamedTuple):
     length: int  # the samples of an OFDM symbol with its prefix
     span: int  # those that are summed: its whole periods
     guard: int  # those left out before them. The rest are split between the ends, where other symbols reach
-    reach: int  # the Doppler is within this many spacings, or multiples of 1/Tsym if there is one period
+    shifts: int  # the Doppler's range holds this many spacings, or multiples of 1/Tsym if there is one period
     array_z: int
     array_y: int
 
@@ -21,5 +21,5 @@ class Grid(NamedTuple):
 def grid_of(scenario: Scenario, doppler_hz: float) -> Grid:
     bins, length = scenario.delay_bins, scenario.symbol_samples
     span, step = length // bins * bins, bins if length >= 2 * bins else length
-    reach = min(math.ceil(doppler_hz * scenario.sample_s * step - 0.5), (step - 1) // 2)
-    return Grid(bins, length, span, (length - span) // 2, reach, scenario.array_z, scenario.array_y)
+    shifts = min(max(math.ceil(2 * doppler_hz * scenario.sample_s * step), 1), step)
+    return Grid(bins, length, span, (length - span) // 2, shifts, scenario.array_z, scenario.array_y)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.dsp.slots import fixed_shapes
-from unfold.numerics import dft_matrix, phasor
+from unfold.numerics import phasor
 
 
 def lag_products(x: Tensor, lags: int) -> Tensor:
@@ -17,10 +17,8 @@ def lag_products(x: Tensor, lags: int) -> Tensor:
 
     A symbol's amplitude cancels in the product, up to its power, and the Doppler leaves one phase for each lag.
     """
-    x = x.permute(2, 1, 0).contiguous()
     later = pad(x[:, 1:], [0, 0, 0, lags]).unfold(1, x.shape[1], 1).mT
-    products = later.flatten(2) * x.conj().resolve_conj().flatten(1)[:, None]
-    return (dft_matrix(x.shape[0], x.real) @ products.flatten(1)).view(later.shape)
+    return torch.fft.fft(later * x.conj().resolve_conj()[:, None]).permute(3, 1, 0, 2).contiguous().mT
 
 
 def lag_table(codes: Tensor, lags: int) -> Tensor:
@@ -34,7 +32,7 @@ def lag_table(codes: Tensor, lags: int) -> Tensor:
 
 def scan(rows: Tensor, table: Tensor, points: int) -> Tensor:
     """The peak over `points` Dopplers of the smoothed periodogram, summed over l, of rows [R, T, M]: [R, U, M(l')]."""
-    return _scan(rows, table, points, False)[0].permute(2, 1, 0).contiguous()
+    return _scan(rows, table, points, False)[0].transpose(0, 1).contiguous()
 
 
 def scan_likeliest(rows: Tensor, table: Tensor, points: int) -> tuple[Tensor, Tensor]:
@@ -43,38 +41,40 @@ def scan_likeliest(rows: Tensor, table: Tensor, points: int) -> tuple[Tensor, Te
     It is the delay whose autocorrelation has the most energy, which needs no search over Doppler.
     """
     heights, delays = _scan(rows, table, points, True)
-    return heights[0].T, torch.cat(delays, dim=2)[0].T
+    return heights[..., 0].T, torch.cat(delays, dim=1)[..., 0].T
 
 
 def _scan(rows: Tensor, table: Tensor, points: int, likeliest: bool) -> tuple[Tensor, list[Tensor]]:
-    """Peaks [M or 1, U, R], and the `likeliest` delays. It goes in pieces that the cache can hold."""
+    """Peaks [U, R, M or 1], and the `likeliest` delays. It goes in pieces that the cache can hold."""
     bins, lags, _, times = table.shape
     lag = torch.arange(1, lags + 1, dtype=rows.real.dtype, device=rows.device)
-    tones = torch.view_as_real(phasor(torch.arange(points, device=rows.device)[:, None] * lag / points)).flatten(1)
-    inverse = dft_matrix(bins, lag).conj().resolve_conj() / bins
+    tones = (
+        torch.view_as_real(phasor(torch.arange(points, device=rows.device)[:, None] * lag / points)).flatten(1) / bins
+    )
     heights: list[Tensor] = []
     delays: list[Tensor] = []
-    for some in _pieces(rows, max(27_000 // (times * lags), 12), 0):
+    for some in _pieces(rows, min(max(27_000 // (times * lags), 12), 48), 0):
         products = lag_products(some, lags).flatten(0, 1)
         peaks: list[Tensor] = []
         taken: list[Tensor] = []
-        for part in table.split(_devices_at_once(times), dim=2):
-            by_lag = (inverse @ (part.flatten(0, 1) @ products).view(bins, -1)).view(bins, lags, part.shape[2], -1)
+        for part in _pieces(table, max(14_000 // (lags * some.shape[0]), 16), 2):
+            spectra = (part.flatten(0, 1) @ products).view(bins, lags, part.shape[2], -1)
+            by_lag = torch.fft.ifft(spectra.permute(1, 2, 3, 0), norm="forward")  # [lags, U, R, delays]
             if likeliest:
-                energy = torch.view_as_real(by_lag).square().sum(1)
-                delay = (energy[..., 0] + energy[..., 1]).max(0, keepdim=True).indices
-                by_lag = by_lag.gather(0, delay[:, None].expand(-1, lags, -1, -1))
+                energy = torch.view_as_real(by_lag).square().sum(0)
+                delay = (energy[..., 0] + energy[..., 1]).argmax(2, keepdim=True)
+                by_lag = by_lag.gather(3, delay.expand(lags, -1, -1, -1))
                 taken.append(delay)
-            peaks.append(_peaks(by_lag, tones).view(-1, part.shape[2], some.shape[0]))
-        heights.append(torch.cat(peaks, dim=1))
+            peaks.append(_peaks(by_lag, tones).view(part.shape[2], some.shape[0], -1))
+        heights.append(torch.cat(peaks))
         if likeliest:
-            delays.append(torch.cat(taken, dim=1))
-    return torch.cat(heights, dim=2), delays
+            delays.append(torch.cat(taken))
+    return torch.cat(heights, dim=1), delays
 
 
 def _peaks(by_lag: Tensor, tones: Tensor) -> Tensor:
-    """From autocorrelations [delays, lags, U, R] to their periodograms' peaks, flat."""
-    pairs = torch.view_as_real(by_lag).permute(1, 4, 0, 2, 3).reshape(tones.shape[1], -1)
+    """From autocorrelations [lags, U, R, delays] to their periodograms' peaks, flat."""
+    pairs = torch.view_as_real(by_lag).permute(0, 4, 1, 2, 3).reshape(tones.shape[1], -1)
     return torch.cat([(tones @ piece).amax(0) for piece in _pieces(pairs, 4096, 1)])
 
 

@@ -24,6 +24,7 @@ class Decoding(NamedTuple):
     reading: Reading
     residual: Tensor  # what the layers left of y
     share: Tensor  # [B], the `trusted_share` of their estimate
+    noise: Tensor | None = None  # [B], on `beams`, whose residual is too narrow to show it
 
 
 class Engine(Receiver):
@@ -56,8 +57,10 @@ class Engine(Receiver):
             return self.decisions(self.decode(y, codes, table).reading)
         else:
             with self.fastest() as receiver:
-                reading, residual, _ = receiver.decode(y, codes, table)
-            return self.decisions(reading)._replace(unexplained_db=unexplained_db(residual))
+                reading, residual, _, noise = receiver.decode(y, codes, table)
+            return self.decisions(reading)._replace(
+                unexplained_db=unexplained_db(residual, noise, self.channel_shape[2])
+            )
 
     def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
         """Compute the soft output for a batch of bursts."""

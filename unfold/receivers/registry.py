@@ -22,8 +22,7 @@ from unfold.receivers.textbook.lamp import Lamp
 from unfold.receivers.textbook.lista import Lista
 from unfold.receivers.textbook.oamp import Oamp
 from unfold.receivers.unfolded import UnfoldedReceiver
-from unfold.receivers.whole.config import WholeConfig
-from unfold.receivers.whole.receiver import WholeReceiver
+from unfold.receivers.whole import Whole, WholeConfig
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,7 @@ class ModelSpec:
             paths. `beams` does so on every raw sample, and `samples` keeps all angles and Doppler bins as well.
         search: Your own subclass of `Search`, for an unfolded receiver. Give it as you would give `kind`.
         readout: Your own subclass of `Readout`, for an unfolded receiver. Give it as you would give `kind`.
+        beams: A fixed number of beams for the operator `beams`. By default, each burst has as many as it needs.
     """
 
     scenario: Scenario = field(default_factory=Scenario)
@@ -56,6 +56,7 @@ class ModelSpec:
     operator: str | None = None
     search: str | None = None
     readout: str | None = None
+    beams: int | None = None
 
     def __post_init__(self) -> None:
         kind = require_choice("model.kind", self.kind, tuple(KINDS), {})
@@ -65,6 +66,7 @@ class ModelSpec:
         if self.operator not in (None, *OPERATORS):
             raise InputError(f"model.operator must be one of {', '.join(OPERATORS)}, found {self.operator!r}")
         require_choice("model.search", self.search, (None,), {})
+        require_count("model.beams", 1 if self.beams is None else self.beams, 1, self.scenario.antennas)
         require_choice("model.readout", self.readout, (None,), {})
 
     @property
@@ -198,10 +200,8 @@ KINDS = {
         sections=("paths",),
     ),
     "whole": Kind(
-        lambda spec: WholeReceiver(spec.scenario, spec.whole),
-        lambda spec, slots: replace(
-            spec, whole=replace(spec.whole, devices=slots, tracks=max(spec.whole.tracks, 4 * slots // 3))
-        ),
+        lambda spec: Whole(spec.scenario, spec.whole),
+        lambda spec, slots: replace(spec, whole=replace(spec.whole, slots=slots)),
         sections=("whole",),
     ),
 }

@@ -11,9 +11,8 @@ then acquires it afresh. All layers share their constants.
 from typing import Any
 
 from torch import nn
-from torch.nn.functional import pad
 
-from unfold.parts import Bounded, Iterate, Problem, Range, Scenario, UnfoldedReceiver, soft_amplitudes
+from unfold.parts import Bounded, Iterate, Problem, Range, Scenario, UnfoldedReceiver, power, soft_amplitudes
 
 CONSTANTS = {
     "step": Range(1.0, 0.5, 1.3),
@@ -21,31 +20,33 @@ CONSTANTS = {
     "distortion": Range(0.001, 0.0001, 0.1),  # the share of a packet's power that misses the levels
     "drop_above": Range(1.0, 0.5, 6),  # the squared distance from the levels, over the scaled noise
 }
+CROWDING = 0.7  # shortens the step of slots that share a comb. They move at once, and would overshoot together
+TOLERATED = 0.03  # a slot whose misfit is under this share of its power is a real path, whatever bends its levels
 
 
 class SoftIcLayer(nn.Module):
-    def __init__(self, constants: Bounded, drops: bool) -> None:
+    def __init__(self, constants: Bounded, pilots: int, drops: bool) -> None:
         super().__init__()
-        self.constants, self.drops = constants, drops
+        self.crowding, self.tolerated = CROWDING, TOLERATED
+        self.constants, self.pilots, self.drops = constants, pilots, drops
 
     def forward(self, problem: Problem, state: Iterate) -> Iterate:
         step, noise_scale, distortion, drop_above = self.constants()
-        seen = problem.operator.in_beams(problem.y - problem.operator.forward(state.w), state.w)
-        soft, misfit = soft_amplitudes(
-            seen.amplitudes, noise_scale * seen.noise, problem.levels, seen.turns, distortion
-        )
-        in_first_bin = (soft.mT[..., None] * seen.beams[:, None])[:, None]
-        w = state.w + step * (pad(in_first_bin, [0, 0] * 3 + [0, state.w.shape[1] - 1]) - state.w)
+        seen = problem.operator.last_measured()
+        noise, is_pilot = noise_scale * seen.noise, seen.symbols < self.pilots
+        soft, misfit = soft_amplitudes(seen.amplitudes, noise, problem.levels, seen.turns, distortion, is_pilot)
+        step = step / (1 + self.crowding * seen.load[:, None, None])
+        w = state.w + step * (problem.operator.from_beams(soft) - state.w)
         if self.drops:
-            w = w * (misfit < drop_above)[:, None, None, :, None]
+            share = noise.mean(2) / (power(seen.amplitudes).mean(2) + 1e-12)
+            w = w * (misfit * (share + distortion) < drop_above * (share + self.tolerated))[:, None, None, :, None]
         return Iterate(w, state.variance, state.memory)
 
 
 class SoftIc(UnfoldedReceiver):
-    reads = "samples"
-
     def __init__(self, scenario: Scenario, layers: int = 20, **options: Any) -> None:
+        options.setdefault("operator", "beams")
         options.setdefault("stop_early", True)
         searches, constants = options.setdefault("search_after", list(range(2, layers - 2, 2))), Bounded(CONSTANTS)
-        stack = [SoftIcLayer(constants, index + 1 in searches[:-1]) for index in range(layers)]
+        stack = [SoftIcLayer(constants, scenario.pilots, index + 1 in searches[:-1]) for index in range(layers)]
         super().__init__(scenario, stack, **options)

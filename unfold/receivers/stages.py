@@ -11,7 +11,12 @@ from unfold.sensing.paths.searches import PathSearch, SampleSearch
 from unfold.sensing.paths.sensing import PathSensing
 from unfold.sensing.taps.sensing import TapSearch, TapSensing
 
-SEARCHES: dict[str, type[Search]] = {"taps": TapSearch, "paths": PathSearch, "samples": SampleSearch}
+SEARCHES: dict[str, type[Search]] = {
+    "taps": TapSearch,
+    "paths": PathSearch,
+    "samples": SampleSearch,
+    "beams": SampleSearch,
+}
 OPERATORS = tuple(SEARCHES)
 
 
@@ -21,6 +26,7 @@ class Stages(NamedTuple):
     operator: str = "taps"
     search: Search | str | None = None
     readout: Readout | str | None = None
+    beams: int | None = None
 
     @property
     def reads(self) -> str:
@@ -31,6 +37,8 @@ class Stages(NamedTuple):
     ) -> Sensing:
         if self.operator not in OPERATORS:
             raise InputError(f"the operator must be one of {', '.join(OPERATORS)}, found {self.operator!r}")
+        if self.beams is not None and self.operator != "beams":
+            raise InputError(f"model.beams is for the operator `beams`, but the operator is `{self.operator}`")
         search = self.search or SEARCHES[self.operator](scenario)
         if isinstance(search, str):
             search = build_part(Search, search, (scenario,), {})
@@ -39,7 +47,7 @@ class Stages(NamedTuple):
                 raise InputError(f"the search {type(search).__name__} is for the operator `{operator}`")
         if self.operator == "taps":
             return TapSensing(scenario, search, slots, acquires_phi, centres)
-        return PathSensing(scenario, search, slots, self.reads)
+        return PathSensing(scenario, search, slots, self.operator, self.beams)
 
     def own_readout(self, scenario: Scenario) -> Readout | None:
         return build_part(Readout, self.readout, (scenario,), {}) if isinstance(self.readout, str) else self.readout

@@ -1,7 +1,7 @@
 """A receiver around any unfolded algorithm for y = C w + noise. Its user writes one iteration."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from unfold.dsp.observation import NOISE_FLOOR, weakest_angles
 from unfold.dsp.residual_power import trusted_share
 from unfold.dsp.slots import fixed_shapes
-from unfold.errors import InputError, require_count, require_range
+from unfold.errors import InputError, one_line, require_count, require_range
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
-from unfold.numerics import damp, power
+from unfold.numerics import damp, padded, power
 from unfold.receivers.engine import Decoding, Engine
 from unfold.receivers.interface import Trace
 from unfold.receivers.losses import nmse
@@ -21,7 +21,7 @@ from unfold.receivers.readouts.interface import Reading, Readout
 from unfold.receivers.readouts.paths import PathReadout
 from unfold.receivers.readouts.taps import TapReadout, checked
 from unfold.receivers.stages import Stages
-from unfold.sensing.interface import Burst, Search, empty_tap, has_new_device, no_w
+from unfold.sensing.interface import Burst, Search, before_layer, empty_tap, has_new_device, no_w
 from unfold.sensing.operator import SensingOperator
 
 SETTLED = 4.0  # a layer that moves no slot by more than this many noise variances for each symbol has settled
@@ -138,12 +138,12 @@ class UnfoldedReceiver(Engine):
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
         burst, problem, state = self.start(self.sensing.observe(y, codes, table))
-        problem, state = self.run(burst, problem, state, step, False)[-1]
-        residual = problem.y - problem.operator.forward(state.w)
+        operator, w = self.run(burst, problem, state, step, False)[-1]
+        residual = problem.y - operator.forward(w)
         share = trusted_share(problem.y, residual)
         factor = share.view(-1, 1, 1, 1, 1)
-        w = torch.where(factor > 0, state.w * factor, torch.zeros_like(state.w))
-        return Decoding(self.read(burst, problem.operator, w), residual, share)
+        w = torch.where(factor > 0, w * factor, torch.zeros_like(w))
+        return Decoding(self.read(burst, operator, w), residual, share, burst.noise)
 
     def read(self, burst: Burst, operator: SensingOperator, w: Tensor) -> Reading:
         """Run the readout. On `taps`, its result is made no surer than the signal allows."""
@@ -156,44 +156,70 @@ class UnfoldedReceiver(Engine):
 
     def start(self, burst: Burst) -> tuple[Burst, Problem, Iterate]:
         """Return the problem without a slot, and its state."""
-        noise = weakest_angles(power(burst.y).mean((1, 2, 3)), self.noise_floor).view(-1, 1, 1, 1, 1)
+        noise = burst.noise
+        if noise is None:
+            noise = weakest_angles(power(burst.y).mean((1, 2, 3)), self.noise_floor)
+        noise = noise.view(-1, 1, 1, 1, 1)
         operator, w = self.sensing.no_slots(burst), no_w(burst)
         problem = Problem(burst.y, operator, noise, torch.zeros_like(noise), complex_levels(self.levels))
         return burst, problem, Iterate(w, w.real[:, 0], torch.zeros_like(burst.y))
 
     def run(
         self, burst: Burst, problem: Problem, state: Iterate, step: Tensor | None, keeps: bool
-    ) -> list[tuple[Problem, Iterate]]:
-        """Run the searches and the layers. Return the last layer's result, or each one's if it `keeps` them."""
+    ) -> list[tuple[SensingOperator, Tensor]]:
+        """Run the searches and the layers. Return the last operator and W, or each layer's if it `keeps` them.
+
+        A burst's result is set aside when it is done, so that it does not depend on the others in its batch.
+        """
         depth, passes, limit = len(self.layers), self.sensing.passes(sum(self.searches_before)), self.passes
-        results: list[tuple[Problem, Iterate]] = []
-        goes_on = True
+        turns = depth * (passes if limit is None else min(passes, limit))
+        results: list[tuple[SensingOperator, Tensor]] = []
+        aside: list[tuple[SensingOperator, Tensor]] = []
+        done = torch.zeros_like(problem.unknowns.flatten(), dtype=torch.bool)
+        idle = done
         # TorchScript unrolls a loop over modules. A copy of the search for each layer would slow the first call.
-        for turn in range(depth * (passes if limit is None else min(passes, limit))):
+        for turn in range(turns):
             index, taps = turn % depth, problem.operator.taps
-            if index == 0 and not goes_on:
-                break
             if index == 0 and state.w.requires_grad:  # so that memory does not grow with the passes
                 state, results = Iterate(state.w.detach(), state.variance.detach(), state.memory.detach()), results[:0]
-            if self.searches_before[index]:
-                problem, state = self.search(burst, problem, state, turn == 0)
-            else:
-                problem = with_operator(problem, self.sensing.refine(burst, problem.operator, state.w))
-            before = state
-            for place, layer in enumerate(self.layers):
-                if place == index:
-                    state = layer(problem, before)
-                    if not isinstance(state, Iterate):
-                        raise InputError("a layer must return an Iterate")
+            problem, before = self.prepare(index, burst, problem, state, turn == 0)
+            state = self.layer(index, problem, before)
             if step is not None:
                 state = part_way(before, state, step)
-            results = (results if keeps else results[:0]) + [(problem, state)]
-            if self.searches_before[index] and not fixed_shapes():
-                if not self.stop_early:
-                    goes_on = passes > 1 and has_new_device(burst, taps, problem.operator.taps)
-                elif torch.equal(taps, problem.operator.taps) and has_settled(problem, before.w, state.w):
-                    break
+            result = problem.operator, state.w
+            if len(aside) > 0:
+                result = self.sensing.merged(burst, done, aside[0], result)
+            results = (results if keeps else results[:0]) + [result]
+
+            if turn + 1 < turns and not fixed_shapes():
+                if self.searches_before[index] and self.stop_early:
+                    idle = is_same(burst, taps, problem.operator.taps) & has_settled(problem, before.w, state.w)
+                elif self.searches_before[index]:
+                    idle = ~has_new_device(burst, taps, problem.operator.taps)
+                if (self.stop_early or index == depth - 1) and bool((idle & ~done).any()):
+                    done, aside = done | idle, [result]
+                    if bool(done.all()):
+                        break
         return results
+
+    def prepare(
+        self, index: int, burst: Burst, problem: Problem, state: Iterate, first: bool
+    ) -> tuple[Problem, Iterate]:
+        """Run what comes before the layer `index`: a search, or the operator's EM step."""
+        if self.searches_before[index]:
+            return self.search(before_layer(burst, index), problem, state, first)
+        operator = self.sensing.refine(before_layer(burst, index), problem.operator, state.w)
+        return Problem(problem.y, operator, problem.noise_variance, problem.unknowns, problem.levels), state
+
+    def layer(self, index: int, problem: Problem, state: Iterate) -> Iterate:
+        """Run one layer."""
+        if not torch.jit.is_scripting():
+            state = applied(self.layers[index], problem, state)
+        else:
+            for place, layer in enumerate(self.layers):
+                if place == index:
+                    state = layer(problem, state)
+        return state
 
     def search(self, burst: Burst, problem: Problem, state: Iterate, first: bool) -> tuple[Problem, Iterate]:
         """Search the residual for new paths, and give them slots.
@@ -215,7 +241,7 @@ class UnfoldedReceiver(Engine):
         """Return the arguments of the readout after each layer. With gradients, only the last pass is listed."""
         self.require_decodable()
         burst, problem, state = self.start(self.sensing.observe(y, codes, None))
-        return [(burst, one.operator, state.w) for one, state in self.run(burst, problem, state, None, True)]
+        return [(burst, operator, w) for operator, w in self.run(burst, problem, state, None, True)]
 
     def losses(self, y: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
         """Return the readout's losses, and also `layers` if `layer_loss` is set."""
@@ -233,13 +259,32 @@ class UnfoldedReceiver(Engine):
         return self.readout.losses_by_layer(steps[-len(self.layers) :], self.levels, truth, self.layer_loss)
 
 
-def with_operator(problem: Problem, operator: SensingOperator) -> Problem:
-    return Problem(problem.y, operator, problem.noise_variance, problem.unknowns, problem.levels)
+def applied(layer: Any, problem: Problem, state: Iterate) -> Iterate:
+    """Run a user's layer, and explain the two usual mistakes."""
+    name = type(layer).__name__
+    try:
+        result = layer(problem, state)
+    except RuntimeError as error:
+        if state.w.shape[1] > 1:
+            raise
+        raise InputError(
+            f"{name} failed on the operator `beams`, where w is {list(state.w.shape)}, with one Doppler bin and each "
+            f"burst's own beams: {one_line(error)}. If it fixes N or Na, use the operator `samples`, or set model.beams"
+        ) from error
+    if not isinstance(result, Iterate):
+        raise InputError(f"{name} must return an Iterate, found {type(result).__name__}")
+    return result
 
 
-def has_settled(problem: Problem, before: Tensor, after: Tensor, limit: float = SETTLED) -> bool:
+def is_same(burst: Burst, before: Tensor, after: Tensor) -> Tensor:
+    """[B]: whether the taps [B, S] are as they were."""
+    slots = max(before.shape[1], after.shape[1])
+    return (padded(before, slots, empty_tap(burst)) == padded(after, slots, empty_tap(burst))).all(1)
+
+
+def has_settled(problem: Problem, before: Tensor, after: Tensor, limit: float = SETTLED) -> Tensor:
     moved = power(after - before).sum((1, 4)).mean(1)
-    return bool((moved < limit * problem.noise_variance.view(-1, 1)).all())
+    return (moved < limit * problem.noise_variance.view(-1, 1)).all(1)
 
 
 def part_way(old: Iterate, new: Iterate, step: Tensor) -> Iterate:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfold.dsp.slots import fixed_shapes, slots_needed
+from unfold.dsp.slots import fixed_shapes, slots_needed, used_first
 from unfold.link.array import to_angles
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded, power, take
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths.tables import CodeTables
-from unfold.sensing.paths.tracks import Tracks
+from unfold.sensing.paths.tracks import Tracks, join
 
 PATHS_PER_DEVICE = 4  # the most that an NTN-TDL profile has
 FIRST_COUNT = 32  # the paths that a first search is asked for: the paper's four devices have about twelve
@@ -29,6 +29,10 @@ class Burst(NamedTuple):
         gain: The factor from each antenna's signal to the units of the capture, `[B, Na]`.
         tables: What the model of a real path needs of the codes. It is None on `taps`.
         response: How the interference front end bent the beams, `[B, Na, Na]`. It is None if it did not.
+        basis: On `beams`, each beam's response on the antennas, `[B, Na, K]`. Otherwise this and the next two are None.
+        noise: The noise variance of one sample on one antenna, `[B]`.
+        antennas: The signal on all antennas, `[B, M, Q*N, P*Na]`.
+        layer: The index of the layer that comes next.
     """
 
     codes: Tensor
@@ -38,6 +42,10 @@ class Burst(NamedTuple):
     gain: Tensor
     tables: CodeTables | None
     response: Tensor | None
+    basis: Tensor | None = None
+    noise: Tensor | None = None
+    antennas: Tensor | None = None
+    layer: int = 0
 
 
 class Found(NamedTuple):
@@ -115,7 +123,8 @@ class Search(nn.Module):
         Args:
             burst: The codes and their table.
             residual: What the layers leave of the signal on the antennas, `[B, time, Na]`. On `samples` it holds every
-                sample. Otherwise it holds the M samples of each OFDM symbol that follow its prefix.
+                sample. Otherwise it holds the M samples of each OFDM symbol that follow its prefix. On `beams`,
+                its last axis and that of the `signature` have the K beams of `burst.basis` in place of the antennas.
             operator: The slots so far.
             kept: Which of those slots stay, `[B, S]`.
             count: The number of paths that is wanted.
@@ -187,9 +196,38 @@ class Sensing(nn.Module):
         """The operator on the slots `order` [B, S], emptied where not `used`."""
         raise NotImplementedError
 
+    def on_last_axis(self, signature: Tensor) -> Tensor:
+        """The signature that `place` gives, as the last axis of W has it."""
+        return to_angles(signature, self.array_z)
+
     def refine(self, burst: Burst, operator: SensingOperator, w: Tensor) -> SensingOperator:
         """The EM step after a layer."""
         return operator
+
+    def merged(
+        self,
+        burst: Burst,
+        chosen: Tensor,
+        first: tuple[SensingOperator, Tensor],
+        second: tuple[SensingOperator, Tensor],
+    ) -> tuple[SensingOperator, Tensor]:
+        """The `first` operator and W for the bursts `chosen` [B], and the `second` for the others."""
+        old, new = slots_of(first[0]), slots_of(second[0])
+        tracks, others = old.tracks, new.tracks
+        if tracks is not None and others is not None:
+            tracks = join(tracks, others)
+        parts = [
+            torch.cat(pair, dim=1) for pair in [[old.taps, new.taps], [old.phi, new.phi], [old.offset, new.offset]]
+        ]
+        is_first = torch.arange(parts[0].shape[1], device=chosen.device) < old.taps.shape[1]
+        used = (is_first == chosen[:, None]) & (parts[0] < empty_tap(burst))
+        order = used_first(used)
+        w = (
+            take(torch.cat([first[1], second[1]], dim=3).transpose(1, 3), order)
+            * take(used, order)[..., None, None, None]
+        )
+        operator = self.operator(burst, Slots(parts[0], parts[1], parts[2], tracks), order, take(used, order))
+        return operator, w.transpose(1, 3).contiguous()
 
     def search_again(
         self,
@@ -211,7 +249,7 @@ class Sensing(nn.Module):
         count = found.score.shape[1] if self.keeps_all else slots_needed(priority > 0, self.capacity(burst))
         order = priority.argsort(dim=1, descending=True, stable=True)[:, :count]
         used = take(priority, order) > 0
-        fresh = power(to_angles(signature, self.array_z))[:, :, None] / held.w.shape[1]
+        fresh = power(self.on_last_axis(signature))[:, :, None] / held.w.shape[1]
         variance = torch.cat([variance.transpose(1, 2), fresh.expand(-1, -1, variance.shape[1], -1)], dim=1)
         variance = (take(variance, order) * used[..., None, None]).transpose(1, 2).contiguous()
         w = take(padded(held.w.transpose(1, 3), priority.shape[1], 0), order) * used[..., None, None, None]
@@ -228,11 +266,11 @@ def empty_tap(burst: Burst) -> int:
     return (burst.codes.shape[0] - 1) * burst.codes.shape[2]
 
 
-def has_new_device(burst: Burst, before: Tensor, after: Tensor) -> bool:
-    """Whether the taps `after` [B, S] a search name a device that those `before` it did not."""
+def has_new_device(burst: Burst, before: Tensor, after: Tensor) -> Tensor:
+    """[B]: whether the taps `after` [B, S] a search name a device that those `before` it did not."""
     bins = burst.codes.shape[2]
     known = ((after // bins)[..., None] == (before // bins)[:, None]).any(2)
-    return bool((~known & (after < empty_tap(burst))).any())
+    return (~known & (after < empty_tap(burst))).any(1)
 
 
 def with_spare(codes: Tensor) -> Tensor:
@@ -245,8 +283,13 @@ def no_w(burst: Burst) -> Tensor:
     return burst.y.new_zeros(batch, doppler_bins, delay_bins, 1, angles)
 
 
+def before_layer(burst: Burst, layer: int) -> Burst:
+    codes, table, unit, y, gain, tables, response, basis, noise, antennas, _ = burst
+    return Burst(codes, table, unit, y, gain, tables, response, basis, noise, antennas, layer)
+
+
 def rescaled(burst: Burst, gain: Tensor) -> Burst:
     """The same burst, with each y divided by its `gain` [B]."""
-    codes, table, unit, y, antenna_gain, tables, response = burst
+    codes, table, unit, y, antenna_gain, tables, response, _, _, _, _ = burst
     gain = gain[:, None]
     return Burst(codes, table, unit * gain, y / gain[..., None, None, None], antenna_gain * gain, tables, response)

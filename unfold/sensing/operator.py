@@ -147,9 +147,17 @@ class SensingOperator:
     def in_beams(self, residual: Tensor, w: Tensor) -> SlotSignals:
         """Return each slot's own signal and noise in its own beam, given W and its `residual` `y - C w`.
 
-        It needs the operator `paths` or `samples`, on which a slot has one beam.
+        It needs real paths, on which a slot has one beam.
         """
         return self.real_paths().in_beams(residual, w)
+
+    def last_measured(self) -> SlotSignals:
+        """Return `in_beams` for the incoming W at no cost, since the EM step before each layer has measured it."""
+        return self.real_paths().last_measured()
+
+    def from_beams(self, amplitudes: Tensor) -> Tensor:
+        """Return the W in which each slot has these amplitudes `[B, S, M]`, in its own beam. It undoes `in_beams`."""
+        return self.real_paths().from_beams(amplitudes)
 
     def real_paths(self) -> PathOperator:
         """Return `paths`. It is an error on `taps`."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import pad
 
 from unfold.errors import InputError
 from unfold.link.array import to_angles
@@ -14,9 +15,6 @@ from unfold.link.scenario import Scenario
 from unfold.numerics import phasor, power
 from unfold.parts import PathOperator, SensingOperator, UnfoldedReceiver, draw_transmission
 from unfold.receivers.textbook.lista import ListaLayer
-from unfold.sensing.paths import phase_model
-from unfold.sensing.paths.em import turned
-from unfold.sensing.paths.tables import code_tables
 
 BASE = Scenario(devices=3, activity=1, delay_bins=6, doppler_bins=3, frames=2, array_z=2, array_y=1, physical=True)
 # Whole periods; a first period that is cut; and a prefix shorter than a period.
@@ -36,7 +34,7 @@ def operator_for(scenario, reads, seed=0):
 
 
 def random_w(operator, angles=2):
-    batch, doppler_bins, bins, _, slots = operator.codes.shape
+    batch, doppler_bins, bins, _, slots = operator.mixing().shape
     return torch.randn(batch, doppler_bins, bins, slots, angles, dtype=torch.complex128)
 
 
@@ -105,28 +103,32 @@ def test_gradients_reach_the_codes_the_delay_and_the_doppler():
 def test_lmmse_solves_the_regularised_problem(operator):
     scenario = replace(LINKS[0], frames=6, snr_db=20)
     y, codes, _ = Simulator(scenario).burst(0)
-    problem = UnfoldedReceiver(scenario, [ListaLayer()], operator=operator).start(y, codes, None)[1]
+    receiver = UnfoldedReceiver(scenario, [ListaLayer()], operator=operator)
+    problem = receiver.search(*receiver.start(receiver.sensing.observe(y, codes, None)), True)[0]
     ridge = torch.tensor([0.5, 2.0]).view(1, 1, 1, 1, 2)
     x, values = problem.operator.lmmse(problem.y, ridge)
     wanted = problem.operator.adjoint(problem.y)
     assert power(problem.operator.adjoint(problem.operator(x)) + ridge * x - wanted).sum() < 1e-3 * power(wanted).sum()
     assert values.sum((1, 3)).mean().item() == pytest.approx(problem.unknowns.item(), rel=0.3)
     if operator == "paths":
-        with pytest.raises(InputError, match="Use `lmmse`"):
+        with pytest.raises(InputError, match="use `lmmse`"):
             problem.operator.gram()
 
 
-@pytest.mark.parametrize(("samples", "spacings"), [(1, 0), (-1, 1), (7, -1)])
-def test_w_follows_a_track_that_is_retimed_or_moved_by_a_spacing(samples, spacings):
-    scenario = replace(BASE, prefix=600, devices=1)
-    codes, paths = Simulator(scenario).codes, (torch.tensor([[0]]), torch.tensor([[20.0]]), torch.tensor([[9e3]]))
-    old = PathOperator.on_paths(scenario, codes, *paths, "samples")
-    phase = old.tracks.phase.clone()
-    phase[..., phase_model.DELAY] -= (samples + 3) % 6 - 3
-    tracks = old.tracks._replace(
-        start=old.tracks.start + samples, phase=phase, frequencies=old.tracks.frequencies + spacings / 6
+@every_link
+def test_beams_is_samples_in_one_doppler_bin(scenario):
+    wide = operator_for(scenario, "samples")[0]
+    beam = torch.randn(*wide.tap.shape, 2, dtype=torch.complex128)
+    tracks = wide.tracks._replace(beam=beam / beam.norm(dim=2, keepdim=True))
+    narrow = PathOperator(tracks, wide.tap, wide.rows, wide.tables, wide.link._replace(doppler_bins=1), None)
+    w = random_w(narrow)
+    y, matrix = torch.randn_like(narrow(w)), narrow.dense()
+    torch.testing.assert_close(narrow.by_period(narrow(w)), wide.by_period(wide(pad(w, [0] * 7 + [2]))))
+    torch.testing.assert_close(narrow.adjoint(y), wide.adjoint(wide.from_periods(narrow.by_period(y)))[:, :1])
+    torch.testing.assert_close(narrow(w).flatten(1, 3), matrix @ w.flatten(1, 3))
+    torch.testing.assert_close(narrow.adjoint(y).flatten(1, 3), matrix.mH @ y.flatten(1, 3))
+
+    w = narrow.from_beams(w[:, 0, :, :, 0].mT)  # one product for all beams gives the same
+    torch.testing.assert_close(
+        narrow.residual(narrow.by_period(y), narrow.amplitudes_of(w)), narrow.by_period(y - narrow(w))
     )
-    new = PathOperator(tracks, old.tap, 3, code_tables(codes), old.grid)
-    w = random_w(old).to(torch.complex64)
-    moved = turned(w, old.tap, old.tracks, tracks, old.grid)
-    assert power(new(moved) - old(w)).sum() < 0.04 * power(old(w)).sum()  # only the symbols' edges differ

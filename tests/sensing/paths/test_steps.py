@@ -6,73 +6,80 @@ import pytest
 import torch
 
 from unfold.dsp.demapper import GainPrior, demap
-from unfold.dsp.grid import grid_of
-from unfold.dsp.interference.bursts import clean
+from unfold.dsp.interference.frames import Numerology
+from unfold.dsp.interference.front_end import suppress
 from unfold.link.bursts import Simulator
 from unfold.link.scenario import Scenario
-from unfold.link.waveform import path_waveforms
 from unfold.numerics import phasor, power
-from unfold.sensing.paths.combining import combine_periods, derotate, periods_of, phase_rotation, render, window
-from unfold.sensing.paths.phase_model import polynomials
-from unfold.sensing.paths.tables import code_tables
-from unfold.sensing.paths.tracking import retimed
-from unfold.sensing.paths.tracks import Tracks
+from unfold.parts import PathEm, PathOperator
+from unfold.sensing.paths.amplitudes import shifts, under_shifts
+from unfold.sensing.paths.tables import polynomials
 
 
-def one_path(prefix):
-    """A simulated path with a fractional delay, and the track that should describe it."""
-    scenario = Scenario(prefix=prefix, frames=2, devices=1, activity=1, physical=True)
-    simulator, grid = Simulator(scenario), grid_of(scenario, 55e3)
-    sent, tables = simulator.transmission(0), code_tables(simulator.codes)
-    sent = sent._replace(doppler_rate_hz_per_s=0 * sent.doppler_rate_hz_per_s)
-    frequency, phase = float(sent.doppler_hz[0, 0]) * scenario.sample_s, torch.zeros(1, 1, 8)
-    phase[..., 0], phase[..., 1] = frequency * grid.length % 1, sent.delay_samples[0, 0]
-    amplitudes = torch.tensor(scenario.levels, dtype=torch.complex64)[sent.symbols].view(1, 1, 1, 16)
-    zero, one = torch.zeros(1, 1, dtype=torch.long), torch.ones(1, 1, 1)
-    tracks = retimed(Tracks(zero, zero, phase, torch.zeros(1, 1, 2), one, one * frequency, amplitudes, one), grid)
-    return path_waveforms(scenario, simulator.codes, sent)[0, 0], tracks, tables, grid
-
-
-@pytest.mark.parametrize("prefix", [3, 37, 336])
-def test_a_track_renders_the_simulators_waveform(prefix):
-    waveform, tracks, tables, grid = one_path(prefix)
-    rendered = render(tracks, tables, grid, len(waveform))[0, 0]
-    assert abs(torch.vdot(rendered, waveform)) / (rendered.norm() * waveform.norm()) > 0.99999
+def one_path(prefix=336, delay=100.4, doppler_hz=41e3):
+    """A path's operator, its amplitudes and its samples."""
+    scenario = Scenario(prefix=prefix, frames=2, devices=1, physical=True)
+    place = torch.tensor([[0]]), torch.tensor([[delay]]), torch.tensor([[doppler_hz]])
+    operator = PathOperator.on_paths(scenario, Simulator(scenario).codes, *place, "samples")
+    operator.link = operator.link._replace(doppler_bins=1)
+    amplitudes = torch.randn(1, 1, 16, dtype=torch.complex64)
+    return (
+        scenario,
+        operator,
+        amplitudes,
+        operator.placement.radiate(operator.periods(amplitudes[:, :, None, None])[:, :, 0]),
+    )
 
 
 @pytest.mark.parametrize("prefix", [3, 37, 336])
-def test_prefix_combining_undoes_rendering(prefix):
-    waveform, tracks, tables, grid = one_path(prefix)
-    stream = render(tracks, tables, grid, 2 * len(waveform))
-    periods = periods_of(stream, tracks.start - 2 * 16, 14, 3, grid)
-    combined, weighted = combine_periods(periods, torch.full((1, 1), 2), tracks.frequencies[..., 0], grid)
-    seen = derotate(combined, phase_rotation(tracks.phase, tables, grid))
-    torch.testing.assert_close(seen[0], tables.codes * tracks.amplitudes[0], atol=1e-3, rtol=0)
-    assert weighted.abs().max() < 0.02
+def test_measuring_undoes_radiating(prefix):
+    _, operator, sent, samples = one_path(prefix, 2.4)
+    held = torch.zeros_like(sent)
+    for _ in range(8):  # a first period that is cut weighs the samples unevenly
+        held = operator.measure(operator.residual(samples, held), held).amplitudes
+    assert power(held - sent).sum() < 1e-4 * power(sent).sum()
 
 
-@pytest.mark.parametrize("exporting", [False, True])
-@pytest.mark.parametrize("count", [1, 4, 9, 20])
-def test_a_window_has_zeros_beyond_the_stream(count, exporting, monkeypatch):
-    monkeypatch.setattr(torch.compiler, "is_exporting", lambda: exporting)
-    streams, first = torch.randn(2, 25, 9, dtype=torch.complex64), torch.arange(-25, 25).view(2, 25)
-    padded = torch.nn.functional.pad(streams, [25, 45]).flatten(0, 1)
-    expected = torch.stack([row[at : at + count] for at, row in enumerate(padded)])
-    assert torch.equal(window(streams, first, count).flatten(0, 1), expected)
+@pytest.mark.parametrize("prefix", [168, 336])
+@pytest.mark.parametrize(
+    ("late", "lines", "spacings"), [(0.3, 0, 0), (48, 0, 0), (-31.8, 0.7, 0), (0.2, -0.4, -1), (16.4, 0.2, -3)]
+)
+def test_em_steps_find_the_start_the_frequency_and_its_multiple(prefix, late, lines, spacings):
+    scenario, true, _, samples = one_path(prefix)
+    _, operator, held, _ = one_path(prefix, 100.4 + late)
+    frequency = true.tracks.frequencies + lines / scenario.symbol_samples + spacings / 16
+    operator, held = operator.on_tracks(operator.tracks._replace(frequencies=frequency)), 0 * held
+    for step in range(8):
+        refit = PathEm(scenario)(operator, operator.residual(samples, held), held, True, 0, step)
+        operator, held = operator.on_tracks(refit.tracks), refit.tracks.amplitudes[:, :, 0] * (step > 0)
+    assert operator.tracks.start == true.tracks.start
+    assert power(operator.residual(samples, held)).sum() < 1e-3 * power(samples).sum()
+
+
+def test_amplitudes_under_a_shift_are_those_that_a_shifted_operator_measures():
+    _, operator, sent, samples = one_path(delay=0.4)
+    change, none = shifts(operator.tracks, operator.grid, 352, False), torch.zeros_like(sent)
+    found = under_shifts(
+        operator.measure(samples, none), operator.chips, operator.tracks.phase[..., 1], change, operator.grid
+    )[0]
+    assert (change * 16).tolist() == [[[-3, -2, -1, 0]]]
+    for row, one in enumerate(change.unbind(2)):
+        moved = operator.on_tracks(operator.tracks._replace(frequencies=operator.tracks.frequencies + one))
+        torch.testing.assert_close(found[:, :, row], moved.measure(samples, none).amplitudes, atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize("symbols", [2, 4, 56])
 def test_the_polynomials_are_orthonormal(symbols):
-    found = polynomials(symbols, torch.zeros(1))[..., 0]
-    expected = torch.diag(torch.arange(1, 7) < symbols).float()
+    found = polynomials(symbols, torch.zeros(1))
+    expected = torch.diag(torch.arange(7) < symbols).float()
     torch.testing.assert_close(found @ found.T / symbols, expected, atol=1e-4, rtol=0)
 
 
 def test_carriers_between_bins_are_removed_and_noise_is_kept():
-    grid, time = grid_of(Scenario(), 55e3), torch.arange(19712, dtype=torch.float64)[:, None]
+    time = torch.arange(19712, dtype=torch.float64)[:, None]
     noise = torch.randn(1, 19712, 16, dtype=torch.complex64)
     tones = 100 * phasor(0.12345 * time + torch.rand(16)) + 3 * phasor(-0.3021 * time) + 50
-    signal, gain = clean(noise + tones.to(noise.dtype), grid, 4)[:2]
+    signal, gain = suppress(noise + tones.to(noise.dtype), Numerology(16, 352), 4)[:2]
     assert power((signal * gain[..., None]).mT - noise).mean() < 2e-3
 
 

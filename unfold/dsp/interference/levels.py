@@ -62,12 +62,15 @@ def short_ratios(cells: Tensor, level: Tensor, levels: Levels, margin: float) ->
 def steady_levels(spectrograms: Tensor, numerology: Numerology) -> tuple[Tensor, Tensor]:
     """The level [...] at the quieter offsets of spectrograms [..., T, F], and how much of it packets cannot explain."""
     spectrum = spectrograms.mean(-2)
+    # A crowd with dither fills every offset too, but unevenly. Smoothing would hide that.
+    sharp = spectrum.unflatten(-1, (numerology.bins, -1)).median(-2).values.sort(-1).values
+    even = sharp[..., 3 * sharp.shape[-1] // 4] < tuning.CROWD_RIPPLE * sharp[..., sharp.shape[-1] // 10]
     spectrum = (spectrum + spectrum.roll(1, -1) + spectrum.roll(-1, -1)) / 3
     profile = spectrum.unflatten(-1, (numerology.bins, -1)).median(-2).values + 1e-30
     level = profile.kthvalue(profile.shape[-1] // 4 + 1).values
     combs = (profile - level[..., None] * (1 + tuning.WHITE_RIPPLE)).clamp(min=0.0).mean(-1)
     flat = is_flat(profile, torch.full_like(level, spectrograms.shape[-2]), numerology)
-    return level, (level - tuning.PACKET_PEDESTAL * combs) * flat
+    return level, (level - tuning.PACKET_PEDESTAL * combs) * (flat & even)
 
 
 def is_flat(profile: Tensor, frames: Tensor, numerology: Numerology) -> Tensor:

@@ -7,54 +7,26 @@ missing, by symbol and subcarrier, are filled in from the track's own model, whi
 import torch
 from torch import Tensor
 
-from unfold.dsp.grid import Grid
 from unfold.listening.packets import tuning
 from unfold.numerics import power
-from unfold.sensing.paths import phase_model
-from unfold.sensing.paths.amplitudes import least_squares, shifts, solve
-from unfold.sensing.paths.combining import (
-    combine_periods,
-    derotate,
-    faded,
-    periods_of,
-    phase_rotation,
-    samples_inside,
-)
-from unfold.sensing.paths.fit import TrackFit
-from unfold.sensing.paths.tables import CodeTables
-from unfold.sensing.paths.tracks import Tracks, best_frequency
+from unfold.sensing.paths.amplitudes import Measurement, measured
+from unfold.sensing.paths.operator import PathOperator
 
 
-def refilled(fit: TrackFit, tables: CodeTables, grid: Grid) -> Tracks:
-    """The fit's tracks, solved again under every shift of this grid."""
-    tracks, symbols = fit.tracks, tables.codes.shape[1]
-    streams, frequency = torch.baddbmm(fit.waveforms, tracks.beam.conj(), fit.residual), best_frequency(tracks)
-    periods = periods_of(streams, tracks.start, symbols, 0, grid)
-    combined = combine_periods(periods, torch.zeros_like(tracks.start), frequency, grid)[0]
-    share = samples_inside(tracks.start, symbols, streams.shape[2], grid).to(frequency.dtype) / grid.span
-    fading = torch.zeros_like(tracks.fading)  # it has tried to follow the gaps
-    codes, rotation = faded(tracks.device, fading, tables), phase_rotation(tracks.phase, tables, grid)
-
-    seen = derotate(combined, rotation)
-    cells, model = torch.fft.fft(seen), codes * least_squares(seen, codes, share).unsqueeze(-2) * share
+def refilled(paths: PathOperator, found: Measurement) -> tuple[PathOperator, Measurement]:
+    """The operator without fading, which has tried to follow the gaps, and its measurement with them filled."""
+    share, nothing = found.share[..., None], torch.zeros_like(found.amplitudes)
+    seen = found.left + paths.chips * share * found.amplitudes[:, :, None]
+    paths = paths.on_tracks(paths.tracks._replace(fading=torch.zeros_like(paths.tracks.fading)))
+    cells, model = torch.fft.fft(seen), seen - measured(seen, paths.chips, found.share, nothing).left
     model = torch.fft.fft(model * _gain_where_present(seen, model))
-    filling = torch.zeros_like(cells)
     for _ in range(tuning.REFILL_STEPS):
         filling = _missing(cells, model) * model
-        model = torch.fft.fft(
-            codes * least_squares(torch.fft.ifft(cells + filling), codes, share).unsqueeze(-2) * share
-        )
-
-    lost = ((filling * model.conj()).real.sum((2, 3)) / (power(model).sum((2, 3)) + 1e-12)).clamp(
-        0.0, tuning.MAX_REFILLED
-    )
-    change = shifts(frequency, tracks.phase[..., phase_model.DOPPLER], grid)
-    change, amplitudes, variance = solve(
-        combined + torch.fft.ifft(filling * rotation), change, codes, rotation, share, grid
-    )
-    variance = variance / (1 - lost[..., None]).square()
-    return tracks._replace(
-        fading=fading, frequencies=frequency[..., None] + change, amplitudes=amplitudes, variance=variance
+        found = measured(torch.fft.ifft(cells + filling), paths.chips, found.share, nothing)
+        model = torch.fft.fft(paths.chips * share * found.amplitudes[:, :, None])
+    lost = (filling * model.conj()).real.sum((2, 3)) / (power(model).sum((2, 3)) + 1e-12)
+    return paths, found._replace(
+        variance=found.variance / (1 - lost.clamp(0.0, tuning.MAX_REFILLED)[..., None]).square()
     )
 
 

@@ -1,11 +1,13 @@
-"""`whole` as `listen` uses it: the tuner, the front end and the sliding search, on one stretch of a recording."""
+"""A receiver as `listen` uses it: the tuner, the front end and the sliding search, on one stretch of a recording."""
 
 from collections import Counter
 from collections.abc import Sequence
 from types import MappingProxyType
 
+import torch
 from torch import Tensor
 
+from unfold.dsp.lag_scan import lag_table
 from unfold.dsp.tuner import Tuner
 from unfold.errors import InputError, require_range
 from unfold.link.band import Band
@@ -15,8 +17,9 @@ from unfold.listening.packets.rows import DOPPLERS, MISREAD, MISTUNED, OVERLOADE
 from unfold.listening.packets.rows import Packet as Packet
 from unfold.listening.packets.view import PacketView, sure_dopplers
 from unfold.receivers.interface import Receiver
-from unfold.receivers.whole.receiver import WholeReceiver
-from unfold.sensing.paths.tables import code_tables
+from unfold.receivers.readouts.paths import PathReadout
+from unfold.receivers.unfolded import UnfoldedReceiver
+from unfold.sensing.paths.sensing import PathSensing
 
 
 class Listener(StreamListener):
@@ -29,11 +32,22 @@ class Listener(StreamListener):
 
     def __init__(self, receiver: Receiver, codes: Tensor, band: Band, min_confidence: float = 0.5) -> None:
         require_range("min_confidence", min_confidence, 0, 1)
-        if not isinstance(receiver, WholeReceiver):
-            raise InputError(f"listening needs a model of the kind `whole`, found {type(receiver).__name__}")
+        if not isinstance(receiver, UnfoldedReceiver):
+            raise InputError(
+                f"{type(receiver).__name__} cannot listen: that needs an `UnfoldedReceiver` on `beams`, such as soft-ic"
+            )
+        sensing = receiver.sensing
+        if not (isinstance(sensing, PathSensing) and sensing.in_beams):
+            raise InputError(
+                f"listening needs the operator `beams`, but the model is on `{receiver.operator}`: give NAME@beams"
+            )
+        if not isinstance(receiver.readout, PathReadout):
+            raise InputError(f"listening needs a `PathReadout`, but the model has {type(receiver.readout).__name__}")
         self.receiver, self.band, self.min_confidence = receiver, band, min_confidence
-        self.tables = code_tables(codes.to(receiver.levels.device))
-        self.doppler_hz = min(receiver.doppler_hz, band.width_hz / 2)
+        with torch.no_grad():
+            self.tables = sensing.tables(codes.to(receiver.levels.device))
+        self.table = lag_table(self.tables.codes, max(effort.lags for effort in tuning.EFFORTS))
+        self.doppler_hz = min(sensing.doppler_hz, band.width_hz / 2)
         self.airtime_s = self.lead_s = self.place_s = self.tables.codes.shape[1] * band.scenario.symbol_s
         self.stretch_s = (tuning.STRETCH_HOPS * tuning.HOP_BURSTS - tuning.SPARE_BURSTS) * self.airtime_s - self.lead_s
         self.tail_s = (tuning.HOP_BURSTS + tuning.AHEAD_BURSTS + 1) * self.airtime_s
@@ -41,7 +55,7 @@ class Listener(StreamListener):
     packets = StreamListener.rows
 
     def decoder(self, tuner: Tuner, stretch: Stretch) -> PacketView:
-        return PacketView(self.receiver, self.tables, tuner, stretch)
+        return PacketView(self.receiver, self.tables, self.table, tuner, stretch)
 
     def repeats(self, one: Packet, other: Packet) -> bool:
         """A device sends one packet at a time. A part of a packet may give a wrong payload, but has its Doppler."""
@@ -89,7 +103,8 @@ class Listener(StreamListener):
             return ""
         mean_hz = round(counts[DOPPLERS] / counts[SURE], -3)
         return (
-            f"{counts[MISTUNED]} of {counts[SURE]} packets have a Doppler shift above {self.receiver.doppler_hz:g} Hz, "
-            "where weak packets are lost. The radio's crystal or its tuning may have a frequency error. "
+            f"{counts[MISTUNED]} of {counts[SURE]} packets have a Doppler shift above "
+            f"{self.doppler_hz:g} Hz, where weak packets are lost. "
+            "The radio's crystal or its tuning may have a frequency error. "
             f"Give --offset_hz={self.band.offset_hz + mean_hz:.0f} to centre the packets"
         )

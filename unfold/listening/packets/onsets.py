@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.dsp.combining import symbols_at
 from unfold.dsp.combs import covariance_by_offset
 from unfold.dsp.grid import Grid
 from unfold.listening.packets import tuning
 from unfold.numerics import power
-from unfold.sensing.paths.combs import Combs, strongest_combs
-from unfold.sensing.paths.tuning import STARTS_PER_SYMBOL
+from unfold.sensing.interface import Burst
+from unfold.sensing.paths.combs import Combs, comb_map, strongest_combs
 
 
 class Onsets(NamedTuple):
@@ -24,60 +23,25 @@ class Onsets(NamedTuple):
     noise: Tensor  # a scalar
 
 
-class Covariances(NamedTuple):
-    """Of windows of one burst, half a burst apart."""
-
-    firsts: list[int]
-    size: int
-    covariance: Tensor  # [window, O, Na, Na], from `covariance_by_offset`
+def window_starts(samples: int, burst: int) -> tuple[list[int], int]:
+    """The first samples of the half windows of a view, and their size. Each two that follow are a burst's length."""
+    half = max(min(burst, samples) // 2, 1)
+    return [min(first, samples - half) for first in range(0, max(samples - half // 2, half + 1), half)], half
 
 
-class Measured(NamedTuple):
-    """Half a window."""
-
-    covariance: Tensor  # [O, Na, Na]
-    energy: Tensor  # [Na]
-    scale: Tensor  # [Na], by which the recording had been divided
+def window_covariances(halves: list[Tensor]) -> Tensor:
+    """From the `covariance_by_offset` of each half window to that of each window, [window, O, K, K]."""
+    stacked = torch.stack(halves)
+    return (stacked[:-1] + stacked[1:]) / 2
 
 
-class Windows:
-    """Measures a view's windows by their halves. A half whose energy has hardly changed is not measured again."""
-
-    def __init__(self, burst: int, grid: Grid) -> None:
-        self.burst, self.grid = burst, grid
-        self.kept: dict[tuple[int, int], Measured] = {}  # by first sample and size
-
-    def __call__(self, residual: Tensor, origin: int, scale: Tensor) -> Covariances:
-        """The residual [Na, time] begins at sample `origin`, and is of the recording over `scale` [Na]."""
-        half, kept = max(min(self.burst, residual.shape[1]) // 2, 1), {}
-        last = max(residual.shape[1] - 2 * half, 0)
-        firsts = sorted({*range(0, last, half), last})
-        places = sorted({*firsts, *(first + half for first in firsts)})
-        for place in places:
-            part = residual[:, place : place + half]
-            energy = torch.view_as_real(part).flatten(1).norm(dim=1).square()
-            before = self.kept.get((origin + place, half))
-            if before is None or not _is_unchanged(before, energy, scale, half):
-                before = Measured(covariance_by_offset(part[None], self.grid)[0], energy, scale)
-            kept[origin + place, half] = before
-        self.kept = kept
-        ratios = torch.stack([one.scale for one in kept.values()]) / scale
-        halves = (
-            torch.stack([one.covariance for one in kept.values()]) * (ratios[..., None] * ratios[:, None] / 2)[:, None]
-        )
-        earlier, later = ([places.index(first + step) for first in firsts] for step in (0, half))
-        return Covariances(firsts, 2 * half, halves[earlier] + halves[later])
-
-
-def _is_unchanged(before: Measured, energy: Tensor, scale: Tensor, size: int) -> bool:
-    change = (before.energy * (before.scale / scale).square() - energy).sum().abs()
-    return bool(change <= tuning.UNCHANGED_ENERGY * energy.mean() / size)
-
-
-def find_candidates(windows: Covariances, known: Combs, burst: int, grid: Grid) -> Onsets:
-    firsts, size, covariance = windows
-    known = Combs(*(part.expand(len(firsts), *part.shape[1:]) for part in known))
-    survey = strongest_combs(covariance, size, known, grid, tuning.COMBS_PER_WINDOW, 0.0)
+def find_candidates(residual: Tensor, seen_by: Burst, known: Combs, burst: int, grid: Grid) -> Onsets:
+    """In the residual [time, K] of a view."""
+    firsts, half = window_starts(len(residual), burst)
+    halves = covariance_by_offset(torch.stack([residual[first : first + half].T for first in firsts]), grid)
+    firsts, windows = firsts[:-1], window_covariances(list(halves))
+    seen = comb_map(windows, 2 * half, seen_by.basis, seen_by.noise, grid)
+    survey = strongest_combs(seen, known, grid, tuning.COMBS_PER_WINDOW, 0.0)
     sigmas, order = survey.sigmas.flatten().sort(descending=True)
     frequency, beam = survey.combs.frequency.flatten()[order], survey.combs.beam.flatten(0, 1)[order]
     near = order.new_tensor(firsts)[order // survey.sigmas.shape[1]]
@@ -90,20 +54,16 @@ def find_candidates(windows: Covariances, known: Combs, burst: int, grid: Grid) 
     apart = (near[:, None] - near).abs()
     kept = ~(alike & (apart > 0) & (apart < burst) & (near < firsts[-1])).tril(-1).any(1)
     combs = Combs(kept[None, kept], frequency[None, kept], beam[None, kept])
-    return Onsets(combs, sigmas[kept], near[kept], survey.noise.median())
+    return Onsets(combs, sigmas[kept], near[kept], seen.noise.median())
 
 
-def likely_starts(sums: Tensor, near: Tensor, span: range, symbols: int, grid: Grid, count: int | None) -> Tensor:
-    """The `count` starts [C, count] in `span`, a third of a symbol apart, after which a burst's length of each comb
-    holds the most energy; or all of them, for None.
+def likely_starts(periods: Tensor, allowed: Tensor, symbols: int, count: int | None) -> Tensor:
+    """The `count` starts [C, count] after which a burst's length of each comb holds the most energy; or all, for None.
 
-    `sums` [C, time] are the running sums of a view with zeros on both sides.
+    `periods` [C, R, time, M] were combined from R starts within a symbol. The result indexes those
+    starts in every symbol, of which some are `allowed` [C, time * R].
     """
-    places = torch.arange(
-        (sums.shape[1] - grid.span - grid.bins) // grid.length * STARTS_PER_SYMBOL, device=sums.device
-    )
-    places = places * grid.length // STARTS_PER_SYMBOL
-    level = power(symbols_at(sums, places.expand(len(sums), -1), grid)).sum(2).unflatten(1, (-1, STARTS_PER_SYMBOL))
+    level = power(periods).sum(3).mT
     present = level > 0
     quiet = torch.where(present, level, torch.nan).flatten(1).nanquantile(tuning.QUIET_QUANTILE, dim=1).nan_to_num()
 
@@ -115,8 +75,5 @@ def likely_starts(sums: Tensor, near: Tensor, span: range, symbols: int, grid: G
         over_a_burst(level - tuning.QUIET_TO_MEAN * quiet[:, None, None] * present)
         / over_a_burst(present.float()).clamp(min=1).sqrt()
     )
-    allowed = (places >= span.start) & (places < span.stop)
-    allowed = allowed & ((places - near[:, None]).abs() < tuning.START_REACH_BURSTS * symbols * grid.length)
     most = max(int(allowed.sum(1).max()), 1)
-    best = excess.masked_fill(~allowed, -torch.inf).topk(most if count is None else min(count, most)).indices
-    return places[best].clamp(span.start, span.stop - 1)
+    return excess.masked_fill(~allowed, -torch.inf).topk(most if count is None else min(count, most)).indices

@@ -1,12 +1,11 @@
 """From the tracks that leave a view to the rows of `listen`."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch import Tensor
 
 from unfold.dsp.beams import nearest_direction, restored
-from unfold.dsp.grid import grid_of
 from unfold.dsp.tuner import Tuner
 from unfold.link.array import visible
 from unfold.link.payload import to_hex
@@ -14,14 +13,17 @@ from unfold.link.scenario import Scenario
 from unfold.listening.packets import tuning
 from unfold.listening.packets.erasures import refilled
 from unfold.numerics import power
+from unfold.receivers.packets.beliefs import complex_levels
 from unfold.receivers.packets.decoder import Packets, confidence
 from unfold.receivers.packets.report import paths_of
-from unfold.receivers.whole.receiver import WholeReceiver
-from unfold.sensing.paths.fit import TrackFit
-from unfold.sensing.paths.tables import CodeTables
-from unfold.sensing.paths.tracks import Tracks, only, pick
+from unfold.receivers.readouts.paths import PathReadout
+from unfold.receivers.unfolded import UnfoldedReceiver
+from unfold.sensing.interface import Burst
+from unfold.sensing.paths.measuring import for_readout
+from unfold.sensing.paths.operator import PathOperator, grid_for
+from unfold.sensing.paths.sensing import PathSensing, basis_of
+from unfold.sensing.paths.tracks import Tracks, pick
 from unfold.sensing.paths.tuning import PACKET_SYMBOLS
-from unfold.sensing.paths.weak_paths import with_weak_paths
 
 # What is counted. The last is a sum, of the sure packets' Dopplers in hertz.
 SURE, MISREAD, MISTUNED, OVERLOADED, DOPPLERS = "sure", "misread", "mistuned", "overloaded", "dopplers"
@@ -71,35 +73,35 @@ def is_one_packet(one: Packet, other: Packet, scenario: Scenario) -> bool:
 
 
 class RowReader:
-    """The last layers of `whole` are not run: each view has refitted these tracks already."""
+    def __init__(self, receiver: UnfoldedReceiver, tuner: Tuner) -> None:
+        self.readout, self.levels, self.tuner = (
+            cast(PathReadout, receiver.readout),
+            complex_levels(receiver.levels),
+            tuner,
+        )
+        self.scenario, self.doppler_hz = tuner.band.scenario, cast(PathSensing, receiver.sensing).doppler_hz
+        self.wide_grid = grid_for(self.scenario, "samples", self.doppler_hz + tuning.CRYSTAL_HZ)
 
-    def __init__(self, receiver: WholeReceiver, tables: CodeTables, tuner: Tuner) -> None:
-        self.receiver, self.tables, self.tuner = receiver, tables, tuner
-        self.grid, self.scenario, self.symbols = receiver.grid, tuner.band.scenario, tables.codes.shape[1]
-        self.wide_grid = grid_of(self.scenario, receiver.doppler_hz + tuning.CRYSTAL_HZ)
+    def read(
+        self, burst: Burst, paths: PathOperator, residual: Tensor, held: Tensor, context: Context
+    ) -> tuple[list[Heard], Tensor]:
+        """The packets of these tracks, and the tracks' responses [S, Na]. Only packets in doubt get a second look.
 
-    def read(self, fit: TrackFit, context: Context) -> list[Heard]:
-        """Only packets in doubt pay for the search for weak paths, and then for a second look."""
-        tracks, packets = fit.tracks, self._packets(fit.tracks)
-        devices = packets.device[(packets.device >= 0) & (confidence(packets) < tuning.CERTAIN_CONFIDENCE)]
-        doubted = (tracks.device[..., None] == devices).any(-1)
-        if doubted.any():
-            tracks = with_weak_paths(fit, doubted, self.tables, self.grid, self.receiver.device_slots)
-            if (tracks.device >= 0).sum() > (fit.tracks.device >= 0).sum():
-                packets = self._packets(tracks)
-        heard = self._heard(tracks, packets, context)
-        if any(one.packet.confidence < tuning.CERTAIN_CONFIDENCE for one in heard):
-            again = self._second_look(fit, doubted, context)
-            heard = [self._better(one, again) for one in heard]
-        return heard
-
-    def _second_look(self, fit: TrackFit, doubted: Tensor, context: Context) -> list[Heard]:
-        """With any gaps filled, and as far off in frequency as a radio's crystal may be.
-
-        A packet is tracked at any multiple of the spacing, but only the right one gives its payload.
+        That look fills any gaps, and goes as far off in frequency as a radio's crystal may be. A packet is tracked at
+        any multiple of the spacing, but only the right one gives its payload.
         """
-        tracks = only(refilled(fit, self.tables, self.wide_grid), doubted)
-        return self._heard(tracks, self._packets(tracks), context)
+        symbols, slots = paths.chips.shape[2], held.shape[1]
+        tracks, packets = self.readout.heard(burst, paths, residual, held, self.levels, symbols)
+        heard, beams = self._heard(paths, tracks, packets, context), tracks.beam[:, :slots]
+        responses = beams / (paths.tracks.beam.conj() * (beams @ basis_of(burst).conj())).sum(
+            2, keepdim=True
+        ).abs().clamp(min=0.5)
+        if any(one.packet.confidence < tuning.CERTAIN_CONFIDENCE for one in heard):
+            tracks = for_readout(*refilled(paths, paths.measure(residual, held)), responses, self.wide_grid)
+            packets = self.readout.packets(tracks, self.levels, paths.tables, paths.grid, symbols)
+            again = self._heard(paths, tracks, packets, context)
+            heard = [self._better(one, again) for one in heard]
+        return heard, responses[0]
 
     def _better(self, first: Heard, again: list[Heard]) -> Heard:
         """The second look counts only where it removes the doubt."""
@@ -109,20 +111,17 @@ class RowReader:
                 return second._replace(track=first.track)
         return first
 
-    def _packets(self, tracks: Tracks) -> Packets:
-        return self.receiver.read(tracks, self.tables, self.symbols)
-
-    def _heard(self, tracks: Tracks, packets: Packets, context: Context) -> list[Heard]:
-        scenario, burst, heard = self.scenario, self.symbols * self.grid.length, []
-        paths = paths_of(tracks, packets, context.scale[None], None, self.tables, self.grid, 1)
-        energy = power(packets.gains * paths.listed).sum(2) * burst * self.tuner.noise_gain / context.noise
+    def _heard(self, operator: PathOperator, tracks: Tracks, packets: Packets, context: Context) -> list[Heard]:
+        scenario, burst, heard = self.scenario, operator.chips.shape[2] * operator.grid.length, []
+        paths = paths_of(tracks, packets, context.scale[None], None, operator.tables, operator.link, 1)
+        energy = power(packets.gains * paths.listed).sum(2) * operator.grid.bins * self.tuner.noise_gain / context.noise
         for slot in paths.listed[0, :, 0].nonzero().flatten().tolist():
             start, track = int(paths.start[0, slot, 0]), pick(tracks, packets.slots[:, slot, :1])
             cosines = paths.cosines[0, slot]
             response = context.responses[min(max(start + burst // 2, 0) // burst, len(context.responses) - 1)]
             if response is not None:
-                beam = restored(track.beam, (response * context.scale / context.scale[:, None])[None], self.grid)
-                cosines = visible(nearest_direction(beam, self.grid))[0, 0]
+                beam = restored(track.beam, (response * context.scale / context.scale[:, None])[None], operator.grid)
+                cosines = visible(nearest_direction(beam, operator.grid))[0, 0]
             packet = Packet(
                 (context.first + start + float(paths.fraction[0, slot, 0])) * scenario.sample_s,
                 int(packets.device[0, slot]),
@@ -139,5 +138,5 @@ class RowReader:
     def _counts(self, packet: Packet, level_error: float) -> Counter[str]:
         if packet.confidence <= tuning.SURE_CONFIDENCE:
             return Counter({MISREAD: int(level_error > tuning.MISREAD_LEVEL_ERROR)})
-        far = abs(packet.doppler_hz) > self.receiver.doppler_hz
+        far = abs(packet.doppler_hz) > self.doppler_hz
         return Counter({SURE: 1, MISTUNED: int(far), DOPPLERS: round(packet.doppler_hz)})

@@ -2,12 +2,15 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator
+from copy import deepcopy
+from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfold.dsp import tuning as shared
-from unfold.dsp.combs import comb_deviation
+from unfold.dsp.combs import comb_deviation, covariance_by_offset, offsets_of, under_lines
 from unfold.dsp.interference.carriers import at_unit_peak
 from unfold.dsp.interference.stream import Block, FrontEnd
 from unfold.dsp.sliding import SlidingWindow
@@ -15,31 +18,41 @@ from unfold.dsp.slots import used_first
 from unfold.dsp.tuner import Tuner
 from unfold.listening.interface import UNEXPLAINED, Findings, Stretch
 from unfold.listening.packets import tuning
-from unfold.listening.packets.onsets import Onsets, Windows, find_candidates
+from unfold.listening.packets.onsets import Onsets, window_covariances, window_starts
 from unfold.listening.packets.rows import OVERLOADED, Context, Heard, Packet, RowReader, is_one_packet
 from unfold.listening.packets.search import Place, SlidingSearch
-from unfold.numerics import power
-from unfold.receivers.whole.receiver import WholeReceiver
-from unfold.sensing.paths.fit import TrackFit, empty_fit, subtract
+from unfold.numerics import power, take
+from unfold.receivers.unfolded import Iterate, UnfoldedReceiver
+from unfold.sensing.interface import Burst
+from unfold.sensing.paths.basis import beam_basis
+from unfold.sensing.paths.operator import PathOperator
+from unfold.sensing.paths.sensing import PathSensing, basis_of
 from unfold.sensing.paths.tables import CodeTables
-from unfold.sensing.paths.tracks import combs_of, join, leading, no_tracks, only, pick, siblings
+from unfold.sensing.paths.tracks import Tracks, energy, join, leading, only, pick, siblings, tracks_at
 
 
 class PacketView(SlidingWindow):
-    """The stages of `whole` on a few bursts' length of cleaned samples, which moves through one stretch."""
+    """A receiver on a few bursts' length of cleaned samples, which moves through one stretch.
 
-    def __init__(self, receiver: WholeReceiver, tables: CodeTables, tuner: Tuner, stretch: Stretch) -> None:
-        self.receiver, self.tables, self.tuner, self.stretch = receiver, tables, tuner, stretch
-        self.grid, self.scenario = receiver.grid, tuner.band.scenario
-        self.burst = tables.codes.shape[1] * self.grid.length
+    To the receiver a view is one long burst, in which each slot has its own first symbol. Between views, the `tracks`
+    have their beams on the antennas and their amplitudes as the layers left them, in the recording's units.
+    """
+
+    def __init__(
+        self, receiver: UnfoldedReceiver, tables: CodeTables, table: Tensor, tuner: Tuner, stretch: Stretch
+    ) -> None:
+        self.receiver, self.tables, self.table = deepcopy(receiver), tables, table  # the copy gets a search of ours
+        self.tuner, self.stretch, self.sensing = tuner, stretch, cast(PathSensing, self.receiver.sensing)
+        self.grid, self.scenario, symbols = self.sensing.grid, tuner.band.scenario, tables.codes.shape[1]
+        self.burst = symbols * self.grid.length
         self.hop = tuning.HOP_BURSTS * self.burst
-        self.size = self.hop + int(tuning.AHEAD_BURSTS * self.burst)
+        self.size = self.hop + int(tuning.AHEAD_BURSTS * symbols) * self.grid.length
         super().__init__(tables.codes.new_zeros(self.scenario.antennas, self.size + self.burst).T)
-        self.front_end = FrontEnd(self.scenario, self.burst, receiver.carriers, tables.codes.device)
+        self.front_end = FrontEnd(self.scenario, self.burst, self.sensing.carriers, tables.codes.device)
         self.responses: list[Tensor | None] = []  # the front end's, for each burst's length in view
-        self.scale = tables.gain.new_ones(self.scenario.antennas)
-        self.tracks = no_tracks(self.samples.T[None], tables, self.grid)
-        self.windows, self.reader = Windows(self.burst, self.grid), RowReader(receiver, tables, tuner)
+        self.scale, zero = tables.gain.new_ones(self.scenario.antennas), tables.gain.new_zeros(1, 1)
+        self.none = tracks_at(zero.long() - 1, zero, zero, zero, self.memory[None, :1] * 0, tables, self.grid)
+        self.tracks, self.reader = self.none, RowReader(receiver, tuner)
         self.recent: deque[Heard] = deque(maxlen=tuning.REMEMBERED_PACKETS)
         self.quiet = False  # the view before held no track
 
@@ -54,59 +67,74 @@ class PacketView(SlidingWindow):
 
     def _step(self, last: bool) -> Findings:
         """Search the view, and move it on. The last step takes all that is left."""
-        samples = self.samples[: self.size].T
-        signal, hop = self._levelled(samples), len(self) if last else self.hop
+        samples, hop = self.samples[: self.size].T, len(self) if last else self.hop
+        familiar = self.none
+        for heard in list(self.recent)[-tuning.FAMILIAR_PACKETS :]:
+            track = heard.track
+            familiar = join(
+                familiar, track._replace(frequencies=track.frequencies[..., :1], amplitudes=track.amplitudes[:, :, :1])
+            )
+        burst = self._observed(samples, familiar)
         place = Place(first=self.first == 0, last=last, after_silence=self.quiet)
-        search, counts, rows = SlidingSearch(self.receiver, self.tables, place, self._candidates), Counter[str](), []
-        with self.receiver.fastest() as receiver:
-            # The loop itself runs in Python, since a scripted one takes no search but its own.
-            fit = WholeReceiver.cancel(receiver, signal, self._carried_over(receiver, signal), search)
-        self.quiet = not (fit.tracks.device >= 0).any()
-        due = leading(fit.tracks, self.grid) & (fit.tracks.start < hop)
-        leaving = (siblings(fit.tracks, self.grid) & due[:, None]).any(2)
+        self.sensing.search = search = SlidingSearch(self.scenario, self.grid, place, _in_beams(familiar, burst))
+        paths, held = self._decoded(burst)
+
+        tracks, counts, rows = paths.tracks, Counter[str](), []
+        due = leading(tracks, self.grid) & (tracks.start < hop)
+        leaving = (siblings(tracks, self.grid) & due[:, None]).any(2)
         if leaving.any():
-            context = Context(self.first, self.scale, search.noise, self.responses)
-            rows = self._new(self.reader.read(fit._replace(tracks=only(fit.tracks, leaving)), context), counts)
-            samples[:, hop:] -= (fit.tracks.beam[leaving] * self.scale).T @ fit.waveforms[leaving][:, hop:]
+            order, residual = used_first(leaving), paths.residual(paths.by_period(burst.y), held)
+            some, amplitudes = paths.on_tracks(pick(tracks, order)), take(held, order)
+            context = Context(self.first, self.scale, search.candidates.noise[None], self.responses)
+            heard_now, responses = self.reader.read(burst, some, residual, amplitudes, context)
+            rows = self._new(heard_now, counts)
+            waveforms = some.placement.waveforms(some.periods(amplitudes[:, :, None, None])[:, :, 0])[0]
+            samples[:, hop:] -= (responses * self.scale).T @ waveforms[:, hop : samples.shape[1]]
         counts[UNEXPLAINED] = self._unexplained(search.candidates, hop)
-        if counts[UNEXPLAINED] and self._is_overloaded(fit, search.candidates, hop):
+        if counts[UNEXPLAINED] and self._is_overloaded(tracks, search.candidates, hop):
             counts[OVERLOADED] = counts[UNEXPLAINED]
 
         self.advance(hop)
         del self.responses[: tuning.HOP_BURSTS]
-        tracks = only(fit.tracks._replace(start=fit.tracks.start - hop), ~leaving & (fit.tracks.device >= 0))
-        self.tracks = pick(tracks, used_first(tracks.device >= 0))
+        self.quiet, staying = not (tracks.device >= 0).any(), ~leaving & (tracks.device >= 0)
+        beam = tracks.beam @ basis_of(burst).mT * self.scale
+        tracks = only(tracks._replace(start=tracks.start - hop, beam=beam, amplitudes=held[:, :, None]), staying)
+        self.tracks = pick(tracks, used_first(staying))
         now_s = self.first * self.scenario.sample_s
         self.tuner.follow(sure_dopplers([one.packet for one in self.recent], now_s))
         # A packet that began just before the view may yet be found.
         return Findings(rows, torch.inf if last else now_s - self.scenario.symbol_s, counts, [])
 
-    def _levelled(self, view: Tensor) -> Tensor:
-        """The view [1, Na, time] with unit power on each antenna. The tracks follow the change of scale."""
+    def _observed(self, view: Tensor, familiar: Tracks) -> Burst:
+        """A view [Na, time] with unit power on each antenna, in beams that hold its combs and the known packets."""
         pairs, peak = at_unit_peak(view)
         rms = pairs.flatten(1).norm(dim=1) / view.shape[1] ** 0.5
-        scale = torch.where(rms > 0, peak * rms, self.scale)
-        beam = self.tracks.beam * (self.scale / scale).clamp(1e-6, 1e6)
-        norm = beam.norm(dim=2, keepdim=True).clamp(min=1e-6)
-        amplitudes, variance = self.tracks.amplitudes * norm[..., None], self.tracks.variance * norm.square()
-        self.tracks = self.tracks._replace(beam=beam / norm, amplitudes=amplitudes, variance=variance)
-        self.scale = scale
-        return torch.view_as_complex(pairs.div_(torch.where(rms > 0, rms, 1.0)[:, None, None]))[None]
+        self.scale = torch.where(rms > 0, peak * rms, self.scale)
+        signal = torch.view_as_complex(pairs.div_(torch.where(rms > 0, rms, 1.0)[:, None, None]))
+        if spare := -signal.shape[1] % self.grid.length:
+            signal = pad(signal, [0, spare])
 
-    def _carried_over(self, receiver: WholeReceiver, signal: Tensor) -> TrackFit:
-        """The tracks of the view before. Those of which more is now in view are refitted."""
-        if not (self.tracks.device >= 0).any():
-            return empty_fit(signal, self.tables, self.grid)
-        fit = subtract(signal, self.tracks, self.tables, self.grid)
-        grown = (self.tracks.device >= 0) & (self.tracks.start + self.burst > self.size - self.hop)
-        return receiver.rounds[0](signal, fit, grown, self.tables, self.grid) if grown.any() else fit
+        firsts, half = window_starts(signal.shape[1], self.burst)
+        halves = [covariance_by_offset(signal[None, :, first : first + half], self.grid)[0] for first in firsts]
+        covariance = under_lines(window_covariances(halves), offsets_of(half, self.grid, rms)[1]).flatten(0, 1)[None]
+        carried = self.tracks.beam / self.scale
+        known = torch.cat([carried / carried.norm(dim=2, keepdim=True).clamp(min=1e-30), familiar.beam], dim=1)
+        known = known * (torch.cat([self.tracks.device, familiar.device], dim=1) >= 0)[..., None]
+        deviation = comb_deviation(2 * half, self.grid)
+        basis = beam_basis(covariance, deviation, known, self.sensing.beams, self.grid, tuning.BASIS_MARGIN_SIGMAS)
+        return self.sensing.of_samples(signal[None], self.scale[None], None, basis, self.tables, self.table)
 
-    def _candidates(self, fit: TrackFit) -> Onsets:
-        familiar = fit.tracks
-        for heard in list(self.recent)[-tuning.FAMILIAR_PACKETS :]:
-            familiar = join(familiar, heard.track)
-        windows = self.windows(fit.residual[0], self.first, self.scale)
-        return find_candidates(windows, combs_of(familiar), self.burst, self.grid)
+    def _decoded(self, burst: Burst) -> tuple[PathOperator, Tensor]:
+        """Run the receiver from the tracks of the view before. Return its slots, and their amplitudes [1, S, M]."""
+        _, problem, state = self.receiver.start(burst)
+        if (self.tracks.device >= 0).any():
+            tracks = _in_beams(self.tracks._replace(beam=self.tracks.beam / self.scale), burst)
+            operator = self.sensing.on_tracks(burst, tracks, torch.zeros_like(tracks.start))
+            w = operator.from_beams(tracks.amplitudes[:, :, 0])
+            problem, state = problem._replace(operator=operator), Iterate(w, power(w[:, 0]), state.memory)
+        operator, w = self.receiver.run(burst, problem, state, None, False)[-1]
+        paths = operator.real_paths()
+        return paths, paths.amplitudes_of(torch.view_as_complex(torch.view_as_real(w).nan_to_num(0.0, 0.0, 0.0)))
 
     def _new(self, heard: list[Heard], counts: Counter[str]) -> list[Packet]:
         """What a strong packet leaves behind at the edge of the view still has its code."""
@@ -119,20 +147,27 @@ class PacketView(SlidingWindow):
                     counts.update(one.counts)
         return rows
 
-    def _is_overloaded(self, fit: TrackFit, left: Onsets, hop: int) -> bool:
+    def _is_overloaded(self, tracks: Tracks, left: Onsets, hop: int) -> bool:
         """Whether many devices were found, and a comb is left that is too strong to be only their residue."""
-        used = fit.tracks.device >= 0
-        if len(fit.tracks.device[used].unique()) < tuning.CROWDED_DEVICES:
+        used = tracks.device >= 0
+        if len(tracks.device[used].unique()) < tuning.CROWDED_DEVICES:
             return False
         lines = self.tables.codes.shape[1] * self.grid.bins
         left_energy = left.sigmas[left.near < hop].max() * comb_deviation(self.burst, self.grid) * lines * left.noise
-        return bool(left_energy > tuning.RESIDUE_SHARE * power(fit.waveforms[used]).sum(1).max())
+        return bool(left_energy > tuning.RESIDUE_SHARE * self.grid.bins * energy(tracks).max())
 
     def _unexplained(self, left: Onsets, hop: int) -> int:
         """The bursts' lengths that leave the view with a clear comb."""
         firsts = set(left.near[(left.near < hop) & (left.sigmas > tuning.UNEXPLAINED_SIGMAS)].tolist())
         times = {(self.first + first // self.burst * self.burst) * self.scenario.sample_s for first in firsts}
         return sum(self.stretch.holds(time_s + self.scenario.symbol_s) for time_s in times)
+
+
+def _in_beams(tracks: Tracks, burst: Burst) -> Tracks:
+    """From beams of any norm on the antennas to unit ones in the burst's basis."""
+    beam = tracks.beam @ basis_of(burst).conj()
+    norm = beam.norm(dim=2, keepdim=True).clamp(min=1e-12)
+    return tracks._replace(beam=beam / norm, amplitudes=tracks.amplitudes * norm[..., None])
 
 
 def sure_dopplers(packets: list[Packet], now_s: float) -> list[float]:

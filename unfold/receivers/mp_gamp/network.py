@@ -97,7 +97,7 @@ class MessagePassingNetwork(nn.Module):
             searches, taps = self.search_after[index] or index == depth - 1, state.operator.taps
             state = self.prepare(searches, burst, state, outputs[0])
             if searches and turns > depth:
-                goes_on = has_new_device(burst, taps, state.operator.taps)
+                goes_on = bool(has_new_device(burst, taps, state.operator.taps).any())
         return burst, outputs[0]
 
     def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:

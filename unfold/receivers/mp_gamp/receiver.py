@@ -6,6 +6,7 @@ from torch import Tensor
 from unfold.dsp.residual_power import trusted_share
 from unfold.dsp.slots import fixed_shapes
 from unfold.dsp.smoothing import smooth_over_delay, tap_amplitudes
+from unfold.errors import InputError
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded
@@ -50,6 +51,10 @@ class UnrolledReceiver(Engine):
     ) -> None:
         stages = stages or Stages()
         super().__init__(scenario, network.slots)
+        if stages.operator == "beams":
+            raise InputError(
+                "message passing needs all Doppler bins and angles: use the operator `samples`, not `beams`"
+            )
         self.use_stages(stages)
         layers = MessagePassingNetwork if network.tolerance is None else EarlyStoppingNetwork
         self.network, self.readout = layers(scenario, network, stages), stages.own_readout(scenario)
@@ -69,13 +74,13 @@ class UnrolledReceiver(Engine):
 
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         burst, output = self.network.run(y, codes, table, step)
-        beliefs, confidence, paths, delays = self.reading(burst, output)
+        beliefs, confidence, paths, overloaded = self.reading(burst, output)
         # On real paths, layers that diverge leave the readout no device, so there every slot counts.
         left = residual(burst.y, output, (beliefs.activity_logits > 0) | (self.operator != "taps"))
         share = trusted_share(burst.y, left)
         if fixed_shapes() or bool((share < 1).any()):
             beliefs = scaled_channel(beliefs, share)
-        return Decoding(Reading(beliefs, confidence, paths, delays), left, share)
+        return Decoding(Reading(beliefs, confidence, paths, overloaded), left, share)
 
     def reading(self, burst: Burst, output: Output) -> Reading:
         """What `read` gives, checked against the signal unless the model is being trained."""
@@ -92,7 +97,7 @@ class UnrolledReceiver(Engine):
             if self.head is not None:
                 activity, _, taps, channel = reading.beliefs
                 symbols = self.symbol_logits(summarise(output, burst.unit), activity > 0)
-                reading = Reading(Beliefs(activity, symbols, taps, channel), None, reading.paths, reading.path_delays)
+                reading = Reading(Beliefs(activity, symbols, taps, channel), None, reading.paths, reading.overloaded)
             return reading
 
     def use_levels(self, pairs: Tensor) -> None:

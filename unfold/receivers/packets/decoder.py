@@ -10,6 +10,7 @@ from torch.nn.functional import logsigmoid
 from unfold.dsp.demapper import GainPrior, SoftSymbols, demap
 from unfold.dsp.grid import Grid
 from unfold.dsp.slots import slots_needed
+from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import power, take
 from unfold.sensing.paths import tuning
@@ -50,32 +51,19 @@ def confidence(packets: Packets) -> Tensor:
     return (logsigmoid(packets.activity_logits) + logsigmoid(packets.confidence_logits)).exp()
 
 
-def with_symbols(packets: Packets, logits: Tensor) -> Packets:
-    """The same packets with other log-probabilities of their symbols, and a confidence that moves with those."""
-    device, activity, before, odds, shift_probability, level_error, slots, gains, frequencies, amplitudes, variance = (
-        packets
-    )
-    odds = odds + log_odds(logits.detach().amax(-1).sum(-1)) - log_odds(before.detach().amax(-1).sum(-1))
-    return Packets(
-        device, activity, logits, odds, shift_probability, level_error, slots, gains, frequencies, amplitudes, variance
-    )
-
-
 def log_odds(log_probability: Tensor) -> Tensor:
     log_probability = log_probability.clamp(max=-1e-6)
     return log_probability - (-log_probability.expm1()).log()
 
 
 class PacketDecoder(nn.Module):
-    def __init__(self, devices: int, paths: int) -> None:
+    def __init__(self, scenario: Scenario, paths: int) -> None:
         super().__init__()
-        self.devices, self.paths = devices, paths
+        self.paths, self.pilots = paths, scenario.pilots
         self.constants = Bounded(DECODER_CONSTANTS)
 
-    def forward(
-        self, tracks: Tracks, levels: Tensor, tables: CodeTables, grid: Grid, onsets: int, margin: float = 0.0
-    ) -> Packets:
-        slots = group(tracks, grid, self.devices, self.paths)
+    def forward(self, tracks: Tracks, levels: Tensor, tables: CodeTables, grid: Grid, onsets: int) -> Packets:
+        slots = group(tracks, grid, tracks.device.shape[1], self.paths)
         shape = [slots.shape[0], slots.shape[1]]
         rows = [part.unflatten(1, (shape[1], -1)).flatten(0, 1) for part in fields(pick(tracks, slots.flatten(1)))]
         paths, listed = assemble(rows), (slots >= 0).flatten(0, 1)
@@ -88,6 +76,7 @@ class PacketDecoder(nn.Module):
         soft = self.soft_symbols(amplitudes, variance, levels, prior)
 
         cells = onsets * tables.codes.shape[0] * tables.codes.shape[1] * grid.length
+        margin = tuning.ONE_PERIOD_NATS if grid.span == grid.bins else 0.0
         threshold = self.constants.get("activity_margin") + margin + math.log(cells) + noise_likeness(levels.detach())
         activity = (
             self.constants.get("activity_slope") * (evidence(soft.likelihood, tables).clamp(min=1.0) / threshold).log()
@@ -109,29 +98,46 @@ class PacketDecoder(nn.Module):
             (take(variance, shift)[:, 0] / size[:, None]).unflatten(0, shape),
         )
 
-    def reread(self, packets: Packets, amplitudes: Tensor, variance: Tensor, levels: Tensor) -> Packets:
-        """The same packets, with their symbols demapped from other amplitudes [B, E, M]."""
-        shape = list(packets.device.shape)
-        amplitudes, variance = amplitudes.flatten(0, 1)[:, None], variance.flatten(0, 1)[:, None]
-        flat = GainPrior(torch.zeros_like(variance[..., 0]), torch.zeros_like(variance[..., 0]))
-        soft = self.soft_symbols(amplitudes, variance, levels, flat)
+    def corrected(self, packets: Packets, by_head: tuple[Tensor, Tensor], levels: Tensor) -> Packets:
+        """Add what a head's amplitudes and variance [B, E, M] change in the demapper's logits and in the confidence."""
+        (
+            device,
+            activity,
+            logits,
+            odds,
+            shift_probability,
+            level_error,
+            slots,
+            gains,
+            frequencies,
+            amplitudes,
+            variance,
+        ) = packets
+        mean = power(amplitudes).mean(2, keepdim=True) + 1e-12
+        both = torch.stack([amplitudes / mean.sqrt(), by_head[0]]).flatten(0, 2)[:, None]
+        noise = torch.stack([(variance / mean.detach()).clamp(max=1e6), by_head[1]]).flatten(0, 2)[:, None]
+        flat = GainPrior(torch.zeros_like(noise[..., 0]), torch.zeros_like(noise[..., 0]))
+        soft = self.soft_symbols(both, noise, levels, flat)
+        before, after = soft.logits.view([2] + list(logits.shape)).unbind()
+        change = self.odds(soft).view([2] + list(odds.shape)).diff(dim=0)[0]
+        logits, odds = (logits - before + after).log_softmax(-1), odds + change
         return Packets(
-            packets.device,
-            packets.activity_logits,
-            soft.logits.unflatten(0, shape),
-            self.odds(soft).view(shape),
-            packets.shift_probability,
-            soft.level_error.view(shape),
-            packets.slots,
-            packets.gains,
-            packets.frequencies,
-            packets.amplitudes,
-            packets.variance,
+            device,
+            activity,
+            logits,
+            odds,
+            shift_probability,
+            level_error,
+            slots,
+            gains,
+            frequencies,
+            amplitudes,
+            variance,
         )
 
     def soft_symbols(self, amplitudes: Tensor, variance: Tensor, levels: Tensor, prior: GainPrior) -> SoftSymbols:
         floor = 10 ** (self.constants.get("error_floor_db") / 10)
-        return demap(amplitudes, variance, levels, prior, floor, self.constants.get("temperature"))
+        return demap(amplitudes, variance, levels, prior, floor, self.constants.get("temperature"), self.pilots)
 
     def odds(self, soft: SoftSymbols) -> Tensor:
         logit = log_odds(soft.certainty.detach())  # calibration must not bend the symbols' beliefs

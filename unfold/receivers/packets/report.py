@@ -1,5 +1,6 @@
 """From tracks and packets to what users read: H on taps, and each path in physical units."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from unfold.numerics import padded, phasor, power, take
 from unfold.receivers.detection import PathReport
 from unfold.receivers.packets.decoder import Packets
 from unfold.sensing.paths import phase_model, tuning
+from unfold.sensing.paths.operator import Link
 from unfold.sensing.paths.tables import CodeTables
 from unfold.sensing.paths.tracks import Tracks
 
@@ -35,15 +37,11 @@ def paths_of(
     gain: Tensor,
     response: Tensor | None,
     tables: CodeTables,
-    grid: Grid,
+    link: Link,
     doppler_bins: int,
-    symbol_samples: int | None = None,
 ) -> PacketPaths:
-    """The front end took `gain` [B, Na] out of each antenna, and bent the beams by `response` [B, Na, Na].
-
-    `symbol_samples` is for a grid that leaves out the prefix.
-    """
-    length = grid.length if symbol_samples is None else symbol_samples
+    """The front end took `gain` [B, Na] out of each antenna, and bent the beams by `response` [B, Na, Na]."""
+    grid, length = link.grid, link.symbol_samples
     slots, symbols, bins = packets.slots, tables.codes.shape[1], grid.bins
     listed = (slots >= 0) & (packets.activity_logits > 0)[..., None]
     coefficients = take(tracks.phase, slots.flatten(1)).unflatten(1, (slots.shape[1], -1))
@@ -57,12 +55,13 @@ def paths_of(
     doppler = coefficients[..., phase_model.DOPPLER] + drift * middle / symbols
     doppler = doppler + coefficients[..., phase_model.CHIRP] * (bend[1] - bend[0])
     fraction = coefficients[..., phase_model.DELAY] - 0.5 * drift
-    place = torch.arange(grid.length - bins, grid.length, device=start.device) - (grid.span - 1) / 2 - start[..., None]
-    fading = (
-        take(tracks.fading, slots.flatten(1)).unflatten(1, (slots.shape[1], -1)) @ tables.trends[:, :doppler_bins, 0]
+    place = (
+        torch.arange(grid.length - bins, grid.length, device=start.device) - (grid.length - 1) / 2 - start[..., None]
     )
+    fading = take(tracks.fading, slots.flatten(1)).unflatten(1, (slots.shape[1], -1)) @ tables.trends[:, :doppler_bins]
     within = phasor(packets.frequencies[..., None] * place)
     scale = packets.gains * (beams * beams[:, :, :1].conj()).sum(-1) * listed / tables.gain[packets.device][..., None]
+    scale = scale * math.sqrt(bins / grid.length)
     beam = beams[:, :, 0] if response is None else restored(beams[:, :, 0], response, grid)
     return PacketPaths(
         listed,
@@ -95,13 +94,13 @@ def channel_on_taps(paths: PacketPaths, device: Tensor, grid: Grid, slots: int) 
 
 
 def describe(
-    paths: PacketPaths, packets: Packets, grid: Grid, symbol_s: float, slots: int, path_slots: int
-) -> tuple[PathReport, Tensor]:
-    """The report in `slots` device slots, and the paths' delays in samples."""
+    paths: PacketPaths, packets: Packets, grid: Grid, symbol_s: float, slots: int, path_slots: int, has_delays: bool
+) -> PathReport:
+    """The report in `slots` device slots. y `has_delays` only modulo M."""
     present, listed = paths.listed.any(-1), paths.listed
     delay = paths.start + paths.fraction
     order = (~present).long().argsort(dim=1, stable=True)
-    report = PathReport(
+    return PathReport(
         padded(take(torch.where(present, packets.device, -1), order), slots, -1),
         padded(take(paths.cosines * present[..., None], order), slots, 0),
         _filled(torch.where(listed, delay.round().long() % grid.bins, -1), order, slots, path_slots, -1),
@@ -110,8 +109,8 @@ def describe(
         _filled(
             listed & (packets.shift_probability > tuning.RESOLVED_PROBABILITY)[..., None], order, slots, path_slots, 0
         ),
+        _filled(delay * listed, order, slots, path_slots, 0) if has_delays else None,
     )
-    return report, _filled(delay * listed, order, slots, path_slots, 0)
 
 
 def _filled(x: Tensor, order: Tensor, slots: int, path_slots: int, value: int) -> Tensor:

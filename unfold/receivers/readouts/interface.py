@@ -21,13 +21,13 @@ class Reading(NamedTuple):
         confidence_logits: The log-odds that all symbols of a device are right if it sent, `[B, U]`. If it is None, the
             confidence comes from the symbols' probabilities.
         paths: The report of the paths, or None.
-        path_delays: The full delay of each path in that report, or None.
+        overloaded: Whether the band held more devices than the search could tell apart, `[B]`, or None.
     """
 
     beliefs: Beliefs
     confidence_logits: Tensor | None = None
     paths: PathReport | None = None
-    path_delays: Tensor | None = None
+    overloaded: Tensor | None = None
 
 
 class Readout(nn.Module):
@@ -73,13 +73,11 @@ class Readout(nn.Module):
         return losses
 
 
-def detection_of(reading: Reading, saturated: Tensor | None) -> Detection:
-    detection = decide(reading.beliefs, saturated, reading.paths)
-    if not torch.jit.is_scripting():
-        if reading.confidence_logits is not None:
-            sent = reading.beliefs.activity_logits.sigmoid() * detection.active
-            detection = detection._replace(confidence=sent * reading.confidence_logits.sigmoid())
-        if reading.paths is not None:
-            paths = PathReport(*reading.paths)._replace(path_delays=reading.path_delays)
-            detection = detection._replace(paths=paths)
-    return detection
+def detection_of(reading: Reading, saturated: Tensor) -> Detection:
+    overloaded, logits = reading.overloaded, reading.confidence_logits
+    found = decide(reading.beliefs, saturated if overloaded is None else saturated | overloaded, reading.paths)
+    if logits is None:
+        return found
+    active, symbols, probabilities, taps, channel, full, paths, _, activity, _ = found
+    confidence = reading.beliefs.activity_logits.sigmoid() * active * logits.sigmoid()
+    return Detection(active, symbols, probabilities, taps, channel, full, paths, confidence, activity)

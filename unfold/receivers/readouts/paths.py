@@ -1,31 +1,32 @@
 """The readout of the operators `paths` and `samples`."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.dsp.observation import symbol_index
+from unfold.dsp.grid import Grid
+from unfold.dsp.observation import symbol_index, weakest_angles
+from unfold.dsp.slots import fixed_shapes
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import phasor, power
 from unfold.receivers.packets.beliefs import beliefs_of, by_device, complex_levels, packet_losses
-from unfold.receivers.packets.decoder import PacketDecoder, Packets, with_symbols
+from unfold.receivers.packets.decoder import PacketDecoder, Packets, confidence
 from unfold.receivers.packets.head import AmplitudeHead
 from unfold.receivers.packets.report import describe, paths_of
 from unfold.receivers.readouts.interface import Reading, Readout
-from unfold.sensing.interface import Burst
+from unfold.sensing.interface import PATHS_PER_DEVICE, Burst
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths import tuning
-from unfold.sensing.paths.em import PathEm
-from unfold.sensing.paths.operator import in_first_bin
-from unfold.sensing.paths.sensing import path_operator, tables_of
-from unfold.sensing.paths.tracking import worth_keeping
-from unfold.sensing.paths.tracks import only
-
-PATHS_PER_DEVICE = 4  # the most that an NTN-TDL profile has
-LEAST_TAPS = 96  # of the reported channel. A fractional delay reaches every tap, and the strongest are listed
+from unfold.sensing.paths.measuring import for_readout, on_antennas
+from unfold.sensing.paths.operator import PathOperator
+from unfold.sensing.paths.sensing import tables_of
+from unfold.sensing.paths.tables import CodeTables
+from unfold.sensing.paths.tracks import Tracks, energy, join, only, strength, worth_keeping
+from unfold.sensing.paths.weak_paths import weak_paths
 
 
 class PathReadout(Readout):
@@ -43,14 +44,10 @@ class PathReadout(Readout):
 
     def __init__(self, scenario: Scenario, slots: int | None = None, head_widths: Sequence[int] | None = None) -> None:
         super().__init__(scenario)
-        slots = slots or 320
-        self.em, self.decoder = PathEm(scenario), PacketDecoder(slots, PATHS_PER_DEVICE)
+        self.decoder = PacketDecoder(scenario, PATHS_PER_DEVICE)
         self.head = None if head_widths is None else AmplitudeHead(tuple(head_widths))
-        self.taps, self.symbol_s, self.symbol_samples = (
-            max(slots, LEAST_TAPS),
-            scenario.symbol_s,
-            scenario.symbol_samples,
-        )
+        self.slots, self.symbol_s = slots, scenario.symbol_s
+        self.doppler_bins = scenario.doppler_bins
 
     def forward(self, burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor) -> Reading:
         """Call `read`. Override this method, and call `read` from it, because TorchScript has no `super()`."""
@@ -58,21 +55,45 @@ class PathReadout(Readout):
 
     def read(self, burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor) -> Reading:
         """Read a batch of bursts. The arguments are those of `Readout.forward`."""
-        paths, tables, levels = path_operator(operator), tables_of(burst), complex_levels(levels)
-        grid, devices, w = paths.grid, tables.codes.shape[0], in_first_bin(w)
-        tracks = self.em.refit(paths, burst.y - paths.forward(w), w, False, tables)
-        whole = torch.ones_like(tables.gain[0])
-        tracks = only(tracks, worth_keeping(tracks, None, whole, tuning.KEEP_MARGIN_NATS, tables, grid))
+        paths, tables = operator.real_paths(), tables_of(burst)
+        grid, samples, devices = paths.grid, paths.link.symbol_samples, tables.codes.shape[0]
         # Noise has as many chances in y as in the samples, since the search on y also tries every frequency.
-        onsets, margin = self.symbol_samples // grid.length, tuning.ONE_PERIOD_NATS if grid.span == grid.bins else 0.0
-        packets = self.decoder(tracks, levels, tables, grid, onsets, margin)
+        held = paths.amplitudes_of(w)
+        residual = paths.residual(paths.by_period(burst.y), held)
+        tracks, packets = self.heard(burst, paths, residual, held, complex_levels(levels), samples // grid.length)
+        found = paths_of(tracks, packets, burst.gain, burst.response, tables, paths.link, self.doppler_bins)
+        slots = max(packets.device.shape[1], min(devices, tuning.LEAST_REPORTED))
+        report = describe(found, packets, grid, self.symbol_s, slots, self.decoder.paths, grid.length == samples)
+        odds = by_device(packets.device, packets.confidence_logits, devices, 0.0)
+        taps = max(tuning.TAPS_REPORTED * packets.device.shape[1], 2 * tuning.LEAST_REPORTED)
+        beliefs = beliefs_of(packets, found, devices, grid, taps)
+        return Reading(beliefs, odds, report, is_overloaded(burst, paths, residual, packets))
+
+    def heard(
+        self, burst: Burst, paths: PathOperator, residual: Tensor, held: Tensor, levels: Tensor, onsets: int
+    ) -> tuple[Tracks, Packets]:
+        """Return the tracks, with their beams on the antennas, and their packets. A packet has so many `onsets`."""
+        tables, grid, found = paths.tables, paths.grid, paths.measure(residual, held)
+        tracks = for_readout(paths, found, on_antennas(burst, paths, found), grid)
+        tracks = only(tracks, worth_keeping(tracks, tuning.KEEP_MARGIN_NATS, tables, grid, 1))
+        packets = self.packets(tracks, levels, tables, grid, onsets)
+        wanted = in_need(paths, tracks, packets)
+        if not fixed_shapes() and grid.span > grid.bins and bool(wanted.any()):
+            weak = paths.on_tracks(weak_paths(paths, residual, found.amplitudes, wanted))
+            if bool((weak.tracks.device >= 0).any()):
+                found = weak.measure(residual, torch.zeros_like(weak.tracks.amplitudes[:, :, 0]))
+                more = for_readout(weak, found, on_antennas(burst, weak, found), grid)
+                tracks = join(tracks, only(more, more.device >= 0))
+                packets = self.packets(tracks, levels, tables, grid, onsets)
+        return tracks, packets
+
+    def packets(self, tracks: Tracks, levels: Tensor, tables: CodeTables, grid: Grid, onsets: int) -> Packets:
+        """Combine each packet's paths, demap them, and apply the head."""
+        packets = self.decoder(tracks, levels, tables, grid, onsets)
         if self.head is not None:
-            packets = corrected(packets, self.head(packets, tables.codes[packets.device]), levels)
-        found = paths_of(tracks, packets, burst.gain, burst.response, tables, grid, w.shape[1], self.symbol_samples)
-        report, delays = describe(found, packets, grid, self.symbol_s, self.decoder.devices, self.decoder.paths)
-        confidence = by_device(packets.device, packets.confidence_logits, devices, 0.0)
-        beliefs = beliefs_of(packets, found, devices, grid, self.taps)
-        return Reading(beliefs, confidence, report, delays if grid.length == self.symbol_samples else None)
+            codes = tables.codes[packets.device] * math.sqrt(tables.codes.shape[1])
+            packets = self.decoder.corrected(packets, self.head(packets, codes), levels)
+        return packets
 
     def losses(
         self, burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor, truth: Truth
@@ -91,6 +112,30 @@ class PathReadout(Readout):
         return (ratios + 1e-9).log().sum() / max(len(ratios), 1)
 
 
+def in_need(paths: PathOperator, tracks: Tracks, packets: Packets) -> Tensor:
+    """[B, S]: the main paths of the packets that are in doubt, and that a weak path could help."""
+    doubtful = (packets.device >= 0) & (confidence(packets) < tuning.DOUBTFUL_CONFIDENCE)
+    slots = torch.arange(tracks.device.shape[1], device=doubtful.device)
+    wanted = ((packets.slots[..., :1] == slots) & doubtful[..., None]).any(1)
+    weak = strength(tracks) < tuning.AMPLE_SYMBOL_SNR * paths.grid.bins
+    return wanted & weak & (paths.seats.load[..., 0] < tuning.WEAK_PATH_LOAD)
+
+
+def is_overloaded(burst: Burst, paths: PathOperator, residual: Tensor, packets: Packets) -> Tensor:
+    """[B]: whether the burst has the power of a crowd, of which much is left or many packets are in doubt."""
+    levels, noise = power(burst.y.detach()).flatten(1, 3).mean(1), burst.noise
+    if noise is None:
+        noise = weakest_angles(levels, 0.0)
+    floor, size = noise * (levels > 0).sum(1), burst.y[0, :, :, :, 0].numel()
+    signal, left = levels.sum(1) - floor, power(residual.detach()).flatten(1).sum(1) / size - floor
+    slots = (paths.tracks.device >= 0).sum(1)
+    typical = energy(paths.tracks).sum(1) / slots.clamp(min=1) * paths.grid.bins / size
+    doubtful = ((packets.device >= 0) & (confidence(packets) < 0.5)).sum(1)
+    confused = (doubtful > tuning.OVERLOAD_DOUBTFUL * slots) & (paths.seats.load.amax((1, 2)) > tuning.OVERLOAD_LOAD)
+    stuck = (left > tuning.OVERLOAD_LEFT * signal) & (left > tuning.OVERLOAD_LEFT * floor)
+    return (slots > 0) & (signal > tuning.CROWD_DEVICES * typical) & (stuck | confused)
+
+
 def ideal_w(burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor, truth: Truth) -> Tensor:
     """W on these slots if the symbols were known: each is its symbols times one response, by joint least squares."""
     slots, bins = operator.taps.shape[1], w.shape[2]
@@ -106,15 +151,3 @@ def ideal_w(burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor, 
     columns = operator.forward(alone).flatten(1, 3)
     gram = columns.mH @ columns + 1e-3 * torch.eye(slots, device=w.device)
     return alone @ torch.linalg.solve(gram, columns.mH @ burst.y.flatten(1, 3))[:, None, None]
-
-
-def corrected(packets: Packets, by_head: tuple[Tensor, Tensor], levels: Tensor) -> Packets:
-    """Add what the head changes to the demapper's logits, which also weigh the other gains and Doppler shifts."""
-    mean = power(packets.amplitudes).mean(2, keepdim=True) + 1e-12
-    amplitudes, variance = by_head[0] * mean.sqrt(), by_head[1] * mean
-    floor = tuning.HEAD_VARIANCE_FLOOR
-    before = power(packets.amplitudes[..., None] - levels) / (
-        packets.variance.clamp(max=1e6 * mean.detach())[..., None] + floor
-    )
-    after = power(amplitudes[..., None] - levels) / (variance[..., None] + floor)
-    return with_symbols(packets, (packets.symbol_logits + before - after).log_softmax(-1))

@@ -98,7 +98,7 @@ def checked(reading: Reading, burst: Burst, operator: SensingOperator, w: Tensor
     )
     symbols = torch.where(held[..., None, None], tempered(own.symbol_logits, evidence, levels), own.symbol_logits)
     beliefs = Beliefs(activity, symbols, own.taps, own.channel)
-    return Reading(beliefs, reading.confidence_logits, reading.paths, reading.path_delays)
+    return Reading(beliefs, reading.confidence_logits, reading.paths, reading.overloaded)
 
 
 def matched_filter(

@@ -1,102 +1,126 @@
 """Acquisition: find the devices in a comb, with their delay and fine Doppler, whatever symbols they send."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from unfold.dsp import combining
 from unfold.dsp.grid import Grid
 from unfold.dsp.lag_scan import scan_likeliest
-from unfold.numerics import phasor, power, ramp, take, vertex
-from unfold.sensing.paths import tuning
+from unfold.dsp.slots import used_first
+from unfold.numerics import phasor, power, rows_of, take, vertex
+from unfold.sensing.interface import Found
+from unfold.sensing.paths import phase_model, tuning
 from unfold.sensing.paths.combs import Combs
-from unfold.sensing.paths.tables import CodeTables
+from unfold.sensing.paths.placement import Placement
+from unfold.sensing.paths.tracks import Tracks, best_frequency, energy, is_unresolved
 
 
 class Hits(NamedTuple):
-    """[B, C, G]: the likeliest G devices in each comb."""
+    """[B, H]: the likeliest devices of each comb, one comb after another."""
 
     evidence: Tensor
     energy: Tensor  # the mean power of its amplitudes
     device: Tensor
-    start: Tensor  # whole samples
-    fraction: Tensor  # the delay is start + fraction, up to whole periods
+    delay: Tensor  # in samples
     doppler: Tensor  # in cycles a symbol, modulo 1
     frequency: Tensor  # the offset, in cycles a sample
+    beam: Tensor  # [B, H, K]
 
 
-def running_sums(signal: Tensor, combs: Combs, grid: Grid, margin: int = 0) -> Tensor:
-    """Each comb's beam without its Doppler, summed over periods: entry t [B, C, time] holds samples t - M, t - 2M...
+def combined_at(samples: Tensor, combs: Combs, starts: Tensor, symbols: int, grid: Grid) -> Tensor:
+    """The periods [B, C, R, T, M] of each comb in these samples, for packets that begin at `starts` [R]."""
+    batch, count = combs.used.shape
+    frequency, beam = [part.repeat_interleave(starts.shape[0], dim=1) for part in (combs.frequency, combs.beam)]
+    placement = Placement(starts.repeat(batch, count), frequency, beam, symbols, samples.shape[2], grid)
+    return placement.combine(samples).unflatten(1, (count, -1))
 
-    `margin` zeros come first, and as many follow.
+
+def acquire(
+    periods: Tensor, starts: Tensor, combs: Combs, codes: Tensor, lagged: Tensor, count: int, grid: Grid
+) -> Hits:
+    """Screen every device, start and delay on the lags of a table, then measure `count` devices of each comb exactly.
+
+    `periods` [B, C, R, T, M] were combined for the `starts` [B, C, R].
     """
-    stream = (combs.beam.conj() @ signal) * ramp(-combs.frequency, signal.shape[2])
-    after = margin + grid.length + grid.bins
-    stream = pad(stream, [margin, after + -(margin + signal.shape[2] + after) % grid.bins])
-    return combining.running_sums(stream.unflatten(2, (-1, grid.bins))).flatten(2)
-
-
-def combine_at(sums: Tensor, starts: Tensor, symbols: int, grid: Grid) -> Tensor:
-    """The sum of each OFDM symbol's whole periods, [B, C, S, T, M], for packets that begin at `starts` [B, C, S]."""
-    first = starts[..., None] + torch.arange(symbols, device=sums.device) * grid.length
-    return combining.symbols_at(sums, first.flatten(2), grid).unflatten(2, (-1, symbols))
-
-
-def acquire(sums: Tensor, starts: Tensor, combs: Combs, tables: CodeTables, grid: Grid, lags: int) -> Hits:
-    """Screen every device, start and delay on a few lags, then measure about as many devices of each comb exactly."""
-    symbols, bins = tables.codes.shape[1], grid.bins
-    rows, fractions, shifts = half_samples(combine_at(sums, starts, symbols, grid), min(grid.reach, 1))
-    rows = rows.flatten(2, 3).flatten(0, 1)
-    heights, taps = scan_likeliest(
-        rows.flatten(0, 1), tables.lagged[:, :lags].contiguous(), tuning.DOPPLERS_PER_LAG * lags
-    )
+    bins, shape = grid.bins, [starts.shape[0], starts.shape[1], -1]
+    rows = half_samples(periods).flatten(2, 3).flatten(0, 1)
+    heights, taps = scan_likeliest(rows.flatten(0, 1), lagged, tuning.DOPPLERS_PER_LAG * lagged.shape[1])
     height, row = heights.unflatten(0, (-1, rows.shape[1])).max(1)
-    device = height.topk(min(lags + tuning.SPARE_DEVICES, height.shape[1])).indices
+    device = height.topk(min(count, height.shape[1])).indices
     row = row.gather(1, device)
     tap = taps.reshape(rows.shape[0], -1).gather(1, row * height.shape[1] + device)
 
     aligned = take(rows, row)
-    aligned = aligned.gather(
-        3, ((tap[..., None, None] + torch.arange(bins, device=tap.device)) % bins).expand_as(aligned)
-    )
-    height, share, doppler = periodogram_peak(aligned, tables.codes[device])
+    index = (tap[..., None, None] + torch.arange(bins, device=tap.device)) % bins
+    aligned = aligned.gather(3, index.expand_as(aligned))
+    height, level, doppler = periodogram_peak(aligned, rows_of(codes, device))
 
-    shape = [starts.shape[0], starts.shape[1], device.shape[1]]
-    variant = (row % len(fractions)).view(shape)
-    late = (tap.view(shape) - grid.length + bins // 2) % bins - bins // 2
+    variant, start = (row % 2).view(shape), starts.gather(2, (row // 2).view(shape))
+    late = (tap.view(shape) - start % grid.length + bins // 2) % bins - bins // 2
     return Hits(
-        height.view(shape) * combs.used[..., None],
-        (share * power(aligned).mean((2, 3)) / (grid.span // bins) ** 2).view(shape),
-        device.view(shape),
-        starts.gather(2, (row // len(fractions)).view(shape)) + late,
-        fractions[variant],
-        doppler.view(shape) + combs.frequency[..., None] * grid.length,
-        combs.frequency[..., None] + shifts[variant] / bins,
+        (height.view(shape) * combs.used[..., None]).flatten(1),
+        level.view(starts.shape[0], -1),
+        device.view(starts.shape[0], -1),
+        (start + late + 0.5 * variant).flatten(1),
+        doppler.view(starts.shape[0], -1),
+        combs.frequency.repeat_interleave(device.shape[1], dim=1),
+        combs.beam.repeat_interleave(device.shape[1], dim=1),
     )
 
 
-def half_samples(combined: Tensor, shift: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Combined periods as they are and half a sample on, [..., 3, T, M], with each one's fraction and shift.
+def is_held(hits: Hits, tracks: Tracks, symbols: int, grid: Grid) -> Tensor:
+    """[B, H]: whether a hit is only what cancelling one of the tracks has left."""
+    delay = hits.delay[..., None] - (tracks.start + tracks.phase[..., phase_model.DELAY])[:, None]
+    doppler = hits.doppler[..., None] - tracks.phase[..., phase_model.DOPPLER][:, None]
+    same = (hits.device[..., None] == tracks.device[:, None]) & (delay.abs() < tuning.PACKET_SYMBOLS * grid.length)
+    same = same & (hits.energy[..., None] < energy(tracks)[:, None])  # a stronger hit shows that the track is wrong
+    return (same & is_unresolved(torch.stack([doppler, delay / grid.bins]), symbols, grid, 1)).any(2)
 
-    What lies between samples depends on where the band begins, so on the Doppler's multiple of the spacing.
+
+def best_of_device(hits: Hits, devices: int) -> Tensor:
+    """[B, H]: whether no other hit of its device has more evidence."""
+    best = hits.evidence.new_zeros(hits.device.shape[0], devices).scatter_reduce(1, hits.device, hits.evidence, "amax")
+    return hits.evidence == best.gather(1, hits.device)
+
+
+def proposed(hits: Hits, admitted: Tensor) -> Found:
+    """The hits that are `admitted` [B, H], in as few slots as they need."""
+    order = used_first(admitted)
+    bursts, level = torch.arange(order.shape[0], device=order.device)[:, None], hits.energy * admitted
+    parts = [hits.device, hits.delay, hits.doppler, hits.frequency, hits.beam * level.sqrt()[..., None], level]
+    device, delay, f, g, signature, score = [part[bursts, order] for part in parts]
+    return Found(device, delay, f, g, signature, score)
+
+
+def half_samples(periods: Tensor) -> Tensor:
+    """Periods [..., T, M] as they are and half a sample on, [..., 2, T, M]."""
+    advance = phasor(torch.arange(periods.shape[-1], device=periods.device) / (2 * periods.shape[-1]))
+    return torch.stack([periods, torch.fft.ifft(torch.fft.fft(periods) * advance)], dim=-3)
+
+
+def near_known(combs: Combs, tracks: Tracks, beam: Tensor, kept: Tensor, grid: Grid) -> Combs:
+    """Give each comb the multiple of the spacing that the tracks in its beam have.
+
+    What lies between samples depends on it. For the same reason, only a track with a fractional delay shows it.
     """
-    bins, like = combined.shape[-1], combined.real
-    index = torch.arange(3, dtype=like.dtype, device=like.device)
-    fractions, shifts = 0.5 * (index - 1).abs(), shift * (index - 1)
-    subcarrier = (torch.arange(bins, device=like.device) - shifts[:, None]) % bins
-    advance = phasor(fractions[:, None] * subcarrier / bins)[:, None]
-    return torch.fft.ifft(torch.fft.fft(combined).unsqueeze(-3) * advance), fractions, shifts
+    if grid.span == grid.bins:
+        return combs
+    shows = (math.pi * tracks.phase[..., phase_model.DELAY].detach()).sin().square() * kept
+    weight = power(combs.beam @ beam.mH) * shows[:, None]
+    mean = (weight * best_frequency(tracks).detach()[:, None]).sum(2) / (weight.sum(2) + tuning.MULTIPLE_DOUBT)
+    return Combs(combs.used, combs.frequency + ((mean - combs.frequency) * grid.bins).round() / grid.bins, combs.beam)
 
 
 def periodogram_peak(aligned: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Fit a code, with any amplitudes, to combined periods [..., T, M]: its log-likelihood ratio, share and Doppler.
+    """Fit a code, with any amplitudes, to combined periods [..., T, M]: its log-likelihood ratio, power and Doppler.
 
     Each l has a noise of its own, because another device's symbols make some louder than others.
     """
     symbols = codes.shape[-2]
-    norms = power(codes).sum(-2, keepdim=True) * power(aligned).sum(-2, keepdim=True)
+    level = power(aligned).sum(-2, keepdim=True)
+    norms = power(codes).sum(-2, keepdim=True) * level
     size = 8 * -(-symbols // 3)  # a quick FFT size, with over 2.5 points to a Doppler bin
     shares = power(torch.fft.fft((aligned * codes.conj() * (norms + 1e-20).rsqrt()).mT, n=size))
     spectrum = shares.sum(-2)
@@ -105,4 +129,5 @@ def periodogram_peak(aligned: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Te
     explained = shares.gather(-1, peak[..., None].expand_as(shares[..., :1]))[..., 0].clamp(
         max=tuning.MAX_EXPLAINED_SHARE
     )
-    return (1 - symbols) * (-explained).log1p().sum(-1), explained.mean(-1), (peak[..., 0] + between) / size
+    level = explained.mean(-1) * level.mean((-2, -1))
+    return (1 - symbols) * (-explained).log1p().sum(-1), level, (peak[..., 0] + between) / size

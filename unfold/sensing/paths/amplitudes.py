@@ -1,49 +1,78 @@
-"""A track's amplitudes by least squares, under each Doppler shift that its combined periods cannot tell apart."""
+"""A track's amplitudes by least squares, also under each Doppler shift that its periods cannot tell from its own."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfold.dsp.grid import Grid
-from unfold.numerics import centred, phasor, power, take
-from unfold.sensing.paths import tuning
-from unfold.sensing.paths.combining import derotate
+from unfold.numerics import centred, phasor, power
+from unfold.sensing.paths import phase_model, tuning
+from unfold.sensing.paths.tracks import Tracks, best_frequency
 
 
-def least_squares(seen: Tensor, codes: Tensor, share: Tensor) -> Tensor:
-    """The amplitudes [..., M] in derotated periods [..., T, M], of which each symbol has a `share`."""
-    return (seen * codes.conj()).sum(-2) / ((share * power(codes)).sum(-2) + 1e-6)
+class Measurement(NamedTuple):
+    """Of each track alone, on the residual plus its own signal."""
+
+    amplitudes: Tensor  # [B, S, M]
+    variance: Tensor  # [B, S, M]
+    left: Tensor  # [B, S, T, M], what those amplitudes leave of its despread periods
+    share: Tensor  # [B, S, T], of each symbol that lies within the signal
+    weight: Tensor  # [B, S, T, M], the chips' power times that share
+    norm: Tensor  # [B, S, M], its sum over the symbols
 
 
-def shifts(frequency: Tensor, doppler: Tensor, grid: Grid) -> Tensor:
-    """The K changes of frequency [B, D, K] that prefix combining cannot see."""
-    whole = centred(2 * grid.reach + 1, frequency)
-    if grid.span > grid.bins:
-        return (whole - (frequency.detach()[..., None] * grid.bins).round()) / grid.bins
-    # One period does not show its frequency offset, so take that from the rotation between symbols.
-    return (whole + (doppler - doppler.round())[..., None]) / grid.length - frequency[..., None]
-
-
-def solve(
-    combined: Tensor, change: Tensor, codes: Tensor, rotation: Tensor, share: Tensor, grid: Grid
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The changes of frequency with the best fitting first, the amplitudes under each, and their variance."""
-    place = (torch.arange(grid.bins, device=change.device) - grid.guard) % grid.bins + grid.guard - (grid.span - 1) / 2
-    seen = derotate(combined[:, :, None] * phasor(-change[..., None] * place)[:, :, :, None], rotation[:, :, None])
-    amplitudes = least_squares(seen, codes[:, :, None], share[:, :, None])
-    weight = (share * power(codes)).sum(2) + 1e-6
-    order = (power(amplitudes.detach()) * weight[:, :, None]).sum(-1).argsort(dim=2, descending=True, stable=True)
-    amplitudes = amplitudes.gather(2, order[..., None].expand_as(amplitudes))
-    seen = take(seen.flatten(0, 1), order[..., :1].flatten(0, 1)).view_as(combined)
-    left = (
-        power(seen - share * codes * amplitudes[:, :, :1]).sum(2) + tuning.VARIANCE_FLOOR * power(seen).sum(2) + 1e-12
-    )
-    return change.gather(2, order), amplitudes, pooled(left, (share.sum(2) - 1).clamp(min=1.0)) / weight
+def measured(seen: Tensor, chips: Tensor, share: Tensor, held: Tensor) -> Measurement:
+    """From the despread residual [B, S, T, M] that the amplitudes `held` [B, S, M] have left."""
+    weight = power(chips) * share[..., None]
+    norm = weight.sum(2) + 1e-9
+    change = (seen * chips.conj()).sum(2) / norm
+    left, amplitudes = seen - chips * (share[..., None] * change[:, :, None]), held + change
+    error = power(left).sum(2) + tuning.VARIANCE_FLOOR * power(amplitudes) * norm + 1e-15
+    variance = pooled(error, (share.sum(2, keepdim=True) - 1).clamp(min=1.0)) / norm
+    return Measurement(amplitudes, variance, left, share, weight, norm)
 
 
 def pooled(left: Tensor, count: Tensor) -> Tensor:
     """The noise at each l from `count` values: the mean over l, unless they differ by more than chance."""
     mean = left.mean(2, keepdim=True)
-    trust = (1 - tuning.POOLING_MARGIN / (count * (left / mean - 1).square().mean(2, keepdim=True) + 1e-6)).clamp(
-        min=0.0
-    )
-    return torch.lerp(mean, left, trust) / count
+    scatter = count * (left / mean - 1).square().mean(2, keepdim=True) + 1e-6
+    return torch.lerp(mean, left, (1 - tuning.POOLING_MARGIN / scatter).clamp(min=0.0)) / count
+
+
+def shifts(tracks: Tracks, grid: Grid, symbol_samples: int, positive: bool) -> Tensor:
+    """The J changes of frequency [B, S, J] that prefix combining cannot see. They span the Doppler's range."""
+    frequency = best_frequency(tracks).detach()[..., None]
+    whole = centred(grid.shifts, frequency)
+    if grid.span > grid.bins:
+        middle = (grid.shifts - 1) / 2
+        return (whole + middle - (frequency * grid.bins + middle).round()) / grid.bins
+    # One period does not show its frequency offset, so take that from the rotation between symbols.
+    doppler, cycles = tracks.phase[..., phase_model.DOPPLER, None].detach(), frequency * symbol_samples
+    around = cycles if positive and grid.length == grid.bins else torch.zeros_like(cycles)
+    return ((whole[0] + around - doppler).round() + whole - whole[0] + doppler - cycles) / symbol_samples
+
+
+def under_shifts(
+    found: Measurement, chips: Tensor, delay: Tensor, change: Tensor, grid: Grid, later: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The amplitudes [B, S, J, M] if each frequency were higher by `change` [B, S, J]; and how that turns each one.
+
+    A fractional `delay` [B, S] spreads a symbol over the period, and the band's edge then shows the shift a little.
+    With E delays that are `later`, the amplitudes are [B, S, E * J, M].
+    """
+    own = found.left + chips * (found.share[..., None] * found.amplitudes[:, :, None])
+    spread = _spreading(delay[..., None], grid)
+    matched = spread if later is None else _spreading(delay[..., None] + later, grid)
+    index = torch.arange(grid.bins, dtype=delay.dtype, device=delay.device)
+    turns = phasor(-change[..., None] * (index + (grid.length + 1) / 2 - grid.bins))
+    by_sample = (chips.mH @ own @ spread[:, :, 0] / found.norm[..., None])[:, :, None] * matched.conj()
+    amplitudes = (turns @ by_sample.flatten(2, 3).mT).unflatten(3, (-1, grid.bins)).transpose(2, 3).flatten(2, 3)
+    return amplitudes, (turns @ power(spread[:, :, 0]).to(turns.dtype).mT).sgn()
+
+
+def _spreading(delay: Tensor, grid: Grid) -> Tensor:
+    """How much of each symbol lies on each sample of the period, [B, S, E, M, M]."""
+    index = torch.arange(grid.bins, device=delay.device)
+    kernel = torch.fft.ifft(phasor(-delay[..., None] * index / grid.bins))
+    return kernel[:, :, :, (index - index[:, None]) % grid.bins]

@@ -6,24 +6,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.dsp.beams import directions, plane_wave, shrink
-from unfold.dsp.combs import comb_deviation, comb_levels, covariance_by_offset, is_local_peak, offsets_of, under_lines
+from unfold.dsp.beams import direction_count, directions, plane_wave, shrink
+from unfold.dsp.combs import comb_deviation, comb_levels, is_local_peak, offsets_of, under_lines
 from unfold.dsp.grid import Grid
 from unfold.dsp.slots import used_first
-from unfold.numerics import power, take
+from unfold.numerics import power, take, unit
 from unfold.sensing.paths import tuning
 
 
 class Combs(NamedTuple):
     used: Tensor  # [B, C] bool
     frequency: Tensor  # [B, C], the frequency offset in cycles a sample, within half a spacing of zero
-    beam: Tensor  # [B, C, Na]
+    beam: Tensor  # [B, C, K]
 
 
 class CombSurvey(NamedTuple):
     combs: Combs  # strongest first
     sigmas: Tensor  # [B, C], how many deviations of the noise each stands above it
-    noise: Tensor  # [B], the variance of one sample on one antenna
 
 
 def among(combs: Combs, chosen: Tensor) -> Combs:
@@ -32,35 +31,53 @@ def among(combs: Combs, chosen: Tensor) -> Combs:
     return Combs(take(chosen, order), take(combs.frequency, order), take(combs.beam, order))
 
 
-def unchanged(now: CombSurvey, before: CombSurvey) -> Tensor:
-    """[B, C]: whether a comb was among those used `before`, at its offset, in its beam and about as high."""
-    same = (now.combs.frequency[..., None] == before.combs.frequency[:, None]) & before.combs.used[:, None]
-    same = same & ((now.sigmas[..., None] - before.sigmas[:, None]).abs() < tuning.UNCHANGED_SIGMAS)
-    return (same & (power(now.combs.beam @ before.combs.beam.mH) > tuning.UNCHANGED_BEAM)).any(2)
+class CombMap(NamedTuple):
+    """A signal's power over offset and direction, relative to its noise."""
+
+    covariance: Tensor  # [B, O, K, K], under the lines of a comb at each offset
+    excess: Tensor  # [B, O, G], over the noise in each plane wave
+    waves: Tensor  # [B, G, K]: what the signal's beams hold of those
+    frequencies: Tensor  # [O]
+    skirts: Tensor  # [O, O]: how much of a comb at one offset shows at another
+    noise: Tensor  # [B], the variance of one sample on one antenna
+    deviation: float  # of an excess in noise alone
 
 
-def find_combs(signal: Tensor, known: Combs, grid: Grid, count: int, sigmas: float) -> CombSurvey:
-    """The strongest combs in a signal [B, Na, time]. Those `sigmas` above the noise are used."""
-    return strongest_combs(covariance_by_offset(signal, grid), signal.shape[2], known, grid, count, sigmas)
-
-
-def strongest_combs(
-    covariance: Tensor, samples: int, known: Combs, grid: Grid, count: int, sigmas: float
-) -> CombSurvey:
-    """The first is always used: with one antenna and a short prefix, nothing tells a signal's energy from noise."""
+def comb_map(covariance: Tensor, samples: int, basis: Tensor | None, outside: Tensor | None, grid: Grid) -> CombMap:
+    """From the `covariance_by_offset` of so many samples, on the antennas or in a `basis` with noise `outside` it."""
     frequencies, line = offsets_of(samples, grid, covariance.real)
     covariance, twice = under_lines(covariance, line), line @ line
-    shape = twice / twice[0, 0]  # how much of a comb at one offset shows at another
-    cosines = directions(grid, frequencies)
-    waves = plane_wave(cosines.flatten(0, 1), grid)
-    level, floor = comb_levels(covariance, waves)
-    noise, deviation = floor[:, None] + 1e-12, comb_deviation(samples, grid)
-    excess = level / noise[..., None] - 1
-    favoured = excess + tuning.FAMILIAR_BONUS_SIGMAS * deviation * familiarity(known, frequencies, waves, grid)
+    waves = plane_wave(directions(grid, frequencies).flatten(0, 1), grid)[None]
+    if basis is not None:
+        waves = waves @ basis.conj()
+    level = comb_levels(covariance, waves)
+    held = power(waves).sum(2)[:, None]
+    if outside is not None:
+        level = level + outside[:, None, None] * (1 - held).clamp(min=0.0)
+    noise = level.flatten(1).median(1).values + 1e-12
+    scale, deviation = noise.reciprocal()[:, None, None], comb_deviation(samples, grid)
+    skirts = twice / twice[0, 0]
+    waves = waves.expand(covariance.shape[0], -1, -1)
+    excess = (level * scale - 1) / held.clamp(min=tuning.LEAST_SPANNED)
+    return CombMap(covariance * scale[..., None], excess, waves, frequencies, skirts, noise, deviation)
 
-    cell = peaks(favoured.unflatten(2, (cosines.shape[0], cosines.shape[1])), tuning.PEAKS_PER_COMB * count)
-    offset, wave = cell // waves.shape[0], waves[cell % waves.shape[0]]
-    beam, full = principal_beam(take(covariance, offset) / noise[..., None, None], wave, deviation)
+
+def occupancy(seen: CombMap) -> tuple[Combs, Tensor]:
+    """A comb at each offset, in its strongest beam, used if it clearly holds power. Also that power of a sample [B]."""
+    wave = unit(take(seen.waves, seen.excess.argmax(2)))
+    beam, excess = principal_beam(seen.covariance, wave, seen.deviation)
+    least = (tuning.DENSE_SHARE * excess.amax(1, keepdim=True)).clamp(min=tuning.DENSE_SIGMAS * seen.deviation)
+    used = excess > least
+    return Combs(used, seen.frequencies.expand_as(used), beam), (excess * used).mean(1) * seen.noise
+
+
+def strongest_combs(seen: CombMap, known: Combs, grid: Grid, count: int, sigmas: float) -> CombSurvey:
+    """The first is always used: with one antenna and a short prefix, nothing tells a signal's energy from noise."""
+    covariance, excess, waves, frequencies, shape, _, deviation = seen
+    favoured = excess + tuning.FAMILIAR_BONUS_SIGMAS * deviation * familiarity(known, frequencies, waves, grid)
+    cell = peaks(favoured.unflatten(2, (direction_count(grid.array_y), -1)), tuning.PEAKS_PER_COMB * count)
+    offset, wave = cell // waves.shape[1], unit(take(waves, cell % waves.shape[1]))
+    beam, full = principal_beam(take(covariance, offset), wave, deviation)
 
     # A peak counts for what no stronger one explains, by a sidelobe or by the skirt of its lines.
     skirt = (shape[offset[..., None], offset[:, None]] * full[:, None]).tril(-1)
@@ -71,7 +88,7 @@ def strongest_combs(
 
     # Noise can move a weak peak by an offset, so its neighbours are candidates too.
     steps = torch.arange(-1, 2, device=cell.device)
-    cells = (cell[..., None] + steps * waves.shape[0]) % (level.shape[1] * level.shape[2])
+    cells = (cell[..., None] + steps * waves.shape[1]) % (excess.shape[1] * excess.shape[2])
     height = take(favoured.flatten(1), cells.flatten(1)).view_as(cells)
     score = (height - tuning.SIDELOBE_MARGIN * explained[..., None]) / (deviation * (1 + explained[..., None]))
     movable = take(favoured.flatten(1), cell)[..., None] < tuning.CERTAIN_OFFSET_SIGMAS * deviation
@@ -79,8 +96,8 @@ def strongest_combs(
 
     score, order = score.flatten(1).topk(min(count, cell.shape[1]))
     used = (score > sigmas) | (torch.arange(score.shape[1], device=score.device) == 0)
-    frequency = frequencies[take(cells.flatten(1), order) // waves.shape[0]]
-    return CombSurvey(Combs(used, frequency, take(beam, order // steps.shape[0])), score, noise[:, 0])
+    frequency = frequencies[take(cells.flatten(1), order) // waves.shape[1]]
+    return CombSurvey(Combs(used, frequency, take(beam, order // steps.shape[0])), score)
 
 
 def familiarity(known: Combs, frequencies: Tensor, waves: Tensor, grid: Grid) -> Tensor:

@@ -1,48 +1,39 @@
 """The EM step of the path operator, in place of line 20 of Algorithm 1."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from unfold.dsp.grid import Grid
-from unfold.dsp.observation import symbol_index
-from unfold.dsp.slots import fixed_shapes
+from unfold.dsp.beams import toward_plane_wave
 from unfold.link.array import to_angles, to_antennas
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
-from unfold.numerics import along_doppler, centred, phasor, power
+from unfold.numerics import centred, phasor, power, unit
 from unfold.sensing.paths import phase_model, tuning
-from unfold.sensing.paths.amplitudes import least_squares, shifts
-from unfold.sensing.paths.combining import derotate, faded, modulated, phase_rotation, repeated
-from unfold.sensing.paths.newton import prior_precision
-from unfold.sensing.paths.operator import PathOperator, in_time
-from unfold.sensing.paths.tables import CodeTables
-from unfold.sensing.paths.tracking import (
-    Combined,
-    Curves,
-    StepSizes,
-    combine,
-    frequency_from_periods,
-    newton_steps,
-    retimed,
-    updated_beam,
-    with_amplitudes,
-)
-from unfold.sensing.paths.tracks import Tracks, best_frequency, load, with_beam
+from unfold.sensing.paths.amplitudes import Measurement, shifts, under_shifts
+from unfold.sensing.paths.newton import newton_step, prior_precision
+from unfold.sensing.paths.operator import PathOperator, Seats
+from unfold.sensing.paths.timing import realigned
+from unfold.sensing.paths.tracks import Tracks, best_frequency
 
-PATH_PRIORS = {
+EM_CONSTANTS = {
+    "curve_step": Range(1.0, 0.2, 1.6),  # of the phase model and the fading
+    "slope_step": Range(1.0, 0.2, 1.6),  # of the frequency offset
     "beam_doubt": Range(1.3, 0.8, 4.0),  # a departure from a plane wave counts above this many times the noise's
     "drift_samples": Range(0.3, 0.01, 1.0),  # the priors' deviations: the delay's drift over a burst,
     "chirp_cycles": Range(0.03, 0.002, 0.2),  # the phase's bend from the Doppler rate,
     "wander_cycles": Range(0.008, 0.0005, 0.05),  # and from phase noise and close paths;
     "fading_depth": Range(0.06, 0.005, 0.3),  # and the amplitude's change
 }
-EM_CONSTANTS = {
-    "curve_step": Range(1.0, 0.2, 1.6),  # of the phase model and the fading
-    "slope_step": Range(1.0, 0.2, 1.6),  # of the frequency offset
-    **PATH_PRIORS,
-}
+
+
+class Refit(NamedTuple):
+    tracks: Tracks
+    seats: Seats | None  # those of the operator, if they still hold
+    turn: Tensor | None  # [B, S, M]: amplitudes that were valid before are valid times this
 
 
 class PathEm(nn.Module):
@@ -53,115 +44,124 @@ class PathEm(nn.Module):
 
     Args:
         scenario: The link.
+        sets: The number of sets of constants. With one, all layers share it.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, sets: int = 1) -> None:
         super().__init__()
-        self.constants = Bounded(EM_CONSTANTS)
-        self.symbol_samples, self.positive = scenario.symbol_samples, not scenario.complex_alphabet
+        self.sets = nn.ModuleList(Bounded(EM_CONSTANTS) for _ in range(sets))
 
-    def forward(self, operator: PathOperator, residual: Tensor, w: Tensor, tables: CodeTables) -> Tracks:
-        """Take one Newton step. W stays valid on the new paths.
+    def forward(
+        self, operator: PathOperator, residual: Tensor, held: Tensor, realigns: bool, layer: int, steps: int = 2
+    ) -> Refit:
+        """Measure each path, and take one step. The step's direction has no gradient, and its size has.
 
         Args:
             operator: The paths so far.
-            residual: `y - C w`.
-            w: The estimate of W.
-            tables: `burst.tables`.
+            residual: What the amplitudes `held` leave, from `operator.residual`.
+            held: The amplitudes `[B, S, M]` that have been subtracted.
+            realigns: Also refit the start, the frequency and the beam.
+            layer: The index of the layer that follows.
+            steps: How many steps these paths have had. The first two are whole, since nothing of them is subtracted.
         """
-        tracks, grid = operator.tracks, operator.grid
-        sizes = self._step_sizes(load(tracks, tables.codes.shape[1], grid))
-        combined = combine(own_streams(operator, tracks.beam, residual, w, tables), tracks, False, tables, grid)
-        curves = newton_steps(combined, tracks, sizes, torch.ones_like(sizes.frequency), 1, tables, grid)
-        change = self._frequency(combined, curves, sizes, grid) - combined.frequency
-        device, start, _, _, beam, frequencies, amplitudes, variance = tracks
-        frequencies = frequencies + change[..., None]
-        return Tracks(device, start, curves.phase, curves.fading, beam, frequencies, amplitudes, variance)
+        tracks, link, chips = operator.tracks, operator.link, operator.chips.detach()
+        curve_step, slope_step, doubt, drift, chirp, wander, depth = self.constants(layer)
+        found = operator.measure(residual, held)
+        model = torch.fft.fft(chips * found.amplitudes.detach()[:, :, None])
+        step = curve_step if steps < tuning.FIRST_STEPS else curve_step / (1 + tuning.CROWDING * operator.seats.load)
+        step = step * newton_step(found, model, tracks, prior_precision(drift, chirp, wander, depth), operator.tables)
+        modes = tracks.phase.shape[2]
+        phase, fading = tracks.phase + step[..., :modes], (tracks.fading + step[..., modes:-1]).clamp(-1.0, 1.0)
+        start, beam, frequency, amplitudes = tracks.start, tracks.beam, best_frequency(tracks), found.amplitudes
+        turn: Tensor | None = None
 
-    def refit(self, operator: PathOperator, residual: Tensor, w: Tensor, realigns: bool, tables: CodeTables) -> Tracks:
-        """Measure each path anew, with its beam, its amplitudes and their noise, and its timing if it `realigns`."""
-        tracks, grid = operator.tracks, operator.grid
-        matched = (w[:, 0] + operator.adjoint(residual)[:, 0]).transpose(1, 2)
-        amplitudes = matched @ to_angles(tracks.beam, grid.array_z).conj()[..., None]
-        response = to_antennas((amplitudes.mH @ matched)[:, :, 0], grid.array_z) / (power(amplitudes).sum(2) + 1e-12)
-        beam = updated_beam(tracks, response, self.constants.get("beam_doubt"), grid)
-        streams = own_streams(operator, beam, residual, w, tables)
-        return self.measure(streams, with_beam(tracks, beam), realigns, False, tables, grid)
+        shows_slope = link.positive and link.grid.length == link.grid.bins
+        if shows_slope:
+            place = (
+                torch.arange(link.grid.bins, device=start.device) + phase[..., phase_model.DELAY, None].detach() + 0.5
+            ) % link.grid.bins - link.grid.bins / 2
+            change = slope_step * slope_along_delay(amplitudes.detach(), place)
+            frequency, amplitudes = frequency + change, amplitudes * phasor(-change[..., None] * place)
+        if realigns:
+            with torch.no_grad():
+                match = operator.placement.correlate(torch.fft.ifft(model * operator.rotation), residual)
+                own = (found.amplitudes.conj() * held * found.norm).sum(2)
+                move, change, slope, cycles, response = realigned(match, own, beam, operator.placement, link.grid)
+            start, cycles = start + move, cycles + frequency.detach() * move
+            frequency = frequency + change + slope_step * slope
+            noise = 1 / ((power(amplitudes) / found.variance).sum(2).detach() + 1)
+            beam = self.beam(operator, response, doubt * noise)
+            if steps == 0 and link.grid.span > link.grid.bins:
+                change, delay = best_shift_and_delay(operator, found)
+                frequency = frequency + change
+                phase = phase + pad((delay - phase[..., phase_model.DELAY])[..., None], [1, modes - 2])
+            elif not shows_slope:
+                change, amplitudes, turn = best_shift(operator, found)
+                frequency = frequency + change
+            if link.grid.length > link.grid.bins:  # the start is the first sample after the delay
+                margin = (tuning.ON_SAMPLE_SPREAD * noise.sqrt()).clamp(max=tuning.ON_SAMPLE)
+                late = (phase[..., phase_model.DELAY].detach() - margin).ceil()
+                cycles = cycles + late * (frequency.detach() + (link.grid.bins - 1) / (2 * link.grid.bins))
+                start, phase = start + late.long(), phase - pad(late[..., None], [1, modes - 2])
+            phase = phase + pad((cycles - cycles.round())[..., None], [modes - 1, 0])
+        seats = None if realigns or shows_slope else operator.seats
+        frequencies, amplitudes = frequency[..., None], amplitudes[:, :, None]
+        return Refit(
+            Tracks(tracks.device, start, phase, fading, beam, frequencies, amplitudes, found.variance), seats, turn
+        )
 
-    def measure(
-        self, streams: Tensor, tracks: Tracks, realigns: bool, are_new: bool, tables: CodeTables, grid: Grid
-    ) -> Tracks:
-        """Fit each track to its beamformed stream `[B, S, time]`. Tracks that `are_new` take more and whole steps."""
-        shared = load(tracks, tables.codes.shape[1], grid)
-        sizes, steps = self._step_sizes(shared * float(not are_new)), tuning.NEWTON_STEPS if are_new else 1
-        whole = torch.ones_like(sizes.frequency)
-        combined = combine(streams, tracks, realigns, tables, grid)
-        curves = newton_steps(combined, tracks, sizes, whole, steps, tables, grid)
-        frequency, doppler = self._frequency(combined, curves, sizes, grid), curves.phase[..., phase_model.DOPPLER]
-        if grid.length > grid.bins:
-            change = shifts(combined.frequency, doppler, grid)
-            frequency = frequency if grid.span > grid.bins else combined.frequency
-        else:
-            cycles = centred(2 * grid.reach + 1, frequency) + doppler[..., None]
-            if self.positive:
-                cycles = cycles + (frequency.detach() * self.symbol_samples - doppler.detach()).round()[..., None]
-            change, frequency = cycles / self.symbol_samples - combined.frequency[..., None], combined.frequency
-        tracks = with_amplitudes(tracks, combined, curves, frequency, change, whole, grid)
-        return retimed(tracks, grid) if grid.length > grid.bins else tracks
+    def constants(self, layer: int) -> list[Tensor]:
+        """Return the constants of the step before a layer."""
+        values: list[Tensor] = []
+        for place, one in enumerate(self.sets):
+            if place == layer % len(self.sets):
+                values = one()
+        return values
 
-    def _step_sizes(self, shared: Tensor) -> StepSizes:
-        """Return the learned sizes of the steps, and their priors, for tracks whose `load` is `shared`."""
-        phase, frequency, _, drift, chirp, wander, depth = self.constants()
-        phase = phase / (1 + tuning.CROWDING * shared)
-        return StepSizes(phase, frequency, prior_precision(drift, chirp, wander), depth.pow(-2))
-
-    def _frequency(self, combined: Combined, curves: Curves, sizes: StepSizes, grid: Grid) -> Tensor:
-        """Return the frequency offset after one step. In y, only a positive alphabet shows it, as a slope along l."""
-        if grid.length > grid.bins or not self.positive:
-            return frequency_from_periods(combined, curves, sizes.frequency, grid)
-        amplitudes = least_squares(derotate(combined.mean, curves.rotation), curves.codes, combined.share)
-        size = (power(amplitudes) + 1e-12).sqrt()
-        model = modulated(curves.codes, size * (amplitudes * size).sum(2, keepdim=True), curves.rotation)
-        match, weight = (combined.mean * model.conj()).sum(2), power(model).sum(2) + 1e-30
-        place = centred(grid.bins, size)
-        place = place - (place * weight).sum(2, keepdim=True) / weight.sum(2, keepdim=True)
-        scale = weight.sum(2) / (match.real.sum(2).abs() + 1e-30)
-        slope = (place * match.imag).sum(2) * scale / (2 * math.pi * (place.square() * weight).sum(2))
-        limit = tuning.MAX_FREQUENCY_STEP_LINES / grid.bins
-        return combined.frequency + sizes.frequency * slope.clamp(-limit, limit)
-
-
-def beamformed(signal: Tensor, beam: Tensor, grid: Grid) -> Tensor:
-    """A signal in the operator's layout, in each of the beams [B, S, Na]: [B, S, time]."""
-    weights = to_angles(beam, grid.array_z).conj()
-    if fixed_shapes() or beam.shape[1] >= beam.shape[2]:
-        return weights @ in_time(signal, grid).mT
-    in_beams = (weights @ signal.flatten(1, 3).mT).unflatten(2, signal.shape[1:4])  # fewer rows to reorder
-    return in_time(in_beams.flatten(0, 1)[..., None], grid).view(beam.shape[0], beam.shape[1], -1)
+    def beam(self, operator: PathOperator, response: Tensor, variance: Tensor) -> Tensor:
+        """Return unit beams. Over all angles they are drawn toward a plane wave, which a few beams do by themselves."""
+        grid = operator.grid
+        if operator.link.doppler_bins == 1:
+            return unit(response)
+        return to_angles(toward_plane_wave(to_antennas(response, grid.array_z), variance, grid), grid.array_z)
 
 
-def own_streams(operator: PathOperator, beam: Tensor, residual: Tensor, w: Tensor, tables: CodeTables) -> Tensor:
-    """The residual plus each slot's own part of `C w`, in that slot's beam, [B, S, time]."""
-    tracks, grid = operator.tracks, operator.grid
-    streams = beamformed(residual, beam, grid)
-    in_beam = (w * to_angles(beam, grid.array_z).conj()[:, None, None]).sum(4)
-    amplitudes = along_doppler(operator.dft, in_beam).permute(0, 3, 1, 2) / math.sqrt(streams.shape[2] / grid.bins)
-    amplitudes = amplitudes.gather(
-        3, symbol_index(-operator.tap % grid.bins, grid.bins)[:, :, None].expand_as(amplitudes)
-    )
-    chips = faded(tracks.device, tracks.fading, tables).unflatten(2, (-1, w.shape[1])) * amplitudes[:, :, None]
-    periods = torch.fft.ifft(torch.fft.fft(chips.flatten(2, 3)) * phase_rotation(tracks.phase, tables, grid))
-    return streams + repeated(periods, tracks, grid, streams.shape[2])
+def alternatives(operator: PathOperator, found: Measurement, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The changes of frequency [B, S, J] with the best fitting first, and `under_shifts` of them."""
+    delay = operator.tracks.phase[..., phase_model.DELAY].detach()
+    amplitudes, turns = under_shifts(found, operator.chips, delay, change, operator.grid)
+    order = (power(amplitudes.detach()) @ found.norm.detach()[..., None]).argsort(dim=2, descending=True, stable=True)
+    rows = order.expand_as(amplitudes)
+    return change.gather(2, order[..., 0]), amplitudes.gather(2, rows), turns.gather(2, rows)
 
 
-def turned(w: Tensor, tap: Tensor, old: Tracks, new: Tracks, grid: Grid) -> Tensor:
-    """W for the `new` tracks. A new start, or a move by a multiple of the spacing, turns each symbol's phase."""
-    change, index = best_frequency(new) - best_frequency(old), torch.arange(grid.bins, device=w.device)
-    if grid.span > grid.bins:
-        change = (change * grid.bins).round() / grid.bins
-    samples = (new.start - old.start + grid.bins // 2) % grid.bins - grid.bins // 2  # the rest is whole periods
-    place = index + (grid.length - tap + new.phase[..., phase_model.DELAY] + samples + 0.5 - grid.guard)[..., None]
-    place = place % grid.bins - 0.5 + grid.guard - (grid.span - 1) / 2
-    middle = (grid.bins - 1) / (2 * grid.bins)
-    cycles = (new.start - old.start) * best_frequency(old) + samples * (change + middle)
-    return w * phasor((cycles[..., None] - change[..., None] * place).detach()).mT[:, None, :, :, None]
+def best_shift(operator: PathOperator, found: Measurement) -> tuple[Tensor, Tensor, Tensor]:
+    """The first of the `alternatives`."""
+    link = operator.link
+    change = shifts(operator.tracks, link.grid, link.symbol_samples, link.positive)
+    change, amplitudes, turns = alternatives(operator, found, change)
+    return change[:, :, 0], amplitudes[:, :, 0], turns[:, :, 0]
+
+
+def best_shift_and_delay(operator: PathOperator, found: Measurement) -> tuple[Tensor, Tensor]:
+    """The change of frequency and the delay, both [B, S], that fit best together.
+
+    A wrong multiple of the spacing biases the delay, and at that delay it may fit better than the right one.
+    """
+    link, delay = operator.link, operator.tracks.phase[..., phase_model.DELAY].detach()
+    change = shifts(operator.tracks, link.grid, link.symbol_samples, link.positive)
+    later = centred(tuning.FIRST_DELAYS, delay) / (tuning.FIRST_DELAYS - 1)
+    amplitudes = under_shifts(found, operator.chips, delay, change, link.grid, later)[0].detach()
+    best = (power(amplitudes) @ found.norm.detach()[..., None]).argmax(2)
+    return change.gather(2, best % change.shape[2])[..., 0], delay + later[best[..., 0] // change.shape[2]]
+
+
+def slope_along_delay(amplitudes: Tensor, place: Tensor) -> Tensor:
+    """The Newton step [B, S] of the frequency in y, where positive levels show it as a phase that turns along l."""
+    bins, weight = amplitudes.shape[2], power(amplitudes) + 1e-30
+    place = place - (place * weight).sum(2, keepdim=True) / weight.sum(2, keepdim=True)
+    weighted = amplitudes * weight.sqrt()
+    total = weighted.sum(2)
+    moment = ((weighted * place).sum(2) * total.conj()).imag * weight.sum(2) / (power(total) + 1e-30)
+    limit = tuning.MAX_FREQUENCY_STEP_LINES / bins
+    return (moment / (2 * math.pi * (place.square() * weight).sum(2))).clamp(-limit, limit)

@@ -1,57 +1,36 @@
-"""Gauss-Newton steps on a track's slow parameters, from its combined periods and their model, both [B, D, T, M]."""
-
-import math
+"""A Gauss-Newton step on a track's slow parameters: the modes of its phase and of its fading."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.dsp.grid import Grid
 from unfold.numerics import power
 from unfold.sensing.paths import tuning
-from unfold.sensing.paths.tables import CodeTables, Regression
+from unfold.sensing.paths.amplitudes import Measurement
+from unfold.sensing.paths.tables import CodeTables
+from unfold.sensing.paths.tracks import Tracks
 
 
-def prior_precision(drift: Tensor, chirp: Tensor, wander: Tensor) -> Tensor:
-    """Of each phase coefficient. The Doppler and the delay are free, and a wandering phase favours slow bends."""
+def prior_precision(drift: Tensor, chirp: Tensor, wander: Tensor, depth: Tensor) -> Tensor:
+    """Of each mode. The Doppler, the delay and the constants are free, and a wandering phase favours slow bends."""
     degree = torch.arange(3, tuning.PHASE_DEGREE + 1, device=wander.device)
-    return pad(torch.cat([drift[None], chirp[None], 3 * wander / degree]).pow(-2), [2, 0])
+    phase = pad(torch.cat([drift[None], chirp[None], 3 * wander / degree]).pow(-2), [2, 1])
+    return torch.cat([phase, pad(depth.pow(-2).expand(tuning.FADING_DEGREE), [0, 1])])
 
 
-def phase_step(seen: Tensor, model: Tensor, share: Tensor, phase: Tensor, prior: Tensor, tables: CodeTables) -> Tensor:
-    seen, model = torch.fft.fft(seen, norm="ortho"), torch.fft.fft(model, norm="ortho")
-    return _step((seen * model.conj()).imag, share * power(model), tables.on_modes, phase, prior)
+def newton_step(found: Measurement, model: Tensor, tracks: Tracks, prior: Tensor, tables: CodeTables) -> Tensor:
+    """The change [B, S, modes] of the phase's and the fading's coefficients, at most one radian RMS in each.
 
-
-def fading_step(
-    seen: Tensor, model: Tensor, share: Tensor, fading: Tensor, prior: Tensor, tables: CodeTables
-) -> Tensor:
-    weight = share * power(model).sum(3, keepdim=True)
-    error = (seen * model.conj()).real.sum(3, keepdim=True) - weight
-    step = 0.5 * _step(2 * error, weight, tables.on_trends, 2 * fading, prior.expand_as(fading))
-    return (fading + step).clamp(-1.0, 1.0) - fading
-
-
-def frequency_step(weighted: Tensor, model: Tensor, share: Tensor, grid: Grid) -> Tensor:
-    """From the periods weighted by time in the symbol, of the symbols that are whole."""
-    model = model * (share == 1)
-    limit = tuning.MAX_FREQUENCY_STEP_LINES / grid.length
-    spread = (grid.span**2 - grid.bins**2) / 12
-    step = (weighted * model.conj()).imag.sum((2, 3)) / (2 * math.pi * spread * power(model).sum((2, 3)) + 1e-12)
-    return step.clamp(-limit, limit)
-
-
-def _step(error: Tensor, weight: Tensor, modes: Regression, current: Tensor, prior: Tensor) -> Tensor:
-    """Regress an error on modes, with a prior (its precision times the noise) and at most one unit RMS in each.
-
-    A constant is regressed too, and dropped: the amplitudes take it up.
+    `model` [B, S, T, M] is the DFT of the chips times the amplitudes that were `found`.
     """
-    size, basis, products = modes
-    total = weight.sum((2, 3))[..., None] + 1e-12
-    ridge = 0.5 * prior / (total * size.square())
-    hessian = (weight.flatten(2) @ products / total).unflatten(2, (basis.shape[1], -1))
-    pull = error.flatten(2) @ basis / total - pad(ridge * current * size, [0, 1])
-    step = torch.linalg.solve_ex(hessian + torch.diag_embed(pad(ridge, [0, 1]) + tuning.NEWTON_RIDGE), pull[..., None])[
-        0
-    ]
-    return step[..., :-1, 0].clamp(-1.0, 1.0) / size
+    size, basis, products = tables.regression
+    error = torch.view_as_real(torch.fft.fft(found.left.detach()) * model.conj()).flatten(2) / model.shape[3]
+    weight = (found.weight.detach() @ power(found.amplitudes.detach())[..., None])[..., 0]
+    total = weight.sum(2, keepdim=True) + 1e-15
+    noise = (found.variance * found.norm).detach().mean(2, keepdim=True)
+    ridge = noise / total * (0.5 * prior / size.square())
+    current = torch.cat([tracks.phase, pad(tracks.fading, [0, 1])], dim=2)
+    hessian = (weight / total @ products).unflatten(2, (size.shape[0], -1))
+    pull = error @ basis / total - ridge * current * size
+    step = torch.linalg.solve_ex(hessian + torch.diag_embed(ridge + tuning.NEWTON_RIDGE), pull[..., None])[0]
+    return step[..., 0].clamp(-1.0, 1.0) / size

@@ -11,20 +11,28 @@ from unfold.dsp.grid import Grid
 from unfold.dsp.lag_scan import lag_table
 from unfold.dsp.observation import tap_codes
 from unfold.dsp.slots import fixed_shapes
+from unfold.link.array import to_antennas
 from unfold.link.scenario import Scenario
 from unfold.numerics import power, ramp, take
 from unfold.sensing.interface import Burst, Found, Search
 from unfold.sensing.operator import SensingOperator
-from unfold.sensing.paths import phase_model, tuning
-from unfold.sensing.paths.acquisition import periodogram_peak
-from unfold.sensing.paths.combs import strongest_combs
-from unfold.sensing.paths.dense import dense_tracks, occupancy
-from unfold.sensing.paths.fit import TrackFit
+from unfold.sensing.paths import tuning
+from unfold.sensing.paths.acquisition import (
+    Hits,
+    acquire,
+    best_of_device,
+    combined_at,
+    is_held,
+    near_known,
+    periodogram_peak,
+    proposed,
+)
+from unfold.sensing.paths.combs import Combs, among, comb_map, occupancy, strongest_combs
 from unfold.sensing.paths.operator import grid_for
-from unfold.sensing.paths.search import CombSearch
-from unfold.sensing.paths.sensing import path_operator, tables_of
+from unfold.sensing.paths.placement import by_period
+from unfold.sensing.paths.sensing import tables_of
 from unfold.sensing.paths.tables import CodeTables, noise_peak
-from unfold.sensing.paths.tracks import best_frequency, combs_of, energy, join, only, outranked
+from unfold.sensing.paths.tracks import Tracks, best_frequency, only, outranked
 from unfold.sensing.taps.acquisition import ADMIT_ABOVE, Acquisition
 
 
@@ -77,10 +85,9 @@ class PathSearch(Search):
 
 
 class SampleSearch(Search):
-    """The search of the operator `samples`. It is one stage of the search of `whole`.
+    """The search of the operators `beams` and `samples`. It finds combs by their energy, and then the devices in them.
 
-    If the combs that stand out explain little of the residual, the band is full. Every offset that holds power is then
-    searched for the devices that have no slot.
+    No comb stands out of a full band. Every offset that holds power is then searched for the devices without a slot.
 
     Args:
         scenario: The link.
@@ -90,49 +97,97 @@ class SampleSearch(Search):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
-        self.grid = grid_for(scenario, "samples")
+        self.grid, self.combs, self.comb_sigmas = grid_for(scenario, "samples"), tuning.COMBS, tuning.COMB_SIGMAS
 
     def code_table(self, codes: Tensor) -> Tensor:
         """Compute the lag products of the codes."""
-        return lag_table(codes * math.sqrt(codes.shape[1]), tuning.DENSE_LAGS)
+        return lag_table(codes, min(tuning.DENSE_LAGS, max(codes.shape[1] - 1, 1)))
 
     def forward(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
-        """Propose the paths in the residual's strongest combs. Their number does not depend on `count`."""
-        held = only(path_operator(operator).tracks, kept)
-        room = kept.shape[1] + tuning.HITS_PER_COMB * tuning.SLOT_COMBS
-        tables, signal, grid = tables_of(burst), residual.mT, self.grid
-        search = CombSearch(tables, grid, tuning.SLOT_COMBS, tuning.COMB_SIGMAS, room, burst.gain[:, 0])
-        covariance, samples = covariance_by_offset(signal, grid), signal.shape[2]
-        survey = strongest_combs(covariance, samples, combs_of(held), grid, tuning.SLOT_COMBS, tuning.COMB_SIGMAS)
-        fit, new = search.examine(TrackFit(held, held.beam[..., :1], signal), survey, torch.ones_like(kept[:, 0]))
-        tracks = fit.tracks
+        """Propose the paths in the residual's combs. Their number does not depend on `count`."""
+        grid, tracks, devices = self.grid, operator.real_paths().tracks, burst.codes.shape[0] - 1
+        covariance, samples = covariance_by_offset(residual.mT, grid), by_period(residual, grid)
+        seen = comb_map(covariance, residual.shape[1], burst.basis, burst.noise, grid)
+        beam = (tracks.beam if burst.basis is not None else to_antennas(tracks.beam, grid.array_z)).detach()
+        held = (torch.where(kept, tracks.device, -1)[..., None] == torch.arange(devices, device=kept.device)).any(1)
+        found, first, crowded = [nothing_found(residual)], ~kept.any(1), held.sum(1) >= tuning.CROWD_DEVICES
+        idle = torch.ones_like(first)
+        if fixed_shapes() or bool(crowded.any()):
+            combs = near_known(occupancy(seen)[0], tracks, beam, kept, grid)
+            found[0], idle = self.in_full_band(burst, samples, combs, crowded[:, None] & ~held)
+        if fixed_shapes() or bool(idle.any()):
+            known = Combs(kept, best_frequency(tracks).detach(), beam)
+            combs, sigmas = strongest_combs(seen, known, grid, self.combs, self.comb_sigmas)
+            found.append(
+                self.in_combs(
+                    burst, samples, near_known(combs, tracks, beam, kept, grid), sigmas, only(tracks, kept), idle
+                )
+            )
+            if fixed_shapes() or bool(first.any()):
+                combs, left = occupancy(seen)
+                best = left.new_zeros(kept.shape[0], devices).scatter_reduce(1, found[1].device, found[1].score, "amax")
+                full = first & (best.sum(1) < tuning.FULL_SHARE * residual.shape[1] / grid.bins * left)
+                found.append(self.in_full_band(burst, samples, combs, full[:, None] & (best == 0))[0])
+        return joined(found)
 
-        first, crowded = ~kept.any(1), kept.sum(1) >= tuning.CROWD_SLOTS
-        if fixed_shapes() or bool((first | crowded).any()):
-            combs, left = occupancy(covariance, samples, grid)
-            share = (energy(tracks) * new).sum(1) / (left + 1e-12)
-            full = (left > 0) & ((first & (share < tuning.FULL_SHARE)) | (crowded & (share < tuning.CROWDED_SHARE)))
-            devices = torch.arange(tables.codes.shape[0], device=kept.device)
-            wanted = full[:, None] & ~(tracks.device[..., None] == devices).any(1)
-            if fixed_shapes() or bool(wanted.any()):
-                more = dense_tracks(signal, combs, search.starts(combs)[0, 0], wanted, tables, grid)
-                tracks, new = join(tracks, more), torch.cat([new, more.device >= 0], dim=1)
-        size = (energy(tracks) * (residual.shape[1] / self.grid.bins)).sqrt()
-        return Found(
-            tracks.device,
-            tracks.start + tracks.phase[..., phase_model.DELAY],
-            tracks.phase[..., phase_model.DOPPLER],
-            best_frequency(tracks),
-            tracks.beam * (size * new)[..., None],
-            size.square() * new,
-        )
+    def in_combs(
+        self, burst: Burst, samples: Tensor, combs: Combs, heights: Tensor, held: Tracks, searching: Tensor
+    ) -> Found:
+        """Search the clear combs first. Weak ones are mostly noise, and need more lags."""
+        tables, found = tables_of(burst), [nothing_found(combs.beam)]
+        for sigmas, lags in [(tuning.CLEAR_SIGMAS, tuning.CLEAR_LAGS), (-math.inf, tuning.LAGS)]:
+            chosen = (heights > sigmas) & combs.used & searching[:, None]
+            if fixed_shapes() or bool(chosen.any()):
+                lagged = burst.table[:, :lags].contiguous()
+                hits = self.hits(samples, among(combs, chosen), tables.codes, lagged, lags)
+                admitted = (hits.evidence > noise_peak(tables, 0.0)) & ~is_held(
+                    hits, held, tables.codes.shape[1], self.grid
+                )
+                found.append(proposed(hits, admitted))
+                searching = searching & ~admitted.any(1)
+        return joined(found)
+
+    def in_full_band(self, burst: Burst, samples: Tensor, combs: Combs, wanted: Tensor) -> tuple[Found, Tensor]:
+        """Find the best hit of each device that is `wanted` `[B, U]`. Also return whether all may be noise, `[B]`."""
+        tables = tables_of(burst)
+        if not (fixed_shapes() or bool((wanted.any(1) & combs.used.any(1)).any())):
+            return nothing_found(combs.beam), torch.ones_like(wanted[:, 0])
+        some = torch.arange(wanted.shape[1], device=wanted.device) if fixed_shapes() else wanted.any(0).nonzero()[:, 0]
+        lagged = burst.table[:, : tuning.DENSE_LAGS].index_select(2, some)
+        hits = self.hits(samples, among(combs, combs.used), tables.codes[some], lagged, lagged.shape[1])
+        admitted = best_of_device(hits, some.shape[0]) & wanted[:, some].gather(1, hits.device)
+        found = proposed(hits, admitted & (hits.evidence > noise_peak(tables, tuning.DENSE_MARGIN_NATS)))
+        doubtful = ~(admitted & (hits.evidence > noise_peak(tables, tuning.ROUGH_MARGIN_NATS))).any(1)
+        return Found(some[found.device], found.delay, found.f, found.g, found.signature, found.score), doubtful
+
+    def hits(self, samples: Tensor, combs: Combs, codes: Tensor, lagged: Tensor, lags: int) -> Hits:
+        """Acquire the devices of these codes, from the middles of equal parts of the prefix."""
+        halves, grid = 2 * tuning.STARTS_PER_SYMBOL, self.grid
+        starts = torch.arange(1, halves, 2, device=samples.device) * (grid.length - grid.bins) // halves
+        periods = combined_at(samples, combs, starts, codes.shape[1], grid)
+        starts = starts.expand(combs.used.shape[0], combs.used.shape[1], -1)
+        return acquire(periods, starts, combs, codes.detach(), lagged.detach(), lags + tuning.SPARE_DEVICES, grid)
+
+
+def nothing_found(like: Tensor) -> Found:
+    """No path, for a signal [B, any, K]."""
+    none = like.real[:, :0, 0]
+    return Found(none.long(), none, none, none, like[:, :0], none)
+
+
+def joined(found: list[Found]) -> Found:
+    if len(found) == 1:
+        return found[0]
+    parts = [[one.device, one.delay, one.f, one.g, one.signature, one.score] for one in found]
+    device, delay, f, g, signature, score = [torch.cat([one[index] for one in parts], dim=1) for index in range(6)]
+    return Found(device, delay, f, g, signature, score)
 
 
 def _measure_each_symbol(
     signal: Tensor, beams: Tensor, taps: Tensor, tables: CodeTables
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The score, f and signature of taps [B, C] in their beams [B, C, T, M]. Complex symbols do not add up along l."""
-    codes = tap_codes(tables.codes.detach(), taps)
+    codes = tap_codes(tables.codes.detach(), taps) * math.sqrt(tables.codes.shape[1])
     evidence, _, f = periodogram_peak(beams, codes.mT)
     matched = (codes * ramp(f, codes.shape[3])[:, :, None]).conj().transpose(1, 2) @ signal.transpose(1, 2)
     level = power(matched).sum(3, keepdim=True)

@@ -1,59 +1,56 @@
-"""All that follows from the codes alone."""
+"""All that follows from the codes alone, and the modes of a track's phase and fading."""
 
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.dsp.grid import Grid
-from unfold.dsp.lag_scan import lag_table
-from unfold.dsp.observation import observe_codes
+from unfold.numerics import centred
 from unfold.sensing.paths import tuning
-from unfold.sensing.paths.phase_model import phase_modes, polynomials
 
 
 class Regression(NamedTuple):
-    """P modes on I points, ready for a weighted regression."""
+    """The modes of the phase and of the fading, each with a constant, ready for one weighted regression."""
 
-    size: Tensor  # [P], the RMS of each
-    basis: Tensor  # [I, P + 1]: the modes at unit RMS, and a constant
-    products: Tensor  # [I, (P + 1)^2], of every two of those
+    size: Tensor  # [modes], the RMS of each in radians or nepers
+    basis: Tensor  # [T * M * 2, modes], at unit RMS: the fading's on the real parts, the phase's on the imaginary
+    products: Tensor  # [T, modes^2], the mean product of every two in each symbol
 
 
 class CodeTables(NamedTuple):
     """What the model of a real path precomputes from the codes."""
 
-    codes: Tensor  # [U, T, M] in delay-time, of mean power 1
-    gain: Tensor  # [U], the RMS that was taken out
-    lagged: Tensor  # [M, lags, U, T], their `lag_table`
-    modes: Tensor  # [modes, T, M], the `phase_modes`
-    trends: Tensor  # [degrees, T, 1], the modes of the amplitude's logarithm
-    on_modes: Regression  # in radians
-    on_trends: Regression
+    codes: Tensor  # [U, T, M] in delay-time, of mean power 1/T
+    gain: Tensor  # [U], which was taken out of them
+    modes: Tensor  # [modes, T, M], the phase in cycles that each coefficient puts on each symbol and subcarrier
+    trends: Tensor  # [degrees, T], the modes of the amplitude's logarithm
+    regression: Regression
+    amplifier: Tensor | None  # [knots], the devices' complex gain against amplitude, if it is not flat
 
 
-def code_tables(codes: Tensor, lagged: Tensor | None = None) -> CodeTables:
-    """`lagged` is most of the work, so a caller that has kept it passes it."""
-    codes, gain = observe_codes(codes)
-    root = math.sqrt(codes.shape[1])
-    codes = codes * root
-    powers = polynomials(codes.shape[1], gain)
-    modes, trends = phase_modes(powers, codes.shape[2]), powers[: tuning.FADING_DEGREE]
-    on_modes, on_trends = regression_on(2 * math.pi * modes), regression_on(trends)
-    if lagged is None:
-        lagged = lag_table(codes, tuning.LAGS)
-    return CodeTables(codes, gain / root, lagged, modes, trends, on_modes, on_trends)
+def code_tables(codes: Tensor, gain: Tensor, amplifier: Tensor | None = None) -> CodeTables:
+    """From the result of `observe_codes`."""
+    _, symbols, bins = codes.shape
+    powers = polynomials(symbols, gain)
+    time, delay = centred(symbols, gain)[:, None], -centred(bins, gain) / bins
+    first = torch.stack(torch.broadcast_tensors(time, delay, delay * time / symbols))
+    modes = torch.cat([first, powers[2:, :, None].expand(-1, -1, bins), torch.ones_like(first[:1])])
+    fading = powers[: tuning.FADING_DEGREE + 1].roll(-1, 0)[..., None, None].expand(-1, -1, bins, 1)
+    both = torch.cat([pad(2 * math.pi * modes[..., None], [1, 0]), pad(fading, [0, 1])]).flatten(2)
+    size = (2 * both.square().mean((1, 2)) + 1e-9).sqrt()
+    basis = both.permute(1, 2, 0) / size
+    regression = Regression(size, basis.flatten(0, 1), (basis.mT @ basis).flatten(1) / bins)
+    return CodeTables(codes, gain, modes, powers[1 : tuning.FADING_DEGREE + 1], regression, amplifier)
 
 
-def burst_samples(tables: CodeTables, grid: Grid) -> int:
-    return tables.codes.shape[1] * grid.length
-
-
-def regression_on(modes: Tensor) -> Regression:
-    size = (modes.square().mean((1, 2)) + 1e-9).sqrt()
-    basis = pad(modes.flatten(1) / size[:, None], [0, 0, 0, 1], value=1.0)
-    return Regression(size, basis.T, (basis[:, None] * basis).flatten(0, 1).T)
+def polynomials(symbols: int, like: Tensor) -> Tensor:
+    """Orthogonal polynomials in time from degree 0, [degrees, T], of unit RMS; zero if T is too short for one."""
+    degrees = torch.arange(min(tuning.PHASE_DEGREE + 1, symbols), device=like.device)
+    vectors, triangle = torch.linalg.qr((2 * centred(symbols, like)[:, None] / symbols) ** degrees)
+    found = vectors * (triangle.diagonal().sign() * math.sqrt(symbols))
+    return pad(found.T, [0, 0, 0, tuning.PHASE_DEGREE + 1 - degrees.shape[0]])
 
 
 def evidence(ratio: Tensor, tables: CodeTables) -> Tensor:

@@ -8,7 +8,7 @@ DOPPLER_HZ = 55e3  # searched in raw samples: a low orbit at 2 GHz, and a few pp
 CARRIERS = 4  # the most interfering carriers that the front end subtracts
 
 # The search for combs
-COMBS = 16  # examined in one search: more than a spot's devices show apart
+COMBS = 8  # examined in one search. The dense search takes the rest
 COMB_SIGMAS = 2.3  # a lower comb is seldom a device that could be decoded
 FAMILIAR_BONUS_SIGMAS = 2.5  # for a peak at the known devices' offset and direction: in a spot, all are near there
 PEAKS_PER_COMB = 6  # examined for each comb that is kept, since most peaks are sidelobes of stronger ones
@@ -17,8 +17,21 @@ SHADOW_SHARE = 0.5  # if a stronger comb explains this much of a peak, the peak'
 SIDELOBE_MARGIN = 1.2  # a stronger comb's predicted sidelobe is enlarged by this, since its own beam is noisy
 CERTAIN_OFFSET_SIGMAS = 12.0  # noise cannot move a peak of this height to the next offset
 NEIGHBOUR_PENALTY_SIGMAS = 0.3  # so that a peak is tried before the offsets beside it
-UNCHANGED_SIGMAS = 0.3  # a comb whose height moved less, and whose beam
-UNCHANGED_BEAM = 0.95  # has this squared correlation with its earlier one, would give the same search again
+
+# The basis of `beams`
+BASIS_PEAKS = 24  # the most combs whose directions are spanned. More than the antennas span all anyway
+BASIS_SIGMAS = 3.2  # a lower comb is seldom a packet without errors. Noise has about five such peaks
+SPOT_SIGMAS = 4.3  # the same in a spot beam, where a comb from another direction is seldom a device. A spot shows as
+SPOT_COMBS = 5  # this many clear peaks and offsets, which takes two devices,
+SPOT_OVERLAP = 0.7  # whose beams have this mean squared correlation
+SIDELOBE_LEVEL = 0.1  # in Capon's spectrum, over its floor. A uniform array's highest is 0.08
+EIGEN_SIGMAS = 2.0  # by which a direction that is no plane wave must pass the largest eigenvalue of noise
+LEAST_SPANNED = 0.25  # a plane wave of which the basis holds less is weighed as if it held this much
+SPREAD_SIGMAS = 5.5  # a comb above this is no noise, and other devices may hide near its direction:
+SPREAD_COSINE = 0.08  # this far off, which is the RMS of a spot's directions and more than the survey's error
+BASIS_SHARE = 0.025  # a beam that holds less of a device is left out, at a cost of 0.1 dB
+DIAGONAL_LOADING = 1e-5  # of the signal's power: single precision inverts no wider range
+MAX_BASIS_BIAS = 0.25  # the antennas over the values in a comb. A shorter burst shows no direction, and keeps all beams
 
 # Acquisition
 CLEAR_SIGMAS = 6.0  # noise seldom makes such a comb, so these are searched first,
@@ -27,18 +40,16 @@ LAGS = 7  # for the weak combs. The cost grows with the lags
 STARTS_PER_SYMBOL = 3  # the nearest start then collects five sixths of a symbol's periods
 DOPPLERS_PER_LAG = 4  # points of the coarse periodogram: about two to its main lobe
 SPARE_DEVICES = 2  # measured exactly in each comb, beyond one for each lag, since the screen ranks roughly
-HITS_PER_COMB = 3  # on average; devices in a spot share combs
+MULTIPLE_DOUBT = 0.1  # without more tracks than this to show a comb's multiple of the spacing, it is taken as 0
 MAX_EXPLAINED_SHARE = 0.999  # keeps the evidence of a noiseless signal finite
 CELLS_PER_CHIP = 16.0  # the independent trials of one comb's search for each device, symbol and delay
 
 # The dense search
-DENSE_LAGS = 16  # a comb that many devices share needs more lags than a weak one
+DENSE_LAGS = 10  # a comb that many devices share needs more lags than a weak one
 DENSE_SIGMAS = 4.0  # an offset holds power above this, which noise seldom reaches in any beam,
 DENSE_SHARE = 0.1  # and above this share of the fullest offset, which a line's skirt does not reach
 FULL_SHARE = 0.35  # the band is full if the combs that stand out explain less of that power. A rough fit explains 0.6
-CROWDED_SHARE = 0.8  # the same in a later search of a crowd, where a device may still hide beside another
-SLOT_COMBS = 8  # examined before it. Half of COMBS is enough, since the dense search takes the rest
-CROWD_SLOTS = 8  # after the first search, what fewer slots leave is their own residue, and no full band
+CROWD_DEVICES = 8  # after the first search, what fewer devices leave is their own residue, and no full band
 DENSE_MARGIN_NATS = -4.0  # over the noise's peak in one comb. The layers drop a false slot
 
 # The search on y
@@ -52,9 +63,9 @@ CONJUGATE_GRADIENT_STEPS = 3  # each costs two products. The next layer goes on 
 MAX_SEARCHES = 27  # in one burst, for every receiver. 40 devices need about 5, and 250 up to 25
 ROUGH_MARGIN_NATS = 2.0  # by which a track must beat the noise's peak after its first layer, while its fit is rough,
 KEEP_MARGIN_NATS = 4.0  # and after every other
-DISTURBED_SIGMAS = 3.0  # a residual comb of this height on a track's lines is more than noise: refit the track
 REALIGN_FREQUENCIES = 5  # half a line apart, which covers the error of a comb's offset
-NEWTON_STEPS = 2  # in each layer, on the phase model and the fading. The periods are summed only once for both
+FIRST_DELAYS = 7  # tried for a new track, over one sample
+FIRST_STEPS = 2  # EM steps of a new track, before a layer sees it
 CROWDING = 1.5  # slows the EM step of slots that share a comb. Without it, a strong crowd converges and then diverges
 MAX_FREQUENCY_STEP_LINES = 0.4  # keeps a step within the main lobe
 NEWTON_RIDGE = 1e-3  # keeps the step of a silent track finite
@@ -68,10 +79,14 @@ ECHO_SAMPLES = 0.8  # and in delay, cannot be resolved
 VARIANCE_FLOOR = 1e-5  # of a track's power: single precision and the model are no better than 50 dB
 POOLING_MARGIN = 2.0  # the noise at each l counts only where it scatters this many times more than chance gives
 ON_SAMPLE = 0.03  # a delay up to this far past a sample is on it, so that noise does not move a whole delay by one
+ON_SAMPLE_SPREAD = 1.6  # less for a strong track: four deviations of its delay are this over the root of its strength
 
 # Weak paths
 WEAK_PATH_REACH = 8  # samples either way. NTN-TDL-D at a delay spread of one sample needs 7
 AMPLE_SYMBOL_SNR = 200.0  # 23 dB: such a device makes no symbol error, and needs no further path
+DOUBTFUL_CONFIDENCE = 0.9  # above this, more energy would change at most one payload in ten
+WEAK_PATH_LOAD = 0.1  # on a comb with more `load`, what the other packets leave hides a weak path
+MOST_WEAK_PATHS = 4  # searched for in one burst. With more doubtful packets, the residual is theirs
 WEAK_PATH_MARGIN_NATS = 3.0  # over the noise's peak: noise passes in one search of 20, and combining then drops it
 
 # Combining paths, and judging packets
@@ -83,6 +98,11 @@ POSITIVE_MEAN_POWER = 0.75  # |mean|^2 of evenly spaced positive levels is at le
 ONE_PERIOD_NATS = 15.0  # more evidence where no comb screens the search. Without it, noise passes in 1 burst of 1,000
 NOISE_LIKENESS_NATS = 12.0  # more evidence for each unit below it, since noise fits levels around zero better
 RESOLVED_PROBABILITY = 0.99  # of the Doppler's multiple of the spacing, for `path_doppler_resolved`
+BEAM_DOUBT = 1.3  # a reported beam's departure from a plane wave counts above this many times the noise's
+LEAST_REPORTED = 48  # device slots of a report, with twice as many taps. Light bursts then have one shape
+TAPS_REPORTED = 6  # for each device of a crowd. They hold 96% of a fractional delay's energy
+OVERLOAD_LEFT = 0.12  # a crowd is overloaded if this share of its power is left. A decoded one leaves under 0.05,
+OVERLOAD_DOUBTFUL = 0.15  # or if this share of its packets is in doubt, where a decoded one has a twentieth,
+OVERLOAD_LOAD = 0.5  # and some comb has this `load`
 MIN_TAP_SHARE = 1e-4  # a fractional delay reaches every tap; those 40 dB down are not reported
 SILENT_LOGIT = -30.0  # of a device without a track: certain, and finite for the loss
-HEAD_VARIANCE_FLOOR = 1e-3  # the model's own error, which bounds how far a head can move the logits of a strong packet

@@ -6,53 +6,32 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.dsp.grid import Grid
 from unfold.dsp.slots import fixed_shapes, used_first
 from unfold.numerics import power, take
 from unfold.sensing.paths import phase_model, tuning
-from unfold.sensing.paths.amplitudes import shifts, solve
-from unfold.sensing.paths.combining import combine_periods, faded, periods_of, phase_rotation, samples_inside, window
-from unfold.sensing.paths.fit import TrackFit, waveforms_in
-from unfold.sensing.paths.tables import CodeTables
-from unfold.sensing.paths.tracks import Tracks, best_frequency, join, leading, only, pick, strength
+from unfold.sensing.paths.operator import PathOperator
+from unfold.sensing.paths.placement import in_time
+from unfold.sensing.paths.tracks import Tracks, only, pick
 
 
-def with_weak_paths(fit: TrackFit, wanted: Tensor, tables: CodeTables, grid: Grid, slots: int) -> Tracks:
-    """The fit's tracks, and the strongest path near each of those `wanted` [B, D] that could use more energy.
+def weak_paths(operator: PathOperator, residual: Tensor, held: Tensor, wanted: Tensor) -> Tracks:
+    """The strongest path near each slot that is `wanted` [B, S], in the `residual` of the amplitudes `held`.
 
     These paths lend their energy to the symbols. They are too weak to be worth refitting or subtracting.
     """
-    needy = wanted & leading(fit.tracks, grid) & (strength(fit.tracks) < tuning.AMPLE_SYMBOL_SNR * grid.bins)
-    if not fixed_shapes() and not bool(needy.any()):
-        return fit.tracks
-    order = used_first(needy, slots)
-    main, symbols = pick(fit.tracks, order), tables.codes.shape[1]
-    streams = main.beam.conj() @ fit.residual
-    heard, sent = streams.detach(), waveforms_in(fit.waveforms.detach(), order)
-    if streams.shape[2] > symbols * grid.length:  # a view of a recording: only the packet's own part counts
-        heard, sent = window(heard, main.start, symbols * grid.length), window(sent, main.start, symbols * grid.length)
-    clear, later, faster = strongest_copy(heard, sent, tuning.WEAK_PATH_REACH)
-
-    start, frequency = main.start + later, best_frequency(main) + faster
-    doppler = (main.phase[..., phase_model.DOPPLER] + faster * grid.length) % 1
-    phase = torch.where(phase_model.only_term(phase_model.DOPPLER, main.phase), doppler[..., None], main.phase)
-    share = samples_inside(start, symbols, streams.shape[2], grid).to(frequency.dtype) / grid.span
-    codes, rotation = faded(main.device, main.fading, tables), phase_rotation(phase, tables, grid)
-    combined = combine_periods(periods_of(streams, start, symbols, 0, grid), torch.zeros_like(start), frequency, grid)[
-        0
-    ]
-    change, amplitudes, variance = solve(combined, shifts(frequency, doppler, grid), codes, rotation, share, grid)
-    found = Tracks(
-        main.device,
-        start,
-        phase,
-        main.fading,
-        main.beam,
-        frequency[..., None] + change,
-        amplitudes,
-        variance,
-    )
-    return join(fit.tracks, only(found, clear & take(needy, order)))
+    order, grid = used_first(wanted, tuning.MOST_WEAK_PATHS), operator.grid
+    main = operator.on_tracks(pick(operator.tracks, order))
+    device, start, phase, fading, beam, frequencies, amplitudes, variance = main.tracks
+    heard = beam.conj() @ in_time(residual.detach(), grid).mT
+    sent = main.placement.waveforms(main.periods(take(held, order).detach()[:, :, None, None])[:, :, 0])
+    count = main.chips.shape[2] * grid.length
+    if not fixed_shapes() and heard.shape[2] > count:  # a view of a recording: only the packet's own part counts
+        index = start.clamp(0, heard.shape[2] - count)[..., None] + torch.arange(count, device=start.device)
+        heard, sent = heard.gather(2, index), sent.gather(2, index)
+    clear, later, faster = strongest_copy(heard.detach(), sent.detach(), tuning.WEAK_PATH_REACH)
+    phase = phase + pad((faster * grid.length % 1)[..., None], [0, phase.shape[2] - phase_model.DOPPLER - 1])
+    found = Tracks(device, start + later, phase, fading, beam, frequencies + faster[..., None], amplitudes, variance)
+    return only(found, clear & take(wanted, order))
 
 
 def strongest_copy(streams: Tensor, waveforms: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:

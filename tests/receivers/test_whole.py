@@ -12,9 +12,8 @@ from unfold.numerics import power
 from unfold.receivers.baselines.whole_genie import WholeGenie
 from unfold.receivers.losses import nmse, total
 from unfold.receivers.registry import ModelSpec
-from unfold.receivers.whole.config import WholeConfig
-from unfold.sensing.paths.tables import code_tables
-from unfold.sensing.paths.tracks import no_tracks
+from unfold.receivers.whole import WholeConfig
+from unfold.sensing.paths.tracks import tracks_at
 
 SPOT = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
 SHORT = {"devices": 10, "activity": 0.3, "frames": 4, "prefix": 96, "physical": True, "snr_db": 10}
@@ -116,14 +115,22 @@ def test_nobody_is_found_in_an_empty_burst(link, edit):
 def test_a_peak_of_noise_is_no_packet_in_any_alphabet(alphabet):
     """The search lifts noise to a strength of 85 in one burst of some hundreds. A packet of twice that is found."""
     receiver, count = unfold.load_model("whole", alphabet=alphabet), 200
-    book = code_tables(Simulator(receiver.scenario).codes)
-    empty = no_tracks(torch.zeros(count, 16, 1, dtype=torch.complex64), book, receiver.grid)
-    noise, levels = torch.randn_like(empty.amplitudes), torch.tensor(receiver.scenario.levels, dtype=torch.complex64)
+    book, zero = receiver.sensing.tables(Simulator(receiver.scenario).codes), torch.zeros(count, 1)
+    empty = tracks_at(zero.long() - 1, zero, zero, zero, torch.ones(count, 1, 1) + 0j, book, receiver.sensing.grid)
+    empty = empty._replace(frequencies=torch.zeros(count, 1, 4))
+    noise, levels = (
+        torch.randn(count, 1, 4, 16, dtype=torch.complex64),
+        torch.tensor(receiver.scenario.levels, dtype=torch.complex64),
+    )
     packet = noise + (torch.arange(noise.shape[2]) == 0)[:, None] * 3 * levels[torch.randint(4, (count, 1, 1, 16))]
 
     def share_found(amplitudes):
         tracks = empty._replace(device=empty.device + 1, amplitudes=amplitudes)
-        return (receiver.read(tracks, book).activity_logits > 0).float().mean()
+        return (
+            (receiver.readout.packets(tracks, levels, book, receiver.sensing.grid, 1).activity_logits > 0)
+            .float()
+            .mean()
+        )
 
     assert share_found(noise * (85 / power(noise).sum(-1, keepdim=True)).sqrt()) < 0.15
     assert share_found(packet) > 0.98
@@ -155,7 +162,12 @@ def test_gradients_reach_the_constants_the_head_and_the_alphabet():
     levels = receiver.levels.clone().requires_grad_()
     receiver.use_levels(levels)
     total(receiver.losses(*Simulator(scenario).sampled(0, levels=torch.view_as_complex(levels)))).backward()
-    reached = [receiver.last.layers[0].constants.raw, receiver.head.readout[-1].weight, levels]
+    reached = [
+        receiver.layers[0].constants.raw,
+        receiver.sensing.em.sets[1].raw,
+        receiver.readout.head.readout[-1].weight,
+        levels,
+    ]
     assert all(weights.grad.ne(0).any() for weights in reached)
     assert all(weights.grad.isfinite().all() for weights in receiver.parameters() if weights.grad is not None)
 

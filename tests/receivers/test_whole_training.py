@@ -40,7 +40,7 @@ def test_the_head_trains_behind_frozen_layers(tmp_path):
     unfold("fit", "--config=conf/whole-head.yaml", *FLAGS, *short, f"--trainer.default_root_dir={tmp_path}")
     trained, shipped = weights(tmp_path / "head"), load_model("whole").state_dict()
     assert all(trained[f"receiver.{key}"].equal(value) for key, value in shipped.items())
-    assert trained["receiver.head.readout.4.weight"].any()
+    assert trained["receiver.readout.head.readout.4.weight"].any()
 
 
 def test_the_name_learned_never_changes_its_meaning():
