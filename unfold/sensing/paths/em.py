@@ -14,7 +14,7 @@ from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import centred, phasor, power, unit
 from unfold.sensing.paths import phase_model, tuning
 from unfold.sensing.paths.amplitudes import Measurement, shifts, under_shifts
-from unfold.sensing.paths.newton import newton_step, prior_precision
+from unfold.sensing.paths.newton import drift_gains, newton_step, prior_precision
 from unfold.sensing.paths.operator import PathOperator, Seats
 from unfold.sensing.paths.timing import realigned
 from unfold.sensing.paths.tracks import Tracks, best_frequency
@@ -68,8 +68,9 @@ class PathEm(nn.Module):
         curve_step, slope_step, doubt, drift, chirp, wander, depth = self.constants(layer)
         found = operator.measure(residual, held)
         model = torch.fft.fft(chips * found.amplitudes.detach()[:, :, None])
+        error = torch.fft.fft(found.left.detach()) * model.conj() / link.grid.bins
         step = curve_step if steps < tuning.FIRST_STEPS else curve_step / (1 + tuning.CROWDING * operator.seats.load)
-        step = step * newton_step(found, model, tracks, prior_precision(drift, chirp, wander, depth), operator.tables)
+        step = step * newton_step(found, error, tracks, prior_precision(drift, chirp, wander, depth), operator.tables)
         modes = tracks.phase.shape[2]
         phase, fading = tracks.phase + step[..., :modes], (tracks.fading + step[..., modes:-1]).clamp(-1.0, 1.0)
         start, beam, frequency, amplitudes = tracks.start, tracks.beam, best_frequency(tracks), found.amplitudes
@@ -92,11 +93,11 @@ class PathEm(nn.Module):
             noise = 1 / ((power(amplitudes) / found.variance).sum(2).detach() + 1)
             beam = self.beam(operator, response, doubt * noise)
             if steps == 0 and link.grid.span > link.grid.bins:
-                change, delay = best_shift_and_delay(operator, found)
+                change, delay = best_shift_and_delay(operator, found, error)
                 frequency = frequency + change
                 phase = phase + pad((delay - phase[..., phase_model.DELAY])[..., None], [1, modes - 2])
             elif not shows_slope:
-                change, amplitudes, turn = best_shift(operator, found)
+                change, amplitudes, turn = best_shift(operator, found, error)
                 frequency = frequency + change
             if link.grid.length > link.grid.bins:  # the start is the first sample after the delay
                 margin = (tuning.ON_SAMPLE_SPREAD * noise.sqrt()).clamp(max=tuning.ON_SAMPLE)
@@ -126,24 +127,28 @@ class PathEm(nn.Module):
         return to_angles(toward_plane_wave(to_antennas(response, grid.array_z), variance, grid), grid.array_z)
 
 
-def alternatives(operator: PathOperator, found: Measurement, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def alternatives(
+    operator: PathOperator, found: Measurement, change: Tensor, gains: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """The changes of frequency [B, S, J] with the best fitting first, and `under_shifts` of them."""
     delay = operator.tracks.phase[..., phase_model.DELAY].detach()
     amplitudes, turns = under_shifts(found, operator.chips, delay, change, operator.grid)
-    order = (power(amplitudes.detach()) @ found.norm.detach()[..., None]).argsort(dim=2, descending=True, stable=True)
+    fit = power(amplitudes.detach()) @ found.norm.detach()[..., None]
+    order = (fit if gains is None else fit + gains[..., None]).argsort(dim=2, descending=True, stable=True)
     rows = order.expand_as(amplitudes)
     return change.gather(2, order[..., 0]), amplitudes.gather(2, rows), turns.gather(2, rows)
 
 
-def best_shift(operator: PathOperator, found: Measurement) -> tuple[Tensor, Tensor, Tensor]:
+def best_shift(operator: PathOperator, found: Measurement, error: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The first of the `alternatives`."""
     link = operator.link
     change = shifts(operator.tracks, link.grid, link.symbol_samples, link.positive)
-    change, amplitudes, turns = alternatives(operator, found, change)
+    gains = drift_gains(found, error, operator.tracks, change) if link.grid.span > link.grid.bins else None
+    change, amplitudes, turns = alternatives(operator, found, change, gains)
     return change[:, :, 0], amplitudes[:, :, 0], turns[:, :, 0]
 
 
-def best_shift_and_delay(operator: PathOperator, found: Measurement) -> tuple[Tensor, Tensor]:
+def best_shift_and_delay(operator: PathOperator, found: Measurement, error: Tensor) -> tuple[Tensor, Tensor]:
     """The change of frequency and the delay, both [B, S], that fit best together.
 
     A wrong multiple of the spacing biases the delay, and at that delay it may fit better than the right one.
@@ -152,7 +157,8 @@ def best_shift_and_delay(operator: PathOperator, found: Measurement) -> tuple[Te
     change = shifts(operator.tracks, link.grid, link.symbol_samples, link.positive)
     later = centred(tuning.FIRST_DELAYS, delay) / (tuning.FIRST_DELAYS - 1)
     amplitudes = under_shifts(found, operator.chips, delay, change, link.grid, later)[0].detach()
-    best = (power(amplitudes) @ found.norm.detach()[..., None]).argmax(2)
+    gains = drift_gains(found, error, operator.tracks, change).repeat(1, 1, later.shape[0])
+    best = (power(amplitudes) @ found.norm.detach()[..., None] + gains[..., None]).argmax(2)
     return change.gather(2, best % change.shape[2])[..., 0], delay + later[best[..., 0] // change.shape[2]]
 
 
