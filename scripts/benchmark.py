@@ -1,51 +1,39 @@
-"""Measure speed and memory, as ratios within one run. Print the results as Markdown.
+"""Measure what users wait for, and print the tables of docs/speed.md.
 
-python scripts/benchmark.py [PART ...]
+    [BASELINE=CHECKOUT] python scripts/benchmark.py [PART ...]
+
+BASELINE is another checkout of this project. It runs the same inputs, in turns with this one.
 """
 
 import argparse
-import warnings
+import contextlib
+import tempfile
 
 import torch
 
-from bench.compiling import agreement, compiling
-from bench.measure import in_new_process, peak_mb
-from bench.messages import messages
-from bench.real_link import real_link
-from bench.speed import listening, speed, unfolded
-from bench.training import memory, training
-from unfold.compile.allocator import keep_freed_memory
+from bench.bursts import calls, decoding, forms, scaling, training
+from bench.commands import commands, typos
+from bench.measure import checkouts
+from bench.recordings import listening
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        speed,
-        unfolded,
-        real_link,
-        listening,
-        messages,
-        training,
-        memory,
-        compiling,
-        agreement,
-    )
-}
+PARTS = {part.__name__: part for part in (decoding, calls, scaling, forms, listening, training, commands, typos)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)} (default: all)")
-    parser.add_argument("--rounds", type=int, default=5, help="the number of timing runs")
+    parser.add_argument("--rounds", type=int, default=4, help="the number of turns that each side takes")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}; there are {', '.join(PARTS)}")
-    warnings.filterwarnings("ignore", ".*torch.jit.* is deprecated")
-    keep_freed_memory()
-    in_new_process(peak_mb)  # starts the fork server while this process is still small
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads. Medians, with the range over the rounds.")
-    for name in args.parts:
-        print()
-        PARTS[name](args.rounds)
+    if args.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    torch.set_num_threads(1)  # idle threads would spin beside the jobs
+    print(f"torch {torch.__version__}. A ratio is that of all {args.rounds} rounds, with the range of single rounds.")
+    with tempfile.TemporaryDirectory() as folder, checkouts(folder) as sides, contextlib.chdir(folder):
+        for name in args.parts:
+            print()
+            PARTS[name](sides, args.rounds)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,105 @@
+"""Decoding aligned bursts, and training on them. Each round has new bursts, from the start of the task's test set."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import unfold
+from bench import jobs
+from bench.measure import ROOT, Checkout, header, in_turns, mean_s, pair, row, speed_up
+from unfold.link.bursts import Simulator
+from unfold.link.tasks import TASK_SEED, TASKS
+
+DECODING = [  # a model, the baseline's, a task, and the bursts of a round
+    ("soft-ic", "soft-ic", "set3", 10),
+    ("soft-ic", "soft-ic", "set3-crowded", 4),
+    ("soft-ic", "soft-ic", "set3-massive", 2),
+    ("whole", "whole", "set3", 8),
+    ("soft-ic@paths", "attention-spot", "spot", 10),
+    ("attention-spot", "attention-spot", "spot", 10),
+]
+FORMS = [("soft-ic", "set3", 8), ("soft-ic@paths", "spot", 8)]
+TEN_TIMES: dict[str, tuple[dict[str, Any], int]] = {  # changes to `set3`, and the bursts
+    "the devices, with as many senders": ({"devices": 400, "activity": 0.01}, 1),
+    "the devices and the senders": ({"devices": 400}, 1),
+    "the frames": ({"frames": 80}, 1),
+    "the bursts": ({}, 10),
+}
+SHORT_FIT = ["--data.train_bursts=12", "--trainer.max_epochs=1", "--trainer.limit_val_batches=0"]
+QUIET = ["--trainer.logger=false", "--trainer.enable_progress_bar=false"]
+
+
+def batches(model: str, task: str, size: int, rounds: int, **changes: Any) -> list[jobs.Batch]:
+    link = {**TASKS[task].keys, **changes}
+    simulator = Simulator(unfold.Scenario(**link), TASK_SEED)
+    draw = simulator.sampled if unfold.load_model(model).reads == "samples" else simulator.burst
+
+    def batch(first: int) -> jobs.Batch:
+        signals, _, truths = zip(*map(draw, range(first, first + size)), strict=True)
+        return jobs.Batch(link, torch.cat(signals), simulator.codes, torch.cat([truth.symbols for truth in truths]))
+
+    return [batch(number * size) for number in range(rounds)]
+
+
+def decoding(sides: list[Checkout], rounds: int) -> None:
+    header("model", "task", "bursts", "ms per burst", "times real time", "speed-up", "packets lost")
+    for *models, task, size in DECODING:
+        inputs = batches(str(models[0]), task, size, rounds)
+        runs = in_turns([partial(side, jobs.decode, model) for side, model in zip(sides, models, strict=False)], inputs)
+        seconds, sent = mean_s(runs[0]) / size, sum(int((batch.symbols[..., 0] >= 0).sum()) for batch in inputs)
+        pace = f"{TASKS[task].scenario.airtime_s / seconds:.2g}"
+        lost = f"{pair(sum(run.result for run in own) for own in runs)} of {sent}"
+        row(f"`{models[0]}`", f"`{task}`", size * rounds, round(1e3 * seconds), pace, speed_up(*runs), lost)
+
+
+def calls(sides: list[Checkout], rounds: int) -> None:
+    """The counts are the mean of a burst for each round, and the memory is that of the first burst."""
+    header("one burst of", "calls to torch", "host syncs", "peak MB")
+    for task in ("set3", "set3-crowded", "set3-massive"):
+        (several,), (first,) = (batches("soft-ic", task, size, 1) for size in (rounds, 1))
+        counts = [(*side(jobs.count_calls, "soft-ic", several), side(jobs.peak_mb, "soft-ic", first)) for side in sides]
+        row(f"`{task}`", *map(pair, zip(*counts, strict=True)))
+
+
+def scaling(sides: list[Checkout], rounds: int) -> None:
+    """This checkout alone. The memory is that of the first round."""
+    header("ten times", "times the time", "times the memory")
+    this, plain = sides[0], batches("soft-ic", "set3", 1, rounds)
+    plain_mb = this(jobs.peak_mb, "soft-ic", plain[0])
+    for name, (changes, size) in TEN_TIMES.items():
+        larger = batches("soft-ic", "set3", size, rounds, **changes)
+        decoders = [lambda both, at=at: this(jobs.decode, "soft-ic", both[at]) for at in (0, 1)]
+        runs = in_turns(decoders, zip(plain, larger, strict=True))
+        row(name, speed_up(*runs), this(jobs.peak_mb, "soft-ic", larger[0]) / plain_mb)
+
+
+def forms(sides: list[Checkout], rounds: int) -> None:
+    """This checkout alone, against its own eager decoding on one thread."""
+    header("model", "task", "exported", "compiled", "two threads")
+    for model, task, size in FORMS:
+        unfold.export(model, "model.pt", **TASKS[task].keys)
+        ways = [
+            partial(sides[0], jobs.decode, model),
+            partial(sides[0], jobs.decode_exported, "model.pt"),
+            partial(sides[0], jobs.decode, model, compile=True),
+            *(partial(sides[0], jobs.decode_by_wall_clock, model, threads) for threads in (1, 2)),
+        ]
+        eager, exported, compiled, one, two = in_turns(ways, batches(model, task, size, rounds))
+        row(f"`{model}`", f"`{task}`", speed_up(exported, eager), speed_up(compiled, eager), speed_up(two, one))
+
+
+def training(sides: list[Checkout], rounds: int) -> None:
+    example = (ROOT / "README.md").read_text(encoding="utf-8").split("# mine.py\n")[1].split("```")[0]
+    Path("mine.py").write_text(example, encoding="utf-8")
+    mine = ["--model.kind=mine.py:Mine", "--task=set3"]
+    cases = {  # the flags of this checkout, and of the baseline
+        "the default": ([], []),
+        "the README's example on `set3`": ([*mine, "--model.operator=beams"], [*mine, "--model.operator=samples"]),
+    }
+    header("`fit`", "ms per step", "speed-up")
+    for name, flags in cases.items():
+        fits = [partial(side, jobs.fit, own + SHORT_FIT + QUIET) for side, own in zip(sides, flags, strict=False)]
+        runs = in_turns(fits, range(rounds))
+        row(name, round(1e3 * mean_s(runs[0])), speed_up(*runs))
