@@ -172,8 +172,8 @@ class Diagnostics:
         return (
             "Possible causes: the wrong codebook (--codes); bursts that are cut at the wrong sample (--start; `unfold "
             "listen` finds the start itself); a radio that is not tuned to subcarrier 0 (--offset_hz); "
-            f"{of_y if self.receiver.reads == 'y' else ''}too many devices at once; or another alphabet or link "
-            "(--scenario.KEY)"
+            f"{of_y if self.receiver.reads == 'y' else ''}an overloaded band, as when a crowd has exact clocks and "
+            "no dither_hz; or another alphabet or link (--scenario.KEY)"
         )
 
     def suppressed(self) -> str:

@@ -10,6 +10,7 @@ MAX_DIRECTION_STEP = 0.1  # each within the main lobe
 RESTORING_STEPS = 4  # each leaves the share of a direction's error that the front end took of the beam
 
 # The amplifier
+KNOTS = 10  # of an amplifier's curve, which is smooth
 LAST_KNOT = 2.7  # the amplitude at which its curve ends, over the RMS. Under 0.1% of Gaussian samples lie beyond
 
 # The demapper

@@ -14,7 +14,7 @@ from unfold.io.captures.capture import codes_beside, read_capture
 from unfold.io.captures.codebook import relabelling, simplest
 from unfold.io.captures.shapes import as_read
 from unfold.io.truth import PATHS, read_truth
-from unfold.link.bursts import Bursts, SampledBursts, Truth
+from unfold.link.bursts import Bursts, SampledBursts, Truth, true_paths
 from unfold.link.draw import Transmission
 from unfold.link.scenario import Scenario
 
@@ -64,6 +64,8 @@ class StoredSet:
 
     def _truth(self, index: int) -> Truth:
         truth, link = truth_of_labels(self.symbols[index : index + 1], self.scenario), self.scenario
+        if all(key in self.stored for key in PATHS):
+            truth = truth._replace(paths=true_paths(self.transmission(index))[None])
         if "taps" not in self.stored:
             return truth
         taps, stored = self.stored["taps"][index], self.stored

@@ -23,7 +23,7 @@ from unfold.link.scenario import Scenario
 from unfold.plugins import loaded_class, name_of, names_a_class
 from unfold.receivers.interface import Receiver
 from unfold.receivers.registry import SECTIONS, ModelSpec, spec_of
-from unfold.receivers.stages import OPERATORS, is_of_stage
+from unfold.receivers.stages import GENIE, OPERATORS, is_of_stage
 
 FORMAT_VERSION = CHECKPOINT_VERSION
 PREFIX = "receiver."
@@ -76,6 +76,8 @@ def load_receiver(
         raise InputError(f"a model must be a name, a path or a loaded receiver, found {type(model).__name__}")
 
     spec, name = ModelSpec.from_dict(checkpoint["unfold"]["spec"]), type(model).__name__
+    if spec.search == GENIE and not isinstance(model, Receiver) and "trained_search" not in checkpoint["unfold"]:
+        spec = replace(spec, search=None)  # it was only trained with the genie
     transmitter, is_trained = _transmitter_in(checkpoint, spec), True
     if isinstance(model, nn.Module):
         transmitter = _TRANSMITTERS.get(model, transmitter)
@@ -140,7 +142,7 @@ def named_stages(model: str | Path) -> dict[str, str]:
     """The settings that the suffixes of a model's name stand for, as in NAME@paths."""
     suffixes = split_suffixes(model)[1]
     stages = [("operator", one) for one in suffixes if one in OPERATORS]
-    return dict(stages + [("search", "genie")] * (GENIE_SEARCH in suffixes))
+    return dict(stages + [("search", GENIE)] * (GENIE_SEARCH in suffixes))
 
 
 def locate(model: str | Path) -> Path:

@@ -29,6 +29,7 @@ from unfold.link.interferers import Interferers
 from unfold.link.modem import spread, useful_parts, useful_parts_to_y, y_to_useful_parts
 from unfold.link.scenario import Scenario
 from unfold.link.waveform import at_antennas
+from unfold.numerics import padded, power, take
 
 
 class Truth(NamedTuple):
@@ -42,6 +43,8 @@ class Truth(NamedTuple):
         response: The complex response of each tap over delay and Doppler, without the array, `[B, U*M, M, N]`.
         signature: The complex response of each device over the angles, `[B, U, Na]`.
         noise_variance: The noise variance of each burst, `[B]`.
+        paths: The delay in samples, the Doppler shift in Hz and the power of each device's four strongest paths,
+            `[B, U, 4, 3]`. A path that was not sent has no power. For a capture, it is empty.
     """
 
     active: Tensor
@@ -49,6 +52,7 @@ class Truth(NamedTuple):
     response: Tensor
     signature: Tensor
     noise_variance: Tensor
+    paths: Tensor = torch.zeros(0)
 
     def channel(self, taps: Tensor) -> Tensor:
         """Return the true channel H at frame 0, `[B, S, M, N, Na]`, on `taps` `[B, S]`. It is zero for a tap of -1."""
@@ -92,8 +96,8 @@ def noise_variance(scenario: Scenario, clean: Tensor) -> float:
     """The paper's sigma^2 for a noiseless y, or its useful parts. An empty burst counts as one device of unit power."""
     if scenario.fixed_noise_variance is not None:
         return scenario.fixed_noise_variance
-    power = float(torch.view_as_real(clean.detach()).square().mean()) * 2
-    return (power or 1 / (scenario.frames * scenario.doppler_bins)) * 10 ** (-scenario.snr_db / 10)
+    level = float(torch.view_as_real(clean.detach()).square().mean()) * 2
+    return (level or 1 / (scenario.frames * scenario.doppler_bins)) * 10 ** (-scenario.snr_db / 10)
 
 
 def stack(batches: Sequence[Batch]) -> Batch:
@@ -224,5 +228,11 @@ def truth_of(sent: Transmission, channel: Channel, variance: float) -> Truth:
     signature = taps.new_zeros(count, channel.signature.shape[1])
     signature[channel.devices] = channel.signature.to(torch.complex64)
     symbols = torch.where(sent.active[:, None], sent.symbols, -1)
-    fields = (sent.active, symbols, response.flatten(0, 1), signature, torch.tensor(variance))
+    fields = (sent.active, symbols, response.flatten(0, 1), signature, torch.tensor(variance), true_paths(sent))
     return Truth(*(field[None] for field in fields))
+
+
+def true_paths(sent: Transmission) -> Tensor:
+    """One burst's `Truth.paths`. Every link gives as many, so that any bursts can share a batch."""
+    paths = torch.stack([sent.delay_samples, sent.doppler_hz, power(sent.gain) * sent.active[:, None]], dim=2)
+    return padded(take(paths, paths[..., 2].argsort(dim=1, descending=True)[:, :4]), 4, 0).detach().float()

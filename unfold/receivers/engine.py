@@ -10,12 +10,15 @@ from torch import Tensor
 from unfold.dsp.residual_power import unexplained_db
 from unfold.dsp.slots import fixed_shapes
 from unfold.errors import InputError
+from unfold.link.bursts import Truth
+from unfold.link.draw import Transmission
 from unfold.link.scenario import Scenario
 from unfold.receivers.detection import Beliefs, Detection
 from unfold.receivers.interface import Receiver
 from unfold.receivers.readouts.interface import Reading, detection_of
 from unfold.receivers.sizes import warn_of_few_chips, warn_of_sizes
 from unfold.receivers.stages import Stages
+from unfold.sensing.genie import GenieSearch
 
 
 class Decoding(NamedTuple):
@@ -43,6 +46,12 @@ class Engine(Receiver):
         """Put the layers on another operator, search or readout. A subclass builds those, after this."""
         self.operator, self.reads = stages.operator, stages.reads
         self.takes_complex_alphabet = stages.operator != "taps"
+
+    def reveal(self, transmissions: list[Transmission] | None, truth: Truth | None) -> None:
+        """Tell a genie search about the next batch. No other part is told."""
+        for part in self.modules():
+            if isinstance(part, GenieSearch):
+                part.truth = truth
 
     def require_decodable(self) -> None:
         if self.levels.dim() == 2 and not self.takes_complex_alphabet:

@@ -17,7 +17,7 @@ from unfold.receivers.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.mp_gamp.receiver import UnrolledReceiver
 from unfold.receivers.refined.receiver import PathConfig, RefinedReceiver
 from unfold.receivers.soft_ic import SoftIc
-from unfold.receivers.stages import OPERATORS, Stages
+from unfold.receivers.stages import GENIE, OPERATORS, Stages
 from unfold.receivers.textbook.lamp import Lamp
 from unfold.receivers.textbook.lista import Lista
 from unfold.receivers.textbook.oamp import Oamp
@@ -41,9 +41,13 @@ class ModelSpec:
         whole: The settings of `whole`.
         operator: The physics of an unfolded receiver. `taps` is the paper's model. `paths` reads y and models real
             paths. `beams` does so on every raw sample, and `samples` keeps all angles and Doppler bins as well.
-        search: Your own subclass of `Search`, for an unfolded receiver. Give it as you would give `kind`.
+        search: Your own subclass of `Search`, for an unfolded receiver. Give it as you would give `kind`. `genie`
+            is told the true paths.
         readout: Your own subclass of `Readout`, for an unfolded receiver. Give it as you would give `kind`.
         beams: A fixed number of beams for the operator `beams`. By default, each burst has as many as it needs.
+        learn_amplifier: Model the devices' amplifier by a curve that trains without labels. It needs real paths.
+        trained_layers: Decode without gradients, and train through only this many last layers, which then run once
+            more. Memory does not grow with the depth.
     """
 
     scenario: Scenario = field(default_factory=Scenario)
@@ -57,6 +61,8 @@ class ModelSpec:
     search: str | None = None
     readout: str | None = None
     beams: int | None = None
+    learn_amplifier: bool = False
+    trained_layers: int | None = None
 
     def __post_init__(self) -> None:
         kind = require_choice("model.kind", self.kind, tuple(KINDS), {})
@@ -65,8 +71,9 @@ class ModelSpec:
         object.__setattr__(self, "kind", kind)
         if self.operator not in (None, *OPERATORS):
             raise InputError(f"model.operator must be one of {', '.join(OPERATORS)}, found {self.operator!r}")
-        require_choice("model.search", self.search, (None,), {})
+        require_choice("model.search", self.search, (None, GENIE), {})
         require_count("model.beams", 1 if self.beams is None else self.beams, 1, self.scenario.antennas)
+        require_count("model.trained_layers", 1 if self.trained_layers is None else self.trained_layers)
         require_choice("model.readout", self.readout, (None,), {})
 
     @property
@@ -95,7 +102,7 @@ class ModelSpec:
     @property
     def stages(self) -> dict[str, Any]:
         """Those that are set, and so replace the receiver's own."""
-        return {name: getattr(self, name) for name in Stages._fields if getattr(self, name) is not None}
+        return {name: getattr(self, name) for name in Stages._fields if getattr(self, name)}
 
     def build(self) -> Receiver:
         if self.kind in KINDS:
@@ -107,6 +114,9 @@ class ModelSpec:
                 receiver.use_stages(receiver.stages._replace(**self.stages))
             if receiver.head_widths is not None and (receiver.operator == "taps" or receiver.stages.readout):
                 raise InputError("head_widths is for the readout of real paths")
+            receiver.trained_layers = self.trained_layers
+        elif self.learn_amplifier or self.trained_layers:
+            raise InputError(f"model.learn_amplifier and model.trained_layers are not for {self.kind}: use soft-ic")
         if isinstance(receiver, Engine):
             receiver.require_decodable()
             receiver.warn_of_sizes(self.scenario.frames, self.scenario.doppler_bins, self.scenario.delay_bins)

@@ -6,6 +6,7 @@ from unfold.errors import InputError
 from unfold.link.scenario import Scenario
 from unfold.plugins import build_part
 from unfold.receivers.readouts.interface import Readout
+from unfold.sensing.genie import GenieSearch
 from unfold.sensing.interface import Search, Sensing
 from unfold.sensing.paths.searches import PathSearch, SampleSearch
 from unfold.sensing.paths.sensing import PathSensing
@@ -18,6 +19,7 @@ SEARCHES: dict[str, type[Search]] = {
     "beams": SampleSearch,
 }
 OPERATORS = tuple(SEARCHES)
+GENIE = "genie"  # the name of `GenieSearch`
 
 
 class Stages(NamedTuple):
@@ -27,6 +29,7 @@ class Stages(NamedTuple):
     search: Search | str | None = None
     readout: Readout | str | None = None
     beams: int | None = None
+    learn_amplifier: bool = False
 
     @property
     def reads(self) -> str:
@@ -41,13 +44,15 @@ class Stages(NamedTuple):
             raise InputError(f"model.beams is for the operator `beams`, but the operator is `{self.operator}`")
         search = self.search or SEARCHES[self.operator](scenario)
         if isinstance(search, str):
-            search = build_part(Search, search, (scenario,), {})
+            search = GenieSearch(scenario) if search == GENIE else build_part(Search, search, (scenario,), {})
         for operator, kind in SEARCHES.items():
             if isinstance(search, kind) and Stages(operator).reads != self.reads:
                 raise InputError(f"the search {type(search).__name__} is for the operator `{operator}`")
         if self.operator == "taps":
+            if self.learn_amplifier:
+                raise InputError("model.learn_amplifier needs real paths: set model.operator=beams")
             return TapSensing(scenario, search, slots, acquires_phi, centres)
-        return PathSensing(scenario, search, slots, self.operator, self.beams)
+        return PathSensing(scenario, search, slots, self.operator, self.beams, self.learn_amplifier)
 
     def own_readout(self, scenario: Scenario) -> Readout | None:
         return build_part(Readout, self.readout, (scenario,), {}) if isinstance(self.readout, str) else self.readout

@@ -23,6 +23,7 @@ from unfold.receivers.readouts.taps import TapReadout, checked
 from unfold.receivers.stages import Stages
 from unfold.sensing.interface import Burst, Search, before_layer, empty_tap, has_new_device, no_w
 from unfold.sensing.operator import SensingOperator
+from unfold.sensing.paths.sensing import PathSensing
 
 SETTLED = 4.0  # a layer that moves no slot by more than this many noise variances for each symbol has settled
 
@@ -117,6 +118,7 @@ class UnfoldedReceiver(Engine):
                 require_count(f"an entry of {name}", entry)
         self.layer_loss, self.noise_floor, self.stop_early, self.passes = layer_loss, NOISE_FLOOR, stop_early, passes
         self.search_after, self.head_widths = search_after, head_widths
+        self.trained_layers: int | None = None
         self.stages = Stages(operator or ("samples" if self.reads == "samples" else "taps"), search, readout)
         self.use_stages(self.stages)
 
@@ -138,7 +140,7 @@ class UnfoldedReceiver(Engine):
     def attempt(self, y: Tensor, codes: Tensor, table: Tensor | None, step: Tensor | None) -> Decoding:
         """Run once, with each layer's move scaled by a `step` `[B]`. An estimate that diverges is scaled to fit y."""
         burst, problem, state = self.start(self.sensing.observe(y, codes, table))
-        operator, w = self.run(burst, problem, state, step, False)[-1]
+        operator, w = self.run(burst, problem, state, step, False)[0][-1]
         residual = problem.y - operator.forward(w)
         share = trusted_share(problem.y, residual)
         factor = share.view(-1, 1, 1, 1, 1)
@@ -166,10 +168,11 @@ class UnfoldedReceiver(Engine):
 
     def run(
         self, burst: Burst, problem: Problem, state: Iterate, step: Tensor | None, keeps: bool
-    ) -> list[tuple[SensingOperator, Tensor]]:
+    ) -> tuple[list[tuple[SensingOperator, Tensor]], Problem, Iterate]:
         """Run the searches and the layers. Return the last operator and W, or each layer's if it `keeps` them.
 
-        A burst's result is set aside when it is done, so that it does not depend on the others in its batch.
+        A burst's result is set aside when it is done, so that it does not depend on the others in its batch. The last
+        problem and state are returned too.
         """
         depth, passes, limit = len(self.layers), self.sensing.passes(sum(self.searches_before)), self.passes
         turns = depth * (passes if limit is None else min(passes, limit))
@@ -200,7 +203,7 @@ class UnfoldedReceiver(Engine):
                     done, aside = done | idle, [result]
                     if bool(done.all()):
                         break
-        return results
+        return results, problem, state
 
     def prepare(
         self, index: int, burst: Burst, problem: Problem, state: Iterate, first: bool
@@ -241,10 +244,17 @@ class UnfoldedReceiver(Engine):
         """Return the arguments of the readout after each layer. With gradients, only the last pass is listed."""
         self.require_decodable()
         burst, problem, state = self.start(self.sensing.observe(y, codes, None))
-        return [(burst, operator, w) for operator, w in self.run(burst, problem, state, None, True)]
+        again = range(len(self.layers))[-self.trained_layers :] if self.trained_layers and self.training else ()
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not again):
+            steps, problem, state = self.run(burst, problem, state, None, not again)
+        for index in again:
+            problem, state = self.prepare(index, burst, problem, state, False)
+            state = self.layer(index, problem, state)
+            steps.append((problem.operator, state.w))
+        return [(burst, operator, w) for operator, w in steps]
 
     def losses(self, y: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
-        """Return the readout's losses, and also `layers` if `layer_loss` is set."""
+        """Return the readout's losses, `layers` if `layer_loss` is set, and the `residual` of a learned amplifier."""
         return self._losses(self.iterate(y, codes), truth)
 
     def trace(self, y: Tensor, codes: Tensor, truth: Truth) -> Trace:
@@ -256,7 +266,10 @@ class UnfoldedReceiver(Engine):
         return Trace(self._losses(steps, truth), detections[-1], None, (by_layer + by_layer[-1:] * depth)[:depth])
 
     def _losses(self, steps: list[tuple[Burst, SensingOperator, Tensor]], truth: Truth) -> dict[str, Tensor]:
-        return self.readout.losses_by_layer(steps[-len(self.layers) :], self.levels, truth, self.layer_loss)
+        own = self.sensing.amplifier_losses(*steps[-1]) if isinstance(self.sensing, PathSensing) else {}
+        if own and truth is None:
+            return own
+        return own | self.readout.losses_by_layer(steps[-len(self.layers) :], self.levels, truth, self.layer_loss)
 
 
 def applied(layer: Any, problem: Problem, state: Iterate) -> Iterate:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unfold.dsp.slots import fixed_shapes, slots_needed, used_first
 from unfold.link.array import to_angles
+from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded, power, take
 from unfold.sensing.operator import SensingOperator
@@ -131,6 +132,17 @@ class Search(nn.Module):
         """
         raise NotImplementedError("a search must define `forward`")
 
+    def losses(self, burst: Burst, signal: Tensor, operator: SensingOperator, truth: Truth) -> dict[str, Tensor]:
+        """Return scalar losses by name, which train this search's weights. No gradient passes through `Found`.
+
+        Args:
+            burst: As in `forward`.
+            signal: The `residual` of the first search.
+            operator: Its one slot, which is empty.
+            truth: What was sent. `truth.paths` has the true paths.
+        """
+        return {}
+
 
 class Sensing(nn.Module):
     """An operator with its search and its EM step. Every unfolded receiver keeps its slots through this class.
@@ -152,13 +164,14 @@ class Sensing(nn.Module):
         return slots if slots > 0 else empty_tap(burst)
 
     def proposals(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, first: bool) -> Found:
-        """`find`, asking for twice as many while the search has as many to offer as it was asked for."""
+        """Run the search, asking for twice as many while the search has as many to offer as it was asked for."""
         capacity, slots = self.capacity(burst), self.slots
         count = capacity if fixed_shapes() or slots is not None else self.first_count
         count = count if first else max(count // 3, 1)
+        signal = self.searched(residual.detach(), operator)
         tries: list[Found] = []
-        while True:  # with one call of `find`, since TorchScript copies all its code for each
-            tries = [self.find(burst, residual, operator, kept, count)]
+        while True:  # with one call of the search, since TorchScript copies all its code for each
+            tries = [self.search(burst, signal, operator, kept, count)]
             if fixed_shapes() or slots is not None or count >= capacity or not self.is_cut_short(tries[0], count):
                 break
             count = min(2 * count, capacity)
@@ -182,9 +195,16 @@ class Sensing(nn.Module):
         """The operator of one empty slot."""
         raise NotImplementedError
 
-    def find(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
-        """Run the search on a residual in the operator's layout."""
+    def searched(self, residual: Tensor, operator: SensingOperator) -> Tensor:
+        """From the operator's layout to that of `Search.forward`."""
         raise NotImplementedError
+
+    def search_losses(self, signal: Tensor, codes: Tensor, truth: Truth) -> dict[str, Tensor]:
+        if type(self.search).losses is Search.losses:
+            return {}
+        burst = self.observe(signal, codes, None)
+        operator = self.no_slots(burst)
+        return self.search.losses(burst, self.searched(burst.y, operator), operator, truth)
 
     def review(self, burst: Burst, operator: SensingOperator, w: Tensor, priority: Tensor) -> Held:
         raise NotImplementedError

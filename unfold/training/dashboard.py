@@ -16,7 +16,7 @@ from unfold.io.captures.capture import scenario_notes
 from unfold.io.files import atomic, numbered
 from unfold.link.draw import Split, Stream, draw_scrambler, generator
 from unfold.nn.bounded import Bounded
-from unfold.training.figures import plot_confusion, plot_constants, plot_constellation, plot_curves
+from unfold.training.figures import plot_amplifier, plot_confusion, plot_constants, plot_constellation, plot_curves
 
 TRAIL_STEPS = 5
 
@@ -88,6 +88,8 @@ class Dashboard(Callback):
             figures["constants"] = plot_constants(constants)
         if module.alphabet:
             figures["alphabet"] = plot_constellation([*self.trail, module.alphabet().tolist()])
+        if (curve := module.receiver.state_dict().get("sensing.amplifier")) is not None:
+            figures["amplifier"] = plot_amplifier(1 + torch.view_as_complex(curve).numpy(force=True))
         scalars = {
             f"constants_{name}/layer_{layer:02}": value
             for name, by_layer in constants.items()

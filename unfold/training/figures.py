@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
 
+from unfold.dsp.tuning import LAST_KNOT
+
 # Each panel, and the pattern of the logged names that it shows.
 CURVES = {
     "loss": r"\w+/loss",
@@ -69,6 +71,16 @@ def plot_constellation(trail: list[list[list[float]]]) -> Figure:
     axes.plot(0, 0, "k+")  # silence
     axes.set_aspect("equal", adjustable="datalim")
     axes.grid(alpha=0.3)
+    return figure
+
+
+def plot_amplifier(gains: np.ndarray) -> Figure:
+    figure, drive = Figure(figsize=(8, 3.6), layout="constrained"), np.linspace(0, LAST_KNOT, len(gains))
+    curves = {"output amplitude (AM/AM)": drive * abs(gains), "phase, degrees (AM/PM)": np.angle(gains, deg=True)}
+    for axes, (title, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
+        axes.plot(drive, values, "o-")
+        axes.set(title=title, xlabel="input amplitude, over its RMS")
+        axes.grid(alpha=0.3)
     return figure
 
 

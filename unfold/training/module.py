@@ -148,7 +148,7 @@ class ReceiverModule(LightningModule):
             loss = loss + 0 * sum(value.sum() for value in self.parameters() if value.requires_grad)
         self.log_dict(self.scores.named_losses("train", losses, self.receiver, bursts))
         self.log("train/loss", loss, prog_bar=True)
-        loss = self.finder.shown(loss, lambda: total(self.receiver.losses(*self._sent(batch)), self.loss_weights))
+        loss = self.finder.shown(loss, lambda: total(losses_of(self.receiver, self._sent(batch)), self.loss_weights))
         return loss * torch.where(loss.isfinite(), 1.0, torch.nan)  # NaN reaches every rank, and all skip the step
 
     def validation_step(self, batch: Batch | list[Order]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.numerics import padded
 from unfold.receivers.detection import Detection
+from unfold.receivers.engine import Engine
 from unfold.receivers.interface import Receiver, Trace
 from unfold.receivers.losses import total
+from unfold.sensing.interface import Sensing
 from unfold.training.data import Batch
 
 # Each rate's errors and trials, as a burst's row names them.
@@ -123,7 +126,8 @@ class Scoreboard:
 def losses_of(receiver: Receiver, bursts: Batch) -> dict[str, Tensor]:
     """What a receiver's `losses` returns, if it can be summed."""
     try:
-        return _scalars(receiver.losses(*bursts))
+        with _told(receiver, bursts) as of_search:
+            return _scalars(receiver.losses(*bursts)) | of_search
     except AttributeError as error:
         if bursts.truth is not None or error.obj is not None:
             raise
@@ -131,6 +135,16 @@ def losses_of(receiver: Receiver, bursts: Batch) -> dict[str, Tensor]:
             f"data.captures have no labels, but the losses of {type(receiver).__name__} need them: add `true_symbols` "
             "to the captures, or train a receiver whose losses need no truth"
         ) from error
+
+
+@contextmanager
+def _told(receiver: Receiver, bursts: Batch) -> Iterator[dict[str, Tensor]]:
+    """A genie search knows this batch within the block. Yields the losses of a search that has its own."""
+    reveal = receiver.reveal if isinstance(receiver, Engine) else lambda *_: None
+    sensings = [part for part in receiver.modules() if isinstance(part, Sensing) and bursts.truth is not None]
+    reveal(None, bursts.truth)
+    yield {name: loss for one in sensings for name, loss in _scalars(one.search_losses(*bursts)).items()}
+    reveal(None, None)
 
 
 def _scalars(losses: Any) -> dict[str, Tensor]:
@@ -156,10 +170,11 @@ def _one_by_one(bursts: Batch) -> Iterator[Batch]:
 
 def _traced(receiver: Receiver, burst: Batch) -> Trace:
     """With the losses that training sees. A shipped `trace` computes its own, and knows nothing of a subclass's."""
-    trace = receiver.trace(*burst)
+    with _told(receiver, burst) as of_search:
+        trace = receiver.trace(*burst)
     losses, tracer = (next(one for one in type(receiver).mro() if name in vars(one)) for name in ("losses", "trace"))
     has_all = tracer is Receiver or (issubclass(tracer, losses) and losses.__module__.startswith("unfold."))
-    return trace._replace(losses=_scalars(trace.losses) if has_all else losses_of(receiver, burst))
+    return trace._replace(losses=_scalars(trace.losses) | of_search if has_all else losses_of(receiver, burst))
 
 
 def _joined(detections: list[Detection]) -> Detection | None:

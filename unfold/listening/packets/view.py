@@ -132,7 +132,7 @@ class PacketView(SlidingWindow):
             operator = self.sensing.on_tracks(burst, tracks, torch.zeros_like(tracks.start))
             w = operator.from_beams(tracks.amplitudes[:, :, 0])
             problem, state = problem._replace(operator=operator), Iterate(w, power(w[:, 0]), state.memory)
-        operator, w = self.receiver.run(burst, problem, state, None, False)[-1]
+        operator, w = self.receiver.run(burst, problem, state, None, False)[0][-1]
         paths = operator.real_paths()
         return paths, paths.amplitudes_of(torch.view_as_complex(torch.view_as_real(w).nan_to_num(0.0, 0.0, 0.0)))
 

@@ -11,9 +11,10 @@ from unfold.dsp.interference.frames import Numerology
 from unfold.dsp.interference.front_end import is_changed, suppress
 from unfold.dsp.observation import observe_codes
 from unfold.dsp.slots import fixed_shapes, used_first
+from unfold.dsp.tuning import KNOTS
 from unfold.link.array import to_angles, to_antennas
 from unfold.link.scenario import Scenario
-from unfold.numerics import take
+from unfold.numerics import power, take
 from unfold.sensing.interface import Burst, Found, Held, Placed, Search, Sensing, Slots, empty_tap, slots_of, with_spare
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths import tuning
@@ -48,12 +49,18 @@ class PathSensing(Sensing):
     link: Link
 
     def __init__(
-        self, scenario: Scenario, search: Search, slots: int | None, operator: str, beams: int | None = None
+        self,
+        scenario: Scenario,
+        search: Search,
+        slots: int | None,
+        operator: str,
+        beams: int | None = None,
+        has_amplifier: bool = False,
     ) -> None:
         super().__init__(scenario, search, slots)
         self.reads_samples, self.in_beams, self.beams = operator != "paths", operator == "beams", beams
         self.em, self.carriers = PathEm(scenario), tuning.CARRIERS
-        self.amplifier: nn.Parameter | None = None
+        self.amplifier = nn.Parameter(torch.zeros(KNOTS, 2)) if has_amplifier else None  # its complex gain, less 1
         self.search_up_to(scenario, tuning.DOPPLER_HZ)
 
     def search_up_to(self, scenario: Scenario, doppler_hz: float) -> None:
@@ -94,7 +101,20 @@ class PathSensing(Sensing):
     def tables(self, codes: Tensor) -> CodeTables:
         scaled, gain = observe_codes(codes)
         curve = self.amplifier
-        return code_tables(scaled, gain, None if curve is None else 1 + torch.view_as_complex(curve))
+        return code_tables(scaled, gain, None if curve is None else 1 + torch.view_as_complex(curve.detach()))
+
+    def amplifier_losses(self, burst: Burst, operator: SensingOperator, w: Tensor) -> dict[str, Tensor]:
+        """The log power that W leaves, which needs no labels. It trains the amplifier's curve and nothing else.
+
+        Any weight that a threshold reads could lower this loss by making the receiver fit noise.
+        """
+        if self.amplifier is None:
+            return {}
+        tables, paths = tables_of(burst), operator.real_paths()
+        tables = tables._replace(codes=tables.codes.detach(), amplifier=1 + torch.view_as_complex(self.amplifier))
+        tracks = Tracks._make(part.detach() for part in paths.tracks)
+        left = burst.y.detach() - self.paths(burst._replace(tables=tables), tracks, paths.tap, None).forward(w.detach())
+        return {"residual": (power(left).flatten(1).mean(1) + 1e-12).log().mean()}
 
     def of_samples(
         self,
@@ -122,9 +142,9 @@ class PathSensing(Sensing):
         tracks = tracks_at(zero.long() - 1, zero, zero, zero, beam, tables_of(burst), self.grid)
         return self.on_tracks(burst, tracks, tracks.start)
 
-    def find(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
-        signal = in_time(operator.real_paths().by_period(residual.detach()), self.grid)
-        return self.search(burst, signal if self.in_beams else to_antennas(signal, self.array_z), operator, kept, count)
+    def searched(self, residual: Tensor, operator: SensingOperator) -> Tensor:
+        signal = in_time(operator.real_paths().by_period(residual), self.grid)
+        return signal if self.in_beams else to_antennas(signal, self.array_z)
 
     def review(self, burst: Burst, operator: SensingOperator, w: Tensor, priority: Tensor) -> Held:
         """Refit the tracks, and give back to the residual those that are dropped, so that a search can find them."""

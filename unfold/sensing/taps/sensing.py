@@ -86,9 +86,8 @@ class TapSensing(Sensing):
         phi = y.new_ones(y.shape[0], 1, y.shape[3])
         return SensingOperator.in_delay_time(burst.codes, taps, phi, y.real.new_zeros(taps.shape))
 
-    def find(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
-        signal = to_antennas(by_time(residual.detach()).flatten(1, 2), self.array_z)
-        return self.search(burst, signal, operator, kept, count)
+    def searched(self, residual: Tensor, operator: SensingOperator) -> Tensor:
+        return to_antennas(by_time(residual).flatten(1, 2), self.array_z)
 
     def review(self, burst: Burst, operator: SensingOperator, w: Tensor, priority: Tensor) -> Held:
         return Held(slots_of(operator), priority, w, burst.y - operator.forward(w.detach()))
