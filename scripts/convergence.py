@@ -27,7 +27,7 @@ from unfold.evaluation.plots.sweep import save_figure
 from unfold.evaluation.summary import REPLAY_TOLERANCE
 from unfold.evaluation.sweep_folder import SweepFolder, write_csv, write_text
 from unfold.io.checkpoint import load_receiver
-from unfold.io.migrations.sweeps import current_curves
+from unfold.io.migrations import current_curves
 from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.paper import MrfMpGamp

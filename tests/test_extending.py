@@ -12,9 +12,10 @@ from tests.support import EXTENDING, QUIET, SMALL_FLAGS, TINY_FIT, examples, log
 pytestmark = pytest.mark.slow
 COMMANDS = [shlex.split(line)[1:] for kind, text in examples(EXTENDING) if kind == "sh" for line in text.splitlines()]
 FITS = {command[-1].removeprefix("--run_name="): command for command in COMMANDS[:3]}
-SHORT = [*SMALL_FLAGS, *TINY_FIT, "--data.train_bursts=16", "--data.validation_bursts=8", "--trainer.max_epochs=1"]
+SHORT = [*SMALL_FLAGS, *TINY_FIT[3:], "--data.train_bursts=16", "--data.validation_bursts=8", "--trainer.max_epochs=1"]
 OWN_FLAGS = {
-    "head": ["--model.learn=head", "--model.head_rate=0.02"],
+    "layers": TINY_FIT[:3],
+    "head": [*TINY_FIT[:3], "--model.learn=head", "--model.head_rate=0.02"],
     "mine": ["--data.validation_bursts=64"],  # in 8 bursts, one false device outweighs all that is learned
 }
 
@@ -23,7 +24,7 @@ OWN_FLAGS = {
 def name(request, tmp_path_factory):
     with chdir(tmp_path_factory.mktemp(request.param)):
         write_examples(EXTENDING)
-        unfold(*FITS[request.param], *SHORT, *OWN_FLAGS.get(request.param, []))
+        unfold(*FITS[request.param], *SHORT, *OWN_FLAGS[request.param])
         yield request.param
 
 

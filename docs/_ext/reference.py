@@ -100,7 +100,7 @@ class Commands(SphinxDirective):
 def help_of(command: str) -> str:
     printed = io.StringIO()
     with patch.dict(os.environ, COLUMNS=HELP_COLUMNS, NO_COLOR="1"), redirect_stdout(printed), suppress(SystemExit):
-        main([command, "--help"])
+        main([command, "--help=all" if COMMANDS[command][0] == "train" else "--help"])
     if "usage:" not in printed.getvalue():
         raise RuntimeError(f"`unfold {command} --help` printed no help")
     return re.sub(".\b", "", printed.getvalue())  # apply backspaces, as a terminal does

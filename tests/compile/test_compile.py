@@ -226,5 +226,5 @@ def test_a_run_may_resume_compiled_and_needs_no_compiler(tiny_run, no_compiler):
 
 
 def test_a_model_without_kernels_says_that_it_trains_eager(capsys):
-    command("fit", *SMALL_FLAGS, *TINY_FIT, *QUIET, "--model.kind=refined", "--model.compile=true")
+    command("fit", *SMALL_FLAGS, *TINY_FIT[3:], *QUIET, "--model.kind=refined", "--model.compile=true")
     assert "trains eager" in capsys.readouterr().err

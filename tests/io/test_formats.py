@@ -143,3 +143,18 @@ def test_learned_codes_are_the_same_in_the_checkpoint_and_in_their_file():
     module = ReceiverModule.load_from_checkpoint("model.ckpt")
     torch.testing.assert_close(module.codebook(), read_codes(Path("codes.npz")).codes)
     assert (module.freeze_patterns, module.loss_weights) == ("layers.0", {"symbols": 5})
+
+
+@holding("whole.ckpt")
+@pytest.mark.parametrize("name", ["whole.ckpt", "soft-ic.ckpt", "paths.ckpt"])
+@pytest.mark.slow
+def test_a_run_whose_weights_have_moved_resumes_at_its_rate_with_new_moments(name):
+    quiet, before = ["--trainer.logger=false", "--trainer.limit_val_batches=0"], read_checkpoint(name)
+    unfold("fit", f"--ckpt_path={name}", "--trainer.max_epochs=2", *quiet, "--run_name=again")
+    after = read_checkpoint("runs/again")
+    (old,), (new,) = before["optimizer_states"], after["optimizer_states"]
+    assert (after["global_step"], {int(one["step"]) for one in new["state"].values()}) == (2, {1})
+    assert new["param_groups"][0]["lr"] == pytest.approx(0.8 * old["param_groups"][0]["lr"])
+    torch.testing.assert_close(dict(after["state_dict"]), before["state_dict"], atol=0.03, rtol=0)
+    loaded = ReceiverModule.load_from_checkpoint(name).state_dict()
+    torch.testing.assert_close(dict(loaded), before["state_dict"], atol=0, rtol=0)

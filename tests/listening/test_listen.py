@@ -172,7 +172,8 @@ def test_the_residue_of_strong_packets_is_no_overload():
 @pytest.mark.parametrize(
     ("flag", "named"),
     [
-        ("--model=refined", "of the kind `whole`"),
+        ("--model=refined", "cannot listen"),
+        ("--model=lamp", "give NAME@beams"),
         ("--scenario.array_z=3", "has 4 channels"),
         ("--rate_hz=1e5", "too low"),
         ("--rate_hz=1e8", "one packet needs"),

@@ -47,11 +47,12 @@ def listen(
         rate_hz: The sample rate in Hz. By default, a file gives its rate, and an array has M times the subcarrier
             spacing.
         offset_hz: The baseband frequency of subcarrier 0, in Hz. The default is the value in the recording, or 0.
-        model: A shipped model, a checkpoint, a run's folder, or a result of `load_model`, which brings its link.
+        model: Any model on `beams`, such as `oamp@beams`: a shipped one, a checkpoint or a run's folder. A loaded model
+            brings its link.
         slots: The largest number of packets that the receiver holds at one time.
         swap_iq: Swap I and Q, for a radio that mirrors the spectrum.
         min_confidence: Omit packets whose probability of being correct is below this.
-        compile: Compile the receiver, as in `load_model`.
+        compile: Compile the receiver's kernels, if it has any. The shipped models listen no faster for it.
         datatype: The sample format of a headerless file, such as `cu8` or `cs16`.
         channels: The number of interleaved channels in a headerless file.
         workers: The number of processes. The packets do not depend on it.

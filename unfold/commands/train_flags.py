@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from unfold.errors import InputError, naming
 from unfold.io.config import flatten, load_yaml, read_config
-from unfold.io.migrations.models import current_model
+from unfold.io.migrations import current_model
 from unfold.io.private_api import without_unserialised
 from unfold.link.tasks import task_named
 

@@ -10,7 +10,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 from unfold.commands.train_flags import OWN_SECTIONS, Change, Flags, changes_in, merged
 from unfold.errors import InputError, naming
 from unfold.io.checkpoint import locate, named_stages, read_checkpoint
-from unfold.io.migrations.models import current_model
+from unfold.io.migrations import current_model
 from unfold.io.own_link import settings_of_codes
 from unfold.io.private_api import keep_counts, plain_settings
 from unfold.link.scenario import Scenario

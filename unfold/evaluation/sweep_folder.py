@@ -11,7 +11,7 @@ from unfold.errors import InputError, warn
 from unfold.evaluation.summary import Record
 from unfold.io.config import flatten
 from unfold.io.files import atomic, reading, require_version
-from unfold.io.migrations.sweeps import SWEEP_VERSION, current_sweep, names_of_labels
+from unfold.io.migrations import SWEEP_VERSION, current_sweep, names_of_labels
 
 SAME_BURSTS = ("axis", "seed", "split", "captures", "scenario")  # the settings that a folder cannot change
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run a cell that starts so

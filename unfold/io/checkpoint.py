@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from unfold.errors import InputError, warn
 from unfold.io.files import reading, require_version, shipped
-from unfold.io.migrations.models import CHECKPOINT_VERSION, current_checkpoint
+from unfold.io.migrations import CHECKPOINT_VERSION, current_checkpoint
 from unfold.link.alphabet import Alphabet
 from unfold.link.scenario import Scenario
 from unfold.plugins import loaded_class, name_of, names_a_class

@@ -9,7 +9,7 @@ import yaml
 
 from unfold.errors import InputError
 from unfold.io.files import reading, require_version, shipped
-from unfold.io.migrations.configs import CONFIG_VERSION, current_config
+from unfold.io.migrations import CONFIG_VERSION, current_config
 
 MAX_VALUES = 100_000  # once aliases are expanded: a few lines of them can stand for billions
 

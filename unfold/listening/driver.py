@@ -33,7 +33,7 @@ from unfold.listening.stretches import Span, Tape, across_pauses, in_this_proces
 from unfold.listening.workers import MAX_WORKERS, Workers
 from unfold.receivers.interface import Receiver
 
-DEFAULT_MODEL = "whole"
+DEFAULT_MODEL = "soft-ic"
 
 
 class Listening:

@@ -18,6 +18,7 @@ from unfold.compile.accelerator import device_for
 from unfold.errors import InputError, require_range, warn
 from unfold.io.checkpoint import FORMAT_VERSION, carried_over, locate, named_stages, read_checkpoint
 from unfold.io.config import flatten
+from unfold.io.migrations import current_checkpoint
 from unfold.io.private_api import NO_INSTANTIATOR, number_steps, settle_progress, synchronises_norms
 from unfold.link.bursts import stack
 from unfold.link.scenario import Scenario
@@ -272,6 +273,8 @@ class ReceiverModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps, self.seed = checkpoint.get("skipped_steps", 0), checkpoint.get("seed", self.seed)
         if "unfold" in checkpoint:
+            if current_checkpoint(checkpoint)["unfold"].get("restarts_optimizer"):  # Lightning may have read the file
+                weights.renumber(checkpoint["optimizer_states"][0], self)
             checkpoint["state_dict"] = carried_over(checkpoint, self.state_dict(), self.spec.operator)
         try:
             trainer = self.trainer

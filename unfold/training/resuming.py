@@ -5,7 +5,7 @@ from typing import Any
 
 from unfold.errors import InputError
 from unfold.io.config import flatten
-from unfold.io.migrations.configs import CONFIG_VERSION, current_config
+from unfold.io.migrations import CONFIG_VERSION, current_config
 from unfold.io.private_api import without_unserialised
 from unfold.receivers.registry import ModelSpec
 

@@ -20,7 +20,7 @@ from unfold.errors import InputError, warn
 from unfold.evaluation.tracking import wandb_logger
 from unfold.io.checkpoint import LAST, read_checkpoint
 from unfold.io.files import atomic, locked, make_folder, numbered
-from unfold.io.migrations.configs import CONFIG_VERSION
+from unfold.io.migrations import CONFIG_VERSION
 from unfold.io.private_api import wandb_arguments
 from unfold.io.signals import handling
 from unfold.training.callbacks import LastCheckpoint, Progress, SafeCheckpointIO, StopAtOnce

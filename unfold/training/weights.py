@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Collection, Iterable
 from fnmatch import fnmatchcase
+from itertools import count, islice
+from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_only
 from torch import nn
@@ -39,6 +41,13 @@ def trained_parts(module: nn.Module) -> dict[str, list[nn.Parameter]]:
         if weight.requires_grad and part in parts:
             parts[part].append(weight)
     return {part: weights for part, weights in parts.items() if weights}
+
+
+def renumber(optimizer: dict[str, Any], module: nn.Module) -> None:
+    """Fit a stored optimiser that has no moments to the weights that train. It has one group, or one for each part."""
+    sizes, groups, numbers = [len(part) for part in trained_parts(module).values()], optimizer["param_groups"], count()
+    for group, size in zip(groups, sizes if len(groups) > 1 else [sum(sizes)], strict=False):
+        group["params"] = list(islice(numbers, size))
 
 
 def choose_trained(module: nn.Module, learn: str, freeze: Patterns) -> None:

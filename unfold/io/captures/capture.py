@@ -16,7 +16,7 @@ from unfold.io.captures.corrections import AXES, Correction
 from unfold.io.captures.shapes import conform, conform_labels, name_by_shape
 from unfold.io.captures.variables import find, holdings, list_variables, notes_of, settings_of
 from unfold.io.files import reading
-from unfold.io.migrations.captures import CAPTURE_VERSION
+from unfold.io.migrations import CAPTURE_VERSION
 from unfold.io.recordings import sigmf
 from unfold.io.recordings.recorder import write_recording
 from unfold.io.recordings.recording import open_recording

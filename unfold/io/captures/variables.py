@@ -13,7 +13,7 @@ import numpy as np
 from unfold.errors import InputError, warn
 from unfold.io.arrays import WRITABLE, Variable, require_suffix
 from unfold.io.files import reading, require_version
-from unfold.io.migrations.captures import CAPTURE_VERSION, current_link
+from unfold.io.migrations import CAPTURE_VERSION, current_link
 
 NAMES_SHOWN = 20
 

@@ -13,7 +13,7 @@ import numpy as np
 from unfold.io.arrays import write_arrays
 from unfold.io.captures.variables import list_variables
 from unfold.io.files import output
-from unfold.io.migrations.captures import RESULT_VERSION
+from unfold.io.migrations import RESULT_VERSION
 from unfold.io.recordings import sigmf
 from unfold.io.recordings.source import NAMESPACE
 from unfold.io.truth import CHANNEL, PATHS

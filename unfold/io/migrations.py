@@ -1,10 +1,28 @@
-"""Stored models: the section `model` of a config, and checkpoints."""
+"""What earlier releases stored, as this release reads it. No other module knows an earlier format.
+
+Captures, codes files, recordings, results and the logs of sweeps have only gained keys, and none has changed.
+"""
 
 import re
+from collections.abc import Mapping
+from dataclasses import asdict, fields
 from typing import Any
+
+from unfold.link.scenario import Scenario
 
 CHECKPOINT_VERSION = 5
 WHOLE_LAYER = re.compile(r"receiver\.((?:rounds\.\d+|last)\.layers\.\d+)\.constants\.(\w+)")
+CONFIG_VERSION = 2
+# In version 1, a run stored every section of `model`, but only these kinds read it.
+READERS = {
+    "network": ("unrolled", "attention"),
+    "head": ("unrolled", "attention"),
+    "paths": ("refined",),
+    "whole": ("whole",),
+}
+CAPTURE_VERSION = 4  # 2 adds `alphabet`, 3 the true channel, and 4 `scrambler`, `test_bursts` and `written_by`
+RESULT_VERSION = 1
+SWEEP_VERSION = 5
 
 
 def current_model(model: dict[str, Any]) -> dict[str, Any]:
@@ -37,6 +55,7 @@ def current_checkpoint(checkpoint: dict[str, Any]) -> dict[str, Any]:
         about["settings"]["model"] = current_model(about["settings"]["model"])
     if about["format_version"] < 5:
         _onto_one_engine(checkpoint)
+    about["format_version"] = CHECKPOINT_VERSION
     return checkpoint
 
 
@@ -63,3 +82,39 @@ def _onto_one_engine(checkpoint: dict[str, Any]) -> None:
     if list(weights) != names:  # the moments belonged to other weights
         for optimizer in checkpoint.get("optimizer_states", []):
             optimizer["state"], about["restarts_optimizer"] = {}, True
+
+
+def current_config(stored: Mapping[str, Any], is_of_run: bool) -> dict[str, Any]:
+    """The settings of a config, without its version. A run wrote all that it had, and a person only what they meant."""
+    settings = dict(stored)
+    if settings.pop("format_version", 1) == 1 and is_of_run:
+        settings.pop("weights_only", None)
+        if isinstance(model := settings.get("model"), dict):
+            kind = str(model.get("kind", "unrolled")).strip().lower()
+            settings["model"] = {key: value for key, value in model.items() if kind in READERS.get(key, [kind])}
+        if settings.get("seed_everything") and isinstance(settings.get("data"), dict):
+            settings["data"] = {"train_seed": 0} | settings["data"]  # before this key, no seed moved the bursts
+    if isinstance(model := settings.get("model"), dict):
+        settings["model"] = current_model(model | {"args": {}} if model.get("args", {}) is None else model)
+    return settings
+
+
+def current_link(stored: dict[str, Any]) -> dict[str, Any]:
+    """Every key of a stored scenario. One that came after the file was written is off by default."""
+    return {field.name: field.default for field in fields(Scenario)} | stored
+
+
+def current_sweep(settings: dict[str, Any]) -> dict[str, Any]:
+    """A folder's settings. Keys that were added since it was begun have their defaults."""
+    return {"split": "test"} | settings | {"scenario": asdict(Scenario()) | settings["scenario"]}
+
+
+def names_of_labels(settings: dict[str, Any]) -> dict[str, str]:
+    """Format 4 logged a labelled receiver under its label, and kept its name after its digest."""
+    marks = {label: mark.partition(" of ")[2] for label, mark in settings.get("weights", {}).items()}
+    return {label: name for label, name in marks.items() if name}
+
+
+def current_curves(curves: dict[str, Any], grid: str) -> dict[str, Any]:
+    """The curves of scripts/convergence.py by grid. Format 1 held only those of the scenario's own `grid`."""
+    return {grid: curves} if any(isinstance(value, list) for value in curves.values()) else curves

@@ -1,0 +1,142 @@
+format_version: 2
+seed_everything: 7
+task: null
+run_name: null
+log_model: false
+allow_import: false
+ckpt_path: null
+model:
+  kind: soft-ic
+  args: {}
+  operator: null
+  search: null
+  readout: null
+  beams: null
+  start_from: null
+  learn: both
+  freeze: null
+  loss_weights: null
+  layer_rate: 0.02
+  head_rate: 0.002
+  rate_decay: 0.8
+  clip_norm: 1.0
+  lr_interval: epoch
+  learn_alphabet: false
+  alphabet_rate: 0.02
+  learn_codes: false
+  codebook_rate: 0.02
+  constant_modulus: null
+  compile: false
+data:
+  batch_size: 2
+  train_bursts: 2
+  validation_bursts: 2
+  test_bursts: 500
+  snr_db: null
+  activity: null
+  on_grid_share: null
+  physical_share: null
+  seed: 0
+  workers: 0
+  ranges: null
+  cases: null
+  captures: null
+  codes: null
+  held_out: 0.2
+  train_seed: null
+scenario:
+  devices: 4
+  activity: 0.5
+  delay_bins: 8
+  doppler_bins: 5
+  frames: 4
+  spacing_hz: 30000.0
+  prefix: 56
+  array_z: 1
+  array_y: 2
+  alphabet:
+  - 1.0
+  - 2.0
+  - 3.0
+  - 4.0
+  profile: D
+  delay_spread_s: null
+  max_delay_samples: null
+  max_doppler_hz: 20000.0
+  on_grid: false
+  physical: true
+  power_spread_db: 0.0
+  snr_db: 20.0
+  ebn0_db: null
+  elevation_deg: null
+  spot_radius_km: 110.0
+  altitude_km: 600.0
+  carrier_hz: 2000000000.0
+  clock_ppm: 0.0
+  dilation: false
+  backoff_db: null
+  linewidth_hz: 0.0
+  antenna_phase_deg: 0.0
+  tone_db: null
+  dc_db: null
+  strangers: 0
+  codes: gaussian
+  channel: null
+  cn0_dbhz: null
+  impulse_db: null
+  impulses_per_second: 100.0
+  noise_burst_db: null
+  fm_db: null
+  fm_width_hz: 12000.0
+  hopper_db: null
+  chirp_db: null
+  chirp_period_s: 0.01
+  jammer_db: null
+  hump_db: null
+  dither_hz: 0.0
+  pilots: 0
+  amplifier: rapp
+optimizer: null
+lr_scheduler: null
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 10
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: false
+  use_distributed_sampler: false
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs
+  enable_autolog_hparams: true
+  model_registry: null

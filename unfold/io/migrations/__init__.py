@@ -1,1 +1,0 @@
-"""What earlier releases stored, as this release reads it. No other module knows an earlier format."""
