@@ -12,10 +12,7 @@ from tabulate import tabulate
 
 from unfold.api.bursts import detect
 from unfold.api.models import load_model
-from unfold.commands.parsing import (
-    Command,
-    plot_path,
-)
+from unfold.commands.parsing import Command, plot_path
 from unfold.compile.accelerator import device_for
 from unfold.detecting.decoding import DEFAULT_MODELS, MAX_RESULT_BYTES, decode
 from unfold.detecting.diagnostics import Diagnostics, overload
@@ -103,10 +100,8 @@ def _detect(args: Namespace, correction: Correction, raw: RawFormat, out: Path, 
     print(table(result))
     diagnostics = Diagnostics(receiver, name, signal, codes, detection, correction)
     suppressed = diagnostics.suppressed() if args.check else ""
-    found, written = (
-        f"{int(detection.active.sum())} devices in {len(signal)} bursts",
-        f"{out} and {picture}" if picture else out,
-    )
+    found = f"{int(detection.active.sum())} devices in {len(signal)} bursts"
+    written = f"{out} and {picture}" if picture else out
     print(f"{found}. {suppressed and f'Suppressed {suppressed}. '}Wrote {written}")
     if message := diagnostics.warning() if args.check else overload(detection):
         warn(f"{source}: {message}")

@@ -12,10 +12,7 @@ import numpy as np
 from jsonargparse import Namespace
 
 from unfold.api.listening import listen, listen_messages
-from unfold.commands.parsing import (
-    Command,
-    plot_path,
-)
+from unfold.commands.parsing import Command, plot_path
 from unfold.errors import InputError
 from unfold.io.arrays import require_suffix
 from unfold.io.captures.codebook import Codebook, read_codes

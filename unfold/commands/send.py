@@ -3,9 +3,7 @@
 from pathlib import Path
 
 from unfold.api.sending import send, send_message
-from unfold.commands.parsing import (
-    Command,
-)
+from unfold.commands.parsing import Command
 from unfold.errors import InputError
 from unfold.io.recordings.recorder import datatype_for
 from unfold.io.recordings.recording import is_sigmf

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 
 from unfold.api.sending import send
-from unfold.commands.parsing import (
-    Command,
-)
+from unfold.commands.parsing import Command
 from unfold.errors import InputError, require_count, warn
 from unfold.io.arrays import MAX_MAT_BYTES, MAX_VALUES, require_size, require_suffix, write_arrays
 from unfold.io.captures.capture import SUFFIXES, codes_beside, scenario_notes, write_capture

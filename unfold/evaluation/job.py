@@ -64,9 +64,9 @@ class Job(ExitStack):
         if self.rank == 0:
             try:
                 outcome = work()
-            except InputError as error:
+            except (InputError, OSError) as error:
                 outcome = error
-        if isinstance(outcome := self.gather(outcome)[0], InputError):
+        if isinstance(outcome := self.gather(outcome)[0], InputError | OSError):
             raise outcome
         return outcome
 

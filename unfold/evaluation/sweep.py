@@ -33,10 +33,8 @@ def run_sweep(job: Job, receivers: Any, settings: Mapping[str, Any], link: Any, 
     groups = groups_of(receivers, job.allow_import)
     sweep = sweep_of(settings, keys_of(link), groups, task)
     job.begin(groups, "settings.json")
-    run, total = (
-        SweepRun(sweep, groups, job, job.folder),
-        sum(sweep.expected_bursts(one, groups) for one in sweep.values),
-    )
+    run = SweepRun(sweep, groups, job, job.folder)
+    total = sum(sweep.expected_bursts(value, groups) for value in sweep.values)
     with progress(total, "bursts", disable=job.rank > 0) as bar:
         rows = run.finish(bar)
     if job.reports:

@@ -66,13 +66,9 @@ class Sweep:
     def __post_init__(self) -> None:
         require_distinct("values", self.values)
         require_count("seed", self.seed, 0)
-        counts = {
-            name: getattr(self, name)
-            for name in ("max_bursts", "target_errors", "min_bursts", "packets", "more_bursts")
-        }
-        for name, count in (
-            counts | {f"max_bursts_for.{key}": one for key, one in self.max_bursts_for.items()}
-        ).items():
+        names = ("max_bursts", "target_errors", "min_bursts", "packets", "more_bursts")
+        limits = {f"max_bursts_for.{label}": limit for label, limit in self.max_bursts_for.items()}
+        for name, count in ({name: getattr(self, name) for name in names} | limits).items():
             require_count(name, 1 if count is None else count)
         if self.split not in ("validation", "test"):
             raise InputError(f"split must be validation or test, found {self.split!r}")

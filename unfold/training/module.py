@@ -274,7 +274,8 @@ class ReceiverModule(LightningModule):
         self.skipped_steps, self.seed = checkpoint.get("skipped_steps", 0), checkpoint.get("seed", self.seed)
         if "unfold" in checkpoint:
             if current_checkpoint(checkpoint)["unfold"].get("restarts_optimizer"):  # Lightning may have read the file
-                weights.renumber(checkpoint["optimizer_states"][0], self)
+                for optimizer in checkpoint.get("optimizer_states", []):
+                    weights.renumber(optimizer, self)
             checkpoint["state_dict"] = carried_over(checkpoint, self.state_dict(), self.spec.operator)
         try:
             trainer = self.trainer
