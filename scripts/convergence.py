@@ -32,22 +32,13 @@ from unfold.link.bursts import Bursts, Simulator
 from unfold.link.scenario import Scenario
 from unfold.receivers.baselines.paper import MrfMpGamp
 from unfold.receivers.interface import Receiver
-from unfold.receivers.losses import nmse
-from unfold.receivers.mp_gamp.estimate import in_capture_units, summarise
-from unfold.receivers.refined.receiver import RefinedReceiver
 
 MODELS = ("unrolled", "refined")
 
 
-def curve(receiver: torch.nn.Module, bursts: Bursts) -> Iterator[float]:
-    if isinstance(receiver, RefinedReceiver):
-        for beliefs in map(receiver.beliefs_of, receiver.iterate(bursts.y, bursts.codes)):
-            yield float(nmse(beliefs.taps, beliefs.channel, bursts.truth))
-        return
-    network = receiver if isinstance(receiver, MrfMpGamp) else receiver.get_submodule("network")
-    for output, unit in network.iterate(bursts.y, bursts.codes):  # type: ignore[operator]
-        estimate = summarise(output, unit)
-        yield float(nmse(estimate.taps, in_capture_units(estimate, estimate.h), bursts.truth))
+def curve(receiver: Receiver, bursts: Bursts) -> list[float]:
+    layers = receiver.receiver if isinstance(receiver, MrfMpGamp) else receiver
+    return [float(nmse) for nmse in layers.trace(*bursts).layer_nmse]
 
 
 def receivers_for(scenario: Scenario, components: list[int], iterations: int) -> dict[str, Receiver]:
@@ -112,13 +103,13 @@ def main() -> None:
         for receiver in receivers.values() if args.compile else ():
             receiver.compile_kernels()
         for name in [name for name in receivers if curves.get(name)]:
-            if not replays(list(curve(receivers[name], simulator.burst(0))), curves[name][0]):
+            if not replays(curve(receivers[name], simulator.burst(0)), curves[name][0]):
                 with (out / "superseded.jsonl").open("a", encoding="utf-8") as file:
                     print(json.dumps([grid, name, curves.pop(name)]), file=file)
         for index in trange(count, unit="burst", desc=grid):
             for name, receiver in receivers.items():
                 if len(curves.setdefault(name, [])) == index:
-                    curves[name].append(list(curve(receiver, simulator.burst(index))))
+                    curves[name].append(curve(receiver, simulator.burst(index)))
                     write_text(log, json.dumps(saved))
         rows += [row | {"grid": grid} for row in draw(axes, {name: curves[name][:count] for name in receivers})]
         axes.set_title(f"{grid}, {scenario.snr_db:g} dB, {count} bursts")

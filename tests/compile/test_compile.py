@@ -13,8 +13,8 @@ import unfold
 from tests.support import EXTENDING, QUIET, SMALL_FLAGS, TINY_FIT, weights, write_examples
 from tests.support import unfold as command
 from unfold.compile import kernels
-from unfold.compile.kernels import ahead_of_time
 from unfold.errors import InputWarning
+from unfold.evaluation.under_test import DENSE, inputs_for
 from unfold.io.checkpoint import load_receiver
 from unfold.io.export import export
 from unfold.link.bursts import Simulator
@@ -46,13 +46,22 @@ def assert_same(first, second):
 
 @pytest.fixture(scope="module", autouse=True)
 def compiled_unrolled():
-    """The two kernels that this file builds, side by side, and that the cache then holds."""
-    ModelSpec().build().compile_training()
-    return unfold.load_model("unrolled", compile=True)
+    """Its first call builds the kernel, which the cache then holds."""
+    model = unfold.load_model("unrolled", compile=True)
+    model(*unfold.simulate()[:2])
+    return model
 
 
 @pytest.fixture
-def no_compiler(monkeypatch):
+def new_process():
+    """A process tries to load each kernel only once."""
+    kernels._kernel.cache_clear()
+    yield
+    kernels._kernel.cache_clear()
+
+
+@pytest.fixture
+def no_compiler(monkeypatch, new_process):
     monkeypatch.setenv("CXX", "absent++")
 
 
@@ -69,28 +78,44 @@ def test_decisions_are_eagers_with_two_workers_and_a_last_smaller_batch(name, tw
 def test_one_kernel_serves_any_count_of_devices_frames_and_slots(link, compiled_unrolled, monkeypatch):
     y, codes, _ = unfold.simulate(Scenario(**link), bursts=3)
     expected = unfold.detect(y, codes, "unrolled")
-    monkeypatch.setattr(denoiser, "denoise", lambda *_: pytest.fail("the kernel was not used"))
+    monkeypatch.setattr(denoiser, "likelihoods", lambda *_: pytest.fail("the kernel was not used"))
     monkeypatch.setattr(kernels, "_build", lambda *_: pytest.fail("it compiled again"))
     assert_same(unfold.detect(y, codes, compiled_unrolled), expected)
+
+
+def inputs_of(one, slots):
+    entries = (2, 7, 16, slots, 16)
+    inputs = [one.constants.values(), one.levels, one.source, one.linked, torch.randn(entries), torch.randn(entries)]
+    inputs += [torch.rand(2, 16, slots, 16) + 0.5, torch.rand(4, 2, 1, 2, 1, 1, slots, 16) + 0.1]
+    inputs += [torch.rand(4, *entries) + 0.1, torch.randn(2, 6, 112, slots), torch.randint(48, (2, 16, slots))]
+    return [*inputs, torch.empty(48, 0)]
 
 
 @pytest.mark.parametrize("slots", [1, 2, 3, 7, 8, 9, 17, 40])
 def test_the_kernel_is_the_eager_denoiser(slots, compiled_unrolled):
     one = compiled_unrolled.network.layers[0].denoiser
-    entries = (2, 7, 16, slots, 16)
-    inputs = [one.constants.values(), one.levels, one.source, one.linked, torch.randn(entries), torch.randn(entries)]
-    inputs += [torch.rand(2, 16, slots, 16) + 0.5, torch.rand(4, 2, 1, 2, 1, 1, slots, 16) + 0.1]
-    inputs += [torch.rand(4, *entries) + 0.1, torch.randn(2, 6, 112, slots), torch.randint(48, (2, 16, slots))]
-    inputs += [torch.empty(48, 0)]
-    torch.testing.assert_close(one.fused(inputs), denoiser.denoise(inputs, one.sweeps), atol=2e-3, rtol=2e-3)
+    arguments = one.sweeps, inputs_of(one, slots)
+    torch.testing.assert_close(one.fused(*arguments), denoiser.denoise(*arguments), atol=2e-3, rtol=2e-3)
 
 
 def test_inputs_of_another_type_run_eager(compiled_unrolled):
     """Autocast narrows some of them, which a kernel would read past the end of."""
     one = compiled_unrolled.network.layers[0].denoiser
-    inputs = fused._example(one, Scenario(), 2)
-    inputs[6] = (torch.rand_like(inputs[6]) + 1).bfloat16()
-    torch.testing.assert_close(one.fused(inputs), denoiser.denoise(inputs, one.sweeps), atol=0, rtol=0)
+    inputs = inputs_of(one, 13)
+    inputs[6] = inputs[6].bfloat16()
+    torch.testing.assert_close(one.fused(one.sweeps, inputs), denoiser.denoise(one.sweeps, inputs), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["mrf-mp-gamp", "convsbl-gamp+mp"])
+@torch.no_grad()
+def test_the_papers_receivers_decide_as_eager_ones(name):
+    simulator = Simulator(Scenario(devices=6, activity=0.5, on_grid=True, snr_db=10))
+    tested = DENSE[name](simulator.scenario, iterations=20)
+    inputs = inputs_for(tested, simulator, [0], simulator.burst(0))
+    expected, calls = tested.receiver(*inputs), sum(kernels._kernel.cache_info()[:2])
+    tested.receiver.compile_kernels()
+    assert_same(tested.receiver(*inputs), expected)
+    assert sum(kernels._kernel.cache_info()[:2]) > calls
 
 
 def test_a_loaded_kernel_leaves_nothing_in_the_temporary_folder(compiled_unrolled):
@@ -102,13 +127,13 @@ def test_a_loaded_kernel_leaves_nothing_in_the_temporary_folder(compiled_unrolle
     assert libraries and all(line.endswith("(deleted)") for line in libraries)
 
 
-def test_the_cache_needs_no_compiler(compiled_unrolled, no_compiler):
-    kernels._load.cache_clear()
-    assert unfold.load_model("unrolled", compile=True, devices=50).network.layers[0].denoiser.fused is not None
+def test_the_cache_needs_no_compiler(no_compiler):
+    assert unfold.load_model("unrolled", compile=True)(*unfold.simulate(Scenario(devices=50))[:2]).active.any()
+    assert kernels._kernel.cache_info().currsize == 1  # it asked for the kernel, and a warning would have been an error
 
 
 @pytest.mark.parametrize("fault", ["absent", "failing", "damaged", "broken"])
-def test_without_a_kernel_it_warns_and_runs_eager(fault, compiled_unrolled, tmp_path, monkeypatch):
+def test_without_a_kernel_it_warns_and_runs_eager(fault, new_process, tmp_path, monkeypatch):
     built = list(kernels.cache_folder().glob("*.pt2"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     if fault == "absent":
@@ -122,13 +147,13 @@ def test_without_a_kernel_it_warns_and_runs_eager(fault, compiled_unrolled, tmp_
     else:
         kernels.cache_folder().touch()  # a file, where the folder should be
     named = f"({'|'.join(path.name for path in built)}) could not be"
+    model, (y, codes, _) = unfold.load_model("unrolled", compile=True), unfold.simulate()
     with pytest.warns(InputWarning, match=r"absent\+\+ was not found" if fault == "absent" else named):
-        model = unfold.load_model("unrolled", compile=True)
+        detection = unfold.detect(y, codes, model)
     if fault == "failing":
         (log,) = kernels.cache_folder().iterdir()
         assert "EOFError" in log.read_text(encoding="utf-8")
-    y, codes, _ = unfold.simulate()
-    assert_same(unfold.detect(y, codes, model), unfold.detect(y, codes, "unrolled"))
+    assert_same(detection, unfold.detect(y, codes, "unrolled"))
 
 
 def test_a_compiled_model_follows_its_weights_and_precision():
@@ -183,36 +208,36 @@ def test_the_commands_take_the_flag(capsys, unrendered_sweeps):
     assert outputs("eager") == outputs("compiled", "--compile")
     said = capsys.readouterr().err
     assert "Compiling RefinedReceiver" in said
-    assert "Compiling WholeReceiver" in said
+    assert "Compiling SoftIc" in said
 
 
 @pytest.mark.parametrize("checkpointing", [False, True])
 def test_training_has_eagers_gradients_for_any_batch(checkpointing, compiled_unrolled, monkeypatch):
     eager = ModelSpec(network=NetworkConfig(layers=3, checkpointing=checkpointing)).build()
     compiled = copy.deepcopy(eager)
-    monkeypatch.setattr(kernels, "_build", lambda *_: pytest.fail("it compiled again"))
     compiled.compile_training()
     for devices, bursts in [(40, [0, 1]), (9, [2, 3, 4]), (40, [5])]:
         batch = Simulator(Scenario(devices=devices, activity=0.2)).bursts(bursts)
         theirs = torch.autograd.grad(total(eager.losses(*batch)), [*eager.parameters()])
         with monkeypatch.context() as patch:
-            patch.setattr(denoiser, "denoise", lambda *_: pytest.fail("the kernels were not used"))
+            patch.setattr(denoiser, "likelihoods", lambda *_: pytest.fail("the kernels were not used"))
             ours = torch.autograd.grad(total(compiled.losses(*batch)), [*compiled.parameters()])
         torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-2)
+        monkeypatch.setattr(kernels, "_build", lambda *_: pytest.fail("it compiled again"))
 
 
 def test_frozen_layers_need_no_gradient_kernel_and_may_thaw(compiled_unrolled, monkeypatch):
-    jobs = []
-    monkeypatch.setattr(fused, "ahead_of_time", lambda given, uses: jobs.extend(given) or ahead_of_time(given, uses))
     eager, compiled = (unfold.load_model("unrolled") for _ in range(2))
     compiled.compile_training()
-    assert len(jobs) == 1
     batch = Simulator(Scenario()).bursts([0])
+    with monkeypatch.context() as patch:
+        patch.setattr(fused.Differentiable, "apply", lambda *_: pytest.fail("frozen layers took the gradient's path"))
+        compiled.losses(*batch)
     ours, theirs = (
         torch.autograd.grad(total(model.requires_grad_().losses(*batch)), [*model.parameters()])
         for model in (compiled, eager)
     )
-    torch.testing.assert_close(ours, theirs)
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-2)  # thawed, they run the gradient's kernel
 
 
 def test_a_run_may_resume_compiled_and_needs_no_compiler(tiny_run, no_compiler):

@@ -9,7 +9,7 @@ import unfold
 from unfold.link.bursts import Simulator, stack
 from unfold.link.scenario import Scenario
 from unfold.numerics import power
-from unfold.receivers.baselines.whole_genie import WholeGenie
+from unfold.receivers.baselines.oracles import WholeGenie
 from unfold.receivers.losses import nmse, total
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.whole import WholeConfig

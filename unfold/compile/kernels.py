@@ -1,4 +1,7 @@
-"""Functions of real tensors, compiled to C++ by Inductor and kept on disk."""
+"""Functions of real tensors, compiled to C++ by Inductor when they are first called, and kept on disk.
+
+`torch.compile` would trace again in every process, which takes longer than decoding most captures does.
+"""
 
 import hashlib
 import inspect
@@ -9,28 +12,44 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import zipfile
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
+from itertools import zip_longest
 from pathlib import Path
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from unfold.errors import warn
+from unfold.errors import one_line, warn
 
 Kernel = Callable[[list[Tensor]], list[Tensor]]
+Function = Callable[[Any, list[Tensor]], list[Tensor]]  # of one fixed setting, and tensors
+# One kernel serves any count of bursts, slots and symbols. The compiler plans for about these.
+FREE_AXES = {"B": 3, "S": 13, "C": 641}
+_ONE_BUILD = threading.Lock()
 
 
 class KernelJob(NamedTuple):
-    """A function to compile, for inputs like the example but for any size along their `free` axes."""
+    """A function to compile, with the type and the shape of each input. A free axis has its letter for a size."""
 
-    function: partial[list[Tensor]]
-    example: list[Tensor]  # sizes that are equal here must always be
-    free: Sequence[Sequence[int | None]]
+    function: Function
+    setting: Any
+    inputs: tuple[tuple[torch.dtype, tuple[int | str, ...]], ...]
+
+
+def kernel_for(function: Function, setting: Any, inputs: list[Tensor], layouts: Sequence[str] = ()) -> Kernel | None:
+    """The kernel for inputs like these, whose `layouts` have a letter for each axis. None if they must run eager."""
+    if not all(x.is_cpu and x.dtype in (torch.float32, torch.int64, torch.bool) for x in inputs):
+        return None
+    kinds = tuple(
+        (x.dtype, tuple(axis if axis in FREE_AXES else size for size, axis in zip_longest(x.shape, layout)))
+        for x, layout in zip(inputs, layouts or [""] * len(inputs), strict=True)
+    )
+    with _ONE_BUILD:
+        return _kernel(KernelJob(function, setting, kinds))
 
 
 @cache
@@ -39,84 +58,43 @@ def announce(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def has_compiler() -> bool:
-    """Warns if there is none."""
-    name = os.environ.get("CXX") or ("clang++" if sys.platform == "darwin" else "g++")
-    if not (found := shutil.which(name) is not None):
-        warn(
-            f"the kernels are not compiled and run eager, since the C++ compiler {name} was not found. Install it, or "
-            "set CXX to another compiler"
-        )
-    return found
-
-
-def compile_in_place(module: nn.Module) -> None:
-    """`torch.compile`, for a module that meets few shapes and runs long enough to pay for being traced."""
-    if has_compiler():
-        announce("Compiling kernels during the first bursts. Later runs load them from torch's cache.")
-        module.compile(dynamic=False, backend=_inductor_or_eager)
-
-
-def _inductor_or_eager(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
-    """A compiler that is there may still fail, and only once the first burst needs it."""
-    from torch._dynamo.exc import RestartAnalysis  # slow to import
-
-    try:
-        return torch._dynamo.lookup_backend("inductor")(graph, inputs)
-    except RestartAnalysis:  # not a failure: it asks for another trace
-        raise
-    except Exception as error:
-        warn(
-            f"the kernels are not compiled and run eager, since compiling failed: {' '.join(str(error).split())[:300]}"
-        )
-        return graph.forward
-
-
 def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "leo-unfold"
 
 
-def ahead_of_time(jobs: Sequence[KernelJob], uses: Sequence[ModuleType]) -> list[Kernel]:
-    """A kernel for each job; or none, with a warning. `uses` lists the Python modules whose source they depend on.
-
-    `torch.compile` would trace again in every process, which takes longer than decoding most captures does. Loading a
-    package does not even import Inductor.
-    """
-    paths = [_path(job, uses) for job in jobs]
+@cache
+def _kernel(job: KernelJob) -> Kernel | None:
+    path = _path(job)
     try:
-        if missing := {path: job for path, job in zip(paths, jobs, strict=True) if not path.exists()}:
-            if not has_compiler():
-                return []
-            announce(f"Compiling kernels for this link, which can take a minute. They are cached in {cache_folder()}.")
-            with ThreadPoolExecutor() as pool:
-                list(pool.map(_build, missing.values(), missing))
-        return [_load(path) for path in paths]
+        if not path.exists():
+            _build(job, path)
+        # The documented `aoti_load_package` imports all of Inductor, which takes seconds. It also leaves its copy of
+        # the package in the temporary folder. Once a library is loaded, its file can go.
+        with zipfile.ZipFile(path) as package, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            (library,) = (name for name in package.namelist() if name.endswith((".so", ".pyd")))
+            runner = torch._C._aoti.AOTIModelContainerRunnerCpu(package.extract(library, folder), 1)
     except (OSError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
-        names, cause = " or ".join(map(str, paths)), " ".join(str(error).split())[:300]
         warn(
-            f"the kernels are not compiled and run eager, since {names} could not be built or loaded. If the file "
-            f"exists, delete it. The error was: {cause}"
+            f"the kernels are not compiled and run eager, since {path} could not be built or loaded. If the file "
+            f"exists, delete it. The error was: {one_line(error)[:300]}"
         )
-        return []
+        return None
+    return lambda inputs: runner.run([x.contiguous() for x in inputs])
 
 
-def _path(job: KernelJob, uses: Sequence[ModuleType]) -> Path:
-    sources = [Path(__file__).with_name("inductor.py").read_bytes(), *map(inspect.getsource, uses)]
-    call = job.function.func.__name__, job.function.keywords, [(x.shape, x.dtype) for x in job.example], job.free
-    about = [torch.__version__, _processor(), call, sources]
+def _path(job: KernelJob) -> Path:
+    """It depends on the source of the function's module, and of those from which that imports functions."""
+    used = [one for one in inspect.getmodule(job.function).__dict__.values() if inspect.isfunction(one)]
+    files = {Path(inspect.getfile(one)) for one in used} | {Path(__file__).with_name("inductor.py")}
+    about = [torch.__version__, _processor(), job.function.__qualname__, job[1:], sorted(map(Path.read_bytes, files))]
     return cache_folder() / f"{hashlib.sha256(repr(about).encode()).hexdigest()[:24]}.pt2"
 
 
-@cache
-def _load(path: Path) -> Kernel:
-    # The documented `aoti_load_package` imports all of Inductor, which takes longer than decoding most captures. It
-    # also leaves its copy of the package in the temporary folder. Once a library is loaded, its file can go.
-    with zipfile.ZipFile(path) as package, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        (library,) = (name for name in package.namelist() if name.endswith((".so", ".pyd")))
-        return torch._C._aoti.AOTIModelContainerRunnerCpu(package.extract(library, folder), 1).run
-
-
 def _build(job: KernelJob, path: Path) -> None:
+    compiler = os.environ.get("CXX") or ("clang++" if sys.platform == "darwin" else "g++")
+    if shutil.which(compiler) is None:
+        raise RuntimeError(f"the C++ compiler {compiler} was not found. Install it, or set CXX to another compiler")
+    announce(f"Compiling kernels for this link, which can take a minute. They are cached in {cache_folder()}.")
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         package = Path(folder) / path.name

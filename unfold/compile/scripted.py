@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from unfold.compile.kernels import announce
-from unfold.errors import warn
+from unfold.errors import one_line, warn
 
 
 @dataclass
@@ -50,10 +50,8 @@ def scripted_copy(module: nn.Module) -> Scripted | None:
         with quiet_torchscript():
             return Scripted(torch.jit.script(module).eval())
     except Exception as error:  # scripting raises many kinds
-        cause = (
-            "TorchScript cannot script it"
-            if has_torchscript()
-            else f"torch {torch.__version__} does not support TorchScript"
-        )
-        warn(f"{name} is not compiled and runs eager, since {cause}: {' '.join(str(error).split())[:300]}")
+        cause = "TorchScript cannot script it"
+        if not has_torchscript():
+            cause = f"torch {torch.__version__} does not support TorchScript"
+        warn(f"{name} is not compiled and runs eager, since {cause}: {one_line(error)[:300]}")
         return None

@@ -4,12 +4,22 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.observation import symbol_index
+from unfold.numerics import power
 
 
 def tap_amplitudes(taps: Tensor, amplitudes: Tensor) -> Tensor:
     """From the symbols' amplitudes [B, U, M] to the one that each of the taps [B, S] carries to each l, [B, S, M]."""
     index = symbol_index(taps.clamp(min=0), amplitudes.shape[-1])
     return amplitudes.flatten(1).gather(1, index.flatten(1)).view_as(index)
+
+
+def tap_pattern(w: Tensor, profile: Tensor) -> Tensor:
+    """What each tap of W [B, S, M, N*Na] looks like at every l but for a factor, with the energy of its mean `profile`.
+
+    One power iteration from the profile's peak finds it.
+    """
+    pattern = w.gather(3, profile.argmax(-1, keepdim=True).expand(-1, -1, w.shape[2], -1)).mH @ w
+    return pattern * ((profile.sum(-1, keepdim=True) + 1e-12) / (power(pattern).sum(-1, keepdim=True) + 1e-12)).sqrt()
 
 
 def smooth_over_delay(channel: Tensor, amplitudes: Tensor, max_g: float, noise: Tensor | None = None) -> Tensor:

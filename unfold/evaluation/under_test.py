@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from inspect import signature
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -19,17 +18,10 @@ from unfold.link.direct import is_exact
 from unfold.link.scenario import Scenario
 from unfold.link.two_phase import two_phase_codes, two_phase_y
 from unfold.plugins import instantiate, load_class, names_a_class
-from unfold.receivers.baselines.oracles import Genie, OracleLmmse
-from unfold.receivers.baselines.own_estimate import with_whole_channel
+from unfold.receivers.baselines.oracles import Genie, GenieOfUnknownGain, OracleLmmse, WholeGenie
 from unfold.receivers.baselines.paper import MrfMpGamp
-from unfold.receivers.baselines.two_phase import (
-    CONVSBL_PUBLISHED,
-    GMMV_PUBLISHED,
-    TwoPhaseReceiver,
-    convsbl_gamp,
-    gmmv_amp,
-)
-from unfold.receivers.baselines.whole_genie import GenieOfUnknownGain, WholeGenie
+from unfold.receivers.baselines.schemes import CONVSBL_PUBLISHED, GMMV_PUBLISHED, ConvSbl, Gmmv
+from unfold.receivers.baselines.two_phase import TwoPhaseReceiver
 from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
 from unfold.receivers.mp_gamp.head.heads import Head
@@ -70,23 +62,19 @@ def _algorithm_1(
     return ReceiverUnderTest(receiver, TwoSteps(f"{printed=} {constants}", receiver.estimate, receiver.detect))
 
 
-def _two_phase(build: Callable[..., TwoPhaseReceiver], scenario: Scenario, **constants: Any) -> ReceiverUnderTest:
-    receiver = build(scenario, **constants)
-    settings = {key: part.default for key, part in signature(build).parameters.items() if key != "scenario"} | constants
-    receiver.settings, key = settings, f"{build.__name__}({settings})"
-    return ReceiverUnderTest(
-        receiver, TwoSteps(key, receiver.first_phase, lambda first: with_whole_channel(receiver.second_phase(*first)))
-    )
+def _two_phase(kind: Callable[..., Gmmv | ConvSbl], scenario: Scenario, **constants: Any) -> ReceiverUnderTest:
+    receiver = TwoPhaseReceiver(scenario, instantiate(kind, kind.__name__, (), constants))
+    return ReceiverUnderTest(receiver, TwoSteps(repr(receiver.scheme), receiver.first_phase, receiver.second_phase))
 
 
 DENSE: dict[str, Callable[..., ReceiverUnderTest]] = {
     "mrf-mp-gamp": _algorithm_1,
     "mrf-mp-gamp-printed": partial(_algorithm_1, printed=True),
     "mrf-mp-gamp-cnn": partial(_algorithm_1, cnn="paper-head"),
-    "convsbl-gamp+mp": partial(_two_phase, convsbl_gamp),
-    "convsbl-published": partial(_two_phase, convsbl_gamp, **CONVSBL_PUBLISHED),
-    "gmmv-amp+gamp": partial(_two_phase, gmmv_amp),
-    "gmmv-published": partial(_two_phase, gmmv_amp, **GMMV_PUBLISHED),
+    "convsbl-gamp+mp": partial(_two_phase, ConvSbl),
+    "convsbl-published": partial(_two_phase, ConvSbl, **CONVSBL_PUBLISHED),
+    "gmmv-amp+gamp": partial(_two_phase, Gmmv),
+    "gmmv-published": partial(_two_phase, Gmmv, **GMMV_PUBLISHED),
 }
 BUILT_IN: dict[str, Callable[..., ReceiverUnderTest]] = DENSE | {
     "oracle-lmmse": lambda scenario: ReceiverUnderTest(OracleLmmse(scenario), is_told=True),

@@ -107,3 +107,8 @@ def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport 
     return Detection(
         active, symbols, probabilities, taps, channel, saturated, paths, confidence, beliefs.activity_logits
     )
+
+
+def with_whole_channel(beliefs: Beliefs) -> Detection:
+    """`decide`, but silent devices keep their channel. The paper's NMSE scores the estimate of H on every tap."""
+    return decide(beliefs)._replace(taps=beliefs.taps, channel=beliefs.channel)

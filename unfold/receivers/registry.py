@@ -11,7 +11,7 @@ from unfold.link.scenario import Scenario
 from unfold.plugins import build_part, instantiate, names_a_class, require_choice
 from unfold.receivers.engine import Engine
 from unfold.receivers.interface import Receiver
-from unfold.receivers.mp_gamp.attention.receiver import AttentionReceiver
+from unfold.receivers.mp_gamp.attention import AttentionReceiver
 from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.mp_gamp.head.heads import HeadConfig
 from unfold.receivers.mp_gamp.receiver import UnrolledReceiver

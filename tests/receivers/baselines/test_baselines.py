@@ -76,7 +76,7 @@ def test_data_detectors_undo_interference(detector):
 def test_chunking_the_denoiser_changes_nothing():
     y, codes, _ = Simulator(SMALL).burst(1)
     chunked, whole = MrfMpGamp(SMALL, iterations=3), MrfMpGamp(SMALL, iterations=3)
-    whole.receiver.network.layers[0].denoiser = whole.receiver.network.layers[0].denoiser.inner
+    whole.receiver.network.layers[0].denoiser.fused = None
     torch.testing.assert_close(chunked.estimate(y, codes), whole.estimate(y, codes), atol=1e-3, rtol=1e-3)
 
 

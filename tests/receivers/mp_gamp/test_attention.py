@@ -8,8 +8,7 @@ from tests.support import SMALL
 from unfold.errors import InputError
 from unfold.link.array import antenna_positions, steering, to_angles
 from unfold.numerics import phasor, power
-from unfold.receivers.mp_gamp.attention.denoiser import AttentionDenoiser, soft_projection
-from unfold.receivers.mp_gamp.attention.smoother import ToneSmoother
+from unfold.receivers.mp_gamp.attention import AttentionDenoiser, ToneSmoother, soft_projection
 from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.registry import ModelSpec
 

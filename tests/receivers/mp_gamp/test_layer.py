@@ -10,8 +10,7 @@ from unfold.link.scenario import Scenario
 from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.mp_gamp.denoiser import Mixture
 from unfold.receivers.mp_gamp.estimate import summarise
-from unfold.receivers.mp_gamp.layer import LAYER_CONSTANTS, MessagePassingLayer
-from unfold.receivers.mp_gamp.shortlist import first_state
+from unfold.receivers.mp_gamp.layer import LAYER_CONSTANTS, MessagePassingLayer, first_state
 from unfold.sensing.operator import SensingOperator, by_frame
 
 U, M, N, Q = 2, 3, 3, 2

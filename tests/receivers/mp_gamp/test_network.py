@@ -12,10 +12,11 @@ from unfold.receivers.mp_gamp.network import MessagePassingNetwork
 from unfold.receivers.registry import ModelSpec
 
 
-def test_iterate_ends_where_forward_does():
+def test_the_outputs_end_where_forward_does():
     (y, codes, _), _ = burst_of(SMALL, [1, 4])
     network = MessagePassingNetwork(SMALL, NetworkConfig(layers=5, slots=9))
-    torch.testing.assert_close(summarise(*list(network.iterate(y, codes))[-1]), network(y, codes))
+    *_, (burst, output) = network.outputs(y, codes)
+    torch.testing.assert_close(summarise(output, burst.unit), network(y, codes))
 
 
 def test_tied_layers_share_their_constants():
@@ -29,13 +30,15 @@ def test_tied_layers_share_their_constants():
     assert sizes[0] == sizes[1] < sizes[2]
 
 
-def test_checkpointing_changes_no_gradient_and_saves_memory():
+@pytest.mark.parametrize("by_layer", [False, True])  # as the losses on real paths run the layers
+def test_checkpointing_changes_no_gradient_and_saves_memory(by_layer):
     (y, codes, _), _ = burst_of(SMALL, [1, 4])
     gradients, saved = [], []
     for checkpointing in (False, True):
         network, sizes = MessagePassingNetwork(SMALL, NetworkConfig(slots=9, checkpointing=checkpointing)), []
         with torch.autograd.graph.saved_tensors_hooks(lambda x, sizes=sizes: sizes.append(x.numel()) or x, lambda x: x):
-            loss = network(y, codes).h.abs().sum()
+            _, output = list(network.outputs(y, codes))[-1] if by_layer else network.run(y, codes, None)
+            loss = output.posterior.h_power.sum()
         gradients.append(torch.autograd.grad(loss, list(network.layers[:-1].parameters())))
         saved.append(sum(sizes))
     torch.testing.assert_close(*gradients)
@@ -60,7 +63,7 @@ def test_the_calmest_iteration_of_a_diverging_burst_stands():
     y, codes, _ = Simulator(SMALL).burst(1)
     wild = {"mean_damping": 1.5, "residual_damping": 1.5}
     network = EarlyStoppingNetwork(SMALL, NetworkConfig(**DENSE, tolerance=0, constants=wild))
-    levels = torch.stack([output.observed.variance.mean() for output, _ in network.iterate(y, codes)])
+    levels = torch.stack([output.observed.variance.mean() for _, output in network.outputs(y, codes)])
     assert not levels[-1] < 2 * levels[0]
     assert network(y, codes).r_variance.mean() <= 1.001 * levels[0]
 

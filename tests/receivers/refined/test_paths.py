@@ -69,14 +69,14 @@ def test_says_when_every_slot_is_taken(slots, full):
 @pytest.mark.slow
 def test_layer_gradients():
     (y, codes, _), _ = burst_of(Scenario(**vars(SMALL) | {"snr_db": -3}), [1, 4])
-    receiver = RefinedReceiver(SMALL, PathConfig()).double()
-    fit = receiver.start(y.cdouble(), codes.cdouble())
+    receiver = RefinedReceiver(SMALL, PathConfig(layers=1)).double()
+    problem, (start, *_) = receiver.refine(y.cdouble(), codes.cdouble())
     layer = receiver.layers[0]
 
     def two_layers(raw):
-        devices = fit.devices
+        devices = start
         for _ in range(2):
-            devices = functional_call(layer, {"constants.raw": raw}, (fit.problem, devices))
+            devices = functional_call(layer, {"constants.raw": raw}, (problem, devices))
         return devices.paths.gain, devices.paths.f, devices.cosines, devices.amplitudes
 
     assert torch.autograd.gradcheck(two_layers, (layer.constants.raw,))

@@ -1,22 +1,23 @@
 """The paper's Algorithm 1: the learned receiver's layers, tied and untrained, on all U*M taps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from unfold.compile.kernels import compile_in_place
+from unfold.compile.kernels import Function
 from unfold.dsp.residual_power import trusted_share
 from unfold.link.scenario import Scenario
-from unfold.receivers.baselines.own_estimate import with_whole_channel
-from unfold.receivers.detection import Detection
+from unfold.receivers.detection import Detection, with_whole_channel
 from unfold.receivers.interface import Receiver
 from unfold.receivers.mp_gamp.config import NetworkConfig
-from unfold.receivers.mp_gamp.denoiser import Posterior
+from unfold.receivers.mp_gamp.denoiser import denoise
 from unfold.receivers.mp_gamp.estimate import Estimate, predicted
+from unfold.receivers.mp_gamp.fused import compiled, in_parts
 from unfold.receivers.mp_gamp.head.heads import Head, HeadConfig
-from unfold.receivers.mp_gamp.layer import Denoiser, Messages, Output
+from unfold.receivers.mp_gamp.layer import Denoiser
 from unfold.receivers.mp_gamp.receiver import UnrolledReceiver, scaled_channel
 
 # What the paper leaves open, tuned on validation bursts (scripts/tune.py). See `NetworkConfig` for the last six.
@@ -52,30 +53,6 @@ PRINTED_CONSTANTS = {"damping": 0.3, "evidence_temperature": 0.4, "phi_taps": 64
 UNCOMPENSATED = {"energy_threshold": 0.0, "unit_gain": False}
 
 
-class ChunkedDenoiser(nn.Module):
-    """The denoiser on a few devices at a time. Devices do not meet in it, and all taps at once overflow the cache."""
-
-    def __init__(self, denoiser: Denoiser, taps: int) -> None:
-        super().__init__()
-        self.inner, self.taps = denoiser, taps
-
-    def forward(
-        self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
-    ) -> tuple[Posterior, Messages, Tensor]:
-        if real.shape[-2] == self.taps:
-            return self.inner(real, imag, tau, prior, messages, symbol, count)
-        inputs = zip((real, imag, tau, prior, *messages, symbol), (-2, -2, -2, -2, -2, -1, -1), strict=True)
-        results = []
-        for views in zip(*(tensor.split(self.taps, axis) for tensor, axis in inputs), strict=True):
-            part = [view.contiguous() for view in views]
-            results.append(self.inner(*part[:4], Messages(*part[4:6]), part[6], count))
-        posteriors, parts, logits = zip(*results, strict=True)
-        *moments, sums = zip(*posteriors, strict=True)
-        from_symbols, support = zip(*parts, strict=True)
-        posterior = Posterior._make([*(torch.cat(moment, -2) for moment in moments), torch.cat(sums, -1)])
-        return posterior, Messages(torch.cat(from_symbols, -2), torch.cat(support, -1)), torch.stack(logits).sum(0)
-
-
 class MrfMpGamp(Receiver):
     """Iterates until the paper's stopping rule holds, then applies the MAP rule, or the `head` and `hrefine`.
 
@@ -104,9 +81,7 @@ class MrfMpGamp(Receiver):
         self.settings = CONSTANTS | changes | (UNCOMPENSATED if scenario.power_spread_db else relative) | constants
         config = network_config(scenario, self.settings, printed, components, iterations)
         self.receiver = UnrolledReceiver(scenario, config, HeadConfig("energy", smooth_channel=False))
-        layer = self.receiver.network.layers[0]
-        self.denoiser = cast(Denoiser, layer.denoiser)
-        layer.add_module("denoiser", ChunkedDenoiser(self.denoiser, 2 * scenario.delay_bins))
+        self.denoise_with(denoise)
         self.has_head = head is not None
         if head is not None:
             self.receiver.head = head
@@ -118,7 +93,12 @@ class MrfMpGamp(Receiver):
         )
 
     def compile_kernels(self) -> None:
-        compile_in_place(self.denoiser)
+        self.denoise_with(compiled)
+
+    def denoise_with(self, function: Function) -> None:
+        """Two devices at a time. Devices do not meet in the denoiser, and all taps at once overflow the cache."""
+        denoiser, taps = cast(Denoiser, self.receiver.network.layers[0].denoiser), 2 * self.scenario.delay_bins
+        denoiser.fused = lambda sweeps, inputs: in_parts(partial(function, sweeps), "S", taps, inputs)
 
     def detect(self, estimate: Estimate) -> Detection:
         beliefs = self.receiver.beliefs_of(estimate) if self.has_head else self.receiver.map_rule(estimate)
@@ -127,9 +107,6 @@ class MrfMpGamp(Receiver):
 
     def estimate(self, y: Tensor, codes: Tensor) -> Estimate:
         return self.receiver.network(y, codes)
-
-    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:
-        return self.receiver.network.iterate(y, codes)
 
 
 def network_config(

@@ -1,31 +1,21 @@
 """The paper's two estimating baselines: activity and channel from Q pilot frames, then symbols from a data frame."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import asdict
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfold.compile.kernels import compile_in_place
+from unfold.compile.kernels import kernel_for
 from unfold.dsp.observation import NOISE_FLOOR, Observation, observe, weakest_angles
 from unfold.dsp.residual_power import trusted_share
 from unfold.errors import InputError
 from unfold.link.scenario import Scenario
 from unfold.numerics import along_doppler, damp, planes, power
-from unfold.receivers.baselines.data_detectors import gamp_detector, mp_detector
-from unfold.receivers.baselines.own_estimate import with_whole_channel
-from unfold.receivers.baselines.priors import BernoulliGaussian, PatternCoupled
-from unfold.receivers.detection import Beliefs, Detection
+from unfold.receivers.baselines.schemes import ConvSbl, Gmmv
+from unfold.receivers.detection import Beliefs, Detection, with_whole_channel
 from unfold.receivers.interface import Receiver
-from unfold.receivers.mp_gamp.gamp import (
-    Gaussian,
-    Residual,
-    estimate_noise,
-    first_residual,
-    input_step,
-    output_step,
-)
+from unfold.receivers.mp_gamp.gamp import Gaussian, Residual, estimate_noise, first_residual, input_step, output_step
 from unfold.sensing.operator import SensingOperator, by_frame
 
 
@@ -42,65 +32,47 @@ class TwoPhaseReceiver(Receiver):
     """Takes y and codes of Q + 1 frames, the last of which carries the data."""
 
     reads = "two_phase"
-    settings: dict[str, Any]  # the constants that a named receiver was built with
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        denoiser: BernoulliGaussian | PatternCoupled,
-        detector: Callable[[Tensor, Tensor, Tensor], Tensor],
-        damping: float,
-        iterations: int,
-        activity_threshold: float,
-        noise_by_column: bool,
-        energy_threshold: float = 0.0,
-        predict_undamped: bool = False,
-    ) -> None:
+    def __init__(self, scenario: Scenario, scheme: Gmmv | ConvSbl) -> None:
         super().__init__(scenario)
         if not scenario.on_grid or scenario.physical_paths:
             raise InputError("the two-phase receivers do not model fractional Doppler: set --scenario.on_grid=true")
-        self.denoiser, self.detector, self.damping, self.iterations = denoiser, detector, damping, iterations
-        self.activity_threshold, self.noise_by_column = activity_threshold, noise_by_column
-        self.energy_threshold = 0.0 if scenario.power_spread_db else energy_threshold  # it needs a compensated gain
-        self.predict_undamped = predict_undamped
+        self.scheme, self.settings, self.compiled = scheme, asdict(scheme), False
 
     def compile_kernels(self) -> None:
-        compile_in_place(self.denoiser)
+        self.compiled = True
 
     def forward(self, y: Tensor, codes: Tensor) -> Detection:
-        return with_whole_channel(self.beliefs(y, codes))
-
-    def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
-        return Beliefs(*map(torch.cat, zip(*(self.one_burst(burst[None], codes) for burst in y), strict=True)))
-
-    def one_burst(self, y: Tensor, codes: Tensor) -> Beliefs:
-        return self.second_phase(*self.first_phase(y, codes))
+        each = [self.second_phase(self.first_phase(burst[None], codes)).tensors() for burst in y]
+        return Detection.from_tensors({name: torch.cat([one[name] for one in each]) for name in each[0]})
 
     def first_phase(self, y: Tensor, codes: Tensor) -> tuple[Observation, PilotEstimate]:
         (_, frames, doppler_bins, _), seen = codes.shape, observe(y, codes)
         signal = by_frame(seen.signal[:, :-doppler_bins], frames - 1)
         return seen, self.estimate(signal, seen.codes[:, :-doppler_bins])
 
-    def second_phase(self, seen: Observation, pilots: PilotEstimate) -> Beliefs:
+    def second_phase(self, first: tuple[Observation, PilotEstimate]) -> Detection:
         """A device is active if it stands out from the noise, and has a share of the energy of one of unit gain."""
+        seen, pilots = first
         count, (_, doppler_bins, bins, _, _) = len(seen.codes), pilots.h.mean.shape
         # A device's strongest tap: over all M taps, the noise that a dense prior fits would add up to a false alarm.
-        energy = power(pilots.h.mean).sum(1)
-        activity = (energy / pilots.tau).sum((1, 3)).view(1, count, bins).amax(-1) - self.activity_threshold * bins
-        if self.energy_threshold:
+        scheme, energy = self.scheme, power(pilots.h.mean).sum(1)
+        activity = (energy / pilots.tau).sum((1, 3)).view(1, count, bins).amax(-1) - scheme.activity_threshold * bins
+        if scheme.energy_threshold and not self.scenario.power_spread_db:  # it needs a compensated gain
             gain = energy.mean((1, 3)).view(1, count, bins).amax(-1) * seen.unit.square()
-            activity = activity.minimum(4 * (gain / self.energy_threshold + 1e-3).log())
+            activity = activity.minimum(4 * (gain / scheme.energy_threshold + 1e-3).log())
         logits, devices = self.levels.new_zeros(1, count, bins, len(self.levels)), activity[0].gt(0).nonzero()[:, 0]
         if len(devices):
             system = data_system(pilots, devices, seen.signal[0, -doppler_bins:], seen.codes[devices, -doppler_bins:])
-            logits[0, devices] = self.detector(*system, self.levels).unflatten(0, (-1, bins))
+            logits[0, devices] = scheme.detector(*system, self.levels, scheme.detector_damping).unflatten(0, (-1, bins))
         channel = pilots.h.mean.transpose(1, 3) * seen.unit.repeat_interleave(bins, dim=1)[..., None, None, None]
-        return Beliefs(activity, logits, torch.arange(count * bins, device=channel.device)[None], channel)
+        taps = torch.arange(count * bins, device=channel.device)[None]
+        return with_whole_channel(Beliefs(activity, logits, taps, channel))
 
     def estimate(self, y: Tensor, codes: Tensor) -> PilotEstimate:
         """If GAMP diverges, it starts again in smaller steps. What still diverges is scaled to fit."""
         for step in (1.0, 0.5, 0.25):
-            pilots, share = self.attempt(y, codes, step * self.damping)
+            pilots, share = self.attempt(y, codes, step * self.scheme.damping)
             if share == 1:
                 return pilots
         return pilots._replace(h=pilots.h._replace(mean=(share * pilots.h.mean).nan_to_num()))
@@ -118,19 +90,21 @@ class TwoPhaseReceiver(Receiver):
         h = Gaussian(
             y.new_zeros(1, doppler_bins, bins, taps.shape[1], angles), variance[:, 0].repeat(1, 1, taps.shape[1], 1)
         )
-        prior, residual = self.denoiser.start(variance, h.mean.shape), first_residual(operator, h, noise)
-        weight, latest = noise.new_tensor(damping), h.mean
-        for iteration in range(self.iterations):
-            fresh = output_step(
-                operator, y, h._replace(mean=latest) if self.predict_undamped else h, residual.scaled, noise
-            )
+        scheme, coupling = self.scheme, (self.scenario.array_z, self.scheme.common_support)
+        constants, *prior = scheme.start(variance, h.mean.shape)
+        residual, weight, latest = first_residual(operator, h, noise), noise.new_tensor(damping), h.mean
+        for iteration in range(scheme.iterations):
+            predictor = h._replace(mean=latest) if scheme.predict_undamped else h
+            fresh = output_step(operator, y, predictor, residual.scaled, noise)
             residual = Residual(*(damp(old, new, weight) for old, new in zip(residual, fresh, strict=True)))
             r, tau = input_step(operator, h.mean, residual)
-            real, imag, variance, prior = self.denoiser(*planes(r), tau[:, None], prior)
+            inputs = [*planes(r), tau[:, None], constants, *prior]
+            kernel = kernel_for(scheme.denoise, coupling, inputs) if self.compiled else None
+            real, imag, variance, *prior = kernel(inputs) if kernel else scheme.denoise(coupling, inputs)
             previous, latest = h.mean, torch.complex(real, imag)
             h = Gaussian(damp(previous, latest, weight), damp(h.variance, variance, weight))
             noise = estimate_noise(fresh, noise).clamp(min=NOISE_FLOOR)
-            noise = noise if self.noise_by_column else noise.mean((2, 4), keepdim=True)
+            noise = noise if scheme.noise_by_column else noise.mean((2, 4), keepdim=True)
             # From a flat prior, H hardly moves at first: that is not yet convergence.
             if iteration >= 30 and _energy(h.mean - previous) <= 1e-5 * _energy(previous):
                 break
@@ -150,68 +124,6 @@ def data_system(pilots: PilotEstimate, devices: Tensor, y: Tensor, codes: Tensor
     noise = pilots.noise_variance[0, :, :, 0] + torch.einsum("dnm,ldmj->nlj", power(codes), uncertainty)
     matrix = torch.einsum("dnm,nldmj->nljdm", codes, response) * noise.rsqrt()[..., None, None]
     return matrix.flatten(0, 2).flatten(1), (y * noise.rsqrt()).flatten()
-
-
-# The defaults below are those that scripts/tune.py chose. A damping is the weight of the new value.
-def gmmv_amp(
-    scenario: Scenario,
-    common_support: bool = True,
-    start_rate: float = 0.0014,
-    variance_floor: float = 60.0,
-    noise_by_column: bool = True,
-    damping: float = 0.3,
-    iterations: int = 25,
-    activity_threshold: float = 8.0,
-    detector_damping: float = 0.3,
-    energy_threshold: float = 0.05,
-    predict_undamped: bool = True,
-) -> TwoPhaseReceiver:
-    """GMMV-AMP, then GAMP on the data frame."""
-    prior, detector = (
-        BernoulliGaussian(scenario, start_rate, variance_floor, common_support),
-        partial(gamp_detector, damping=detector_damping),
-    )
-    return TwoPhaseReceiver(
-        scenario,
-        prior,
-        detector,
-        damping,
-        iterations,
-        activity_threshold,
-        noise_by_column,
-        energy_threshold,
-        predict_undamped,
-    )
-
-
-def convsbl_gamp(
-    scenario: Scenario,
-    common_support: bool = True,
-    a: float = 1.0,
-    b: float = 0.003,
-    beta: float = 0.001,
-    damping: float = 0.7,
-    iterations: int = 150,
-    activity_threshold: float = 2.5,
-    detector_damping: float = 0.6,
-    doppler_beta: float = 0.0,
-    energy_threshold: float = 0.05,
-    predict_undamped: bool = True,
-) -> TwoPhaseReceiver:
-    """ConvSBL-GAMP, then the MP detector on the data frame."""
-    prior, detector = (
-        PatternCoupled(scenario, a, b, beta, common_support, doppler_beta),
-        partial(mp_detector, damping=detector_damping),
-    )
-    return TwoPhaseReceiver(
-        scenario, prior, detector, damping, iterations, activity_threshold, False, energy_threshold, predict_undamped
-    )
-
-
-# As their authors published them, the estimators share no support over l, and GMMV's variance has no floor.
-GMMV_PUBLISHED: dict[str, Any] = {"common_support": False, "variance_floor": 0.0, "iterations": 12}
-GMMV_PUBLISHED |= {"start_rate": 0.0004, "activity_threshold": 1.0}
-CONVSBL_PUBLISHED: dict[str, Any] = {"common_support": False, "a": 1.1, "b": 0.003, "damping": 0.9, "iterations": 75}
 
 
 def _energy(z: Tensor) -> Tensor:

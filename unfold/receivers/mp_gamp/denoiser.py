@@ -12,6 +12,8 @@ from torch import Tensor
 from unfold.numerics import stored
 from unfold.receivers.mp_gamp.mrf import support_prior
 
+WITH_GRADIENT = (0, 4, 5, 6, 7, 8, 9)  # of `denoise`'s inputs
+
 
 class Mixture(NamedTuple):
     """The prior `hprior` of each device, or of each tap: three of [K, B, U or S]."""
@@ -53,7 +55,7 @@ class Posterior(NamedTuple):
     sums: Tensor
 
 
-def denoise(inputs: list[Tensor], sweeps: int) -> list[Tensor]:
+def denoise(sweeps: int, inputs: list[Tensor]) -> list[Tensor]:
     """`Denoiser.denoise` on tensors alone, as a compiled kernel takes them. The count of symbols is a length."""
     constants, levels, source, linked, real, imag, tau, prior, from_symbols, support, symbol, counted = inputs
     variance_scale, alpha, beta, evidence_temperature, symbol_temperature = constants.unbind()
@@ -64,6 +66,16 @@ def denoise(inputs: list[Tensor], sweeps: int) -> list[Tensor]:
     to_symbols = symbol_evidence(fit, support_logit)
     logits, from_symbols = symbol_posterior(to_symbols, symbol, counted.shape[0], symbol_temperature)
     return list(posterior(real, imag, tau, prior, levels, fit, from_symbols)) + [from_symbols, support, logits]
+
+
+def gradient(sweeps: int, tensors: list[Tensor]) -> list[Tensor]:
+    """From `denoise`'s twelve inputs, followed by its outputs' gradients, to the gradients of those `WITH_GRADIENT`.
+
+    It denoises again, so that training need not keep every Gaussian of every layer.
+    """
+    inputs = [x.detach().requires_grad_(index in WITH_GRADIENT) for index, x in enumerate(tensors[:12])]
+    with torch.enable_grad():
+        return list(torch.autograd.grad(denoise(sweeps, inputs), [inputs[i] for i in WITH_GRADIENT], tensors[12:]))
 
 
 def likelihoods(real: Tensor, imag: Tensor, variance: Tensor, prior: Tensor, levels: Tensor) -> Likelihoods:

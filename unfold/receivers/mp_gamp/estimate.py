@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.dsp.smoothing import tap_amplitudes
-from unfold.numerics import power
 from unfold.receivers.mp_gamp.denoiser import variance_of
 from unfold.receivers.mp_gamp.layer import Output, mean_of
 from unfold.sensing.operator import on_doppler_grid
@@ -84,30 +82,15 @@ def predicted(estimate: Estimate, w: Tensor) -> Tensor:
     return torch.einsum("bsmnq,bsmna->bnmqa", estimate.chips, torch.fft.ifft(w, dim=3, norm="forward"))
 
 
-def device_energy(estimate: Estimate) -> Tensor:
-    """The sum in `detectA`, [B, U], with each entry over its own noise and interference."""
-    devices = estimate.taps.clamp(min=0) // estimate.w.shape[2]
-    return torch.zeros_like(estimate.unit).scatter_add(1, devices, estimate.energy)
-
-
-def device_gain(estimate: Estimate) -> Tensor:
-    """The sum in `detectA` as printed, [B, U], over the M*Na that a device of unit gain has on average."""
-    devices = estimate.taps.clamp(min=0) // estimate.w.shape[2]
-    energy = power(estimate.w).sum(3).mean((2, 3))
-    return torch.zeros_like(estimate.unit).scatter_add(1, devices, energy) * estimate.unit.square()
+def device_energy(estimate: Estimate, by_tap: Tensor) -> Tensor:
+    """The sum in `detectA`, [B, U], of an energy on each tap [B, S]."""
+    return torch.zeros_like(estimate.unit).scatter_add(1, estimate.taps.clamp(min=0) // estimate.w.shape[2], by_tap)
 
 
 def in_capture_units(estimate: Estimate, channel: Tensor) -> Tensor:
     """A channel on the estimate's taps, with the capture's gain and Doppler axis."""
     unit = estimate.unit.gather(1, estimate.taps.clamp(min=0) // channel.shape[2])
     return on_doppler_grid(channel, estimate.offset) * unit[..., None, None, None]
-
-
-def refine_channel(estimate: Estimate, amplitudes: Tensor) -> Tensor:
-    """`hrefine`: W over the amplitudes [B, U, M] of the detected symbols, in the capture's units."""
-    return in_capture_units(
-        estimate, estimate.w * tap_amplitudes(estimate.taps, amplitudes).reciprocal()[..., None, None]
-    )
 
 
 def _by_tap(x: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 """One iteration of Algorithm 1 (MRF-MP-GAMP) as a layer."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from unfold.dsp.observation import NOISE_FLOOR, symbol_index
 from unfold.link.scenario import Scenario
@@ -14,7 +16,7 @@ from unfold.receivers.mp_gamp import denoiser
 from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.mp_gamp.denoiser import Mixture, Posterior
 from unfold.receivers.mp_gamp.em import update_mixture, update_noise, update_phi
-from unfold.receivers.mp_gamp.gamp import Gaussian, Residual, estimate_noise, input_step, output_step
+from unfold.receivers.mp_gamp.gamp import Gaussian, Residual, estimate_noise, first_residual, input_step, output_step
 from unfold.receivers.mp_gamp.mrf import neighbours
 from unfold.sensing.operator import SensingOperator
 
@@ -96,6 +98,21 @@ class Output(NamedTuple):
     y: Tensor
 
 
+def first_state(
+    operator: SensingOperator, variance: Tensor, mixture: Mixture, noise_variance: Tensor, levels: int
+) -> State:
+    """Line 1 of Algorithm 1, for a starting variance [B, M, S, Na] of W."""
+    codes = operator.mixing()
+    batch, doppler_bins, delay_bins, _, slots = codes.shape
+    shape = [batch, doppler_bins, delay_bins, slots, variance.shape[-1]]
+    w = Gaussian(codes.new_zeros(shape), variance)
+    residual = first_residual(operator, w, noise_variance)
+    messages = Messages(
+        variance.new_ones([levels] + shape), variance.new_zeros(batch, 6, doppler_bins * shape[4], slots)
+    )
+    return State(operator, w, residual, messages, mixture, noise_variance)
+
+
 def mean_of(output: Output) -> Tensor:
     """The posterior mean of W."""
     return torch.complex(output.posterior.w_real, output.posterior.w_imag)
@@ -137,7 +154,7 @@ class Denoiser(nn.Module):
         source, linked = neighbours(scenario.doppler_bins, scenario.array_z, scenario.array_y, self.levels.device)
         self.register_buffer("source", source, persistent=False)
         self.register_buffer("linked", linked, persistent=False)
-        self.fused: nn.Module | None = None  # a compiled `denoiser.denoise`
+        self.fused: Callable[[int, list[Tensor]], list[Tensor]] | None = None  # a faster `denoiser.denoise`
 
     def forward(
         self, real: Tensor, imag: Tensor, tau: Tensor, prior: Tensor, messages: Messages, symbol: Tensor, count: int
@@ -165,7 +182,7 @@ class Denoiser(nn.Module):
         """
         inputs = [self.constants.values(), self.levels, self.source, self.linked, real, imag, tau, prior]
         inputs += [messages.from_symbols, messages.support, symbol, real.new_empty(count, 0)]
-        out = denoiser.denoise(inputs, self.sweeps) if self.fused is None else self.fused(inputs)
+        out = denoiser.denoise(self.sweeps, inputs) if self.fused is None else self.fused(self.sweeps, inputs)
         w_real, w_imag, w_power, h_real, h_imag, h_power, sums, from_symbols, support, logits = out
         posterior = Posterior(w_real, w_imag, w_power, h_real, h_imag, h_power, sums)
         return posterior, Messages(from_symbols, support), logits
@@ -188,6 +205,12 @@ class MessagePassingLayer(nn.Module):
         starts = {name: value for name, value in config.constants.items() if name not in DENOISER_CONSTANTS}
         self.constants = Bounded(LAYER_CONSTANTS, starts)
         self.denoiser = build_part(Denoiser, config.denoiser, (scenario, config), config.denoiser_args)
+        self.checkpointing = config.checkpointing
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> tuple[State, Output]:
+        if self.checkpointing and torch.is_grad_enabled():
+            return checkpoint(super().__call__, *arguments, use_reentrant=False, **keywords)
+        return super().__call__(*arguments, **keywords)
 
     def forward(
         self, y: Tensor, state: State, last: bool = False, latest: Tensor | None = None

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from unfold.dsp.observation import NOISE_FLOOR, weakest_angles
 from unfold.errors import InputError
@@ -17,9 +16,9 @@ from unfold.plugins import build_part
 from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.mp_gamp.denoiser import Mixture
 from unfold.receivers.mp_gamp.em import tap_energy
-from unfold.receivers.mp_gamp.estimate import Estimate, device_energy, device_gain, summarise
-from unfold.receivers.mp_gamp.layer import MessagePassingLayer, Output, State, mean_of, part_way
-from unfold.receivers.mp_gamp.shortlist import first_state, on_shortlist
+from unfold.receivers.mp_gamp.estimate import Estimate, device_energy, summarise
+from unfold.receivers.mp_gamp.gamp import Gaussian
+from unfold.receivers.mp_gamp.layer import MessagePassingLayer, Messages, Output, State, first_state, mean_of, part_way
 from unfold.receivers.stages import Stages
 from unfold.sensing.interface import Burst, Found, Held, empty_tap, has_new_device, no_w, rescaled, slots_of
 
@@ -85,10 +84,7 @@ class MessagePassingNetwork(nn.Module):
             last = index == depth - 1 and (turn == turns - 1 or not goes_on)
             for place, layer in enumerate(self.layers):
                 if place == index:
-                    if not torch.jit.is_scripting() and self.checkpointing and torch.is_grad_enabled():
-                        state, output = checkpoint(layer, burst.y, state, last, use_reentrant=False)
-                    else:
-                        state, output = layer(burst.y, state, last)
+                    state, output = layer(burst.y, state, last)
                     outputs = [output]  # a list, since TorchScript wants a type before the loop
             if last:
                 break
@@ -100,11 +96,8 @@ class MessagePassingNetwork(nn.Module):
                 goes_on = bool(has_new_device(burst, taps, state.operator.taps).any())
         return burst, outputs[0]
 
-    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Output, Tensor]]:
-        """Each layer's output with its units, for `summarise`: to plot convergence, or to stop early."""
-        return ((output, burst.unit) for burst, output in self.outputs(y, codes))
-
     def outputs(self, y: Tensor, codes: Tensor) -> Iterator[tuple[Burst, Output]]:
+        """Every layer's output, for the losses of the early layers and for plots of convergence."""
         burst, state = self.start(y, codes)
         for index, layer in enumerate(self.layers):
             state, output = layer(burst.y, state, False)
@@ -162,17 +155,31 @@ class MessagePassingNetwork(nn.Module):
         # An energy over the noise, as a new path's score is, so that the two compete on equal terms.
         energy = tap_energy(w.mean.detach()) / noise.detach().flatten(1).mean(1, keepdim=True)
         priority = energy * ((energy > 1) & (operator.taps < empty_tap(burst)))
-        scale = self.start_constants.get("start_variance")
         shortlist = self.sensing.search_again(burst, operator, w.mean, w.variance, priority)
-        return on_shortlist(state, shortlist, scale)
+
+        # A new slot's variance is scaled as at the start, and its messages say nothing.
+        is_new = (shortlist.order >= operator.taps.shape[1])[:, None, :, None]
+        variance = shortlist.variance * torch.where(is_new, self.start_constants.get("start_variance"), 1.0)
+        from_symbols = _take(messages.from_symbols.transpose(0, 1), 4, shortlist.order, 1.0).transpose(0, 1)
+        messages = Messages(from_symbols.contiguous(), _take(messages.support, 3, shortlist.order, 0.0))
+        return State(shortlist.operator, Gaussian(shortlist.w, variance), residual, messages, mixture, noise)
 
     def activity_logits(self, estimate: Estimate) -> Tensor:
         """The energy detector `detectA`, [B, U]: positive for an active device."""
-        if self.energy_threshold > 0:
-            return 4 * (device_gain(estimate) / self.energy_threshold + 1e-3).log()
+        if self.energy_threshold > 0:  # as printed, over the M*Na that a device of unit gain has on average
+            gain = device_energy(estimate, power(estimate.w).sum(3).mean((2, 3))) * estimate.unit.square()
+            return 4 * (gain / self.energy_threshold + 1e-3).log()
         threshold = self.detector_constants.get("activity_threshold") * estimate.w.shape[2]
-        return 4 * (device_energy(estimate) / threshold + 1e-3).log()
+        return 4 * (device_energy(estimate, estimate.energy) / threshold + 1e-3).log()
 
     def map_logits(self, estimate: Estimate) -> Tensor:
         """The MAP rule's logits. The temperature changes no decision: it tempers their confidence."""
         return self.detector_constants.get("map_temperature") * estimate.symbol_logits
+
+
+def _take(x: Tensor, axis: int, slots: Tensor, fresh: float) -> Tensor:
+    """The `slots` [B, S] along an axis of x. Those beyond its end are `fresh`."""
+    shape, view = list(x.shape), [1] * x.dim()
+    shape[axis], view[0], view[axis] = slots.shape[1], slots.shape[0], slots.shape[1]
+    joined = torch.cat([x, torch.full_like(x.narrow(axis, 0, 1), fresh)], axis)
+    return joined.gather(axis, slots.clamp(max=x.shape[axis]).view(view).expand(shape))

@@ -16,14 +16,8 @@ from unfold.receivers.interface import Trace
 from unfold.receivers.losses import SILENCE_MARGIN, activity_loss, log_nmse, nmse, symbol_loss
 from unfold.receivers.mp_gamp.config import NetworkConfig
 from unfold.receivers.mp_gamp.early_stopping import EarlyStoppingNetwork
-from unfold.receivers.mp_gamp.estimate import (
-    Estimate,
-    in_capture_units,
-    refine_channel,
-    residual,
-    summarise,
-)
-from unfold.receivers.mp_gamp.fused import fuse
+from unfold.receivers.mp_gamp.estimate import Estimate, in_capture_units, residual, summarise
+from unfold.receivers.mp_gamp.fused import Fused
 from unfold.receivers.mp_gamp.head.heads import Head, HeadConfig, build_head
 from unfold.receivers.mp_gamp.layer import Denoiser, Output, magnitudes, mean_of
 from unfold.receivers.mp_gamp.memo import Memo
@@ -65,6 +59,7 @@ class UnrolledReceiver(Engine):
         self.smooth, self.max_g = head.smooth_channel, scenario.max_doppler_hz * scenario.sample_s
         self.least_slots = network.slots or FIRST_COUNT  # in a result, so that ordinary bursts have one shape
         self.memo: Memo | None = None
+        self.learns_smoothing = False  # the loss sees only a filter that has weights
 
     def warn_of_sizes(self, frames: int, doppler_bins: int, delay_bins: int) -> None:
         (warn_of_sizes if self.reads == "y" else warn_of_few_chips)(frames, doppler_bins, delay_bins)
@@ -107,19 +102,12 @@ class UnrolledReceiver(Engine):
                 part.levels = magnitudes(torch.view_as_complex(pairs.detach()))
 
     def compile_kernels(self) -> None:
-        if self.scripted is None:
-            self._fuse(with_gradient=False)
-            self.script()
+        for denoiser in [module for module in self.modules() if isinstance(module, Denoiser)]:
+            denoiser.fused = Fused()
+        self.script()
 
     def compile_training(self) -> None:
-        self._fuse(with_gradient=any(weight.requires_grad for weight in self.network.parameters()))
-        if not self.network.checkpointing:
-            self.script()
-
-    def _fuse(self, with_gradient: bool) -> None:
-        denoisers = [module for module in self.modules() if isinstance(module, Denoiser)]
-        if denoisers and self.levels.is_cpu:
-            fuse(denoisers, self.scenario, len(self.network.mixture_logits), with_gradient)
+        self.compile_kernels()
 
     def keep_frozen_work(self) -> None:
         self.memo = None if self.readout else Memo(self.network)
@@ -152,20 +140,18 @@ class UnrolledReceiver(Engine):
         """Run the head on the devices that the energy detector found."""
         activity = self.network.activity_logits(estimate)
         logits = self.symbol_logits(estimate, activity > 0)
-        channel = self.channel(estimate, self.levels[logits.argmax(-1)])
+        channel = self.channel(estimate, self.levels[logits.argmax(-1)], self.smooth)
         slots = max(self.least_slots, estimate.taps.shape[1])
         return Beliefs(activity, logits, padded(estimate.taps, slots, -1), padded(channel, slots, 0))
 
-    def channel(self, estimate: Estimate, amplitudes: Tensor) -> Tensor:
-        """The channel that is reported, given the symbols' amplitudes [B, U, M]."""
-        channel = refine_channel(estimate, amplitudes)
-        if self.smooth:
-            channel = smooth_over_delay(channel, tap_amplitudes(estimate.taps, amplitudes), self.max_g)
-        return channel
+    def channel(self, estimate: Estimate, amplitudes: Tensor, smooth: bool) -> Tensor:
+        """`hrefine`: W over the amplitudes [B, U, M] of the symbols, in the capture's units."""
+        carried = tap_amplitudes(estimate.taps, amplitudes)
+        channel = in_capture_units(estimate, estimate.w * carried.reciprocal()[..., None, None])
+        return self.smoothed(channel, carried, estimate.energy) if smooth else channel
 
-    def trained_channel(self, estimate: Estimate, amplitudes: Tensor) -> Tensor:
-        """The channel that the loss sees."""
-        return refine_channel(estimate, amplitudes)
+    def smoothed(self, channel: Tensor, carried: Tensor, energy: Tensor) -> Tensor:
+        return smooth_over_delay(channel, carried, self.max_g)
 
     def symbol_logits(self, estimate: Estimate, chosen: Tensor) -> Tensor:
         """The head's logits [B, U, M, |A|] for the devices `chosen` [B, U], and zeros for the others."""
@@ -193,7 +179,7 @@ class UnrolledReceiver(Engine):
         plain = self.map_rule(estimate)
         found = truth.active & (plain.activity_logits > 0)
         # `hrefine` with the symbols that were sent: the decided ones would give the layers no gradient toward them.
-        refined = self.trained_channel(estimate, self.levels[truth.symbols])
+        refined = self.channel(estimate, self.levels[truth.symbols], self.smooth and self.learns_smoothing)
         return {
             "nmse": 0.3 * log_nmse(plain.taps, plain.channel, truth) + 0.7 * log_nmse(plain.taps, refined, truth),
             "map_symbols": symbol_loss(plain.symbol_logits, truth, found),

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfold.dsp.observation import NOISE_FLOOR, symbol_index
-from unfold.dsp.smoothing import smooth_over_delay, tap_amplitudes
+from unfold.dsp.smoothing import smooth_over_delay, tap_amplitudes, tap_pattern
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
 from unfold.nn.bounded import Bounded, Range
@@ -113,12 +113,8 @@ def matched_filter(
     unbiased = w * weight + operator.adjoint(residual * precision)
     w, unbiased, weight = _by_tap(w), _by_tap(unbiased), _by_tap(weight.expand(w.shape))
 
-    # A path looks the same at every l but for a factor. One power iteration from its peak finds that pattern.
     profile = power(w).mean(2, keepdim=True)
-    pattern = w.gather(3, profile.argmax(-1, keepdim=True).expand(-1, -1, bins, -1)).mH @ w
-    pattern = (
-        pattern * ((profile.sum(-1, keepdim=True) + 1e-12) / (power(pattern).sum(-1, keepdim=True) + 1e-12)).sqrt()
-    )
+    pattern = tap_pattern(w, profile)
     amplitudes = (unbiased * pattern.conj()).sum(-1)
     matched, information = (power(amplitudes) + 1e-12).sqrt(), (power(pattern) * weight).sum(-1)
     incoherent = incoherence(amplitudes) * (matched.square() / (information + 1e-4)).mean(2, keepdim=True)

@@ -1,10 +1,9 @@
 """The `refined` receiver: searches and refinement layers, unrolled."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,8 +23,8 @@ from unfold.receivers.interface import Receiver, Trace
 from unfold.receivers.losses import belief_losses, nmse
 from unfold.receivers.refined.layer import RefinementLayer, match, symbol_amplitudes
 from unfold.receivers.refined.report import channel_on_taps, describe
-from unfold.receivers.refined.search import as_devices, detached, drop_weak, merge_paths, propose_paths
-from unfold.receivers.refined.signal import AntennaBurst, Devices, joined, listen, render, select, with_paths
+from unfold.receivers.refined.search import as_devices, drop_weak, merge_paths, propose_paths
+from unfold.receivers.refined.signal import AntennaBurst, Devices, detached, joined, listen, render, select, with_paths
 from unfold.receivers.sizes import warn_of_few_chips
 from unfold.sensing.taps.acquisition import Acquisition
 
@@ -68,14 +67,6 @@ class PathConfig:
                 require_count(f"an entry of paths.{name}", layer, 2)
 
 
-class DeviceFit(NamedTuple):
-    """A burst, and the devices found in it so far."""
-
-    problem: AntennaBurst
-    table: Tensor  # the acquisition's code table
-    devices: Devices
-
-
 class RefinedReceiver(Receiver):
     """`(y, codes) -> Detection`, with each device's direction and paths. It assumes few paths and a known array."""
 
@@ -98,15 +89,15 @@ class RefinedReceiver(Receiver):
             with self.fastest() as receiver:
                 beliefs, saturated, report, left = receiver.run(y, codes, table)
             return decide(beliefs, saturated, PathReport(*report))._replace(unexplained_db=unexplained_db(left))
-        return self.detect(self.refine(self.start(y, codes, table)))
+        problem, steps = self.refine(y, codes, table)
+        return decide(*self.findings(problem, steps[-1]))
 
     @torch.jit.export
     def run(self, y: Tensor, codes: Tensor, table: Tensor | None) -> tuple[Beliefs, Tensor, PathReport, Tensor]:
         """The `findings`, and what the active devices leave of y."""
-        fit = self.refine(self.start(y, codes, table))
-        beliefs, saturated, report = self.findings(fit)
-        found = drop_weak(fit.devices, self.threshold(fit.problem))
-        return beliefs, saturated, report, render(fit.problem, found).residual
+        problem, steps = self.refine(y, codes, table)
+        beliefs, saturated, report = self.findings(problem, steps[-1])
+        return beliefs, saturated, report, render(problem, drop_weak(steps[-1], self.threshold(problem))).residual
 
     def compile_kernels(self) -> None:
         self.script()
@@ -116,49 +107,37 @@ class RefinedReceiver(Receiver):
         return partial(self, codes=codes, table=self.acquisition.code_table(observe_codes(codes)[0]))
 
     def beliefs(self, y: Tensor, codes: Tensor) -> Beliefs:
-        return self.beliefs_of(self.refine(self.start(y, codes)))
+        problem, steps = self.refine(y, codes)
+        return self.beliefs_of(problem, steps[-1])
 
     def trace(self, y: Tensor, codes: Tensor, truth: Truth) -> Trace:
-        layer_nmse = []
-        for fit in self.iterate(y, codes):
-            detection = self.detect(fit)
-            layer_nmse.append(nmse(detection.taps, detection.channel, truth))
-        return Trace(belief_losses(self.beliefs_of(fit), truth), detection, None, layer_nmse)
+        problem, steps = self.refine(y, codes)
+        beliefs = [self.beliefs_of(problem, devices) for devices in steps[1:]]
+        by_layer = [nmse(each.taps, each.channel, truth) for each in beliefs]
+        return Trace(belief_losses(beliefs[-1], truth), decide(*self.findings(problem, steps[-1])), None, by_layer)
 
-    def start(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> DeviceFit:
-        """The first devices, straight from acquisition."""
+    def refine(self, y: Tensor, codes: Tensor, table: Tensor | None = None) -> tuple[AntennaBurst, list[Devices]]:
+        """The burst, and its devices: straight from acquisition, and then after each layer."""
         seen = observe(y, codes)
         signal = to_antennas(seen.signal, self.array_z)
         positions = antenna_positions(self.array_z, self.array_y, signal.real)
         rows = seen.codes.mT.flatten(0, 1)
         energy = torch.view_as_real(rows).square().sum((1, 2))
-        problem = AntennaBurst(
-            signal.transpose(1, 2).flatten(1, 2), rows, energy, positions - positions.mean(0), seen.unit
-        )
         if table is None:
             table = self.acquisition.code_table(seen.codes)
-        found = self.candidates_in(problem, table, problem.y, torch.zeros_like(seen.unit, dtype=torch.bool))
-        return DeviceFit(problem, table, self.strongest(problem, found))
-
-    def refine(self, fit: DeviceFit) -> DeviceFit:
+        signal, positions = signal.transpose(1, 2).flatten(1, 2), positions - positions.mean(0)
+        problem = AntennaBurst(signal, rows, energy, positions, seen.unit, table)
+        steps = [self.strongest(problem, self.candidates_in(problem, signal, torch.zeros_like(seen.unit) > 0))]
         for index, layer in enumerate(self.layers):
-            fit = DeviceFit(fit.problem, fit.table, layer(fit.problem, self.search(fit, index)))
-        return fit
+            steps.append(layer(problem, self.search(problem, steps[-1], index)))
+        return problem, steps
 
-    def iterate(self, y: Tensor, codes: Tensor) -> Iterator[DeviceFit]:
-        """The fit after each layer."""
-        fit = self.start(y, codes)
-        for index, layer in enumerate(self.layers):
-            fit = fit._replace(devices=layer(fit.problem, self.search(fit, index)))
-            yield fit
-
-    def search(self, fit: DeviceFit, index: int) -> Devices:
+    def search(self, problem: AntennaBurst, devices: Devices, index: int) -> Devices:
         """The searches that are due before a layer."""
-        problem, devices = fit.problem, fit.devices
         if self.find_devices[index]:
             devices = drop_weak(devices, 0.7 * self.threshold(problem))
             known = self.by_device(problem, devices, devices.paths.used.any(-1).to(problem.unit.dtype)) > 0
-            found = self.candidates_in(problem, fit.table, render(problem, detached(devices)).residual, known)
+            found = self.candidates_in(problem, render(problem, detached(devices)).residual, known)
             devices = self.strongest(problem, joined(devices, found))
         if self.find_paths[index]:
             frequencies = self.acquisition.frequencies(self.delay_bins, self.levels)
@@ -167,11 +146,11 @@ class RefinedReceiver(Receiver):
             )
         return devices
 
-    def candidates_in(self, problem: AntennaBurst, table: Tensor, residual: Tensor, known: Tensor) -> Devices:
+    def candidates_in(self, problem: AntennaBurst, residual: Tensor, known: Tensor) -> Devices:
         """The likeliest devices in a residual, other than those `known` [B, U]."""
         signal = residual.unflatten(1, (self.delay_bins, -1)).transpose(1, 2)
         beams = self.acquisition.strongest_beams(signal)
-        height, beam = self.acquisition.scan(beams, table)
+        height, beam = self.acquisition.scan(beams, problem.table)
         height = height.unflatten(1, (-1, self.delay_bins))
         is_best = torch.arange(self.delay_bins, device=height.device) == height.argmax(-1, keepdim=True)
         height = height.masked_fill(known[..., None] | ~is_best, -math.inf).flatten(1)
@@ -206,14 +185,14 @@ class RefinedReceiver(Receiver):
         present = devices.paths.used.any(-1).view(shape)
         return values.new_zeros(list(problem.unit.shape) + trailing).scatter_add(1, index, values * present)
 
-    def listed_paths(self, fit: DeviceFit) -> Tensor:
+    def listed_paths(self, problem: AntennaBurst, devices: Devices) -> Tensor:
         """The paths [B, D, P] of active devices that stand above the last layer's threshold."""
-        strength = fit.devices.paths.strength
-        active = strength.amax(-1, keepdim=True) > self.threshold(fit.problem)
+        strength = devices.paths.strength
+        active = strength.amax(-1, keepdim=True) > self.threshold(problem)
         return active & (strength > self.layers[-1].path_threshold())  # type: ignore[operator]
 
-    def beliefs_of(self, fit: DeviceFit) -> Beliefs:
-        problem, devices, listed = fit.problem, fit.devices, self.listed_paths(fit)
+    def beliefs_of(self, problem: AntennaBurst, devices: Devices) -> Beliefs:
+        listed = self.listed_paths(problem, devices)
         strength = self.by_device(problem, devices, devices.paths.strength.amax(-1))
         activity = self.constants.get("activity_slope") * (strength.clamp(min=1.0) / self.threshold(problem)).log()
         slots = 3 * max(self.usual_devices, listed.shape[1])
@@ -230,13 +209,11 @@ class RefinedReceiver(Receiver):
         leftover = leftover_share(power(to_angles(rendered.residual, self.array_z)).mean(1), own_power)
         return tempered(devices.symbol_logits, Evidence(amplitude, 0.5 * noise / energy, leftover), self.levels)
 
-    def detect(self, fit: DeviceFit) -> Detection:
-        return decide(*self.findings(fit))
-
-    def findings(self, fit: DeviceFit) -> tuple[Beliefs, Tensor, PathReport]:
+    def findings(self, problem: AntennaBurst, devices: Devices) -> tuple[Beliefs, Tensor, PathReport]:
         """The beliefs, whether each burst filled every slot, and the paths."""
-        listed, problem = self.listed_paths(fit), fit.problem
+        listed = self.listed_paths(problem, devices)
         slots = max(self.usual_devices, listed.shape[1])
-        report = describe(problem, fit.devices, listed, self.symbol_samples, self.symbol_s, slots)
+        report = describe(problem, devices, listed, self.symbol_samples, self.symbol_s, slots)
         found = listed.any(-1).sum(1)
-        return self.beliefs_of(fit), (found == self.room(problem)) & (found < problem.unit.shape[1]), report
+        saturated = (found == self.room(problem)) & (found < problem.unit.shape[1])
+        return self.beliefs_of(problem, devices), saturated, report

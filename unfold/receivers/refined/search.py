@@ -60,22 +60,7 @@ def propose_paths(problem: AntennaBurst, devices: Devices, frequencies: Tensor, 
 
 def merge_paths(old: PathSlots, new: PathSlots) -> PathSlots:
     """Keep the strongest of both, in as many slots as `old` has."""
-    strength, order = torch.cat([old.strength, new.strength], dim=2).sort(dim=2, descending=True, stable=True)
-    order = order[..., : old.tap.shape[2]]
-    return PathSlots(
-        torch.cat([old.used, new.used], dim=2).gather(2, order),
-        torch.cat([old.tap, new.tap], dim=2).gather(2, order),
-        torch.cat([old.f, new.f], dim=2).gather(2, order),
-        torch.cat([old.g, new.g], dim=2).gather(2, order),
-        torch.cat([old.gain, new.gain], dim=2).gather(2, order),
-        strength[..., : old.tap.shape[2]],
-    )
-
-
-def detached(devices: Devices) -> Devices:
-    """Searches make discrete choices, so no gradient needs to pass through them."""
-    old = devices.paths
-    paths = PathSlots(old.used, old.tap, old.f.detach(), old.g.detach(), old.gain.detach(), old.strength.detach())
-    return Devices(
-        devices.identity, devices.cosines.detach(), devices.amplitudes.detach(), devices.symbol_logits, paths
-    )
+    order = torch.cat([old.strength, new.strength], dim=2).argsort(dim=2, descending=True, stable=True)
+    both = [torch.cat([one, two], dim=2) for one, two in zip([*old], [*new])]  # noqa: B905
+    used, tap, f, g, gain, strength = [field.gather(2, order[..., : old.tap.shape[2]]) for field in both]
+    return PathSlots(used, tap, f, g, gain, strength)

@@ -25,6 +25,7 @@ class AntennaBurst(NamedTuple):
     code_energy: Tensor  # [U*M]
     positions: Tensor  # [Na, 2], from the array's centre
     unit: Tensor  # [B, U]
+    table: Tensor  # the acquisition's code table
 
 
 class PathSlots(NamedTuple):
@@ -92,6 +93,11 @@ def joined(first: Devices, second: Devices) -> Devices:
 def select(devices: Devices, slots: Tensor) -> Devices:
     """The `slots` [B, D]."""
     return _from_tensors([take(one, slots) for one in _tensors(devices)])
+
+
+def detached(devices: Devices) -> Devices:
+    """Searches make discrete choices, so no gradient needs to pass through them."""
+    return _from_tensors([one.detach() for one in _tensors(devices)])
 
 
 def with_paths(devices: Devices, paths: PathSlots) -> Devices:

@@ -49,17 +49,6 @@ class Candidates(NamedTuple):
     signature: Tensor
 
 
-def acquired_phi(f: Tensor, frames: int, doppler_bins: int) -> Tensor:
-    """`phiq`, [B, C, Q], from each candidate's Doppler in cycles per OFDM symbol."""
-    return phasor((f * doppler_bins % 1)[..., None] * torch.arange(frames, device=f.device))
-
-
-def acquired_offset(f: Tensor, doppler_bins: int, centre: bool) -> Tensor:
-    """Each candidate's fractional Doppler, [B, C], or zeros if taps are not centred on it."""
-    position = f * doppler_bins
-    return position - position.round() if centre else torch.zeros_like(position)
-
-
 def doppler_peak(spectrum: Tensor, frequencies: Tensor) -> Peak:
     """The highest point of a power spectrum [..., G, F] over g and f, placed between bins by parabolas."""
     rows, size = spectrum.shape[-2], spectrum.shape[-1]
@@ -181,23 +170,18 @@ class Acquisition(nn.Module):
         `height` and `beam` are the result of `scan`. A tap whose height is minus infinity gets a score of 0. So do the
         rounds that only another burst of the batch needed.
         """
-        rounds: list[Candidates] = []
+        rounds: list[list[Tensor]] = []
         goes_on = torch.ones_like(height[:, :1], dtype=torch.bool)
         for ranked in height.argsort(dim=1, descending=True, stable=True).split(count, dim=1):
             taps = ranked.sort().values
             _, score, f, g, signature = self.measure(signal, beams, codes, taps, beam.gather(1, taps))
             score = score * (goes_on & height.gather(1, taps).isfinite())
-            rounds.append(Candidates(taps, score, f, g, signature * goes_on[..., None]))
+            rounds.append([taps, score, f, g, signature * goes_on[..., None]])
             goes_on = 2 * (score > real_above).sum(1, keepdim=True) > count
             if fixed_shapes() or not bool(goes_on.any()):
                 break
-        return Candidates(
-            torch.cat([one.taps for one in rounds], dim=1),
-            torch.cat([one.score for one in rounds], dim=1),
-            torch.cat([one.f for one in rounds], dim=1),
-            torch.cat([one.g for one in rounds], dim=1),
-            torch.cat([one.signature for one in rounds], dim=1),
-        )
+        taps, score, f, g, signature = [torch.cat([one[field] for one in rounds], dim=1) for field in range(5)]
+        return Candidates(taps, score, f, g, signature)
 
     def find(self, y: Tensor, codes: Tensor, count: int) -> Candidates:
         """Find the taps that are most likely to contain a path.

@@ -7,7 +7,7 @@ from unfold.dsp.observation import delay_time, observe_codes, unit_power
 from unfold.dsp.slots import fixed_shapes
 from unfold.link.array import to_antennas
 from unfold.link.scenario import Scenario
-from unfold.numerics import take
+from unfold.numerics import phasor, take
 from unfold.sensing.interface import (
     Burst,
     Found,
@@ -21,7 +21,7 @@ from unfold.sensing.interface import (
     with_spare,
 )
 from unfold.sensing.operator import SensingOperator, by_frame, by_time
-from unfold.sensing.taps.acquisition import ADMIT_ABOVE, Acquisition, acquired_offset, acquired_phi
+from unfold.sensing.taps.acquisition import ADMIT_ABOVE, Acquisition
 
 
 class TapSearch(Search):
@@ -102,14 +102,12 @@ class TapSensing(Sensing):
         return Placed(slots, priority.masked_fill(repeated, 0.0), found.signature)
 
     def slots_for(self, burst: Burst, found: Found) -> Slots:
+        """phi (`phiq`) and the offset come from each path's Doppler, in bins."""
         _, doppler_bins, delay_bins, frames, _ = burst.y.shape
-        phi = acquired_phi(found.f, frames, doppler_bins)
-        return Slots(
-            found.device * delay_bins + found.delay.round().long() % delay_bins,
-            phi if self.acquires_phi else torch.ones_like(phi),
-            acquired_offset(found.f, doppler_bins, self.centres),
-            None,
-        )
+        taps, doppler = found.device * delay_bins + found.delay.round().long() % delay_bins, found.f * doppler_bins
+        phi = phasor((doppler % 1)[..., None] * torch.arange(frames, device=taps.device))
+        offset = doppler - doppler.round() if self.centres else torch.zeros_like(doppler)
+        return Slots(taps, phi if self.acquires_phi else torch.ones_like(phi), offset, None)
 
     def operator(self, burst: Burst, slots: Slots, order: Tensor, used: Tensor) -> SensingOperator:
         taps = torch.where(used, take(slots.taps, order), empty_tap(burst))

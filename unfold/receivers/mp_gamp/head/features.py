@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.dsp.smoothing import tap_pattern
 from unfold.numerics import power
 from unfold.receivers.mp_gamp.estimate import Estimate
 
@@ -57,17 +58,11 @@ def device_features(estimate: Estimate, rows: Tensor, taps: int) -> DeviceFeatur
     r = estimate.r[burst, slot, delay].flatten(3) * listed
     noise = estimate.r_variance[burst, slot, delay].expand(-1, -1, -1, doppler_bins, -1).flatten(3)
 
-    # A path looks the same in every symbol but for a factor: one power iteration from its peak finds that pattern.
     profile = power(w).mean(2, keepdim=True)
     peak = profile.argmax(-1, keepdim=True)
     scale = (profile.sum((1, 3), keepdim=True) + 1e-8).rsqrt()
     w, r, noise = w * scale, r * scale, noise * scale.square()
-    pattern = w.gather(3, peak.expand(-1, -1, bins, -1)).mH @ w
-    pattern = (
-        pattern
-        * (profile.sum(-1, keepdim=True) * scale.square() + 1e-12).sqrt()
-        * (power(pattern).sum(-1, keepdim=True) + 1e-12).rsqrt()
-    )
+    pattern = tap_pattern(w, profile * scale.square())
     matched = (r * pattern.conj() / noise).sum(-1, keepdim=True)
     size = (power(matched) + 1e-8).sqrt()
     information = (power(pattern) / noise).sum((1, 3)) + 1e-4
