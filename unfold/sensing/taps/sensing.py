@@ -1,5 +1,7 @@
 """The paper's model as an unfolded receiver uses it: a slot is a tap, with a phase for each frame."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -34,6 +36,7 @@ class TapSearch(Search):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.acquisition, self.admit_above = Acquisition(scenario), ADMIT_ABOVE
+        self.go_on_above = ADMIT_ABOVE
 
     def code_table(self, codes: Tensor) -> Tensor:
         """Compute the lag products of the codes."""
@@ -44,7 +47,7 @@ class TapSearch(Search):
         bins, empty = burst.codes.shape[2], empty_tap(burst)
         signal, known = residual.unflatten(1, (-1, bins)), torch.where(kept, operator.taps, empty)
         taps, score, f, g, signature = self.acquisition(
-            signal, burst.codes[:-1], burst.table, known, count, self.admit_above
+            signal, burst.codes[:-1], burst.table, known, count, self.go_on_above
         )
         return Found(taps // bins, (taps % bins).to(f.dtype), f, g, signature, score * (score > self.admit_above))
 
@@ -57,6 +60,8 @@ class TapSensing(Sensing):
     ) -> None:
         super().__init__(scenario, search, slots)
         self.acquires_phi, self.centres = acquires_phi, centres and acquires_phi
+        if slots is not None and isinstance(search, TapSearch):
+            search.go_on_above = math.inf  # under a limit, a search is one round, as it must be in a .pt2
 
     def capacity(self, burst: Burst) -> int:
         """By default every tap may have a slot. `torch.export` computes them all, so it has 32 for every 40 devices."""
