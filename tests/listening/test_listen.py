@@ -154,8 +154,8 @@ def test_a_recording_that_does_not_fit_is_not_an_empty_sky(air, capsys, flag, na
 
 @pytest.mark.slow
 def test_an_overload_is_named_and_the_settings_are_not_blamed():
-    link = LINK | {"devices": 60, "ebn0_db": 30}
-    traffic = Traffic(Scenario(**link), 0.02, 5000)
+    link = LINK | {"devices": 100, "ebn0_db": 30}
+    traffic = Traffic(Scenario(**link), 0.02, 8000)
     with pytest.warns(unfold.InputWarning, match="is overloaded") as caught:
         assert len(list(unfold.listen(traffic.blocks(), traffic.codes, **link))) < 0.8 * len(list(traffic.packets()))
     assert "--offset_hz" not in str(caught[0].message)

@@ -23,7 +23,7 @@ from unfold.sensing.paths.measuring import for_readout
 from unfold.sensing.paths.operator import PathOperator, grid_for
 from unfold.sensing.paths.sensing import PathSensing, basis_of
 from unfold.sensing.paths.tracks import Tracks, pick
-from unfold.sensing.paths.tuning import PACKET_SYMBOLS
+from unfold.sensing.paths.tuning import FIRST_STEPS, PACKET_SYMBOLS
 
 # What is counted. The last is a sum, of the sure packets' Dopplers in hertz.
 SURE, MISREAD, MISTUNED, OVERLOADED, DOPPLERS = "sure", "misread", "mistuned", "overloaded", "dopplers"
@@ -79,7 +79,8 @@ class RowReader:
             complex_levels(receiver.levels),
             tuner,
         )
-        self.scenario, self.doppler_hz = tuner.band.scenario, cast(PathSensing, receiver.sensing).doppler_hz
+        sensing = cast(PathSensing, receiver.sensing)
+        self.scenario, self.doppler_hz, self.em = tuner.band.scenario, sensing.doppler_hz, sensing.em
         self.wide_grid = grid_for(self.scenario, "samples", self.doppler_hz + tuning.CRYSTAL_HZ)
 
     def read(
@@ -97,16 +98,30 @@ class RowReader:
             2, keepdim=True
         ).abs().clamp(min=0.5)
         if any(one.packet.confidence < tuning.CERTAIN_CONFIDENCE for one in heard):
+            if any(one.counts[MISREAD] for one in heard):
+                paths, residual, held = self._retuned(paths, residual, held)
             tracks = for_readout(*refilled(paths, paths.measure(residual, held)), responses, self.wide_grid)
             packets = self.readout.packets(tracks, self.levels, paths.tables, paths.grid, symbols)
             again = self._heard(paths, tracks, packets, context)
             heard = [self._better(one, again) for one in heard]
         return heard, responses[0]
 
+    def _retuned(self, paths: PathOperator, residual: Tensor, held: Tensor) -> tuple[PathOperator, Tensor, Tensor]:
+        """Refit the tracks with the wider range of Dopplers. A wrong multiple has biased their delays."""
+        samples, link = paths.residual(residual, -held), paths.link._replace(grid=self.wide_grid)
+        paths = PathOperator(paths.tracks, paths.tap, paths.rows, paths.tables, link, paths.seats)
+        for steps in range(FIRST_STEPS):
+            paths = paths.on_tracks(self.em(paths, residual, held, True, 0, steps).tracks)
+            held = paths.measure(samples, 0 * held).amplitudes
+            residual = paths.residual(samples, held)
+        return paths, residual, held
+
     def _better(self, first: Heard, again: list[Heard]) -> Heard:
-        """The second look counts only where it removes the doubt."""
-        for second in again:
-            removes = second.packet.confidence > tuning.CERTAIN_CONFIDENCE > first.packet.confidence
+        """The second look counts only where it removes the doubt, or lessens one that noise cannot have caused."""
+        is_strong = first.packet.ebn0_db > tuning.STRONG_EBN0_DB
+        bar = first.packet.confidence if is_strong else tuning.CERTAIN_CONFIDENCE
+        for second in sorted(again, key=lambda one: -one.packet.confidence):
+            removes = second.packet.confidence > bar and first.packet.confidence < tuning.CERTAIN_CONFIDENCE
             if removes and is_one_packet(first.packet, second.packet, self.scenario):
                 return second._replace(track=first.track)
         return first

@@ -38,6 +38,7 @@ FAMILIAR_PACKETS = 4  # the latest ones, near whose offset and direction weak co
 # What is reported
 REMEMBERED_PACKETS = 32  # they show the Dopplers, and what a strong packet leaves at the view's edge
 CERTAIN_CONFIDENCE = 0.95  # more energy would change at most one such payload in twenty
+STRONG_EBN0_DB = 20.0  # noise alone leaves no such packet in doubt
 SURE_CONFIDENCE = 0.5  # the payload is more likely right than wrong
 MISREAD_LEVEL_ERROR = 3.0  # noise alone gives 1, so such a packet is strong and does not fit the alphabet
 UNEXPLAINED_SIGMAS = 15.0  # a packet with such a comb is always acquired, if its code is known

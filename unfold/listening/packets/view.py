@@ -54,6 +54,7 @@ class PacketView(SlidingWindow):
         self.none = tracks_at(zero.long() - 1, zero, zero, zero, self.memory[None, :1] * 0, tables, self.grid)
         self.tracks, self.reader = self.none, RowReader(receiver, tuner)
         self.recent: deque[Heard] = deque(maxlen=tuning.REMEMBERED_PACKETS)
+        self.halves: list[Tensor] = []  # the covariances of the view before, which this one partly shares
         self.quiet = False  # the view before held no track
 
     def take_in(self, block: Block) -> Iterator[Findings]:
@@ -109,13 +110,18 @@ class PacketView(SlidingWindow):
         """A view [Na, time] with unit power on each antenna, in beams that hold its combs and the known packets."""
         pairs, peak = at_unit_peak(view)
         rms = pairs.flatten(1).norm(dim=1) / view.shape[1] ** 0.5
-        self.scale = torch.where(rms > 0, peak * rms, self.scale)
+        before, self.scale = self.scale, torch.where(rms > 0, peak * rms, self.scale)
         signal = torch.view_as_complex(pairs.div_(torch.where(rms > 0, rms, 1.0)[:, None, None]))
         if spare := -signal.shape[1] % self.grid.length:
             signal = pad(signal, [0, spare])
 
         firsts, half = window_starts(signal.shape[1], self.burst)
-        halves = [covariance_by_offset(signal[None, :, first : first + half], self.grid)[0] for first in firsts]
+        change = before / self.scale
+        known_halves = self.halves if view.shape[1] == self.size and self.hop % half == 0 else []
+        halves = [one * (change[:, None] * change) for one in known_halves[self.hop // half :]]
+        for first in firsts[len(halves) :]:
+            halves.append(covariance_by_offset(signal[None, :, first : first + half], self.grid)[0])
+        self.halves = halves
         covariance = under_lines(window_covariances(halves), offsets_of(half, self.grid, rms)[1]).flatten(0, 1)[None]
         carried = self.tracks.beam / self.scale
         known = torch.cat([carried / carried.norm(dim=2, keepdim=True).clamp(min=1e-30), familiar.beam], dim=1)
