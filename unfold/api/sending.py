@@ -36,7 +36,7 @@ def send(
     Args:
         codes: The spreading codes `[U, Q, N, M]`, or a codes file. A file may also give the link and a scrambler.
         device: The index of the device in the codes, from 0.
-        payload: One number in hex, with a digit in base |A| for each symbol after the pilots.
+        payload: One number in hex, with a digit in base A for each symbol after the pilots.
         out: Also write the samples to this file. Its suffix selects SigMF, WAV or a headerless file.
         rate_hz: The sample rate in Hz. The default is M times the subcarrier spacing.
         offset_hz: The baseband frequency of subcarrier 0, in Hz. Subcarrier m is at `m * spacing_hz + offset_hz`.
