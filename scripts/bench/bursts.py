@@ -9,6 +9,7 @@ import torch
 import unfold
 from bench import jobs
 from bench.measure import ROOT, Checkout, header, in_turns, mean_s, pair, row, speed_up
+from unfold.detecting.decoding import CHUNK_VALUES
 from unfold.link.bursts import Simulator
 from unfold.link.tasks import TASK_SEED, TASKS
 
@@ -20,7 +21,7 @@ DECODING = [  # a model, the baseline's, a task, and the bursts of a round
     ("soft-ic@paths", "attention-spot", "spot", 10),
     ("attention-spot", "attention-spot", "spot", 10),
 ]
-FORMS = [("soft-ic", "set3", 8), ("soft-ic@paths", "spot", 8)]
+FORMS = [("soft-ic", "set3", 8), ("soft-ic@paths", "spot", 16)]
 TEN_TIMES: dict[str, tuple[dict[str, Any], int]] = {  # changes to `set3`, and the bursts
     "the devices, with as many senders": ({"devices": 400, "activity": 0.01}, 1),
     "the devices and the senders": ({"devices": 400}, 1),
@@ -80,13 +81,15 @@ def forms(sides: list[Checkout], rounds: int) -> None:
     header("model", "task", "exported", "compiled", "two threads")
     for model, task, size in FORMS:
         unfold.export(model, "model.pt", **TASKS[task].keys)
+        inputs = batches(model, task, size, rounds)
+        as_detect = max(CHUNK_VALUES // inputs[0].signal[0].numel(), 1)
         ways = [
             partial(sides[0], jobs.decode, model),
-            partial(sides[0], jobs.decode_exported, "model.pt"),
+            partial(sides[0], jobs.decode_exported, "model.pt", as_detect),
             partial(sides[0], jobs.decode, model, compile=True),
             *(partial(sides[0], jobs.decode_by_wall_clock, model, threads) for threads in (1, 2)),
         ]
-        eager, exported, compiled, one, two = in_turns(ways, batches(model, task, size, rounds))
+        eager, exported, compiled, one, two = in_turns(ways, inputs)
         row(f"`{model}`", f"`{task}`", speed_up(exported, eager), speed_up(compiled, eager), speed_up(two, one))
 
 

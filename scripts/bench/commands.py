@@ -43,7 +43,7 @@ COMMANDS = {  # the flags, the Python statement, and a small and a large value f
     "export": ("--model={} --out=a.pt", "unfold.export('{}', 'a.pt')", ("lamp", "soft-ic"), ""),
     "fit": ("--data.train_bursts={0} --data.validation_bursts={0} --trainer.max_epochs=1", "", (2, 16), "bursts"),
 }
-TYPOS = ("fit --trainer.max_epoch=1", "compare --receivers=[refined] --out=a --max_burts=1")
+TYPOS = ("fit --trainer.max_epohcs=1", "compare --receivers=[refined] --out=a --max_burts=1")
 REFUSED = 2  # the exit status
 
 

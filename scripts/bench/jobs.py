@@ -48,12 +48,12 @@ def decode_by_wall_clock(model: str, threads: int, batch: Batch) -> Timed:
     return Timed(seconds)
 
 
-def decode_exported(path: str, batch: Batch) -> Timed:
+def decode_exported(path: str, batch_size: int, batch: Batch) -> Timed:
     module, codes = torch.jit.load(path), torch.view_as_real(batch.codes)
-    bursts = torch.view_as_real(batch.signal).split(1)
+    parts = torch.view_as_real(batch.signal).split(batch_size)
     with torch.inference_mode(), torch.jit.optimized_execution(False):
-        module(bursts[0], codes)
-        return Timed(timed(lambda: [module(burst, codes) for burst in bursts]).seconds)
+        module(parts[0][:1], codes)
+        return Timed(timed(lambda: [module(part, codes) for part in parts]).seconds)
 
 
 def count_calls(model: str, batch: Batch) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from unfold.compile.allocator import keep_freed_memory
 
 ROOT = Path(__file__).resolve().parents[2]
+SETTINGS = {"OMP_NUM_THREADS": "1", "WANDB_MODE": "offline", "KINETO_LOG_LEVEL": "6"}  # the last quiets the profiler
 
 
 class Timed(NamedTuple):
@@ -26,7 +27,7 @@ class Checkout(subprocess.Popen[bytes]):
 
     def __init__(self, root: Path, folder: str) -> None:
         paths = os.pathsep.join(map(str, (root, ROOT / "scripts")))
-        environment = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1", "WANDB_MODE": "offline"}
+        environment = os.environ | SETTINGS | {"PYTHONPATH": paths}
         command = [sys.executable, "-W", "ignore", "-c", "from bench.measure import serve; serve()"]
         super().__init__(command, cwd=folder, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
