@@ -79,7 +79,8 @@ class SectorSurvey:
 
     def _combs(self, signal: Tensor, weights: Tensor) -> Tensor:
         """The sigmas [S, O, G] of slots [S, R, time], in the beams of weights [G, R]."""
-        level, floor = comb_levels(under_lines(covariance_by_offset(signal, self.grid), self.line), weights)
+        level = comb_levels(under_lines(covariance_by_offset(signal, self.grid), self.line), weights[None])
+        floor = level.flatten(1).median(1).values
         noise = floor.maximum(tuning.DYNAMIC_RANGE * level.amax((1, 2)))[:, None, None]
         return (level - noise) / (noise + 1e-30) / comb_deviation(SLOT, self.grid)
 
