@@ -137,5 +137,6 @@ spot-figures: setup
 	done
 	$(BIN)/python scripts/spot_figure.py
 
+# The tables of docs/speed.md. BASELINE=CHECKOUT adds the ratios to another checkout, and ARGS names the parts to run.
 benchmark: setup
 	$(BIN)/python scripts/benchmark.py $(ARGS)

@@ -22,7 +22,7 @@ PARTS = {part.__name__: part for part in (decoding, calls, scaling, forms, liste
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)} (default: all)")
-    parser.add_argument("--rounds", type=int, default=4, help="the number of turns that each side takes")
+    parser.add_argument("--rounds", type=int, default=3, help="the number of turns that each side takes")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part is called {unknown.pop()}; there are {', '.join(PARTS)}")

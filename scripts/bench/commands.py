@@ -1,47 +1,56 @@
 """Each command and its Python function, in a new process, so with the imports."""
 
 from functools import partial
+from typing import Any, NamedTuple
 
 from bench import jobs
 from bench.measure import Checkout, header, in_turns, mean_s, row, speed_up
 
 # No receiver was tuned on this link or seed.
 LINK = "--seed=7 --scenario.devices=60 --scenario.frames=6 --scenario.ebn0_db=29"
-BURSTS, SECONDS = (1, 30), (0.1, 1)
-COMMANDS = {  # the flags, the Python statement, and a small and a large value for their {}
-    "simulate": ("--bursts={} --out=a.npz", "unfold.simulate(bursts={})", (1, 300), "bursts"),
-    "send": (
-        "--text=hello --rate_hz={} --out=a.sigmf-meta",
-        "unfold.send_message(b'hello', 'a.sigmf-meta', rate_hz={})",
-        (10**6, 8 * 10**6),
-        "Hz",
+BURSTS, SECONDS = (1, 30), (0.1, 0.6)
+
+
+class Use(NamedTuple):
+    """`flags` and `statement` have {} for the input."""
+
+    unit: str
+    inputs: tuple[Any, Any]  # a small and a large one
+    flags: str
+    statement: str = ""
+
+
+COMMANDS = {
+    "simulate": Use("bursts", (1, 300), "--bursts={} --out=a.npz", "unfold.simulate(bursts={})"),
+    "send": Use(
+        "MHz",
+        (1, 8),
+        "--text=hello --rate_hz={}e6 --out=a.sigmf-meta",
+        "unfold.send_message(b'hello', 'a.sigmf-meta', rate_hz={}e6)",
     ),
-    "detect": (
+    "detect": Use(
+        "bursts",
+        BURSTS,
         "../{}.npz --out=a.npz",
         "import numpy; a = numpy.load('../{}.npz'); unfold.detect(a['y'], a['codes'])",
-        BURSTS,
-        "bursts",
     ),
-    "listen": (
+    "listen": Use(
+        "seconds",
+        SECONDS,
         "../{0}s.sigmf-meta --codes=../{0}s.codes.npz --out=a.csv",
         "list(unfold.listen('../{0}s.sigmf-meta', '../{0}s.codes.npz'))",
-        SECONDS,
-        "s",
     ),
-    "compare": (
-        "--receivers=[refined] --max_bursts={} --out=a",
-        "unfold.compare(['refined'], max_bursts={})",
-        BURSTS,
+    "compare": Use(
+        "bursts", BURSTS, "--receivers=[refined] --max_bursts={} --out=a", "unfold.compare(['refined'], max_bursts={})"
+    ),
+    "sweep": Use(
         "bursts",
-    ),
-    "sweep": (
+        BURSTS,
         "--receivers=[refined] --values=[0] --max_bursts={} --out=a",
         "unfold.sweep(['refined'], [0], max_bursts={})",
-        BURSTS,
-        "bursts",
     ),
-    "export": ("--model={} --out=a.pt", "unfold.export('{}', 'a.pt')", ("lamp", "soft-ic"), ""),
-    "fit": ("--data.train_bursts={0} --data.validation_bursts={0} --trainer.max_epochs=1", "", (2, 16), "bursts"),
+    "export": Use("model", ("lamp", "soft-ic"), "--model={} --out=a.pt", "unfold.export('{}', 'a.pt')"),
+    "fit": Use("bursts", (2, 16), "--data.train_bursts={0} --data.validation_bursts={0} --trainer.max_epochs=1"),
 }
 TYPOS = ("fit --trainer.max_epohcs=1", "compare --receivers=[refined] --out=a --max_burts=1")
 REFUSED = 2  # the exit status
@@ -54,12 +63,12 @@ def commands(sides: list[Checkout], _: int) -> None:
         sides[-1](jobs.command, f"simulate {LINK} {flags}".split())
     header("command", "input", "seconds", "speed-up", "seconds in Python")
     row("`import torch`", "", "", "", sides[0](jobs.new_process, ["-c", "import torch"]).seconds)
-    for name, (flags, statement, sizes, unit) in COMMANDS.items():
+    for name, (unit, sizes, flags, statement) in COMMANDS.items():
         for size in sizes:
             runs = [[side(jobs.new_process, f"-m unfold {name} {flags.format(size)}".split())] for side in sides]
             program = ["-c", f"import unfold; {statement.format(size)}"]
             in_python = sides[0](jobs.new_process, program).seconds if statement else ""
-            row(f"`{name}`", f"{size} {unit}".strip(), mean_s(runs[0]), speed_up(*runs), in_python)
+            row(f"`{name}`", f"{unit}: {size}", mean_s(runs[0]), speed_up(*runs), in_python)
 
 
 def typos(sides: list[Checkout], rounds: int) -> None:

@@ -52,7 +52,7 @@ RECORDINGS: dict[str, tuple[Callable[..., Traffic], Callable[..., Timed], float,
     "noise": (packets, hear_packets, 0, 1.0),
     "40 packets a second": (packets, hear_packets, 40, 1.5),
     "400 packets a second": (packets, hear_packets, 400, 0.4),
-    "50 messages a second": (messages, hear_messages, 50, 5.0),
+    "50 messages a second": (messages, hear_messages, 50, 4.0),
 }
 
 
