@@ -89,6 +89,8 @@ def demap(
     unexplained = (level_error * noise - tuning.MODEL_LEVEL_ERROR * (noise - floor)).clamp(min=0.0)
     unexplained = unexplained / (spacing * power(take(gain, best)[:, 0]) + 1e-12)
     certainty = certainty - (unexplained / tuning.DOUBTFUL_ERROR_SHARE).square().log1p()
+    lacks_top = size[chosen[:, 0, 0]].amax(1) < 0.99 * size.max()
+    certainty = certainty + math.log(tuning.WITHOUT_TOP_LEVEL) * lacks_top
 
     shift_probability = (weight.exp() * (shift == take(shift, best))).sum(1)
     gain, shift = (take(gain, best) * rms[:, 0])[:, 0], take(shift, best)[:, 0]

@@ -29,6 +29,7 @@ SOFT_SKIPPED_STEPS = 1  # of its EM
 PILOT_NATS = 1e4  # against any other level than a pilot's
 ANNEALING_VARIANCES = (0.01, 0.003, 0.0)  # added in EM's steps, as the grid's error shrinks
 TOLERATED_LEVEL_ERROR = 1.5  # noise alone gives 1. Beyond this the variance was too low, and is scaled up
+WITHOUT_TOP_LEVEL = 0.9  # the most confidence in a packet without the largest level, which an amplifier may have hidden
 MODEL_LEVEL_ERROR = 2.0  # error beyond this is the model's, not noise;
 DOUBTFUL_ERROR_SHARE = 0.012  # at this share of the levels' squared spacing it halves the confidence. Wrong fits
 # behind an amplifier leave 0.005 or more, and right ones on an ideal link under 0.001

@@ -19,11 +19,12 @@ from unfold.receivers.packets.report import paths_of
 from unfold.receivers.readouts.paths import PathReadout
 from unfold.receivers.unfolded import UnfoldedReceiver
 from unfold.sensing.interface import Burst
+from unfold.sensing.paths.amplitudes import Measurement
 from unfold.sensing.paths.measuring import for_readout
 from unfold.sensing.paths.operator import PathOperator, grid_for
 from unfold.sensing.paths.sensing import PathSensing, basis_of
 from unfold.sensing.paths.tracks import Tracks, pick
-from unfold.sensing.paths.tuning import FIRST_STEPS, PACKET_SYMBOLS
+from unfold.sensing.paths.tuning import PACKET_SYMBOLS
 
 # What is counted. The last is a sum, of the sure packets' Dopplers in hertz.
 SURE, MISREAD, MISTUNED, OVERLOADED, DOPPLERS = "sure", "misread", "mistuned", "overloaded", "dopplers"
@@ -98,23 +99,28 @@ class RowReader:
             2, keepdim=True
         ).abs().clamp(min=0.5)
         if any(one.packet.confidence < tuning.CERTAIN_CONFIDENCE for one in heard):
+            tracks, packets = self._widely(paths, paths.measure(residual, held), responses)
             if any(one.counts[MISREAD] for one in heard):
-                paths, residual, held = self._retuned(paths, residual, held)
-            tracks = for_readout(*refilled(paths, paths.measure(residual, held)), responses, self.wide_grid)
-            packets = self.readout.packets(tracks, self.levels, paths.tables, paths.grid, symbols)
+                paths, found = self._retuned(paths, paths.residual(residual, -held), packets)
+                tracks, packets = self._widely(paths, found, responses)
             again = self._heard(paths, tracks, packets, context)
             heard = [self._better(one, again) for one in heard]
         return heard, responses[0]
 
-    def _retuned(self, paths: PathOperator, residual: Tensor, held: Tensor) -> tuple[PathOperator, Tensor, Tensor]:
-        """Refit the tracks with the wider range of Dopplers. A wrong multiple has biased their delays."""
-        samples, link = paths.residual(residual, -held), paths.link._replace(grid=self.wide_grid)
-        paths = PathOperator(paths.tracks, paths.tap, paths.rows, paths.tables, link, paths.seats)
-        for steps in range(FIRST_STEPS):
-            paths = paths.on_tracks(self.em(paths, residual, held, True, 0, steps).tracks)
-            held = paths.measure(samples, 0 * held).amplitudes
-            residual = paths.residual(samples, held)
-        return paths, residual, held
+    def _widely(self, paths: PathOperator, found: Measurement, responses: Tensor) -> tuple[Tracks, Packets]:
+        tracks = for_readout(*refilled(paths, found), responses, self.wide_grid)
+        return tracks, self.readout.packets(tracks, self.levels, paths.tables, paths.grid, paths.chips.shape[2])
+
+    def _retuned(self, paths: PathOperator, samples: Tensor, packets: Packets) -> tuple[PathOperator, Measurement]:
+        """Refit the tracks at the frequencies of their packets. A wrong multiple has biased their delays."""
+        frequencies, listed = paths.tracks.frequencies.clone(), packets.slots >= 0
+        frequencies[0, packets.slots[listed], 0] = packets.frequencies[listed]
+        paths = paths.on_tracks(paths.tracks._replace(frequencies=frequencies))
+        held = paths.measure(samples, 0 * paths.tracks.amplitudes[:, :, 0]).amplitudes
+        for _ in range(tuning.RETUNING_STEPS):
+            paths = paths.on_tracks(self.em(paths, paths.residual(samples, held), held, False, 0).tracks)
+            held = paths.tracks.amplitudes[:, :, 0]
+        return paths, paths.measure(paths.residual(samples, held), held)
 
     def _better(self, first: Heard, again: list[Heard]) -> Heard:
         """The second look counts only where it removes the doubt, or lessens one that noise cannot have caused."""

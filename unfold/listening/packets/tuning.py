@@ -48,6 +48,7 @@ DOPPLER_CONFIDENCE = 0.9  # only such packets show the Dopplers, since a doubtfu
 SAME_DOPPLER_HZ = 100.0  # a device's overlapping packets that are this close are parts of one
 MISTUNED_SHARE = 0.05  # of the sure packets must lie beyond the search before the tuning is blamed
 CRYSTAL_HZ = 110e3  # a doubtful packet is tried this much further off: a radio's crystal at 2 GHz and 55 ppm
+RETUNING_STEPS = 2  # EM steps at the frequency that this finds. The delay is a fraction of a sample off
 
 # Erasures
 ERASURE_RATIO = 3.0  # a cell is missing if it lacks this much power over the noise: 2.4 deviations

@@ -28,13 +28,17 @@ def weak_paths(operator: PathOperator, residual: Tensor, held: Tensor, wanted: T
     if not fixed_shapes() and heard.shape[2] > count:  # a view of a recording: only the packet's own part counts
         index = start.clamp(0, heard.shape[2] - count)[..., None] + torch.arange(count, device=start.device)
         heard, sent = heard.gather(2, index), sent.gather(2, index)
-    clear, later, faster = strongest_copy(heard.detach(), sent.detach(), tuning.WEAK_PATH_REACH)
+    copies = [  # one at a time, since each has a spectrum of the whole burst for every delay
+        strongest_copy(heard[:, slot, None].detach(), sent[:, slot, None].detach(), tuning.WEAK_PATH_REACH)
+        for slot in range(heard.shape[1])
+    ]
+    clear, later, faster = [torch.cat([one[part] for one in copies], dim=1) for part in range(3)]
     phase = phase + pad((faster * grid.length % 1)[..., None], [0, phase.shape[2] - phase_model.DOPPLER - 1])
     found = Tracks(device, start + later, phase, fading, beam, frequencies + faster[..., None], amplitudes, variance)
     return only(found, clear & take(wanted, order))
 
 
-def strongest_copy(streams: Tensor, waveforms: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
+def strongest_copy(streams: Tensor, waveforms: Tensor, reach: int) -> list[Tensor]:
     """The peak of the cross-ambiguity of two [B, D, time]: whether noise is unlikely to have made it, its delay in
     samples, and its Doppler in cycles a sample."""
     count = streams.shape[2]
@@ -47,4 +51,4 @@ def strongest_copy(streams: Tensor, waveforms: Tensor, reach: int) -> tuple[Tens
     between = ((left - right) / (2 * middle - left - right + 1e-20)).real.clamp(-0.5, 0.5)  # Jacobsen's estimator
     doppler = (peak[..., 0] % count + between) / count
     clear = height[..., 0] > level.mean(2) * (math.log(level.shape[2]) + tuning.WEAK_PATH_MARGIN_NATS)
-    return clear, peak[..., 0] // count - reach, doppler - doppler.round()
+    return [clear, peak[..., 0] // count - reach, doppler - doppler.round()]
