@@ -35,6 +35,7 @@ def uses_the_gpu():
     [
         ["--model.kind=unrolled"],
         ["--model.kind=soft-ic", "--task=set3"],
+        ["--model.kind=soft-ic", "--task=set3-amplifier", "--model.learn_amplifier=true"],
         ["--model.kind=soft-ic", "--task=set3", "--model.learn_alphabet=true", "--model.learn_codes=true"],
     ],
     ids=" ".join,
