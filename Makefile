@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: setup fit docs tutorial test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results example-results crowd-figure benchmark
+.PHONY: setup fit docs tutorial test test-heavy test-fast test-lowest test-sionna test-skyfield test-openntn check-install figure-convergence figures spot-figures results amplifier-results code-results example-results saturation-results crowd-figure benchmark
 
 setup: .venv/.installed
 
@@ -69,7 +69,7 @@ check-install: setup
 	$(BIN)/python scripts/check_install.py
 
 # The tables of docs/results.md. Every comparison resumes, and takes new receivers without running the others again.
-COMPARISONS := $(filter-out amplifier codes example,$(basename $(notdir $(wildcard conf/results/*.yaml))))
+COMPARISONS := $(filter-out amplifier codes example saturation,$(basename $(notdir $(wildcard conf/results/*.yaml))))
 
 results: $(addprefix compare-,$(COMPARISONS))
 	$(BIN)/python scripts/results.py $(COMPARISONS)
@@ -77,8 +77,8 @@ results: $(addprefix compare-,$(COMPARISONS))
 compare-%: setup
 	OMP_NUM_THREADS=1 $(BIN)/unfold compare --config conf/results/$*.yaml $(ARGS)
 
-crowd-figure: figure-senders
-	for kind in csv png; do cp $(RUNS)/senders/results.$$kind $(FIGURES)/senders.$$kind || exit 1; done
+crowd-figure: setup
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/dither_figure.py
 
 # The tables for which something is trained first.
 code-results: runs/results/codebook/finished
@@ -88,7 +88,7 @@ example-results: runs/results/mine/finished
 	$(MAKE) results COMPARISONS=example
 
 runs/results/codebook/finished: FIT := --config conf/codes.yaml
-runs/results/mine/finished: FIT := --model.kind=runs/results/my_algorithm.py:Mine --model.operator=samples --task=set3 --trainer.max_epochs=1
+runs/results/mine/finished: FIT := --model.kind=runs/results/my_algorithm.py:Mine --model.operator=beams --task=set3 --trainer.max_epochs=1
 runs/results/mine/finished: runs/results/my_algorithm.py
 runs/results/codebook/finished runs/results/mine/finished: | setup
 	rm -rf $(@D)
@@ -98,6 +98,19 @@ runs/results/codebook/finished runs/results/mine/finished: | setup
 runs/results/my_algorithm.py:
 	mkdir -p $(@D)
 	sed -n '/^# my_algorithm.py/,/^```/p' docs/unfolding.md | grep -v '^```' > $@
+
+CURVES := runs/results/curves
+LINK_saleh := --scenario.amplifier=saleh --scenario.backoff_db=0
+LINK_ideal := --scenario.backoff_db=null
+
+saturation-results: $(foreach run,rapp-1 rapp-2 rapp-3 saleh-1 ideal-1,$(CURVES)/$(run)/finished)
+	$(MAKE) results COMPARISONS=saturation
+
+$(CURVES)/%/finished: | setup
+	rm -rf $(@D)
+	OMP_NUM_THREADS=1 $(BIN)/unfold fit --config conf/amplifier.yaml --task=set3-saturated $(LINK_$(firstword $(subst -, ,$*))) \
+		--seed_everything=$(lastword $(subst -, ,$*)) --trainer.default_root_dir=$(CURVES) --run_name=$*
+	touch $@
 
 HEADS := runs/results/heads
 

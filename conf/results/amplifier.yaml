@@ -5,5 +5,4 @@ receivers:
   with an adapted head: runs/results/heads/unrolled
 tasks:
   amplifier: {physical: true, snr_db: 12, backoff_db: 3, linewidth_hz: 2}
-roc: false
 out: runs/results/amplifier

@@ -5,5 +5,4 @@ tasks:
   Gaussian codes: {task: spot-crowded, bursts: 166}
   flat codes: {task: spot-crowded, bursts: 166, codes: flat}
   learned codes: {task: spot-crowded, bursts: 166, codes: runs/results/codebook/codes.npz}
-roc: false
 out: runs/results/codes

@@ -8,7 +8,5 @@ tasks:
   crowded with 10 dB of power spread: {task: set3-crowded, power_spread_db: 10}
   crowded with an amplifier: {task: set3-crowded, backoff_db: 3, linewidth_hz: 2}
   crowded with 55 devices: {task: set3-crowded, devices: 55, bursts: 19}
-  crowded with clocks of 1 ppm: {task: set3-crowded, clock_ppm: 1}
   noise alone: {task: set3, activity: 0, bursts: 300}
-roc: false
 out: runs/results/crowds

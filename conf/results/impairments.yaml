@@ -9,5 +9,4 @@ tasks:
   with 4 interfering devices: {task: spot, snr_db: -10, strangers: 4}
   spot at 60 dB: {task: spot, snr_db: 60}
   set3 with noise alone: {task: set3, activity: 0, bursts: 500}
-roc: false
 out: runs/results/impairments

@@ -1,6 +1,19 @@
-# Every shipped receiver on every task. `make results` runs it.
+# Every task, with the receivers that can do it and its genie. `make results` runs it.
 format_version: 1
-receivers: [shipped, attention@samples, genie, whole-genie]
-tasks: [paper, paper-crowded, spot, spot-crowded, set3, set3-amplifier, set3-crowded, set3-massive]
-roc: false
+receivers: [soft-ic, whole, whole-genie]
+tasks:
+  paper: &y
+    receivers: [unrolled, symbol-head, paper-head, attention, lista, lamp, oamp, refined, attention-spot, soft-ic@paths, genie]
+  paper-crowded: *y
+  spot: *y
+  spot-crowded: *y
+  set3: &samples
+    receivers: [lamp@beams, soft-ic@genie-search]
+  set3-edge: *samples
+  set3-amplifier: *samples
+  set3-massive: *samples
+  set3-crowded: *samples
+  set3-tight: *samples
+  set3-dithered: *samples
+  set3-saturated: *samples
 out: runs/results/leaderboard

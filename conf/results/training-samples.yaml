@@ -1,6 +1,5 @@
-# What training adds to the receivers that read raw samples. `make results` runs it.
+# What training adds to the receivers of raw samples on an ideal transmitter. `make results` runs it.
 format_version: 1
-receivers: [whole, whole@untrained]
-tasks: [set3]
-roc: false
+receivers: [soft-ic, soft-ic@untrained, whole, whole@untrained]
+tasks: [set3-crowded]
 out: runs/results/training-samples

@@ -9,5 +9,4 @@ receivers:
   lamp: lamp
   lamp@untrained: lamp@untrained
 tasks: [paper]
-roc: false
 out: runs/results/training
