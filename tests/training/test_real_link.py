@@ -6,11 +6,14 @@ import pytest
 import torch
 
 import unfold
+from unfold.cli import main
 from unfold.errors import InputError
 from unfold.link.bursts import Simulator
 from unfold.link.draw import Split
 from unfold.link.tasks import TASKS
 from unfold.receivers.registry import ModelSpec
+from unfold.receivers.soft_ic import SoftIc
+from unfold.training import ReceiverModule
 from unfold.training.scoreboard import losses_of
 
 LINK = replace(TASKS["set3"].scenario, devices=6, activity=1, frames=2, prefix=64, spot_radius_km=15, ebn0_db=30)
@@ -90,8 +93,6 @@ def test_the_genie_search_gives_the_true_paths(name):
 
 
 def test_a_run_that_trained_with_the_genie_decodes_without_it(tmp_path):
-    from unfold.cli import main
-
     flags = ["--model.kind=soft-ic", "--model.search=genie", "--model.learn_amplifier=true", "--task=set3"]
     flags += ["--data.train_bursts=2", "--data.validation_bursts=1", "--trainer.max_epochs=1"]
     main(["fit", *flags, f"--trainer.default_root_dir={tmp_path}", "--run_name=run"])
@@ -100,3 +101,17 @@ def test_a_run_that_trained_with_the_genie_decodes_without_it(tmp_path):
     assert model.sensing.amplifier.any()
     assert lost(model(samples, codes), truth) == 0
     assert torch.equal(torch.jit.script(model)(samples, codes).symbols, truth.symbols)
+
+
+@pytest.mark.parametrize("copy", [torch.tensor, list, lambda levels: torch.view_as_real(torch.tensor(levels))])
+def test_a_layer_whose_levels_would_go_stale_is_refused(copy, monkeypatch):
+    build = SoftIc.__init__
+
+    def with_copy(self, scenario, **options):
+        build(self, scenario, **options)
+        self.layers[0].mine = copy(scenario.levels)
+
+    ReceiverModule(LINK, "soft-ic", learn_alphabet=True)
+    monkeypatch.setattr(SoftIc, "__init__", with_copy)
+    with pytest.raises(InputError, match=r"layers.0.mine is a copy .* `problem.levels`"):
+        ReceiverModule(LINK, "soft-ic", learn_alphabet=True)

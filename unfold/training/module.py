@@ -35,7 +35,7 @@ from unfold.training.data import Batch, Order
 from unfold.training.rates import FinderBaseline, scheduled, step_plateau
 from unfold.training.resuming import stored_model
 from unfold.training.scoreboard import Scoreboard, losses_of
-from unfold.training.transmitter import LearnedAlphabet, LearnedCodebook
+from unfold.training.transmitter import LearnedAlphabet, LearnedCodebook, refuse_copied_levels
 from unfold.training.trust import require_loaded_classes
 from unfold.training.weights import RATES
 
@@ -353,6 +353,7 @@ class ReceiverModule(LightningModule):
             raise InputError(f"model.learn_alphabet: {name} cannot decode a complex alphabet; {cure}")
         self.alphabet = alphabet = LearnedAlphabet(self.spec.scenario)
         self.receiver = self.trained_spec().build()
+        refuse_copied_levels(self.receiver)
         return alphabet
 
     def _hand_over_levels(self) -> None:

@@ -140,11 +140,13 @@ def losses_of(receiver: Receiver, bursts: Batch) -> dict[str, Tensor]:
 @contextmanager
 def _told(receiver: Receiver, bursts: Batch) -> Iterator[dict[str, Tensor]]:
     """A genie search knows this batch within the block. Yields the losses of a search that has its own."""
-    reveal = receiver.reveal if isinstance(receiver, Engine) else lambda *_: None
+    engines = [part for part in receiver.modules() if isinstance(part, Engine)]
     sensings = [part for part in receiver.modules() if isinstance(part, Sensing) and bursts.truth is not None]
-    reveal(None, bursts.truth)
+    for engine in engines:
+        engine.reveal(None, bursts.truth)
     yield {name: loss for one in sensings for name, loss in _scalars(one.search_losses(*bursts)).items()}
-    reveal(None, None)
+    for engine in engines:
+        engine.reveal(None, None)
 
 
 def _scalars(losses: Any) -> dict[str, Tensor]:

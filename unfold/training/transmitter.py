@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
+from unfold.errors import InputError
 from unfold.io.checkpoint import learned_codes
 from unfold.io.own_link import own_codes
 from unfold.link.draw import Split, Stream, draw_codes, generator
 from unfold.link.scenario import Scenario
+from unfold.receivers.interface import Receiver
 
 START_NOISE = 0.05  # a real alphabet is a saddle: by symmetry, its imaginary parts have no mean gradient
 FLAT_WITHIN = 1e-3  # moduli that differ by less are constant but for rounding
@@ -50,3 +52,23 @@ class LearnedCodebook(nn.Module):
     def forward(self) -> Tensor:
         """The complex codes [U, Q, N, M]. The Q * N chips of each symbol have unit energy."""
         return learned_codes(self.pairs, self.constant_modulus)
+
+
+def refuse_copied_levels(receiver: Receiver) -> None:
+    """A copy of the scenario's levels would keep its start while the alphabet is learned."""
+    levels, own = receiver.scenario.levels, receiver.levels
+
+    def is_copy(value: object) -> bool:
+        if isinstance(value, Tensor) and value is not own:
+            return any(
+                value.shape == one.shape and (value - one).abs().max() < 1e-5 for one in (torch.tensor(levels), own)
+            )
+        return isinstance(value, list | tuple) and tuple(one for one in value if type(one) is complex) == tuple(levels)
+
+    for path, part in receiver.named_modules(prefix="receiver"):
+        for name, value in (vars(part) | dict(part.named_buffers(recurse=False))).items():
+            if is_copy(value):
+                raise InputError(
+                    f"model.learn_alphabet: {path}.{name} is a copy of the scenario's levels, and would go stale. In a "
+                    "layer, read `problem.levels`"
+                )

@@ -126,7 +126,7 @@ def test_a_layer_that_returns_something_else_is_named():
         def forward(self, problem, state):
             return state.w
 
-    with pytest.raises(InputError, match="layer must return an Iterate"):
+    with pytest.raises(InputError, match="Bare must return an Iterate"):
         UnfoldedReceiver(SMALL, [Bare()]).losses(*unfold.simulate(SMALL))
 
 
