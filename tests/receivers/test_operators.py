@@ -18,6 +18,7 @@ from unfold.link.draw import Split
 from unfold.link.scenario import Scenario
 from unfold.link.tasks import TASKS
 from unfold.parts import Iterate, UnfoldedReceiver, bit_llrs
+from unfold.receivers.losses import nmse
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.soft_ic import SoftIc
 from unfold.receivers.textbook.lamp import Lamp, LampLayer
@@ -320,3 +321,10 @@ def test_real_paths_trace_for_torch_export(operator):
     expected = model(*inputs)
     assert expected[0].any()
     torch.testing.assert_close(_program(model, spec).module()(*inputs), expected, atol=2e-3, rtol=0)
+
+
+def test_a_strong_second_path_is_found_among_many_devices():
+    scenario = TASKS["paper-crowded"].scenario
+    samples, codes, truth = Simulator(scenario).sampled(81)
+    found = unfold.load_model("soft-ic", **vars(scenario))(samples, codes)
+    assert nmse(found.taps, found.channel, truth) < 0.005

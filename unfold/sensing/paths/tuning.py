@@ -50,6 +50,7 @@ DENSE_SIGMAS = 4.0  # an offset holds power above this, which noise seldom reach
 DENSE_SHARE = 0.1  # and above this share of the fullest offset, which a line's skirt does not reach
 FULL_SHARE = 0.35  # the band is full if the combs that stand out explain less of that power. A rough fit explains 0.6
 CROWD_DEVICES = 8  # after the first search, what fewer devices leave is their own residue, and no full band
+SHARED_COMBS = 0.3  # the mean count of other slots in a slot's comb and beam, below which the combs stand apart
 DENSE_MARGIN_NATS = -4.0  # over the noise's peak in one comb. The layers drop a false slot
 
 # The search on y
