@@ -37,7 +37,10 @@ def measure(model: str, task: str, device: torch.device, bursts: int, rounds: in
     """A packet differs if its activity or any of its symbols does."""
     receiver, compared = load_model(model, **TASKS[task].keys), min(TASKS[task].bursts, bursts)
     signal, codes, truth = simulate(TASKS[task].scenario, bursts, samples=receiver.reads == "samples")
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
     rows = [("one core", "default", rate(receiver, signal[:CPU_BURSTS], codes, None, rounds))]
+    torch.set_num_threads(threads)
     here, there = (decode(receiver.to(to), receiver.reads, signal[:compared], codes).symbols for to in ("cpu", device))
     sent, active = truth.symbols[:compared], truth.active[:compared]
     lost_here, lost_there = (int((symbols != sent).any(-1)[active].sum()) for symbols in (here, there))
@@ -61,7 +64,6 @@ def main() -> None:
         device = device_for(args.accelerator)
     except InputError as error:
         parser.error(str(error))
-    torch.set_num_threads(1)
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
     print(f"{name}, torch {torch.__version__}. Medians of {args.rounds} rounds, with their range.")
     for model, task in CASES:

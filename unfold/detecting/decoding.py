@@ -19,6 +19,7 @@ from unfold.receivers.interface import Receiver
 
 MAX_RESULT_BYTES = 2**33  # in one array
 CHUNK_VALUES = 120_000  # of signal at a time: enough to hide the cost of calls, and still close to the cache
+GPU_BYTES_PER_VALUE = 2**15  # of y. The default models take under 5,000, and Algorithm 1 on all taps takes more
 MAX_WORKERS = 8  # each holds a batch
 DEFAULT_MODELS = {"samples": "soft-ic", "y": "soft-ic@paths"}  # MP-GAMP diverges with few frames, or in a crowd
 INDICES = ("taps", "devices", "path_taps")  # in which an unused slot is -1
@@ -53,8 +54,7 @@ def decode(
     count, outputs = len(signal), dict[str, Tensor]()
     workers = min(torch.get_num_threads(), MAX_WORKERS) if receiver.levels.is_cpu else 1
     if batch_size is None:
-        values = signal[0].numel() if receiver.reads == "samples" else codes[0].numel() * signal.shape[-1]
-        batch_size = max(min(CHUNK_VALUES // values, -(-count // workers)), 1)
+        batch_size = max(min(_fitting_bursts(receiver, signal, codes), -(-count // workers)), 1)
     require_count("batch_size", batch_size)
     starts, own = range(0, count, batch_size), threading.local()
     is_shared = receiver.scripted is not None or min(workers, len(starts)) == 1
@@ -72,6 +72,14 @@ def decode(
                 _corner(outputs[key][start:], part.shape).copy_(part)
             done.update(len(detection.active))
     return Detection.from_tensors(outputs)
+
+
+def _fitting_bursts(receiver: Receiver, signal: Tensor, codes: Tensor) -> int:
+    """A CPU is fastest while a batch fits its cache. A GPU waits for calls, so its batch is as large as is safe."""
+    values = codes[0].numel() * signal.shape[-1]  # of y
+    if receiver.levels.is_cuda:
+        return torch.cuda.get_device_properties(receiver.levels.device).total_memory // (GPU_BYTES_PER_VALUE * values)
+    return CHUNK_VALUES // (signal[0].numel() if receiver.reads == "samples" else values)
 
 
 def _twin(module: Any) -> Any:
