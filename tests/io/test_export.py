@@ -94,10 +94,11 @@ def test_torchscript_of_whole_takes_any_batch_and_codebook(tmp_path):
 @pytest.mark.heavy
 def test_whole_traces_with_its_head():
     """Saving and loading so many operations would double the time, and the other models test that."""
-    config = WholeConfig(rounds=1, layers=1, last_layers=1, devices=6, tracks=12, combs=4, head_widths=(2,))
+    config = WholeConfig(rounds=1, layers=1, last_layers=1, slots=12, combs=4, head_widths=(2,))
     spec = ModelSpec(replace(SMALL, alphabet="learned"), "whole", whole=config)
     receiver, (samples, codes, _) = spec.build().eval().requires_grad_(False), sampled(spec.scenario, 3)
-    receiver.head.readout[-1].weight.normal_(std=0.01)
+    receiver.passes = 1  # as in the export
+    receiver.readout.head.readout[-1].weight.normal_(std=0.01)
     model, inputs = RealPairs(receiver, spec), (torch.view_as_real(samples), torch.view_as_real(codes))
     expected = model(*inputs)
     assert expected[0].any()

@@ -305,17 +305,19 @@ def test_torchscript_on_real_paths(name):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("name", ["lamp", "unrolled"])
-def test_an_export_has_one_search_for_the_start_and_one_for_all_layers(name):
-    """TorchScript's optimiser takes seconds for each copy. A search sorts the slots once."""
+@pytest.mark.parametrize(("name", "copies"), [("lamp", 1), ("unrolled", 2)])
+def test_an_export_has_no_copy_of_the_search_for_each_layer(name, copies):
+    """TorchScript's optimiser takes seconds for each copy. A search sorts its taps once."""
     unfold.export(name, "model.pt")
-    assert str(torch.jit.load("model.pt").inlined_graph).count("aten::argsort") == 2
+    lines = str(torch.jit.load("model.pt").inlined_graph).splitlines()
+    assert sum("aten::argsort" in line and "acquisition.py" in line for line in lines) == copies
 
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("operator", ["paths", "samples", "beams"])
 def test_real_paths_trace_for_torch_export(operator):
-    spec = ModelSpec(SMALL_SPOT, "lamp", args={"layers": 2, "slots": 6, "search_after": []}, operator=operator)
+    args = {"layers": 2, "slots": 6, "search_after": [], "passes": 1}  # the export has one pass
+    spec = ModelSpec(SMALL_SPOT, "lamp", args=args, operator=operator)
     model = RealPairs(spec.build().eval().requires_grad_(False), spec)
     inputs = [torch.view_as_real(part) for part in bursts_for(model.receiver)[:2]]
     expected = model(*inputs)

@@ -192,10 +192,10 @@ def test_the_commands_take_the_operator_from_a_models_name(refused):
 
 def test_so_it_does_in_nested_lists_and_another_kind_is_still_refused():
     stored = receiver_weights(read_checkpoint("whole"))
-    last = max(key for key in stored if key.startswith("rounds.") and key.endswith("raw"))
     own = ReceiverModule(
         SMALL, "whole", whole=WholeConfig(rounds=8, layers=5), start_from="whole"
     ).receiver.state_dict()
-    assert own["rounds.7.layers.4.constants.raw"].equal(stored[last])
+    for weight in ("layers.{}.constants.raw", "sensing.em.sets.{}.raw"):
+        assert own[weight.format(41)].equal(stored[weight.format(13)])
     with pytest.raises(InputError, match="do not fit"):
         lamp(start_from="oamp")

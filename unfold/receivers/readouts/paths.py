@@ -62,7 +62,8 @@ class PathReadout(Readout):
         residual = paths.residual(paths.by_period(burst.y), held)
         tracks, packets = self.heard(burst, paths, residual, held, complex_levels(levels), samples // grid.length)
         found = paths_of(tracks, packets, burst.gain, burst.response, tables, paths.link, self.doppler_bins)
-        slots = max(packets.device.shape[1], min(devices, tuning.LEAST_REPORTED))
+        limit = self.slots
+        slots = max(packets.device.shape[1], min(devices, tuning.LEAST_REPORTED if limit is None else limit))
         report = describe(found, packets, grid, self.symbol_s, slots, self.decoder.paths, grid.length == samples)
         odds = by_device(packets.device, packets.confidence_logits, devices, 0.0)
         taps = max(tuning.TAPS_REPORTED * packets.device.shape[1], 2 * tuning.LEAST_REPORTED)
@@ -78,9 +79,9 @@ class PathReadout(Readout):
         tracks = only(tracks, worth_keeping(tracks, tuning.KEEP_MARGIN_NATS, tables, grid, 1))
         packets = self.packets(tracks, levels, tables, grid, onsets)
         wanted = in_need(paths, tracks, packets)
-        if not fixed_shapes() and grid.span > grid.bins and bool(wanted.any()):
+        if grid.span > grid.bins and (fixed_shapes() or bool(wanted.any())):
             weak = paths.on_tracks(weak_paths(paths, residual, found.amplitudes, wanted))
-            if bool((weak.tracks.device >= 0).any()):
+            if fixed_shapes() or bool((weak.tracks.device >= 0).any()):
                 found = weak.measure(residual, torch.zeros_like(weak.tracks.amplitudes[:, :, 0]))
                 more = for_readout(weak, found, on_antennas(burst, weak, found), grid)
                 tracks = join(tracks, only(more, more.device >= 0))
