@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from tests.support import SMALL_FLAGS, TINY_FIT
+from tests.support import ON_CPU, SMALL_FLAGS, TINY_FIT
 from unfold.cli import main
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
@@ -63,5 +63,5 @@ def refused(capsys):
 def tiny_run(tmp_path_factory):
     """The folder of a two-epoch run of a tiny unrolled model."""
     root = tmp_path_factory.mktemp("runs")
-    assert main(["fit", *SMALL_FLAGS, *TINY_FIT, f"--trainer.default_root_dir={root}", "--run_name=tiny"]) == 0
+    assert main(["fit", *SMALL_FLAGS, *TINY_FIT, ON_CPU, f"--trainer.default_root_dir={root}", "--run_name=tiny"]) == 0
     return root / "tiny"

@@ -28,6 +28,7 @@ TINY_FIT = [
     "--trainer.max_epochs=2",
     "--trainer.log_every_n_steps=1",
 ]
+ON_CPU = "--trainer.accelerator=cpu"  # on a GPU, runs do not repeat bit for bit, and cannot follow a fork
 QUIET = ["--trainer.logger=false", "--trainer.limit_val_batches=0"]
 
 

@@ -5,7 +5,7 @@ import re
 import pytest
 import torch
 
-from tests.support import QUIET, SMALL, SMALL_FLAGS, logged, unfold, weights
+from tests.support import ON_CPU, QUIET, SMALL, SMALL_FLAGS, logged, unfold, weights
 from unfold import load_model, simulate
 from unfold.receivers.detection import decide
 from unfold.receivers.mp_gamp.memo import Memo
@@ -35,8 +35,8 @@ def test_it_takes_the_captures_link_and_reports_the_gain(adapt, capsys):
 
 @pytest.mark.slow
 def test_it_resumes_exactly_within_an_epoch(adapt):
-    unfold(*adapt, *QUIET, "--trainer.max_steps=8", "--run_name=whole")
-    unfold(*adapt, *QUIET, "--trainer.max_steps=3", "--run_name=part")
+    unfold(*adapt, *QUIET, ON_CPU, "--trainer.max_steps=8", "--run_name=whole")
+    unfold(*adapt, *QUIET, ON_CPU, "--trainer.max_steps=3", "--run_name=part")
     unfold("fit", "--ckpt_path=runs/part/checkpoints/last.ckpt", *QUIET, "--trainer.max_steps=8", "--run_name=rest")
     torch.testing.assert_close(weights("runs/rest"), weights("runs/whole"), atol=0, rtol=0)
 

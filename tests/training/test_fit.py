@@ -11,6 +11,7 @@ import yaml
 from tests.support import (
     EXTENDING,
     LEFT_GROUP,
+    ON_CPU,
     QUIET,
     SMALL_FLAGS,
     TINY_FIT,
@@ -91,7 +92,7 @@ def fit_and_die_while_saving(number):
         save(checkpoint, file)
 
     torch.save = dying_save
-    fit("killed")
+    fit("killed", ON_CPU)
 
 
 @pytest.mark.parametrize("epoch", [1, 2])

@@ -19,7 +19,7 @@ from unfold.receivers.interface import Receiver
 
 MAX_RESULT_BYTES = 2**33  # in one array
 CHUNK_VALUES = 120_000  # of signal at a time: enough to hide the cost of calls, and still close to the cache
-GPU_BYTES_PER_VALUE = 2**15  # of y. The default models take under 5,000, and Algorithm 1 on all taps takes more
+GPU_BYTES_PER_VALUE = 2**16  # of y: the default models take under 5,000, and the paper's full network 40,000
 MAX_WORKERS = 8  # each holds a batch
 DEFAULT_MODELS = {"samples": "soft-ic", "y": "soft-ic@paths"}  # MP-GAMP diverges with few frames, or in a crowd
 INDICES = ("taps", "devices", "path_taps")  # in which an unused slot is -1
