@@ -49,7 +49,7 @@ __all__ = [
     "simulate",
     "sweep",
 ]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "api.bursts": ["detect", "simulate"],
