@@ -35,7 +35,6 @@ class OracleRapp(Tolerant):
         shipped, spec = load_receiver("soft-ic", **vars(scenario))
         level = torch.linspace(0, LAST_KNOT, KNOTS).square()
         gain = (1 + (level / 10 ** ((scenario.backoff_db or 0) / 10)).square()) ** -0.25
-        share = level**1.5 * (-level).exp()  # of a Gaussian signal's energy, at each amplitude
-        curve = torch.stack([gain * share.sum() / (gain * share).sum() - 1, torch.zeros(KNOTS)], dim=1)
+        curve = torch.stack([gain - 1, torch.zeros(KNOTS)], dim=1)
         self.receiver = replace(spec, learn_amplifier=True).build().eval()
         self.receiver.load_state_dict(shipped.state_dict() | {"sensing.amplifier": curve})

@@ -4,6 +4,6 @@ receivers: [soft-ic]
 tasks:
   Set-3 all over the sky: &sky {physical: true, ebn0_db: 12.5, alphabet: learned, codes: flat}
   with powers spread over 30 dB: {<<: *sky, ebn0_db: 25, power_spread_db: 30}
-  set3 with unknown phases and dead antennas: {task: set3, antenna_phase_deg: 180, dead_antennas: 2}
+  set3 with unknown antenna phases: {task: set3, antenna_phase_deg: 180}
   set3 at 60 dB: {task: set3, ebn0_db: 60}
 out: runs/results/sky

@@ -76,6 +76,7 @@ def plot_constellation(trail: list[list[list[float]]]) -> Figure:
 
 def plot_amplifier(gains: np.ndarray) -> Figure:
     figure, drive = Figure(figsize=(8, 3.6), layout="constrained"), np.linspace(0, LAST_KNOT, len(gains))
+    gains = gains / gains[len(gains) // 3]  # at about the RMS. The receiver ignores the scale
     curves = {"output amplitude (AM/AM)": drive * abs(gains), "phase, degrees (AM/PM)": np.angle(gains, deg=True)}
     for axes, (title, values) in zip(figure.subplots(1, 2), curves.items(), strict=True):
         axes.plot(drive, values, "o-")

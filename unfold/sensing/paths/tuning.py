@@ -46,6 +46,8 @@ CELLS_PER_CHIP = 16.0  # the independent trials of one comb's search for each de
 
 # The dense search
 DENSE_LAGS = 10  # a comb that many devices share needs more lags than a weak one
+SCREENED_DEVICES = 200  # among more, the screen ranks the real ones too low, and a large crowd stalls half found.
+DEVICES_PER_MEASURED = 5  # So one in this many of the further devices is measured exactly
 DENSE_SIGMAS = 4.0  # an offset holds power above this, which noise seldom reaches in any beam,
 DENSE_SHARE = 0.1  # and above this share of the fullest offset, which a line's skirt does not reach
 FULL_SHARE = 0.35  # the band is full if the combs that stand out explain less of that power. A rough fit explains 0.6
