@@ -330,3 +330,10 @@ def test_a_strong_second_path_is_found_among_many_devices():
     samples, codes, truth = Simulator(scenario).sampled(81)
     found = unfold.load_model("soft-ic", **vars(scenario))(samples, codes)
     assert nmse(found.taps, found.channel, truth) < 0.005
+
+
+@pytest.mark.parametrize("burst", [12, 74])
+def test_a_crowd_that_fills_the_band_evenly_is_not_taken_for_a_jammer(burst):
+    scenario = TASKS["set3-dithered"].scenario
+    samples, codes, truth = Simulator(scenario).sampled(burst)
+    assert (unfold.load_model("soft-ic", **vars(scenario))(samples, codes).symbols == truth.symbols).all(-1).sum() > 85

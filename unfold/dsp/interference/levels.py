@@ -64,7 +64,8 @@ def steady_levels(spectrograms: Tensor, numerology: Numerology) -> tuple[Tensor,
     spectrum = spectrograms.mean(-2)
     # A crowd with dither fills every offset too, but unevenly. Smoothing would hide that.
     sharp = spectrum.unflatten(-1, (numerology.bins, -1)).median(-2).values.sort(-1).values
-    even = sharp[..., 3 * sharp.shape[-1] // 4] < tuning.CROWD_RIPPLE * sharp[..., sharp.shape[-1] // 10]
+    ripple = tuning.CROWD_RIPPLE * max(tuning.CROWD_RIPPLE_FRAMES / spectrograms.shape[-2], 1.0) ** 0.5
+    even = sharp[..., 3 * sharp.shape[-1] // 4] < (1 + ripple) * sharp[..., sharp.shape[-1] // 10]
     spectrum = (spectrum + spectrum.roll(1, -1) + spectrum.roll(-1, -1)) / 3
     profile = spectrum.unflatten(-1, (numerology.bins, -1)).median(-2).values + 1e-30
     level = profile.kthvalue(profile.shape[-1] // 4 + 1).values

@@ -50,10 +50,9 @@ BURST_THRESHOLD = 1.5  # behind a gate, a frame this loud is held against the fl
 BAND_THRESHOLD = 2.2  # and so a whole subcarrier this loud is weighted down
 SILENCE = 1e-8  # of the mean power. Below it lie zeros, which are no measure of the floor
 WHITE_RIPPLE = 0.12  # the quieter offsets of white noise differ by no more than this,
-CROWD_RIPPLE = (
-    1.45  # of the offsets' upper quartile over their lowest tenth. Noise gives 1.15, and 100 devices 1.7 or more
-)
 WHITE_RIPPLE_SIGMAS = 3.0  # and this many deviations. Those of a crowd of packets do
+CROWD_RIPPLE = 0.28  # by which the offsets' upper quartile exceeds their lowest tenth. A crowd gives 0.37 or more,
+CROWD_RIPPLE_FRAMES = 21  # and noise under 0.21 in so many frames. In fewer, it gives more
 
 # Directions
 RIDGE = 1e-5  # of an antenna's power: single precision shows no noise below it
