@@ -337,3 +337,9 @@ def test_a_crowd_that_fills_the_band_evenly_is_not_taken_for_a_jammer(burst):
     scenario = TASKS["set3-dithered"].scenario
     samples, codes, truth = Simulator(scenario).sampled(burst)
     assert (unfold.load_model("soft-ic", **vars(scenario))(samples, codes).symbols == truth.symbols).all(-1).sum() > 85
+
+
+def test_a_strong_packet_that_lacks_a_level_is_not_read_on_the_levels_below():
+    samples, codes, truth = unfold.simulate(unfold.Scenario(snr_db=10), 2, samples=True, seed=7)
+    assert truth.symbols[1, 36].unique().tolist() == [0, 2, 3]
+    assert torch.equal(unfold.load_model("soft-ic")(samples[1:], codes).symbols, truth.symbols[1:])

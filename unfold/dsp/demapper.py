@@ -48,17 +48,18 @@ def demap(
     floor: Tensor,
     temperature: Tensor,
     pilots: int = 0,
+    coarse: bool = False,
 ) -> SoftSymbols:
     """Model one of the K rows of amplitudes [R, K, M] as gain * level + noise, and average over the row and the gain.
 
     The peaks of a coarse grid move to their summits by EM. `floor` is the model's own error, as a share of the
-    packet's power. The first `pilots` symbols have the index 0.
+    packet's power. The first `pilots` symbols have the index 0. A `coarse` grid is enough for complex levels.
     """
     rms, size = (power(amplitudes[:, 0]).mean(1) + 1e-12).sqrt()[:, None, None], levels.detach().abs()
     # The gains run from a packet of only the largest level to one of only the smallest.
     low = -size.max().log() - tuning.GAIN_MARGIN
     high = -size.min().clamp(min=tuning.MIN_LEVEL).log() + tuning.GAIN_MARGIN
-    count = min(tuning.GAINS_PER_LEVEL * levels.shape[0], tuning.MAX_GAINS)
+    count = min((tuning.COARSE_GAINS if coarse else tuning.GAINS_PER_LEVEL) * levels.shape[0], tuning.MAX_GAINS)
     sizes = (low + (high - low) * torch.linspace(0, 1, count, dtype=size.dtype, device=size.device)).exp()
     is_pilot = (torch.arange(amplitudes.shape[2], device=size.device) < pilots).expand(amplitudes.shape[0], -1)
     shift, gain, amplitudes, variance, error = likeliest_fits(

@@ -16,8 +16,9 @@ LAST_KNOT = 2.7  # the amplitude at which its curve ends, over the RMS. Under 0.
 # The demapper
 GAIN_PRIOR_DOF = 5.0  # of the gain's prior, a Student's t, whose tails forgive a device in a fade
 GAIN_PHASES = 24  # of the coarse grid of gains: 15 degrees apart, well within EM's reach
-GAINS_PER_LEVEL = 2  # its magnitudes, for each level of the alphabet,
+GAINS_PER_LEVEL = 3  # its magnitudes, for each level of the alphabet,
 MAX_GAINS = 48  # up to this many
+COARSE_GAINS = 2  # for each complex level. With so few, two fits of positive levels can share a peak
 GAIN_MARGIN = 0.05  # in the logarithm, beyond the gains of a packet of one level alone
 MIN_LEVEL = 0.1  # bounds that grid where a level lies near zero
 GRID_VARIANCE = 0.02  # the grid's own error, which joins the noise so that a strong packet finds its nearest point

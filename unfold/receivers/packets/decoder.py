@@ -59,7 +59,7 @@ def log_odds(log_probability: Tensor) -> Tensor:
 class PacketDecoder(nn.Module):
     def __init__(self, scenario: Scenario, paths: int) -> None:
         super().__init__()
-        self.paths, self.pilots = paths, scenario.pilots
+        self.paths, self.pilots, self.coarse = paths, scenario.pilots, scenario.complex_alphabet
         self.constants = Bounded(DECODER_CONSTANTS)
 
     def forward(self, tracks: Tracks, levels: Tensor, tables: CodeTables, grid: Grid, onsets: int) -> Packets:
@@ -137,7 +137,9 @@ class PacketDecoder(nn.Module):
 
     def soft_symbols(self, amplitudes: Tensor, variance: Tensor, levels: Tensor, prior: GainPrior) -> SoftSymbols:
         floor = 10 ** (self.constants.get("error_floor_db") / 10)
-        return demap(amplitudes, variance, levels, prior, floor, self.constants.get("temperature"), self.pilots)
+        return demap(
+            amplitudes, variance, levels, prior, floor, self.constants.get("temperature"), self.pilots, self.coarse
+        )
 
     def odds(self, soft: SoftSymbols) -> Tensor:
         logit = log_odds(soft.certainty.detach())  # calibration must not bend the symbols' beliefs
