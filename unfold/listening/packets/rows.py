@@ -58,6 +58,7 @@ class Heard(NamedTuple):
     packet: Packet
     track: Tracks  # its strongest path
     counts: Counter[str]
+    level_error: float
 
 
 class Context(NamedTuple):
@@ -125,8 +126,9 @@ class RowReader:
     def _better(self, first: Heard, again: list[Heard]) -> Heard:
         """The second look counts only where it removes the doubt, or lessens one that noise cannot have caused."""
         is_strong = first.packet.ebn0_db > tuning.STRONG_EBN0_DB
-        bar = first.packet.confidence if is_strong else tuning.CERTAIN_CONFIDENCE
         for second in sorted(again, key=lambda one: -one.packet.confidence):
+            fits = is_strong and second.level_error < tuning.MISREAD_LEVEL_ERROR
+            bar = first.packet.confidence if fits else tuning.CERTAIN_CONFIDENCE
             removes = second.packet.confidence > bar and first.packet.confidence < tuning.CERTAIN_CONFIDENCE
             if removes and is_one_packet(first.packet, second.packet, self.scenario):
                 return second._replace(track=first.track)
@@ -153,7 +155,8 @@ class RowReader:
                 10 * float((energy[0, slot] / scenario.packet_bits).log10()),
                 float(confidence(packets)[0, slot]),
             )
-            heard.append(Heard(packet, track, self._counts(packet, float(packets.level_error[0, slot]))))
+            level_error = float(packets.level_error[0, slot])
+            heard.append(Heard(packet, track, self._counts(packet, level_error), level_error))
         return heard
 
     def _counts(self, packet: Packet, level_error: float) -> Counter[str]:
