@@ -29,9 +29,7 @@ def dft_matrix(size: int, like: Tensor) -> Tensor:
 
 def power(z: Tensor) -> Tensor:
     """Return the squared magnitude of each entry of the complex tensor `z`. The gradient is finite at zero."""
-    pairs = torch.view_as_real(z.resolve_conj())
-    real, imag = (pairs * pairs).unbind(-1)
-    return real + imag
+    return (z * z.conj()).real
 
 
 def unit(z: Tensor) -> Tensor:
@@ -47,6 +45,14 @@ def planes(z: Tensor) -> list[Tensor]:
 def centred(count: int, like: Tensor) -> Tensor:
     """0 .. count-1, less their mean, with the type and device of the real tensor `like`."""
     return torch.arange((1 - count) / 2, count / 2, dtype=like.dtype, device=like.device)
+
+
+def power_of_two(least: int) -> int:
+    """The smallest that is at least this. Such FFTs are the fastest."""
+    value = 1
+    while value < least:
+        value *= 2
+    return value
 
 
 def damp(old: Tensor, new: Tensor, weight: Tensor) -> Tensor:

@@ -13,18 +13,18 @@ from unfold.numerics import phasor
 
 
 def lag_products(x: Tensor, lags: int) -> Tensor:
-    """The DFT over l of x[n + k, l] conj(x[n, l]) for k from 1: from x [R, T, M] to [M, lags, T, R].
+    """The DFT over l of x[n + k, l] conj(x[n, l]) for k from 1: from x [R, T, M] to [lags, M, T, R].
 
     A symbol's amplitude cancels in the product, up to its power, and the Doppler leaves one phase for each lag.
     """
     later = pad(x[:, 1:], [0, 0, 0, lags]).unfold(1, x.shape[1], 1).mT
-    return torch.fft.fft(later * x.conj().resolve_conj()[:, None]).permute(3, 1, 0, 2).contiguous().mT
+    return torch.fft.fft(later * x.conj().resolve_conj()[:, None]).permute(1, 3, 0, 2).contiguous().mT
 
 
 def lag_table(codes: Tensor, lags: int) -> Tensor:
-    """The codes' half of the scan, [M, lags, U, T]. One table serves every burst."""
+    """The codes' half of the scan, [lags, M, U, T]. One table serves every burst."""
     count, times, bins = codes.shape
-    table, step = codes.new_empty(bins, lags, count, times), _devices_at_once(times)
+    table, step = codes.new_empty(lags, bins, count, times), _devices_at_once(times)
     for start in range(0, count, step):
         table[:, :, start : start + step] = lag_products(codes[start : start + step], lags).mH
     return table
@@ -46,7 +46,7 @@ def scan_likeliest(rows: Tensor, table: Tensor, points: int) -> tuple[Tensor, Te
 
 def _scan(rows: Tensor, table: Tensor, points: int, likeliest: bool) -> tuple[Tensor, list[Tensor]]:
     """Peaks [U, R, M or 1], and the `likeliest` delays. It goes in pieces that the cache can hold."""
-    bins, lags, _, times = table.shape
+    lags, bins, _, times = table.shape
     lag = torch.arange(1, lags + 1, dtype=rows.real.dtype, device=rows.device)
     tones = (
         torch.view_as_real(phasor(torch.arange(points, device=rows.device)[:, None] * lag / points)).flatten(1) / bins
@@ -58,8 +58,8 @@ def _scan(rows: Tensor, table: Tensor, points: int, likeliest: bool) -> tuple[Te
         peaks: list[Tensor] = []
         taken: list[Tensor] = []
         for part in _pieces(table, max(14_000 // (lags * some.shape[0]), 16), 2):
-            spectra = (part.flatten(0, 1) @ products).view(bins, lags, part.shape[2], -1)
-            by_lag = torch.fft.ifft(spectra.permute(1, 2, 3, 0), norm="forward")  # [lags, U, R, delays]
+            spectra = (part.flatten(0, 1) @ products).view(lags, bins, part.shape[2], -1)
+            by_lag = torch.fft.ifft(spectra.permute(0, 2, 3, 1), norm="forward")  # [lags, U, R, delays]
             if likeliest:
                 energy = torch.view_as_real(by_lag).square().sum(0)
                 delay = (energy[..., 0] + energy[..., 1]).argmax(2, keepdim=True)

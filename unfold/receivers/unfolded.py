@@ -21,7 +21,7 @@ from unfold.receivers.readouts.interface import Reading, Readout
 from unfold.receivers.readouts.paths import PathReadout
 from unfold.receivers.readouts.taps import TapReadout, checked
 from unfold.receivers.stages import Stages
-from unfold.sensing.interface import Burst, Search, before_layer, empty_tap, has_new_device, no_w
+from unfold.sensing.interface import Burst, Search, before_layer, empty_tap, has_new_device, no_w, silenced
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths.sensing import PathSensing
 
@@ -203,6 +203,8 @@ class UnfoldedReceiver(Engine):
                     done, aside = done | idle, [result]
                     if bool(done.all()):
                         break
+                    if not keeps and not self.training:  # then they lose their slots, and cost no search
+                        burst = silenced(burst, done)
         return results, problem, state
 
     def prepare(

@@ -32,7 +32,7 @@ class Burst(NamedTuple):
         response: How the interference front end bent the beams, `[B, Na, Na]`. It is None if it did not.
         basis: On `beams`, each beam's response on the antennas, `[B, Na, K]`. Otherwise this and the next two are None.
         noise: The noise variance of one sample on one antenna, `[B]`.
-        antennas: The signal on all antennas, `[B, M, Q*N, P*Na]`.
+        antennas: The signal on all antennas, `[B, Na, time]`.
         layer: The index of the layer that comes next.
     """
 
@@ -306,6 +306,14 @@ def no_w(burst: Burst) -> Tensor:
 def before_layer(burst: Burst, layer: int) -> Burst:
     codes, table, unit, y, gain, tables, response, basis, noise, antennas, _ = burst
     return Burst(codes, table, unit, y, gain, tables, response, basis, noise, antennas, layer)
+
+
+def silenced(burst: Burst, chosen: Tensor) -> Burst:
+    """The same bursts, with a y of zeros for those `chosen` [B]."""
+    codes, table, unit, y, gain, tables, response, basis, noise, antennas, layer = burst
+    return Burst(
+        codes, table, unit, y * ~chosen.view(-1, 1, 1, 1, 1), gain, tables, response, basis, noise, antennas, layer
+    )
 
 
 def rescaled(burst: Burst, gain: Tensor) -> Burst:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfold.dsp.interference import tuning
 from unfold.dsp.interference.frames import Numerology, any_row
-from unfold.numerics import centred, phasor, power
+from unfold.numerics import centred, phasor, power, power_of_two
 
 
 def without_carriers(samples: Tensor, numerology: Numerology, most: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -42,10 +42,10 @@ def sharpest_line(signal: Tensor, numerology: Numerology) -> tuple[Tensor, int, 
     A carrier stands in one subcarrier and a device in all, so each bin is held against its like in the others.
     """
     count = signal.shape[2]
-    width = _power_of_two(max(count // (2 * numerology.length), tuning.MIN_FLOOR_BINS))  # about half a comb's line
-    step = numerology.bins * width * max(_power_of_two(count // (numerology.bins * width)) // 8, 1)
+    width = power_of_two(max(count // (2 * numerology.length), tuning.MIN_FLOOR_BINS))  # about half a comb's line
+    step = numerology.bins * width * max(power_of_two(count // (numerology.bins * width)) // 8, 1)
     size = -(-count // step) * step  # it has only small factors
-    squares = torch.view_as_real(torch.fft.fft(signal, n=size)).square_().sum(1)
+    squares = torch.view_as_real(torch.fft.fft(_probes(signal), n=size)).square_().sum(1)
     level = (squares[..., 0] + squares[..., 1]).unflatten(1, (numerology.bins, -1, width))
     nearby = level.mean(-1, keepdim=True)
     sharp = level > tuning.CARRIER_SHARE * width * nearby
@@ -90,6 +90,13 @@ def levelled(signal: Tensor) -> tuple[Tensor, Tensor]:
     return torch.view_as_complex(pairs * (alive / rms)[..., None, None]), rms
 
 
+def _probes(signal: Tensor) -> Tensor:
+    """A few orthogonal sums of the antennas, which favour no angle. They show a carrier as well as all antennas do."""
+    antennas = signal.shape[1]
+    index = torch.arange(antennas, dtype=signal.real.dtype, device=signal.device)
+    return (phasor((index - index[: tuning.CARRIER_PROBES, None]).square() / (2 * antennas)) / antennas**0.5) @ signal
+
+
 def _dc(signal: Tensor) -> Tensor:
     """The quiet parts count most. A strong packet's own mean, subtracted throughout, would be a carrier beside it."""
     count = min(tuning.DC_PARTS, signal.shape[2])
@@ -99,10 +106,3 @@ def _dc(signal: Tensor) -> Tensor:
     variance = (total - power(means.detach())).clamp(min=0.0) + tuning.RIDGE * total.mean(2, keepdim=True)
     weights = 1 / (variance + 1e-20)
     return (means * (weights / weights.sum(2, keepdim=True))).sum(2, keepdim=True)
-
-
-def _power_of_two(least: int) -> int:
-    value = 1
-    while value < least:
-        value *= 2
-    return value

@@ -7,6 +7,7 @@ behind it. All are ratios of powers.
 # Carriers
 CARRIER_RATIO = 25.0  # a bin's power over the same offset's in other subcarriers. A device stays near 1 at any SNR
 CARRIER_SHARE = 0.2  # of the power near it must be in that bin. A modulated signal is left to the excision
+CARRIER_PROBES = 4  # sums of the antennas that are examined. One or two would have directions in which they are deaf
 CARRIER_PARTS = 4  # of a burst, in the weakest of which
 STEADY_SHARE = 0.2  # a carrier has this much of its power in the strongest. Subtracting any other would add a tone
 DC_PARTS = 8  # of a burst, each weighted by its own variance

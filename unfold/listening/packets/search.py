@@ -89,9 +89,6 @@ class SlidingSearch(Search):
         first = (best // STARTS_PER_SYMBOL).clamp(max=rows)
         windows = periods.unfold(2, symbols, 1).mT
         windows = windows[torch.arange(len(best), device=device)[:, None], best % STARTS_PER_SYMBOL, first]
-        starts, lagged = (
-            first * grid.length + thirds[best % STARTS_PER_SYMBOL],
-            burst.table[:, : effort.lags].contiguous(),
-        )
+        starts, lagged = first * grid.length + thirds[best % STARTS_PER_SYMBOL], burst.table[: effort.lags]
         hits = acquire(windows[None], starts[None], combs, codes, lagged, effort.lags + SPARE_DEVICES, grid)
         return hits, math.log(max(best.shape[1] / STARTS_PER_SYMBOL, 1.0))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfold.dsp.grid import Grid
 from unfold.dsp.lag_scan import scan_likeliest
-from unfold.dsp.slots import used_first
-from unfold.numerics import phasor, power, rows_of, take, vertex
+from unfold.dsp.slots import fixed_shapes, used_first
+from unfold.numerics import phasor, power, power_of_two, rows_of, take, vertex
 from unfold.sensing.interface import Found
 from unfold.sensing.paths import phase_model, tuning
 from unfold.sensing.paths.combs import Combs
@@ -45,8 +45,10 @@ def acquire(
     `periods` [B, C, R, T, M] were combined for the `starts` [B, C, R].
     """
     bins, shape = grid.bins, [starts.shape[0], starts.shape[1], -1]
-    rows = half_samples(periods).flatten(2, 3).flatten(0, 1)
-    heights, taps = scan_likeliest(rows.flatten(0, 1), lagged, tuning.DOPPLERS_PER_LAG * lagged.shape[1])
+    periods, used = periods.flatten(0, 1), combs.used.flatten()
+    is_ragged = starts.shape[0] > 1 and not fixed_shapes()  # the bursts of a batch have unequal numbers of combs
+    rows = half_samples(periods[used] if is_ragged else periods).flatten(1, 2)
+    heights, taps = scan_likeliest(rows.flatten(0, 1), lagged, tuning.DOPPLERS_PER_LAG * lagged.shape[0])
     height, row = heights.unflatten(0, (-1, rows.shape[1])).max(1)
     device = height.topk(min(count, height.shape[1])).indices
     row = row.gather(1, device)
@@ -56,6 +58,9 @@ def acquire(
     index = (tap[..., None, None] + torch.arange(bins, device=tap.device)) % bins
     aligned = aligned.gather(3, index.expand_as(aligned))
     height, level, doppler = periodogram_peak(aligned, rows_of(codes, device))
+    if is_ragged:
+        place = (used.cumsum(0) - 1).clamp(min=0)
+        height, level, doppler, device, row, tap = [part[place] for part in [height, level, doppler, device, row, tap]]
 
     variant, start = (row % 2).view(shape), starts.gather(2, (row // 2).view(shape))
     late = (tap.view(shape) - start % grid.length + bins // 2) % bins - bins // 2
@@ -121,7 +126,7 @@ def periodogram_peak(aligned: Tensor, codes: Tensor) -> tuple[Tensor, Tensor, Te
     symbols = codes.shape[-2]
     level = power(aligned).sum(-2, keepdim=True)
     norms = power(codes).sum(-2, keepdim=True) * level
-    size = 8 * -(-symbols // 3)  # a quick FFT size, with over 2.5 points to a Doppler bin
+    size = power_of_two(2 * symbols)
     shares = power(torch.fft.fft((aligned * codes.conj() * (norms + 1e-20).rsqrt()).mT, n=size))
     spectrum = shares.sum(-2)
     peak = spectrum.argmax(-1, keepdim=True)

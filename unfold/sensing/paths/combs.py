@@ -62,13 +62,22 @@ def comb_map(covariance: Tensor, samples: int, basis: Tensor | None, outside: Te
     return CombMap(covariance * scale[..., None], excess, waves, frequencies, skirts, noise, deviation)
 
 
-def occupancy(seen: CombMap) -> tuple[Combs, Tensor]:
-    """A comb at each offset, in its strongest beam, used if it clearly holds power. Also that power of a sample [B]."""
+def occupancy(seen: CombMap) -> Combs:
+    """A comb at each offset, in its strongest beam, used if it clearly holds power."""
     wave = unit(take(seen.waves, seen.excess.argmax(2)))
     beam, excess = principal_beam(seen.covariance, wave, seen.deviation)
-    least = (tuning.DENSE_SHARE * excess.amax(1, keepdim=True)).clamp(min=tuning.DENSE_SIGMAS * seen.deviation)
-    used = excess > least
-    return Combs(used, seen.frequencies.expand_as(used), beam), (excess * used).mean(1) * seen.noise
+    used = _holds_power(excess, seen.deviation)
+    return Combs(used, seen.frequencies.expand_as(used), beam)
+
+
+def excess_power(seen: CombMap) -> Tensor:
+    """[B]: the power of a sample beyond the noise, at the offsets that clearly hold some."""
+    excess = seen.excess.amax(2)
+    return (excess * _holds_power(excess, seen.deviation)).mean(1) * seen.noise
+
+
+def _holds_power(excess: Tensor, deviation: float) -> Tensor:
+    return excess > (tuning.DENSE_SHARE * excess.amax(1, keepdim=True)).clamp(min=tuning.DENSE_SIGMAS * deviation)
 
 
 def strongest_combs(seen: CombMap, known: Combs, grid: Grid, count: int, sigmas: float) -> CombSurvey:
@@ -86,16 +95,21 @@ def strongest_combs(seen: CombMap, known: Combs, grid: Grid, count: int, sigmas:
         (skirt * power(beam @ beam.mH)).amax(2, keepdim=True) > tuning.SHADOW_SHARE * full[..., None], wave, beam
     )
 
-    # Noise can move a weak peak by an offset, so its neighbours are candidates too.
-    steps = torch.arange(-1, 2, device=cell.device)
+    # Noise can move a weak peak by an offset, so its neighbours are candidates too. A line further on, a device
+    # shows only as a shoulder of the peak.
+    steps = torch.arange(-2, 3, device=cell.device)
+    is_shoulder = steps.abs() == 2
     cells = (cell[..., None] + steps * waves.shape[1]) % (excess.shape[1] * excess.shape[2])
     height = take(favoured.flatten(1), cells.flatten(1)).view_as(cells)
-    score = (height - tuning.SIDELOBE_MARGIN * explained[..., None]) / (deviation * (1 + explained[..., None]))
-    movable = take(favoured.flatten(1), cell)[..., None] < tuning.CERTAIN_OFFSET_SIGMAS * deviation
-    score = torch.where(steps == 0, score, score * movable - tuning.NEIGHBOUR_PENALTY_SIGMAS)
+    explained = explained[..., None] + full[..., None] * (is_shoulder * shape[0, 2 % shape.shape[1]])
+    score = (height - tuning.SIDELOBE_MARGIN * explained) / (deviation * (1 + explained))
+    movable = height[..., 2:3] < tuning.CERTAIN_OFFSET_SIGMAS * deviation
+    counts = torch.where(is_shoulder, score > tuning.SHOULDER_SIGMAS, movable)
+    score = torch.where(steps == 0, score, score * counts - tuning.NEIGHBOUR_PENALTY_SIGMAS)
 
     score, order = score.flatten(1).topk(min(count, cell.shape[1]))
-    used = (score > sigmas) | (torch.arange(score.shape[1], device=score.device) == 0)
+    is_first = torch.arange(score.shape[1], device=score.device) == 0
+    used = ((score > sigmas) | is_first) & (excess.amax((1, 2)) > -1)[:, None]  # unless the signal is all zeros
     frequency = frequencies[take(cells.flatten(1), order) // waves.shape[1]]
     return CombSurvey(Combs(used, frequency, take(beam, order // steps.shape[0])), score)
 

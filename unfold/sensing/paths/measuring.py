@@ -34,8 +34,8 @@ def on_antennas(burst: Burst, paths: PathOperator, found: Measurement) -> Tensor
         return to_antennas(beam, paths.grid.array_z)
     amplitudes, beam = found.amplitudes.detach(), beam.detach()
     periods = paths.periods(amplitudes[:, :, None, None])[:, :, 0].detach()
-    match = paths.placement.correlate(periods, antennas.detach()).detach() * paths.placement.shares()[..., None]
-    response = match.sum(2) / ((power(amplitudes) * found.norm.detach()).sum(2, keepdim=True) + 1e-15)
+    match = (paths.placement.waveforms(periods).detach() @ antennas.detach().mH).conj()
+    response = match / ((power(amplitudes) * found.norm.detach()).sum(2, keepdim=True) + 1e-15)
     response = response + (beam - response @ basis.conj()) @ basis.mT
     variance = tuning.BEAM_DOUBT / ((power(amplitudes) / found.variance.detach()).sum(2) + 1)
     direction = toward_plane_wave(response, variance, paths.grid)

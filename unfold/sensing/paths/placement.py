@@ -88,12 +88,6 @@ class Placement:
         match = (rows @ samples.flatten(1, 2)).view(list(self.coarse.shape) + [-1])
         return match * self.coarse.conj()[..., None]
 
-    def shares(self) -> Tensor:
-        """The share [B, S, 2 P] of each period that lies within the path's symbol."""
-        return (
-            (self.place + self.grid.bins).clamp(0, self.grid.length) - self.place.clamp(0, self.grid.length)
-        ) / self.grid.bins
-
     def waveforms(self, periods: Tensor) -> Tensor:
         """Each path alone and before the array, [B, S, time]."""
         rows = self.in_rows(periods[:, :, None]).unflatten(2, (-1, self.halves))

@@ -27,7 +27,7 @@ from unfold.sensing.paths.acquisition import (
     periodogram_peak,
     proposed,
 )
-from unfold.sensing.paths.combs import Combs, among, comb_map, occupancy, strongest_combs
+from unfold.sensing.paths.combs import Combs, among, comb_map, excess_power, occupancy, strongest_combs
 from unfold.sensing.paths.operator import grid_for
 from unfold.sensing.paths.placement import by_period
 from unfold.sensing.paths.sensing import tables_of
@@ -113,7 +113,7 @@ class SampleSearch(Search):
         found, first, crowded = [nothing_found(residual)], ~kept.any(1), held.sum(1) >= tuning.CROWD_DEVICES
         idle = torch.ones_like(first)
         if fixed_shapes() or bool(crowded.any()):
-            combs = near_known(occupancy(seen)[0], tracks, beam, kept, grid)
+            combs = near_known(occupancy(seen), tracks, beam, kept, grid)
             found[0], idle = self.in_full_band(burst, samples, combs, crowded[:, None] & ~held)
             # Where combs stand apart, a strong path without a slot passes for many silent devices. Search for it too.
             sharing = (operator.real_paths().seats.load[..., 0] * kept).sum(1) * burst.codes.shape[1]
@@ -127,10 +127,11 @@ class SampleSearch(Search):
                 )
             )
             if fixed_shapes() or bool(first.any()):
-                combs, left = occupancy(seen)
+                left = excess_power(seen)
                 best = left.new_zeros(kept.shape[0], devices).scatter_reduce(1, found[1].device, found[1].score, "amax")
                 full = first & (best.sum(1) < tuning.FULL_SHARE * residual.shape[1] / grid.bins * left)
-                found.append(self.in_full_band(burst, samples, combs, full[:, None] & (best == 0))[0])
+                if fixed_shapes() or bool(full.any()):
+                    found.append(self.in_full_band(burst, samples, occupancy(seen), full[:, None] & (best == 0))[0])
         return joined(found)
 
     def in_combs(
@@ -138,11 +139,11 @@ class SampleSearch(Search):
     ) -> Found:
         """Search the clear combs first. Weak ones are mostly noise, and need more lags."""
         tables, found = tables_of(burst), [nothing_found(combs.beam)]
-        for sigmas, lags in [(tuning.CLEAR_SIGMAS, tuning.CLEAR_LAGS), (-math.inf, tuning.LAGS)]:
-            chosen = (heights > sigmas) & combs.used & searching[:, None]
+        upper_half = torch.arange(heights.shape[1], device=heights.device) < (self.combs + 1) // 2
+        for wanted, lags in [(heights > tuning.CLEAR_SIGMAS, tuning.CLEAR_LAGS), (upper_half, tuning.LAGS)]:
+            chosen = wanted & combs.used & searching[:, None]
             if fixed_shapes() or bool(chosen.any()):
-                lagged = burst.table[:, :lags].contiguous()
-                hits = self.hits(samples, among(combs, chosen), tables.codes, lagged, lags)
+                hits = self.hits(samples, among(combs, chosen), tables.codes, burst.table[:lags], lags)
                 admitted = (hits.evidence > noise_peak(tables, 0.0)) & ~is_held(
                     hits, held, tables.codes.shape[1], self.grid
                 )
@@ -153,11 +154,12 @@ class SampleSearch(Search):
     def in_full_band(self, burst: Burst, samples: Tensor, combs: Combs, wanted: Tensor) -> tuple[Found, Tensor]:
         """Find the best hit of each device that is `wanted` `[B, U]`. Also return whether all may be noise, `[B]`."""
         tables = tables_of(burst)
-        if not (fixed_shapes() or bool((wanted.any(1) & combs.used.any(1)).any())):
+        combs = Combs(combs.used & wanted.any(1, keepdim=True), combs.frequency, combs.beam)
+        if not (fixed_shapes() or bool(combs.used.any())):
             return nothing_found(combs.beam), torch.ones_like(wanted[:, 0])
         some = torch.arange(wanted.shape[1], device=wanted.device) if fixed_shapes() else wanted.any(0).nonzero()[:, 0]
-        lagged = burst.table[:, : tuning.DENSE_LAGS].index_select(2, some)
-        count = lagged.shape[1] + max(wanted.shape[1] - tuning.SCREENED_DEVICES, 0) // tuning.DEVICES_PER_MEASURED
+        lagged = burst.table.index_select(2, some)
+        count = lagged.shape[0] + max(wanted.shape[1] - tuning.SCREENED_DEVICES, 0) // tuning.DEVICES_PER_MEASURED
         hits = self.hits(samples, among(combs, combs.used), tables.codes[some], lagged, count)
         admitted = best_of_device(hits, some.shape[0]) & wanted[:, some].gather(1, hits.device)
         found = proposed(hits, admitted & (hits.evidence > noise_peak(tables, tuning.DENSE_MARGIN_NATS)))

@@ -131,10 +131,8 @@ class PathSensing(Sensing):
         if basis is None:
             y = PathOperator.arrange(signal.mT, self.link.doppler_bins, grid)
             return Burst(codes, table, unit, y, gain, tables, response)
-        antennas = by_period(signal.mT, grid)
-        y = antennas.view(signal.shape[0], -1, signal.shape[1]) @ basis.beams.conj()
-        y = y.view(signal.shape[0], 1, grid.bins, -1, y.shape[2])
-        return Burst(codes, table, unit, y, gain, tables, response, basis.beams, basis.noise, antennas)
+        y = by_period((basis.beams.mH @ signal).mT, grid).view(signal.shape[0], 1, grid.bins, -1, basis.beams.shape[2])
+        return Burst(codes, table, unit, y, gain, tables, response, basis.beams, basis.noise, signal)
 
     def no_slots(self, burst: Burst) -> SensingOperator:
         beam = torch.zeros_like(burst.y[:, 0, 0, :1])

@@ -8,7 +8,7 @@ DOPPLER_HZ = 55e3  # searched in raw samples: a low orbit at 2 GHz, and a few pp
 CARRIERS = 4  # the most interfering carriers that the front end subtracts
 
 # The search for combs
-COMBS = 8  # examined in one search. The dense search takes the rest
+COMBS = 10  # examined in one search, or half as many weak ones. The dense search takes the rest
 COMB_SIGMAS = 2.3  # a lower comb is seldom a device that could be decoded
 FAMILIAR_BONUS_SIGMAS = 2.5  # for a peak at the known devices' offset and direction: in a spot, all are near there
 PEAKS_PER_COMB = 6  # examined for each comb that is kept, since most peaks are sidelobes of stronger ones
@@ -16,6 +16,7 @@ BEAM_ITERATIONS = 3  # power iterations; a comb that is clear enough to gain fro
 SHADOW_SHARE = 0.5  # if a stronger comb explains this much of a peak, the peak's eigenvector would be that comb's
 SIDELOBE_MARGIN = 1.2  # a stronger comb's predicted sidelobe is enlarged by this, since its own beam is noisy
 CERTAIN_OFFSET_SIGMAS = 12.0  # noise cannot move a peak of this height to the next offset
+SHOULDER_SIGMAS = 8.0  # beyond the skirt of the peak. One peak of two devices is broader than a line
 NEIGHBOUR_PENALTY_SIGMAS = 0.3  # so that a peak is tried before the offsets beside it
 
 # The basis of `beams`
@@ -36,7 +37,7 @@ MAX_BASIS_BIAS = 0.25  # the antennas over the values in a comb. A shorter burst
 # Acquisition
 CLEAR_SIGMAS = 6.0  # noise seldom makes such a comb, so these are searched first,
 CLEAR_LAGS = 3  # and on few lags, which is cheap and enough at that strength
-LAGS = 7  # for the weak combs. The cost grows with the lags
+LAGS = 5  # for the weak combs. The cost grows with the lags
 STARTS_PER_SYMBOL = 3  # the nearest start then collects five sixths of a symbol's periods
 DOPPLERS_PER_LAG = 4  # points of the coarse periodogram: about two to its main lobe
 SPARE_DEVICES = 2  # measured exactly in each comb, beyond one for each lag, since the screen ranks roughly

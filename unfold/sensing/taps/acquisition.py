@@ -134,7 +134,7 @@ class Acquisition(nn.Module):
             The height of each tap's periodogram peak, summed over the delay bins, and the index of the beam that gave
             the peak. Both are `[B, U*M]`.
         """
-        peaks = scan(beams.flatten(0, 1), table, 3 * table.shape[1] + 3)
+        peaks = scan(beams.flatten(0, 1), table, 3 * table.shape[0] + 3)
         height, beam = peaks.view(beams.shape[0], beams.shape[1], -1).max(1)
         return height, beam
 
