@@ -16,14 +16,16 @@ def direction_count(antennas: int) -> int:
     return tuning.DIRECTIONS_PER_BEAMWIDTH * antennas if antennas > 1 else 1
 
 
-def directions(grid: Grid, like: Tensor) -> Tensor:
-    """A grid of cosines [Gy, Gz, 2]."""
-    axes: list[Tensor] = []
-    for antennas in [grid.array_y, grid.array_z]:
-        count = direction_count(antennas)
-        axes.append(torch.arange(count, dtype=like.dtype, device=like.device) * 2 / count)
-    along_y, along_z = torch.meshgrid(axes, indexing="ij")
-    return torch.stack([along_z, along_y], dim=-1)
+def in_directions(response: Tensor, grid: Grid) -> Tensor:
+    """What responses [..., Na] hold of each plane wave of a grid, [..., Gy * Gz]. Its cosines run from 0 to 2."""
+    counts = [direction_count(grid.array_y), direction_count(grid.array_z)]
+    spectrum = torch.fft.fft2(response.unflatten(-1, (grid.array_y, grid.array_z)), s=counts)
+    return spectrum.flatten(-2) / math.sqrt(response.shape[-1])
+
+
+def grid_waves(basis: Tensor, grid: Grid) -> Tensor:
+    """The plane waves of that grid in the beams of a basis [..., Na, K], as [..., G, K]."""
+    return in_directions(basis.mT, grid).mH.resolve_conj().contiguous()
 
 
 def plane_wave(cosines: Tensor, grid: Grid) -> Tensor:
@@ -34,9 +36,9 @@ def plane_wave(cosines: Tensor, grid: Grid) -> Tensor:
 
 def nearest_direction(response: Tensor, grid: Grid) -> Tensor:
     """The cosines [..., 2] of the plane wave most like a response [..., Na]: the best on a grid, then Newton steps."""
-    coarse = directions(grid, response.real)
-    spectrum = torch.fft.fft2(response.unflatten(-1, (grid.array_y, grid.array_z)), s=coarse.shape[:2])
-    cosines = coarse.flatten(0, 1)[power(spectrum).flatten(-2).argmax(-1)]
+    best, along_z = power(in_directions(response, grid)).argmax(-1), direction_count(grid.array_z)
+    coarse = [best % along_z * (2 / along_z), best // along_z * (2 / direction_count(grid.array_y))]
+    cosines = torch.stack(coarse, dim=-1).to(response.real.dtype)
     positions = antenna_positions(grid.array_z, grid.array_y, cosines)
     positions = positions - positions.mean(0)
     curvature = math.pi * positions.square().mean(0) + 1e-9

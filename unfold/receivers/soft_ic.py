@@ -47,6 +47,6 @@ class SoftIc(UnfoldedReceiver):
     def __init__(self, scenario: Scenario, layers: int = 20, **options: Any) -> None:
         options.setdefault("operator", "beams")
         options.setdefault("stop_early", True)
-        searches, constants = options.setdefault("search_after", list(range(2, layers - 2, 2))), Bounded(CONSTANTS)
+        searches, constants = options.setdefault("search_after", [1, *range(2, layers - 2, 2)]), Bounded(CONSTANTS)
         stack = [SoftIcLayer(constants, scenario.pilots, index + 1 in searches[:-1]) for index in range(layers)]
         super().__init__(scenario, stack, **options)

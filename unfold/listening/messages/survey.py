@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from unfold.dsp.beams import directions, plane_wave
+from unfold.dsp.beams import direction_count, grid_waves
 from unfold.dsp.combs import comb_deviation, comb_levels, covariance_by_offset, is_local_peak, offsets_of, under_lines
 from unfold.dsp.grid import Grid
 from unfold.link.message.format import MessageFormat
@@ -25,9 +25,8 @@ class SectorSurvey:
     def __init__(self, format: MessageFormat, grid: Grid) -> None:
         self.format, self.grid, self.window = format, grid, max(round(format.samples / SLOT), 1)
         offsets, self.line = offsets_of(SLOT, grid, torch.zeros(0))
-        cosines = directions(grid, offsets)
-        self.offsets_hz, self.shape = offsets * format.rate_hz, cosines.shape[:2]
-        self.waves = plane_wave(cosines.flatten(0, 1), grid)
+        self.offsets_hz, self.shape = offsets * format.rate_hz, (direction_count(grid.array_y), direction_count(grid.array_z))
+        self.waves = grid_waves(torch.eye(grid.array_y * grid.array_z, dtype=offsets.dtype.to_complex()), grid)
 
     def sigmas(self, view: MessageView, starts: range) -> Tensor:
         """The height [O, G] of the highest comb that lasts as long as a message, and begins among `starts`."""

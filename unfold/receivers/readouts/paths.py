@@ -119,7 +119,7 @@ def in_need(paths: PathOperator, tracks: Tracks, packets: Packets) -> Tensor:
     slots = torch.arange(tracks.device.shape[1], device=doubtful.device)
     wanted = ((packets.slots[..., :1] == slots) & doubtful[..., None]).any(1)
     weak = strength(tracks) < tuning.AMPLE_SYMBOL_SNR * paths.grid.bins
-    return wanted & weak & (paths.seats.load[..., 0] < tuning.WEAK_PATH_LOAD)
+    return wanted & weak & (paths.load()[..., 0] < tuning.WEAK_PATH_LOAD)
 
 
 def is_overloaded(burst: Burst, paths: PathOperator, residual: Tensor, packets: Packets) -> Tensor:
@@ -132,7 +132,7 @@ def is_overloaded(burst: Burst, paths: PathOperator, residual: Tensor, packets: 
     slots = (paths.tracks.device >= 0).sum(1)
     typical = energy(paths.tracks).sum(1) / slots.clamp(min=1) * paths.grid.bins / size
     doubtful = ((packets.device >= 0) & (confidence(packets) < 0.5)).sum(1)
-    confused = (doubtful > tuning.OVERLOAD_DOUBTFUL * slots) & (paths.seats.load.amax((1, 2)) > tuning.OVERLOAD_LOAD)
+    confused = (doubtful > tuning.OVERLOAD_DOUBTFUL * slots) & (paths.load().amax((1, 2)) > tuning.OVERLOAD_LOAD)
     stuck = (left > tuning.OVERLOAD_LEFT * signal) & (left > tuning.OVERLOAD_LEFT * floor)
     return (slots > 0) & (signal > tuning.CROWD_DEVICES * typical) & (stuck | confused)
 

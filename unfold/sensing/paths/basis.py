@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.dsp.beams import directions, plane_wave
+from unfold.dsp.beams import direction_count, grid_waves
 from unfold.dsp.combs import comb_levels
 from unfold.dsp.grid import Grid
 from unfold.dsp.slots import slots_needed
 from unfold.link.array import antenna_positions
 from unfold.numerics import power, take
 from unfold.sensing.paths import tuning
-from unfold.sensing.paths.combs import peaks, principal_beam
+from unfold.sensing.paths.combs import floor_of, peaks, principal_beam
 
 
 class Basis(NamedTuple):
@@ -32,16 +32,15 @@ def beam_basis(
     antennas, like = covariance.shape[2], covariance.real
     alive = covariance[:, 0].diagonal(0, 1, 2).real > 0
     loading = torch.diag_embed(torch.where(alive, tuning.DIAGONAL_LOADING, 1.0))[:, None]
-    cosines = directions(grid, like)
-    waves = plane_wave(cosines.flatten(0, 1), grid)
+    waves = grid_waves(torch.eye(antennas, dtype=covariance.dtype, device=like.device), grid)
     inverse = torch.linalg.inv_ex(covariance + loading)[0]
     once, twice = comb_levels(torch.cat([inverse, inverse @ inverse], dim=1), waves[None]).clamp(min=1e-12).chunk(2, 1)
-    floor, adapted = once.flatten(1).median(1).values, once / twice
+    floor, adapted = floor_of(once), once / twice
     noise = 1 / (floor * max(1 - (antennas - 1) * deviation**2, 0.1))  # few values bias an inverse
-    weak = adapted / adapted.flatten(1).median(1).values[:, None, None]
+    weak = adapted / floor_of(adapted)[:, None, None]
     sigmas = (torch.maximum(weak, floor[:, None, None] / once - tuning.SIDELOBE_LEVEL) - 1) / deviation
 
-    cell = peaks(sigmas.unflatten(2, (cosines.shape[0], cosines.shape[1])), tuning.BASIS_PEAKS)
+    cell = peaks(sigmas.unflatten(2, (direction_count(grid.array_y), -1)), tuning.BASIS_PEAKS)
     height, wave = take(sigmas.flatten(1), cell), waves[cell % waves.shape[0]] * alive[:, None]
     # An uncalibrated array has no plane waves. So add each offset's strongest direction, if noise cannot explain it.
     start = waves[sigmas.argmax(2)] * alive[:, None]

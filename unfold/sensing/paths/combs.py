@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.dsp.beams import direction_count, directions, plane_wave, shrink
+from unfold.dsp.beams import direction_count, grid_waves, shrink
 from unfold.dsp.combs import comb_deviation, comb_levels, is_local_peak, offsets_of, under_lines
 from unfold.dsp.grid import Grid
 from unfold.dsp.slots import used_first
@@ -47,19 +47,24 @@ def comb_map(covariance: Tensor, samples: int, basis: Tensor | None, outside: Te
     """From the `covariance_by_offset` of so many samples, on the antennas or in a `basis` with noise `outside` it."""
     frequencies, line = offsets_of(samples, grid, covariance.real)
     covariance, twice = under_lines(covariance, line), line @ line
-    waves = plane_wave(directions(grid, frequencies).flatten(0, 1), grid)[None]
-    if basis is not None:
-        waves = waves @ basis.conj()
+    if basis is None:
+        basis = torch.eye(covariance.shape[2], dtype=covariance.dtype, device=line.device)[None]
+    waves = grid_waves(basis, grid)
     level = comb_levels(covariance, waves)
     held = power(waves).sum(2)[:, None]
     if outside is not None:
         level = level + outside[:, None, None] * (1 - held).clamp(min=0.0)
-    noise = level.flatten(1).median(1).values + 1e-12
+    noise = floor_of(level) + 1e-12
     scale, deviation = noise.reciprocal()[:, None, None], comb_deviation(samples, grid)
     skirts = twice / twice[0, 0]
     waves = waves.expand(covariance.shape[0], -1, -1)
     excess = (level * scale - 1) / held.clamp(min=tuning.LEAST_SPANNED)
     return CombMap(covariance * scale[..., None], excess, waves, frequencies, skirts, noise, deviation)
+
+
+def floor_of(level: Tensor) -> Tensor:
+    """The median [B] of a map [B, O, G]. Its directions are oversampled, so a part of them is enough."""
+    return level[..., :: tuning.FLOOR_SAMPLING].flatten(1).median(1).values
 
 
 def occupancy(seen: CombMap) -> Combs:

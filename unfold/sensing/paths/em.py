@@ -14,7 +14,7 @@ from unfold.nn.bounded import Bounded, Range
 from unfold.numerics import centred, phasor, power, unit
 from unfold.sensing.paths import phase_model, tuning
 from unfold.sensing.paths.amplitudes import Measurement, shifts, under_shifts
-from unfold.sensing.paths.newton import drift_gains, newton_step, prior_precision
+from unfold.sensing.paths.newton import drift_gains, newton_step, prior_weights
 from unfold.sensing.paths.operator import PathOperator, Seats
 from unfold.sensing.paths.timing import realigned
 from unfold.sensing.paths.tracks import Tracks, best_frequency
@@ -47,8 +47,11 @@ class PathEm(nn.Module):
         sets: The number of sets of constants. With one, all layers share it.
     """
 
+    prior_weights: Tensor
+
     def __init__(self, scenario: Scenario, sets: int = 1) -> None:
         super().__init__()
+        self.register_buffer("prior_weights", prior_weights(), persistent=False)
         self.sets = nn.ModuleList(Bounded(EM_CONSTANTS) for _ in range(sets))
 
     def forward(
@@ -65,12 +68,13 @@ class PathEm(nn.Module):
             steps: How many steps these paths have had. The first two are whole, since nothing of them is subtracted.
         """
         tracks, link, chips = operator.tracks, operator.link, operator.chips.detach()
-        curve_step, slope_step, doubt, drift, chirp, wander, depth = self.constants(layer)
+        constants = self.constants(layer)
+        curve_step, slope_step, doubt = constants[:3].unbind()
         found = operator.measure(residual, held)
         model = torch.fft.fft(chips * found.amplitudes.detach()[:, :, None])
         error = torch.fft.fft(found.left.detach()) * model.conj() / link.grid.bins
-        step = curve_step if steps < tuning.FIRST_STEPS else curve_step / (1 + tuning.CROWDING * operator.seats.load)
-        step = step * newton_step(found, error, tracks, prior_precision(drift, chirp, wander, depth), operator.tables)
+        step = curve_step if steps < tuning.FIRST_STEPS else curve_step / (1 + tuning.CROWDING * operator.load())
+        step = step * newton_step(found, error, tracks, constants[3:].pow(-2) @ self.prior_weights, operator.tables)
         modes = tracks.phase.shape[2]
         phase, fading = tracks.phase + step[..., :modes], (tracks.fading + step[..., modes:-1]).clamp(-1.0, 1.0)
         start, beam, frequency, amplitudes = tracks.start, tracks.beam, best_frequency(tracks), found.amplitudes
@@ -96,7 +100,7 @@ class PathEm(nn.Module):
                 change, delay = best_shift_and_delay(operator, found, error)
                 frequency = frequency + change
                 phase = phase + pad((delay - phase[..., phase_model.DELAY])[..., None], [1, modes - 2])
-            elif not shows_slope:
+            elif not shows_slope and (steps != 1 or link.grid.span == link.grid.bins):  # which the first has chosen
                 change, amplitudes, turn = best_shift(operator, found, error)
                 frequency = frequency + change
             if link.grid.length > link.grid.bins:  # the start is the first sample after the delay
@@ -111,13 +115,13 @@ class PathEm(nn.Module):
             Tracks(tracks.device, start, phase, fading, beam, frequencies, amplitudes, found.variance), seats, turn
         )
 
-    def constants(self, layer: int) -> list[Tensor]:
+    def constants(self, layer: int) -> Tensor:
         """Return the constants of the step before a layer."""
         values: list[Tensor] = []
         for place, one in enumerate(self.sets):
             if place == layer % len(self.sets):
-                values = one()
-        return values
+                values.append(one.values())
+        return values[0]
 
     def beam(self, operator: PathOperator, response: Tensor, variance: Tensor) -> Tensor:
         """Return unit beams. Over all angles they are drawn toward a plane wave, which a few beams do by themselves."""

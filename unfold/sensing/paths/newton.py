@@ -13,11 +13,14 @@ from unfold.sensing.paths.tables import CodeTables
 from unfold.sensing.paths.tracks import Tracks
 
 
-def prior_precision(drift: Tensor, chirp: Tensor, wander: Tensor, depth: Tensor) -> Tensor:
-    """Of each mode. The Doppler, the delay and the constants are free, and a wandering phase favours slow bends."""
-    degree = torch.arange(3, tuning.PHASE_DEGREE + 1, device=wander.device)
-    phase = pad(torch.cat([drift[None], chirp[None], 3 * wander / degree]).pow(-2), [2, 1])
-    return torch.cat([phase, pad(depth.pow(-2).expand(tuning.FADING_DEGREE), [0, 1])])
+def prior_weights() -> Tensor:
+    """From the precisions of the drift, the chirp, the wander and the fading to those of the modes, [4, modes].
+
+    The Doppler, the delay and the constants are free, and a wandering phase favours slow bends.
+    """
+    bends = torch.arange(3.0, tuning.PHASE_DEGREE + 1).square() / 9
+    fading = pad(torch.ones(tuning.FADING_DEGREE), [1, 1])
+    return torch.block_diag(torch.tensor([0.0, 0.0, 1.0]), torch.ones(1), bends, fading)
 
 
 def newton_step(found: Measurement, error: Tensor, tracks: Tracks, prior: Tensor, tables: CodeTables) -> Tensor:

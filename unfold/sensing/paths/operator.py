@@ -49,7 +49,6 @@ class Seats(NamedTuple):
     symbol: Tensor  # [B, S, M], in each delay bin
     delay_bin: Tensor  # [B, S, M], of each symbol
     whole: Tensor  # [B, S, 1, M], the cycles that the start puts on each subcarrier
-    load: Tensor  # [B, S, 1]
 
 
 class SlotSignals(NamedTuple):
@@ -134,8 +133,9 @@ class PathOperator(_FromPhysics):
             placement = Placement(tracks.start, best_frequency(tracks), tracks.beam, symbols, rows, grid)
             symbol, delay_bin = (index - tap[..., None]) % grid.bins, (index + tap[..., None]) % grid.bins
             whole = (placement.within[..., None] * index % grid.bins)[:, :, None].to(tracks.phase.dtype) / grid.bins
-            seats = Seats(placement, symbol, delay_bin, whole, load(tracks, symbols, grid))
+            seats = Seats(placement, symbol, delay_bin, whole)
         self.seats, self.placement, self.symbol = seats, seats.placement, seats.symbol
+        self.loads: list[Tensor] = []
 
         size = (tracks.fading @ tables.trends).exp() * (tracks.device >= 0)[..., None]
         self.chips = rows_of(tables.codes, tracks.device.clamp(min=0)) * size[..., None]  # [B, S, T, M]
@@ -145,6 +145,12 @@ class PathOperator(_FromPhysics):
     def on_tracks(self, tracks: Tracks) -> "PathOperator":
         """Return the operator of other tracks in the same signal. Their delay bins are in the order of the symbols."""
         return PathOperator(tracks, torch.zeros_like(tracks.start), self.rows, self.tables, self.link, None)
+
+    def load(self) -> Tensor:
+        """Return the share of each slot's observations that other slots also fit, `[B, S, 1]`."""
+        if len(self.loads) == 0:
+            self.loads.append(load(self.tracks, self.chips.shape[2], self.grid))
+        return self.loads[0]
 
     def periods(self, amplitudes: Tensor) -> Tensor:
         """Return one period of each symbol as received, `[B, S, K, T, M]`, for amplitudes `[B, S, K, T or 1, M]`."""
@@ -211,7 +217,7 @@ class PathOperator(_FromPhysics):
         change = shifts(self.tracks, self.grid, self.link.symbol_samples, self.link.positive)
         turns = phasor(change[..., None] * torch.arange(self.grid.bins, device=change.device))
         amplitudes, variance = amplitudes.gather(2, self.symbol), variance.gather(2, self.symbol)
-        return SlotSignals(amplitudes, variance, self.tracks.beam, turns, self.symbol, self.seats.load)
+        return SlotSignals(amplitudes, variance, self.tracks.beam, turns, self.symbol, self.load())
 
     def from_beams(self, amplitudes: Tensor) -> Tensor:
         """Return the W in which each slot has these amplitudes `[B, S, M]`, in its own beam and in Doppler bin 0."""

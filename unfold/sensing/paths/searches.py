@@ -116,7 +116,7 @@ class SampleSearch(Search):
             combs = near_known(occupancy(seen), tracks, beam, kept, grid)
             found[0], idle = self.in_full_band(burst, samples, combs, crowded[:, None] & ~held)
             # Where combs stand apart, a strong path without a slot passes for many silent devices. Search for it too.
-            sharing = (operator.real_paths().seats.load[..., 0] * kept).sum(1) * burst.codes.shape[1]
+            sharing = (operator.real_paths().load()[..., 0] * kept).sum(1) * burst.codes.shape[1]
             idle = idle | (sharing < tuning.SHARED_COMBS * kept.sum(1))
         if fixed_shapes() or bool(idle.any()):
             known = Combs(kept, best_frequency(tracks).detach(), beam)

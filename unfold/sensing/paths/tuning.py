@@ -11,6 +11,7 @@ CARRIERS = 4  # the most interfering carriers that the front end subtracts
 COMBS = 10  # examined in one search, or half as many weak ones. The dense search takes the rest
 COMB_SIGMAS = 2.3  # a lower comb is seldom a device that could be decoded
 FAMILIAR_BONUS_SIGMAS = 2.5  # for a peak at the known devices' offset and direction: in a spot, all are near there
+FLOOR_SAMPLING = 5  # the noise is the median of every so many directions. It shares no factor with the grid
 PEAKS_PER_COMB = 6  # examined for each comb that is kept, since most peaks are sidelobes of stronger ones
 BEAM_ITERATIONS = 3  # power iterations; a comb that is clear enough to gain from them converges that fast
 SHADOW_SHARE = 0.5  # if a stronger comb explains this much of a peak, the peak's eigenvector would be that comb's
