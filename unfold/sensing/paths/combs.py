@@ -109,8 +109,7 @@ def strongest_combs(seen: CombMap, known: Combs, grid: Grid, count: int, sigmas:
     explained = explained[..., None] + full[..., None] * (is_shoulder * shape[0, 2 % shape.shape[1]])
     score = (height - tuning.SIDELOBE_MARGIN * explained) / (deviation * (1 + explained))
     movable = height[..., 2:3] < tuning.CERTAIN_OFFSET_SIGMAS * deviation
-    counts = torch.where(is_shoulder, score > tuning.SHOULDER_SIGMAS, movable)
-    score = torch.where(steps == 0, score, score * counts - tuning.NEIGHBOUR_PENALTY_SIGMAS)
+    score = torch.where(steps == 0, score, score * (movable | is_shoulder) - tuning.NEIGHBOUR_PENALTY_SIGMAS)
 
     score, order = score.flatten(1).topk(min(count, cell.shape[1]))
     is_first = torch.arange(score.shape[1], device=score.device) == 0

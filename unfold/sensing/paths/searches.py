@@ -137,19 +137,15 @@ class SampleSearch(Search):
     def in_combs(
         self, burst: Burst, samples: Tensor, combs: Combs, heights: Tensor, held: Tracks, searching: Tensor
     ) -> Found:
-        """Search the clear combs first. Weak ones are mostly noise, and need more lags."""
-        tables, found = tables_of(burst), [nothing_found(combs.beam)]
+        """Search the clear combs, and the highest few of the others, which are mostly noise."""
         upper_half = torch.arange(heights.shape[1], device=heights.device) < (self.combs + 1) // 2
-        for wanted, lags in [(heights > tuning.CLEAR_SIGMAS, tuning.CLEAR_LAGS), (upper_half, tuning.LAGS)]:
-            chosen = wanted & combs.used & searching[:, None]
-            if fixed_shapes() or bool(chosen.any()):
-                hits = self.hits(samples, among(combs, chosen), tables.codes, burst.table[:lags], lags)
-                admitted = (hits.evidence > noise_peak(tables, 0.0)) & ~is_held(
-                    hits, held, tables.codes.shape[1], self.grid
-                )
-                found.append(proposed(hits, admitted))
-                searching = searching & ~admitted.any(1)
-        return joined(found)
+        chosen = (upper_half | (heights > tuning.CLEAR_SIGMAS)) & combs.used & searching[:, None]
+        if not (fixed_shapes() or bool(chosen.any())):
+            return nothing_found(combs.beam)
+        tables = tables_of(burst)
+        hits = self.hits(samples, among(combs, chosen), tables.codes, burst.table[: tuning.LAGS], tuning.LAGS)
+        is_new = ~is_held(hits, held, tables.codes.shape[1], self.grid)
+        return proposed(hits, (hits.evidence > noise_peak(tables, 0.0)) & is_new)
 
     def in_full_band(self, burst: Burst, samples: Tensor, combs: Combs, wanted: Tensor) -> tuple[Found, Tensor]:
         """Find the best hit of each device that is `wanted` `[B, U]`. Also return whether all may be noise, `[B]`."""

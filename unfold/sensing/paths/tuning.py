@@ -17,7 +17,6 @@ BEAM_ITERATIONS = 3  # power iterations; a comb that is clear enough to gain fro
 SHADOW_SHARE = 0.5  # if a stronger comb explains this much of a peak, the peak's eigenvector would be that comb's
 SIDELOBE_MARGIN = 1.2  # a stronger comb's predicted sidelobe is enlarged by this, since its own beam is noisy
 CERTAIN_OFFSET_SIGMAS = 12.0  # noise cannot move a peak of this height to the next offset
-SHOULDER_SIGMAS = 8.0  # beyond the skirt of the peak. One peak of two devices is broader than a line
 NEIGHBOUR_PENALTY_SIGMAS = 0.3  # so that a peak is tried before the offsets beside it
 
 # The basis of `beams`
@@ -36,9 +35,8 @@ DIAGONAL_LOADING = 1e-5  # of the signal's power: single precision inverts no wi
 MAX_BASIS_BIAS = 0.25  # the antennas over the values in a comb. A shorter burst shows no direction, and keeps all beams
 
 # Acquisition
-CLEAR_SIGMAS = 6.0  # noise seldom makes such a comb, so these are searched first,
-CLEAR_LAGS = 3  # and on few lags, which is cheap and enough at that strength
-LAGS = 5  # for the weak combs. The cost grows with the lags
+CLEAR_SIGMAS = 6.0  # noise seldom makes such a comb, so every one is searched
+LAGS = 4  # of the screen. The cost grows with them, and 7 find no more packets that can be decoded
 STARTS_PER_SYMBOL = 3  # the nearest start then collects five sixths of a symbol's periods
 DOPPLERS_PER_LAG = 4  # points of the coarse periodogram: about two to its main lobe
 SPARE_DEVICES = 2  # measured exactly in each comb, beyond one for each lag, since the screen ranks roughly
@@ -52,7 +50,7 @@ SCREENED_DEVICES = 200  # among more, the screen ranks the real ones too low, an
 DEVICES_PER_MEASURED = 5  # So one in this many of the further devices is measured exactly
 DENSE_SIGMAS = 4.0  # an offset holds power above this, which noise seldom reaches in any beam,
 DENSE_SHARE = 0.1  # and above this share of the fullest offset, which a line's skirt does not reach
-FULL_SHARE = 0.35  # the band is full if the combs that stand out explain less of that power. A rough fit explains 0.6
+FULL_SHARE = 0.25  # the band is full if the combs that stand out explain less of that power. A rough fit explains 0.6
 CROWD_DEVICES = 8  # after the first search, what fewer devices leave is their own residue, and no full band
 SHARED_COMBS = 0.3  # the mean count of other slots in a slot's comb and beam, below which the combs stand apart
 DENSE_MARGIN_NATS = -4.0  # over the noise's peak in one comb. The layers drop a false slot
