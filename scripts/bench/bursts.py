@@ -82,7 +82,7 @@ def forms(sides: list[Checkout], rounds: int) -> None:
     for model, task, size in FORMS:
         unfold.export(model, "model.pt", **TASKS[task].keys)
         inputs = batches(model, task, size, rounds)
-        as_detect = max(CHUNK_VALUES // inputs[0].signal[0].numel(), 1)
+        as_detect = max(CHUNK_VALUES[unfold.load_model(model).reads] // inputs[0].signal[0].numel(), 1)
         ways = [
             partial(sides[0], jobs.decode, model),
             partial(sides[0], jobs.decode_exported, "model.pt", as_detect),

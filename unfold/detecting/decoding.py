@@ -18,7 +18,8 @@ from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
 
 MAX_RESULT_BYTES = 2**33  # in one array
-CHUNK_VALUES = 120_000  # of signal at a time: enough to hide the cost of calls, and still close to the cache
+# Of signal at a time. A batch shares the cost of its calls, but pads each burst to the one with most slots and beams.
+CHUNK_VALUES = {"y": 120_000, "samples": 640_000}
 GPU_BYTES_PER_VALUE = 2**16  # of y: the default models take under 5,000, and the paper's full network 40,000
 MAX_WORKERS = 8  # each holds a batch
 DEFAULT_MODELS = {"samples": "soft-ic", "y": "soft-ic@paths"}  # MP-GAMP diverges with few frames, or in a crowd
@@ -79,7 +80,7 @@ def _fitting_bursts(receiver: Receiver, signal: Tensor, codes: Tensor) -> int:
     values = codes[0].numel() * signal.shape[-1]  # of y
     if receiver.levels.is_cuda:
         return torch.cuda.get_device_properties(receiver.levels.device).total_memory // (GPU_BYTES_PER_VALUE * values)
-    return CHUNK_VALUES // (signal[0].numel() if receiver.reads == "samples" else values)
+    return CHUNK_VALUES[receiver.reads] // (signal[0].numel() if receiver.reads == "samples" else values)
 
 
 def _twin(module: Any) -> Any:

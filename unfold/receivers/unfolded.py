@@ -199,7 +199,8 @@ class UnfoldedReceiver(Engine):
                     idle = is_same(burst, taps, problem.operator.taps) & has_settled(problem, before.w, state.w)
                 elif self.searches_before[index]:
                     idle = ~has_new_device(burst, taps, problem.operator.taps)
-                if (self.stop_early or index == depth - 1) and bool((idle & ~done).any()):
+                may_stop = self.searches_before[index] if self.stop_early else index == depth - 1
+                if may_stop and bool((idle & ~done).any()):
                     done, aside = done | idle, [result]
                     if bool(done.all()):
                         break

@@ -44,13 +44,17 @@ class Inspection(NamedTuple):
 
 def suppress(samples: Tensor, numerology: Numerology, carriers: int) -> Cleaned:
     """Clean samples [B, time, Na] at the link's rate, of at most so many `carriers` and any other interference."""
-    cleaned = only_carriers(samples, numerology, carriers)
-    seen = _inspect(cleaned.signal, numerology)
+    return beyond_carriers(only_carriers(samples, numerology, carriers), numerology, None)
+
+
+def beyond_carriers(cleaned: Cleaned, numerology: Numerology, covariance: Tensor | None) -> Cleaned:
+    """The steps after the first. The antennas' `covariance` [B, Na, Na] saves a product, if the caller has it."""
+    seen = _inspect(cleaned.signal, numerology, covariance)
     disturbed = _disturbed(seen, numerology)
     if any_row(disturbed):
         cleaned = _excised(cleaned, seen, disturbed, numerology)
         seen = _inspect(cleaned.signal, numerology)
-    if samples.shape[2] > 1 and has_combs(numerology) and any_row(seen.directions.loud):
+    if cleaned.signal.shape[1] > 1 and has_combs(numerology) and any_row(seen.directions.loud):
         weights = _whitening(seen, numerology)
         jammed = (weights < 1).any(1)
         if any_row(jammed):
@@ -81,12 +85,13 @@ def is_changed(suppressed: Suppressed) -> Tensor:
     return suppressed.narrowband + suppressed.impulses + suppressed.bursts + suppressed.directions > 0
 
 
-def _inspect(signal: Tensor, numerology: Numerology) -> Inspection:
-    directions = eigen_directions(signal.detach())
+def _inspect(signal: Tensor, numerology: Numerology, covariance: Tensor | None = None) -> Inspection:
+    signal, count = signal.detach(), signal.shape[2]
+    directions = eigen_directions(signal @ signal.mH / count if covariance is None else covariance, count)
     combiners = directions.probe
     if any_row(directions.loud):
         combiners = torch.cat([combiners, directions.combiners], dim=1)
-    beams = combiners @ signal.detach()
+    beams = combiners @ signal
     frames = to_frames(beams, tuning.LONG_PERIODS * numerology.bins)
     return Inspection(directions, beams, pooled_power(frames.flatten(0, 1)[:, None]).view(frames.shape))
 

@@ -21,14 +21,13 @@ class Directions(NamedTuple):
     probe: Tensor  # [B, 1, Na]
 
 
-def eigen_directions(signal: Tensor) -> Directions:
-    """Of a signal [B, Na, time] with unit power on each antenna."""
-    antennas, count = signal.shape[1], signal.shape[2]
-    identity = torch.eye(antennas, dtype=signal.dtype, device=signal.device)
-    finite = torch.view_as_complex(torch.view_as_real(signal @ signal.mH).nan_to_num())  # or `eigh` would raise
-    covariance = finite / count + tuning.RIDGE * identity
+def eigen_directions(covariance: Tensor, count: int) -> Directions:
+    """From the covariance [B, Na, Na] of `count` samples, with unit power on each antenna."""
+    antennas = covariance.shape[1]
+    finite = torch.view_as_complex(torch.view_as_real(covariance).nan_to_num())  # or `eigh` would raise
+    covariance = finite + tuning.RIDGE * torch.eye(antennas, dtype=finite.dtype, device=finite.device)
     # An antenna's own noise is what the others cannot predict of it. Strong signals do not change that.
-    scale = torch.linalg.inv(covariance).diagonal(dim1=1, dim2=2).real.clamp(min=1.0).sqrt()
+    scale = torch.linalg.inv_ex(covariance)[0].diagonal(dim1=1, dim2=2).real.clamp(min=1.0).sqrt()
     powers, vectors = torch.linalg.eigh(covariance * scale[:, None] * scale[..., None])
     powers, vectors = powers.flip(1) / powers[:, (antennas - 1) // 2, None], vectors.flip(2)
     loud = powers > loud_ratio(antennas, count)

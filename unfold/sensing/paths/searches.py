@@ -110,8 +110,8 @@ class SampleSearch(Search):
         seen = comb_map(covariance, residual.shape[1], burst.basis, burst.noise, grid)
         beam = (tracks.beam if burst.basis is not None else to_antennas(tracks.beam, grid.array_z)).detach()
         held = (torch.where(kept, tracks.device, -1)[..., None] == torch.arange(devices, device=kept.device)).any(1)
-        found, first, crowded = [nothing_found(residual)], ~kept.any(1), held.sum(1) >= tuning.CROWD_DEVICES
-        idle = torch.ones_like(first)
+        found, crowded = [nothing_found(residual)], held.sum(1) >= tuning.CROWD_DEVICES
+        idle = torch.ones_like(crowded)
         if fixed_shapes() or bool(crowded.any()):
             combs = near_known(occupancy(seen), tracks, beam, kept, grid)
             found[0], idle = self.in_full_band(burst, samples, combs, crowded[:, None] & ~held)
@@ -126,10 +126,10 @@ class SampleSearch(Search):
                     burst, samples, near_known(combs, tracks, beam, kept, grid), sigmas, only(tracks, kept), idle
                 )
             )
-            if fixed_shapes() or bool(first.any()):
+            if burst.layer == 0:
                 left = excess_power(seen)
                 best = left.new_zeros(kept.shape[0], devices).scatter_reduce(1, found[1].device, found[1].score, "amax")
-                full = first & (best.sum(1) < tuning.FULL_SHARE * residual.shape[1] / grid.bins * left)
+                full = ~kept.any(1) & (best.sum(1) < tuning.FULL_SHARE * residual.shape[1] / grid.bins * left)
                 if fixed_shapes() or bool(full.any()):
                     found.append(self.in_full_band(burst, samples, occupancy(seen), full[:, None] & (best == 0))[0])
         return joined(found)
@@ -151,9 +151,10 @@ class SampleSearch(Search):
         """Find the best hit of each device that is `wanted` `[B, U]`. Also return whether all may be noise, `[B]`."""
         tables = tables_of(burst)
         combs = Combs(combs.used & wanted.any(1, keepdim=True), combs.frequency, combs.beam)
-        if not (fixed_shapes() or bool(combs.used.any())):
+        sought = (wanted & combs.used.any(1, keepdim=True)).any(0)
+        some = torch.arange(wanted.shape[1], device=wanted.device) if fixed_shapes() else sought.nonzero()[:, 0]
+        if some.shape[0] == 0:
             return nothing_found(combs.beam), torch.ones_like(wanted[:, 0])
-        some = torch.arange(wanted.shape[1], device=wanted.device) if fixed_shapes() else wanted.any(0).nonzero()[:, 0]
         lagged = burst.table.index_select(2, some)
         count = lagged.shape[0] + max(wanted.shape[1] - tuning.SCREENED_DEVICES, 0) // tuning.DEVICES_PER_MEASURED
         hits = self.hits(samples, among(combs, combs.used), tables.codes[some], lagged, count)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from unfold.dsp.combs import comb_deviation, covariance_by_offset, offsets_of, under_lines
 from unfold.dsp.grid import Grid
 from unfold.dsp.interference.frames import Numerology
-from unfold.dsp.interference.front_end import is_changed, suppress
+from unfold.dsp.interference.front_end import beyond_carriers, is_changed, only_carriers
 from unfold.dsp.observation import observe_codes
 from unfold.dsp.slots import fixed_shapes, used_first
 from unfold.dsp.tuning import KNOTS
@@ -89,11 +89,15 @@ class PathSensing(Sensing):
         if not self.reads_samples:
             y, gain = observe_y(signal)
             return Burst(with_spare(tables.codes), table, gain[:, :1] / tables.gain, y, gain, tables, None)
-        cleaned = suppress(signal, Numerology(self.grid.bins, self.grid.length), self.carriers)
-        response = cleaned.response if fixed_shapes() or bool(is_changed(cleaned.suppressed).any()) else None
+        numerology, samples = Numerology(self.grid.bins, self.grid.length), signal.shape[1]
+        cleaned = only_carriers(signal, numerology, self.carriers)
+        covariance = covariance_by_offset(cleaned.signal.detach(), self.grid)
+        cleaned = beyond_carriers(cleaned, numerology, covariance.mean(1))
+        response: Tensor | None = None
+        if fixed_shapes() or bool(is_changed(cleaned.suppressed).any()):
+            response, covariance = cleaned.response, covariance_by_offset(cleaned.signal.detach(), self.grid)
         basis: Basis | None = None
         if self.in_beams:
-            covariance, samples = covariance_by_offset(cleaned.signal.detach(), self.grid), signal.shape[1]
             covariance = under_lines(covariance, offsets_of(samples, self.grid, covariance.real)[1])
             basis = beam_basis(covariance, comb_deviation(samples, self.grid), None, self.beams, self.grid)
         return self.of_samples(cleaned.signal, cleaned.gain, response, basis, tables, table)
