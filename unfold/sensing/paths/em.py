@@ -23,11 +23,12 @@ EM_CONSTANTS = {
     "curve_step": Range(1.0, 0.2, 1.6),  # of the phase model and the fading
     "slope_step": Range(1.0, 0.2, 1.6),  # of the frequency offset
     "beam_doubt": Range(1.3, 0.8, 4.0),  # a departure from a plane wave counts above this many times the noise's
-    "drift_samples": Range(0.3, 0.01, 1.0),  # the priors' deviations: the delay's drift over a burst,
+    "drift_samples": Range(0.3, 0.01, 1.0),  # the priors' deviations: the delay's drift over `PRIOR_BURST_S`,
     "chirp_cycles": Range(0.03, 0.002, 0.2),  # the phase's bend from the Doppler rate,
     "wander_cycles": Range(0.008, 0.0005, 0.05),  # and from phase noise and close paths;
     "fading_depth": Range(0.06, 0.005, 0.3),  # and the amplitude's change
 }
+GROWTH = (1.0, 2.0, 0.5, 1.0)  # each of those four deviations grows with this power of the burst's duration
 
 
 class Refit(NamedTuple):
@@ -48,10 +49,13 @@ class PathEm(nn.Module):
     """
 
     prior_weights: Tensor
+    growth: Tensor
 
     def __init__(self, scenario: Scenario, sets: int = 1) -> None:
         super().__init__()
         self.register_buffer("prior_weights", prior_weights(), persistent=False)
+        self.register_buffer("growth", torch.tensor(GROWTH), persistent=False)
+        self.symbol_s = scenario.symbol_s
         self.sets = nn.ModuleList(Bounded(EM_CONSTANTS) for _ in range(sets))
 
     def forward(
@@ -70,11 +74,12 @@ class PathEm(nn.Module):
         tracks, link, chips = operator.tracks, operator.link, operator.chips.detach()
         constants = self.constants(layer)
         curve_step, slope_step, doubt = constants[:3].unbind()
-        found = operator.measure(residual, held)
+        deviations = constants[3:] * (chips.shape[2] * self.symbol_s / tuning.PRIOR_BURST_S) ** self.growth
+        found, prior = operator.measure(residual, held), deviations.pow(-2) @ self.prior_weights
         model = torch.fft.fft(chips * found.amplitudes.detach()[:, :, None])
         error = torch.fft.fft(found.left.detach()) * model.conj() / link.grid.bins
         step = curve_step if steps < tuning.FIRST_STEPS else curve_step / (1 + tuning.CROWDING * operator.load())
-        step = step * newton_step(found, error, tracks, constants[3:].pow(-2) @ self.prior_weights, operator.tables)
+        step = step * newton_step(found, error, tracks, prior, operator.tables)
         modes = tracks.phase.shape[2]
         phase, fading = tracks.phase + step[..., :modes], (tracks.fading + step[..., modes:-1]).clamp(-1.0, 1.0)
         start, beam, frequency, amplitudes = tracks.start, tracks.beam, best_frequency(tracks), found.amplitudes

@@ -71,6 +71,7 @@ FIRST_DELAYS = 7  # tried for a new track, over one sample
 FIRST_STEPS = 2  # EM steps of a new track, before a layer sees it
 CROWDING = 1.5  # slows the EM step of slots that share a comb. Without it, a strong crowd converges and then diverges
 MAX_FREQUENCY_STEP_LINES = 0.4  # keeps a step within the main lobe
+PRIOR_BURST_S = 0.041  # the priors of the EM step are stated for the paper's burst, which lasts this long
 NEWTON_RIDGE = 1e-3  # keeps the step of a silent track finite
 PHASE_DEGREE = 6  # of the phase's polynomial in time: enough for the phase noise of a linewidth of a few hertz
 FADING_DEGREE = 2  # of the amplitude's. Close paths beat slowly
