@@ -26,8 +26,8 @@ def by_device(device: Tensor, values: Tensor, devices: int, default: float) -> T
     return torch.where(present, take(values, owns.long().argmax(2)), default)
 
 
-def beliefs_of(packets: Packets, paths: PacketPaths, devices: int, grid: Grid, taps: int) -> Beliefs:
-    listed, channel = channel_on_taps(paths, packets.device, grid, taps)
+def beliefs_of(packets: Packets, paths: PacketPaths, devices: int, grid: Grid) -> Beliefs:
+    listed, channel = channel_on_taps(paths, packets.device, grid)
     activity = by_device(packets.device, packets.activity_logits, devices, tuning.SILENT_LOGIT)
     return Beliefs(activity, by_device(packets.device, packets.symbol_logits, devices, 0.0), listed, channel)
 

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from unfold.dsp.beams import nearest_direction, restored
 from unfold.dsp.grid import Grid
+from unfold.dsp.slots import slots_needed
 from unfold.link.array import to_angles, visible
 from unfold.numerics import padded, phasor, power, take
 from unfold.receivers.detection import PathReport
@@ -74,8 +75,8 @@ def paths_of(
     )
 
 
-def channel_on_taps(paths: PacketPaths, device: Tensor, grid: Grid, slots: int) -> tuple[Tensor, Tensor]:
-    """`HDDA`: the strongest taps [B, slots], and H on them. A fractional delay reaches every tap."""
+def channel_on_taps(paths: PacketPaths, device: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """`HDDA`: the strongest taps [B, S], and H on them. A fractional delay reaches every tap."""
     bins = grid.bins
     delay = paths.start % bins + paths.fraction
     kernel = torch.fft.ifft(phasor(-delay[..., None] * torch.arange(bins, device=delay.device) / bins))
@@ -84,8 +85,11 @@ def channel_on_taps(paths: PacketPaths, device: Tensor, grid: Grid, slots: int) 
     level = power(by_tap.detach()).sum(-1)
     rank = (level * (level > tuning.MIN_TAP_SHARE * level.sum(2, keepdim=True))).flatten(1)
     first = (level == level.amax(2, keepdim=True)).flatten(1) & (rank > 0)  # so that a crowd leaves each device a tap
-    order = rank.masked_fill(first, torch.inf).argsort(dim=1, descending=True, stable=True)[:, :slots]
-    order = take(order, take(rank, order).argsort(dim=1, descending=True, stable=True))
+    most = (tuning.TAPS_REPORTED * paths.listed.any(2).sum(1, keepdim=True)).clamp(min=tuning.AMPLE_TAPS)
+    order = rank.masked_fill(first, torch.inf).argsort(dim=1, descending=True, stable=True)
+    rank = rank * (order.argsort(dim=1) < most)
+    slots = max(slots_needed(rank > 0, rank.shape[1]), 2 * tuning.LEAST_REPORTED)
+    order = rank.argsort(dim=1, descending=True, stable=True)[:, :slots]
     used = take(rank, order) > 0
     taps = torch.where(used, take(device, order // bins) * bins + order % bins, -1)
     signature = take(to_angles(paths.beam, grid.array_z), order // bins) * used[..., None]

@@ -66,8 +66,7 @@ class PathReadout(Readout):
         slots = max(packets.device.shape[1], min(devices, tuning.LEAST_REPORTED if limit is None else limit))
         report = describe(found, packets, grid, self.symbol_s, slots, self.decoder.paths, grid.length == samples)
         odds = by_device(packets.device, packets.confidence_logits, devices, 0.0)
-        taps = max(tuning.TAPS_REPORTED * packets.device.shape[1], 2 * tuning.LEAST_REPORTED)
-        beliefs = beliefs_of(packets, found, devices, grid, taps)
+        beliefs = beliefs_of(packets, found, devices, grid)
         return Reading(beliefs, odds, report, is_overloaded(burst, paths, residual, packets))
 
     def heard(

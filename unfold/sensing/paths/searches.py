@@ -114,10 +114,10 @@ class SampleSearch(Search):
         idle = torch.ones_like(crowded)
         if fixed_shapes() or bool(crowded.any()):
             combs = near_known(occupancy(seen), tracks, beam, kept, grid)
-            found[0], idle = self.in_full_band(burst, samples, combs, crowded[:, None] & ~held)
+            found[0] = self.in_full_band(burst, samples, combs, crowded[:, None] & ~held)
             # Where combs stand apart, a strong path without a slot passes for many silent devices. Search for it too.
             sharing = (operator.real_paths().load()[..., 0] * kept).sum(1) * burst.codes.shape[1]
-            idle = idle | (sharing < tuning.SHARED_COMBS * kept.sum(1))
+            idle = ((found[0].score > 0).sum(1) < tuning.FEW_FOUND) | (sharing < tuning.SHARED_COMBS * kept.sum(1))
         if fixed_shapes() or bool(idle.any()):
             known = Combs(kept, best_frequency(tracks).detach(), beam)
             combs, sigmas = strongest_combs(seen, known, grid, self.combs, self.comb_sigmas)
@@ -131,7 +131,7 @@ class SampleSearch(Search):
                 best = left.new_zeros(kept.shape[0], devices).scatter_reduce(1, found[1].device, found[1].score, "amax")
                 full = ~kept.any(1) & (best.sum(1) < tuning.FULL_SHARE * residual.shape[1] / grid.bins * left)
                 if fixed_shapes() or bool(full.any()):
-                    found.append(self.in_full_band(burst, samples, occupancy(seen), full[:, None] & (best == 0))[0])
+                    found.append(self.in_full_band(burst, samples, occupancy(seen), full[:, None] & (best == 0)))
         return joined(found)
 
     def in_combs(
@@ -147,21 +147,20 @@ class SampleSearch(Search):
         is_new = ~is_held(hits, held, tables.codes.shape[1], self.grid)
         return proposed(hits, (hits.evidence > noise_peak(tables, 0.0)) & is_new)
 
-    def in_full_band(self, burst: Burst, samples: Tensor, combs: Combs, wanted: Tensor) -> tuple[Found, Tensor]:
-        """Find the best hit of each device that is `wanted` `[B, U]`. Also return whether all may be noise, `[B]`."""
+    def in_full_band(self, burst: Burst, samples: Tensor, combs: Combs, wanted: Tensor) -> Found:
+        """Find the best hit of each device that is `wanted` `[B, U]`."""
         tables = tables_of(burst)
         combs = Combs(combs.used & wanted.any(1, keepdim=True), combs.frequency, combs.beam)
         sought = (wanted & combs.used.any(1, keepdim=True)).any(0)
         some = torch.arange(wanted.shape[1], device=wanted.device) if fixed_shapes() else sought.nonzero()[:, 0]
         if some.shape[0] == 0:
-            return nothing_found(combs.beam), torch.ones_like(wanted[:, 0])
+            return nothing_found(combs.beam)
         lagged = burst.table.index_select(2, some)
         count = lagged.shape[0] + max(wanted.shape[1] - tuning.SCREENED_DEVICES, 0) // tuning.DEVICES_PER_MEASURED
         hits = self.hits(samples, among(combs, combs.used), tables.codes[some], lagged, count)
         admitted = best_of_device(hits, some.shape[0]) & wanted[:, some].gather(1, hits.device)
         found = proposed(hits, admitted & (hits.evidence > noise_peak(tables, tuning.DENSE_MARGIN_NATS)))
-        doubtful = ~(admitted & (hits.evidence > noise_peak(tables, tuning.ROUGH_MARGIN_NATS))).any(1)
-        return Found(some[found.device], found.delay, found.f, found.g, found.signature, found.score), doubtful
+        return Found(some[found.device], found.delay, found.f, found.g, found.signature, found.score)
 
     def hits(self, samples: Tensor, combs: Combs, codes: Tensor, lagged: Tensor, count: int) -> Hits:
         """Acquire about `count` devices of these codes in each comb, from the middles of equal parts of the prefix."""

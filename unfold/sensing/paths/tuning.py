@@ -52,7 +52,8 @@ DENSE_SIGMAS = 4.0  # an offset holds power above this, which noise seldom reach
 DENSE_SHARE = 0.1  # and above this share of the fullest offset, which a line's skirt does not reach
 FULL_SHARE = 0.25  # the band is full if the combs that stand out explain less of that power. A rough fit explains 0.6
 CROWD_DEVICES = 8  # after the first search, what fewer devices leave is their own residue, and no full band
-SHARED_COMBS = 0.3  # the mean count of other slots in a slot's comb and beam, below which the combs stand apart
+FEW_FOUND = 3  # fewer new devices may be noise, so the combs are then searched too
+SHARED_COMBS = 1.0  # the mean count of other slots in a slot's comb and beam, below which the combs stand apart
 DENSE_MARGIN_NATS = -4.0  # over the noise's peak in one comb. The layers drop a false slot
 
 # The search on y
@@ -104,7 +105,8 @@ NOISE_LIKENESS_NATS = 12.0  # more evidence for each unit below it, since noise 
 RESOLVED_PROBABILITY = 0.99  # of the Doppler's multiple of the spacing, for `path_doppler_resolved`
 BEAM_DOUBT = 1.3  # a reported beam's departure from a plane wave counts above this many times the noise's
 LEAST_REPORTED = 48  # device slots of a report, with twice as many taps. Light bursts then have one shape
-TAPS_REPORTED = 6  # for each device of a crowd. They hold 96% of a fractional delay's energy
+AMPLE_TAPS = 320  # every tap is reported, up to this many. More would be most of a result's size,
+TAPS_REPORTED = 6  # so a crowd has this many for each device. They hold 96% of a fractional delay's energy
 OVERLOAD_LEFT = 0.12  # a crowd is overloaded if this share of its power is left. A decoded one leaves under 0.05,
 OVERLOAD_DOUBTFUL = 0.15  # or if this share of its packets is in doubt, where a decoded one has a twentieth,
 OVERLOAD_LOAD = 0.5  # and some comb has this `load`
