@@ -68,5 +68,6 @@ def beam_basis(
     powers, vectors = powers.flip(1), vectors.flip(2)
     if count is not None:
         return Basis(vectors[..., :count], noise)
-    needed = (powers > tuning.BASIS_SHARE) | (antennas * deviation**2 > tuning.MAX_BASIS_BIAS)
+    dazzled = (excess.amax(1) > tuning.DAZZLING_SIGMAS) & ~in_spot
+    needed = (powers > tuning.BASIS_SHARE) | dazzled[:, None] | (antennas * deviation**2 > tuning.MAX_BASIS_BIAS)
     return Basis((vectors * needed[:, None])[..., : slots_needed(needed, antennas)], noise)

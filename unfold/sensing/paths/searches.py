@@ -138,8 +138,10 @@ class SampleSearch(Search):
         self, burst: Burst, samples: Tensor, combs: Combs, heights: Tensor, held: Tracks, searching: Tensor
     ) -> Found:
         """Search the clear combs, and the highest few of the others, which are mostly noise."""
-        upper_half = torch.arange(heights.shape[1], device=heights.device) < (self.combs + 1) // 2
-        chosen = (upper_half | (heights > tuning.CLEAR_SIGMAS)) & combs.used & searching[:, None]
+        basis, chosen = burst.basis, combs.used & searching[:, None]
+        if basis is not None:  # each beam gives the noise more chances to outrank a weak device
+            few = ((basis != 0).any(1).sum(1, keepdim=True) + 1).clamp(min=tuning.LEAST_COMBS)
+            chosen = chosen & ((chosen.cumsum(1) <= few) | (heights > tuning.CLEAR_SIGMAS))
         if not (fixed_shapes() or bool(chosen.any())):
             return nothing_found(combs.beam)
         tables = tables_of(burst)

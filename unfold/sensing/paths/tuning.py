@@ -8,7 +8,8 @@ DOPPLER_HZ = 55e3  # searched in raw samples: a low orbit at 2 GHz, and a few pp
 CARRIERS = 4  # the most interfering carriers that the front end subtracts
 
 # The search for combs
-COMBS = 10  # examined in one search, or half as many weak ones. The dense search takes the rest
+COMBS = 10  # the most that one search examines. The dense search takes the rest
+LEAST_COMBS = 4  # the highest are examined even if they are weak. In a spot, further ones add no packet
 COMB_SIGMAS = 2.3  # a lower comb is seldom a device that could be decoded
 FAMILIAR_BONUS_SIGMAS = 2.5  # for a peak at the known devices' offset and direction: in a spot, all are near there
 FLOOR_SAMPLING = 5  # the noise is the median of every so many directions. It shares no factor with the grid
@@ -31,6 +32,7 @@ LEAST_SPANNED = 0.25  # a plane wave of which the basis holds less is weighed as
 SPREAD_SIGMAS = 5.5  # a comb above this is no noise, and other devices may hide near its direction:
 SPREAD_COSINE = 0.08  # this far off, which is the RMS of a spot's directions and more than the survey's error
 BASIS_SHARE = 0.025  # a beam that holds less of a device is left out, at a cost of 0.1 dB
+DAZZLING_SIGMAS = 150.0  # outside a spot, so high a comb hides weak ones from the survey, and all beams are kept
 DIAGONAL_LOADING = 1e-5  # of the signal's power: single precision inverts no wider range
 MAX_BASIS_BIAS = 0.25  # the antennas over the values in a comb. A shorter burst shows no direction, and keeps all beams
 
