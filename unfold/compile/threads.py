@@ -1,9 +1,10 @@
 """Work on several batches at once. Most tensors here are too small for torch to share one between threads."""
 
+import copy
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -31,6 +32,14 @@ def in_order(function: Callable[[Item], Result], items: Iterable[Item], most: in
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
+
+
+def twin_of(module: Any) -> Any:
+    """The same weights in other modules, so that threads do not share what a user's layer keeps on `self`."""
+    twin = copy.copy(module)
+    twin._buffers = dict(module._buffers)
+    twin._modules = {name: None if part is None else twin_of(part) for name, part in module._modules.items()}
+    return twin
 
 
 def _use_threads(count: int) -> None:

@@ -1,15 +1,13 @@
 """Run a receiver over a capture, giving it the form of signal that it reads."""
 
-import copy
 import threading
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfold.compile.threads import in_order
+from unfold.compile.threads import in_order, twin_of
 from unfold.errors import require_count
 from unfold.io.arrays import require_size
 from unfold.io.captures.shapes import as_read
@@ -62,7 +60,7 @@ def decode(
 
     def decode_batch(batch: Tensor) -> Detection:
         if not hasattr(own, "decode"):
-            own.decode = decoder(receiver if is_shared else _twin(receiver), name, codes)
+            own.decode = decoder(receiver if is_shared else twin_of(receiver), name, codes)
         return own.decode(batch)
 
     detections = in_order(decode_batch, signal.split(batch_size), min(workers, len(starts)))
@@ -81,14 +79,6 @@ def _fitting_bursts(receiver: Receiver, signal: Tensor, codes: Tensor) -> int:
     if receiver.levels.is_cuda:
         return torch.cuda.get_device_properties(receiver.levels.device).total_memory // (GPU_BYTES_PER_VALUE * values)
     return CHUNK_VALUES[receiver.reads] // (signal[0].numel() if receiver.reads == "samples" else values)
-
-
-def _twin(module: Any) -> Any:
-    """The same weights in other modules, so that threads do not share what a user's layer keeps on `self`."""
-    twin = copy.copy(module)
-    twin._buffers = dict(module._buffers)
-    twin._modules = {name: None if part is None else _twin(part) for name, part in module._modules.items()}
-    return twin
 
 
 def _with_room(key: str, whole: Tensor | None, part: Tensor, count: int, max_bytes: int) -> Tensor:

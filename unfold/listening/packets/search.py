@@ -41,6 +41,7 @@ class SlidingSearch(Search):
     def __init__(self, scenario: Scenario, grid: Grid, place: Place, familiar: Tracks) -> None:
         super().__init__(scenario)
         self.grid, self.place, self.familiar = grid, place, familiar
+        self.spent: list[tuning.Effort] = []  # a weak packet that is found uncovers no other, so these need no repeat
 
     def forward(self, burst: Burst, residual: Tensor, operator: SensingOperator, kept: Tensor, count: int) -> Found:
         tables, held = tables_of(burst), only(operator.real_paths().tracks, kept)
@@ -51,11 +52,14 @@ class SlidingSearch(Search):
         )
         combs = near_known(self.candidates.combs, known, known.beam, used, self.grid)
         for effort in tuning.EFFORTS:
-            if len(chosen := self._worth(effort, residual.shape[1] - length)):
+            if effort not in self.spent and len(chosen := self._worth(effort, residual.shape[1] - length)):
                 some = Combs(*(part[:, chosen] for part in combs))
                 hits, chances = self._hits(burst, residual, some, self.candidates.near[chosen], effort)
                 admitted = (hits.evidence > noise_peak(tables, chances)) & ~is_held(hits, held, symbols, self.grid)
                 if admitted.any():
+                    self.spent = (
+                        [*self.spent, effort] if self.candidates.sigmas[chosen[0]] < tuning.EFFORTS[0].sigmas else []
+                    )
                     return proposed(hits, admitted)
         return nothing_found(residual)
 

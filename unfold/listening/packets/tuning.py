@@ -17,8 +17,8 @@ class Effort(NamedTuple):
 EFFORTS = (
     Effort(sigmas=7.0, combs=8, starts=12, lags=3, waits=False),  # clear packets, cheaply
     Effort(sigmas=8.0, combs=2, starts=None, lags=3, waits=True),  # packets in one comb hide each other's onsets
-    Effort(sigmas=3.7, combs=5, starts=18, lags=6, waits=True),  # weak packets; most lower combs are noise
-    Effort(sigmas=5.3, combs=1, starts=72, lags=6, waits=True),  # noise seldom makes this, but may hide its onset
+    Effort(sigmas=3.7, combs=5, starts=18, lags=5, waits=True),  # weak packets; most lower combs are noise
+    Effort(sigmas=5.3, combs=1, starts=72, lags=5, waits=True),  # noise seldom makes this, but may hide its onset
 )
 
 # Where to search

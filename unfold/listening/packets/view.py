@@ -2,13 +2,13 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator
-from copy import deepcopy
 from typing import cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.compile.threads import twin_of
 from unfold.dsp import tuning as shared
 from unfold.dsp.combs import comb_deviation, covariance_by_offset, offsets_of, under_lines
 from unfold.dsp.interference.carriers import at_unit_peak
@@ -41,7 +41,7 @@ class PacketView(SlidingWindow):
     def __init__(
         self, receiver: UnfoldedReceiver, tables: CodeTables, table: Tensor, tuner: Tuner, stretch: Stretch
     ) -> None:
-        self.receiver, self.tables, self.table = deepcopy(receiver), tables, table  # the copy gets a search of ours
+        self.receiver, self.tables, self.table = twin_of(receiver), tables, table  # the copy gets a search of ours
         self.tuner, self.stretch, self.sensing = tuner, stretch, cast(PathSensing, self.receiver.sensing)
         self.grid, self.scenario, symbols = self.sensing.grid, tuner.band.scenario, tables.codes.shape[1]
         self.burst = symbols * self.grid.length
