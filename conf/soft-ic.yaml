@@ -1,4 +1,4 @@
-# Trains checkpoints/soft-ic.ckpt on a crowded beam at Set-3, with and without an amplifier and phase noise.
+# Trains checkpoints/soft-ic.ckpt at Set-3: on light loads, and on crowds with and without an amplifier.
 format_version: 1
 scenario:
   elevation_deg: 30
@@ -16,10 +16,12 @@ model:
   loss_weights: {nmse: 0.1, w: 0.3}
 data:
   batch_size: 1
-  train_bursts: 32
-  validation_bursts: 4
+  train_bursts: 96
+  validation_bursts: 12
   cases:
+    - {ranges: {activity: [0.05, 0.3], ebn0_db: [8.5, 12.5]}}
     - {ranges: {activity: [0.5, 1]}}
     - {ranges: {activity: [0.5, 1], backoff_db: [2, 5], linewidth_hz: [0, 3]}}
 trainer:
-  max_epochs: 3
+  max_epochs: 4
+  accumulate_grad_batches: 3

@@ -11,7 +11,7 @@ def test_lag_products_are_the_loops():
     for lag in range(3):
         for n in range(4 - lag):
             expected[lag, :, n] = x[:, n + lag + 1] * x[:, n].conj()
-    torch.testing.assert_close(torch.fft.ifft(lag_products(x, 3), dim=0), expected.permute(3, 0, 2, 1))
+    torch.testing.assert_close(torch.fft.ifft(lag_products(x, 3), dim=1), expected.permute(0, 3, 2, 1))
 
 
 @pytest.mark.parametrize(("count", "devices", "times"), [(2, 3, 9), (30, 9, 900)], ids=["at once", "in pieces"])

@@ -59,9 +59,7 @@ def test_em_steps_find_the_start_the_frequency_and_its_multiple(prefix, late, li
 def test_amplitudes_under_a_shift_are_those_that_a_shifted_operator_measures():
     _, operator, sent, samples = one_path(delay=0.4)
     change, none = shifts(operator.tracks, operator.grid, 352, False), torch.zeros_like(sent)
-    found = under_shifts(
-        operator.measure(samples, none), operator.chips, operator.tracks.phase[..., 1], change, operator.grid
-    )[0]
+    found = under_shifts(operator.measure(samples, none), operator.chips, operator.tracks, change, operator.grid)[0]
     assert (change * 16).tolist() == [[[-3, -2, -1, 0]]]
     for row, one in enumerate(change.unbind(2)):
         moved = operator.on_tracks(operator.tracks._replace(frequencies=operator.tracks.frequencies + one))

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import logsigmoid, pad
 
 from unfold.dsp.grid import Grid
 from unfold.dsp.observation import symbol_index, weakest_angles
 from unfold.dsp.slots import fixed_shapes
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
-from unfold.numerics import phasor, power
+from unfold.numerics import phasor, power, take
 from unfold.receivers.packets.beliefs import beliefs_of, by_device, complex_levels, packet_losses
-from unfold.receivers.packets.decoder import PacketDecoder, Packets, confidence
+from unfold.receivers.packets.decoder import PacketDecoder, Packets, confidence, log_odds
 from unfold.receivers.packets.head import AmplitudeHead
 from unfold.receivers.packets.report import describe, paths_of
 from unfold.receivers.readouts.interface import Reading, Readout
@@ -65,9 +65,10 @@ class PathReadout(Readout):
         limit = self.slots
         slots = max(packets.device.shape[1], min(devices, tuning.LEAST_REPORTED if limit is None else limit))
         report = describe(found, packets, grid, self.symbol_s, slots, self.decoder.paths, grid.length == samples)
-        odds = by_device(packets.device, packets.confidence_logits, devices, 0.0)
+        overloaded = is_overloaded(burst, paths, residual, packets)
+        odds = by_device(packets.device, crowd_odds(paths, packets, overloaded), devices, 0.0)
         beliefs = beliefs_of(packets, found, devices, grid)
-        return Reading(beliefs, odds, report, is_overloaded(burst, paths, residual, packets))
+        return Reading(beliefs, odds, report, overloaded)
 
     def heard(
         self, burst: Burst, paths: PathOperator, residual: Tensor, held: Tensor, levels: Tensor, onsets: int
@@ -119,6 +120,13 @@ def in_need(paths: PathOperator, tracks: Tracks, packets: Packets) -> Tensor:
     wanted = ((packets.slots[..., :1] == slots) & doubtful[..., None]).any(1)
     weak = strength(tracks) < tuning.AMPLE_SYMBOL_SNR * paths.grid.bins
     return wanted & weak & (paths.load()[..., 0] < tuning.WEAK_PATH_LOAD)
+
+
+def crowd_odds(paths: PathOperator, packets: Packets, overloaded: Tensor) -> Tensor:
+    """The confidence logits [B, E], less what no variance shows: slots in one comb confirm each other's errors."""
+    load = take(pad(paths.load()[..., 0], [0, tuning.MOST_WEAK_PATHS]), packets.slots[..., 0])
+    doubt = (tuning.LOAD_DOUBT * load.clamp(max=1.0) ** 4).maximum(tuning.OVERLOAD_DOUBT * overloaded[:, None])
+    return log_odds(logsigmoid(packets.confidence_logits) + (-doubt).log1p())
 
 
 def is_overloaded(burst: Burst, paths: PathOperator, residual: Tensor, packets: Packets) -> Tensor:

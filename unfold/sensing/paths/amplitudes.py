@@ -54,13 +54,14 @@ def shifts(tracks: Tracks, grid: Grid, symbol_samples: int, positive: bool) -> T
 
 
 def under_shifts(
-    found: Measurement, chips: Tensor, delay: Tensor, change: Tensor, grid: Grid, later: Tensor | None = None
+    found: Measurement, chips: Tensor, tracks: Tracks, change: Tensor, grid: Grid, later: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The amplitudes [B, S, J, M] if each frequency were higher by `change` [B, S, J]; and how that turns each one.
 
-    A fractional `delay` [B, S] spreads a symbol over the period, and the band's edge then shows the shift a little.
+    A fractional delay spreads a symbol over the period, and the band's edge then shows the shift a little.
     With E delays that are `later`, the amplitudes are [B, S, E * J, M].
     """
+    delay = tracks.phase[..., phase_model.DELAY].detach()
     own = found.left + chips * (found.share[..., None] * found.amplitudes[:, :, None])
     spread = _spreading(delay[..., None], grid)
     matched = spread if later is None else _spreading(delay[..., None] + later, grid)

@@ -102,11 +102,11 @@ class PathEm(nn.Module):
             noise = 1 / ((power(amplitudes) / found.variance).sum(2).detach() + 1)
             beam = self.beam(operator, response, doubt * noise)
             if steps == 0 and link.grid.span > link.grid.bins:
-                change, delay = best_shift_and_delay(operator, found, error)
+                change, later, _, _ = best_shift(operator, found, error, tuning.FIRST_DELAYS)
                 frequency = frequency + change
-                phase = phase + pad((delay - phase[..., phase_model.DELAY])[..., None], [1, modes - 2])
+                phase = phase + pad((later - step[..., phase_model.DELAY])[..., None], [1, modes - 2])
             elif not shows_slope and (steps != 1 or link.grid.span == link.grid.bins):  # which the first has chosen
-                change, amplitudes, turn = best_shift(operator, found, error)
+                change, _, amplitudes, turn = best_shift(operator, found, error, 1)
                 frequency = frequency + change
             if link.grid.length > link.grid.bins:  # the start is the first sample after the delay
                 margin = (tuning.ON_SAMPLE_SPREAD * noise.sqrt()).clamp(max=tuning.ON_SAMPLE)
@@ -136,39 +136,31 @@ class PathEm(nn.Module):
         return to_angles(toward_plane_wave(to_antennas(response, grid.array_z), variance, grid), grid.array_z)
 
 
-def alternatives(
-    operator: PathOperator, found: Measurement, change: Tensor, gains: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The changes of frequency [B, S, J] with the best fitting first, and `under_shifts` of them."""
-    delay = operator.tracks.phase[..., phase_model.DELAY].detach()
-    amplitudes, turns = under_shifts(found, operator.chips, delay, change, operator.grid)
-    fit = power(amplitudes.detach()) @ found.norm.detach()[..., None]
-    order = (fit if gains is None else fit + gains[..., None]).argsort(dim=2, descending=True, stable=True)
-    rows = order.expand_as(amplitudes)
-    return change.gather(2, order[..., 0]), amplitudes.gather(2, rows), turns.gather(2, rows)
+def best_shift(
+    operator: PathOperator, found: Measurement, error: Tensor, delays: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The changes of frequency and of delay [B, S] that fit best together, with their `under_shifts`.
 
-
-def best_shift(operator: PathOperator, found: Measurement, error: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The first of the `alternatives`."""
-    link = operator.link
-    change = shifts(operator.tracks, link.grid, link.symbol_samples, link.positive)
-    gains = drift_gains(found, error, operator.tracks, change) if link.grid.span > link.grid.bins else None
-    change, amplitudes, turns = alternatives(operator, found, change, gains)
-    return change[:, :, 0], amplitudes[:, :, 0], turns[:, :, 0]
-
-
-def best_shift_and_delay(operator: PathOperator, found: Measurement, error: Tensor) -> tuple[Tensor, Tensor]:
-    """The change of frequency and the delay, both [B, S], that fit best together.
-
-    A wrong multiple of the spacing biases the delay, and at that delay it may fit better than the right one.
+    A wrong multiple of the spacing biases a new path's delay, and may fit best there. So it tries several `delays`.
     """
-    link, delay = operator.link, operator.tracks.phase[..., phase_model.DELAY].detach()
-    change = shifts(operator.tracks, link.grid, link.symbol_samples, link.positive)
-    later = centred(tuning.FIRST_DELAYS, delay) / (tuning.FIRST_DELAYS - 1)
-    amplitudes = under_shifts(found, operator.chips, delay, change, link.grid, later)[0].detach()
-    gains = drift_gains(found, error, operator.tracks, change).repeat(1, 1, later.shape[0])
-    best = (power(amplitudes) @ found.norm.detach()[..., None] + gains[..., None]).argmax(2)
-    return change.gather(2, best % change.shape[2])[..., 0], delay + later[best[..., 0] // change.shape[2]]
+    tracks, link = operator.tracks, operator.link
+    change, later = (
+        shifts(tracks, link.grid, link.symbol_samples, link.positive),
+        centred(delays, found.norm) / max(delays - 1, 1),
+    )
+    amplitudes, turns = under_shifts(found, operator.chips, tracks, change, link.grid, later if delays > 1 else None)
+    fit = power(amplitudes.detach()) @ found.norm.detach()[..., None]
+    if link.grid.span > link.grid.bins:
+        fit = fit + drift_gains(found, error, tracks, change).repeat(1, 1, delays)[..., None]
+    best = fit.argmax(2, keepdim=True)
+    rows = best.expand(-1, -1, 1, link.grid.bins)
+    amplitudes, turns = amplitudes.gather(2, rows)[:, :, 0], turns.gather(2, rows % change.shape[2])[:, :, 0]
+    return (
+        change.gather(2, best[..., 0] % change.shape[2])[..., 0],
+        later[best[..., 0, 0] // change.shape[2]],
+        amplitudes,
+        turns,
+    )
 
 
 def slope_along_delay(amplitudes: Tensor, place: Tensor) -> Tensor:

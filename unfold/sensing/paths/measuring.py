@@ -8,8 +8,7 @@ from unfold.link.array import to_antennas
 from unfold.numerics import power
 from unfold.sensing.interface import Burst
 from unfold.sensing.paths import tuning
-from unfold.sensing.paths.amplitudes import Measurement, shifts
-from unfold.sensing.paths.em import alternatives
+from unfold.sensing.paths.amplitudes import Measurement, shifts, under_shifts
 from unfold.sensing.paths.operator import PathOperator
 from unfold.sensing.paths.tracks import Tracks
 
@@ -21,7 +20,9 @@ def for_readout(paths: PathOperator, found: Measurement, response: Tensor, grid:
     """
     device, start, phase, fading, _, frequencies, _, _ = paths.tracks
     change = shifts(paths.tracks, grid, paths.link.symbol_samples, paths.link.positive)
-    change, amplitudes, _ = alternatives(paths, found, change)
+    amplitudes = under_shifts(found, paths.chips, paths.tracks, change, paths.grid)[0]
+    order = (power(amplitudes.detach()) @ found.norm.detach()[..., None]).argsort(dim=2, descending=True, stable=True)
+    change, amplitudes = change.gather(2, order[..., 0]), amplitudes.gather(2, order.expand_as(amplitudes))
     size = (power(response).sum(2, keepdim=True) + 1e-12).sqrt()
     amplitudes, variance = amplitudes * size[..., None], found.variance * size.square().clamp(min=1.0)
     return Tracks(device, start, phase, fading, response / size, frequencies + change, amplitudes, variance)

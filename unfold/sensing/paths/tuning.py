@@ -112,5 +112,7 @@ TAPS_REPORTED = 6  # so a crowd has this many for each device. They hold 96% of 
 OVERLOAD_LEFT = 0.12  # a crowd is overloaded if this share of its power is left. A decoded one leaves under 0.05,
 OVERLOAD_DOUBTFUL = 0.15  # or if this share of its packets is in doubt, where a decoded one has a twentieth,
 OVERLOAD_LOAD = 0.5  # and some comb has this `load`
+OVERLOAD_DOUBT = 0.05  # of the packets that look sure in such a burst are wrong,
+LOAD_DOUBT = 0.3  # and in any other, this times the fourth power of their `load`: 0.2% at 0.3, and 2% at 0.5
 MIN_TAP_SHARE = 1e-4  # a fractional delay reaches every tap; those 40 dB down are not reported
 SILENT_LOGIT = -30.0  # of a device without a track: certain, and finite for the loss
