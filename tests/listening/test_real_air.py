@@ -112,9 +112,10 @@ def test_detect_suppresses_it_too_and_blames_it_where_it_cannot(capsys):
 
 
 @pytest.mark.slow
-def test_a_packet_that_dropped_samples_cut_is_written_once():
+@pytest.mark.parametrize("place", [2500, 4500, 5300])
+def test_a_packet_that_dropped_samples_cut_is_written_once(place):
     samples, codes, sent = air(ebn0_db=42)
-    cut = round(sent[1].time_s * 1e6) + 4500
+    cut = round(sent[1].time_s * 1e6) + place
     rows, said = heard(np.delete(samples, np.s_[cut : cut + 2048], axis=0), codes)
     assert payloads(rows) == payloads(sent)
     assert "2048 samples" in said and "dropped" in said and "channels" not in said

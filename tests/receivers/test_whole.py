@@ -8,11 +8,12 @@ import torch
 import unfold
 from unfold.link.bursts import Simulator, stack
 from unfold.link.scenario import Scenario
-from unfold.numerics import power
+from unfold.numerics import padded, power
 from unfold.receivers.baselines.oracles import WholeGenie
 from unfold.receivers.losses import nmse, total
 from unfold.receivers.registry import ModelSpec
 from unfold.receivers.whole import WholeConfig
+from unfold.sensing.paths import tuning
 from unfold.sensing.paths.tracks import tracks_at
 
 SPOT = {"elevation_deg": 30, "clock_ppm": 2, "dilation": True}
@@ -78,12 +79,15 @@ def test_paths_come_in_physical_units():
         assert ((paths.cosines[0, slot] - sent.cosines[device] + 1) % 2 - 1).abs().max() < 0.01
 
 
-def test_a_path_too_faint_for_a_comb_is_found_from_its_device():
+def test_a_path_too_faint_for_a_comb_is_found_from_its_device(monkeypatch):
     simulator = Simulator(Scenario(snr_db=-22))
     sent = simulator.transmission(0)
     gain = torch.tensor([1, 0.2, 0], dtype=sent.gain.dtype).expand_as(sent.gain)
     sent = sent._replace(active=torch.arange(40) == 7, gain=gain)
-    paths = unfold.load_model("whole")(*simulator.sampled(0, sent=sent)[:2]).paths
+    receiver, burst = unfold.load_model("whole"), simulator.sampled(0, sent=sent)[:2]
+    assert receiver(*burst).paths.path_taps[0, 0, 1] == -1  # the packet is sure without it
+    monkeypatch.setattr(tuning, "DOUBTFUL_CONFIDENCE", 1.0)
+    paths = receiver(*burst).paths
     assert paths.path_doppler_hz[0, 0, :2].tolist() == pytest.approx(sent.doppler_hz[7, :2].tolist(), abs=20)
 
 
@@ -147,6 +151,8 @@ def test_a_burst_does_not_depend_on_its_batch():
     together = receiver(stack(bursts).samples, simulator.codes).tensors()
     for index, burst in enumerate(bursts):
         for name, alone in receiver(burst.samples, burst.codes).tensors().items():
+            if name in ("taps", "channel"):  # a batch has as many as its fullest burst needs
+                alone = padded(alone, together[name].shape[1], -1 if name == "taps" else 0)
             torch.testing.assert_close(together[name][index], alone[0], atol=0.02, rtol=0.01, msg=name)
 
 

@@ -48,5 +48,6 @@ class SoftIc(UnfoldedReceiver):
         options.setdefault("operator", "beams")
         options.setdefault("stop_early", True)
         searches, constants = options.setdefault("search_after", [1, *range(2, layers - 2, 2)]), Bounded(CONSTANTS)
-        stack = [SoftIcLayer(constants, scenario.pilots, index + 1 in searches[:-1]) for index in range(layers)]
+        drops = {index - 1 for index in searches[:-1]} - {0, *searches}  # a new slot has two layers to prove itself
+        stack = [SoftIcLayer(constants, scenario.pilots, index in drops) for index in range(layers)]
         super().__init__(scenario, stack, **options)

@@ -13,21 +13,29 @@ from unfold.sensing.paths.amplitudes import Measurement, measured
 from unfold.sensing.paths.operator import PathOperator
 
 
-def refilled(paths: PathOperator, found: Measurement) -> tuple[PathOperator, Measurement]:
-    """The operator without fading, which has tried to follow the gaps, and its measurement with them filled."""
-    share, nothing = found.share[..., None], torch.zeros_like(found.amplitudes)
-    seen = found.left + paths.chips * share * found.amplitudes[:, :, None]
+def refilled(paths: PathOperator, samples: Tensor, held: Tensor) -> tuple[PathOperator, Measurement]:
+    """The operator without fading, which has tried to follow the gaps, and its measurement with them filled.
+
+    All tracks are filled together. Dropped samples cut a packet into two, and each lies in the other's gap.
+    """
+    seen = _own_signal(paths, found := paths.measure(paths.residual(samples, held), held))
     paths = paths.on_tracks(paths.tracks._replace(fading=torch.zeros_like(paths.tracks.fading)))
-    cells, model = torch.fft.fft(seen), seen - measured(seen, paths.chips, found.share, nothing).left
-    model = torch.fft.fft(model * _gain_where_present(seen, model))
+    found = measured(seen, paths.chips, found.share, torch.zeros_like(held))
+    cells, held = torch.fft.fft(seen), found.amplitudes * _gain_where_present(seen, seen - found.left)[:, :, 0]
     for _ in range(tuning.REFILL_STEPS):
+        model = torch.fft.fft(paths.chips * found.share[..., None] * held[:, :, None])
         filling = _missing(cells, model) * model
-        found = measured(torch.fft.ifft(cells + filling), paths.chips, found.share, nothing)
-        model = torch.fft.fft(paths.chips * share * found.amplitudes[:, :, None])
+        filled = samples + paths.placement.radiate(torch.fft.ifft(filling * paths.rotation))
+        found = paths.measure(paths.residual(filled, held), held)
+        cells, held = torch.fft.fft(_own_signal(paths, found)) - filling, found.amplitudes
     lost = (filling * model.conj()).real.sum((2, 3)) / (power(model).sum((2, 3)) + 1e-12)
     return paths, found._replace(
         variance=found.variance / (1 - lost.clamp(0.0, tuning.MAX_REFILLED)[..., None]).square()
     )
+
+
+def _own_signal(paths: PathOperator, found: Measurement) -> Tensor:
+    return found.left + paths.chips * found.share[..., None] * found.amplitudes[:, :, None]
 
 
 def _gain_where_present(seen: Tensor, model: Tensor) -> Tensor:

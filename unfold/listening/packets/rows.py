@@ -19,7 +19,6 @@ from unfold.receivers.packets.report import paths_of
 from unfold.receivers.readouts.paths import PathReadout
 from unfold.receivers.unfolded import UnfoldedReceiver
 from unfold.sensing.interface import Burst
-from unfold.sensing.paths.amplitudes import Measurement
 from unfold.sensing.paths.measuring import for_readout
 from unfold.sensing.paths.operator import PathOperator, grid_for
 from unfold.sensing.paths.sensing import PathSensing, basis_of
@@ -100,19 +99,20 @@ class RowReader:
             2, keepdim=True
         ).abs().clamp(min=0.5)
         if any(one.packet.confidence < tuning.CERTAIN_CONFIDENCE for one in heard):
-            tracks, packets = self._widely(paths, paths.measure(residual, held), responses)
+            samples = paths.residual(residual, -held)
+            tracks, packets = self._widely(paths, samples, held, responses)
             if any(one.counts[MISREAD] for one in heard):
-                paths, found = self._retuned(paths, paths.residual(residual, -held), packets)
-                tracks, packets = self._widely(paths, found, responses)
+                paths, held = self._retuned(paths, samples, packets)
+                tracks, packets = self._widely(paths, samples, held, responses)
             again = self._heard(paths, tracks, packets, context)
             heard = [self._better(one, again) for one in heard]
         return heard, responses[0]
 
-    def _widely(self, paths: PathOperator, found: Measurement, responses: Tensor) -> tuple[Tracks, Packets]:
-        tracks = for_readout(*refilled(paths, found), responses, self.wide_grid)
+    def _widely(self, paths: PathOperator, samples: Tensor, held: Tensor, responses: Tensor) -> tuple[Tracks, Packets]:
+        tracks = for_readout(*refilled(paths, samples, held), responses, self.wide_grid)
         return tracks, self.readout.packets(tracks, self.levels, paths.tables, paths.grid, paths.chips.shape[2])
 
-    def _retuned(self, paths: PathOperator, samples: Tensor, packets: Packets) -> tuple[PathOperator, Measurement]:
+    def _retuned(self, paths: PathOperator, samples: Tensor, packets: Packets) -> tuple[PathOperator, Tensor]:
         """Refit the tracks at the frequencies of their packets. A wrong multiple has biased their delays."""
         frequencies, listed = paths.tracks.frequencies.clone(), packets.slots >= 0
         frequencies[0, packets.slots[listed], 0] = packets.frequencies[listed]
@@ -121,7 +121,7 @@ class RowReader:
         for _ in range(tuning.RETUNING_STEPS):
             paths = paths.on_tracks(self.em(paths, paths.residual(samples, held), held, False, 0).tracks)
             held = paths.tracks.amplitudes[:, :, 0]
-        return paths, paths.measure(paths.residual(samples, held), held)
+        return paths, held
 
     def _better(self, first: Heard, again: list[Heard]) -> Heard:
         """The second look counts only where it removes the doubt, or lessens one that noise cannot have caused."""

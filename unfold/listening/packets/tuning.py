@@ -52,5 +52,5 @@ RETUNING_STEPS = 2  # EM steps at the frequency that this finds. The delay is a 
 
 # Erasures
 ERASURE_RATIO = 3.0  # a cell is missing if it lacks this much power over the noise: 2.4 deviations
-REFILL_STEPS = 4  # each leaves about the missing share of the error
+REFILL_STEPS = 8  # each leaves about the missing share of the error
 MAX_REFILLED = 0.9  # of a track's energy, which keeps the variance finite

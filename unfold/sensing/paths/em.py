@@ -28,7 +28,8 @@ EM_CONSTANTS = {
     "wander_cycles": Range(0.008, 0.0005, 0.05),  # and from phase noise and close paths;
     "fading_depth": Range(0.06, 0.005, 0.3),  # and the amplitude's change
 }
-GROWTH = (1.0, 2.0, 0.5, 1.0)  # each of those four deviations grows with this power of the burst's duration
+# Those four deviations grow with these powers of the burst's duration. The last also serves gaps, at any duration.
+GROWTH = (1.0, 2.0, 0.5, 0.0)
 
 
 class Refit(NamedTuple):
@@ -105,7 +106,7 @@ class PathEm(nn.Module):
                 change, later, _, _ = best_shift(operator, found, error, tuning.FIRST_DELAYS)
                 frequency = frequency + change
                 phase = phase + pad((later - step[..., phase_model.DELAY])[..., None], [1, modes - 2])
-            elif not shows_slope and (steps != 1 or link.grid.span == link.grid.bins):  # which the first has chosen
+            elif not shows_slope:
                 change, _, amplitudes, turn = best_shift(operator, found, error, 1)
                 frequency = frequency + change
             if link.grid.length > link.grid.bins:  # the start is the first sample after the delay
