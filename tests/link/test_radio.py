@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 
+from tests.link.definition import propagate
 from tests.support import SMALL
 from unfold import InputError
 from unfold.link.bursts import Simulator, stack
-from unfold.link.modem import demodulate, propagate
+from unfold.link.modem import demodulate
 from unfold.link.scenario import Scenario
 from unfold.link.waveform import path_waveforms
 

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import torch
 
+from tests.link.definition import propagate
 from tests.support import ROOT
 from unfold.link.bursts import Simulator
 from unfold.link.direct import Channel
 from unfold.link.draw import Transmission
-from unfold.link.modem import demodulate, propagate, spread
+from unfold.link.modem import demodulate, spread
 from unfold.link.scenario import Scenario
 from unfold.link.waveform import at_antennas
 

@@ -6,12 +6,13 @@ import pytest
 import torch
 
 import unfold
+from tests.link.definition import modulate
 from tests.support import SMALL, SMALL_FLAGS, SMALL_SIZES
 from tests.support import unfold as command
 from unfold.errors import InputWarning
 from unfold.io.recordings.recording import open_recording
 from unfold.link.bursts import Simulator
-from unfold.link.modem import modulate, spread
+from unfold.link.modem import spread
 from unfold.link.waveform import peak_to_average_db
 
 CODES, PAYLOAD, SYMBOLS = Simulator(SMALL).codes, "0x1be4", torch.tensor([0, 1, 2, 3, 3, 2, 1, 0])

@@ -8,10 +8,11 @@ import pytest
 import torch
 
 import unfold
+from tests.link.definition import modulate
 from tests.support import ROOT
 from unfold.link.bursts import Simulator
 from unfold.link.direct import Channel
-from unfold.link.modem import modulate, spread
+from unfold.link.modem import spread
 from unfold.link.scenario import Scenario
 
 phy = pytest.importorskip("sionna.phy")

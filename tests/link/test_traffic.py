@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import torch
 
+from tests.link.definition import propagate
 from tests.support import SMALL, SMALL_FLAGS, unfold
 from unfold.io.recordings.recording import open_recording
-from unfold.link.modem import propagate
 from unfold.link.payload import from_hex
 from unfold.link.traffic import Traffic
 

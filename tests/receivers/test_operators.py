@@ -280,7 +280,7 @@ def test_an_overload_of_soft_ic_itself_is_named(link, burst):
     simulator = Simulator(replace(TASKS["set3-crowded"].scenario, **link), split=Split.VALIDATION)
     with pytest.warns(InputWarning, match="overloaded.*dither_hz"):
         found = unfold.detect(*simulator.sampled(burst)[:2], alphabet="learned")
-    assert found.saturated.all() or not found.active.any()  # with nobody found, a wrong codebook looks the same
+    assert found.saturated.all()
 
 
 def test_soft_bits_are_the_marginals_of_the_symbols():

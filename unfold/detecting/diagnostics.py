@@ -95,7 +95,7 @@ class Diagnostics:
             suspects = [] if detection.active.any() else [index for index in fits if fits[index].blind]
         if suspects and (correction := self.trial({index: fits[index] for index in suspects[:TRIED]})):
             return f"{fact}. The likely cause is that {self.in_words(correction)}"
-        if message := overload(detection):
+        if detection.active.any() and (message := overload(detection)):  # with nobody found, the codes may be wrong
             return message + ". Bursts that are cut at the wrong sample can look the same: see --start" * is_poor
         heard = [self.signal[index] for index in fits if detection.active[index].any() and self.name == "y"]
         if 2 * sum(seems_on_antennas(y, self.scenario) for y in heard) > len(heard):  # the symbols may survive this

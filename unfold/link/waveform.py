@@ -1,4 +1,4 @@
-"""The continuous waveform, at any sample rate. `modem.propagate` is its slow definition."""
+"""The continuous waveform, at any sample rate."""
 
 import math
 

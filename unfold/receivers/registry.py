@@ -83,10 +83,6 @@ class ModelSpec:
         return [name for name in names if name and names_a_class(name)]
 
     @property
-    def is_shipped_kind(self) -> bool:
-        return self.kind in KINDS
-
-    @property
     def adds_weights(self) -> bool:
         """Whether a shipped model can start only some of the weights."""
         return bool(self.classes) or self.kind == "attention"

@@ -144,9 +144,11 @@ def _told(receiver: Receiver, bursts: Batch) -> Iterator[dict[str, Tensor]]:
     sensings = [part for part in receiver.modules() if isinstance(part, Sensing) and bursts.truth is not None]
     for engine in engines:
         engine.reveal(None, bursts.truth)
-    yield {name: loss for one in sensings for name, loss in _scalars(one.search_losses(*bursts)).items()}
-    for engine in engines:
-        engine.reveal(None, None)
+    try:
+        yield {name: loss for one in sensings for name, loss in _scalars(one.search_losses(*bursts)).items()}
+    finally:
+        for engine in engines:
+            engine.reveal(None, None)
 
 
 def _scalars(losses: Any) -> dict[str, Tensor]:

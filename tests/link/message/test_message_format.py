@@ -4,6 +4,7 @@ import pytest
 import torch
 from jsonargparse import ArgumentParser
 
+from tests.link.definition import modulate
 from tests.support import python
 from unfold import InputError
 from unfold.link.band import Band
@@ -11,7 +12,6 @@ from unfold.link.message import coding
 from unfold.link.message.coding import from_word, map_bits, to_symbols, to_word, unmap_bits
 from unfold.link.message.format import MessageFormat
 from unfold.link.message.transmitter import message_samples, sample_message, to_frames
-from unfold.link.modem import modulate
 from unfold.link.scenario import Scenario
 
 TINY = MessageFormat(max_bytes=2, frames=1, code_rate=0.5)

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 import torch
 
+from tests.link.definition import propagate
 from unfold import InputError
 from unfold.link.message.coding import to_symbols
 from unfold.link.message.format import MessageFormat
 from unfold.link.message.traffic import MessageTraffic, later
 from unfold.link.message.transmitter import sample_message, to_frames
-from unfold.link.modem import propagate, to_subcarriers
+from unfold.link.modem import to_subcarriers
 from unfold.link.presets import SPOT
 from unfold.link.scenario import Scenario
 

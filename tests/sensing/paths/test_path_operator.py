@@ -7,10 +7,11 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
+from tests.link.definition import propagate
 from unfold.errors import InputError
 from unfold.link.array import to_angles
 from unfold.link.bursts import Simulator
-from unfold.link.modem import array_response, demodulate, level_tensor, propagate
+from unfold.link.modem import array_response, demodulate, level_tensor
 from unfold.link.scenario import Scenario
 from unfold.numerics import phasor, power
 from unfold.parts import PathOperator, SensingOperator, UnfoldedReceiver, draw_transmission

@@ -15,7 +15,6 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from unfold.dsp.combining import sum_periods
 from unfold.link.message.format import BINS, SYMBOL_SAMPLES, MessageFormat
 from unfold.link.message.sequences import spreading_code
 from unfold.listening.messages import tuning
@@ -166,11 +165,12 @@ def periodograms_of(periods: Tensor, reference: Tensor, in_half: Tensor, size: i
 
 def _folded(signal: Tensor, frequency: Tensor) -> Tensor:
     """z [C, phase, M, row] of a signal that is one symbol longer than those rows, at offsets [C] in cycles a sample."""
-    time, weight = BINS * torch.arange(PERIODS), torch.tensor(PERIODS**-0.5)
     by_place = signal.new_zeros(len(signal) + PERIODS)
     by_place[: len(signal)].view(BINS, -1).copy_(signal.view(-1, BINS).T)
     periods = by_place.unfold(0, len(signal), PHASES.step)[: len(PHASES)].unflatten(1, (-1, PERIODS)).mT
-    sums = sum_periods(periods, frequency.expand(len(PHASES), -1), time, weight)
+    sums = (phasor(-frequency[:, None] * (BINS * torch.arange(PERIODS))) * PERIODS**-0.5).expand(
+        len(PHASES), -1, -1
+    ) @ periods
     return sums.transpose(0, 1).unflatten(2, (BINS, -1))[..., :-1]
 
 

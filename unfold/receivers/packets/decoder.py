@@ -100,19 +100,7 @@ class PacketDecoder(nn.Module):
 
     def corrected(self, packets: Packets, by_head: tuple[Tensor, Tensor], levels: Tensor) -> Packets:
         """Add what a head's amplitudes and variance [B, E, M] change in the demapper's logits and in the confidence."""
-        (
-            device,
-            activity,
-            logits,
-            odds,
-            shift_probability,
-            level_error,
-            slots,
-            gains,
-            frequencies,
-            amplitudes,
-            variance,
-        ) = packets
+        device, activity, logits, odds, shift, error, slots, gains, frequencies, amplitudes, variance = packets
         mean = power(amplitudes).mean(2, keepdim=True) + 1e-12
         both = torch.stack([amplitudes / mean.sqrt(), by_head[0]]).flatten(0, 2)[:, None]
         noise = torch.stack([(variance / mean.detach()).clamp(max=1e6), by_head[1]]).flatten(0, 2)[:, None]
@@ -121,19 +109,7 @@ class PacketDecoder(nn.Module):
         before, after = soft.logits.view([2] + list(logits.shape)).unbind()
         change = self.odds(soft).view([2] + list(odds.shape)).diff(dim=0)[0]
         logits, odds = (logits - before + after).log_softmax(-1), odds + change
-        return Packets(
-            device,
-            activity,
-            logits,
-            odds,
-            shift_probability,
-            level_error,
-            slots,
-            gains,
-            frequencies,
-            amplitudes,
-            variance,
-        )
+        return Packets(device, activity, logits, odds, shift, error, slots, gains, frequencies, amplitudes, variance)
 
     def soft_symbols(self, amplitudes: Tensor, variance: Tensor, levels: Tensor, prior: GainPrior) -> SoftSymbols:
         floor = 10 ** (self.constants.get("error_floor_db") / 10)

@@ -130,7 +130,10 @@ def crowd_odds(paths: PathOperator, packets: Packets, overloaded: Tensor) -> Ten
 
 
 def is_overloaded(burst: Burst, paths: PathOperator, residual: Tensor, packets: Packets) -> Tensor:
-    """[B]: whether the burst has the power of a crowd, of which much is left or many packets are in doubt."""
+    """[B]: whether the burst has the power of a crowd, of which much is left or many packets are in doubt.
+
+    Strong signal in which nobody is found counts too, although unknown codes would look the same.
+    """
     levels, noise = power(burst.y.detach()).flatten(1, 3).mean(1), burst.noise
     if noise is None:
         noise = weakest_angles(levels, 0.0)
@@ -141,7 +144,7 @@ def is_overloaded(burst: Burst, paths: PathOperator, residual: Tensor, packets: 
     doubtful = ((packets.device >= 0) & (confidence(packets) < 0.5)).sum(1)
     confused = (doubtful > tuning.OVERLOAD_DOUBTFUL * slots) & (paths.load().amax((1, 2)) > tuning.OVERLOAD_LOAD)
     stuck = (left > tuning.OVERLOAD_LEFT * signal) & (left > tuning.OVERLOAD_LEFT * floor)
-    return (slots > 0) & (signal > tuning.CROWD_DEVICES * typical) & (stuck | confused)
+    return (signal > tuning.CROWD_DEVICES * typical) & (stuck | confused)
 
 
 def ideal_w(burst: Burst, operator: SensingOperator, w: Tensor, levels: Tensor, truth: Truth) -> Tensor:

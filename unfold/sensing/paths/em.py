@@ -126,7 +126,7 @@ class PathEm(nn.Module):
         values: list[Tensor] = []
         for place, one in enumerate(self.sets):
             if place == layer % len(self.sets):
-                values.append(one.values())
+                values.append(one.values())  # type: ignore[operator]
         return values[0]
 
     def beam(self, operator: PathOperator, response: Tensor, variance: Tensor) -> Tensor:

@@ -87,11 +87,6 @@ def only(tracks: Tracks, kept: Tensor) -> Tracks:
     return Tracks(device, start, phase, fading, beam, frequencies, amplitudes, variance)
 
 
-def with_beam(tracks: Tracks, beam: Tensor) -> Tracks:
-    device, start, phase, fading, _, frequencies, amplitudes, variance = tracks
-    return Tracks(device, start, phase, fading, beam, frequencies, amplitudes, variance)
-
-
 def pick(tracks: Tracks, order: Tensor) -> Tracks:
     bursts = torch.arange(order.shape[0], device=order.device)[:, None]
     return assemble([part[bursts, order] for part in fields(tracks)])
