@@ -11,6 +11,7 @@ scenario:
   activity: 1
 model:
   kind: soft-ic
+  freeze: layers.*  # their gradient misses the searches, and lowers `noise_scale` until crowds need more rounds
   layer_rate: 0.02
   rate_decay: 0.6
   loss_weights: {nmse: 0.1, w: 0.3}

@@ -11,12 +11,15 @@ import tempfile
 
 import torch
 
-from bench.bursts import calls, decoding, forms, scaling, training
+from bench.bursts import calls, dead_antennas, decoding, forms, scaling, training
 from bench.commands import commands, typos
 from bench.measure import checkouts
 from bench.recordings import listening
 
-PARTS = {part.__name__: part for part in (decoding, calls, scaling, forms, listening, training, commands, typos)}
+PARTS = {
+    part.__name__: part
+    for part in (decoding, dead_antennas, calls, scaling, forms, listening, training, commands, typos)
+}
 
 
 def main() -> None:

@@ -1,5 +1,4 @@
 # Packet error rate against Eb/N0 in a spot beam, with the learned alphabet and flat codes.
-# Only `whole` can decode this alphabet.
 format_version: 1
 receivers: [whole, whole-genie]
 axis: ebn0_db

@@ -25,9 +25,11 @@ FORMS = [("soft-ic", "set3", 8), ("soft-ic@paths", "spot", 16)]
 TEN_TIMES: dict[str, tuple[dict[str, Any], int]] = {  # changes to `set3`, and the bursts
     "the devices, with as many senders": ({"devices": 400, "activity": 0.01}, 1),
     "the devices and the senders": ({"devices": 400}, 1),
-    "the frames": ({"frames": 80}, 1),
+    "the frames, at the same power": ({"frames": 80, "ebn0_db": 22.5}, 1),
+    "the frames, at the same Eb/N0": ({"frames": 80}, 1),
     "the bursts": ({}, 10),
 }
+DEAD, DEAD_BATCH = [0, 6, 9], 59  # the antennas, and the bursts that go to a checkout at a time
 SHORT_FIT = ["--data.train_bursts=12", "--trainer.max_epochs=1", "--trainer.limit_val_batches=0"]
 QUIET = ["--trainer.logger=false", "--trainer.enable_progress_bar=false"]
 
@@ -53,6 +55,19 @@ def decoding(sides: list[Checkout], rounds: int) -> None:
         pace = f"{TASKS[task].scenario.airtime_s / seconds:.2g}"
         lost = f"{pair(sum(run.result for run in own) for own in runs)} of {sent}"
         row(f"`{models[0]}`", f"`{task}`", size * rounds, round(1e3 * seconds), pace, speed_up(*runs), lost)
+
+
+def dead_antennas(sides: list[Checkout], rounds: int) -> None:
+    """All test bursts of `set3`, with nothing from some antennas. No key of the scenario does that."""
+    header("dead antennas", "packets lost", "false devices")
+    count = TASKS["set3"].bursts
+    inputs = batches("soft-ic", "set3", DEAD_BATCH, count // DEAD_BATCH)
+    for batch in inputs:
+        batch.signal[..., DEAD] = 0
+    errors = [map(sum, zip(*(side(jobs.errors, "soft-ic", batch) for batch in inputs), strict=True)) for side in sides]
+    lost, false = zip(*errors, strict=True)
+    sent = sum(int((batch.symbols[..., 0] >= 0).sum()) for batch in inputs)
+    row(f"{len(DEAD)} of 16", f"{pair(lost)} of {sent:,}", pair(false))
 
 
 def calls(sides: list[Checkout], rounds: int) -> None:

@@ -40,6 +40,12 @@ def decode(model: str, batch: Batch, compile: bool = False) -> Timed:
     return Timed(seconds, int(((found.symbols != batch.symbols).any(-1) & (batch.symbols[..., 0] >= 0)).sum()))
 
 
+def errors(model: str, batch: Batch) -> tuple[int, int]:
+    """The packets lost, and the false devices."""
+    found, sent = _detector(model, batch)(), batch.symbols[..., 0] >= 0
+    return int(((found.symbols != batch.symbols).any(-1) & sent).sum()), int((found.active & ~sent).sum())
+
+
 def decode_by_wall_clock(model: str, threads: int, batch: Batch) -> Timed:
     detect = _detector(model, batch)
     torch.set_num_threads(threads)
