@@ -9,25 +9,25 @@ import torch
 import unfold
 from bench import jobs
 from bench.measure import ROOT, Checkout, header, in_turns, mean_s, pair, row, speed_up
-from unfold.detecting.decoding import CHUNK_VALUES
+from unfold.detecting.decoding import fitting_bursts
 from unfold.link.bursts import Simulator
 from unfold.link.tasks import TASK_SEED, TASKS
 
 DECODING = [  # a model, the baseline's, a task, and the bursts of a round
-    ("soft-ic", "soft-ic", "set3", 10),
-    ("soft-ic", "soft-ic", "set3-crowded", 4),
-    ("soft-ic", "soft-ic", "set3-massive", 2),
+    ("soft-ic", "soft-ic", "set3", 20),
+    ("soft-ic", "soft-ic", "set3-crowded", 8),
+    ("soft-ic", "soft-ic", "set3-massive", 4),
     ("whole", "whole", "set3", 8),
     ("soft-ic@paths", "attention-spot", "spot", 10),
     ("attention-spot", "attention-spot", "spot", 10),
 ]
 FORMS = [("soft-ic", "set3", 8), ("soft-ic@paths", "spot", 16)]
-TEN_TIMES: dict[str, tuple[dict[str, Any], int]] = {  # changes to `set3`, and the bursts
-    "the devices, with as many senders": ({"devices": 400, "activity": 0.01}, 1),
-    "the devices and the senders": ({"devices": 400}, 1),
-    "the frames, at the same power": ({"frames": 80, "ebn0_db": 22.5}, 1),
-    "the frames, at the same Eb/N0": ({"frames": 80}, 1),
-    "the bursts": ({}, 10),
+TEN_TIMES: dict[str, tuple[dict[str, Any], dict[str, Any], int]] = {  # changes to `set3` before and after, and bursts
+    "the devices, with as many senders": ({}, {"devices": 400, "activity": 0.01}, 1),
+    "the devices and the senders": ({}, {"devices": 400}, 1),
+    "the frames, from 2": ({"frames": 2}, {"frames": 20}, 1),
+    "the frames, from 8": ({}, {"frames": 80}, 1),
+    "the bursts": ({}, {}, 10),
 }
 DEAD, DEAD_BATCH = [0, 6, 9], 59  # the antennas, and the bursts that go to a checkout at a time
 SHORT_FIT = ["--data.train_bursts=12", "--trainer.max_epochs=1", "--trainer.limit_val_batches=0"]
@@ -82,10 +82,13 @@ def calls(sides: list[Checkout], rounds: int) -> None:
 def scaling(sides: list[Checkout], rounds: int) -> None:
     """This checkout alone. The memory is that of the first round."""
     header("ten times", "times the time", "times the memory")
-    this, plain = sides[0], batches("soft-ic", "set3", 1, rounds)
-    plain_mb = this(jobs.peak_mb, "soft-ic", plain[0])
-    for name, (changes, size) in TEN_TIMES.items():
-        larger = batches("soft-ic", "set3", size, rounds, **changes)
+    this = sides[0]
+    for name, (before, after, size) in TEN_TIMES.items():
+        plain, larger = (
+            batches("soft-ic", "set3", 1, rounds, **before),
+            batches("soft-ic", "set3", size, rounds, **after),
+        )
+        plain_mb = this(jobs.peak_mb, "soft-ic", plain[0])
         decoders = [lambda both, at=at: this(jobs.decode, "soft-ic", both[at]) for at in (0, 1)]
         runs = in_turns(decoders, zip(plain, larger, strict=True))
         row(name, speed_up(*runs), this(jobs.peak_mb, "soft-ic", larger[0]) / plain_mb)
@@ -97,7 +100,7 @@ def forms(sides: list[Checkout], rounds: int) -> None:
     for model, task, size in FORMS:
         unfold.export(model, "model.pt", **TASKS[task].keys)
         inputs = batches(model, task, size, rounds)
-        as_detect = max(CHUNK_VALUES[unfold.load_model(model).reads] // inputs[0].signal[0].numel(), 1)
+        as_detect = fitting_bursts(unfold.load_model(model), inputs[0].signal, inputs[0].codes)
         ways = [
             partial(sides[0], jobs.decode, model),
             partial(sides[0], jobs.decode_exported, "model.pt", as_detect),

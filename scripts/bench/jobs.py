@@ -63,10 +63,10 @@ def decode_exported(path: str, batch_size: int, batch: Batch) -> Timed:
 
 
 def count_calls(model: str, batch: Batch) -> tuple[float, float]:
-    """The calls from Python to torch for each burst, and the host syncs among them."""
+    """The calls from Python to torch for each burst, decoded alone, and the host syncs among them."""
     detect = _detector(model, batch)
     with CallCounter() as counter:
-        detect()
+        detect(batch_size=1)
     return counter.calls / len(batch.signal), counter.syncs / len(batch.signal)
 
 
@@ -123,7 +123,7 @@ class CallCounter(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def _detector(model: str, batch: Batch, compile: bool = False) -> Callable[[], Any]:
+def _detector(model: str, batch: Batch, compile: bool = False) -> Callable[..., Any]:
     """Libraries set themselves up on first use, so one burst is decoded beforehand."""
     receiver = unfold.load_model(model, compile=compile, **batch.link)
     detect = partial(unfold.detect, codes=batch.codes, model=receiver, check=False)

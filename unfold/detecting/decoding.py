@@ -16,8 +16,10 @@ from unfold.receivers.detection import Detection
 from unfold.receivers.interface import Receiver
 
 MAX_RESULT_BYTES = 2**33  # in one array
-# Of signal at a time. A batch shares the cost of its calls, but pads each burst to the one with most slots and beams.
-CHUNK_VALUES = {"y": 120_000, "samples": 640_000}
+CHUNK_VALUES = 120_000  # of signal at a time: enough to hide the cost of calls, and still close to the cache
+PAIR_VALUES = (
+    400_000  # bursts up to this size still gain in pairs. More would pad each to the fullest, and gain nothing
+)
 GPU_BYTES_PER_VALUE = 2**16  # of y: the default models take under 5,000, and the paper's full network 40,000
 MAX_WORKERS = 8  # each holds a batch
 DEFAULT_MODELS = {"samples": "soft-ic", "y": "soft-ic@paths"}  # MP-GAMP diverges with few frames, or in a crowd
@@ -53,7 +55,7 @@ def decode(
     count, outputs = len(signal), dict[str, Tensor]()
     workers = min(torch.get_num_threads(), MAX_WORKERS) if receiver.levels.is_cpu else 1
     if batch_size is None:
-        batch_size = max(min(_fitting_bursts(receiver, signal, codes), -(-count // workers)), 1)
+        batch_size = max(min(fitting_bursts(receiver, signal, codes), -(-count // workers)), 1)
     require_count("batch_size", batch_size)
     starts, own = range(0, count, batch_size), threading.local()
     is_shared = receiver.scripted is not None or min(workers, len(starts)) == 1
@@ -73,12 +75,13 @@ def decode(
     return Detection.from_tensors(outputs)
 
 
-def _fitting_bursts(receiver: Receiver, signal: Tensor, codes: Tensor) -> int:
+def fitting_bursts(receiver: Receiver, signal: Tensor, codes: Tensor) -> int:
     """A CPU is fastest while a batch fits its cache. A GPU waits for calls, so its batch is as large as is safe."""
     values = codes[0].numel() * signal.shape[-1]  # of y
     if receiver.levels.is_cuda:
         return torch.cuda.get_device_properties(receiver.levels.device).total_memory // (GPU_BYTES_PER_VALUE * values)
-    return CHUNK_VALUES[receiver.reads] // (signal[0].numel() if receiver.reads == "samples" else values)
+    values = signal[0].numel() if receiver.reads == "samples" else values
+    return max(CHUNK_VALUES // values, 2 if values < PAIR_VALUES else 1)
 
 
 def _with_room(key: str, whole: Tensor | None, part: Tensor, count: int, max_bytes: int) -> Tensor:
