@@ -343,3 +343,10 @@ def test_a_strong_packet_that_lacks_a_level_is_not_read_on_the_levels_below():
     samples, codes, truth = unfold.simulate(unfold.Scenario(snr_db=10), 2, samples=True, seed=7)
     assert truth.symbols[1, 36].unique().tolist() == [0, 2, 3]
     assert torch.equal(unfold.load_model("soft-ic")(samples[1:], codes).symbols, truth.symbols[1:])
+
+
+def test_a_crowd_does_not_stall_because_its_new_slots_look_weak():
+    link = replace(TASKS["set3-crowded"].scenario, devices=55)
+    samples, codes, truth = Simulator(link, 1, Split.VALIDATION).sampled(17)
+    found = unfold.load_model("soft-ic", **vars(link))(samples, codes)
+    assert (found.symbols != truth.symbols).any(-1).sum() <= 6  # it lost 39 with a margin of 2 nats

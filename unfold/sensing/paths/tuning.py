@@ -66,9 +66,9 @@ NEAR_SHIFTS = 1  # steps of 1/Tsym on either side of a measured frequency, which
 CONJUGATE_GRADIENT_STEPS = 3  # each costs two products. The next layer goes on from where they stop
 
 # The layers
-MAX_SEARCHES = 27  # in one burst, for every receiver. 40 devices need about 5, and 250 up to 25
-ROUGH_MARGIN_NATS = 2.0  # by which a track must beat the noise's peak after its first layer, while its fit is rough,
-KEEP_MARGIN_NATS = 4.0  # and after every other
+MAX_SEARCHES = 50  # in one burst, for every receiver. 40 devices need about 6, and 300 about 25
+KEEP_MARGIN_NATS = 4.0  # by which a track must beat the noise's peak,
+ROUGH_MARGIN_NATS = -1.0  # but for a new one. Among devices that have no slot it looks weak, and a crowd would stall
 REALIGN_FREQUENCIES = 5  # half a line apart, which covers the error of a comb's offset
 FIRST_DELAYS = 7  # tried for a new track, over one sample
 FIRST_STEPS = 2  # EM steps of a new track, before a layer sees it
