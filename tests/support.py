@@ -101,3 +101,12 @@ TINY_RECEIVER = [
     *(f"--data.{split}_bursts=12" for split in ("train", "validation", "test")),
     "--trainer.max_epochs=2",
 ]
+
+
+def assert_same_export(traced, eager):
+    """`torch.export` lists every tap that a burst could need. Those beyond the eager result's must be empty."""
+    *decisions, taps, channel = traced
+    used = eager[3].shape[1]
+    torch.testing.assert_close((*decisions, taps[:, :used], channel[:, :used]), tuple(eager), atol=2e-3, rtol=0)
+    assert (taps[:, used:] == -1).all()
+    assert not channel[:, used:].any()

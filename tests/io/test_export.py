@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.support import SMALL, python, unfold
+from tests.support import SMALL, assert_same_export, python, unfold
 from unfold import load_model, simulate
 from unfold.io.export import RealPairs, _program, export
 from unfold.link.bursts import Simulator, stack
@@ -102,7 +102,7 @@ def test_whole_traces_with_its_head():
     model, inputs = RealPairs(receiver, spec), (torch.view_as_real(samples), torch.view_as_real(codes))
     expected = model(*inputs)
     assert expected[0].any()
-    torch.testing.assert_close(_program(model, spec).module()(*inputs), expected, atol=2e-3, rtol=0)
+    assert_same_export(_program(model, spec).module()(*inputs), expected)
 
 
 @pytest.mark.slow

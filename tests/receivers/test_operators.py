@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import unfold
-from tests.support import QUIET, ROOT, logged, python, weights, write_examples
+from tests.support import QUIET, ROOT, assert_same_export, logged, python, weights, write_examples
 from tests.support import unfold as command
 from unfold.errors import InputError, InputWarning
 from unfold.io.checkpoint import load_receiver
@@ -322,7 +322,7 @@ def test_real_paths_trace_for_torch_export(operator):
     inputs = [torch.view_as_real(part) for part in bursts_for(model.receiver)[:2]]
     expected = model(*inputs)
     assert expected[0].any()
-    torch.testing.assert_close(_program(model, spec).module()(*inputs), expected, atol=2e-3, rtol=0)
+    assert_same_export(_program(model, spec).module()(*inputs), expected)
 
 
 def test_a_strong_second_path_is_found_among_many_devices():

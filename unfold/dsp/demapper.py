@@ -170,9 +170,11 @@ def grid_peaks(
     precision = (variance + tuning.GRID_VARIANCE).reciprocal()
     known = is_pilot[:, None].to(sizes.dtype).expand_as(precision)
     seen = torch.stack([amplitudes.real * precision, amplitudes.imag * precision, precision, known])
-    score = table.flatten(1).T @ seen.permute(0, 3, 1, 2).flatten(1)
-    score = score.view(levels.shape[0], gains.shape[0], amplitudes.shape[2], -1).amax(0).sum(1)
-    score = score.view(sizes.shape[0], phases, -1)
+    sums: list[Tensor] = []
+    for some in seen.permute(0, 3, 1, 2).split(tuning.SYMBOLS_AT_ONCE, 1):
+        each = table.flatten(1).T @ some.flatten(1)
+        sums.append(each.view(levels.shape[0], gains.shape[0], some.shape[1], -1).amax(0).sum(1))
+    score = torch.stack(sums).sum(0).view(sizes.shape[0], phases, -1)
     score = torch.where(is_local_peak(score, [0, 1]), score, score - 1e9).flatten(0, 1).T
     best = score.reshape(amplitudes.shape[0], -1).topk(count).indices
     return best // gains.shape[0], gains[best % gains.shape[0]]

@@ -22,6 +22,7 @@ COARSE_GAINS = 2  # for each complex level. With so few, two fits of positive le
 GAIN_MARGIN = 0.05  # in the logarithm, beyond the gains of a packet of one level alone
 MIN_LEVEL = 0.1  # bounds that grid where a level lies near zero
 GRID_VARIANCE = 0.02  # the grid's own error, which joins the noise so that a strong packet finds its nearest point
+SYMBOLS_AT_ONCE = 4  # scored on that grid, so that a crowd's scores stay in the cache
 GAIN_CANDIDATES = 10  # the grid's peaks that EM refines
 SOFT_CANDIDATES = 3  # the same for a posterior mean, which every layer computes and the unlikely fits hardly move
 SOFT_GAINS = (0.87, 1.07)  # its range of sizes over the RMS: noise lowers them, and a payload moves them by a tenth
