@@ -17,6 +17,8 @@ from tests.support import ROOT
 from tests.support import unfold as command
 from unfold.dsp.tuner import Tuner
 from unfold.link.band import Band
+from unfold.link.draw import Split
+from unfold.link.presets import SET_3
 from unfold.link.scenario import Scenario
 from unfold.link.traffic import Traffic
 from unfold.numerics import phasor, power
@@ -185,3 +187,10 @@ def test_a_refusal_leaves_the_earlier_output(air, refused, flag, named):
     Path("out.csv").write_text("earlier", encoding="utf-8")
     assert named in refused(*air, flag, "--overwrite")
     assert Path("out.csv").read_text(encoding="utf-8") == "earlier"
+
+
+def test_a_start_between_the_receivers_periods_is_not_a_period_off():
+    traffic = Traffic(Scenario(**SET_3, array_z=1, array_y=1), 6, 40, seed=5, split=Split.VALIDATION)
+    rows = unfold.listen(traffic.blocks(), traffic.codes, alphabet=traffic.scenario.alphabet)
+    found = next(row for row in rows if row.device == 30 and row.time_s > 0.16)
+    assert min(abs(found.time_s - sent.time_s) for sent in traffic.packets() if sent.device == 30) < 5e-6

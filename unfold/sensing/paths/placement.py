@@ -81,12 +81,18 @@ class Placement:
         """The adjoint of `radiate_each`."""
         return self.from_rows(self.ramps.conj() @ samples.flatten(3), samples.shape[4])
 
+    def cuts(self) -> Tensor:
+        """The sample of a period at which the path's own periods begin, [B, S, 2], in each half."""
+        return -self.place[..., :: periods_in(self.grid)] % self.grid.bins
+
     def correlate(self, periods: Tensor, samples: Tensor) -> Tensor:
-        """Match each path with the samples of each period and beam, [B, S, 2 P, K], also beyond its symbol's ends."""
+        """Match each path with each period before its cut and then after it, [B, S, 4 P, K], also beyond its symbol."""
         rows = self.in_rows(periods[:, :, None]).unflatten(2, (-1, self.halves)).permute(0, 2, 3, 1, 4)
-        rows = (rows * self.fine[:, :, None, :, None]).conj().resolve_conj().flatten(3).flatten(1, 2)
-        match = (rows @ samples.flatten(1, 2)).view(list(self.coarse.shape) + [-1])
-        return match * self.coarse.conj()[..., None]
+        before = torch.arange(self.grid.bins, device=rows.device) < self.cuts()[..., None]
+        fine = torch.stack([before, ~before], dim=2) * self.fine[:, :, None, None]
+        rows = (rows[:, :, None] * fine[..., None]).conj().resolve_conj().flatten(4).flatten(1, 3)
+        coarse = self.coarse.conj().repeat(1, 1, 2)
+        return (rows @ samples.flatten(1, 2)).view(list(coarse.shape) + [-1]) * coarse[..., None]
 
     def waveforms(self, periods: Tensor) -> Tensor:
         """Each path alone and before the array, [B, S, time]."""

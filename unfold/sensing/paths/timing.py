@@ -21,21 +21,23 @@ class Timing(NamedTuple):
 
 
 def realigned(match: Tensor, own: Tensor, beam: Tensor, placement: Placement, grid: Grid) -> Timing:
-    """From the residual's `correlate` [B, S, 2 P, K], and the same for each track's `own` part of the fit, [B, S].
+    """From the residual's `correlate` [B, S, 4 P, K], and the same for each track's `own` part of the fit, [B, S].
 
     The code barely tells starts that are whole periods apart, or frequencies up to 1/Tsym apart. Both are too far for a
-    Newton step, so all are tried.
+    Newton step, so all are tried. Whole periods of the receiver's would blur the symbol's ends, and lose up to 3 dB.
     """
     bins, length, periods = grid.bins, grid.length, periods_in(grid)
     spare = (periods + 1) // tuning.STARTS_PER_SYMBOL if grid.span > bins else 0
     moves, first = centred(2 * spare + 1, own.real) * bins, placement.place.to(own.real.dtype)
-    sizes = torch.full_like(first[0, 0], bins)
-    sizes[::periods] = length - (periods - 1) * bins
+    lacking = (torch.arange(first.shape[2], device=first.device) % periods == 0) * (-length % bins)
+    cuts = torch.maximum(placement.cuts().repeat_interleave(periods, dim=2), lacking)
+    ends, sizes = torch.cat([first + cuts, first + bins], dim=2), torch.cat([cuts - lacking, bins - cuts], dim=2)
+    first = first.repeat(1, 1, 2)
 
-    # The samples that each period shares with the symbol after each move, [B, S, moves, 2 P].
-    ends = first[:, :, None] + (bins - moves[:, None])
+    # The samples that each piece shares with the symbol after each move, [B, S, moves, 4 P].
+    ends, sizes = ends[:, :, None] - moves[:, None], sizes[:, :, None]
     counts = (ends.clamp(max=length) - (ends - sizes).clamp(min=0.0)).clamp(min=0.0)
-    shares = counts / sizes
+    shares = counts / sizes.clamp(min=1)
     match = match + (own[..., None] * counts[:, :, spare] / length)[..., None] * beam[:, :, None]
     in_beam = match @ beam.conj()[..., None]
 
