@@ -190,7 +190,7 @@ def test_a_refusal_leaves_the_earlier_output(air, refused, flag, named):
 
 
 def test_a_start_between_the_receivers_periods_is_not_a_period_off():
-    traffic = Traffic(Scenario(**SET_3, array_z=1, array_y=1), 6, 40, seed=5, split=Split.VALIDATION)
+    traffic = Traffic(Scenario(**SET_3, array_z=1, array_y=1), 6, 40, seed=7, split=Split.VALIDATION)
     rows = unfold.listen(traffic.blocks(), traffic.codes, alphabet=traffic.scenario.alphabet)
     found = next(row for row in rows if row.device == 30 and row.time_s > 0.16)
     assert min(abs(found.time_s - sent.time_s) for sent in traffic.packets() if sent.device == 30) < 5e-6
