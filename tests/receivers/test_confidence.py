@@ -64,6 +64,13 @@ def test_right_packets_stay_sure_where_the_model_holds(name):
     assert (confidence > 0.5).float().mean() > 0.9 and confidence.median() > 0.99
 
 
+def test_no_packet_is_sure_where_many_others_are_in_doubt():
+    y, codes, _ = unfold.simulate(unfold.Scenario(activity=0.3, snr_db=2), 8, seed=1)
+    found = unfold.load_model("lamp")(y, codes)
+    in_doubt = (found.active & (found.confidence < 0.45)).sum(1) - 1 > 0.2 * found.active.sum(1)
+    assert 0.9 < found.confidence[in_doubt].max() < 0.99 < found.confidence[~in_doubt].max()
+
+
 def test_a_head_that_is_always_sure_is_not_believed():
     class Stubborn(Head):
         def forward(self, estimate, rows):

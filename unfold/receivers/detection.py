@@ -112,3 +112,10 @@ def decide(beliefs: Beliefs, saturated: Tensor | None = None, paths: PathReport 
 def with_whole_channel(beliefs: Beliefs) -> Detection:
     """`decide`, but silent devices keep their channel. The paper's NMSE scores the estimate of H on every tap."""
     return decide(beliefs)._replace(taps=beliefs.taps, channel=beliefs.channel)
+
+
+def among_doubts(confidence: Tensor, active: Tensor) -> Tensor:
+    """The confidence [B, U], less where several packets are in doubt: what is wrongly cancelled misleads the others."""
+    misled = 0.05  # of the packets that look sure are wrong, times the share in doubt. Measured on validation crowds
+    doubtful = (active & (confidence < 0.5)).sum(1, keepdim=True)
+    return confidence * (1 - misled * (doubtful - 1).clamp(min=0) / active.sum(1, keepdim=True).clamp(min=1))

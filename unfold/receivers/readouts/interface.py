@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from unfold.link.bursts import Truth
 from unfold.link.scenario import Scenario
-from unfold.receivers.detection import Beliefs, Detection, PathReport, decide
+from unfold.receivers.detection import Beliefs, Detection, PathReport, among_doubts, decide
 from unfold.receivers.losses import belief_losses, log_nmse
 from unfold.sensing.interface import Burst
 from unfold.sensing.operator import SensingOperator
@@ -76,8 +76,10 @@ class Readout(nn.Module):
 def detection_of(reading: Reading, saturated: Tensor) -> Detection:
     overloaded, logits = reading.overloaded, reading.confidence_logits
     found = decide(reading.beliefs, saturated if overloaded is None else saturated | overloaded, reading.paths)
-    if logits is None:
-        return found
-    active, symbols, probabilities, taps, channel, full, paths, _, activity, _ = found
-    confidence = reading.beliefs.activity_logits.sigmoid() * active * logits.sigmoid()
-    return Detection(active, symbols, probabilities, taps, channel, full, paths, confidence, activity)
+    active, symbols, probabilities, taps, channel, full, paths, confidence, activity, _ = found
+    assert confidence is not None
+    if logits is not None:
+        confidence = reading.beliefs.activity_logits.sigmoid() * active * logits.sigmoid()
+    return Detection(
+        active, symbols, probabilities, taps, channel, full, paths, among_doubts(confidence, active), activity
+    )
