@@ -21,7 +21,8 @@ from unfold.receivers.readouts.interface import Reading, Readout
 from unfold.receivers.readouts.paths import PathReadout
 from unfold.receivers.readouts.taps import TapReadout, checked
 from unfold.receivers.stages import Stages
-from unfold.sensing.interface import Burst, Search, before_layer, empty_tap, has_new_device, no_w, silenced
+from unfold.sensing.genie import GenieSearch
+from unfold.sensing.interface import Burst, Search, before_layer, empty_tap, has_new_device, in_rows, no_w
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths.sensing import PathSensing
 
@@ -130,6 +131,7 @@ class UnfoldedReceiver(Engine):
         self.readout = stages.own_readout(scenario) or (
             TapReadout(scenario, self.slots) if on_taps else PathReadout(scenario, self.slots, self.head_widths)
         )
+        self.shrinks_batch = not isinstance(self.sensing.search, GenieSearch)  # which is told of the whole batch
         after = range(2, 5 if on_taps else depth, 2) if self.search_after is None else self.search_after
         self.searches_before = [index == 0 or index in after for index in range(depth)]
 
@@ -171,15 +173,15 @@ class UnfoldedReceiver(Engine):
     ) -> tuple[list[tuple[SensingOperator, Tensor]], Problem, Iterate]:
         """Run the searches and the layers. Return the last operator and W, or each layer's if it `keeps` them.
 
-        A burst's result is set aside when it is done, so that it does not depend on the others in its batch. The last
-        problem and state are returned too.
+        A burst's result is set aside when it is done, so that it does not depend on the others in its batch. Outside
+        training it then leaves the batch. The last problem and state are returned too.
         """
         depth, passes, limit = len(self.layers), self.sensing.passes(sum(self.searches_before)), self.passes
         turns = depth * (passes if limit is None else min(passes, limit))
         results: list[tuple[SensingOperator, Tensor]] = []
         aside: list[tuple[SensingOperator, Tensor]] = []
         done = torch.zeros_like(problem.unknowns.flatten(), dtype=torch.bool)
-        idle = done
+        idle, whole, rows = done, burst, torch.arange(done.shape[0], device=done.device)  # each burst's in `problem`
         # TorchScript unrolls a loop over modules. A copy of the search for each layer would slow the first call.
         for turn in range(turns):
             index, taps = turn % depth, problem.operator.taps
@@ -189,24 +191,35 @@ class UnfoldedReceiver(Engine):
             state = self.layer(index, problem, before)
             if step is not None:
                 state = part_way(before, state, step)
-            result = problem.operator, state.w
-            if len(aside) > 0:
-                result = self.sensing.merged(burst, done, aside[0], result)
-            results = (results if keeps else results[:0]) + [result]
 
+            stops = False
             if turn + 1 < turns and not fixed_shapes():
                 if self.searches_before[index] and self.stop_early:
                     idle = is_same(burst, taps, problem.operator.taps) & has_settled(problem, before.w, state.w)
                 elif self.searches_before[index]:
                     idle = ~has_new_device(burst, taps, problem.operator.taps)
                 may_stop = self.searches_before[index] if self.stop_early else index == depth - 1
-                if may_stop and bool((idle & ~done).any()):
-                    done, aside = done | idle, [result]
-                    if bool(done.all()):
-                        break
-                    if not keeps and not self.training:  # then they lose their slots, and cost no search
-                        burst = silenced(burst, done)
+                stops = may_stop and bool((idle[rows] & ~done).any())
+            if keeps or stops or turn + 1 == turns:
+                result = problem.operator, state.w
+                if len(aside) > 0:
+                    result = self.sensing.merged(whole, done, aside[0], result, rows)
+                results = (results if keeps else results[:0]) + [result]
+            if stops:
+                done, aside = done | idle[rows], results[-1:]
+                if bool(done.all()):
+                    break
+                if self.shrinks_batch and not self.training:
+                    left, rows = rows[~done], ((~done).cumsum(0) - 1).clamp(min=0)
+                    burst, step = in_rows(burst, left), None if step is None else step[left]
+                    problem, state = self.remaining(burst, problem, state, left)
         return results, problem, state
+
+    def remaining(self, burst: Burst, problem: Problem, state: Iterate, rows: Tensor) -> tuple[Problem, Iterate]:
+        """Return the problem and the state of the bursts `rows` `[R]`, which are not done. `burst` has only those."""
+        operator = self.sensing.of_rows(burst, problem.operator, rows)
+        problem = Problem(burst.y, operator, problem.noise_variance[rows], problem.unknowns[rows], problem.levels)
+        return problem, Iterate(state.w[rows], state.variance[rows], state.memory[rows])
 
     def prepare(
         self, index: int, burst: Burst, problem: Problem, state: Iterate, first: bool

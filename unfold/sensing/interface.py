@@ -12,7 +12,7 @@ from unfold.link.scenario import Scenario
 from unfold.numerics import padded, power, take
 from unfold.sensing.operator import SensingOperator
 from unfold.sensing.paths.tables import CodeTables
-from unfold.sensing.paths.tracks import Tracks, join
+from unfold.sensing.paths.tracks import Tracks, assemble, fields, join
 
 PATHS_PER_DEVICE = 4  # the most that an NTN-TDL profile has
 FIRST_COUNT = 32  # the paths that a first search is asked for: the paper's four devices have about twelve
@@ -224,15 +224,22 @@ class Sensing(nn.Module):
         """The EM step after a layer."""
         return operator
 
+    def of_rows(self, burst: Burst, operator: SensingOperator, rows: Tensor) -> SensingOperator:
+        """The operator of the bursts `rows` [R] of a batch. `burst` has only those."""
+        slots = slots_in_rows(operator, rows)
+        order = torch.arange(slots.taps.shape[1], device=rows.device).expand_as(slots.taps)
+        return self.operator(burst, slots, order, slots.taps < empty_tap(burst))
+
     def merged(
         self,
         burst: Burst,
         chosen: Tensor,
         first: tuple[SensingOperator, Tensor],
         second: tuple[SensingOperator, Tensor],
+        rows: Tensor,
     ) -> tuple[SensingOperator, Tensor]:
-        """The `first` operator and W for the bursts `chosen` [B], and the `second` for the others."""
-        old, new = slots_of(first[0]), slots_of(second[0])
+        """The `first` operator and W for the bursts `chosen` [B]. The others are the `rows` [B] of the `second`."""
+        old, new = slots_of(first[0]), slots_in_rows(second[0], rows)
         tracks, others = old.tracks, new.tracks
         if tracks is not None and others is not None:
             tracks = join(tracks, others)
@@ -242,12 +249,9 @@ class Sensing(nn.Module):
         is_first = torch.arange(parts[0].shape[1], device=chosen.device) < old.taps.shape[1]
         used = (is_first == chosen[:, None]) & (parts[0] < empty_tap(burst))
         order = used_first(used)
-        w = (
-            take(torch.cat([first[1], second[1]], dim=3).transpose(1, 3), order)
-            * take(used, order)[..., None, None, None]
-        )
-        operator = self.operator(burst, Slots(parts[0], parts[1], parts[2], tracks), order, take(used, order))
-        return operator, w.transpose(1, 3).contiguous()
+        w, used = take(torch.cat([first[1], second[1][rows]], dim=3).transpose(1, 3), order), take(used, order)
+        operator = self.operator(burst, Slots(parts[0], parts[1], parts[2], tracks), order, used)
+        return operator, (w * used[..., None, None, None]).transpose(1, 3).contiguous()
 
     def search_again(
         self,
@@ -281,6 +285,13 @@ def slots_of(operator: SensingOperator) -> Slots:
     return Slots(operator.taps, operator.phi, operator.offset, None if paths is None else paths.tracks)
 
 
+def slots_in_rows(operator: SensingOperator, rows: Tensor) -> Slots:
+    taps, phi, offset, tracks = slots_of(operator)
+    if tracks is not None:
+        tracks = assemble([part[rows] for part in fields(tracks)])
+    return Slots(taps[rows], phi[rows], offset[rows], tracks)
+
+
 def empty_tap(burst: Burst) -> int:
     """The tap of the spare device, whose code is zero. With it, no step of a layer needs a mask."""
     return (burst.codes.shape[0] - 1) * burst.codes.shape[2]
@@ -308,12 +319,11 @@ def before_layer(burst: Burst, layer: int) -> Burst:
     return Burst(codes, table, unit, y, gain, tables, response, basis, noise, antennas, layer)
 
 
-def silenced(burst: Burst, chosen: Tensor) -> Burst:
-    """The same bursts, with a y of zeros for those `chosen` [B]."""
+def in_rows(burst: Burst, rows: Tensor) -> Burst:
+    """The bursts `rows` [R] of a batch."""
     codes, table, unit, y, gain, tables, response, basis, noise, antennas, layer = burst
-    return Burst(
-        codes, table, unit, y * ~chosen.view(-1, 1, 1, 1, 1), gain, tables, response, basis, noise, antennas, layer
-    )
+    response, basis, noise, antennas = [None if x is None else x[rows] for x in [response, basis, noise, antennas]]
+    return Burst(codes, table, unit[rows], y[rows], gain[rows], tables, response, basis, noise, antennas, layer)
 
 
 def rescaled(burst: Burst, gain: Tensor) -> Burst:
