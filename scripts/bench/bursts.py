@@ -30,6 +30,7 @@ TEN_TIMES: dict[str, tuple[dict[str, Any], dict[str, Any], int]] = {  # changes 
     "the bursts": ({}, {}, 10),
 }
 DEAD, DEAD_BATCH = [0, 6, 9], 59  # the antennas, and the bursts that go to a checkout at a time
+COUNTED = 12  # bursts. A crowd that is hard to resolve takes twice the calls of the others
 SHORT_FIT = ["--data.train_bursts=12", "--trainer.max_epochs=1", "--trainer.limit_val_batches=0"]
 QUIET = ["--trainer.logger=false", "--trainer.enable_progress_bar=false"]
 
@@ -71,10 +72,10 @@ def dead_antennas(sides: list[Checkout], rounds: int) -> None:
 
 
 def calls(sides: list[Checkout], rounds: int) -> None:
-    """The counts are the mean of a burst for each round, and the memory is that of the first burst."""
+    """The counts are the mean of `COUNTED` bursts, and the memory is that of the first burst."""
     header("one burst of", "calls to torch", "host syncs", "peak MB")
     for task in ("set3", "set3-crowded", "set3-massive"):
-        (several,), (first,) = (batches("soft-ic", task, size, 1) for size in (rounds, 1))
+        (several,), (first,) = (batches("soft-ic", task, size, 1) for size in (COUNTED, 1))
         counts = [(*side(jobs.count_calls, "soft-ic", several), side(jobs.peak_mb, "soft-ic", first)) for side in sides]
         row(f"`{task}`", *map(pair, zip(*counts, strict=True)))
 

@@ -17,9 +17,8 @@ from unfold.receivers.interface import Receiver
 
 MAX_RESULT_BYTES = 2**33  # in one array
 CHUNK_VALUES = 120_000  # of signal at a time: enough to hide the cost of calls, and still close to the cache
-PAIR_VALUES = (
-    400_000  # bursts up to this size still gain in pairs. More would pad each to the fullest, and gain nothing
-)
+GROUP_VALUES = 800_000  # larger bursts still gain in groups of up to this size,
+GROUP_BURSTS = 4  # and of this count. More would pad each to the fullest, and gain nothing
 GPU_BYTES_PER_VALUE = 2**16  # of y: the default models take under 5,000, and the paper's full network 40,000
 MAX_WORKERS = 8  # each holds a batch
 DEFAULT_MODELS = {"samples": "soft-ic", "y": "soft-ic@paths"}  # MP-GAMP diverges with few frames, or in a crowd
@@ -81,7 +80,7 @@ def fitting_bursts(receiver: Receiver, signal: Tensor, codes: Tensor) -> int:
     if receiver.levels.is_cuda:
         return torch.cuda.get_device_properties(receiver.levels.device).total_memory // (GPU_BYTES_PER_VALUE * values)
     values = signal[0].numel() if receiver.reads == "samples" else values
-    return max(CHUNK_VALUES // values, 2 if values < PAIR_VALUES else 1)
+    return max(CHUNK_VALUES // values, min(GROUP_VALUES // values, GROUP_BURSTS), 1)
 
 
 def _with_room(key: str, whole: Tensor | None, part: Tensor, count: int, max_bytes: int) -> Tensor:

@@ -54,7 +54,8 @@ def shrink(response: Tensor, wave: Tensor, variance: Tensor) -> Tensor:
     """A unit beam between a measured response [..., Na], with noise of `variance` on each entry, and a plane wave."""
     along = wave * (response * wave.conj()).sum(-1, keepdim=True)
     off_wave = power(response - along).sum(-1) + 1e-12
-    trust = (1 - (response.shape[-1] - 1) * variance / off_wave).clamp(min=0.0)
+    others = wave.count_nonzero(-1) - 1  # without the empty beams that a batch adds
+    trust = (1 - others * variance / off_wave).clamp(min=0.0)
     return unit(along + trust[..., None] * (response - along))
 
 

@@ -22,3 +22,11 @@ def used_first(used: Tensor, capacity: int | None = None) -> Tensor:
     """The indices [B, slots] of the entries `used` [B, any] and then of the others, in as few slots as they need."""
     limit = used.shape[1] if capacity is None else min(capacity, used.shape[1])
     return (~used).long().argsort(dim=1, stable=True)[:, : slots_needed(used, limit)]
+
+
+def packed(used: Tensor) -> tuple[Tensor, Tensor]:
+    """The indices of the rows to compute, which include those `used` [R]; and where each row's result will be."""
+    if fixed_shapes():
+        every = torch.arange(used.shape[0], device=used.device)
+        return every, every
+    return used.nonzero()[:, 0], (used.cumsum(0) - 1).clamp(min=0)

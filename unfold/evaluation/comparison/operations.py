@@ -18,16 +18,17 @@ from torch.utils.flop_counter import flop_registry
 FREE = set(
     """
     alias all amax amin aminmax any arange argmax argmin assert_async bernoulli block_diag bucketize cat ceil clamp
-    clamp_max clamp_min clone complex conj conj_physical constant_pad_nd copy copysign cummax cummin detach diag_embed
-    diagonal_copy embedding empty empty_like empty_strided eq equal eye fill flip floor fmax fmin full full_like gather
-    ge gt hardtanh index index_copy index_fill index_put index_put_impl index_select isin isinf isnan isneginf isposinf
-    kthvalue le lift_fresh lift_fresh_copy linalg_check_errors linspace local_scalar_dense logical_and logical_not
-    logical_or lt masked_fill masked_scatter masked_select max max_pool2d_with_indices max_pool3d_with_indices maximum
-    median min minimum mode nan_to_num nanmedian ne neg new_empty new_empty_strided new_full new_ones new_zeros nonzero
-    normal ones ones_like rand rand_like randn randn_like reflection_pad1d reflection_pad2d relu repeat
-    repeat_interleave replication_pad1d replication_pad2d resize roll round scalar_tensor scatter searchsorted
-    select_scatter sign signbit slice_scatter sort stack take threshold to_copy topk tril triu trunc unfold unique
-    unique2 unsafe_index unsafe_split unsafe_view upsample_nearest1d upsample_nearest2d where zero zeros zeros_like
+    clamp_max clamp_min clone complex conj conj_physical constant_pad_nd copy copysign count_nonzero cummax cummin
+    detach diag_embed diagonal_copy embedding empty empty_like empty_strided eq equal eye fill flip floor fmax fmin full
+    full_like gather ge gt hardtanh index index_copy index_fill index_put index_put_impl index_select isin isinf isnan
+    isneginf isposinf kthvalue le lift_fresh lift_fresh_copy linalg_check_errors linspace local_scalar_dense logical_and
+    logical_not logical_or lt masked_fill masked_scatter masked_select max max_pool2d_with_indices
+    max_pool3d_with_indices maximum median min minimum mode nan_to_num nanmedian ne neg new_empty new_empty_strided
+    new_full new_ones new_zeros nonzero normal ones ones_like rand rand_like randn randn_like reflection_pad1d
+    reflection_pad2d relu repeat repeat_interleave replication_pad1d replication_pad2d resize roll round scalar_tensor
+    scatter searchsorted select_scatter sign signbit slice_scatter sort stack take threshold to_copy topk tril triu
+    trunc unfold unique unique2 unsafe_index unsafe_split unsafe_view upsample_nearest1d upsample_nearest2d where zero
+    zeros zeros_like
     """.split()  # noqa: SIM905
 )
 # For each element of the result, with real and with complex input. Any other real elementwise function counts as one.

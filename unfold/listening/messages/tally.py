@@ -11,9 +11,7 @@ from unfold.listening.messages.search import one_signal
 
 DECODED, FAILED = "decoded", "failed"
 CLEAR_FAILURES = "clear failures"  # of those that failed, the ones that were strong enough to decode
-DRIFTING = (
-    "drifting at "  # and then the Doppler rate in Hz/s, of a message that was decoded though it lies beyond the search
-)
+DRIFTING = "drifting at "  # and then the Doppler rate in Hz/s, of a decoded message that lies beyond the search
 
 
 class Attempt(NamedTuple):

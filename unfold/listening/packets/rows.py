@@ -75,12 +75,8 @@ def is_one_packet(one: Packet, other: Packet, scenario: Scenario) -> bool:
 
 class RowReader:
     def __init__(self, receiver: UnfoldedReceiver, tuner: Tuner) -> None:
-        self.readout, self.levels, self.tuner = (
-            cast(PathReadout, receiver.readout),
-            complex_levels(receiver.levels),
-            tuner,
-        )
-        sensing = cast(PathSensing, receiver.sensing)
+        self.readout, sensing = cast(PathReadout, receiver.readout), cast(PathSensing, receiver.sensing)
+        self.levels, self.tuner = complex_levels(receiver.levels), tuner
         self.scenario, self.doppler_hz, self.em = tuner.band.scenario, sensing.doppler_hz, sensing.em
         self.wide_grid = grid_for(self.scenario, "samples", self.doppler_hz + tuning.CRYSTAL_HZ)
 
@@ -95,9 +91,8 @@ class RowReader:
         symbols, slots = paths.chips.shape[2], held.shape[1]
         tracks, packets = self.readout.heard(burst, paths, residual, held, self.levels, symbols)
         heard, beams = self._heard(paths, tracks, packets, context), tracks.beam[:, :slots]
-        responses = beams / (paths.tracks.beam.conj() * (beams @ basis_of(burst).conj())).sum(
-            2, keepdim=True
-        ).abs().clamp(min=0.5)
+        in_basis = (paths.tracks.beam.conj() * (beams @ basis_of(burst).conj())).sum(2, keepdim=True)
+        responses = beams / in_basis.abs().clamp(min=0.5)
         if any(one.packet.confidence < tuning.CERTAIN_CONFIDENCE for one in heard):
             samples = paths.residual(residual, -held)
             tracks, packets = self._widely(paths, samples, held, responses)
@@ -138,6 +133,7 @@ class RowReader:
         scenario, burst, heard = self.scenario, operator.chips.shape[2] * operator.grid.length, []
         paths = paths_of(tracks, packets, context.scale[None], None, operator.tables, operator.link, 1)
         energy = power(packets.gains * paths.listed).sum(2) * operator.grid.bins * self.tuner.noise_gain / context.noise
+        confidences = confidence(packets)[0].tolist()
         for slot in paths.listed[0, :, 0].nonzero().flatten().tolist():
             start, track = int(paths.start[0, slot, 0]), pick(tracks, packets.slots[:, slot, :1])
             cosines = paths.cosines[0, slot]
@@ -153,7 +149,7 @@ class RowReader:
                 float(cosines[0]),
                 float(cosines[1]),
                 10 * float((energy[0, slot] / scenario.packet_bits).log10()),
-                float(confidence(packets)[0, slot]),
+                confidences[slot],
             )
             level_error = float(packets.level_error[0, slot])
             heard.append(Heard(packet, track, self._counts(packet, level_error), level_error))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold.dsp.grid import Grid
 from unfold.dsp.lag_scan import scan_likeliest
-from unfold.dsp.slots import fixed_shapes, used_first
+from unfold.dsp.slots import fixed_shapes, packed, used_first
 from unfold.numerics import phasor, power, power_of_two, rows_of, take, vertex
 from unfold.sensing.interface import Found
 from unfold.sensing.paths import phase_model, tuning
@@ -38,18 +38,29 @@ def combined_at(samples: Tensor, combs: Combs, starts: Tensor, symbols: int, gri
 
 
 def acquire(
-    periods: Tensor, starts: Tensor, combs: Combs, codes: Tensor, lagged: Tensor, count: int, grid: Grid
+    periods: Tensor,
+    starts: Tensor,
+    combs: Combs,
+    codes: Tensor,
+    lagged: Tensor,
+    count: int,
+    grid: Grid,
+    wanted: Tensor | None = None,
 ) -> Hits:
     """Screen every device, start and delay on the lags of a table, then measure `count` devices of each comb exactly.
 
-    `periods` [B, C, R, T, M] were combined for the `starts` [B, C, R].
+    `periods` [B, C, R, T, M] were combined for the `starts` [B, C, R]. Only the devices `wanted` [B, U] compete.
     """
     bins, shape = grid.bins, [starts.shape[0], starts.shape[1], -1]
     periods, used = periods.flatten(0, 1), combs.used.flatten()
     is_ragged = starts.shape[0] > 1 and not fixed_shapes()  # the bursts of a batch have unequal numbers of combs
-    rows = half_samples(periods[used] if is_ragged else periods).flatten(1, 2)
+    some, place = packed(used) if is_ragged else (used, used)
+    rows = half_samples(periods[some] if is_ragged else periods).flatten(1, 2)
     heights, taps = scan_likeliest(rows.flatten(0, 1), lagged, tuning.DOPPLERS_PER_LAG * lagged.shape[0])
     height, row = heights.unflatten(0, (-1, rows.shape[1])).max(1)
+    if wanted is not None:
+        wanted = wanted.repeat_interleave(starts.shape[1], dim=0)
+        height = torch.where(wanted[some] if is_ragged else wanted, height, -math.inf)
     device = height.topk(min(count, height.shape[1])).indices
     row = row.gather(1, device)
     tap = taps.reshape(rows.shape[0], -1).gather(1, row * height.shape[1] + device)
@@ -59,7 +70,6 @@ def acquire(
     aligned = aligned.gather(3, index.expand_as(aligned))
     height, level, doppler = periodogram_peak(aligned, rows_of(codes, device))
     if is_ragged:
-        place = (used.cumsum(0) - 1).clamp(min=0)
         height, level, doppler, device, row, tap = [part[place] for part in [height, level, doppler, device, row, tap]]
 
     variant, start = (row % 2).view(shape), starts.gather(2, (row // 2).view(shape))

@@ -145,10 +145,8 @@ def best_shift(
     A wrong multiple of the spacing biases a new path's delay, and may fit best there. So it tries several `delays`.
     """
     tracks, link = operator.tracks, operator.link
-    change, later = (
-        shifts(tracks, link.grid, link.symbol_samples, link.positive),
-        centred(delays, found.norm) / max(delays - 1, 1),
-    )
+    change = shifts(tracks, link.grid, link.symbol_samples, link.positive)
+    later = centred(delays, found.norm) / max(delays - 1, 1)
     amplitudes, turns = under_shifts(found, operator.chips, tracks, change, link.grid, later if delays > 1 else None)
     fit = power(amplitudes.detach()) @ found.norm.detach()[..., None]
     if link.grid.span > link.grid.bins:

@@ -159,18 +159,22 @@ class SampleSearch(Search):
             return nothing_found(combs.beam)
         lagged = burst.table.index_select(2, some)
         count = lagged.shape[0] + max(wanted.shape[1] - tuning.SCREENED_DEVICES, 0) // tuning.DEVICES_PER_MEASURED
-        hits = self.hits(samples, among(combs, combs.used), tables.codes[some], lagged, count)
+        hits = self.hits(samples, among(combs, combs.used), tables.codes[some], lagged, count, wanted[:, some])
         admitted = best_of_device(hits, some.shape[0]) & wanted[:, some].gather(1, hits.device)
         found = proposed(hits, admitted & (hits.evidence > noise_peak(tables, tuning.DENSE_MARGIN_NATS)))
         return Found(some[found.device], found.delay, found.f, found.g, found.signature, found.score)
 
-    def hits(self, samples: Tensor, combs: Combs, codes: Tensor, lagged: Tensor, count: int) -> Hits:
+    def hits(
+        self, samples: Tensor, combs: Combs, codes: Tensor, lagged: Tensor, count: int, wanted: Tensor | None = None
+    ) -> Hits:
         """Acquire about `count` devices of these codes in each comb, from the middles of equal parts of the prefix."""
         halves, grid = 2 * tuning.STARTS_PER_SYMBOL, self.grid
         starts = torch.arange(1, halves, 2, device=samples.device) * (grid.length - grid.bins) // halves
         periods = combined_at(samples, combs, starts, codes.shape[1], grid)
         starts = starts.expand(combs.used.shape[0], combs.used.shape[1], -1)
-        return acquire(periods, starts, combs, codes.detach(), lagged.detach(), count + tuning.SPARE_DEVICES, grid)
+        return acquire(
+            periods, starts, combs, codes.detach(), lagged.detach(), count + tuning.SPARE_DEVICES, grid, wanted
+        )
 
 
 def nothing_found(like: Tensor) -> Found:

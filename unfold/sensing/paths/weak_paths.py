@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.dsp.slots import fixed_shapes, used_first
+from unfold.dsp.slots import fixed_shapes, packed, used_first
 from unfold.numerics import power, take
 from unfold.sensing.paths import phase_model, tuning
 from unfold.sensing.paths.operator import PathOperator
@@ -28,14 +28,16 @@ def weak_paths(operator: PathOperator, residual: Tensor, held: Tensor, wanted: T
     if not fixed_shapes() and heard.shape[2] > count:  # a view of a recording: only the packet's own part counts
         index = start.clamp(0, heard.shape[2] - count)[..., None] + torch.arange(count, device=start.device)
         heard, sent = heard.gather(2, index), sent.gather(2, index)
-    copies = [  # one at a time, since each has a spectrum of the whole burst for every delay
-        strongest_copy(heard[:, slot, None].detach(), sent[:, slot, None].detach(), tuning.WEAK_PATH_REACH)
-        for slot in range(heard.shape[1])
-    ]
+    wanted = take(wanted, order)
+    copies: list[list[Tensor]] = []
+    for slot in range(heard.shape[1]):  # one at a time, since each has a spectrum of the whole burst for every delay
+        rows, place = packed(wanted[:, slot])
+        copy = strongest_copy(heard[rows, slot, None].detach(), sent[rows, slot, None].detach(), tuning.WEAK_PATH_REACH)
+        copies.append([part[place] for part in copy])
     clear, later, faster = [torch.cat([one[part] for one in copies], dim=1) for part in range(3)]
     phase = phase + pad((faster * grid.length % 1)[..., None], [0, phase.shape[2] - phase_model.DOPPLER - 1])
     found = Tracks(device, start + later, phase, fading, beam, frequencies + faster[..., None], amplitudes, variance)
-    return only(found, clear & take(wanted, order))
+    return only(found, clear & wanted)
 
 
 def strongest_copy(streams: Tensor, waveforms: Tensor, reach: int) -> list[Tensor]:
