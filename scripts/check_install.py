@@ -78,10 +78,9 @@ def check(source: str, folder: Path, suffix: str) -> None:
     run(folder, unfold, "sweep", "--captures=capture.npz", "--receivers=[lista,lamp,oamp]", "--out=stored")
     run(folder, unfold, "budget")
     run(folder, unfold, "simulate", "--out=raw.npz", "--samples", "--bursts=2", "--scenario.alphabet=learned")
-    run(folder, unfold, "detect", "raw.npz", "--out=whole.npz")
-    run(folder, unfold, "export", "--model=whole", "--scenario.alphabet=learned", "--out=whole.pt")
-    run(folder, unfold, "detect", "raw.npz", "--model=soft-ic", "--out=soft-ic.npz")
-    run(folder, unfold, "export", "--model=soft-ic", "--out=soft-ic.pt")
+    for model in ("whole", "soft-ic"):
+        run(folder, unfold, "detect", "raw.npz", f"--model={model}", f"--out={model}.npz")
+        run(folder, unfold, "export", f"--model={model}", "--scenario.alphabet=learned", f"--out={model}.pt")
     if suffix == ".pt":
         captures = {"refined": "capture.npz", "whole": "raw.npz", "soft-ic": "raw.npz"}
         check_cpp(folder, python, [(f"{model}.pt", capture, f"{model}.npz") for model, capture in captures.items()])

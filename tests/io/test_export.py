@@ -1,5 +1,7 @@
 """Exported files give eager mode's results in a process that cannot import `unfold`."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -86,7 +88,8 @@ def sampled(scenario, count):
 
 @pytest.mark.heavy
 def test_torchscript_of_whole_takes_any_batch_and_codebook(tmp_path):
-    unfold("export", "--model=whole", f"--out={tmp_path}/model.pt")
+    command = [sys.executable, "-m", "unfold", "export", "--model=whole", f"--out={tmp_path}/model.pt"]
+    assert not subprocess.run(command, capture_output=True, check=True).stderr  # TorchScript warns once in a process
     batches = [sampled(Scenario(devices=9, frames=3, activity=0.3, snr_db=-5), 2), sampled(Scenario(activity=0), 1)]
     assert_parity(tmp_path / "model.pt", load_model("whole"), batches)
 

@@ -322,8 +322,13 @@ def before_layer(burst: Burst, layer: int) -> Burst:
 def in_rows(burst: Burst, rows: Tensor) -> Burst:
     """The bursts `rows` [R] of a batch."""
     codes, table, unit, y, gain, tables, response, basis, noise, antennas, layer = burst
-    response, basis, noise, antennas = [None if x is None else x[rows] for x in [response, basis, noise, antennas]]
+    response, basis = _if_any(response, rows), _if_any(basis, rows)
+    noise, antennas = _if_any(noise, rows), _if_any(antennas, rows)
     return Burst(codes, table, unit[rows], y[rows], gain[rows], tables, response, basis, noise, antennas, layer)
+
+
+def _if_any(x: Tensor | None, rows: Tensor) -> Tensor | None:
+    return None if x is None else x[rows]
 
 
 def rescaled(burst: Burst, gain: Tensor) -> Burst:
