@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold.dsp import tuning
 from unfold.dsp.combs import is_local_peak
+from unfold.dsp.slots import fixed_shapes
 from unfold.numerics import phasor, power, take
 
 
@@ -171,7 +172,10 @@ def grid_peaks(
     known = is_pilot[:, None].to(sizes.dtype).expand_as(precision)
     seen = torch.stack([amplitudes.real * precision, amplitudes.imag * precision, precision, known])
     sums: list[Tensor] = []
-    for some in seen.permute(0, 3, 1, 2).split(tuning.SYMBOLS_AT_ONCE, 1):
+    at_once = (
+        known.shape[2] if fixed_shapes() else max(tuning.SCORES_AT_ONCE // (points.numel() * known[..., 0].numel()), 1)
+    )
+    for some in seen.permute(0, 3, 1, 2).split(at_once, 1):
         each = table.flatten(1).T @ some.flatten(1)
         sums.append(each.view(levels.shape[0], gains.shape[0], some.shape[1], -1).amax(0).sum(1))
     score = torch.stack(sums).sum(0).view(sizes.shape[0], phases, -1)

@@ -62,7 +62,7 @@ def _scan(rows: Tensor, table: Tensor, points: int, likeliest: bool) -> tuple[Te
             by_lag = torch.fft.ifft(spectra.permute(0, 2, 3, 1), norm="forward")  # [lags, U, R, delays]
             if likeliest:
                 energy = torch.view_as_real(by_lag).square().sum(0)
-                delay = (energy[..., 0] + energy[..., 1]).argmax(2, keepdim=True)
+                delay = (energy[..., 0] + energy[..., 1]).max(2, keepdim=True).indices  # faster than argmax
                 by_lag = by_lag.gather(3, delay.expand(lags, -1, -1, -1))
                 taken.append(delay)
             peaks.append(_peaks(by_lag, tones).view(part.shape[2], some.shape[0], -1))

@@ -76,4 +76,4 @@ def _spreading(delay: Tensor, grid: Grid) -> Tensor:
     """How much of each symbol lies on each sample of the period, [B, S, E, M, M]."""
     index = torch.arange(grid.bins, device=delay.device)
     kernel = torch.fft.ifft(phasor(-delay[..., None] * index / grid.bins))
-    return kernel[:, :, :, (index - index[:, None]) % grid.bins]
+    return torch.cat([kernel[..., 1:], kernel], dim=3).unfold(3, grid.bins, 1).flip(3)  # circulant, with no indexing
