@@ -142,6 +142,16 @@ def test_a_result_too_large_for_its_file_is_refused_after_one_batch(refused, mon
     assert receiver.calls == 1
 
 
+def test_a_result_that_outgrows_its_mat_file_is_not_lost(refused, monkeypatch):
+    command(*SIMULATE, "--bursts=9", "--out=a.npz")
+    monkeypatch.setattr("unfold.commands.detect.load_receiver", lambda *_, **__: (Widening(SMALL), None))
+    command(*DETECT, "--batch_size=1", "--out=b.npz")
+    monkeypatch.setattr("unfold.commands.detect.MAX_MAT_BYTES", np.load("b.npz")["channel"].nbytes - 1)
+    assert "written to b.mat.npz" in refused(*DETECT, "--batch_size=1", "--out=b.mat")
+    np.testing.assert_equal(dict(np.load("b.mat.npz")), dict(np.load("b.npz")))
+    assert not Path("b.mat").exists()
+
+
 @pytest.mark.parametrize(
     ("flags", "named"),
     [

@@ -16,7 +16,7 @@ from unfold.commands.parsing import Command, plot_path
 from unfold.compile.accelerator import device_for
 from unfold.detecting.decoding import DEFAULT_MODELS, MAX_RESULT_BYTES, decode
 from unfold.detecting.diagnostics import Diagnostics, overload
-from unfold.errors import naming, require_count, warn
+from unfold.errors import InputError, naming, require_count, warn
 from unfold.io.arrays import MAX_MAT_BYTES, WRITABLE, require_suffix
 from unfold.io.captures.capture import read_capture
 from unfold.io.captures.codebook import relabelling, simplest
@@ -92,6 +92,10 @@ def _detect(args: Namespace, correction: Correction, raw: RawFormat, out: Path, 
     order = relabelling(scenario.alphabet, link.alphabet)
     result = order.of_result(detection) if order else detection
 
+    if any(part.nbytes > max_bytes for part in result.tensors().values()):  # later bursts were fuller than the first
+        with output(spare := out.with_name(f"{out.name}.npz"), inputs=capture.files, ours=is_result):
+            write_result(spare, result)
+        raise InputError(f"{out}: the result has grown too large for a .mat file, so it was written to {spare}")
     write_result(out, result)
     if picture is not None:
         from unfold.evaluation.plots.burst import plot_burst  # matplotlib is slow to import

@@ -68,7 +68,7 @@ def decode(
     with progress(count, "bursts", disable=not show_progress) as done, closing(detections):
         for start, detection in zip(starts, detections, strict=True):
             for key, part in detection.tensors().items():
-                outputs[key] = _with_room(key, outputs.get(key), part, count, max_bytes)
+                outputs[key] = _with_room(key, outputs.get(key), part, count, MAX_RESULT_BYTES if start else max_bytes)
                 _corner(outputs[key][start:], part.shape).copy_(part)
             done.update(len(detection.active))
     return Detection.from_tensors(outputs)
