@@ -222,7 +222,8 @@ def test_training_has_eagers_gradients_for_any_batch(checkpointing, compiled_unr
         with monkeypatch.context() as patch:
             patch.setattr(denoiser, "likelihoods", lambda *_: pytest.fail("the kernels were not used"))
             ours = torch.autograd.grad(total(compiled.losses(*batch)), [*compiled.parameters()])
-        torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-2)
+        # Eager's own gradients move by up to 2e-4 when the last bit of y changes.
+        torch.testing.assert_close(ours, theirs, atol=5e-4, rtol=1e-2)
         monkeypatch.setattr(kernels, "_build", lambda *_: pytest.fail("it compiled again"))
 
 
