@@ -93,7 +93,8 @@ def _detect(args: Namespace, correction: Correction, raw: RawFormat, out: Path, 
     result = order.of_result(detection) if order else detection
 
     if any(part.nbytes > max_bytes for part in result.tensors().values()):  # later bursts were fuller than the first
-        with output(spare := out.with_name(f"{out.name}.npz"), inputs=capture.files, ours=is_result):
+        spare = out.with_name(f"{out.name}.npz")
+        with output(spare, inputs=capture.files, overwrite=args.overwrite, ours=is_result):
             write_result(spare, result)
         raise InputError(f"{out}: the result has grown too large for a .mat file, so it was written to {spare}")
     write_result(out, result)

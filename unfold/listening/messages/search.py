@@ -168,9 +168,8 @@ def _folded(signal: Tensor, frequency: Tensor) -> Tensor:
     by_place = signal.new_zeros(len(signal) + PERIODS)
     by_place[: len(signal)].view(BINS, -1).copy_(signal.view(-1, BINS).T)
     periods = by_place.unfold(0, len(signal), PHASES.step)[: len(PHASES)].unflatten(1, (-1, PERIODS)).mT
-    sums = (phasor(-frequency[:, None] * (BINS * torch.arange(PERIODS))) * PERIODS**-0.5).expand(
-        len(PHASES), -1, -1
-    ) @ periods
+    weights = phasor(-frequency[:, None] * (BINS * torch.arange(PERIODS))) * PERIODS**-0.5
+    sums = weights.expand(len(PHASES), -1, -1) @ periods
     return sums.transpose(0, 1).unflatten(2, (BINS, -1))[..., :-1]
 
 

@@ -25,10 +25,8 @@ class SectorSurvey:
     def __init__(self, format: MessageFormat, grid: Grid) -> None:
         self.format, self.grid, self.window = format, grid, max(round(format.samples / SLOT), 1)
         offsets, self.line = offsets_of(SLOT, grid, torch.zeros(0))
-        self.offsets_hz, self.shape = (
-            offsets * format.rate_hz,
-            (direction_count(grid.array_y), direction_count(grid.array_z)),
-        )
+        self.offsets_hz = offsets * format.rate_hz
+        self.shape = direction_count(grid.array_y), direction_count(grid.array_z)
         self.waves = grid_waves(torch.eye(grid.array_y * grid.array_z, dtype=offsets.dtype.to_complex()), grid)
 
     def sigmas(self, view: MessageView, starts: range) -> Tensor:

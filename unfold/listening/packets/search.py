@@ -57,9 +57,8 @@ class SlidingSearch(Search):
                 hits, chances = self._hits(burst, residual, some, self.candidates.near[chosen], effort)
                 admitted = (hits.evidence > noise_peak(tables, chances)) & ~is_held(hits, held, symbols, self.grid)
                 if admitted.any():
-                    self.spent = (
-                        [*self.spent, effort] if self.candidates.sigmas[chosen[0]] < tuning.EFFORTS[0].sigmas else []
-                    )
+                    is_weak = self.candidates.sigmas[chosen[0]] < tuning.EFFORTS[0].sigmas
+                    self.spent = [*self.spent, effort] if is_weak else []
                     return proposed(hits, admitted)
         return nothing_found(residual)
 
